@@ -1,0 +1,24 @@
+"""Exact linear models on a Dask cluster in about four reads of the data."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that the command line starts without NumPy or Dask.
+_HOMES = {
+    "LSSClassifier": "lss_dask.estimators",
+    "LSSRegressor": "lss_dask.estimators",
+    "load_model": "lss_dask.estimators",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lss_dask' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,93 @@
+"""Row blocks: what sources give, and what every pass reads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias, TypeVar
+
+import numpy as np
+import scipy.sparse
+
+Array: TypeAlias = np.ndarray
+Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy CSR array
+Summary = TypeVar("Summary")
+
+BLOCK_BYTES = 64 * 2**20  # what a block aims at: far above a task's cost, far below a worker's RAM
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive rows: X of shape (n, d), and y, weight and offset of shape (n,) or None."""
+
+    X: Matrix
+    y: Array | None = None
+    weight: Array | None = None
+    offset: Array | None = None
+
+    def __len__(self) -> int:
+        return self.X.shape[0]
+
+    def __sizeof__(self) -> int:
+        # Dask's scheduler places and spills results by this size.
+        return self.nbytes
+
+    @property
+    def is_sparse(self) -> bool:
+        return scipy.sparse.issparse(self.X)
+
+    @property
+    def vectors(self) -> tuple[Array | None, Array | None, Array | None]:
+        return self.y, self.weight, self.offset
+
+    @property
+    def nbytes(self) -> int:
+        X = self.X
+        arrays = (X.data, X.indices, X.indptr) if self.is_sparse else (X,)
+        return sum(array.nbytes for array in (*arrays, *self.vectors) if array is not None)
+
+    def take(self, rows: Array | slice) -> Block:
+        """The given rows; a view of dense data for a slice."""
+        return Block(self.X[rows], *(None if v is None else v[rows] for v in self.vectors))
+
+    @staticmethod
+    def stack(blocks: Sequence[Block]) -> Block:
+        """The rows of all blocks, in order."""
+        if len(blocks) == 1:
+            return blocks[0]
+        matrices = [block.X for block in blocks]
+        if any(block.is_sparse for block in blocks):
+            X = scipy.sparse.vstack([scipy.sparse.csr_array(X) for X in matrices], format="csr")
+        else:
+            X = np.concatenate(matrices)
+        columns: Iterator[Any] = zip(*(block.vectors for block in blocks), strict=True)
+        return Block(X, *(None if c[0] is None else np.concatenate(c) for c in columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """A block that has not been read yet.
+
+    `read` runs on a worker, perhaps more than once, and gives the same rows each time.
+    `n_rows` is exact where given; `nbytes` estimates the block's size in memory; `origin`
+    names the place in an error message.
+    """
+
+    read: Callable[[], Block]
+    n_rows: int | None = None
+    nbytes: int | None = None
+    origin: str = ""
+
+
+class Runner(Protocol):
+    """Runs picklable tasks on the workers, for code that may not build Dask graphs itself."""
+
+    def reduce(
+        self, tasks: Sequence[Callable[[], Summary]], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        """The tasks' results, merged in order by an associative function."""
+        ...
+
+    def stream(self, tasks: Sequence[Callable[[], Summary]]) -> Iterator[Summary]:
+        """The tasks' results in order, with only a few in memory at a time."""
+        ...

@@ -1,0 +1,1 @@
+"""The lss-dask command."""

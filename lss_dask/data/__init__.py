@@ -1,0 +1,1 @@
+"""Sources, their schema, and the row blocks they give."""

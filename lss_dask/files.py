@@ -1,0 +1,63 @@
+"""Atomic writes and format versions, shared by everything that the package stores."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from lss_dask.errors import InputError
+
+Location = str | os.PathLike[str]
+StorageOptions = Mapping[str, Any] | None
+
+
+def locate(location: Location, storage_options: StorageOptions = None) -> tuple[Any, str]:
+    """The fsspec file system of a path or URL, and the path within it."""
+    try:
+        return fsspec.url_to_fs(os.fspath(location), **(storage_options or {}))
+    except (ImportError, ValueError) as error:
+        raise InputError(f"cannot open {location}: {error}") from error
+
+
+@contextmanager
+def atomic_write(location: Location, storage_options: StorageOptions = None) -> Iterator[IO[bytes]]:
+    """A binary file that takes the place of `location` only once it is whole."""
+    fs, path = locate(location, storage_options)
+    folder, _, name = path.rpartition("/")
+    partial = f"{folder}/.{name}.{uuid.uuid4().hex}.partial"
+    local = isinstance(fs, LocalFileSystem)
+    if local:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with open(partial, "wb") if local else fs.open(partial, "wb") as file:
+            yield file
+            if local:
+                file.flush()
+                os.fsync(file.fileno())
+        if local:
+            os.replace(partial, path)
+        else:
+            fs.mv(partial, path)  # an object store shows a copied object whole or not at all
+    finally:
+        if fs.exists(partial):
+            fs.rm_file(partial)
+
+
+def check_format(header: Any, name: str, newest: int, location: Location) -> int:
+    """The version in a stored header, which must be of format `name` and not too new."""
+    if not isinstance(header, Mapping) or header.get("format") != name:
+        raise InputError(f"{location} is not in the {name} format")
+    version = header.get("version")
+    if not isinstance(version, int) or not 1 <= version <= newest:
+        raise InputError(
+            f"{location} has {name} version {version!r}, and this release reads up to {newest}: "
+            "upgrade lss-dask"
+        )
+    return version

@@ -1,0 +1,1 @@
+"""Losses and penalties: row-wise mathematics that never sees Dask or a file."""

@@ -1,0 +1,1 @@
+"""Leverage scores, sensitivities, weighted samples and bucket samplers."""

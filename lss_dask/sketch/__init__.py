@@ -1,0 +1,1 @@
+"""Linear sketches of rows, and their sums."""
