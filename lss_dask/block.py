@@ -91,3 +91,32 @@ class Runner(Protocol):
     def stream(self, tasks: Sequence[Callable[[], Summary]]) -> Iterator[Summary]:
         """The tasks' results in order, with only a few in memory at a time."""
         ...
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a block lies in its data set. `first_row` is None where block sizes are unknown."""
+
+    index: int = 0
+    first_row: int | None = 0
+    origin: str = ""
+
+    def rng(self, *seeds: int) -> np.random.Generator:
+        """Random numbers for this block, the same on any worker and on a second try."""
+        return np.random.default_rng([*seeds, self.index])
+
+    def row_ids(self, n_rows: int) -> Array:
+        """Distinct numbers for the rows: their positions in the data set, where known."""
+        first = self.index << 36 if self.first_row is None else self.first_row
+        return np.arange(first, first + n_rows)
+
+    def describe(self, row: int) -> str:
+        """A row of the block, for an error message."""
+        if self.first_row is None:
+            where = f"row {row} of block {self.index}"
+        else:
+            where = f"row {self.first_row + row}"
+        return f"{where} (from {self.origin})" if self.origin else where
+
+
+BlockFunction: TypeAlias = Callable[[Block, Place], Summary]

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import io
+import json
 import os
 import uuid
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import fsspec
+import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.errors import InputError
@@ -61,3 +65,41 @@ def check_format(header: Any, name: str, newest: int, location: Location) -> int
             "upgrade lss-dask"
         )
     return version
+
+
+def write_archive(
+    location: Location,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    storage_options: StorageOptions = None,
+) -> None:
+    """Atomically write a zip file of `header.json` and one `.npy` file for each array."""
+    text = json.dumps(header, indent=1, allow_nan=False)
+    with atomic_write(location, storage_options) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo("header.json"), text)
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def read_archive(
+    location: Location, name: str, newest: int, storage_options: StorageOptions = None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and arrays of an archive in format `name`. Checksums are verified."""
+    fs, path = locate(location, storage_options)
+    if not fs.isfile(path):
+        raise InputError(f"there is no {name} file at {location}")
+    try:
+        with fs.open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+            header = json.loads(archive.read("header.json"))
+            check_format(header, name, newest, location)
+            arrays = {
+                member.removesuffix(".npy"): np.load(io.BytesIO(archive.read(member)))
+                for member in archive.namelist()
+                if member.endswith(".npy")
+            }
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, KeyError, ValueError, EOFError, NotImplementedError) as error:
+        raise InputError(f"{location} is damaged, or is not a {name} file: {error}") from error
+    return header, arrays

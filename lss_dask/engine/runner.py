@@ -1,0 +1,125 @@
+"""Runs graphs on the current `distributed.Client`, or on Dask's threads if there is none."""
+
+from __future__ import annotations
+
+import functools
+import operator
+import sys
+import time
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import dask
+import dask.threaded
+from dask.system import CPU_COUNT
+from dask.task_spec import Task, TaskRef
+
+from lss_dask.block import Summary
+from lss_dask.errors import RunError
+
+Graph = dict[Any, Any]
+FAN_IN = 16
+_POLL_SECONDS = 1.0
+
+
+class LostDataError(RunError):
+    """Data that the driver sent to a worker died with it, and must be sent again."""
+
+
+def current_client() -> Any:
+    """The client that work goes to, or None."""
+    if "distributed" not in sys.modules:  # nobody made one, so spare the import
+        return None
+    try:
+        return sys.modules["distributed"].Client.current()
+    except ValueError:
+        return None
+
+
+def fresh_name(prefix: str) -> str:
+    """A key that no earlier graph used: the same path may hold other data by now."""
+    return f"lss-{prefix}-{uuid.uuid4().hex}"
+
+
+def compute(graph: Graph, keys: list[Any]) -> list[Any]:
+    """The values of `keys`."""
+    client = current_client()
+    if client is None:
+        return list(dask.threaded.get(graph, keys))
+    return gather(client, client.get(graph, keys, sync=False))
+
+
+def gather(client: Any, futures: list[Any]) -> list[Any]:
+    """The futures' values. Fails, where Dask would wait for ever, once the cluster is gone."""
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker, wait
+
+    patience = float(dask.config.get("lss_dask.worker_timeout", 60))
+    last_seen = time.monotonic()
+    try:
+        while True:
+            try:
+                wait(futures, timeout=_POLL_SECONDS)
+                return client.gather(futures)
+            except TimeoutError:
+                if any(future.status == "error" for future in futures):
+                    client.gather([future for future in futures if future.status == "error"])
+                if client.status == "running" and client.nthreads():
+                    last_seen = time.monotonic()
+                elif time.monotonic() - last_seen > patience:
+                    raise RunError(f"the cluster has had no worker for {patience:g} s") from None
+    except KilledWorker as error:
+        raise RunError(f"workers keep dying, perhaps for lack of memory: {error}") from error
+    except CancelledError as error:
+        if client.status != "running":
+            raise RunError("the connection to the scheduler was lost") from error
+        raise LostDataError(f"the scheduler cancelled the pass: {error}") from error
+
+
+def _merge_all(merge: Callable[[Summary, Summary], Summary], *summaries: Summary) -> Summary:
+    return functools.reduce(merge, summaries)
+
+
+def reduce_tree(
+    graph: Graph,
+    keys: list[Any],
+    merge: Callable[[Summary, Summary], Summary],
+    fan_in: int = FAN_IN,
+) -> Summary:
+    """Merge the values of `keys` in a tree whose shape depends on their number alone.
+
+    Rounding is then the same on any cluster. The driver does the last merge, which saves
+    the summaries one trip between workers.
+    """
+    while len(keys) > fan_in:
+        name = fresh_name("merge")
+        groups = [keys[start : start + fan_in] for start in range(0, len(keys), fan_in)]
+        keys = [(name, index) for index in range(len(groups))]
+        for key, group in zip(keys, groups, strict=True):
+            graph[key] = Task(key, _merge_all, merge, *map(TaskRef, group))
+    return _merge_all(merge, *compute(graph, keys))
+
+
+class TaskRunner:
+    """The `Runner` that sources use for their scans."""
+
+    def reduce(
+        self, tasks: Sequence[Callable[[], Summary]], merge: Callable[[Summary, Summary], Summary]
+    ) -> Summary:
+        graph = _graph_of(tasks)
+        return reduce_tree(graph, list(graph), merge)
+
+    def stream(self, tasks: Sequence[Callable[[], Summary]]) -> Iterator[Summary]:
+        client = current_client()
+        threads = sum(client.nthreads().values()) if client else CPU_COUNT
+        window = min(max(2 * threads, 2), 64)
+        for start in range(0, len(tasks), window):
+            graph = _graph_of(tasks[start : start + window])
+            yield from compute(graph, list(graph))
+
+
+def _graph_of(tasks: Sequence[Callable[[], Any]]) -> Graph:
+    name = fresh_name("task")
+    return {(name, i): Task((name, i), operator.call, task) for i, task in enumerate(tasks)}

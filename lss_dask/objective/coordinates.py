@@ -1,0 +1,57 @@
+"""The solver's coordinates: centred columns, by algebra, so that sparse data stays sparse."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lss_dask.block import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """A point t stands for the prediction sum_j (a_j - centre_j) t_j / scale_j + t_last.
+
+    Points are flat, the ravel of (d + 1, n_outputs). "Coefficients" are the same model in the
+    user's units, of shape (d + 1, n_outputs) with the intercept last. `scale` is 1 unless the
+    penalty is on standardised columns. `active`, of shape (d + 1,), is False for what cannot
+    change the fit: constant columns beside an intercept, or an intercept that is not wanted.
+    """
+
+    centre: Array
+    scale: Array
+    active: Array
+    n_outputs: int = 1
+
+    @property
+    def size(self) -> int:
+        return len(self.active) * self.n_outputs
+
+    def coefficients(self, point: Array) -> Array:
+        """Linear in the point, which may have any number of outputs."""
+        table = point.reshape(len(self.active), -1)
+        slopes = table[:-1] / self.scale[:, None]
+        return np.vstack([slopes, table[-1] * self.active[-1] - self.centre @ slopes])
+
+    def point(self, coefficients: Array) -> Array:
+        slopes = coefficients[:-1]
+        table = np.vstack([slopes * self.scale[:, None], coefficients[-1] + self.centre @ slopes])
+        return (table * self.active[:, None]).ravel()
+
+    def gradient(self, raw: Array) -> Array:
+        """The gradient by the point, from that by the coefficients."""
+        slopes = (raw[:-1] - self.centre[:, None] * raw[-1]) / self.scale[:, None]
+        return (np.vstack([slopes, raw[-1]]) * self.active[:, None]).ravel()
+
+    def hessian_diagonal(self, sums: Array, squares: Array) -> Array:
+        """From sum_i h_i [a_i, 1], of shape (d + 1, K), and sum_i h_i a_i^2, of shape (d, K)."""
+        centre = self.centre[:, None]
+        spread = squares - 2 * centre * sums[:-1] + centre**2 * sums[-1]
+        spread = np.maximum(spread, 1e-15 * squares) / self.scale[:, None] ** 2
+        return (np.vstack([spread, sums[-1]]) * self.active[:, None]).ravel()
+
+    def hessian(self, raw: Array) -> Array:
+        """The (d + 1, d + 1) Hessian by the point, from that by the coefficients of one output."""
+        half = self.gradient(raw).reshape(raw.shape)
+        return self.gradient(half.T).reshape(raw.shape)

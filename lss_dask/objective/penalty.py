@@ -1,0 +1,177 @@
+"""Ridge, lasso, group lasso and bounds on the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from lss_dask.block import Array, Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Face:
+    """The coordinates along which the penalty is smooth at a point, and its derivatives there.
+
+    The Hessian is diag(diagonal) - lowrank lowrank^T; only groups have one.
+    """
+
+    free: Array
+    gradient: Array
+    diagonal: Array | None = None
+    lowrank: Matrix | None = None
+
+    def dot(self, vector: Array) -> Array | float:
+        if self.diagonal is None or self.lowrank is None:
+            return 0.0
+        return self.diagonal * vector - self.lowrank @ (self.lowrank.T @ vector)
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """ridge / 2 |x|^2 + lasso sum_g sqrt(size_g) |x_g|, for lower <= x <= upper.
+
+    Points are flat: the C-order ravel of (n_features + 1, n_outputs), whose last row, the
+    intercept, is free. `groups` numbers each column's group from 0, and a group spans all
+    outputs; without it every coefficient stands alone. Bounds have shape (n_features,).
+    The ridge is smooth and goes with the loss. The rest is "sharp" and goes through `prox`.
+    """
+
+    n_features: int
+    n_outputs: int = 1
+    ridge: float = 0.0
+    lasso: float = 0.0
+    groups: Array | None = None
+    bounds: tuple[Array, Array] | None = None
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.lasso == 0 and self.bounds is None
+
+    @property
+    def is_zero(self) -> bool:
+        return self.is_smooth and self.ridge == 0
+
+    @property
+    def has_groups(self) -> bool:
+        return self.groups is not None and self.lasso > 0
+
+    @cached_property
+    def ridge_diagonal(self) -> Array:
+        """The ridge's Hessian."""
+        return self._spread(np.full(self.n_features, self.ridge), 0.0)
+
+    def value(self, point: Array) -> float:
+        coefficients = point[: -self.n_outputs]
+        return 0.5 * self.ridge * float(coefficients @ coefficients) + self.sharp_value(point)
+
+    def sharp_value(self, point: Array) -> float:
+        return float(self._strengths @ self._norms(point)) if self.lasso else 0.0
+
+    def sharp_change(self, start: Array, end: Array) -> float:
+        """sharp_value(end) - sharp_value(start), with less cancellation."""
+        if not self.lasso:
+            return 0.0
+        return float(self._strengths @ (self._norms(end) - self._norms(start)))
+
+    def project(self, point: Array) -> Array:
+        """The nearest point within the bounds."""
+        return point if self.bounds is None else np.clip(point, *self._box)
+
+    def shared_metric(self, diagonal: Array) -> Array:
+        """The least diagonal above the given one that is level within each group."""
+        if not self.has_groups:
+            return diagonal
+        largest = np.zeros(len(self._strengths))
+        np.maximum.at(largest, self._ids, diagonal)
+        return largest[self._ids]
+
+    def prox(self, point: Array, step: Array | float) -> Array:
+        """argmin_z sharp(z) + sum_j (z_j - point_j)^2 / (2 step_j); steps are level in a group.
+
+        With groups, the bounds must be 0 or infinite.
+        """
+        if self.has_groups:
+            point = self.project(point)
+            norms = np.maximum(self._norms(point)[self._ids], np.finfo(float).tiny)
+            return point * (np.maximum(norms - step * self._strengths[self._ids], 0.0) / norms)
+        if self.lasso:
+            point = np.sign(point) * np.maximum(np.abs(point) - step * self._strengths, 0.0)
+        return self.project(point)
+
+    def zeroing_strength(self, gradient: Array) -> float:
+        """The least `lasso` that keeps all coefficients at 0, given the loss's gradient there."""
+        penalised = self._strengths > 0
+        return self.lasso * float(np.max(self._norms(gradient)[penalised] / self._strengths[penalised]))
+
+    def face(self, point: Array) -> Face:
+        free = np.ones(len(point), bool)
+        if self.bounds is not None:
+            free = (point > self._box[0]) & (point < self._box[1])
+        if not self.lasso:
+            return Face(free, np.zeros(len(point)))
+        norms, strengths = self._norms(point)[self._ids], self._strengths[self._ids]
+        free &= (norms > 0) | (strengths == 0)
+        norms = np.where(norms > 0, norms, np.inf)
+        unit = point / norms
+        if not self.has_groups:
+            return Face(free, strengths * unit)
+        diagonal = strengths / norms
+        lowrank = scipy.sparse.csr_array(
+            (np.sqrt(diagonal) * unit, self._ids, np.arange(len(point) + 1))
+        )
+        return Face(free, strengths * unit, diagonal, lowrank)
+
+    def reach(self, point: Array, direction: Array) -> Array:
+        """For each coordinate, the step at which it meets zero or a bound, and leaves the face."""
+        reach = np.full(len(point), np.inf)
+        if self.lasso:
+            outward = np.bincount(self._ids, point * direction)
+            closing = (outward < 0) & (self._strengths > 0)
+            steps = np.full(len(outward), np.inf)
+            steps[closing] = self._norms(point)[closing] ** 2 / -outward[closing]
+            reach = steps[self._ids]
+        if self.bounds is not None:
+            moving = direction != 0
+            wall = np.where(direction > 0, self._box[1], self._box[0])
+            reach[moving] = np.minimum(reach[moving], (wall - point)[moving] / direction[moving])
+        return reach
+
+    def advance(self, point: Array, direction: Array, step: float, reach: Array) -> Array:
+        """point + step direction, with each coordinate stopped exactly where it leaves the face."""
+        moved = point + np.minimum(step, reach) * direction
+        stopped = reach <= step
+        if self.bounds is None:
+            moved[stopped] = 0.0
+            return moved
+        wall = np.where(direction > 0, self._box[1], self._box[0])
+        at_wall = np.abs(moved - wall) <= np.abs(moved) if self.lasso else stopped
+        moved[stopped] = np.where(at_wall, wall, 0.0)[stopped]
+        return self.project(moved)
+
+    def _spread(self, per_column: Array, intercept: float) -> Array:
+        return np.repeat(np.append(per_column, intercept), self.n_outputs)
+
+    def _norms(self, point: Array) -> Array:
+        if not self.has_groups:
+            return np.abs(point)
+        return np.sqrt(np.bincount(self._ids, point * point))
+
+    @cached_property
+    def _ids(self) -> Array:
+        if self.groups is None or not self.lasso:
+            return np.arange((self.n_features + 1) * self.n_outputs)
+        return self._spread(self.groups, self.groups.max() + 1)
+
+    @cached_property
+    def _strengths(self) -> Array:
+        if self.groups is None:
+            return self._spread(np.full(self.n_features, self.lasso), 0.0)
+        return np.append(self.lasso * np.sqrt(np.bincount(self.groups)), 0.0)
+
+    @cached_property
+    def _box(self) -> tuple[Array, Array]:
+        assert self.bounds is not None
+        return self._spread(self.bounds[0], -np.inf), self._spread(self.bounds[1], np.inf)

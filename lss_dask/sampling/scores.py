@@ -1,0 +1,67 @@
+"""The default solver's sampling rule: local sensitivities from a few random probes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lss_dask.block import Array
+from lss_dask.sampling.sample import scale_for_size
+
+# Shares of the sample for: local leverage f'' q, the gradient column |f'| sqrt(q), q, all rows.
+MIXTURES = {
+    "local": (0.6, 0.25, 0.1, 0.05),
+    "leverage": (0.0, 0.0, 0.95, 0.05),
+    "uniform": (0.0, 0.0, 0.0, 1.0),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    """Turns a row's derivatives into the rate at which it is sampled.
+
+    `probes`, of shape (d + 1, k) in the user's units, make |[a, 1] probes|^2 an estimate of
+    q = a^T H^-1 a. `output_scales` put outputs with little curvature, such as rare classes,
+    on a par with the others.
+    """
+
+    probes: Array
+    output_scales: Array
+    seeds: tuple[int, ...]
+    limit: int
+    factors: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
+
+    def parts(self, slope: Array, curvature: Array, q: Array) -> tuple[Array, Array, Array]:
+        """The first three parts of the mixture. Derivatives have shape (n, outputs)."""
+        if slope.shape[1] == 1:
+            return curvature[:, 0] * q, np.abs(slope[:, 0]) * np.sqrt(q), q
+        steepness = (slope * slope) @ self.output_scales
+        return (curvature @ self.output_scales) * q, np.sqrt(steepness * q), q
+
+    def rates(self, slope: Array, curvature: Array, q: Array, weight: Array | None) -> Array:
+        local, gradient, plain = self.parts(slope, curvature, q)
+        a, b, c, floor = self.factors
+        rates = a * local + b * gradient + c * plain + floor
+        return rates if weight is None else rates * weight
+
+    def calibrated(
+        self,
+        sampling: str,
+        derivatives: tuple[Array, Array, Array],
+        weight: Array,
+        probabilities: Array,
+        size: int,
+    ) -> Scorer:
+        """With factors that give about `size` rows, judging by a sample of the same data.
+
+        `weight` holds the sampled rows' own weights, not divided by their probabilities.
+        """
+        multiplicity = 1.0 / probabilities
+        parts = [part * weight for part in (*self.parts(*derivatives), 1.0)]
+        factors = np.zeros(len(parts))
+        for index, (share, part) in enumerate(zip(MIXTURES[sampling], parts, strict=True)):
+            if share and part.sum() > 0:
+                factors[index] = scale_for_size(part, multiplicity, share * size)
+        factors *= scale_for_size(factors @ parts, multiplicity, size)
+        return replace(self, factors=tuple(factors.tolist()))

@@ -1,0 +1,148 @@
+"""The first pass: check the rows, sum their moments and labels, and draw a first sample."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lss_dask import kernels
+from lss_dask.block import Array, Block, Place
+from lss_dask.objective.labels import count_labels, merge_label_weights
+from lss_dask.sampling.sample import Sample
+from lss_dask.validation import check_features, check_vectors
+
+_FIRST_TILE = 256
+_COPY_BYTES = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What one read tells. `spread` is each column's weighted sum of squared deviations."""
+
+    n_rows: int
+    nbytes: int
+    weight: float
+    mean: Array
+    spread: Array
+    lowest_target: float
+    highest_target: float
+    label_weights: dict[Any, float]
+    sample: Sample | None
+
+    def __sizeof__(self) -> int:
+        return 2 * self.mean.nbytes + (self.sample.__sizeof__() if self.sample else 0)
+
+    def __add__(self, other: Survey) -> Survey:
+        weight = self.weight + other.weight
+        share = other.weight / weight if weight else 0.0
+        apart = other.mean - self.mean
+        return Survey(
+            self.n_rows + other.n_rows,
+            self.nbytes + other.nbytes,
+            weight,
+            self.mean + share * apart,
+            self.spread + other.spread + (self.weight * share) * apart**2,
+            min(self.lowest_target, other.lowest_target),
+            max(self.highest_target, other.highest_target),
+            merge_label_weights(self.label_weights, other.label_weights),
+            None if self.sample is None or other.sample is None else self.sample + other.sample,
+        )
+
+    @property
+    def variance(self) -> Array:
+        return self.spread / self.weight
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyPass:
+    """Block function of the survey. With `sample_size` 0 it draws no sample.
+
+    A block's share of the sample goes in equal parts to all rows, to rows with a large part of
+    a column's sum of squares, which catches rare columns, and to each class.
+    """
+
+    classify: bool = False
+    sample_size: int = 0
+    n_rows: int | None = None
+    n_blocks: int = 1
+    seed: int = 0
+    uniform: bool = False
+    feature_names: Sequence[str] | None = None
+
+    def __call__(self, block: Block, place: Place) -> Survey:
+        check_vectors(block, place, numeric_target=not self.classify)
+        weight = np.ones(len(block)) if block.weight is None else block.weight
+        with np.errstate(all="ignore"):
+            mean, spread, mass = (_sparse_moments if block.is_sparse else _dense_moments)(
+                block.X, np.array(weight, dtype=float, copy=block.weight is not None)
+            )
+        if not (np.isfinite(mean).all() and np.isfinite(spread).all()):
+            check_features(block, place, self.feature_names, squares=spread)
+        lowest, highest, labels, shares = np.inf, -np.inf, {}, [mass]
+        if block.y is not None and len(block):
+            if self.classify:
+                labels, rarity = count_labels(block.y, block.weight, place)
+                shares.append(rarity)
+            else:
+                lowest, highest = float(block.y.min()), float(block.y.max())
+        sample = self._draw(block, place, shares) if self.sample_size else None
+        total = float(weight.sum())
+        return Survey(len(block), block.nbytes, total, mean, spread, lowest, highest, labels, sample)
+
+    def _draw(self, block: Block, place: Place, shares: list[Array]) -> Sample:
+        n, size = len(block), self.sample_size
+        # Blocks of unknown size may be uneven, so each takes more and the merge trims.
+        quota = size * n / self.n_rows if self.n_rows else 4 * size / self.n_blocks
+        shares = [] if self.uniform else shares
+        shares.append(np.ones(n) if block.weight is None else block.weight)
+        totals = [float(share.sum()) for share in shares]
+        parts = [(share, total) for share, total in zip(shares, totals, strict=True) if total > 0]
+        rates = np.zeros(n)
+        for share, total in parts:
+            rates += (quota / len(parts) / total) * share
+        if quota >= n:
+            rates += 1.0
+        elif block.weight is not None:
+            rates *= block.weight > 0
+        limit = size if self.n_rows is None else 2 * size
+        return Sample.draw(block, rates, place.rng(self.seed, 0).random(n), limit)
+
+
+def _dense_moments(X: Array, weight: Array) -> tuple[Array, Array, Array]:
+    """Column means and spreads, and each row's share of the spreads, in one sweep of memory.
+
+    A tile's shares use the spreads so far, scaled up to the block; a column's first non-zero
+    then has share 1, as it should if it is rare.
+    """
+    n, d = X.shape
+    sums, squares, mass = np.zeros(d), np.zeros(d), np.empty(n)
+    if n == 0:
+        return sums, squares, mass
+    # A typical value of each column keeps the squares exact when the mean dwarfs the deviation.
+    shift = np.sort(X[np.linspace(0, n - 1, 5).astype(int)], axis=0)[2].astype(float)
+    in_place = X.flags.c_contiguous and X.dtype.kind == "f"
+    largest = n if in_place else max(_COPY_BYTES // (8 * d), _FIRST_TILE)
+
+    def sweep(rows: slice, seen: int, sums: Array, totals: Array) -> None:
+        inverse = (seen / n) / np.maximum(squares, 1e-150)
+        tile = kernels.readable(X[rows])
+        kernels.moments_and_mass(tile, weight[rows], shift, inverse, sums, totals, mass[rows])
+
+    start = 0
+    while start < n:
+        stop = start + min(max(3 * start, _FIRST_TILE), largest)
+        sweep(slice(start, stop), start, sums, squares)
+        start = stop
+    sweep(slice(0, _FIRST_TILE), n, np.zeros(d), np.zeros(d))
+    offcentre = sums / max(weight.sum(), 1e-300)
+    return shift + offcentre, np.maximum(squares - sums * offcentre, 0.0), mass
+
+
+def _sparse_moments(X: Any, weight: Array) -> tuple[Array, Array, Array]:
+    mean, spread = np.zeros(X.shape[1]), np.zeros(X.shape[1])
+    data = X.data.astype(float, copy=False)
+    mass = kernels.sparse_moments_and_mass(data, X.indices, X.indptr, weight, mean, spread)
+    return mean, spread, mass
