@@ -1,1 +1,1 @@
-"""Sources, their schema, and the row blocks they give."""
+"""Files and frames as users have them, turned into one schema and blocks of rows."""

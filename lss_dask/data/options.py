@@ -1,0 +1,127 @@
+"""What a user can say about how to read data, and which columns play which part."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from lss_dask.data.limits import MAX_FEATURES
+from lss_dask.errors import InputError
+
+FORMATS = ("csv", "parquet", "zarr", "npy", "libsvm")
+MISSING_POLICIES = ("fill", "error")
+DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
+CSV_OPTIONS = (
+    "encoding",
+    "delimiter",
+    "quote",
+    "decimal",
+    "thousands",
+    "skip_rows",
+    "header_rows",
+    "skip_footer",
+)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read files. None leaves a choice to be guessed; docs/data.md describes each."""
+
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    quote: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    skip_rows: int | None = None
+    header_rows: int | None = None
+    skip_footer: int | None = None
+    na_values: tuple[str, ...] = ()
+    default_na: bool = True
+    index_base: int | None = None
+    full_scan: bool = False
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+    scratch: str | None = None
+
+    def __post_init__(self) -> None:
+        _set(self, "na_values", _words(self.na_values))
+        characters = {name: mark for mark, name in DELIMITER_NAMES.items()}
+        characters |= {"\\t": "\t", ", ": ",", "point": ".", "none": ""}
+        for name in ("delimiter", "quote", "decimal", "thousands"):
+            _set(self, name, characters.get(getattr(self, name), getattr(self, name)))
+        _check_choice(self, "format", FORMATS)
+        _check_choice(self, "decimal", (".", ","))
+        _check_choice(self, "thousands", ("", ",", ".", " ", "'"))
+        _check_choice(self, "quote", ("", '"', "'"))
+        _check_choice(self, "index_base", (0, 1))
+        for name in ("skip_rows", "header_rows", "skip_footer"):
+            count = getattr(self, name)
+            if count is not None and not (isinstance(count, int) and count >= 0):
+                raise InputError(f"{flag(name)} must be a whole number, 0 or more, not {count!r}")
+        mark = self.delimiter
+        if mark is not None and (len(str(mark).encode()) != 1 or mark in ("\r", "\n", '"')):
+            raise InputError(f"--delimiter must be one ASCII character or 'tab', not {mark!r}")
+        if self.decimal and self.decimal == self.thousands:
+            raise InputError("--decimal and --thousands must differ")
+        if self.encoding is not None:
+            try:
+                "".encode(self.encoding)
+            except LookupError:
+                raise InputError(f"--encoding: {self.encoding!r} is not known") from None
+            _set(self, "encoding", codecs.lookup(self.encoding).name)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The part each column plays. Columns are given by name, or by position from 1.
+
+    `missing` is "fill" or "error"; None means the model's choice if there is one, else "fill".
+    """
+
+    target: str | None = None
+    features: tuple[str, ...] = ()
+    drop: tuple[str, ...] = ()
+    weight: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    categorical: tuple[str, ...] = ()
+    hashed: tuple[str, ...] = ()
+    hash_buckets: int = 4096
+    drop_first: bool = False
+    missing: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("features", "drop", "categorical", "hashed"):
+            _set(self, name, _words(getattr(self, name)))
+        for name in ("target", "weight", "offset", "exposure"):
+            if getattr(self, name) is not None:
+                _set(self, name, str(getattr(self, name)))
+        _check_choice(self, "missing", MISSING_POLICIES)
+        if self.offset is not None and self.exposure is not None:
+            raise InputError("give --offset or --exposure, not both")
+        if not (isinstance(self.hash_buckets, int) and 2 <= self.hash_buckets <= MAX_FEATURES):
+            raise InputError(f"--hash-buckets must be from 2 to {MAX_FEATURES:,}")
+
+
+def flag(field_name: str) -> str:
+    """The command-line spelling of an option."""
+    return "--hash" if field_name == "hashed" else "--" + field_name.replace("_", "-")
+
+
+def _set(options: object, name: str, value: Any) -> None:
+    object.__setattr__(options, name, value)
+
+
+def _words(value: Any) -> tuple[str, ...]:
+    if value is None:
+        return ()
+    return (str(value),) if isinstance(value, str | int | float) else tuple(map(str, value))
+
+
+def _check_choice(options: object, name: str, choices: tuple[Any, ...]) -> None:
+    value = getattr(options, name)
+    if value is not None and value not in choices:
+        listed = ", ".join(repr("none" if choice == "" else choice) for choice in choices)
+        raise InputError(f"{flag(name)} must be one of {listed}, not {value!r}")

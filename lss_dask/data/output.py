@@ -1,0 +1,112 @@
+"""Writing result tables to one file, a table at a time."""
+
+from __future__ import annotations
+
+import gzip
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from itertools import chain
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from lss_dask.errors import InputError
+from lss_dask.files import Location, StorageOptions, atomic_write
+
+_EXTENSIONS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".pq")
+_FORMULA = r"^(\s*[=+\-@\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]|[\t\r\n])"
+_NUMBER = r"^[+-]?(\d+[.,]?\d*|\.\d+)([eE][+-]?\d+)?$"
+
+
+def check_output(location: Location) -> None:
+    """Refuse a name that `write_tables` would refuse."""
+    if not os.fspath(location).lower().endswith(_EXTENSIONS):
+        raise InputError(f"cannot write {location}: the name must end in {', '.join(_EXTENSIONS)}")
+    if os.path.isdir(location):
+        raise InputError(f"cannot write {location}: it is a folder")
+
+
+def write_tables(
+    tables: Iterable[pa.Table], location: Location, storage_options: StorageOptions = None
+) -> int:
+    """Write tables with the same columns as one file, which appears only once it is whole.
+
+    In CSV and TSV, text that a spreadsheet would run as a formula gets a leading apostrophe.
+    Returns the number of rows.
+    """
+    check_output(location)
+    name = os.fspath(location).lower()
+    is_parquet = name.endswith((".parquet", ".pq"))
+    schema, plain = _first_schema(map(_decoded, tables))
+    n_rows = 0
+    with ExitStack() as stack:
+        options = storage_options if "://" in name else None
+        file: Any = stack.enter_context(atomic_write(location, options))
+        if name.endswith(".gz"):
+            file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))
+        if is_parquet:
+            writer = stack.enter_context(pyarrow.parquet.ParquetWriter(file, schema))
+        delimiter = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
+        if not is_parquet:
+            file.write(_header(schema.names, delimiter))
+        for table in plain:
+            if is_parquet:
+                writer.write_table(table.cast(schema))
+            else:
+                _write_rows(table, file, delimiter)
+            n_rows += table.num_rows
+    return n_rows
+
+
+def _first_schema(tables: Iterator[pa.Table]) -> tuple[pa.Schema, Iterator[pa.Table]]:
+    """The types of the first table that has rows, since an empty one's may be made up."""
+    schema = pa.schema([])
+    for table in tables:
+        if table.num_rows:
+            return table.schema, chain([table], (later for later in tables if later.num_rows))
+        schema = table.schema
+    return schema, iter(())
+
+
+def _decoded(table: pa.Table) -> pa.Table:
+    columns = [
+        column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+        for column in table.columns
+    ]
+    return pa.Table.from_arrays(columns, table.column_names)
+
+
+def _header(names: list[str], delimiter: str) -> bytes:
+    cells = _defused(pa.array(names, pa.string())).to_pylist()
+    special = set(',;\t"\r\n')
+    quoted = ['"' + c.replace('"', '""') + '"' if special & set(c) else c for c in cells]
+    return (delimiter.join(quoted) + "\n").encode()
+
+
+def _write_rows(table: pa.Table, file: IO[bytes], delimiter: str) -> None:
+    columns = []
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
+            columns.append(column)
+            continue
+        try:
+            columns.append(_defused(column.cast(pa.string())))
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            raise InputError(
+                f"CSV cannot hold column {name!r} ({column.type}): write Parquet"
+            ) from None
+    buffer = pa.BufferOutputStream()
+    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter)
+    pyarrow.csv.write_csv(pa.Table.from_arrays(columns, table.column_names), buffer, options)
+    file.write(buffer.getvalue())
+
+
+def _defused(texts: Any) -> Any:
+    risky = pc.and_not(
+        pc.match_substring_regex(texts, _FORMULA), pc.match_substring_regex(texts, _NUMBER)
+    )
+    return pc.if_else(risky, pc.binary_join_element_wise("'", texts, ""), texts)

@@ -1,0 +1,215 @@
+"""How source columns become the columns of X. A schema is stored in every model file."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lss_dask.block import Array
+from lss_dask.errors import InputError
+from lss_dask.files import check_format
+
+FORMAT, VERSION = "lss-dask-schema", 1
+MISSING_LEVEL = ""  # no real level is empty
+ROLES = ("target", "weight", "offset", "exposure")
+KINDS = ("number", "boolean", "vector", "category", "hashed", "array")
+
+
+@dataclass(frozen=True)
+class Input:
+    """One source column, which gives `width` consecutive columns of X.
+
+    number, boolean: one column; `fill` stands for a missing value.
+    vector: a list column; `fill` has one number for each element.
+    category: one column for each of `levels`; `baseline` is a known level that has none.
+    hashed: a value sets column crc32(its UTF-8 text) mod `width`.
+    array: all the nameless columns of a matrix, numbered from `first_index`.
+    """
+
+    name: str
+    kind: str = "number"
+    width: int = 1
+    fill: float | tuple[float, ...] | None = None
+    levels: Any = None  # an Arrow string array, which pickles quickly at a million levels
+    baseline: str | None = None
+    first_index: int | None = None
+
+    @staticmethod
+    def category(name: str, levels: Sequence[str], baseline: str | None = None) -> Input:
+        array = pa.array(levels, pa.string())
+        return Input(name, "category", len(array), levels=array, baseline=baseline)
+
+    @property
+    def is_text(self) -> bool:
+        return self.kind in ("category", "hashed")
+
+    @property
+    def known_levels(self) -> Any:
+        """The levels, and then the baseline if there is one."""
+        if self.baseline is None:
+            return self.levels
+        return pa.concat_arrays([self.levels, pa.array([self.baseline])])
+
+    def feature_name(self, index: int) -> str:
+        if self.kind == "category":
+            return f"{self.name}={self.levels[index].as_py() or '(missing)'}"
+        if self.kind == "array":
+            return f"{self.name}{index + (self.first_index or 0)}"
+        if self.kind == "hashed":
+            return f"{self.name}#{index}"
+        return f"{self.name}[{index}]" if self.kind == "vector" else self.name
+
+    def with_levels(self, levels: Any) -> Input:
+        """This category, followed by those of `levels` that it lacks."""
+        new = levels.filter(pc.invert(pc.is_in(levels, self.known_levels)))
+        return Input.category(
+            self.name, self.levels.to_pylist() + sort_levels(new.to_pylist()), self.baseline
+        )
+
+
+class FeatureNames(Sequence[str]):
+    """The names of X's columns, made on demand."""
+
+    def __init__(self, inputs: Sequence[Input]) -> None:
+        self._inputs = inputs
+        self._starts = [0, *accumulate(column.width for column in inputs)]
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[position] for position in range(len(self))[index]]
+        position = range(len(self))[index]
+        owner = bisect_right(self._starts, position) - 1
+        return self._inputs[owner].feature_name(position - self._starts[owner])
+
+    def __iter__(self) -> Iterator[str]:
+        for column in self._inputs:
+            yield from map(column.feature_name, range(column.width))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and list(self) == list(other)
+
+    def __repr__(self) -> str:
+        return repr(self[:20] + ["..."] * (len(self) > 20))
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The inputs of a model, the other columns' roles, and what counts as missing.
+
+    `classes` are the labels that y's codes stand for, or None when y holds plain numbers.
+    `layout` names all the columns of the training table in order, so that a file without a
+    header can be matched to it; `positional` says that the training table had none.
+    """
+
+    inputs: tuple[Input, ...]
+    target: str | None = None
+    weight: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    classes: list[Any] | None = None
+    missing: str = "fill"
+    na_values: tuple[str, ...] = ()
+    default_na: bool = False
+    layout: tuple[str, ...] = ()
+    positional: bool = False
+
+    @staticmethod
+    def for_array(n_features: int, names: Sequence[str] | None = None) -> Schema:
+        """The schema of a plain matrix, whose columns are x0, x1, ... unless named."""
+        if names is None:
+            return Schema((Input("x", "array", int(n_features)),), missing="error")
+        if len(names) != n_features:
+            raise InputError(f"there are {len(names)} names for {n_features} features")
+        return Schema(tuple(Input(str(name)) for name in names), missing="error")
+
+    @property
+    def is_array(self) -> bool:
+        """Whether the features are the nameless columns of a matrix."""
+        return len(self.inputs) == 1 and self.inputs[0].kind == "array"
+
+    @cached_property
+    def feature_names(self) -> Sequence[str]:
+        return FeatureNames(self.inputs)
+
+    @property
+    def n_features(self) -> int:
+        return len(self.feature_names)
+
+    @property
+    def input_names(self) -> Sequence[str]:
+        return self.feature_names if self.is_array else [column.name for column in self.inputs]
+
+    @property
+    def feature_groups(self) -> Array:
+        """For each feature, the position of its source column in `input_names`; shape (d,)."""
+        if self.is_array:
+            return np.arange(self.n_features)
+        return np.repeat(np.arange(len(self.inputs)), [column.width for column in self.inputs])
+
+    def named(self) -> Schema:
+        """The same features, with an input of its own for each column of an array."""
+        return replace(self, inputs=tuple(map(Input, self.input_names))) if self.is_array else self
+
+    def with_roles(self, roles: Mapping[str, str]) -> Schema:
+        target, weight, offset, exposure = map(roles.get, ROLES)
+        return replace(self, target=target, weight=weight, offset=offset, exposure=exposure)
+
+    def to_json(self) -> dict[str, Any]:
+        inputs = [
+            {key: value for key, value in _plain(column).items() if value is not None}
+            for column in self.inputs
+        ]
+        return {"format": FORMAT, "version": VERSION, **_plain(self), "inputs": inputs}
+
+    @staticmethod
+    def from_json(stored: Mapping[str, Any]) -> Schema:
+        check_format(stored, FORMAT, VERSION, "the stored schema")
+        try:
+            values = _known(Schema, stored)
+            values["inputs"] = tuple(map(_read_input, stored["inputs"]))
+            return Schema(**values)
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"the stored schema is damaged: {error!r}") from error
+
+
+def sort_levels(levels: Sequence[str]) -> list[str]:
+    """By value if all are whole numbers, else by code point; the missing level comes last."""
+    present = sorted(level for level in levels if level != MISSING_LEVEL)
+    if all(level.removeprefix("-").isdecimal() and len(level) < 40 for level in present):
+        present.sort(key=int)
+    return present + [MISSING_LEVEL] * (len(present) < len(levels))
+
+
+def _plain(record: Any) -> dict[str, Any]:
+    def convert(value: Any) -> Any:
+        if isinstance(value, pa.Array):
+            return value.to_pylist()
+        return list(value) if isinstance(value, tuple) else value
+
+    return {field.name: convert(getattr(record, field.name)) for field in fields(record)}
+
+
+def _known(record: type, stored: Mapping[str, Any]) -> dict[str, Any]:
+    values = {field.name: stored[field.name] for field in fields(record) if field.name in stored}
+    tuples = ("fill", "na_values", "layout")
+    return {k: tuple(v) if k in tuples and isinstance(v, list) else v for k, v in values.items()}
+
+
+def _read_input(stored: Mapping[str, Any]) -> Input:
+    column = Input(**_known(Input, stored))
+    if column.kind not in KINDS or not isinstance(column.width, int) or column.width < 0:
+        raise ValueError(f"input {column.name} has kind {column.kind} and width {column.width}")
+    if column.kind == "category":
+        return Input.category(column.name, stored["levels"], column.baseline)
+    return column

@@ -1,0 +1,91 @@
+"""A temporary folder that holds parsed text as Arrow files, so that it is parsed only once."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import tempfile
+import uuid
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+from fsspec.implementations.local import LocalFileSystem
+
+from lss_dask.data.options import ReadOptions
+from lss_dask.errors import InputError, RunError
+from lss_dask.files import locate
+
+_MARK = "in-use"
+
+
+@dataclass(frozen=True)
+class Scratch:
+    fs: Any
+    folder: str
+
+    @staticmethod
+    def name(options: ReadOptions) -> Scratch:
+        """A place for a new folder, which `create` makes."""
+        parent = options.scratch or tempfile.gettempdir()
+        fs, path = locate(parent, options.storage_options if "://" in str(parent) else None)
+        return Scratch(fs, f"{path.rstrip('/')}/lss-dask-{uuid.uuid4().hex}")
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    def create(self) -> None:
+        try:
+            if self.is_local:
+                # In the system's temporary folder the data is nobody else's business. A folder
+                # chosen by the user may be shared with workers that run as another user.
+                private = os.path.dirname(self.folder) == tempfile.gettempdir()
+                os.makedirs(self.folder, mode=0o700 if private else 0o777)
+            self.fs.pipe_file(f"{self.folder}/{_MARK}", b"")
+        except OSError as error:
+            raise InputError(f"cannot use {self.folder} for --scratch: {error}") from error
+
+    def remove(self) -> None:
+        self.fs.invalidate_cache()
+        with contextlib.suppress(OSError):
+            self.fs.rm(self.folder, recursive=True)
+
+    def write(self, table: pa.Table) -> ScratchPiece:
+        if not self.fs.exists(f"{self.folder}/{_MARK}"):
+            raise self.unseen()
+        path = f"{self.folder}/{uuid.uuid4().hex}.arrow"  # a task that runs twice harms nothing
+        try:
+            sink = pa.OSFile(path, "wb") if self.is_local else self.fs.open(path, "wb")
+            with sink, pa.ipc.new_stream(sink, table.schema) as writer:
+                writer.write_table(table)
+        except OSError as error:
+            raise RunError(f"cannot write to {self.folder} ({error}): see --scratch") from error
+        return ScratchPiece(self, path, table.num_rows, table.nbytes)
+
+    def unseen(self) -> RunError:
+        return RunError(
+            f"a worker cannot see the scratch folder {self.folder}: give --scratch a folder or URL "
+            "that all workers and this machine share"
+        )
+
+
+@dataclass(frozen=True)
+class ScratchPiece:
+    """One parsed table."""
+
+    scratch: Scratch
+    path: str
+    n_rows: int
+    nbytes: int
+
+    def read(self, start: int, stop: int) -> pa.Table:
+        try:
+            if self.scratch.is_local:
+                with pa.memory_map(self.path) as file:
+                    content = file.read_buffer()
+            else:
+                content = pa.py_buffer(self.scratch.fs.cat_file(self.path))
+        except FileNotFoundError:
+            raise self.scratch.unseen() from None
+        return pa.ipc.open_stream(content).read_all().slice(start, stop - start)
