@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from math import ceil
 
 from lss_dask import block
 
@@ -29,7 +30,7 @@ def arrange(rows: Sequence[int], nbytes: Sequence[float], largest: float = 1.5) 
         if n_rows == 0:
             continue
         blocks = size / block.BLOCK_BYTES
-        n_spans = min(n_rows, int(-(-blocks // max(1, largest / 2)))) if blocks > largest else 1
+        n_spans = min(n_rows, ceil(blocks / max(1, largest / 2))) if blocks > largest else 1
         for start, stop in pairwise(n_rows * i // n_spans for i in range(n_spans + 1)):
             if groups[-1] and filled + blocks / n_spans > 1.1:
                 groups.append([])

@@ -208,4 +208,5 @@ def unknown_label(label: str, known: pa.Array) -> str:
     hint = (
         f"; it differs from {close[0]!r} only in spelling, so respell the labels" if close else ""
     )
-    return f"the label {label!r} is not one of the model's classes ({listed(map(repr, classes))}){hint}"
+    listing = listed(map(repr, classes))
+    return f"the label {label!r} is not one of the model's classes ({listing}){hint}"

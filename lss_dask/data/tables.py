@@ -34,6 +34,7 @@ class Piece:
     n_read: int
     n_stored: int
     n_rows: int
+    nbytes: int = 0
 
 
 def table_source(
@@ -59,7 +60,7 @@ def table_source(
         reads = [partial(piece.read, span.start, span.stop) for piece, span in parts]
         nbytes = row_bytes * sum(map(len, spans))
         read = partial(_read_block, reads, names, encoder)
-        origin = _origin(parts) if parts else header.origin
+        origin = describe_parts(parts) if parts else header.origin
         source.partitions.append(Partition(read, _exact_rows(parts), nbytes, origin))
         source.kept.append(partial(_read_kept, reads, kept))
     request.counts["rows"] = sum(piece.n_rows for piece in pieces)
@@ -107,7 +108,7 @@ def _exact_rows(parts: Sequence[tuple[Piece, Span]]) -> int | None:
     return total
 
 
-def _origin(parts: Sequence[tuple[Piece, Span]]) -> str:
+def describe_parts(parts: Sequence[tuple[Piece, Span]]) -> str:
     (first, head), (last, tail) = parts[0], parts[-1]
     stop = last.n_read if tail.stop == last.n_stored else tail.stop
     return describe(

@@ -1,0 +1,234 @@
+"""Reading rows of Zarr and .npy arrays straight into their place.
+
+zarr-python decodes each chunk into a buffer of its own and copies it. For the usual codecs this
+module reads or decompresses into the block itself; for the others it asks zarr-python.
+"""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import product
+from math import prod
+from typing import IO, Any
+
+import numcodecs
+import numpy as np
+import pyarrow as pa
+
+from lss_dask import block
+from lss_dask.block import Array
+from lss_dask.data.listing import DataFile
+from lss_dask.errors import InputError
+
+Cell = tuple[int, int]  # a place in a grid of chunks
+_ABSENT = 2**64 - 1
+_DAMAGE = (RuntimeError, ValueError, EOFError, OSError, ArithmeticError)
+
+
+@dataclass(frozen=True)
+class Sharding:
+    """Files of `shape` values, each with an index of the chunks within it."""
+
+    shape: tuple[int, int]
+    index_first: bool
+    checksum: bool
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array in files, seen as a matrix: one of a single dimension has one column.
+
+    `codecs` are numcodecs configurations in the order of decoding, or None if `by_zarr` has to
+    read it. A file's values start at byte `offset`.
+    """
+
+    origin: str
+    ndim: int
+    shape: tuple[int, int]
+    dtype: np.dtype
+    chunk: tuple[int, int]
+    files: Mapping[Cell, DataFile]
+    order: str = "C"
+    codecs: Sequence[Mapping[str, Any]] | None = ()
+    fill: Any = 0
+    offset: int = 0
+    sharding: Sharding | None = None
+    by_zarr: Callable[[], Any] | None = None
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def file_shape(self) -> tuple[int, int]:
+        return self.sharding.shape if self.sharding else self.chunk
+
+    @property
+    def is_seekable(self) -> bool:
+        """Whether part of a chunk costs only its size."""
+        return self.codecs is not None and not self.codecs
+
+    def cells(self, start: int, stop: int, shape: tuple[int, int]) -> Iterator[Cell]:
+        rows = range(start // shape[0], -(-stop // shape[0]))
+        return product(rows, range(-(-self.shape[1] // shape[1])))
+
+    def reader(self, start: int, stop: int) -> Callable[[], Array]:
+        """A call for some rows that carries only their files."""
+        cells = self.cells(start, stop, self.file_shape)
+        files = {cell: self.files[cell] for cell in cells if cell in self.files}
+        return partial(replace(self, files=files, attributes={}).read, start, stop)
+
+    def read(self, start: int, stop: int) -> Array:
+        if self.codecs is None and self.by_zarr is not None:
+            return self._read_by_zarr(self.by_zarr, start, stop)
+        by_column = self.order == "F" or self.chunk[1] == 1
+        out = np.empty((stop - start, self.shape[1]), self.dtype, order="F" if by_column else "C")
+        for cell in self.cells(start, stop, self.file_shape):
+            top, left = (index * size for index, size in zip(cell, self.file_shape, strict=True))
+            first = max(start, top)
+            part = out[first - start : top + self.file_shape[0] - start]
+            part = part[:, left : left + self.file_shape[1]]
+            if cell not in self.files:
+                part[...] = self.fill
+                continue
+            file = self.files[cell]
+            with file.open() as content:
+                try:
+                    if self.sharding:
+                        self._read_shard(content, file.size, first - top, part, self.sharding)
+                    else:
+                        self._read_chunk(content, self.offset, file.size, first - top, part)
+                except _DAMAGE as error:
+                    raise _damaged(file.path, error) from error
+        return out if self.ndim == 2 else out[:, 0]
+
+    def _read_by_zarr(self, opener: Callable[[], Any], start: int, stop: int) -> Array:
+        for file in self.files.values():
+            file.check_unchanged()
+        try:
+            return np.asarray(opener()[start:stop])
+        except _DAMAGE as error:
+            raise _damaged(self.origin, error) from error
+
+    def _read_shard(
+        self, content: IO[bytes], size: int, skip: int, out: Array, of: Sharding
+    ) -> None:
+        index = self.shard_index(content, size, of)
+        height, width = self.chunk
+        for row in range(skip // height, -(-(skip + len(out)) // height)):
+            first = max(skip, row * height)
+            for column in range(-(-out.shape[1] // width)):
+                part = out[first - skip : (row + 1) * height - skip]
+                part = part[:, column * width : (column + 1) * width]
+                begin, length = map(int, index[row, column])
+                if begin == _ABSENT:
+                    part[...] = self.fill
+                else:
+                    self._read_chunk(content, begin, begin + length, first - row * height, part)
+
+    def shard_index(self, content: IO[bytes], size: int, of: Sharding) -> Array:
+        grid = (of.shape[0] // self.chunk[0], of.shape[1] // self.chunk[1], 2)
+        length = 8 * prod(grid) + 4 * of.checksum
+        if size < length:
+            raise EOFError("it is shorter than its index")
+        content.seek(0 if of.index_first else size - length)
+        raw: Any = content.read(length)
+        return np.frombuffer(_decode(raw, {"id": "crc32c"}) if of.checksum else raw, "<u8").reshape(
+            grid
+        )
+
+    def count_absent(self, cell: Cell) -> int:
+        """How many of the array's chunks a shard lacks."""
+        file, of = self.files[cell], self.sharding
+        assert of is not None
+        with file.open() as content:
+            try:
+                index = self.shard_index(content, file.size, of)
+            except _DAMAGE as error:
+                raise _damaged(file.path, error) from error
+        rows, columns = (
+            -(-(self.shape[axis] - cell[axis] * of.shape[axis]) // self.chunk[axis])
+            for axis in (0, 1)
+        )
+        return int(np.count_nonzero(index[:rows, :columns, 0] == _ABSENT))
+
+    def _read_chunk(self, content: IO[bytes], begin: int, end: int, skip: int, out: Array) -> None:
+        """Fill `out` from the chunk between two bytes, leaving out its first `skip` rows."""
+        size = prod(self.chunk) * self.dtype.itemsize
+        codecs = self.codecs or ()
+        content.seek(begin)
+        if not codecs:
+            if end - begin < size:
+                raise EOFError(f"it has {end - begin:,} bytes of values, not {size:,}")
+            self._read_runs(content, lambda gap: content.seek(gap, io.SEEK_CUR), skip, out)
+        elif size > 3 * block.BLOCK_BYTES and [c["id"] for c in codecs] in (["zstd"], ["gzip"]):
+            stream = pa.CompressedInputStream(pa.PythonFile(content, "r"), codecs[0]["id"])
+            self._read_runs(stream, partial(_discard, stream), skip, out)
+        else:
+            raw: Any = content.read(end - begin)
+            for codec in codecs[:-1]:
+                raw = _decode(raw, codec)
+            in_place = out.shape == self.chunk and out.flags[self.order + "_CONTIGUOUS"]
+            if in_place and _declared_size(raw, codecs[-1]["id"]) == size:
+                _decode(raw, codecs[-1], out.reshape(-1, order="A").view(np.uint8))
+            else:
+                values = np.frombuffer(_decode(raw, codecs[-1]), self.dtype)
+                values = values.reshape(self.chunk, order="F" if self.order == "F" else "C")
+                out[...] = values[skip : skip + len(out), : out.shape[1]]
+
+    def _read_runs(
+        self, content: Any, advance: Callable[[int], Any], skip: int, out: Array
+    ) -> None:
+        """Read plain values, which lie in one run of rows or in one run for each column."""
+        size = self.dtype.itemsize
+        if self.order == "F":
+            for column in range(out.shape[1]):
+                advance((self.chunk[0] - len(out) if column else skip) * size)
+                _read_into(content, out[:, column])
+            return
+        advance(skip * self.chunk[1] * size)
+        if out.shape[1] == self.chunk[1] and out.flags.c_contiguous:
+            _read_into(content, out)
+        else:
+            rows = np.empty((len(out), self.chunk[1]), self.dtype)
+            _read_into(content, rows)
+            out[...] = rows[:, : out.shape[1]]
+
+
+def _damaged(path: str, error: Exception) -> Exception:
+    if getattr(error, "errno", None):  # the storage failed, not the data
+        return error
+    return InputError(f"{path} is truncated or damaged: {error}")
+
+
+def _decode(raw: Any, codec: Mapping[str, Any], out: Array | None = None) -> Any:
+    try:
+        return numcodecs.get_codec(dict(codec)).decode(raw, out)
+    except Exception as error:  # zlib and lzma have exceptions of their own
+        raise ValueError(error) from error
+
+
+def _declared_size(raw: Any, codec: str) -> int | None:
+    """The decoded size in a frame's header. A smaller frame would leave its output part unset."""
+    header = bytes(memoryview(raw)[:18])
+    if codec == "blosc":
+        return int.from_bytes(header[4:8], "little")
+    if codec == "zstd" and len(header) == 18 and header[4] >> 6 >= 2 and not header[4] & 3:
+        start = 5 if header[4] & 32 else 6
+        return int.from_bytes(header[start : start + 2 ** (header[4] >> 6)], "little")
+    return None
+
+
+def _read_into(content: Any, out: Array) -> None:
+    view = out.reshape(-1).view(np.uint8).data
+    while len(view):
+        count = content.readinto(view)
+        if not count:
+            raise EOFError("it ends too soon")
+        view = view[count:]
+
+
+def _discard(stream: Any, count: int) -> None:
+    buffer = np.empty(min(count, 2**20), np.uint8)
+    for start in range(0, count, 2**20):
+        _read_into(stream, buffer[: count - start])

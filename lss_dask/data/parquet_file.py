@@ -1,0 +1,127 @@
+"""One Parquet file: what its footer says, and reading some of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lss_dask.data.cells import kind_of
+from lss_dask.data.listing import DataFile
+from lss_dask.errors import InputError
+
+_BATCH_BYTES = 8 * 2**20
+
+
+@dataclass(frozen=True)
+class Footer:
+    """`rows` has one count for each row group; `widths` are columns' values in a row."""
+
+    kinds: Mapping[str, str]
+    rows: Sequence[int]
+    widths: Mapping[str, float]
+    nullable: frozenset[str]  # columns that have nulls, or do not say
+    single: frozenset[str]  # columns of float32 or less
+    index: frozenset[str]  # a pandas frame's index
+
+
+@contextmanager
+def _opened(file: DataFile) -> Iterator[Any]:
+    try:
+        if file.is_local:
+            file.check_unchanged()
+        with pa.OSFile(file.key) if file.is_local else file.open() as content:
+            yield content
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        file.check_unchanged()
+        raise InputError(f"{file.path} is truncated, damaged or not Parquet: {error}") from error
+
+
+@lru_cache(maxsize=4)
+def _metadata(file: DataFile) -> pq.FileMetaData:
+    with _opened(file) as content:
+        return pq.read_metadata(content)
+
+
+def read_footer(file: DataFile) -> Footer:
+    with _opened(file) as content:
+        parquet = pq.ParquetFile(content)
+    metadata, schema = parquet.metadata, parquet.schema_arrow
+    if len(set(schema.names)) < len(schema.names):
+        raise InputError(f"{file.path} has two columns of the same name")
+    owners = [path[0] for path in parquet.reader.column_paths]
+    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    values, nullable = dict.fromkeys(schema.names, 0), set()
+    for leaf, name in enumerate(owners):
+        required = metadata.schema.column(leaf).max_definition_level == 0
+        for group in groups:
+            chunk = group.column(leaf)
+            values[name] += chunk.num_values
+            if chunk.num_values and not required and name not in nullable:
+                statistics = chunk.statistics
+                if statistics is None or not statistics.has_null_count or statistics.null_count:
+                    nullable.add(name)
+    pandas = schema.pandas_metadata or {}
+    kinds = {field.name: kind_of(field.type) for field in schema}
+    for column in pandas.get("columns", ()):  # Parquet itself forgets that numbers were a category
+        if column.get("pandas_type") == "categorical" and column.get("field_name") in kinds:
+            kinds[column["field_name"]] = "text"
+    narrow = (pa.float32(), pa.float16())
+    return Footer(
+        kinds,
+        [group.num_rows for group in groups],
+        {name: count / max(metadata.num_rows, 1) for name, count in values.items()},
+        frozenset(nullable),
+        frozenset(f.name for f in schema if getattr(f.type, "value_type", f.type) in narrow),
+        frozenset(name for name in pandas.get("index_columns", ()) if isinstance(name, str)),
+    )
+
+
+def read_rows(
+    file: DataFile, groups: range, start: int, stop: int, names: Sequence[str], texts: Sequence[str]
+) -> pa.Table:
+    """Rows `start` to `stop` of some row groups. The `texts` columns come as dictionaries."""
+    metadata = _metadata(file)
+    whole = stop - start == sum(metadata.row_group(group).num_rows for group in groups)
+    with _opened(file) as content:
+        parquet = pq.ParquetFile(
+            content,
+            metadata=metadata,
+            read_dictionary=texts,
+            pre_buffer=whole and not file.is_local,
+            buffer_size=0 if whole else 2**16 if file.is_local else 2**20,
+            page_checksum_verification=True,
+        )
+        if whole:
+            return parquet.read_row_groups(groups, names, use_threads=False)
+        return _read_part(parquet, groups, start, stop, names)
+
+
+def _read_part(
+    parquet: pq.ParquetFile, groups: range, start: int, stop: int, names: Sequence[str]
+) -> pa.Table:
+    """Arrow cannot seek within a row group, so the rows before `start` are read and let go.
+
+    Columns go one at a time, which keeps one column's buffers in memory rather than all.
+    """
+    group = parquet.metadata.row_group(groups[0])
+    longest = max(group.column(leaf).num_values for leaf in range(group.num_columns))
+    size = max(1, min(stop, _BATCH_BYTES // 8 * group.num_rows // max(longest, 1), 2**16))
+    columns = {}
+    for name in names:
+        parts, position = [], 0
+        for batch in parquet.iter_batches(size, groups, [name], use_threads=False):
+            if position + len(batch) > start:
+                parts.append(batch[name][max(start - position, 0) : stop - position])
+            position += len(batch)
+            if position >= stop:
+                break
+        columns[name] = pa.chunked_array(parts).combine_chunks()
+    return pa.table(columns)
