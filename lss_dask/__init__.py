@@ -9,6 +9,12 @@ __version__ = "0.1.0"
 _HOMES = {
     "LSSClassifier": "lss_dask.estimators",
     "LSSRegressor": "lss_dask.estimators",
+    "Loss": "lss_dask.objective.losses",
+    "coefficient_table": "lss_dask.analysis",
+    "coreset": "lss_dask.influence",
+    "leverage_scores": "lss_dask.influence",
+    "local_sensitivities": "lss_dask.influence",
+    "regularization_path": "lss_dask.analysis",
     "load_model": "lss_dask.estimators",
 }
 __all__ = list(_HOMES)

@@ -7,7 +7,7 @@ import json
 import os
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -103,3 +103,20 @@ def read_archive(
     except (zipfile.BadZipFile, KeyError, ValueError, EOFError, NotImplementedError) as error:
         raise InputError(f"{location} is damaged, or is not a {name} file: {error}") from error
     return header, arrays
+
+
+def check_writable(
+    location: Location, storage_options: StorageOptions = None, reads: Sequence[Location] = ()
+) -> None:
+    """Refuse, before the work, a local output that cannot be written or is also an input."""
+    fs, path = locate(location, storage_options)
+    if not isinstance(fs, LocalFileSystem):
+        return
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{location} is a folder, and the output needs a file name")
+    if any(target.resolve() == Path(source).resolve() for source in reads):
+        raise InputError(f"{location} is also an input, and would be overwritten")
+    folder = next(parent for parent in target.parents if parent.exists())
+    if not (folder.is_dir() and os.access(folder, os.W_OK)):
+        raise InputError(f"cannot write {location}: {folder} is not a writable folder")

@@ -16,7 +16,9 @@ def check_vectors(block: Block, place: Place, numeric_target: bool = True) -> No
     """Targets, weights and offsets must be finite, and weights not negative."""
     if block.y is not None and numeric_target and block.y.dtype.kind not in "fiub":
         raise InputError(f"the target must hold numbers for this loss, not {block.y.dtype} values")
-    for name, vector in zip(("the target y", "sample_weight", "offset"), block.vectors, strict=True):
+    for name, vector in zip(
+        ("the target y", "sample_weight", "offset"), block.vectors, strict=True
+    ):
         if vector is not None and vector.dtype.kind == "f" and not np.isfinite(vector).all():
             row = int(np.argmin(np.isfinite(vector)))
             raise InputError(f"{name} contains {_kind(vector[row])} in {place.describe(row)}")

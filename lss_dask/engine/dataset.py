@@ -199,6 +199,11 @@ class Dataset:
         graph, keys = self._graph(function, self._storage.nodes, self._storage.graph)
         return [Delayed(key, graph) for key in keys]
 
+    def map_here(self, function: BlockFunction[Summary]) -> list[Summary]:
+        """`function(block, place)` on blocks in the driver's memory, without sending them away."""
+        pairs = zip(self._storage.nodes, self.places, strict=True)
+        return [function(block, place) for block, place in pairs]
+
     def map_rows(self, function: BlockFunction[Any], dtype: Any, width: int | None = None) -> Any:
         """A lazy Dask array of shape (n,), or (n, width), made of `function` on each block."""
         import dask.array

@@ -7,7 +7,9 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from lss_dask import kernels
-from lss_dask.block import Array, Block, Matrix, Place
+from lss_dask.block import Array, Block, Place
+from lss_dask.objective.design import affine, squared_entries
+from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.losses import Loss, Pinball
 from lss_dask.sampling.sample import Sample
 from lss_dask.sampling.scores import Scorer
@@ -67,17 +69,21 @@ class Measure:
     scorer: Scorer | None = None
     diagonal: bool = False
     hold_out: HoldOut | None = None
+    labels: EncodeLabels | None = None  # for a pass that other functions read raw labels in
 
     def __call__(self, block: Block, place: Place) -> Measurement:
+        if self.labels:
+            block = self.labels(block)
         if self.hold_out:
             block, held = self.hold_out.split(block, place)
-            plain = replace(self, hold_out=None)
+            plain = replace(self, hold_out=None, labels=None)
             aside = replace(plain, scorer=None, diagonal=False)(held, place)
             losses = np.append(aside.loss - aside.rounding[0], aside.weight)
             return replace(plain(block, place), held_out=losses)
         sweep = _Sweep(self, block)
         with np.errstate(all="ignore"):  # a wild step may overflow; the driver then rejects it
-            if block.is_sparse or self.diagonal or self.coefficients.shape[1] > 1:
+            many_probes = self.scorer and self.scorer.probes.shape[1] != kernels.PROBES
+            if block.is_sparse or self.diagonal or many_probes or self.coefficients.shape[1] > 1:
                 sweep.run_general()
             else:
                 sweep.run_compiled()
@@ -112,7 +118,9 @@ class _Sweep:
     def run_compiled(self) -> None:
         X, scorer = self.block.X, self.request.scorer
         vectors = self.request.coefficients
-        vectors = np.ascontiguousarray((np.hstack([vectors, scorer.probes]) if scorer else vectors).T)
+        vectors = np.ascontiguousarray(
+            (np.hstack([vectors, scorer.probes]) if scorer else vectors).T
+        )
         size = min(max(_TILE_BYTES // (8 * X.shape[1]), 256), _TILE_VALUES)
         gradient, behind, slope = self.gradient[:, 0], kernels.readable(X[:0]), np.empty(0)
         for start in range(0, len(X), size):
@@ -122,7 +130,9 @@ class _Sweep:
             if scorer:
                 kernels.probe_and_accumulate(tile, vectors, prediction, q, behind, slope, gradient)
             else:
-                kernels.predict_and_accumulate(tile, vectors[0], prediction, behind, slope, gradient)
+                kernels.predict_and_accumulate(
+                    tile, vectors[0], prediction, behind, slope, gradient
+                )
             behind, slope = tile, self._add_rows(rows, prediction[:, None], q)[0].ravel()
         kernels.predict_and_accumulate(behind[:0], vectors[0], np.empty(0), behind, slope, gradient)
 
@@ -142,7 +152,9 @@ class _Sweep:
                 self.sums += np.vstack([tile.T @ curvature, curvature.sum(axis=0)])
                 self.squares += squared_entries(tile).T @ curvature
 
-    def _add_rows(self, rows: slice, prediction: Array, q: Array | None) -> tuple[Array, Array | None]:
+    def _add_rows(
+        self, rows: slice, prediction: Array, q: Array | None
+    ) -> tuple[Array, Array | None]:
         """Sum the rows' losses and note their rates. Returns weighted slopes and curvatures."""
         request, loss = self.request, self.request.loss
         y, weight, offset = (None if v is None else v[rows] for v in self.block.vectors)
@@ -154,7 +166,9 @@ class _Sweep:
         value, slope, curvature = row_derivatives(loss, prediction, y, request.n_outputs, curved)
         self.loss += _total(value, weight)
         if isinstance(loss, Pinball) and loss.width:
-            self.rounding += [_total(t, weight) for t in loss.rounding_terms(prediction, y[:, None])]
+            self.rounding += [
+                _total(t, weight) for t in loss.rounding_terms(prediction, y[:, None])
+            ]
         if request.scorer and curvature is not None and q is not None:
             self.rates[rows] = request.scorer.rates(slope, curvature, q, weight)
         if weight is not None:
@@ -170,22 +184,16 @@ class _Sweep:
             sample = Sample.draw(block, np.minimum(self.rates, 1e12), uniforms, scorer.limit)
         weight = float(len(block) if block.weight is None else block.weight.sum())
         return Measurement(
-            len(block), weight, self.loss, self.gradient, self.rounding, self.sums, self.squares, sample
+            len(block),
+            weight,
+            self.loss,
+            self.gradient,
+            self.rounding,
+            self.sums,
+            self.squares,
+            sample,
         )
 
 
 def _total(values: Array, weight: Array | None) -> Array:
     return values.sum(axis=0) if weight is None else weight @ values
-
-
-def affine(X: Matrix, coefficients: Array) -> Array:
-    """[X, 1] @ coefficients."""
-    product = X @ coefficients[:-1]
-    product += coefficients[-1]
-    return product
-
-
-def squared_entries(X: Matrix) -> Matrix:
-    if isinstance(X, np.ndarray):
-        return X * X
-    return type(X)((X.data * X.data, X.indices, X.indptr), shape=X.shape)

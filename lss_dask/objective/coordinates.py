@@ -24,6 +24,16 @@ class Coordinates:
     active: Array
     n_outputs: int = 1
 
+    @classmethod
+    def for_columns(
+        cls, means: Array, deviations: Array, intercept: bool, standardize: bool, n_outputs: int = 1
+    ) -> Coordinates:
+        varies = deviations > 1e-14 * np.abs(means)
+        scale = np.where(varies & standardize, deviations, 1.0)
+        if intercept:
+            return cls(means, scale, np.append(varies, True), n_outputs)
+        return cls(np.zeros(len(means)), scale, np.append(varies | (means != 0), False), n_outputs)
+
     @property
     def size(self) -> int:
         return len(self.active) * self.n_outputs

@@ -33,7 +33,9 @@ def count_labels(y: Array, weight: Array | None, place: Place) -> tuple[dict[Any
             raise InputError(f"the target y is missing in {place.describe(int(codes.argmin()))}")
     counts = np.bincount(codes, minlength=len(labels))
     totals = counts if weight is None else np.bincount(codes, weight, len(labels))
-    found = {label: float(t) for label, t, c in zip(labels.tolist(), totals, counts, strict=True) if c}
+    found = {
+        label: float(t) for label, t, c in zip(labels.tolist(), totals, counts, strict=True) if c
+    }
     return merge_label_weights(found, {}), (1.0 / np.maximum(counts, 1))[codes]
 
 

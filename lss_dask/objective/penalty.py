@@ -101,10 +101,10 @@ class Penalty:
             point = np.sign(point) * np.maximum(np.abs(point) - step * self._strengths, 0.0)
         return self.project(point)
 
-    def zeroing_strength(self, gradient: Array) -> float:
-        """The least `lasso` that keeps all coefficients at 0, given the loss's gradient there."""
+    def zeroing_multiple(self, gradient: Array) -> float:
+        """The least multiple of the penalty that zeroes all coefficients, from the gradient at 0."""
         penalised = self._strengths > 0
-        return self.lasso * float(np.max(self._norms(gradient)[penalised] / self._strengths[penalised]))
+        return float(np.max(self._norms(gradient)[penalised] / self._strengths[penalised]))
 
     def face(self, point: Array) -> Face:
         free = np.ones(len(point), bool)

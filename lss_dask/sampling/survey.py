@@ -90,7 +90,9 @@ class SurveyPass:
                 lowest, highest = float(block.y.min()), float(block.y.max())
         sample = self._draw(block, place, shares) if self.sample_size else None
         total = float(weight.sum())
-        return Survey(len(block), block.nbytes, total, mean, spread, lowest, highest, labels, sample)
+        return Survey(
+            len(block), block.nbytes, total, mean, spread, lowest, highest, labels, sample
+        )
 
     def _draw(self, block: Block, place: Place, shares: list[Array]) -> Sample:
         n, size = len(block), self.sample_size

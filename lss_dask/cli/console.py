@@ -1,0 +1,85 @@
+"""Progress goes to standard error, so that standard output holds results alone."""
+
+from __future__ import annotations
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+_HEADINGS = ("pass", "rows", "objective", "est. gap", "sample", "seconds")
+_WIDTHS = (4, 14, 18, 9, 9, 8)
+
+
+def say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """Names come from users' files, and must not act as terminal codes."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def print_json(result: Any) -> None:
+    print(json.dumps(_strict(result), allow_nan=False))
+
+
+def print_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Text to the left and numbers to the right, on standard output."""
+    cells = [
+        [f"{v:.6g}" if isinstance(v, float) else printable(str(v)) for v in row]
+        for row in [headings, *rows]
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    is_text = [isinstance(value, str) for value in (rows[0] if rows else headings)]
+    for line in cells:
+        parts = zip(line, widths, is_text, strict=True)
+        print("  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in parts).rstrip())
+
+
+@contextmanager
+def pass_display() -> Iterator[Callable[[dict[str, Any]], None]]:
+    """Gives a function that shows one entry of a fit's history. A terminal also gets a spinner."""
+    from rich.console import Console
+
+    say(_line(_HEADINGS))
+    if not sys.stderr.isatty():
+        yield lambda entry: say(_pass_line(entry))
+        return
+    console = Console(stderr=True)
+    with console.status("reading the data") as status:
+
+        def show(entry: dict[str, Any]) -> None:
+            console.print(_pass_line(entry), highlight=False, soft_wrap=True)
+            status.update(f"after pass {entry['pass']}")
+
+        yield show
+
+
+def _pass_line(entry: dict[str, Any]) -> str:
+    formats = {
+        "pass": "d",
+        "rows": ",",
+        "objective": ".12g",
+        "gap": ".1e",
+        "sample_rows": ",",
+        "seconds": ".2f",
+    }
+    return _line(
+        ["-" if entry[key] is None else format(entry[key], f) for key, f in formats.items()]
+    )
+
+
+def _line(cells: Sequence[str]) -> str:
+    return " ".join(cell.rjust(width) for cell, width in zip(cells, _WIDTHS, strict=True))
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,104 @@
+"""A model's quality, from sums that each block contributes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.errors import InputError
+from lss_dask.model.model import Model
+from lss_dask.validation import check_vectors
+
+_AUC_BINS = 2**16
+_AUC_RANGE = 8.0  # of asinh(margin), so margins to about +-1500, 0.00025 apart near 0
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """Weighted sums by name; the target's mean and spread; for two classes, their histograms."""
+
+    n_rows: int
+    weight: float
+    sums: dict[str, float]
+    mean: float = 0.0
+    spread: float = 0.0
+    histograms: Array | None = None
+
+    def __add__(self, other: Totals) -> Totals:
+        weight = self.weight + other.weight
+        share, apart = other.weight / weight if weight else 0.0, other.mean - self.mean
+        return Totals(
+            self.n_rows + other.n_rows,
+            weight,
+            {name: total + other.sums[name] for name, total in self.sums.items()},
+            self.mean + share * apart,
+            self.spread + other.spread + self.weight * share * apart**2,
+            None if self.histograms is None else self.histograms + other.histograms,
+        )
+
+    def metrics(self, model: Model) -> dict[str, Any]:
+        """Weighted means. `loss` is the model's own loss, without the penalty."""
+        if self.weight == 0:
+            raise InputError("there are no rows with any weight to evaluate")
+        found: dict[str, Any] = {name: total / self.weight for name, total in self.sums.items()}
+        if model.classes is None:
+            squared = found.pop("squared")
+            found["rmse"] = squared**0.5
+            found["r2"] = (
+                1 - squared * self.weight / self.spread if self.spread else float(not squared)
+            )
+        if self.histograms is not None:
+            found["auc"] = _area_under_curve(*self.histograms)
+        if model.has_probabilities:
+            found["log_loss"] = found["loss"]
+        elif model.options["loss"] in ("poisson", "gamma", "tweedie"):
+            found["deviance"] = 2 * found["loss"]
+        elif model.options["loss"] == "quantile":
+            found["pinball"] = found["loss"]
+        return {"n_rows": self.n_rows, **found}
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluate:
+    """Block function. With `coded`, y holds positions in the schema's classes, not labels."""
+
+    model: Model
+    coded: bool = False
+
+    def __call__(self, block: Block, place: Place) -> Totals:
+        model = self.model
+        assert block.y is not None
+        check_vectors(block, place, numeric_target=model.classes is None)
+        margins, loss = model.margins(block, place), model.loss
+        weight = np.ones(len(block)) if block.weight is None else block.weight
+        y = model.targets(block, place, self.coded)
+        total, rows = float(weight.sum()), {}
+        if loss:
+            if len(block):
+                loss.check_targets(y.min(), y.max())
+            rows["loss"] = loss.value(margins if margins.shape[1] > 1 else margins[:, 0], y)
+        if model.classes is None:
+            error = model.predictions(margins) - y
+            rows |= {"squared": error * error, "mae": np.abs(error)}
+        else:
+            rows["accuracy"] = model.class_numbers(margins) == y
+        sums = {name: float(weight @ values) for name, values in rows.items()}
+        mean = float(weight @ y) / total if total else 0.0
+        is_binary = model.classes is not None and margins.shape[1] == 1
+        histograms = _histograms(margins[:, 0], y, weight) if is_binary else None
+        return Totals(len(block), total, sums, mean, float(weight @ (y - mean) ** 2), histograms)
+
+
+def _histograms(margins: Array, y: Array, weight: Array) -> Array:
+    position = (np.arcsinh(margins) / (2 * _AUC_RANGE) + 0.5) * _AUC_BINS
+    bins = np.clip(position, 0, _AUC_BINS - 1).astype(np.intp) + _AUC_BINS * y.astype(np.intp)
+    return np.bincount(bins, weight, 2 * _AUC_BINS).reshape(2, -1)
+
+
+def _area_under_curve(negative: Array, positive: Array) -> float | None:
+    """Rows in one bin count as ties. None if a class is absent."""
+    pairs = negative.sum() * positive.sum()
+    return float(positive @ (np.cumsum(negative) - 0.5 * negative) / pairs) if pairs else None

@@ -1,0 +1,138 @@
+"""A fitted model and its file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.data.schema import Schema
+from lss_dask.errors import InputError
+from lss_dask.files import Location, StorageOptions, read_archive, write_archive
+from lss_dask.objective.coordinates import Coordinates
+from lss_dask.objective.design import affine
+from lss_dask.objective.labels import class_numbers
+from lss_dask.objective.losses import Loss, Multinomial, named_loss
+from lss_dask.validation import check_features, check_vectors
+
+FORMAT, VERSION = "lss-dask-model", 1
+_ARRAY_FIELDS = ("coefficients", "means", "deviations")
+_HEADER_FIELDS = (
+    "link",
+    "classes",
+    "options",
+    "alpha",
+    "delta",
+    "n_rows",
+    "objective",
+    "status",
+    "warning",
+    "n_passes",
+    "history",
+    "details",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`coefficients` has shape (d + 1, K) in the user's units, with the intercept last.
+
+    `means` and `deviations` describe the training columns. `options` and `details` hold plain
+    JSON values.
+    """
+
+    schema: Schema
+    coefficients: Array
+    means: Array
+    deviations: Array
+    link: str
+    classes: list[Any] | None
+    options: dict[str, Any]
+    alpha: float
+    delta: float | None
+    n_rows: int
+    objective: float
+    status: str
+    warning: str | None
+    n_passes: int
+    history: list[dict[str, Any]]
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def loss(self) -> Loss | None:
+        """None for a loss of the user's own, whose code a model does not hold."""
+        options = self.options
+        if options["loss"].startswith("custom:"):
+            return None
+        n_classes, delta = len(self.classes or ()), self.delta or 1.0
+        return named_loss(options["loss"], n_classes, delta, options["quantile"], options["power"])
+
+    @property
+    def coordinates(self) -> Coordinates:
+        """Centred coordinates, in which sums of products over the rows keep their digits."""
+        intercept, n_outputs = self.options["fit_intercept"], self.coefficients.shape[1]
+        return Coordinates.for_columns(self.means, self.deviations, intercept, False, n_outputs)
+
+    def targets(self, block: Block, place: Place, coded: bool = False) -> Array:
+        """y as the loss takes it. With `coded`, it came as positions in the schema's classes."""
+        assert block.y is not None
+        if self.classes is None:
+            return block.y.astype(float)
+        labels = block.y
+        if coded and self.schema.classes is not None:
+            labels = np.array(self.schema.classes)[labels.astype(np.intp)]
+        numbers = class_numbers(labels, np.array(self.classes))
+        if len(numbers) and numbers.min() < 0:
+            row = int(numbers.argmin())
+            raise InputError(
+                f"the label {labels[row : row + 1].tolist()[0]!r} in {place.describe(row)} is not "
+                f"one of the model's classes, {self.classes[:10]}"
+            )
+        return numbers.astype(float)
+
+    def margins(self, block: Block, place: Place) -> Array:
+        """a.x + b + offset, of shape (n, K)."""
+        check_vectors(Block(block.X, offset=block.offset), place)
+        with np.errstate(all="ignore"):
+            margins = affine(block.X, self.coefficients)
+        if not np.isfinite(margins).all():
+            check_features(block, place, self.schema.feature_names)
+        return margins if block.offset is None else margins + block.offset[:, None]
+
+    def predictions(self, margins: Array) -> Array:
+        """Class labels, or the target's expected values; shape (n,)."""
+        if self.classes is not None:
+            return np.array(self.classes)[self.class_numbers(margins)]
+        return np.exp(margins[:, 0]) if self.link == "log" else margins[:, 0]
+
+    def class_numbers(self, margins: Array) -> Array:
+        return margins.argmax(axis=1) if margins.shape[1] > 1 else (margins[:, 0] > 0).astype(int)
+
+    @property
+    def has_probabilities(self) -> bool:
+        return self.link in ("logit", "softmax")
+
+    def probabilities(self, margins: Array) -> Array:
+        """Shape (n, classes)."""
+        if self.link == "softmax":
+            return Multinomial.probabilities(margins)
+        return expit(margins * [-1.0, 1.0])
+
+    def save(self, location: Location, storage_options: StorageOptions = None) -> None:
+        header = {"format": FORMAT, "version": VERSION, "schema": self.schema.to_json()}
+        header |= {name: getattr(self, name) for name in _HEADER_FIELDS}
+        arrays = {name: getattr(self, name) for name in _ARRAY_FIELDS}
+        write_archive(location, header, arrays, storage_options)
+
+    @classmethod
+    def load(cls, location: Location, storage_options: StorageOptions = None) -> Model:
+        header, arrays = read_archive(location, FORMAT, VERSION, storage_options)
+        try:
+            schema = Schema.from_json(header["schema"])
+            values = {name: header[name] for name in _HEADER_FIELDS}
+            return cls(schema, **{name: arrays[name] for name in _ARRAY_FIELDS}, **values)
+        except KeyError as error:
+            raise InputError(f"{location} is damaged: it lacks {error}") from error

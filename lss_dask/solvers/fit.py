@@ -1,0 +1,96 @@
+"""From rows and options to a fitted model, through the solver that the options name."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from lss_dask.data.schema import Schema
+from lss_dask.engine.dataset import Dataset
+from lss_dask.errors import InputError
+from lss_dask.model.model import Model
+from lss_dask.solvers.options import SOLVERS, FitOptions
+from lss_dask.solvers.problem import Fit, Progress, Solution, Start, check_penalty
+
+
+def new_fit(
+    data: Dataset,
+    options: FitOptions,
+    schema: Schema,
+    previous: Model | None = None,
+    progress: Progress | None = None,
+) -> Fit:
+    """A fit of `data`, whose columns `schema` describes, warm from `previous` if given."""
+    if isinstance(options.groups, str) and options.groups == "columns":
+        options = replace(options, groups=schema.feature_groups)
+    if isinstance(options.bounds, Mapping):
+        options = replace(options, bounds=_bounds_by_position(options.bounds, schema))
+    check_penalty(options, data.n_features)
+    start = None if previous is None else _start_from(previous, schema)
+    return Fit(data, options, schema.feature_names, schema.classes, start, progress)
+
+
+def fit_model(fit: Fit, schema: Schema) -> Model:
+    """Run the solver. A solver's module has `solve(fit) -> Solution`."""
+    module = import_module(f"lss_dask.solvers.{SOLVERS[fit.options.solver][0]}")
+    solution = module.solve(fit)
+    return build_model(solution, schema, fit.data.passes, fit.history)
+
+
+def build_model(
+    solution: Solution, schema: Schema, n_passes: int, history: list[dict[str, Any]]
+) -> Model:
+    problem = solution.problem
+    coefficients = problem.coordinates.coefficients(solution.point)
+    if problem.loss.link == "softmax":  # adding a constant to all classes changes nothing
+        level = coefficients if problem.penalty.is_zero else coefficients[-1:]
+        level -= level.mean(axis=1, keepdims=True)
+    classes = problem.labels.classes.tolist() if problem.labels else None
+    if classes is not None and schema.classes is not None:
+        classes = [schema.classes[int(code)] for code in classes]
+    return Model(
+        schema=schema,
+        coefficients=coefficients + 0.0,  # no negative zeros
+        means=problem.survey.mean,
+        deviations=np.sqrt(problem.survey.variance),
+        link=problem.loss.link,
+        classes=classes,
+        options=problem.options.to_json(),
+        alpha=problem.alpha,
+        delta=getattr(problem.loss, "delta", None) if problem.options.loss == "huber" else None,
+        n_rows=problem.survey.n_rows,
+        objective=float(solution.objective),
+        status=solution.status,
+        warning=solution.warning,
+        n_passes=n_passes,
+        history=list(history),
+        details=dict(solution.details),
+    )
+
+
+def _bounds_by_position(bounds: Mapping[str, Any], schema: Schema) -> tuple[list[Any], ...]:
+    names = list(schema.feature_names)
+    if unknown := sorted(set(bounds) - set(names)):
+        raise InputError(f"bounds name {unknown[0]!r}, which is not a feature: {names[:10]}")
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in bounds.values()):
+        raise InputError("bounds must give a pair (lower, upper) for each feature they name")
+    pairs = [bounds.get(name, (None, None)) for name in names]
+    return tuple(list(side) for side in zip(*pairs, strict=True))
+
+
+def _start_from(previous: Model, schema: Schema) -> Start:
+    """The earlier coefficients, matched by name; features that are new start at 0."""
+    coefficients = previous.coefficients
+    if previous.schema is not schema:
+        rows = {name: row for row, name in enumerate(previous.schema.feature_names)}
+        found = np.array([*(rows.get(name, -1) for name in schema.feature_names), len(rows)])
+        coefficients = coefficients[found] * (found >= 0)[:, None]
+    classes = previous.classes
+    if classes is not None and schema.classes is not None:
+        codes = {label: code for code, label in enumerate(schema.classes)}
+        classes = [codes.get(label, -1) for label in classes]
+    return Start(coefficients, None if classes is None else np.array(classes))

@@ -1,0 +1,147 @@
+"""The options of a fit, checked before any data is read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from math import inf, isfinite
+from numbers import Integral, Real
+from typing import Any
+
+from lss_dask.errors import InputError
+
+REGRESSION_LOSSES = ("squared", "huber", "absolute", "quantile", "poisson", "gamma", "tweedie")
+CLASSIFICATION_LOSSES = ("logistic", "squared_hinge")
+SAMPLINGS = ("local", "leverage", "uniform")
+LEVERAGE_ROUTES = ("auto", "cg", "sketch", "exact")
+STORES = ("reservoir", "linear")
+
+# For each solver: its module, and which of the options that not every solver has it takes.
+SOLVERS = {
+    "appm": ("appm", {"sampling", "leverage", "tol", "bounds"}),
+    "appm-paper": ("paper", {"sampling", "leverage", "tol"}),
+    "trust-region": ("paper", {"sampling", "leverage", "tol"}),
+    "sketch": ("sketched", {"tol"}),
+    "sgd": ("one_pass", {"store", "steps"}),
+    "sampled-newton": ("one_pass", {"store", "steps"}),
+}
+_LOSS_OPTIONS = {"delta": "huber", "quantile": "quantile", "power": "tweedie"}
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    """The estimators' parameters, under the same names. `seed` stands for `random_state`."""
+
+    classify: bool = False
+    loss: Any = "squared"
+    alpha: float | str = "auto"
+    l1_ratio: float = 0.0
+    groups: Any = None
+    bounds: Any = None
+    delta: float | str = "auto"
+    quantile: float = 0.5
+    power: float = 1.5
+    class_weight: Any = None
+    fit_intercept: bool = True
+    standardize: bool = False
+    solver: str = "appm"
+    sampling: str = "local"
+    leverage: str = "auto"
+    store: str = "reservoir"
+    steps: int | str = "auto"
+    sample_size: int | str = "auto"
+    tol: float = 1e-8
+    max_passes: int = 50
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        self._check_values()
+        self._check_combinations()
+
+    def is_set(self, name: str) -> bool:
+        """Whether an option differs from its default."""
+        value, default = getattr(self, name), getattr(FitOptions, name)
+        return value is not None if default is None else bool(value != default)
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain values. A loss object is recorded by its class's name only."""
+        plain = {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
+        if isinstance(self.class_weight, Mapping):  # JSON keys would turn labels into text
+            plain["class_weight"] = _plain(list(self.class_weight.items()))
+        if not isinstance(self.loss, str):
+            plain["loss"] = f"custom:{type(self.loss).__name__}"
+        return plain
+
+    def _check_values(self) -> None:
+        if isinstance(self.loss, str):
+            self._one_of("loss", CLASSIFICATION_LOSSES if self.classify else REGRESSION_LOSSES)
+        else:
+            from lss_dask.objective.losses import Loss
+
+            if not isinstance(self.loss, Loss):
+                raise InputError(f"loss must be a name or an lss_dask.Loss, not {self.loss!r}")
+        self._one_of("solver", tuple(SOLVERS))
+        self._one_of("sampling", SAMPLINGS)
+        self._one_of("leverage", LEVERAGE_ROUTES)
+        self._one_of("store", STORES)
+        self._one_of("fit_intercept", (True, False))
+        self._one_of("standardize", (True, False))
+        self._number("alpha", 0, inf)
+        self._number("l1_ratio", 0, 1)
+        self._number("delta", 0, inf, strict=True)
+        self._number("quantile", 0, 1, strict=True)
+        self._number("power", 1, 2)
+        self._number("tol", 0, 1, strict=True)
+        for name in ("sample_size", "steps", "max_passes"):
+            self._number(name, 1, inf, whole=True)
+        self._number("seed", 0, inf, whole=True)
+        if not isinstance(self.class_weight, Mapping):
+            self._one_of("class_weight", (None, "balanced"))
+        is_pair = isinstance(self.bounds, tuple | list) and len(self.bounds) == 2
+        if not (is_pair or isinstance(self.bounds, Mapping | None)):
+            raise InputError(f"bounds must be a pair (lower, upper), not {self.bounds!r}")
+
+    def _check_combinations(self) -> None:
+        for name, loss in _LOSS_OPTIONS.items():
+            if self.is_set(name) and self.loss != loss:
+                raise InputError(f"{name} belongs to the {loss} loss, not to loss={self.loss!r}")
+        for name in sorted(set().union(*(taken for _, taken in SOLVERS.values()))):
+            if self.is_set(name) and name not in SOLVERS[self.solver][1]:
+                raise InputError(f"solver={self.solver!r} does not take the option {name}")
+        if self.groups is not None and self.l1_ratio == 0:
+            raise InputError("groups act on the lasso term, so they need l1_ratio above 0")
+        if self.class_weight is not None and not self.classify:
+            raise InputError(f"class_weight needs a classification loss, not {self.loss!r}")
+        if self.sampling == "uniform" and self.is_set("leverage"):
+            raise InputError("sampling='uniform' uses no scores, so leverage does not apply")
+
+    def _one_of(self, name: str, choices: tuple[Any, ...]) -> None:
+        value = getattr(self, name)
+        if getattr(value, "ndim", 0) or value not in choices:
+            raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
+
+    def _number(
+        self, name: str, low: float, high: float, strict: bool = False, whole: bool = False
+    ) -> None:
+        value, may_be_auto = getattr(self, name), getattr(FitOptions, name) == "auto"
+        if may_be_auto and isinstance(value, str) and value == "auto":
+            return
+        if isinstance(value, Integral if whole else Real) and not isinstance(value, bool):
+            number = float(value)
+            if isfinite(number) and (low < number < high if strict else low <= number <= high):
+                return
+        kind = ("'auto' or " if may_be_auto else "") + ("a whole number" if whole else "a number")
+        if high == inf:
+            span = f"above {low}" if strict else f"of at least {low}"
+        else:
+            span = f"strictly between {low} and {high}" if strict else f"from {low} to {high}"
+        raise InputError(f"{name} must be {kind} {span}, not {value!r}")
+
+
+def _plain(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list | range):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not isfinite(value) else value

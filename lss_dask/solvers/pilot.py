@@ -1,0 +1,110 @@
+"""First estimates from a sample: a starting point, and the scale of the residuals."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from lss_dask.block import Array
+from lss_dask.objective.losses import Huber, Loss, Pinball, Squared
+from lss_dask.solvers.newton import Newton, Pull, Rows
+from lss_dask.solvers.problem import Problem
+
+_HUBER_DEVIATIONS = 1.345  # 95% of least squares' efficiency under normal noise
+_MEDIAN_TO_DEVIATION = 1.4826
+
+
+def null_point(problem: Problem, rows: Rows) -> Array:
+    """No slopes, and an intercept near the best one."""
+    table = np.zeros((len(problem.coordinates.active), problem.n_outputs))
+    total, link = rows.weight.sum(), problem.loss.link
+    if problem.options.fit_intercept and total > 0:
+        offset = float(rows.weight @ np.broadcast_to(rows.offset, (len(rows), 1))[:, 0]) / total
+        mean = float(rows.weight @ rows.y) / total
+        if link == "log":
+            table[-1] = np.log(mean or problem.survey.highest_target / problem.weight) - offset
+        elif link == "logit":
+            table[-1] = np.log((mean + 1e-6) / (1 - mean + 1e-6)) - offset
+        elif link == "identity" and not problem.labels:
+            table[-1] = mean - offset
+    return problem.penalty.project(table.ravel())
+
+
+def mean_curvature(loss: Loss, rows: Rows, point: Array) -> float:
+    """The scale of the loss's curvature at `point`; never 0."""
+    value, slope, curvature = rows.derivatives(loss, rows.predict(point))
+    total = rows.weight @ curvature.mean(axis=1)
+    if total == 0 and rows.weight @ value[:, 0] > 0:  # straight everywhere
+        total = (rows.weight @ np.square(slope).mean(axis=1)) / (rows.weight @ value[:, 0])
+    return float(total) or 1.0
+
+
+def rough_fit(problem: Problem, rows: Rows, start: Array, newton: Newton | None = None) -> Array:
+    """The rows' minimum, to well within their own sampling error."""
+    newton = newton or Newton(rows, problem.loss, problem.penalty)
+    pull = Pull(start)
+    if problem.loss.link != "identity":
+        # A sample may be separable where the data is not. One row's worth of prior prevents it.
+        pull = Pull(start, damping=mean_curvature(newton.loss, rows, start) / len(rows))
+    share = min(0.02 * problem.coordinates.size / len(rows), 1e-3)
+    point = start
+    for _ in range(6):  # the tolerance is relative, and the objective may fall by many digits
+        value = rows.loss_and_slope(newton.loss, rows.predict(point))[0] + newton.penalty.value(
+            point
+        )
+        minimum = newton.minimise(point, share * abs(value), pull)
+        point = minimum.point
+        if minimum.value >= 0.25 * value:
+            break
+    return point
+
+
+def residual_scale(rows: Rows, point: Array) -> float:
+    """A robust standard deviation of the residuals, kept above 0 for ties and perfect fits."""
+    residual = rows.predict(point)[:, 0] - rows.y
+    distance = np.abs(residual - _median(residual, rows.weight))
+    share = rows.weight / rows.weight.sum()
+    of_target = float(share @ np.abs(rows.y - share @ rows.y))
+    level = float(share @ np.abs(rows.y)) or 1.0
+    floor = max(1e-3 * float(share @ distance), 1e-6 * of_target, 1e-10 * level)
+    return max(_MEDIAN_TO_DEVIATION * _median(distance, rows.weight), floor)
+
+
+def robust_fit(problem: Problem, rows: Rows) -> tuple[Array, float]:
+    """A Huber fit and its residuals' scale, each refined by the other."""
+    point = null_point(problem, rows)
+    if rows.weight.sum() == 0:
+        return point, 1.0
+    if np.count_nonzero(rows.weight) <= 2 * len(point):  # a fit would leave no honest residuals
+        return point, residual_scale(rows, point)
+    point = rough_fit(replace(problem, loss=Squared()), rows, point)
+    scale = residual_scale(rows, point)
+    for _ in range(8):
+        point = rough_fit(replace(problem, loss=Huber(_HUBER_DEVIATIONS * scale)), rows, point)
+        scale, previous = residual_scale(rows, point), scale
+        if abs(scale / previous - 1) < 0.05:
+            break
+    return point, scale
+
+
+def with_auto_delta(problem: Problem, rows: Rows) -> tuple[Problem, Array]:
+    """The problem with Huber's delta="auto" set from `rows`, and a first point."""
+    if problem.options.loss != "huber" or problem.options.is_set("delta"):
+        return problem, null_point(problem, rows)
+    point, scale = robust_fit(problem, rows)
+    return replace(problem, loss=Huber(_HUBER_DEVIATIONS * scale)), point
+
+
+def smooth_start(problem: Problem, rows: Rows) -> tuple[Problem, Array]:
+    """`with_auto_delta`; and a sharp loss is rounded to a share of the residuals' scale."""
+    if not isinstance(problem.loss, Pinball):
+        return with_auto_delta(problem, rows)
+    point, scale = robust_fit(problem, rows)
+    return replace(problem, loss=replace(problem.loss, width=0.1 * scale)), point
+
+
+def _median(values: Array, weight: Array) -> float:
+    order = np.argsort(values)
+    running = np.cumsum(weight[order])
+    return float(values[order[np.searchsorted(running, (0.5 - 1e-12) * running[-1])]])
