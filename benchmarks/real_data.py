@@ -1,0 +1,29 @@
+"""Real problems as dense matrices."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from lss_dask.cli.demo import CATEGORIES, NUMBERS, read_flights
+
+PUBLIC_DATA = Path(os.environ.get("LSS_DASK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def flights(loss: str = "logistic") -> tuple[np.ndarray, np.ndarray]:
+    """327,346 x 138. The target is the arrival delay, or for logistic loss whether it is over 15."""
+    table = read_flights()
+    X = pd.get_dummies(table[NUMBERS + CATEGORIES]).to_numpy(float)
+    delay = table["arr_delay"].to_numpy(float)
+    return np.ascontiguousarray(X), (delay > 15).astype(float) if loss == "logistic" else delay
+
+
+def claims(folder: Path = PUBLIC_DATA) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """freMTPL2freq, 678,013 x 42 without first levels: features, claim counts and exposures."""
+    table = pd.read_csv(folder / "csv" / "freMTPL2freq.csv.gz")
+    features = table.drop(columns=["IDpol", "ClaimNb", "Exposure"])
+    X = np.ascontiguousarray(pd.get_dummies(features, drop_first=True).to_numpy(float))
+    return X, table["ClaimNb"].to_numpy(float), table["Exposure"].to_numpy(float)

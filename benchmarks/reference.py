@@ -1,0 +1,98 @@
+"""The objective and its minimum, written from the definitions with no code of the product."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from scipy.special import expit, xlogy
+
+
+@dataclass(eq=False)
+class Objective:
+    """mean(loss) + alpha (l1_ratio |x|_1 + (1 - l1_ratio) / 2 |x|^2); alpha None is 1 / n."""
+
+    X: Any
+    y: np.ndarray
+    loss: str = "logistic"
+    alpha: float | None = None
+    l1_ratio: float = 0.0
+    delta: float = 1.0
+    offset: np.ndarray | float = 0.0
+
+    @property
+    def strength(self) -> float:
+        return 1 / len(self.y) if self.alpha is None else self.alpha
+
+    def rows(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's loss, slope and curvature at predictions z."""
+        y, r = self.y, z - self.y
+        if self.loss == "logistic":
+            return np.logaddexp(0, z) - y * z, expit(z) - y, expit(z) * expit(-z)
+        if self.loss == "poisson":
+            return xlogy(y, y) - y * z - y + np.exp(z), np.exp(z) - y, np.exp(z)
+        if self.loss == "squared":
+            return r**2 / 2, r, np.ones(len(r))
+        inside = np.abs(r) <= self.delta
+        value = np.where(inside, r**2 / (2 * self.delta), np.abs(r) - self.delta / 2)
+        return value, np.clip(r / self.delta, -1, 1), inside / self.delta
+
+    def __call__(self, coef: Any, intercept: Any) -> float:
+        x = np.ravel(coef).astype(float)
+        z = self.X @ x + np.ravel(intercept)[0] + self.offset
+        penalty = self.l1_ratio * np.abs(x).sum() + (1 - self.l1_ratio) / 2 * (x @ x)
+        return float(self.rows(z)[0].mean() + self.strength * penalty)
+
+    def minimum(self, coef: Any = None, intercept: Any = 0.0) -> float:
+        """F* for a ridge penalty, by Newton's method on all rows. Any start gives the same."""
+        assert self.l1_ratio == 0
+        n, d = self.X.shape
+        mean = np.asarray(self.X.mean(axis=0, dtype=float)).ravel()
+        x = np.zeros(d) if coef is None else np.ravel(coef).astype(float)
+        b = float(np.ravel(intercept)[0])
+        value = self(x, b)
+        for _ in range(100):
+            _, slope, curvature = self.rows(self.X @ x + b + self.offset)
+            gradient = np.append(self.X.T @ slope - mean * slope.sum(), slope.sum()) / n
+            gradient[:-1] += self.strength * x
+            step = -self._solve((curvature + 1e-9 * curvature.mean()) / n, mean, gradient)
+            if -gradient @ step <= 2e-13 * value:
+                return value
+            dx, db = step[:-1], step[-1] - mean @ step[:-1]
+            while not (trial := self(x + dx, b + db)) <= value * (1 + 1e-14):
+                dx, db = dx / 2, db / 2
+            x, b, value, before = x + dx, b + db, trial, value
+            if before - value <= 1e-13 * value and -gradient @ step <= 1e-10 * value:
+                return value
+        raise RuntimeError("the reference did not converge")
+
+    def _solve(self, h: np.ndarray, mean: np.ndarray, right: np.ndarray) -> np.ndarray:
+        X, ridge = self.X, np.append(np.full(len(mean), self.strength), 0.0)
+        if scipy.sparse.issparse(X):
+
+            def product(v: np.ndarray) -> np.ndarray:
+                bent = h * (X @ v[:-1] - mean @ v[:-1] + v[-1])
+                return np.append(X.T @ bent - mean * bent.sum(), bent.sum()) + ridge * v
+
+            operator = scipy.sparse.linalg.LinearOperator((len(right),) * 2, product)
+            jacobi = scipy.sparse.diags(1 / (np.append(X.multiply(X).T @ h, h.sum()) + ridge))
+            return scipy.sparse.linalg.cg(operator, right, rtol=1e-7, M=jacobi)[0]
+        hessian = np.diag(ridge)
+        for start in range(0, len(h), 20_000):
+            rows = slice(start, start + 20_000)
+            A = np.column_stack([X[rows] - mean, np.ones(len(h[rows]))]) * np.sqrt(h[rows, None])
+            hessian += A.T @ A
+        unit = 1 / np.sqrt(np.maximum(np.diag(hessian), 1e-300))
+        return unit * np.linalg.lstsq(hessian * unit * unit[:, None], right * unit, 1e-14)[0]
+
+
+def gap_of(estimator: Any, X: Any, y: np.ndarray, offset: Any = 0.0) -> float:
+    """(F - F*) / F* of one of the product's fitted ridge estimators."""
+    alpha = None if estimator.alpha == "auto" else estimator.alpha
+    delta = getattr(estimator, "delta_", 1.0)
+    objective = Objective(X, y, estimator.loss, alpha, delta=delta, offset=offset)
+    found = estimator.coef_, estimator.intercept_
+    return objective(*found) / objective.minimum(*found) - 1
