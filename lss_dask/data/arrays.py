@@ -64,10 +64,11 @@ class Rows:
         X = self.X()
         X = X.reshape(len(X), 1) if X.ndim == 1 else X
         vectors = self.read_vectors(X)
-        if "target" in vectors and self.classes is not None:
-            y = label_codes(vectors.pop("target"), self.classes, self.origin)
-        else:
-            y = vectors.pop("target").astype(float, copy=False) if "target" in vectors else None
+        y = vectors.pop("target", None)
+        if y is not None and self.classes is not None:
+            y = label_codes(y, self.classes, self.origin)
+        elif y is not None:
+            y = y.astype(float, copy=False)
         vectors = {role: vector.astype(float, copy=False) for role, vector in vectors.items()}
         if "exposure" in vectors:
             try:

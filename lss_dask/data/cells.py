@@ -196,6 +196,11 @@ def level_texts(values: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(texts, r"^(-?\d+)\.0{1,2}$", r"\1")
 
 
+def loosely(level: str) -> str:
+    """A level without its case, spacing, letter width and final full stop."""
+    return " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+
+
 def label_texts(labels: Iterable[Any]) -> pa.Array:
     """Class labels as the levels that they match."""
     return level_texts(pa.array([str(label) for label in labels], pa.string()))

@@ -168,8 +168,12 @@ class StoredArray:
             raw: Any = content.read(end - begin)
             for codec in codecs[:-1]:
                 raw = _decode(raw, codec)
-            in_place = out.shape == self.chunk and out.flags[self.order + "_CONTIGUOUS"]
-            if in_place and _declared_size(raw, codecs[-1]["id"]) == size:
+            in_order = out.flags.f_contiguous if self.order == "F" else out.flags.c_contiguous
+            if (
+                in_order
+                and out.shape == self.chunk
+                and _declared_size(raw, codecs[-1]["id"]) == size
+            ):
                 _decode(raw, codecs[-1], out.reshape(-1, order="A").view(np.uint8))
             else:
                 values = np.frombuffer(_decode(raw, codecs[-1]), self.dtype)

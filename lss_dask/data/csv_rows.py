@@ -49,7 +49,7 @@ class CsvParser:
         except CellError as error:
             record = next(islice(self._records(data, skipped), error.row, None), None)
             raise CellError(
-                error.row, error.column, error.problem, record and record.start
+                error.row, error.column, error.problem, record.start if record else None
             ) from None
         return ParsedChunk(table, profile.n_read, profile, events)
 

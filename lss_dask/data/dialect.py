@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from typing import Any
 
 from lss_dask.data.cells import Spelling, guess_kind, looks_like_number
 from lss_dask.data.headings import Record, find_heading, name_columns
@@ -83,7 +84,7 @@ def records(
     csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE_BYTES))
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    quoting = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
+    quoting: Any = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
     reader = csv.reader(
         lines, delimiter=delimiter, quotechar=quote or None, quoting=quoting, skipinitialspace=True
     )

@@ -82,7 +82,7 @@ class _Judge:
 
     def is_units(self, row: Record) -> bool:
         numbers, words = self.tally(row)
-        bracketed = all(re.fullmatch(r"[(\[].*[)\]]|-?", cell) for cell in row.cells)
+        bracketed = all(re.fullmatch(r"[(\[].*[)\]]|[-%$€£¥]?", cell) for cell in row.cells)
         return numbers == 0 and (words >= 2 or (words == 1 and bracketed))
 
 

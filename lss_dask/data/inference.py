@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lss_dask.data.cells import CellError, looks_like_number
+from lss_dask.data.cells import CellError, looks_like_number, loosely
 from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.data.plan import Header, Plan, leave_out
 from lss_dask.data.profile import ColumnProfile, Profile
@@ -64,6 +64,7 @@ def _new_schema(header: Header, plan: Plan, profile: Profile, request: Request) 
         target = profile.columns[plan.roles["target"]]
         if target.kind == "text":
             classes = sorted(target.levels.to_pylist())
+            _warn_of_lookalikes(plan.roles["target"], classes, request)
         elif target.kind == "boolean":
             classes = [False, True]
     schema = Schema(
@@ -109,9 +110,21 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
             request.warn(f"column {name!r} gives {len(levels):,} one-hot features (see --hash)")
         elif 2 * sum(map(looks_like_number, levels)) > len(levels):
             request.warn(f"column {name!r} is one-hot encoded as text, though it has numbers")
+        _warn_of_lookalikes(name, levels, request)
     if request.columns.drop_first:
         return Input.category(name, levels[1:], baseline=levels[0])
     return Input.category(name, levels)
+
+
+def _warn_of_lookalikes(name: str, levels: Sequence[str], request: Request) -> None:
+    first: dict[str, str] = {}
+    for level in levels:
+        if (other := first.setdefault(loosely(level), level)) != level:
+            request.warn(
+                f"column {name!r} has values that differ only in spelling, such as {other!r} and "
+                f"{level!r}; they are kept apart"
+            )
+            return
 
 
 def _levels_seen(column: ColumnProfile) -> pa.Array:

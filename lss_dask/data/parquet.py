@@ -29,7 +29,7 @@ from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.tables import Piece, hive_kinds, table_source, warn_of_extra_columns
 from lss_dask.errors import InputError
 
-_LARGEST = 3  # blocks in a row group that is still read whole; its parts cost more than their size
+_LARGEST = 2  # blocks in a row group that is still read whole
 _PEEK_VALUES = 2**20
 
 
@@ -125,6 +125,11 @@ def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspa
     source = table_source(
         header, plan, replace(profile, columns=columns), pieces, request, _LARGEST
     )
+    if not files[0].is_local and len(source.partitions) > 3 * len(units) > 0:
+        request.warn(
+            f"the row groups of {files[0].path} are so large that parts of each are fetched "
+            "several times in a pass: `lss-dask convert` makes passes faster"
+        )
     return replace(source, scans=int(bool(scanned and units)))
 
 

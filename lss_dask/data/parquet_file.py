@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import pyarrow as pa
@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from lss_dask.data.cells import kind_of
 from lss_dask.data.listing import DataFile
+from lss_dask.data.parquet_pages import Window
 from lss_dask.errors import InputError
 
 _BATCH_BYTES = 8 * 2**20
@@ -89,39 +90,54 @@ def read_rows(
 ) -> pa.Table:
     """Rows `start` to `stop` of some row groups. The `texts` columns come as dictionaries."""
     metadata = _metadata(file)
-    whole = stop - start == sum(metadata.row_group(group).num_rows for group in groups)
+    reader = partial(
+        pq.ParquetFile, metadata=metadata, read_dictionary=texts, page_checksum_verification=True
+    )
     with _opened(file) as content:
-        parquet = pq.ParquetFile(
-            content,
-            metadata=metadata,
-            read_dictionary=texts,
-            pre_buffer=whole and not file.is_local,
-            buffer_size=0 if whole else 2**16 if file.is_local else 2**20,
-            page_checksum_verification=True,
-        )
-        if whole:
+        if stop - start == sum(metadata.row_group(group).num_rows for group in groups):
+            parquet = reader(content, pre_buffer=not file.is_local)
             return parquet.read_row_groups(groups, names, use_threads=False)
-        return _read_part(parquet, groups, start, stop, names)
+        # One column at a time keeps one column's buffers in memory, rather than all.
+        window = Window(content)
+        parquet = reader(window, pre_buffer=False, buffer_size=2**18)
+        leaves = {path[0]: leaf for leaf, path in enumerate(parquet.reader.column_paths)}
+        group = metadata.row_group(groups[0])
+        columns = {}
+        for name in names:
+            chunk = group.column(leaves[name])
+            width = _values_per_row(
+                chunk, group.num_rows, parquet.reader.column_paths[leaves[name]]
+            )
+            first = 0
+            if start and width and file.is_local and len(groups) == 1:
+                first = window.skip_to(file, chunk, width, start)
+            longest = _BATCH_BYTES * group.num_rows // (8 * max(chunk.num_values, 1))
+            size = max(1, min(stop - first, longest))
+            batches = parquet.iter_batches(size, groups, [name], use_threads=False)
+            columns[name] = _slice(batches, start - first, stop - first)
+            window.reset()
+        return pa.table(columns)
 
 
-def _read_part(
-    parquet: pq.ParquetFile, groups: range, start: int, stop: int, names: Sequence[str]
-) -> pa.Table:
-    """Arrow cannot seek within a row group, so the rows before `start` are read and let go.
+def _values_per_row(chunk: Any, n_rows: int, path: Sequence[str]) -> int | None:
+    """1 for a plain column, the length for lists that can all have one length, else None."""
+    if len(path) == 1:
+        return 1 if chunk.num_values == n_rows else None
+    statistics = chunk.statistics
+    complete = statistics is not None and statistics.has_null_count and not statistics.null_count
+    is_vector = len(path) == 3 and chunk.physical_type in ("FLOAT", "DOUBLE")
+    return (
+        chunk.num_values // n_rows
+        if complete and is_vector and not chunk.num_values % n_rows
+        else None
+    )
 
-    Columns go one at a time, which keeps one column's buffers in memory rather than all.
-    """
-    group = parquet.metadata.row_group(groups[0])
-    longest = max(group.column(leaf).num_values for leaf in range(group.num_columns))
-    size = max(1, min(stop, _BATCH_BYTES // 8 * group.num_rows // max(longest, 1), 2**16))
-    columns = {}
-    for name in names:
-        parts, position = [], 0
-        for batch in parquet.iter_batches(size, groups, [name], use_threads=False):
-            if position + len(batch) > start:
-                parts.append(batch[name][max(start - position, 0) : stop - position])
-            position += len(batch)
-            if position >= stop:
-                break
-        columns[name] = pa.chunked_array(parts).combine_chunks()
-    return pa.table(columns)
+
+def _slice(batches: Iterator[pa.RecordBatch], start: int, stop: int) -> pa.ChunkedArray:
+    parts, position = [], 0
+    while position < stop:
+        values = next(batches).column(0)
+        if position + len(values) > start:
+            parts.append(values[max(start - position, 0) : stop - position])
+        position += len(values)
+    return pa.chunked_array(parts)

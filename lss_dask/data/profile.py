@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.block import Array
-from lss_dask.data.cells import CellError, kind_of, to_floats
+from lss_dask.data.cells import CellError, kind_of, loosely, to_floats
 from lss_dask.data.limits import MAX_CLASSES, MAX_GUESSED_LEVELS, MAX_LEVELS
 from lss_dask.data.plan import Plan
 from lss_dask.data.request import listed
@@ -204,7 +204,7 @@ def _profile_text(column: pa.DictionaryArray, name: str, plan: Plan) -> ColumnPr
 
 def unknown_label(label: str, known: pa.Array) -> str:
     classes = known.to_pylist()
-    close = [name for name in classes if name.casefold().strip(".") == label.casefold().strip(".")]
+    close = [name for name in classes if loosely(name) == loosely(label)]
     hint = (
         f"; it differs from {close[0]!r} only in spelling, so respell the labels" if close else ""
     )

@@ -98,7 +98,7 @@ def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspa
     if request.keep:
         raise InputError(f"{origin} is a converted store, which has no columns to --keep")
     segments = [
-        (store, segment, Schema.from_json(segment.get("schema")))
+        (store, segment, Schema.from_json(segment["schema"]))
         for store in stores
         for segment in complete_segments(
             read_manifest((store.members or {})["zarr.json"]), store.path

@@ -180,11 +180,9 @@ def _guess_encoding(raw: bytes, origin: str) -> str:
     even, odd = raw[:400:2].count(0), raw[1:400:2].count(0)
     if max(even, odd) > len(raw[:400]) / 4 and min(even, odd) <= max(even, odd) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
-    text = raw.decode("utf-8", "surrogateescape")
     # Western text has accents here and there; whole words of such bytes are another script.
-    if re.search("[\udc80-\udcff]", text[:-3]) and re.search(
-        "(?=[^\0-\x7f]{0,3}[\udc80-\udcff])[^\0-\x7f]{4}", text[:-3]
-    ):
+    words = set(re.findall(rb"[\x80-\xff]{4,}+(?=[\x00-\x7f])", raw))
+    if any(word.decode("utf-8", "ignore").encode() != word for word in words):
         if raw.count(0) > len(raw) // 1000:
             raise _not_text(origin)
         raise InputError(
