@@ -51,13 +51,15 @@ class Objective:
         assert self.l1_ratio == 0
         n, d = self.X.shape
         mean = np.asarray(self.X.mean(axis=0, dtype=float)).ravel()
+        varies = scipy.sparse.issparse(self.X) or np.ptp(self.X, axis=0) > 0
+        mean = mean if np.all(varies) else np.where(varies, mean, self.X[0])
         x = np.zeros(d) if coef is None else np.ravel(coef).astype(float)
         b = float(np.ravel(intercept)[0])
         value = self(x, b)
         for _ in range(100):
             _, slope, curvature = self.rows(self.X @ x + b + self.offset)
             gradient = np.append(self.X.T @ slope - mean * slope.sum(), slope.sum()) / n
-            gradient[:-1] += self.strength * x
+            gradient[:-1] = varies * gradient[:-1] + self.strength * x
             step = -self._solve((curvature + 1e-9 * curvature.mean()) / n, mean, gradient)
             if -gradient @ step <= 2e-13 * value:
                 return value

@@ -36,13 +36,14 @@ def describe(model: Model) -> dict[str, Any]:
     }
 
 
-def conclude(model: Model, location: str) -> int:
+def conclude(model: Model, location: str | None) -> int:
     """Say how the fit ended, and give the exit code: 3 if it fell short of its solver's aim."""
     if model.warning:
         say(f"warning: {model.warning}")
     passes = f"{model.n_passes} pass{'es' * (model.n_passes != 1)}"
     say(
         f"{model.status} after {passes} over {model.n_rows:,} rows and "
-        f"{model.schema.n_features:,} features: objective {model.objective:.10g}; wrote {location}"
+        f"{model.schema.n_features:,} features: objective {model.objective:.10g}"
+        + (f"; wrote {location}" if location else "")
     )
     return 3 if model.warning or model.status == "max_passes" else 0

@@ -21,7 +21,8 @@ def solve_exactly(problem: Problem, rows: Rows, track: Track, lightest: float = 
     objective = rows.loss_and_slope(loss, rows.predict(point))[0] + penalty.value(point)
     for _ in range(_MAX_ROUNDS):
         allowed = allowed_gap(problem, point, objective)
-        minimum = newton.minimise(point, _MARGIN * allowed + 1e-16 * abs(objective), lowest=lowest)
+        tolerance = _MARGIN * allowed + 1e-16 * abs(objective)
+        minimum = newton.minimise(point, tolerance, lowest=lowest, acceptable=allowed)
         point, objective, slack = minimum.point, minimum.value, 0.0
         if isinstance(loss, Pinball):
             terms = loss.rounding_terms(rows.predict(point)[:, 0], rows.y)

@@ -99,10 +99,12 @@ class Newton:
         pull: Pull | None = None,
         share: float = 0.0,
         lowest: float = -np.inf,
+        acceptable: float = 0.0,
     ) -> Minimum:
         """Stops when a step would gain under `tolerance`, or under `share` of the gain so far.
 
-        It gives up once the objective is under `lowest`.
+        A gain under `acceptable` that rounding hides counts as converged too. It gives up once
+        the objective is under `lowest`.
         """
         pull = pull or Pull(start)
         if pull.damping != self._pull.damping:
@@ -123,9 +125,7 @@ class Newton:
             if gain <= enough and self._floor <= _TRUSTED_FLOOR:
                 return self._finish(state, target, gain, first, enough)
             moved, step = self._line_search(state, target, gain)
-            if (
-                moved is None and fresh and gain <= 1e-11 * abs(state.value)
-            ):  # only rounding is left
+            if moved is None and fresh and gain <= max(acceptable, 1e-11 * abs(state.value)):
                 return self._finish(state, target, gain, first, enough)
             if moved is None and fresh and self._floor == 1.0:
                 break

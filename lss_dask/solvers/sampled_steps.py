@@ -101,7 +101,7 @@ class SampledSteps:
             pull = Pull(best.point, linear, level * track.damping, stiffness)
             # No loss is negative, so a model that promises more than F has run off the data.
             lowest = value - 1.5 * abs(best.objective) - getattr(best.loss, "width", 0.0)
-            minimum = newton.minimise(best.point, tolerance, pull, share, lowest)
+            minimum = newton.minimise(best.point, tolerance, pull, share, lowest, 100 * tolerance)
             if minimum.value >= lowest and (
                 minimum.converged or minimum.decrease > 100 * tolerance
             ):
