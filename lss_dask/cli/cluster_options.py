@@ -3,57 +3,51 @@
 from __future__ import annotations
 
 import argparse
-import logging
-import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager
+from dataclasses import fields
+from typing import Any
 
-from lss_dask.errors import InputError, RunError
+from lss_dask.engine.cluster import CONNECT_SECONDS, WORKER_SECONDS, ClusterOptions, use_cluster
 
 
 def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("cluster")
-    group.add_argument(
+    add = parser.add_argument_group("cluster").add_argument
+    add(
         "--scheduler",
         metavar="ADDRESS",
         help="a running scheduler (default: DASK_SCHEDULER_ADDRESS, or else a local cluster)",
     )
-    group.add_argument(
+    add("--scheduler-file", metavar="FILE", help="the file that a scheduler writes its address to")
+    add("--tls-ca-file", metavar="FILE", help="the authority of the cluster's certificates")
+    add("--tls-cert", metavar="FILE", help="this client's certificate")
+    add("--tls-key", metavar="FILE", help="its key, unless the certificate's file holds it")
+    add("--wait-for-workers", type=int, metavar="N", help="start once there are N (default 1)")
+    add(
+        "--connect-timeout",
+        type=float,
+        metavar="SECONDS",
+        help=f"to reach the scheduler (default {CONNECT_SECONDS:g})",
+    )
+    add(
+        "--worker-timeout",
+        type=float,
+        metavar="SECONDS",
+        help=f"to wait for workers, at the start or when all are gone (default {WORKER_SECONDS:g})",
+    )
+    add(
         "--workers",
         type=int,
         metavar="N",
         help="processes of the local cluster; 0 uses threads in this process instead",
     )
-    group.add_argument("--memory-limit", metavar="SIZE", help="of each local worker, such as 2GB")
+    add("--memory-limit", metavar="SIZE", help="of each local worker, such as 2GB")
 
 
-@contextmanager
-def connect(args: argparse.Namespace) -> Iterator[None]:
+def given_cluster_flags(args: argparse.Namespace) -> dict[str, Any]:
+    values = {field.name: getattr(args, field.name, None) for field in fields(ClusterOptions)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def connect(args: argparse.Namespace) -> AbstractContextManager[None]:
     """Make the cluster that the arguments name the current one."""
-    address = args.scheduler or (args.workers is None and os.environ.get("DASK_SCHEDULER_ADDRESS"))
-    if address and (args.workers is not None or args.memory_limit):
-        raise InputError("--workers and --memory-limit are for the local cluster, not --scheduler")
-    if args.workers == 0 and not args.memory_limit:
-        yield
-        return
-    if args.workers is not None and args.workers < 1:
-        raise InputError("--workers must be at least 0, and at least 1 with --memory-limit")
-    from distributed import Client, LocalCluster
-
-    with ExitStack() as stack:
-        if not address:
-            address = stack.enter_context(
-                LocalCluster(
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                    n_workers=args.workers,
-                    memory_limit=args.memory_limit or "auto",
-                    silence_logs=logging.CRITICAL,
-                )
-            )
-        try:
-            stack.enter_context(Client(address))
-        except OSError as error:
-            raise RunError(f"cannot reach the scheduler at {address}: {error}") from error
-        yield
+    return use_cluster(ClusterOptions(**given_cluster_flags(args)))

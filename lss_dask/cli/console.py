@@ -7,13 +7,41 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import UTC, datetime
 from typing import Any
+
+from lss_dask.model.redaction import redact
 
 _HEADINGS = ("pass", "rows", "objective", "est. gap", "sample", "seconds")
 _WIDTHS = (4, 14, 18, 9, 9, 8)
+_as_json = False
 
 
-def say(text: str) -> None:
+@contextmanager
+def log_format(name: str) -> Iterator[None]:
+    """With "json", every line of standard error is one object."""
+    global _as_json
+    before, _as_json = _as_json, name == "json"
+    try:
+        yield
+    finally:
+        _as_json = before
+
+
+def say(text: str, event: str = "message", **facts: Any) -> None:
+    """One line of the log, without credentials. `event` and `facts` go to JSON logs only.
+
+    A text that starts with "warning: " or "error: " has that level.
+    """
+    text = redact(text)
+    level = next((name for name in ("warning", "error") if text.startswith(f"{name}: ")), "info")
+    if _as_json:
+        time = datetime.now(UTC).isoformat(timespec="milliseconds")
+        message = text.removeprefix(f"{level}: ")
+        entry = {"time": time, "level": level, "event": event, "message": message, **facts}
+        text = json.dumps(_strict(entry))
+    elif level == "error":
+        text = f"lss-dask: {text}"
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -42,12 +70,15 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 @contextmanager
 def pass_display() -> Iterator[Callable[[dict[str, Any]], None]]:
     """Gives a function that shows one entry of a fit's history. A terminal also gets a spinner."""
-    from rich.console import Console
-
+    if _as_json:
+        yield lambda entry: say(f"pass {entry['pass']} is done", "pass", **entry)
+        return
     say(_line(_HEADINGS))
     if not sys.stderr.isatty():
         yield lambda entry: say(_pass_line(entry))
         return
+    from rich.console import Console
+
     console = Console(stderr=True)
     with console.status("reading the data") as status:
 

@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import argparse
+import json
+import logging
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+import traceback
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
+from typing import NoReturn
 
 from lss_dask import __version__
+from lss_dask.cli.console import log_format, say
 from lss_dask.errors import InputError, RunError
+from lss_dask.model.redaction import redact, remember_secrets
 
 # Each name is a module here with add_arguments(parser) and run(args) -> exit code. Only the
 # module of the command in use is imported.
@@ -21,14 +31,19 @@ COMMANDS = {
     "coreset": "write a small weighted sample that stands for the data",
     "sketch": "summarise data in one read, and fit from the summaries",
     "retrain": "run a job file: fit, compare with the current model, publish",
-    "registry": "list, roll back or prune published models",
+    "registry": "list, roll back, promote or prune published models",
     "report": "write an HTML page about a model",
     "demo": "train on New York's flights of 2013",
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(redact(message))
+
+
 def build_parser(command: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="lss-dask",
         description="Exact linear models on a Dask cluster in about four reads of the data.",
         epilog="Exit codes: 0 done, 1 failure at run time, 2 bad input or options, "
@@ -41,21 +56,82 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
         if name == command:
             module = import_module(f"lss_dask.cli.{name}")
             module.add_arguments(subparser)
+            _add_log_arguments(subparser)
             subparser.set_defaults(run=module.run)
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    _remember_secrets(words)
     args = build_parser(words[0] if words else None).parse_args(words)
+    with log_format(args.log_format), _library_messages(args.debug), _stop_on_sigterm():
+        try:
+            return args.run(args)
+        except (Exception, KeyboardInterrupt) as error:
+            if args.debug:
+                say(traceback.format_exc().rstrip())
+            message, code = _explain(error)
+            say(f"error: {message}", "failed", exit_code=code)
+            return code
+
+
+def _explain(error: BaseException) -> tuple[str, int]:
+    """One line, and the exit code."""
+    if isinstance(error, KeyboardInterrupt):
+        stop = signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT
+        return f"stopped by {stop.name}", 128 + stop
+    if isinstance(error, InputError | RunError):
+        return str(error), 2 if isinstance(error, InputError) else 1
+    text = " ".join(str(error).split())
+    if isinstance(error, MemoryError):
+        return f"out of memory: {text}".removesuffix(": "), 1
+    if isinstance(error, OSError):
+        return text or type(error).__name__, 1
+    return f"unexpected {type(error).__name__}: {text} (--debug shows where)", 1
+
+
+def _add_log_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("log (on standard error)").add_argument
+    add("--log-format", choices=("text", "json"), default="text", help="json: an object a line")
+    add("--debug", action="store_true", help="also show tracebacks and Dask's own log")
+
+
+def _remember_secrets(words: Sequence[str]) -> None:
+    """Before parsing, since a mistyped flag is echoed together with its value."""
+    for word in words:
+        name, equals, value = (word.partition("=")[2] if word[:2] == "--" else word).partition("=")
+        if equals and name.isidentifier():
+            try:
+                nested = json.loads(value) if value.startswith("{") else value
+            except ValueError:
+                nested = value
+            remember_secrets({name: nested})
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which unwinds the stack as Ctrl-C does."""
+
+
+@contextmanager
+def _stop_on_sigterm() -> Iterator[None]:
+    def stop(*_: object) -> NoReturn:
+        raise _Terminated
+
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, stop))
+        yield
+
+
+@contextmanager
+def _library_messages(debug: bool) -> Iterator[None]:
+    """Send Python's warnings through `say`. Dask logs pages where one line will do."""
+    before = logging.root.manager.disable
+    logging.disable(before if debug else logging.CRITICAL)
     try:
-        return args.run(args)
-    except InputError as error:
-        return _fail(error, 2)
-    except (RunError, OSError, MemoryError) as error:
-        return _fail(error, 1)
-
-
-def _fail(error: BaseException, code: int) -> int:
-    print(f"lss-dask: error: {error}", file=sys.stderr)
-    return code
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            yield
+    finally:
+        logging.disable(before)

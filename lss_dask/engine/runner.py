@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import asyncio
 import functools
 import operator
 import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, Future, wait
 from typing import Any
 
 import dask
@@ -16,11 +18,13 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from lss_dask.block import Summary
+from lss_dask.engine.cluster import CLUSTER_IN_USE, WORKER_SECONDS
 from lss_dask.errors import RunError
 
 Graph = dict[Any, Any]
 FAN_IN = 16
 _POLL_SECONDS = 1.0
+_SCHEDULER_LOST = "the connection to the scheduler was lost"
 
 
 class LostDataError(RunError):
@@ -34,6 +38,8 @@ def current_client() -> Any:
     try:
         return sys.modules["distributed"].Client.current()
     except ValueError:
+        if dask.config.get(CLUSTER_IN_USE, False):  # its client gave up; threads must not take over
+            raise RunError(_SCHEDULER_LOST) from None
         return None
 
 
@@ -47,35 +53,53 @@ def compute(graph: Graph, keys: list[Any]) -> list[Any]:
     client = current_client()
     if client is None:
         return list(dask.threaded.get(graph, keys))
+    if client.status != "running":
+        raise RunError(_SCHEDULER_LOST)
     return gather(client, client.get(graph, keys, sync=False))
 
 
 def gather(client: Any, futures: list[Any]) -> list[Any]:
     """The futures' values. Fails, where Dask would wait for ever, once the cluster is gone."""
-    from concurrent.futures import CancelledError
+    from distributed import KilledWorker
 
-    from distributed import KilledWorker, wait
+    async def fetch() -> list[Any]:
+        return await client.gather(futures, asynchronous=True)
 
-    patience = float(dask.config.get("lss_dask.worker_timeout", 60))
-    last_seen = time.monotonic()
+    # The fetch itself is watched, since workers may die between a task's end and its transfer.
+    fetching = asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop)
     try:
-        while True:
-            try:
-                wait(futures, timeout=_POLL_SECONDS)
-                return client.gather(futures)
-            except TimeoutError:
-                if any(future.status == "error" for future in futures):
-                    client.gather([future for future in futures if future.status == "error"])
-                if client.status == "running" and client.nthreads():
-                    last_seen = time.monotonic()
-                elif time.monotonic() - last_seen > patience:
-                    raise RunError(f"the cluster has had no worker for {patience:g} s") from None
+        _watch(client, fetching)
+        return fetching.result()
     except KilledWorker as error:
         raise RunError(f"workers keep dying, perhaps for lack of memory: {error}") from error
     except CancelledError as error:
         if client.status != "running":
-            raise RunError("the connection to the scheduler was lost") from error
+            raise RunError(_SCHEDULER_LOST) from error
         raise LostDataError(f"the scheduler cancelled the pass: {error}") from error
+    except OSError as error:
+        if client.status != "running":
+            raise RunError(_SCHEDULER_LOST) from error
+        raise
+    finally:
+        fetching.cancel()
+
+
+def _watch(client: Any, fetching: Future[Any]) -> None:
+    """Wait for `fetching`. A pass of under a second costs the scheduler no question."""
+    patience = float(dask.config.get("lss_dask.worker_timeout", WORKER_SECONDS))
+    last_seen = time.monotonic()
+    while not wait([fetching], _POLL_SECONDS).done:
+        if client.status != "running":
+            raise RunError(_SCHEDULER_LOST)
+        try:
+            if client.nthreads(callback_timeout=patience):
+                last_seen = time.monotonic()
+        except TimeoutError:
+            raise RunError(f"the scheduler has not answered for {patience:g} s") from None
+        except OSError as error:
+            raise RunError(_SCHEDULER_LOST) from error
+        if time.monotonic() - last_seen > patience:
+            raise RunError(f"the cluster has had no worker for {patience:g} s")
 
 
 def _merge_all(merge: Callable[[Summary, Summary], Summary], *summaries: Summary) -> Summary:

@@ -1,0 +1,222 @@
+"""Starting a local cluster, or joining a running one and checking that it can do the work."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import os
+import pkgutil
+import ssl
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lss_dask import __version__
+from lss_dask.errors import InputError, RunError
+
+CONNECT_SECONDS, WORKER_SECONDS = 30.0, 60.0
+CLUSTER_IN_USE = "lss_dask.cluster_in_use"  # a key of Dask's configuration
+_CLOSE_SECONDS = 3.0
+_TLS = ("tls_ca_file", "tls_cert", "tls_key")
+_LOCAL = ("workers", "memory_limit")
+_REMOTE = ("scheduler", "scheduler_file", "wait_for_workers", *_TLS)
+
+
+@dataclass(frozen=True)
+class ClusterOptions:
+    """The cluster flags of the command line. None stands for a flag that is not given."""
+
+    scheduler: str | None = None
+    scheduler_file: str | None = None
+    tls_ca_file: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+    wait_for_workers: int | None = None
+    connect_timeout: float | None = None
+    worker_timeout: float | None = None
+    workers: int | None = None
+    memory_limit: str | int | None = None
+
+    def __post_init__(self) -> None:
+        local, remote = self._given(_LOCAL), self._given(_REMOTE)
+        if local and remote:
+            raise InputError(
+                f"{local[0]} is for the local cluster, and does not go with {remote[0]}"
+            )
+        if self.scheduler and self.scheduler_file:
+            raise InputError("give --scheduler or --scheduler-file, not both")
+        if remote and not (self.address or self.scheduler_file):
+            raise InputError(f"{remote[0]} needs the address of a running scheduler")
+        if self._given(_TLS) and not (self.tls_ca_file and self.tls_cert):
+            raise InputError("TLS is mutual here: it needs both --tls-ca-file and --tls-cert")
+        if self.workers is not None and self.workers < (self.memory_limit is not None):
+            raise InputError("--workers must be at least 0, and at least 1 with --memory-limit")
+        for name in ("wait_for_workers", "connect_timeout", "worker_timeout"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"{_flag(name)} must be above 0, not {value}")
+
+    @property
+    def address(self) -> str | None:
+        if self.scheduler or self.scheduler_file or self._given(_LOCAL):
+            return self.scheduler
+        return os.environ.get("DASK_SCHEDULER_ADDRESS") or None
+
+    def _given(self, names: tuple[str, ...]) -> list[str]:
+        return [_flag(name) for name in names if getattr(self, name) is not None]
+
+
+@contextmanager
+def use_cluster(options: ClusterOptions) -> Iterator[None]:
+    """Make the cluster that the options name the current one."""
+    if options.workers == 0:
+        yield
+        return
+    import dask
+
+    patience = options.worker_timeout or dask.config.get("lss_dask.worker_timeout", WORKER_SECONDS)
+    timeout = options.connect_timeout or CONNECT_SECONDS
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set({"lss_dask.worker_timeout": patience}))
+        if options.address or options.scheduler_file:
+            client = _join(options, timeout)
+            stack.callback(_close, client)
+            _wait_for_workers(client, options.wait_for_workers or 1, float(patience))
+            check_installed(client)
+        else:
+            _start_local(options, timeout, stack)
+        with dask.config.set({CLUSTER_IN_USE: True}):
+            yield
+
+
+def check_installed(client: Any) -> None:
+    """The scheduler unpickles graphs and the workers run them, so all need this release."""
+    # A function of the standard library, since one of ours could not be unpickled there.
+    question = pkgutil.resolve_name, "lss_dask:__version__"
+    try:
+        answers = {"the scheduler": client.run_on_scheduler(*question)}
+    except ImportError as error:
+        answers = {"the scheduler": error}
+    answers |= {f"worker {k}": v for k, v in client.run(*question, on_error="return").items()}
+    wrong = {
+        place: f"has lss-dask {answer}" if isinstance(answer, str) else "cannot import lss_dask"
+        for place, answer in answers.items()
+        if answer != __version__ and not isinstance(answer, OSError)  # that worker has just left
+    }
+    if wrong:
+        place, problem = next(iter(wrong.items()))
+        others = f" ({len(wrong)} processes of the cluster differ)" * (len(wrong) > 1)
+        raise RunError(
+            f"{place} {problem}{others}: install lss-dask {__version__}, which this command "
+            "runs, for the scheduler and every worker"
+        )
+
+
+def _start_local(options: ClusterOptions, timeout: float, stack: ExitStack) -> None:
+    import dask
+    from distributed import Client, LocalCluster
+
+    limit = options.memory_limit
+    try:
+        if isinstance(limit, str) and limit != "auto":
+            limit = dask.utils.parse_bytes(limit)
+    except ValueError:
+        raise InputError(f"--memory-limit takes a size such as 2GB, not {limit!r}") from None
+    quiet = {
+        "distributed.scheduler.http.routes": [],
+        "distributed.worker.http.routes": [],
+        "distributed.worker.profile.enabled": False,
+    }
+    stack.enter_context(dask.config.set(quiet))
+    cluster = LocalCluster(
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        n_workers=options.workers,
+        memory_limit="auto" if limit is None else limit,
+        silence_logs=logging.CRITICAL,
+    )
+    stack.enter_context(cluster)
+    stack.callback(_close, Client(cluster, timeout=timeout))
+
+
+def _join(options: ClusterOptions, timeout: float) -> Any:
+    from distributed import Client, Security
+
+    address = options.address or _address_in(Path(str(options.scheduler_file)), timeout)
+    security = None
+    if options.tls_ca_file:
+        _check_certificates(options)
+        address = address if "://" in address else f"tls://{address}"
+        if not address.startswith(("tls://", "wss://")):
+            raise InputError(f"{address} is not encrypted: with certificates it must be tls://")
+        security = Security(
+            tls_ca_file=options.tls_ca_file,
+            tls_client_cert=options.tls_cert,
+            tls_client_key=options.tls_key,
+            require_encryption=True,
+        )
+    elif address.startswith("tls://") and not Security().tls_client_cert:
+        raise InputError(f"{address} needs --tls-ca-file, --tls-cert and --tls-key")
+    try:
+        return Client(address, timeout=timeout, security=security)
+    except ValueError as error:
+        raise InputError(f"{address!r} is not a scheduler's address: {error}") from error
+    except OSError as error:
+        hint = "; check that it trusts this certificate" if security else ""
+        reason = error.__cause__ or error
+        raise RunError(
+            f"cannot connect to the scheduler at {address} within {timeout:g} s{hint} ({reason})"
+        ) from error
+
+
+def _address_in(file: Path, timeout: float) -> str:
+    """Dask would wait for the file for ever."""
+    deadline = time.monotonic() + timeout
+    while True:
+        try:
+            return str(json.loads(file.read_text())["address"])
+        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            if time.monotonic() > deadline:
+                raise RunError(f"no scheduler wrote {file} within {timeout:g} s") from None
+            time.sleep(0.1)
+
+
+def _check_certificates(options: ClusterOptions) -> None:
+    for name in _TLS:
+        if (path := getattr(options, name)) is not None and not os.access(path, os.R_OK):
+            raise InputError(f"cannot read {path}, which is given as {_flag(name)}")
+    try:
+        context = ssl.create_default_context(cafile=options.tls_ca_file)
+        context.load_cert_chain(str(options.tls_cert), options.tls_key, password="")
+    except OSError as error:
+        raise InputError(
+            "--tls-ca-file, --tls-cert and --tls-key must be PEM files, with the certificate's "
+            f"own key and no passphrase: {error}"
+        ) from error
+
+
+def _wait_for_workers(client: Any, count: int, patience: float) -> None:
+    deadline = time.monotonic() + patience
+    try:
+        while (found := len(client.nthreads(callback_timeout=patience))) < count:
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"the cluster has {found} workers after {patience:g} s, and needs {count}: "
+                    "see --wait-for-workers and --worker-timeout"
+                )
+            time.sleep(0.1)
+    except OSError as error:
+        raise RunError("the connection to the scheduler was lost") from error
+
+
+def _close(client: Any) -> None:
+    with suppress(OSError):  # a scheduler that is gone cannot say goodbye
+        client.close(timeout=_CLOSE_SECONDS)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
