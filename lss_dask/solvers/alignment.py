@@ -1,0 +1,77 @@
+"""One schema for summaries that were built apart, whose levels and classes may differ."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from lss_dask.block import Array
+from lss_dask.data.schema import ROLES, Input, Schema, sort_levels
+from lss_dask.errors import InputError
+
+
+def common_schema(first: Schema, second: Schema) -> Schema:
+    """All the levels and classes of both. A level that a day lacks is a column of zeros there."""
+    if first == second:
+        return first
+    for role in ROLES:
+        if (mine := getattr(first, role)) != (theirs := getattr(second, role)):
+            _refuse(f"the {role} is {mine!r} in one and {theirs!r} in the other")
+    others = {column.name: column for column in second.inputs}
+    if lone := sorted(others.keys() ^ {column.name for column in first.inputs}):
+        _refuse(f"only one has the column {lone[0]!r}")
+    inputs = tuple(_common_input(column, others[column.name]) for column in first.inputs)
+    return replace(first, inputs=inputs, classes=_common_classes(first.classes, second.classes))
+
+
+def column_positions(schema: Schema, common: Schema) -> Array:
+    """Where each of the schema's features lies in the common one."""
+    starts = np.cumsum([0, *(column.width for column in common.inputs)])
+    homes = {c.name: (int(start), c) for start, c in zip(starts, common.inputs, strict=False)}
+    positions = []
+    for column in schema.inputs:
+        start, home = homes[column.name]
+        if column.kind == "category":
+            places = {level: start + i for i, level in enumerate(home.levels.to_pylist())}
+            positions += [places[level] for level in column.levels.to_pylist()]
+        else:
+            positions += range(start, start + column.width)
+    return np.array(positions, np.intp)
+
+
+def _common_input(mine: Input, theirs: Input) -> Input:
+    name = mine.name
+    if mine.kind != theirs.kind:
+        _refuse(f"{name!r} is a {mine.kind} in one and a {theirs.kind} in the other")
+    if mine.kind == "category":
+        if mine.baseline != theirs.baseline:
+            _refuse(f"{name!r} omits {mine.baseline!r} in one, {theirs.baseline!r} in the other")
+        levels = {*mine.levels.to_pylist(), *theirs.levels.to_pylist()}
+        return Input.category(name, sort_levels(list(levels)), mine.baseline)
+    # Sparse text files name only the features that they use, so their widths may differ.
+    may_grow = mine.kind == "array" and mine.first_index is not None
+    if mine.first_index != theirs.first_index:
+        _refuse("their features are numbered from different indices")
+    if mine.width != theirs.width and not may_grow:
+        _refuse(f"{name!r} has {mine.width} columns in one and {theirs.width} in the other")
+    return mine if mine.width >= theirs.width else theirs
+
+
+def _common_classes(mine: list[Any] | None, theirs: list[Any] | None) -> list[Any] | None:
+    if mine == theirs:
+        return mine
+    if mine is None or theirs is None:
+        _refuse("the target holds class labels in one and numbers in the other")
+    try:
+        return sorted({*mine, *theirs})
+    except TypeError:
+        _refuse("the class labels are text in one and numbers in the other")
+
+
+def _refuse(reason: str) -> NoReturn:
+    raise InputError(
+        f"the sketches' columns do not match: {reason}. Build one of them again with "
+        "--like OTHER_SKETCH, which reads its data with the other's columns"
+    )
