@@ -34,7 +34,7 @@ from lss_dask.engine.runner import TaskRunner
 STEP = 80_000  # rows of `dense` in 64 MB
 
 
-def best_time(work: Callable[[], object], repeats: int = 3) -> float:
+def best_time(work: Callable[[], object], repeats: int = 2) -> float:
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -135,14 +135,15 @@ def prepare_csv(path: Path, n: int) -> None:
 
 
 def command(*words: object) -> tuple[float, float]:
-    """The seconds and peak megabytes of one run of lss-dask."""
+    """The seconds of one run of lss-dask, and the peak megabytes of its largest process."""
     start, peak = time.perf_counter(), 0
-    line = [sys.executable, "-m", "lss_dask", *map(str, words), "--workers", "0"]
+    line = [sys.executable, "-m", "lss_dask", *map(str, words)]
     process = psutil.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while process.poll() is None:
         with contextlib.suppress(psutil.Error):
-            peak = max(peak, process.memory_info().rss)
-        time.sleep(0.01)
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, *(member.memory_info().rss for member in family))
+        time.sleep(0.05)
     assert process.returncode == 0, line
     return time.perf_counter() - start, peak / 1e6
 
@@ -157,21 +158,29 @@ def bare_conversion(path: Path, store: Path) -> float:
             for start in range(0, size, len(block)):
                 block[: size - start].tofile(Path(folder) / str(start))
 
-    return best_time(functools.partial(pyarrow.csv.read_csv, path), 2) + best_time(write, 2)
+    return best_time(functools.partial(pyarrow.csv.read_csv, path)) + best_time(write)
 
 
 def csv(paths: list[Path]) -> None:
-    print("| File | MB | `convert` s | Peak MB | In process s | pyarrow + write s | Ratio |")
-    print("|---|---|---|---|---|---|---|")
+    print(
+        "| File | MB | `train` s | Peak MB | Conversion s | Peak MB | pyarrow + write s | Ratio |"
+    )
+    print("|---|---|---|---|---|---|---|---|")
     for path in paths:
-        store = path.with_suffix(".zarr")
-        seconds, peak = command("convert", path, "--target", "y", "--out", store, "--overwrite")
-        ours = best_time(functools.partial(convert, path, store, Columns(target="y")), 2)
+        store, model = path.with_suffix(".zarr"), path.with_suffix(".model")
+        cluster = ["--workers", 2, "--memory-limit", "1GB"]
+        train = command(
+            "train", path, "--target", "y", "--loss", "logistic", "--out", model, *cluster
+        )
+        flags = ["--target", "y", "--out", store, "--overwrite", "--workers", 0]
+        _, peak = command("convert", path, *flags)
+        # Timed in this process, as pyarrow is, so that neither pays for imports.
+        ours = best_time(functools.partial(convert, path, store, Columns(target="y")))
         bare = bare_conversion(path, store)
         shutil.rmtree(store)
         print(
-            f"| {path.name} | {path.stat().st_size / 1e6:.0f} | {seconds:.1f} | {peak:.0f} "
-            f"| {ours:.2f} | {bare:.2f} | {ours / bare:.2f} |"
+            f"| {path.name} | {path.stat().st_size / 1e6:.0f} | {train[0]:.1f} | {train[1]:.0f} "
+            f"| {ours:.2f} | {peak:.0f} | {bare:.2f} | {ours / bare:.2f} |"
         )
 
 

@@ -84,7 +84,8 @@ class Spelling:
 
 
 def looks_like_number(text: str) -> bool:
-    return _NUMBER_LIKE.fullmatch(unicodedata.normalize("NFKC", text)) is not None
+    plain = text if text.isascii() else unicodedata.normalize("NFKC", text)
+    return _NUMBER_LIKE.fullmatch(plain) is not None
 
 
 def guess_kind(values: Sequence[str], spelling: Spelling) -> str:

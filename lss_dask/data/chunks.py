@@ -123,6 +123,8 @@ class StoredArray:
                 begin, length = map(int, index[row, column])
                 if begin == _ABSENT:
                     part[...] = self.fill
+                elif begin + length > size:
+                    raise EOFError("its index points past its end")
                 else:
                     self._read_chunk(content, begin, begin + length, first - row * height, part)
 
@@ -165,7 +167,8 @@ class StoredArray:
             stream = pa.CompressedInputStream(pa.PythonFile(content, "r"), codecs[0]["id"])
             self._read_runs(stream, partial(_discard, stream), skip, out)
         else:
-            raw: Any = content.read(end - begin)
+            raw: Any = np.empty(end - begin, np.uint8)  # NumPy asks for huge pages; bytes do not
+            _read_into(content, raw)
             for codec in codecs[:-1]:
                 raw = _decode(raw, codec)
             in_order = out.flags.f_contiguous if self.order == "F" else out.flags.c_contiguous

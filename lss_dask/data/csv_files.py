@@ -26,18 +26,19 @@ def open_csv(files: Sequence[DataFile], request: Request, workspace: Workspace) 
     folders = hive_kinds(list(dialects), request)
     first = next(iter(dialects))
     header = csv_header(list(dialects.values()), first.path, folders)
-    plan = make_plan(header, request)
-    texts, told = [], set()
+    examples: dict[str, str] = {}
     for file, dialect in dialects.items():
-        if (guesses := dialect.describe()) not in told:
-            told.add(guesses)
-            request.note(f"{file.path} is read as {guesses}")
+        examples.setdefault(dialect.describe(), file.path)
+    for guesses, path in examples.items():
+        request.note(f"{path} is read as {guesses}")
+    plan = make_plan(header, request)
+    texts = []
+    for file, dialect in dialects.items():
         constants = {k: v for k, v in file.hive_keys.items() if k in folders}
         constants = {k: v for k, v in constants.items() if k not in dialect.kinds}
         names = [*dialect.kinds, *constants]
         warn_of_extra_columns(names, header, file.path, request)
-        lean = replace(dialect, kinds=dict.fromkeys(dialect.kinds, ""))
-        parser = CsvParser(lean, plan.for_table(names, file.path), constants)
+        parser = CsvParser(dialect, plan.for_table(names, file.path), constants)
         texts.append(TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser))
     pieces, profile, events = parse_files(texts, merge_profiles, workspace)
     report_events(events, request)

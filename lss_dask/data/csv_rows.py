@@ -169,7 +169,7 @@ class CsvParser:
                 column_types=types,
                 include_columns=list(types),
                 null_values=missing + [f" {word}" for word in missing if dialect.padded],
-                decimal_point=dialect.decimal,
+                decimal_point=dialect.decimal or ".",
             ),
         )
 
@@ -199,9 +199,8 @@ class CsvParser:
             else:
                 continue
             sources[name] = KEPT + KEPT + name
-        spelling = replace(
-            self.plan.spelling, decimal=self.dialect.decimal, thousands=self.dialect.thousands
-        )
+        decimal, thousands = self.dialect.decimal or ".", self.dialect.thousands
+        spelling = replace(self.plan.spelling, decimal=decimal, thousands=thousands)
         plan = replace(self.plan, sources=sources, spelling=spelling)
         return plan.conform(columns).combine_chunks()
 

@@ -24,6 +24,7 @@ _WITH_UNIT = re.compile(
     r"[+-]?(?P<before>[$€£¥₹]) ?[+-]?[\d.,]+"
     r"|[+-]?\d[\d.,]*(?P<gap>\s?)(?P<after>[%$€£¥₹]|(?:°|[^\W\d])(?:[^\W\d]|[/²³]){0,9})"
 )
+_PLAIN_DECIMAL = re.compile(r"-?\d*\.(\d\d?|\d{4,})")
 _GROUPED = r"[1-9]\d{0,2}(M\d{3})+"
 
 
@@ -35,7 +36,7 @@ class Dialect:
     delimiter: str = ","
     quote: str = '"'
     padded: bool = False  # spaces follow the delimiter
-    decimal: str = "."
+    decimal: str | None = None  # where nothing shows it, it is a point
     thousands: str = ""
     title_lines: int = 0
     header_rows: int = 0
@@ -59,7 +60,7 @@ class Dialect:
         guesses = [
             f"--encoding {encoding}",
             f"--delimiter {marks.get(self.delimiter, self.delimiter)}",
-            f"--decimal {marks[self.decimal]}",
+            f"--decimal {marks[self.decimal or '.']}",
         ]
         if self.thousands:
             guesses.append(f"--thousands {marks.get(self.thousands, self.thousands)}")
@@ -182,7 +183,9 @@ def _is_padded(lines: Sequence[str], delimiter: str, quote: str) -> bool:
     if delimiter == " " or not lines:
         return False
     text = "".join(lines[:_SAMPLE_ROWS])
-    if quote and re.search(rf"{re.escape(delimiter)} +{quote}[^{re.escape(delimiter)}\r\n]", text):
+    if quote and re.search(
+        rf"{re.escape(delimiter)} +{quote}[^{re.escape(delimiter)}{quote}\r\n]", text
+    ):
         return True
     return 2 * text.count(delimiter + " ") > text.count(delimiter)
 
@@ -215,14 +218,18 @@ def _guess_marks(
     options: ReadOptions,
     like: Dialect | None,
     origin: str,
-) -> tuple[str, str]:
+) -> tuple[str | None, str]:
     """The decimal and thousands marks."""
     votes: Counter[str] = Counter()
     doubts: dict[str, tuple[str, str]] = {}
     inner: Counter[str] = Counter()
     doubtful = {mark: re.compile(_GROUPED.replace("M", f"[{mark}]")) for mark in ".,"}
     for name, values in columns.items():
-        for value in filter(looks_like_number, set(values)):
+        distinct = dict.fromkeys(values)
+        pointed = set(filter(_PLAIN_DECIMAL.fullmatch, distinct))
+        votes += Counter({".": len(pointed)})
+        others = (value for value in distinct if value not in pointed and not value.isdigit())
+        for value in filter(looks_like_number, others):
             digits = re.sub(r"\s", " ", value.strip("+-()\u2212")).replace("\u2019", "'")
             marks = [mark for mark in digits if mark in ".,' "]
             inner.update(marks)
@@ -244,6 +251,5 @@ def _guess_marks(
             f"{origin}, column {unsure[0]!r}: in {unsure[1]!r} the mark could be a decimal or a "
             "thousands mark: give --decimal point or --decimal comma"
         )
-    decimal = decimal or "."
-    seen = (mark for mark, _ in inner.most_common() if mark != decimal)
+    seen = (mark for mark, _ in inner.most_common() if mark != (decimal or "."))
     return decimal, next(seen, "") if options.thousands is None else options.thousands

@@ -66,13 +66,11 @@ class Encoder:
         in_vectors = sum(column.width for column in inputs if column.kind == "vector")
         shape = (n_rows, self.schema.n_features)
         # The order in which most values already lie, so that they are copied in runs.
-        X: Array = np.zeros(shape, self.dtype, order="C" if 2 * in_vectors > shape[1] else "F")
+        X: Array = np.empty(shape, self.dtype, order="C" if 2 * in_vectors > shape[1] else "F")
         for rows, column, start, _, values in self._columns(tables):
             if column.is_text:
-                hit = np.flatnonzero(values >= 0)
-                X[rows.start + hit, start + values[hit]] = 1
-            else:
-                X[rows, start : start + column.width] = values
+                values = (np.arange(column.width, dtype=values.dtype)[:, None] == values).T
+            X[rows, start : start + column.width] = values
         return X
 
     def _sparse(self, tables: Sequence[pa.Table], n_rows: int) -> Matrix:

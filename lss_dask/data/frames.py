@@ -67,9 +67,7 @@ def encode_frame(frame: Any, schema: Schema) -> Matrix:
     """The frame's columns, found by name, as a matrix of shape (len(frame), schema.n_features)."""
     positions = {str(name): i for i, name in enumerate(frame.columns)}
     Names([str(name) for name in frame.columns], "X")  # refuses repeated names
-    request = Request(schema=schema.with_roles({}), need_target=False)
-    if schema.positional:  # the target's place in the layout is still needed
-        request.schema = replace(schema, offset=None, exposure=None)
+    request = Request(schema=replace(schema, offset=None, exposure=None), need_target=False)
     plan = make_plan(Header("X", dict.fromkeys(positions, "unknown")), request)
     columns = {
         name: _to_arrow(frame.iloc[:, positions[name]], name) for name in plan.sources.values()

@@ -75,7 +75,11 @@ class _Judge:
         if self.width > 2 and row.cells == [str(number) for number in range(self.width)]:
             return True  # what pandas writes for a frame made from an array
         if self.numeric:
-            return self.tally(row)[1] > 0
+            numbers, words = self.tally(row)
+            # Names may be whole numbers, such as years; among fractions, a word is a typing error.
+            named = [cell for cell in row.cells if self.is_numeric(cell)]
+            plausible = all(map(str.isdigit, named)) and len(set(named)) == len(named)
+            return words > 0 and (words >= numbers or plausible)
         below = [other for other in self.full if other.start > row.start]
         recurs = any(a == b != "" for other in below for a, b in zip(row.cells, other.cells))  # noqa: B905
         return not recurs

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -24,6 +25,8 @@ _DAY = (
 )
 _TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?(\d\d)?)?"
 _DATE = rf"(?i)^(({_DAY})([t ]{_TIME})?|{_TIME})$"
+_DATE_NAME = re.compile(r"(?i)(^|[^a-z])(date|day|datum|month|timestamp)$|^date([^a-z]|$)")
+_SERIAL_DATES = (25_569, 54_789)  # 1970 and 2050, as spreadsheets count days
 _MANY_LEVELS = 1000
 _FEWEST_IDS = 100
 
@@ -103,6 +106,8 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
         mean = column.total / np.maximum(column.count, 1)
         if column.kind == "vector":
             return Input(name, "vector", len(mean), fill=tuple(mean.tolist()))
+        if _SERIAL_DATES[0] < mean < _SERIAL_DATES[1] and _DATE_NAME.search(name):
+            request.warn(f"column {name!r} is used as a number, but may hold spreadsheet dates")
         return Input(name, column.kind, fill=float(mean))
     levels = sort_levels(_levels_seen(column).to_pylist())
     if name not in plan.declared:

@@ -128,6 +128,11 @@ def _expand(fs: Any, key: str, info: Mapping[str, Any]) -> list[DataFile]:
             raise InputError(f"{key} is a pipe or device, and can be read only once: save it first")
         return [_describe(fs, key, info)]
     inside = {name[len(key) + 1 :]: file for name, file in _walk(fs, key).items()}
+    if any(re.search(r"(^|/)(_delta_log|\.hoodie)/|\.metadata\.json$", name) for name in inside):
+        raise InputError(
+            f"{key} holds a Delta, Hudi or Iceberg table, whose files may include deleted rows: "
+            "export it as plain Parquet"
+        )
     stores = {name.rpartition("/")[0] for name, file in inside.items() if file.name in _ZARR_MARKS}
     members: dict[str, dict[str, DataFile]] = {}
     files = []

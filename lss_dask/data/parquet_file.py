@@ -97,26 +97,36 @@ def read_rows(
         if stop - start == sum(metadata.row_group(group).num_rows for group in groups):
             parquet = reader(content, pre_buffer=not file.is_local)
             return parquet.read_row_groups(groups, names, use_threads=False)
-        # One column at a time keeps one column's buffers in memory, rather than all.
         window = Window(content)
-        parquet = reader(window, pre_buffer=False, buffer_size=2**18)
-        leaves = {path[0]: leaf for leaf, path in enumerate(parquet.reader.column_paths)}
-        group = metadata.row_group(groups[0])
-        columns = {}
-        for name in names:
-            chunk = group.column(leaves[name])
-            width = _values_per_row(
-                chunk, group.num_rows, parquet.reader.column_paths[leaves[name]]
-            )
-            first = 0
-            if start and width and file.is_local and len(groups) == 1:
-                first = window.skip_to(file, chunk, width, start)
-            longest = _BATCH_BYTES * group.num_rows // (8 * max(chunk.num_values, 1))
-            size = max(1, min(stop - first, longest))
-            batches = parquet.iter_batches(size, groups, [name], use_threads=False)
-            columns[name] = _slice(batches, start - first, stop - first)
-            window.reset()
-        return pa.table(columns)
+        parquet = reader(window, pre_buffer=False, buffer_size=2**16 if file.is_local else 2**20)
+        return _read_part(parquet, window, file, groups, range(start, stop), names)
+
+
+def _read_part(
+    parquet: pq.ParquetFile,
+    window: Window,
+    file: DataFile,
+    groups: range,
+    rows: range,
+    names: Sequence[str],
+) -> pa.Table:
+    """One column at a time, which keeps one column's buffers in memory rather than all."""
+    leaves = {path[0]: (leaf, path) for leaf, path in enumerate(parquet.reader.column_paths)}
+    group = parquet.metadata.row_group(groups[0])
+    columns = {}
+    for name in names:
+        leaf, path = leaves[name]
+        chunk = group.column(leaf)
+        width = _values_per_row(chunk, group.num_rows, path)
+        first = 0
+        if rows.start and width and file.is_local and len(groups) == 1:
+            first = window.skip_to(file, chunk, width, rows.start)
+        longest = _BATCH_BYTES * group.num_rows // (8 * max(chunk.num_values, 1))
+        size = max(1, min(rows.stop - first, longest))
+        batches = parquet.iter_batches(size, groups, [name], use_threads=False)
+        columns[name] = _slice(batches, rows.start - first, rows.stop - first)
+        window.reset()
+    return pa.table(columns)
 
 
 def _values_per_row(chunk: Any, n_rows: int, path: Sequence[str]) -> int | None:

@@ -16,17 +16,23 @@ from typing import IO, Any
 from lss_dask.data.listing import DataFile
 
 # Numbers of fields and types in the Thrift definition of a page header.
-_COMPRESSED_SIZE, _DATA_HEADERS, _VALUE_COUNT = 3, (5, 8), 1
+_COMPRESSED_SIZE, _VALUE_COUNT = 3, 1
+_ENCODING_FIELDS = {5: 2, 8: 4}  # within each version's header of a data page
+_DICTIONARY_ENCODINGS = (2, 8)
 _BOOLEANS, _INTEGERS, _BINARY, _STRUCT = (1, 2), (4, 5, 6), 8, 12
 _HEADER_BYTES = 1024
 
 
 @dataclass(frozen=True)
 class Pages:
-    """Data page i starts at byte `offsets[i]` and value `values[i]`; a last entry ends them."""
+    """Data page i starts at byte `offsets[i]` and value `values[i]`; a last entry ends them.
+
+    No page from `first_plain` on needs the dictionary.
+    """
 
     offsets: list[int]
     values: list[int]
+    first_plain: int
 
 
 class Window(io.RawIOBase):
@@ -50,7 +56,8 @@ class Window(io.RawIOBase):
         first = bisect_right(pages.values, row * width) - 1
         while pages.values[first] % width:  # a page may start within a list
             first -= 1
-        self._gap_start, self._end = pages.offsets[0], pages.offsets[-1]
+        self._gap_start = begin if first >= pages.first_plain else pages.offsets[0]
+        self._end = pages.offsets[-1]
         self._gap = pages.offsets[first] - self._gap_start
         return pages.values[first] // width
 
@@ -89,18 +96,20 @@ def _read(content: IO[bytes], begin: int, end: int) -> bytes:
 
 @lru_cache(maxsize=4096)
 def _find_pages(file: DataFile, begin: int, end: int) -> Pages | None:
-    offsets, values, position = [], [0], begin
+    offsets, values, position, first_plain = [], [0], begin, 0
     with open(file.key, "rb", buffering=0) as content:
         while position < end:
             try:
                 header, length = _struct(_read(content, position, position + _HEADER_BYTES), 0)
-                for data in filter(None, map(header.get, _DATA_HEADERS)):
+                for kind in _ENCODING_FIELDS.keys() & header.keys():
                     offsets.append(position)
-                    values.append(values[-1] + data[_VALUE_COUNT])
+                    values.append(values[-1] + header[kind][_VALUE_COUNT])
+                    if header[kind][_ENCODING_FIELDS[kind]] in _DICTIONARY_ENCODINGS:
+                        first_plain = len(offsets)
                 position += length + abs(header[_COMPRESSED_SIZE])
             except (LookupError, TypeError, RecursionError):
                 return None
-    return Pages([*offsets, end], values) if position == end else None
+    return Pages([*offsets, end], values, first_plain) if position == end else None
 
 
 def _struct(data: bytes, at: int) -> tuple[dict[int, Any], int]:

@@ -72,20 +72,29 @@ def open_source(
     files = list_files(location, options)
     kind = detect_format(files, options)
     _refuse_idle_options(kind, files[0].path, columns, options)
-    typed = os.fspath(location) if isinstance(location, str | os.PathLike) else ""
-    fixed = re.split(r"[*?[]", typed)[0].rpartition("/")[0] if re.search(r"[*?[]", typed) else typed
-    if typed and "://" not in typed:
-        fixed = os.path.abspath(fixed)
-    own_keys = frozenset(map(unquote, re.findall(r"([^/=]+)=", fixed)))
+    own_keys = _typed_keys(location)
     request = Request(columns, options, classify, schema, need_target, keep, extend, own_keys)
     scratch = Scratch.name(options)
     try:
         source = _READERS[kind](files, request, Workspace(runner, scratch))
-    except BaseException:
+    except BaseException as error:
         scratch.remove()
+        if type(error) is ValueError and "HTTP" in str(error):  # fsspec has no class for this
+            raise InputError(
+                f"the server cannot send parts of {files[0].path}: download it"
+            ) from error
         raise
     counts = {"files": len(files), **request.counts}
     return replace(source, notes=request.notes, counts=counts, scratch=scratch)
+
+
+def _typed_keys(location: Location | Sequence[Location]) -> frozenset[str]:
+    """The KEY=VALUE folders that a single path fixes. A list of files keeps all its keys."""
+    if not isinstance(location, str | os.PathLike):
+        return frozenset()
+    typed = os.fspath(location)
+    fixed = re.sub(r"[^/]*[*?[].*", "", typed if "://" in typed else os.path.abspath(typed))
+    return frozenset(map(unquote, re.findall(r"([^/=]+)=", fixed)))
 
 
 def detect_format(files: Sequence[DataFile], options: ReadOptions) -> str:

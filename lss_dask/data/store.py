@@ -18,7 +18,7 @@ from lss_dask.data.array_files import read_json
 from lss_dask.data.chunks import StoredArray
 from lss_dask.data.layout import arrange, describe
 from lss_dask.data.listing import DataFile
-from lss_dask.data.names import fold
+from lss_dask.data.names import Names, fold
 from lss_dask.data.options import flag
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Schema
@@ -179,6 +179,8 @@ def _wanted_vectors(stored: Schema, origin: str, request: Request) -> set[str]:
         asked.setdefault("target", "")
     for role in asked:
         name, given = getattr(stored, role), getattr(request.columns, role)
+        if given is not None and stored.layout:
+            given = Names(stored.layout, origin).choose(given, flag(role))
         if name is None or (given is not None and fold(given) != fold(name)):
             was = f"no {flag(role)}" if name is None else f"{flag(role)} {name}"
             raise InputError(f"{origin} was converted with {was}: convert again to change that")

@@ -57,7 +57,7 @@ class Destination:
         schema = self.schema
         assert schema is not None
         inputs = {fold(column.name): column for column in schema.named().inputs}
-        layout = Names(schema.layout or [c.name for c in inputs.values()], self.location)
+        layout = Names(schema.layout or list(schema.input_names), self.location)
 
         def chosen(field: str) -> list[Input | None]:
             names = layout.choose_all(getattr(columns, field), flag(field))

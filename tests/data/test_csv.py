@@ -244,6 +244,7 @@ def test_a_truncated_archive_is_an_error(name, load, write, small_blocks):
         ('{"x": 1, "y": 2}\n', "holds JSON"),
         (bytes(range(32)) * 20, "is not text"),
         ("x,y\nabout 3,1\n4,2\n5,3\n", "row 1 .*'about 3' is not a number"),
+        ("1.5,oops,2.5\n1,2,3\n4,5,6\n", "no column 'y'.*c1, c2, c3"),
         ("x,z,y\n1,2,3\n4,5\n6,7,8\n", "row 2 .*2 fields"),
         ("x,y\n1,2\n3,4\nx,y\n5,6\n", "row 3 .*'x' is not a number"),
     ],

@@ -164,6 +164,11 @@ def test_levels_that_look_alike_get_a_warning(load, write):
     assert "'Red' and 'red'" in load(write("c,y\nred,1\nRed,2\nred,3\n"), target="y").notes
 
 
+def test_serial_dates_get_a_warning(load, write):
+    notes = load(write("order_date,pay,y\n45304,45304,1\n45325,45325,2\n"), target="y").notes
+    assert "'order_date' is used as a number, but may hold" in notes and "'pay'" not in notes
+
+
 def test_boolean_and_numeric_labels(load, write):
     path = write("x,b,n\n1,True,-1\n2,false,+1\n")
     data = load(path, target="b", classify=True)
