@@ -22,6 +22,7 @@ from lss_dask.errors import InputError
 from lss_dask.files import Location, StorageOptions
 from lss_dask.model.metrics import Evaluate
 from lss_dask.model.model import Model
+from lss_dask.model.registry import open_model
 from lss_dask.solvers.fit import build_model, fit_model, new_fit
 from lss_dask.solvers.options import SOLVERS, FitOptions
 from lss_dask.solvers.problem import Fit
@@ -295,7 +296,7 @@ def load_model(
     path: Location, storage_options: StorageOptions = None
 ) -> LSSClassifier | LSSRegressor:
     """The fitted estimator in a model file, or the current one of a registry."""
-    return estimator_of(Model.load(path, storage_options))
+    return estimator_of(open_model(path, storage_options))
 
 
 def estimator_of(model: Model) -> LSSClassifier | LSSRegressor:

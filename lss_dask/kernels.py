@@ -74,7 +74,7 @@ def probe_and_accumulate(
     slope: Array,
     gradient: Array,
 ) -> None:
-    """`predict_and_accumulate` for x = vectors[0], and norms = sum_k ([ahead, 1] @ vectors[k])^2."""
+    """`predict_and_accumulate` for x = vectors[0], and norms = |[ahead, 1] vectors[1:]^T|^2."""
     d = ahead.shape[1]
     for i in range(max(len(ahead), len(behind))):
         if i < len(ahead):

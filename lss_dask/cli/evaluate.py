@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 
 from lss_dask.cli.cluster_options import add_cluster_arguments
 from lss_dask.cli.console import print_json, print_table
@@ -22,9 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from lss_dask.data.options import Columns
     from lss_dask.model.metrics import Evaluate
-    from lss_dask.model.model import Model
+    from lss_dask.model.registry import open_model
 
-    model = Model.load(args.model, read_options(args).storage_options)
+    model = open_model(args.model, read_options(args).storage_options)
+    if model.classes and isinstance(model.classes[0], str | bool) and not model.schema.classes:
+        # Fitted in Python, where labels come as they are. A file's text comes as codes.
+        model = replace(model, schema=replace(model.schema, classes=model.classes))
     request = {"columns": Columns(target=args.target), "classify": model.classes is not None}
     with open_data(args, schema=model.schema, **request) as (_, data):
         metrics = data.reduce(Evaluate(model, coded=True)).metrics(model)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.cluster_options import add_cluster_arguments
 from lss_dask.cli.console import say
-from lss_dask.cli.data_options import add_read_arguments, read_options
+from lss_dask.cli.data_options import add_read_arguments, name_list, read_options
 from lss_dask.cli.opening import DATA_HELP, open_data
 from lss_dask.errors import InputError
 
@@ -28,7 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help=".csv, .tsv or .parquet; a row for each of DATA's",
     )
-    add("--keep", default="", metavar="A,B", help="columns to copy to the output, such as ids")
+    add(
+        "--keep",
+        type=name_list,
+        default=(),
+        metavar="A,B",
+        help="columns to copy to the output, such as ids",
+    )
     add_read_arguments(parser)
     add_cluster_arguments(parser)
 
@@ -37,13 +43,13 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.data.output import check_output, write_tables
     from lss_dask.engine.runner import TaskRunner
     from lss_dask.files import check_writable
-    from lss_dask.model.model import Model
+    from lss_dask.model.registry import open_model
 
     storage = read_options(args).storage_options
     check_output(args.out)
     check_writable(args.out, storage, reads=[args.data, args.model])
-    model = Model.load(args.model, storage)
-    keep = [name for name in args.keep.split(",") if name]
+    model = open_model(args.model, storage)
+    keep = args.keep
     with open_data(args, schema=model.schema, need_target=False, keep=keep) as (source, data):
         kept = source.kept if keep else [None] * len(data.places)
         tasks = [

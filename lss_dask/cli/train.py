@@ -6,6 +6,7 @@ import argparse
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from lss_dask.cli.checkpoint_options import add_checkpoint_arguments, checkpointing
 from lss_dask.cli.cluster_options import add_cluster_arguments
 from lss_dask.cli.console import pass_display, print_json, print_table, say
 from lss_dask.cli.data_options import (
@@ -42,12 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--standard-errors",
         action="store_true",
-        help="print a coefficient table, from one more pass; implies --alpha 0 and --drop-first",
+        help="print a coefficient table, from one more pass; implies --alpha 0, --tol 1e-12 and --drop-first",
     )
     add_column_arguments(parser)
     add_objective_arguments(parser)
     add_solver_arguments(parser)
     add_read_arguments(parser)
+    add_checkpoint_arguments(parser)
     add_cluster_arguments(parser)
 
 
@@ -57,26 +59,28 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--holdout applies only with --path")
 
     from lss_dask.files import check_writable
-    from lss_dask.model.model import Model
+    from lss_dask.model.registry import open_model
     from lss_dask.solvers.fit import new_fit
     from lss_dask.solvers.standard_errors import check_inference
 
     if args.standard_errors:
         if args.path is not None:
             raise InputError("standard errors need alpha=0, so they do not go with --path")
-        options = replace(options, alpha=args.alpha or 0.0)
+        options = replace(options, alpha=args.alpha or 0.0, tol=args.tol or 1e-12)
         columns = replace(columns, drop_first=True)
         check_inference(options.to_json())
     storage = read_options(args).storage_options
     check_writable(args.out, storage, reads=[args.data])
-    previous = Model.load(args.warm_start, storage) if args.warm_start else None
+    previous = open_model(args.warm_start, storage) if args.warm_start else None
     with open_data(args, columns=columns, classify=options.classify) as (source, data):
-        with pass_display() as show:
-            model = _fit(args, new_fit(data, options, source.schema, previous, show), source.schema)
-        model.details["data"] = {**source.counts, "scans": source.scans}
-        if args.standard_errors and model.status == "converged":
-            model = _with_standard_errors(model, data, show_table=not args.json)
-    model.save(args.out, storage)
+        fit = new_fit(data, options, source.schema, previous)
+        with checkpointing(args, fit, source):
+            with pass_display() as fit.progress:
+                model = _fit(args, fit, source.schema)
+            model.details["data"] = {**source.counts, "scans": source.scans}
+            if args.standard_errors and model.status == "converged":
+                model = _with_standard_errors(model, data, show_table=not args.json)
+            model.save(args.out, storage)
     if args.json:
         print_json(describe(model))
     return conclude(model, args.out)

@@ -41,8 +41,9 @@ class Coordinates:
     def coefficients(self, point: Array) -> Array:
         """Linear in the point, which may have any number of outputs."""
         table = point.reshape(len(self.active), -1)
-        slopes = table[:-1] / self.scale[:, None]
-        return np.vstack([slopes, table[-1] * self.active[-1] - self.centre @ slopes])
+        table = table / np.append(self.scale, 1.0)[:, None]
+        table[-1] = table[-1] * self.active[-1] - self.centre @ table[:-1]
+        return table
 
     def point(self, coefficients: Array) -> Array:
         slopes = coefficients[:-1]
@@ -51,8 +52,10 @@ class Coordinates:
 
     def gradient(self, raw: Array) -> Array:
         """The gradient by the point, from that by the coefficients."""
-        slopes = (raw[:-1] - self.centre[:, None] * raw[-1]) / self.scale[:, None]
-        return (np.vstack([slopes, raw[-1]]) * self.active[:, None]).ravel()
+        table = np.append(-self.centre, 0.0)[:, None] * raw[-1]
+        table += raw
+        table *= (self.active / np.append(self.scale, 1.0))[:, None]
+        return table.ravel()
 
     def hessian_diagonal(self, sums: Array, squares: Array) -> Array:
         """From sum_i h_i [a_i, 1], of shape (d + 1, K), and sum_i h_i a_i^2, of shape (d, K)."""

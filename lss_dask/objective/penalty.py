@@ -102,7 +102,7 @@ class Penalty:
         return self.project(point)
 
     def zeroing_multiple(self, gradient: Array) -> float:
-        """The least multiple of the penalty that zeroes all coefficients, from the gradient at 0."""
+        """The least multiple of the penalty that zeroes all slopes, from the gradient at 0."""
         penalised = self._strengths > 0
         return float(np.max(self._norms(gradient)[penalised] / self._strengths[penalised]))
 

@@ -137,7 +137,8 @@ class Appm:
             )
         warning = f"not converged after max_passes={problem.options.max_passes} passes"
         if np.isfinite(track.gap) and objective:
-            warning += f": the estimated gap is {track.gap / objective:.1e}, and tol is {problem.options.tol:g}"
+            warning += f": the estimated gap is {track.gap / objective:.1e}"
+            warning += f", and tol is {problem.options.tol:g}"
         if problem.options.loss == "logistic" and problem.penalty.is_zero:
             warning += ". If the classes are separable there is no optimum: set alpha above 0"
         return Solution(problem, point, objective, "max_passes", warning)

@@ -52,6 +52,7 @@ class Curvature(ABC):
     """A positive semidefinite matrix H on flat points, with a positive `diagonal`."""
 
     diagonal: Array
+    softmax_classes: int = 0
 
     @abstractmethod
     def dot(self, vector: Array) -> Array: ...
@@ -59,10 +60,13 @@ class Curvature(ABC):
     def precondition(self, vector: Array) -> Array:
         return vector / self.diagonal
 
+    def _balanced_precondition(self, vector: Array) -> Array:
+        return balanced(self.precondition(vector), self.softmax_classes)
+
     def solve(self, right: Array, face: Face | None = None) -> Array:
         """H^-1 right; with a face, H plus the face's Hessian, on its free coordinates only."""
         if face is None:
-            return _conjugate_gradients(self.dot, self.precondition, right)
+            return _conjugate_gradients(self.dot, self._balanced_precondition, right)
         damp = face.free / (
             1.0 if face.diagonal is None else np.sqrt(1 + face.diagonal / self.diagonal)
         )
@@ -103,8 +107,15 @@ class RowCurvature(Curvature):
 
     def __init__(self, design: Design, rows: Array, coupling: Array | None, shift: Array) -> None:
         self.design, self.rows, self.coupling, self.shift = design, rows, coupling, shift
+        self.softmax_classes = 0 if coupling is None else rows.shape[1]
         own = rows if coupling is None else np.maximum(rows - coupling**2, 0.0)
-        self.diagonal = positive(design.gram_diagonal(own) + shift)
+        from_rows = design.gram_diagonal(own)
+        self.diagonal = positive(from_rows + shift)
+        # With fewer rows than columns, most eigenvalues are the ridge's, and sit in one cluster.
+        # The whole diagonal would spread them out.
+        share = 0.01 if len(rows) < len(design.coordinates.active) else 1.0
+        self.jacobi = positive(share * from_rows + shift)
+        self.jacobi[-rows.shape[1] :] = self.diagonal[-rows.shape[1] :]
         self.blocks: list[Cholesky] = []
         side, n_outputs = len(design.coordinates.active), rows.shape[1]
         if side**2 * n_outputs <= MAX_DENSE_SIDE**2:  # each output's own Hessian preconditions
@@ -118,11 +129,13 @@ class RowCurvature(Curvature):
         bent = self.rows * change
         if self.coupling is not None:
             bent -= self.coupling * np.einsum("ik,ik->i", self.coupling, change)[:, None]
-        return self.design.gradient(bent) + self.shift * vector
+        product = self.design.gradient(bent)
+        product += self.shift * vector
+        return product
 
     def precondition(self, vector: Array) -> Array:
         if not self.blocks:
-            return vector / self.diagonal
+            return vector / self.jacobi
         table = vector.reshape(-1, len(self.blocks))
         return np.column_stack([b.solve(table[:, k]) for k, b in enumerate(self.blocks)]).ravel()
 
@@ -134,6 +147,18 @@ def row_curvature(design: Design, rows: Array, coupling: Array | None, shift: Ar
     matrix = design.hessian(rows, coupling)
     matrix[np.diag_indices_from(matrix)] += shift
     return DenseCurvature(matrix)
+
+
+def balanced(point: Array, softmax_classes: int) -> Array:
+    """The point with each feature's coefficients summing to 0 over a softmax's classes, if any.
+
+    The loss is blind to that sum, so a ridge's minimum has it at 0. Staying there spares the
+    iterative solvers their flattest directions.
+    """
+    if not softmax_classes:
+        return point
+    table = point.reshape(-1, softmax_classes)
+    return (table - (table @ np.full(softmax_classes, 1 / softmax_classes))[:, None]).ravel()
 
 
 def positive(diagonal: Array) -> Array:
@@ -148,7 +173,7 @@ def _conjugate_gradients(
     direction = precondition(residual)
     size = first = float(residual @ direction)
     for _ in range(_CG_STEPS):
-        if size <= 1e-4 * first:
+        if size <= 1e-3 * first:
             break
         product = dot(direction)
         bend = float(direction @ product)
@@ -158,5 +183,6 @@ def _conjugate_gradients(
         residual -= (size / bend) * product
         preconditioned = precondition(residual)
         size, previous = float(residual @ preconditioned), size
-        direction = preconditioned + (size / previous) * direction
+        direction *= size / previous
+        direction += preconditioned
     return solution

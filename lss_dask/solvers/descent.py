@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -44,6 +44,7 @@ class Track:
     gap: float = np.inf  # estimates best.objective - F*
     shrinkage: float = np.inf  # of the predicted decrease over the last pass
     damping: float = 0.0
+    objectives: list[float] = field(default_factory=list)  # of the points that were kept
     converged: bool = False
     separable: bool = False
 
@@ -66,6 +67,9 @@ class Stepper(Protocol):
     def propose(self, track: Track, loss: Loss, tolerance: float) -> tuple[Array, float]:
         """A candidate, and its predicted decrease from `track.best`, to within `tolerance`."""
 
+    def least_gap(self, track: Track) -> float:
+        """A floor under the estimated gap, where predictions alone cannot be trusted."""
+
 
 def prediction_error(problem: Problem, point: Array) -> float:
     """About how far rounding moves a prediction."""
@@ -87,7 +91,7 @@ def allowed_gap(problem: Problem, point: Array, objective: float) -> float:
 
 
 def separable_below(problem: Problem, penalty: Penalty, lightest: float) -> float:
-    """Without a penalty, a logistic loss under this classifies every row right, so has no minimum."""
+    """An unpenalised logistic loss under this has every row right, and so no minimum."""
     if problem.options.loss != "logistic" or not penalty.is_zero:
         return -np.inf
     return 0.5 * lightest / problem.weight
@@ -206,7 +210,11 @@ class Descent:
             )
         # If the predictions shrink slowly, many more steps like this one are to come.
         track.shrinkage = track.predicted / before if before > 0 else 0.0
-        track.gap = 1.25 * track.predicted / (1 - min(track.shrinkage, 0.95)) + best.slack
+        track.objectives.append(best.objective)
+        to_come = 1.25 * track.predicted / (1 - min(track.shrinkage, 0.95))
+        if to_come > 1e-3 * allowed:
+            to_come = max(to_come, self.stepper.least_gap(track))
+        track.gap = to_come + best.slack
         track.converged = track.gap <= allowed and not track.damping
 
     def _narrow(self) -> None:

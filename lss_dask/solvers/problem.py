@@ -17,6 +17,7 @@ from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.losses import Loss, Pinball, named_loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.survey import Survey, SurveyPass
+from lss_dask.solvers.curvature import balanced
 from lss_dask.solvers.options import FitOptions
 
 Progress = Callable[[dict[str, Any]], None]
@@ -98,6 +99,11 @@ class Problem:
         return self.coordinates.n_outputs
 
     @property
+    def balanced_classes(self) -> int:
+        """The number of classes if the minimum's coefficients sum to 0 over them, else 0."""
+        return self.n_outputs * (self.loss.link == "softmax" and self.penalty.is_smooth)
+
+    @property
     def sharp_loss(self) -> Loss:
         """The loss without the rounding that a solver may have given it."""
         return replace(self.loss, width=0.0) if isinstance(self.loss, Pinball) else self.loss
@@ -128,7 +134,8 @@ class Problem:
             return None
         if self.labels and not np.array_equal(self.labels.classes, np.asarray(start.classes)):
             return None
-        return self.penalty.project(self.coordinates.point(start.coefficients))
+        point = self.coordinates.point(start.coefficients)
+        return self.penalty.project(balanced(point, self.balanced_classes))
 
 
 @dataclass(frozen=True, eq=False)

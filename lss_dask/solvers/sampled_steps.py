@@ -109,6 +109,9 @@ class SampledSteps:
             track.damping = max(10 * track.damping, 1e-4)
         return best.point, np.inf
 
+    def least_gap(self, track: Track) -> float:
+        return 0.0
+
     def _adopt(self, rows: Rows, probabilities: Array) -> None:
         self.rows, self.probabilities = rows, probabilities
         self.newton: Newton | None = None
@@ -134,9 +137,13 @@ class SampledSteps:
         n_outputs, newton = self.problem.n_outputs, self.newton
         if self.problem.options.sampling == "leverage":
             curvature = np.ones(len(curvature))
-        elif len(tracks) == n_outputs == 1 and newton and newton.loss == self.problem.loss:
-            if isinstance(newton.curvature, DenseCurvature):
-                return newton.curvature.factor
+        elif (
+            len(tracks) == n_outputs == 1
+            and newton
+            and newton.loss == self.problem.loss
+            and isinstance(newton.curvature, DenseCurvature)
+        ):
+            return newton.curvature.factor
         ridge = scale * min(track.penalty.ridge for track in tracks)
         shift = (self.variances * (self.unseen + 1e-10))[::n_outputs]
         shift[:-1] += ridge

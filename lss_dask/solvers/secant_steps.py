@@ -7,20 +7,22 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
-from lss_dask.block import Array
+from lss_dask.block import Array, Matrix
 from lss_dask.objective.design import Design
 from lss_dask.objective.losses import Loss
 from lss_dask.objective.penalty import Face
 from lss_dask.sampling.sample import Sample
 from lss_dask.solvers import pilot
-from lss_dask.solvers.curvature import MAX_DENSE_SIDE, Cholesky, Curvature, positive
+from lss_dask.solvers.curvature import MAX_DENSE_SIDE, Cholesky, Curvature, balanced, positive
 from lss_dask.solvers.descent import Track
 from lss_dask.solvers.newton import Rows
 from lss_dask.solvers.problem import Problem
 from lss_dask.solvers.quadratic import newton_target
 
 _MEMORY_BYTES = 2**29
+_MAX_SPANS = 200
 _CAUTION = 2.0  # the memory misses the flattest directions, so its predictions run low
 
 
@@ -59,13 +61,48 @@ class _Correlations:
         return table.ravel()
 
 
+def _constant_sums(problem: Problem, rows: Rows) -> Matrix:
+    """Unit directions, as sparse rows, along which the intercept undoes the coefficients.
+
+    They come from columns with the same sum in every row, such as the levels of a category.
+    Only the ridge curves the objective there, which no diagonal can show.
+    """
+    mean, d = problem.survey.mean, len(problem.survey.mean)
+    running = np.append(0.0, np.cumsum(np.where((mean >= 0) & (mean < 1), mean, 2.0)))
+    ends = np.minimum(np.searchsorted(running, running[:-1] + 1 - 1e-9), d)
+    spans, taken = [(0, d)], 0
+    for start in np.flatnonzero(np.abs(running[ends] - running[:-1] - 1) < 1e-9):
+        if start >= taken and len(spans) <= _MAX_SPANS:
+            spans.append((start, taken := ends[start]))
+    found = []
+    for start, stop in spans if problem.options.fit_intercept else ():
+        direction = np.zeros(d + 1)
+        direction[start:stop] = (problem.coordinates.scale * problem.coordinates.active[:-1])[
+            start:stop
+        ]
+        if direction.any() and np.abs(rows.design.predict(direction)).max() < 1e-6:
+            found.append(scipy.sparse.csr_array(direction[None] / np.linalg.norm(direction)))
+    # Where the spans tile the columns, the first is their sum.
+    found = found[1:] if len(found) > 1 and found[0].nnz <= sum(f.nnz for f in found[1:]) else found
+    return scipy.sparse.vstack([scipy.sparse.csr_array((0, d + 1)), *found], format="csr")
+
+
 class _SecantCurvature(Curvature):
-    """BFGS updates, by (step, gradient change) pairs, of D^1/2 R D^1/2."""
+    """BFGS updates, by (step, gradient change) pairs, of D^1/2 R D^1/2.
+
+    flat^T flat is added to the inverse of that, for `solve` alone: `dot` leaves it out.
+    """
 
     def __init__(
-        self, diagonal: Array, base: _Correlations, pairs: list[tuple[Array, Array]]
+        self,
+        diagonal: Array,
+        base: _Correlations,
+        pairs: list[tuple[Array, Array]],
+        flat: Matrix,
+        softmax_classes: int,
     ) -> None:
-        self.base, self.pairs, self.root = base, pairs, np.sqrt(diagonal)
+        self.base, self.pairs, self.flat, self.root = base, pairs, flat, np.sqrt(diagonal)
+        self.softmax_classes = softmax_classes
         if pairs:
             step, change = pairs[-1]
             self.root *= np.sqrt((change @ self._base_solve(change)) / (step @ change))
@@ -106,7 +143,9 @@ class _SecantCurvature(Curvature):
         return self.root * self.base.apply(self.root * vector, inverse=False)
 
     def _base_solve(self, vector: Array) -> Array:
-        return self.base.apply(vector / self.root, inverse=True) / self.root
+        along_flat = self.flat.T @ (self.flat @ vector.reshape(self.base.side, -1))
+        solved = self.base.apply(vector / self.root, inverse=True) / self.root + along_flat.ravel()
+        return balanced(solved, self.softmax_classes)
 
 
 class SecantSteps:
@@ -115,11 +154,12 @@ class SecantSteps:
     needs_diagonal = True
 
     def __init__(self, problem: Problem, rows: Rows, n_tracks: int = 1) -> None:
-        self.base = _Correlations(rows)
+        self.base, self.flat = _Correlations(rows), _constant_sums(problem, rows)
         length = int(np.clip(_MEMORY_BYTES // (32 * problem.coordinates.size * n_tracks), 3, 50))
         self.pairs: dict[Track, deque[tuple[Array, Array]]] = defaultdict(
             lambda: deque(maxlen=length)
         )
+        self.classes = problem.balanced_classes
         self.anchors: dict[Track, tuple[Array, Array, Loss]] = {}
         level = pilot.mean_curvature(problem.loss, rows, pilot.null_point(problem, rows))
         self.floor = 1e-3 * level * problem.second_moments
@@ -140,7 +180,11 @@ class SecantSteps:
         gradient = best.gradient + penalty.ridge_diagonal * best.point
         self.anchors[track] = best.point, gradient, best.loss
         diagonal = positive(np.maximum(best.diagonal, self.floor) + penalty.ridge_diagonal)
-        curvature = _SecantCurvature(diagonal, self.base, list(self.pairs[track]))
+        has_flat = penalty.is_smooth and penalty.ridge > 0
+        flat = self.flat / np.sqrt(penalty.ridge) if has_flat else self.flat[:0]
+        curvature = _SecantCurvature(
+            diagonal, self.base, list(self.pairs[track]), flat, self.classes
+        )
         target = newton_target(curvature, gradient, best.point, penalty)
         rise = gradient @ (target - best.point) + penalty.sharp_change(best.point, target)
         if best is track.last:
@@ -148,6 +192,14 @@ class SecantSteps:
         else:
             target = best.point + (target - best.point) / (1 + 20 * track.damping)
         return target, -0.5 * _CAUTION * float(rise)
+
+    def least_gap(self, track: Track) -> float:
+        """The decrease over the last quarter of the passes.
+
+        The memory's own prediction can be ten times too low on a plateau.
+        """
+        window = max(len(track.objectives) // 4, 2)
+        return track.objectives[max(-1 - window, -len(track.objectives))] - track.objectives[-1]
 
     def _remember(self, track: Track) -> None:
         last = track.last

@@ -140,7 +140,7 @@ def standard_errors(
 
 
 def _pseudo_inverse(matrix: Array, contrasts: Array) -> tuple[Array, int, Array]:
-    """The inverse on the matrix's range, its rank, and which rows of `contrasts` leave that range."""
+    """The inverse on the matrix's range, its rank, and which `contrasts` leave that range."""
     unit = 1.0 / np.sqrt(positive(np.diagonal(matrix)))
     values, vectors = np.linalg.eigh(matrix * unit * unit[:, None])
     kept = values > _SINGULAR * values[-1]

@@ -1,0 +1,71 @@
+"""Fits on a scheduler and workers in processes of their own."""
+
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+
+from benchmarks import workloads
+from lss_dask import LSSClassifier
+from tests.clusters import Cluster
+
+BLOCKS, ROWS = 20, 5000
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("cluster"), n_workers=2) as running:
+        yield running
+
+
+def logged_rows(log):
+    X, y = workloads.in_memory("easy", BLOCKS * ROWS)
+    np.save(log.with_suffix(".npy"), np.column_stack([X, y]))
+
+    def read(index):
+        with Path(log).open("a") as file:
+            file.write(".")
+        return np.array(np.load(log.with_suffix(".npy"), mmap_mode="r")[index * ROWS :][:ROWS])
+
+    both = da.concatenate(
+        [da.from_delayed(dask.delayed(read)(i), (ROWS, 51), float) for i in range(BLOCKS)]
+    )
+    return both[:, :-1], both[:, -1]
+
+
+def fit(X, y):
+    return LSSClassifier(sample_size=8000, random_state=3).fit(X, y)
+
+
+@pytest.mark.parametrize("cache", ["auto", "never"])
+def test_a_cluster_gives_the_bits_that_threads_give(cluster, tmp_path, cache):
+    log = tmp_path / "reads"
+    X, y = logged_rows(log)
+    on_threads = fit(X, y)
+    log.unlink()
+    with cluster.client(), dask.config.set({"lss_dask.cache": cache}):
+        on_cluster = fit(X, y)
+        reads = len(log.read_text())
+        assert on_cluster.predict(X).sum().compute() == on_threads.predict(X).sum().compute()
+    np.testing.assert_array_equal(on_cluster.coef_, on_threads.coef_)
+    assert reads == BLOCKS * (1 if cache == "auto" else on_cluster.n_passes_)
+
+
+def test_arrays_in_memory_and_persisted_ones(cluster):
+    X, y = workloads.in_memory("easy", 50_000)
+    expected = fit(X, y)
+    with cluster.client() as client:
+        np.testing.assert_array_equal(fit(X, y).coef_, expected.coef_)
+        rows, labels = client.persist(
+            [
+                da.random.default_rng(0).normal(size=(50_000, 5), chunks=(9000, 5)),
+                da.from_array(y, 9000),
+            ]
+        )
+        assert fit(rows, labels).objective_ == pytest.approx(
+            fit(rows.compute(), y).objective_, rel=1e-8
+        )
+        with pytest.raises(ValueError, match="NaN in column 'x0'"):
+            fit(rows * np.nan, labels)
