@@ -1,0 +1,277 @@
+"""Bounds on local sensitivity: Theorems 9 and 10 of Raj, Musco and Mackey (2020), corrected.
+
+A row's local sensitivity is the largest w_i f_i(x) / (W F_lambda(x)) over the ball |x - y| <= r,
+where F_lambda(x) = F(x) + lambda |x - y|^2. docs/local-sensitivity.md derives the bound.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.objective.coordinates import Coordinates
+from lss_dask.objective.design import affine, squared_entries
+from lss_dask.objective.losses import Huber, Logistic, Loss, Squared, SquaredHinge, Tweedie
+from lss_dask.objective.penalty import Penalty
+from lss_dask.sampling.leverage import TallMatrix, squared_lengths, tiles
+from lss_dask.sampling.shortlist import row_weights
+
+BOUNDED_LOSSES = (Squared, Logistic, Tweedie, Huber, SquaredHinge)
+_LOGISTIC_THIRD_DERIVATIVE = 1 / (6 * np.sqrt(3))
+_LARGEST_EXPONENT = 200.0  # far past the point where a bound reaches 1
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """Each row's parabola value + slope u + curvature u^2 / 2 in the change u of its prediction.
+
+    `curvature` is the loss's own, `exact`, raised where the parabola would fall below zero.
+    With several outputs, `slope` is the length of `slopes` and curvatures are summed.
+    """
+
+    prediction: Array
+    value: Array
+    slopes: Array
+    slope: Array
+    exact: Array
+    curvature: Array
+
+    @property
+    def shift(self) -> Array:
+        """The parabola is lowest at u = -shift."""
+        curved = self.curvature > 0
+        return np.divide(self.slope, self.curvature, out=np.zeros(len(curved)), where=curved)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The loss around `coefficients`, of shape (d + 1, K). As a view, it gives the rows of C.
+
+    `level` stands for the curvature of a loss that has none.
+    """
+
+    loss: Loss
+    coefficients: Array
+    level: float | None = None
+
+    def __call__(self, block: Block) -> Block:
+        terms = self.terms(block)
+        with np.errstate(all="ignore"):
+            return Block(block.X, terms.shift, row_weights(block) * terms.curvature)
+
+    @np.errstate(all="ignore")  # the driver looks for overflow
+    def terms(self, block: Block) -> Terms:
+        assert block.y is not None
+        margins, y = affine(block.X, self.coefficients), block.y.astype(float, copy=False)
+        if block.offset is not None:
+            margins += block.offset[:, None]
+        prediction = margins[:, 0] if margins.shape[1] == 1 else margins
+        value, slope = self.loss.value_and_slope(prediction, y)
+        exact, slopes = self.loss.curvature(prediction, y), slope.reshape(margins.shape)
+        if prediction.ndim == 2:
+            slope, exact = np.linalg.norm(slope, axis=1), exact.sum(axis=1)
+        # Near a zero of the loss, its value is mostly rounding and its own curvature will do.
+        known = (value > 1e-12) | (exact == 0) & (value > 0)
+        floor = self.level or slope * slope / np.where(known, 2 * value, np.inf)
+        return Terms(prediction, value, slopes, slope, exact, np.maximum(exact, floor))
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    """The points within `radius` of the centre, in `coordinates`, and lambda."""
+
+    coordinates: Coordinates
+    radius: float
+    lam: float
+
+    @np.errstate(all="ignore")
+    def remainders(self, loss: Loss, block: Block, terms: Terms) -> tuple[Array, Array]:
+        """For each row, how far the loss can be above and below its parabola, over |x - y|^2.
+
+        With C_i the Lipschitz constant of the row's Hessian, the first is at most C_i r / 6.
+        """
+        if self.radius == 0 or isinstance(loss, Squared):
+            return np.zeros(len(block)), np.zeros(len(block))
+        assert block.y is not None
+        squares = _squared_norms(block, self.coordinates)
+        low, high = _curvature_range(loss, terms, block.y, self.radius * np.sqrt(squares))
+        above, below = high - terms.curvature, terms.curvature - np.maximum(low, 0.0)
+        return 0.5 * squares * np.maximum(above, 0.0), 0.5 * squares * below
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """Weighted sums over rows. `squares` is that of slope^2 / curvature."""
+
+    n_rows: int
+    weight: float
+    loss: float
+    gradient: Array
+    squares: float
+    below: float
+
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.loss + self.squares) and np.isfinite(self.gradient).all())
+
+
+@dataclass(frozen=True, eq=False)
+class TotalsPass:
+    """Block function. Without a ball, `below` is 0."""
+
+    expansion: Expansion
+    ball: Ball | None = None
+
+    @np.errstate(all="ignore")
+    def __call__(self, block: Block, place: Place) -> Totals:
+        terms, weight = self.expansion.terms(block), row_weights(block)
+        slopes, below = terms.slopes * weight[:, None], 0.0
+        if self.ball:
+            below = weight @ self.ball.remainders(self.expansion.loss, block, terms)[1]
+        return Totals(
+            len(block),
+            float(weight.sum()),
+            float(weight @ terms.value),
+            np.vstack([block.X.T @ slopes, slopes.sum(axis=0)]),
+            float(weight @ (terms.slope * terms.shift)),
+            float(below),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """Block function: min(1, beta l_i + w_i f_i / (W eta) + the cubic term) for each row.
+
+    `probes` are raw. Without a `ball` there is no cubic term, which leaves Theorem 9.
+    """
+
+    expansion: Expansion
+    probes: Array
+    beta: float
+    eta: float
+    weight: float
+    ball: Ball | None
+
+    @np.errstate(all="ignore")
+    def __call__(self, block: Block, place: Place) -> Array:
+        terms, weight = self.expansion.terms(block), row_weights(block)
+        leverage = terms.curvature * squared_lengths(Block(block.X, terms.shift), self.probes)
+        rest = terms.value / self.eta
+        if self.ball:
+            above = self.ball.remainders(self.expansion.loss, block, terms)[0]
+            reach = min(np.square(self.ball.radius) / self.eta, np.divide(1.0, self.ball.lam))
+            rest += above * reach
+        bounds = np.fmin(weight * (self.beta * leverage + rest / self.weight), 1.0)
+        return np.where(weight > 0, np.maximum(bounds, 0.0), 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Centre:
+    """The centre of a ball, once a pass has measured the objective there."""
+
+    expansion: Expansion
+    coordinates: Coordinates
+    penalty: Penalty
+    totals: Totals
+
+    @property
+    def point(self) -> Array:
+        return self.coordinates.point(self.expansion.coefficients)
+
+    @property
+    def objective(self) -> float:
+        return self.totals.loss / self.totals.weight + self.penalty.value(self.point)
+
+    @property
+    def gradient(self) -> Array:
+        """Of F; with a lasso term, the shortest subgradient."""
+        point, penalty = self.point, replace(self.penalty, bounds=None)
+        smooth = self.coordinates.gradient(self.totals.gradient) / self.totals.weight
+        smooth += penalty.ridge_diagonal * point
+        face = penalty.face(point)
+        return np.where(face.free, smooth + face.gradient, penalty.prox(smooth, 1.0))
+
+    def ridge(self, ball: Ball) -> Array:
+        """The diagonal that joins C^T C: 2 lambda for each coefficient, 2 delta for the gradient.
+
+        Over the ball, the penalty is at least delta + bend |x - y|^2 / 2.
+        """
+        ridge, length = self.penalty.ridge, np.linalg.norm(self.point[: -self.penalty.n_outputs])
+        if ball.radius <= length / 2:
+            bend, delta = ridge, ridge * length * (length / 2 - ball.radius)
+        else:
+            bend, delta = 0.0, ridge / 2 * max(length - ball.radius, 0.0) ** 2
+        diagonal = np.append(np.full(self.penalty.n_features, bend), 0.0) + 2 * ball.lam
+        weight = self.totals.weight
+        return np.append(weight * diagonal, 2 * weight * delta + self._least_ridge)
+
+    def bounds(
+        self, ball: Ball, probes: Array, slack: float = 1.0, least_eta: float = 0.0
+    ) -> Bounds:
+        """From the probes of C under `ridge`, whose scores may be too low by a factor `slack`."""
+        totals = self.totals
+        # The parabolas' lowest values, less the most that their sum can exceed the loss by.
+        overshoot = totals.below * ball.radius**2 if totals.below else 0.0
+        base = (totals.loss - totals.squares / 2 - overshoot) / totals.weight
+        base -= self._least_ridge / (2 * totals.weight)
+        # eta bounds F_lambda over the ball from below: by convexity, and by the parabolas.
+        steepness = float(np.linalg.norm(self.gradient))
+        step = min(ball.radius, steepness / (2 * ball.lam)) if ball.lam else ball.radius
+        spread = 2 * totals.weight * slack * float(probes[-1] @ probes[-1])
+        eta = max(
+            self.objective - step * (steepness - ball.lam * step),
+            min(base + 1 / spread, self.objective) if spread else 0.0,
+            least_eta,
+            1e-300,
+        )
+        beta = slack * max(1.0, 1.0 - float(base) / eta)
+        raw = TallMatrix(self.coordinates, self.expansion).to_raw(probes)
+        return Bounds(self.expansion, raw, beta, eta, totals.weight, ball)
+
+    @property
+    def _least_ridge(self) -> float:
+        """Keeps the gradient column from vanishing into the others when a fit can be perfect."""
+        return max(1e-12 * self.totals.squares, 1e-200)
+
+
+def without_gradient(probes: Array) -> Array:
+    """Probes for C less its last column: the Schur complement, taken of Z Z^T."""
+    last = probes[-1] / (np.linalg.norm(probes[-1]) or 1.0)
+    reduced = probes - np.outer(probes @ last, last)
+    reduced[-1] = 0.0
+    return reduced
+
+
+def _curvature_range(loss: Loss, terms: Terms, y: Array, reach: Array) -> tuple[Array, Array]:
+    """Bounds on 2 (f(p + u) - f(p) - f'(p) u) / u^2 for |u| <= reach."""
+    prediction, exact = terms.prediction, terms.exact
+    if isinstance(loss, Logistic):
+        change = _LOGISTIC_THIRD_DERIVATIVE * reach / 3
+        return exact - change, np.minimum(exact + change, 0.25)
+    if isinstance(loss, Tweedie):  # |f'''| <= f'', which grows by at most e^|u|
+        change = exact * np.exp(np.minimum(reach, _LARGEST_EXPONENT)) * reach / 3
+        return exact - change, exact + change
+    # The curvature jumps between 0 and `peak`, at a distance from the prediction.
+    if isinstance(loss, Huber):
+        peak, distance = 1 / loss.delta, np.abs(np.abs(prediction - y) - loss.delta)
+    else:
+        peak, distance = 2.0, np.abs(1 - (2.0 * y - 1) * prediction)
+    change = peak * np.square(np.fmax(1 - distance / reach, 0.0))
+    return exact - change, np.minimum(exact + change, peak)
+
+
+def _squared_norms(block: Block, coordinates: Coordinates) -> Array:
+    """|a_i|^2 in the coordinates, with the intercept's 1."""
+    centre, factors = coordinates.centre, coordinates.active[:-1] / coordinates.scale**2
+    if block.is_sparse:
+        X = block.X.astype(float, copy=False)
+        squares = squared_entries(X) @ factors - X @ (2 * centre * factors) + centre**2 @ factors
+    else:
+        parts = (np.square(tile.X - centre) @ factors for tile in tiles(block, 1))
+        squares = np.concatenate([np.empty(0), *parts])
+    return np.maximum(squares, 0.0) + coordinates.active[-1]

@@ -1,0 +1,93 @@
+"""The rows with the smallest keys, found block by block: a ranking, or a sample of exact size."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.sketch.hashing import hash_rows, to_uniform
+
+
+@dataclass(frozen=True, eq=False)
+class Shortlist:
+    """Up to `limit` of `n_rows` rows, in their order. `numbers` are their positions among all."""
+
+    rows: Block
+    keys: Array
+    scores: Array
+    numbers: Array
+    n_rows: int
+    limit: int
+
+    @classmethod
+    def of(
+        cls, block: Block, keys: Array, scores: Array, limit: int, ceiling: float = np.inf
+    ) -> Shortlist:
+        """Of the rows whose keys are under `ceiling`."""
+        kept = np.flatnonzero(keys < ceiling)
+        kept = kept[_smallest(keys[kept], limit)]
+        return cls(block.take(kept), keys[kept], scores[kept], kept, len(block), limit)
+
+    def __sizeof__(self) -> int:
+        return self.rows.nbytes
+
+    def __add__(self, other: Shortlist) -> Shortlist:
+        filled = [part.rows for part in (self, other) if len(part.rows)]
+        return Shortlist(
+            Block.stack(filled or [self.rows]),
+            np.append(self.keys, other.keys),
+            np.concatenate([self.scores, other.scores]),
+            np.append(self.numbers, other.numbers + self.n_rows),
+            self.n_rows + other.n_rows,
+            self.limit,
+        ).first(self.limit)
+
+    def first(self, count: int) -> Shortlist:
+        if len(self.keys) <= count:
+            return self
+        kept = _smallest(self.keys, count)
+        arrays = self.keys[kept], self.scores[kept], self.numbers[kept]
+        return Shortlist(self.rows.take(kept), *arrays, self.n_rows, self.limit)
+
+
+@dataclass(frozen=True, eq=False)
+class PriorityDraw:
+    """Block function: `size` distinct rows, in proportion to `score`, whose sum need not be known.
+
+    Keys are u_i / score_i for uniform u_i. With t the smallest key left out, weighting a row by
+    1 / min(1, t score_i) makes sums unbiased. Keys over `ceiling` never leave their block; if it
+    is too low, the sample is smaller.
+    """
+
+    score: BlockFunction[Array]
+    size: int
+    ceiling: float
+    seed: int
+    salt: int
+
+    def __call__(self, block: Block, place: Place) -> Shortlist:
+        scores = self.score(block, place)
+        uniforms = to_uniform(hash_rows(self.seed, 2**32 + self.salt, place.row_ids(len(block))))
+        with np.errstate(all="ignore"):
+            return Shortlist.of(block, uniforms / scores, scores, self.size + 1, self.ceiling)
+
+    def sample(self, found: Shortlist) -> tuple[Block, Array]:
+        """The rows, with their own weights, and their probabilities."""
+        threshold = found.keys.max() if len(found.keys) > self.size else self.ceiling
+        found = found.first(self.size)
+        return found.rows, np.minimum(threshold * found.scores, 1.0)
+
+
+def row_weights(block: Block) -> Array:
+    return np.ones(len(block)) if block.weight is None else block.weight
+
+
+def _smallest(keys: Array, count: int) -> Array:
+    """Positions, in order. Ties go to the earlier row, however the rows were split."""
+    if len(keys) <= count:
+        return np.arange(len(keys))
+    last = np.partition(keys, count - 1)[count - 1]
+    under = np.flatnonzero(keys < last)
+    return np.sort(np.append(under, np.flatnonzero(keys == last)[: count - len(under)]))

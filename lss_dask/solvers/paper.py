@@ -1,0 +1,205 @@
+"""solver="appm-paper" and "trust-region": Algorithms 2 and 4 of Raj, Musco and Mackey (2020).
+
+A step measures F and its gradient and sums a sketch, in one pass; finds leverage scores by
+conjugate gradients; draws a sample by the sensitivity bounds; and minimises it within a ball.
+Nothing corrects the sample's error, so the gap stalls near d / sample_size.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.engine.dataset import Together
+from lss_dask.errors import InputError, RunError
+from lss_dask.objective.losses import Loss, Squared
+from lss_dask.sampling.leverage import LeveragePass, TallMatrix
+from lss_dask.sampling.sample import scale_for_size
+from lss_dask.sampling.sensitivity import Ball, Centre, Expansion, TotalsPass
+from lss_dask.sampling.shortlist import PriorityDraw, row_weights
+from lss_dask.solvers import pilot
+from lss_dask.solvers.appm import sample_size
+from lss_dask.solvers.balls import minimise_within, proximal_ball, trust_region_ball
+from lss_dask.solvers.curvature import row_curvature
+from lss_dask.solvers.descent import allowed_gap
+from lss_dask.solvers.leverage import FAN_IN, FOR_SAMPLING, Leverage, choose_route
+from lss_dask.solvers.newton import Newton, Rows
+from lss_dask.solvers.problem import Fit, Solution, make_problem
+from lss_dask.solvers.sketched import check_unchanged
+
+_ITERATIONS = 8  # of conjugate gradients in a step, at most
+_SURPLUS = 3  # rows asked of the workers for each one kept, since the scores' sum is an estimate
+
+
+def solve(fit: Fit) -> Solution:
+    """The best point measured. The paper returns the last, which is no better."""
+    method = PaperMethod(fit)
+    problem, point, objective = method.problem, method.start, np.inf
+    for centre in method.iterates():
+        if centre.objective < objective:
+            point, objective = centre.point, centre.objective
+    if objective == np.inf:
+        if method.overflows:
+            raise RunError("the loss overflows at every point tried: rescale the columns")
+        rows = method.rows(method.sample)  # no pass was left, so the sample's estimate stands
+        objective = rows.loss_and_slope(problem.loss, rows.predict(point))[0]
+        objective += problem.penalty.value(point)
+    return Solution(problem, point, objective, "approximate", details={"steps": method.steps})
+
+
+@dataclass(frozen=True)
+class _Uniform:
+    def __call__(self, block: Block, place: Place) -> Array:
+        return row_weights(block)
+
+
+class PaperMethod:
+    """The state between steps. `sample` is the last one drawn, with its rows' own weights."""
+
+    def __init__(self, fit: Fit) -> None:
+        options = fit.options
+        if options.loss in ("absolute", "quantile") or isinstance(options.loss, Loss):
+            raise InputError(
+                f"solver={options.solver!r} needs a smooth built-in loss, not {options.loss!r}"
+            )
+        self.route = "cg" if options.leverage == "auto" else options.leverage
+        choose_route(self.route, fit.data.n_features, "leverage")
+        self.fit, self.size = fit, sample_size(options, fit.data)
+        self.steps: list[dict[str, Any]] = []
+        self.overflows = 0
+        self._survey()
+        self._leverage_scores: LeveragePass | None = None
+
+    def iterates(self) -> Iterator[Centre]:
+        """Algorithm 1: each point once it is measured, until tol or max_passes is reached."""
+        point, previous = self.start, np.zeros(len(self.start))
+        while self.fit.passes_left > 0:
+            centre, leverage, summary = self._measure(point)
+            if not centre.totals.is_finite:
+                self.overflows += 1
+                self._record()
+                point = previous + (point - previous) / 4
+                continue
+            gap = 0.5 * float(centre.gradient @ self._hessian.solve(centre.gradient))
+            self._record(centre.objective, gap / centre.objective if centre.objective else 0.0)
+            yield centre
+            if gap <= allowed_gap(self.problem, point, centre.objective) or not self._can_step():
+                return
+            previous, point = point, self._step(centre, leverage, summary)
+
+    def rows(self, sample: Block) -> Rows:
+        """The sample with the weights that make its objective unbiased (Definition 2)."""
+        return Rows(self._weighted(sample), self.problem.coordinates, self.problem.weight)
+
+    def _survey(self) -> None:
+        fit = self.fit
+        if fit.passes_left > 1:
+            fit.data.keep_in_memory()
+        survey = fit.data.reduce(fit.survey_pass(self.size))
+        self.problem = make_problem(fit.options, survey, fit.class_names)
+        if self.problem.n_outputs > 1:
+            raise InputError(
+                f"solver={fit.options.solver!r} takes two classes, and the target has "
+                f"{self.problem.n_outputs}: use solver='appm'"
+            )
+        assert survey.sample is not None
+        self.data, self.probabilities = self.problem.encoded(fit.data), survey.sample.probabilities
+        drawn = self.problem.encode(survey.sample.rows())
+        self.sample = replace(drawn, weight=row_weights(drawn) * self.probabilities)
+        rows = self.rows(self.sample)
+        self.problem, point = pilot.with_auto_delta(self.problem, rows)
+        point = pilot.rough_fit(self.problem, rows, point)
+        # The gap is estimated with this sample's Hessian, and only to know when to stop.
+        curvature = self._expansion(point).terms(self.sample).curvature * rows.weight
+        shift = self.problem.penalty.ridge_diagonal
+        self._hessian = row_curvature(rows.design, curvature[:, None], None, shift)
+        warm = self.problem.starting_point(fit.start)
+        self.start = point if warm is None else warm
+        self._record(sample_rows=len(rows))
+        if fit.passes_left > 0:
+            fit.data.keep_in_memory(survey.nbytes)
+
+    def _can_step(self, spent: int = 0) -> bool:
+        """Whether passes remain to draw a sample and to measure the point that it gives."""
+        return self.fit.passes_left - spent >= 2
+
+    def _measure(self, point: Array) -> tuple[Centre, Leverage | None, Any]:
+        """One pass for F and its gradient, and for the first pass of the leverage route."""
+        problem, expansion, leverage = self.problem, self._expansion(point), None
+        local, measure = problem.options.sampling == "local", TotalsPass(expansion)
+        unscored = problem.options.sampling == "leverage" and self._leverage_scores is None
+        if (local or unscored) and self._can_step(spent=1):
+            matrix = TallMatrix(problem.coordinates, expansion if local else None)
+            seeds = (problem.options.seed, len(self.steps))
+            leverage = Leverage(self.data, matrix, self.route, FOR_SAMPLING, seeds)
+        together = Together((measure, leverage.first_pass) if leverage else (measure,))
+        totals, *summary = self.data.reduce(together, fan_in=FAN_IN).parts
+        check_unchanged(problem, totals.n_rows)
+        centre = Centre(expansion, problem.coordinates, problem.penalty, totals)
+        return centre, leverage, summary[0] if summary else None
+
+    def _step(self, centre: Centre, leverage: Leverage | None, summary: Any) -> Array:
+        quadratic = self.problem.options.solver == "trust-region"
+        if quadratic:
+            ball = trust_region_ball(centre, self._weighted(self.sample))
+        else:
+            ball = proximal_ball(centre)
+        self._draw(self._scores(centre, ball, leverage, summary))
+        loss, sample = self.problem.loss, self.sample
+        if quadratic:  # each row's parabola is a weighted squared loss, up to a constant
+            terms = centre.expansion.terms(sample)
+            weight = row_weights(sample) * terms.curvature
+            loss, sample = (
+                Squared(),
+                replace(sample, y=terms.prediction - terms.shift, weight=weight),
+            )
+        self.steps.append(
+            {"objective": centre.objective, "lambda": ball.lam, "radius": ball.radius}
+        )
+        newton = Newton(self.rows(sample), loss, self.problem.penalty)
+        return minimise_within(newton, centre.point, ball, 1e-14 * centre.objective)
+
+    def _scores(
+        self, centre: Centre, ball: Ball, leverage: Leverage | None, summary: Any
+    ) -> BlockFunction[Array]:
+        if leverage is None:
+            return self._leverage_scores or _Uniform()
+        budget, matrix = min(self.fit.passes_left - 2, _ITERATIONS), leverage.matrix
+        if matrix.view is None:
+            probes = leverage.probes(summary, np.zeros(matrix.side), budget, self._record).vectors
+            self._leverage_scores = LeveragePass(matrix, matrix.to_raw(probes))
+            return self._leverage_scores
+        probes = leverage.probes(summary, centre.ridge(ball), budget, self._record).vectors
+        # Only the scores' ratios matter, and an eta near 0 would put every bound at 1.
+        least_eta = 0.1 * centre.objective
+        if self.problem.options.solver == "trust-region":
+            return replace(centre.bounds(ball, probes, least_eta=least_eta), ball=None)
+        # The radius was not known during the pass, so the last sample estimates this sum.
+        below = TotalsPass(centre.expansion, ball)(self._weighted(self.sample), Place()).below
+        centre = replace(centre, totals=replace(centre.totals, below=below))
+        return centre.bounds(ball, probes, least_eta=least_eta)
+
+    def _draw(self, score: BlockFunction[Array]) -> None:
+        wanted, ceiling = _SURPLUS * self.size + 1000, np.inf
+        if wanted < self.problem.survey.n_rows and (known := score(self.sample, Place())).any():
+            ceiling = scale_for_size(known, 1 / self.probabilities, wanted)
+        draw = PriorityDraw(score, self.size, ceiling, self.fit.options.seed, len(self.steps))
+        found = self.data.reduce(draw)
+        if len(found.keys):
+            self.sample, self.probabilities = draw.sample(found)
+        self._record(sample_rows=len(self.sample))
+
+    def _expansion(self, point: Array) -> Expansion:
+        return Expansion(self.problem.loss, self.problem.coordinates.coefficients(point))
+
+    def _weighted(self, sample: Block) -> Block:
+        return replace(sample, weight=row_weights(sample) / self.probabilities)
+
+    def _record(
+        self, objective: float | None = None, gap: float | None = None, sample_rows: int = 0
+    ) -> None:
+        self.fit.record(self.problem.survey.n_rows, objective, gap, sample_rows)
