@@ -103,7 +103,7 @@ class CsvParser:
     def _without_blank_rows(self, data: bytes) -> tuple[bytes, int]:
         """Without the rows that hold only spaces, delimiters and empty quotes; and their count."""
         delimiter, quote = self.dialect.delimiter.encode(), self.dialect.quote.encode()
-        nothing = rb"[ \t%b]|\xc2\xa0" % re.escape(delimiter)
+        nothing = rb"[ \t\f\v%b]|\xc2\xa0" % re.escape(delimiter)
         if quote:
             nothing += rb"|%b *%b(?!%b)" % (quote, quote, quote)
         blank = rb"(?:%b)++(?![^\r\n])" % nothing

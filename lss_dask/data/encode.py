@@ -5,6 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -66,7 +67,10 @@ class Encoder:
         in_vectors = sum(column.width for column in inputs if column.kind == "vector")
         shape = (n_rows, self.schema.n_features)
         # The order in which most values already lie, so that they are copied in runs.
-        X: Array = np.empty(shape, self.dtype, order="C" if 2 * in_vectors > shape[1] else "F")
+        order: Any = "C" if 2 * in_vectors > shape[1] else "F"
+        # Arrow's pool reuses the last block's memory, which the system would have to clear anew.
+        buffer = pa.allocate_buffer(n_rows * shape[1] * np.dtype(self.dtype).itemsize)
+        X: Array = np.ndarray(shape, self.dtype, buffer, order=order)
         for rows, column, start, _, values in self._columns(tables):
             if column.is_text:
                 values = (np.arange(column.width, dtype=values.dtype)[:, None] == values).T

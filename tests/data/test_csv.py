@@ -89,7 +89,7 @@ VARIANTS = {
     "comments": "# made on Monday\n# by hand\n" + CLEAN,
     "column groups": "where,what,,\n" + CLEAN,
     "units row": HEADER + ",m2,EUR,\n" + ROWS,
-    "empty rows": HEADER + "\n,,,\n  \n" + ROWS + ',,,\n"","","",""\n\n',
+    "empty rows": HEADER + "\n,,,\n  \n\f\n" + ROWS + ',,,\n"","","",""\n\n',
     "empty column": CLEAN.replace("\n", ",\n"),
     "delimiter after rows only": HEADER + ROWS.replace("\n", ",\n"),
     "delimiter after header only": HEADER.replace("\n", ",\n") + ROWS,
@@ -224,6 +224,35 @@ def test_whatever_the_csv_module_writes_is_read_back(load, words, delimiter, lin
         data = load(path, target="y", features=["x"], keep=["word"])
     assert data.kept == {"word": words}
     assert data.columns["x"] == [i / 4 for i in range(len(words))]
+
+
+PIECES = [
+    *',,;\t\n\n\n\r" .-(',
+    "1",
+    "2",
+    "1,200",
+    "a",
+    "y",
+    "NA",
+    "Total",
+    "true",
+    "$",
+    "é",
+    "1:2",
+]
+
+
+@given(st.lists(st.sampled_from(PIECES), max_size=40).map("".join), st.booleans())
+def test_any_text_is_read_or_clearly_refused(load, content, headed):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "data"
+        path.write_bytes(("x,y\n" * headed + content).encode())
+        try:
+            data = load(path, target="last", classify=True)
+        except InputError as error:
+            assert str(path) in str(error) or "'" in str(error)
+        else:
+            assert len(data.y) > 0 and np.isfinite(data.X).all()
 
 
 @pytest.mark.parametrize("name", COMPRESSORS)
