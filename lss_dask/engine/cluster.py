@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import asyncio
 import json
 import logging
 import math
 import os
 import pkgutil
+import signal
 import ssl
 import time
 from collections.abc import Iterator
@@ -131,16 +133,36 @@ def _start_local(options: ClusterOptions, timeout: float, stack: ExitStack) -> N
         "distributed.worker.profile.enabled": False,
     }
     stack.enter_context(dask.config.set(quiet))
-    cluster = LocalCluster(
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        n_workers=options.workers,
-        memory_limit="auto" if limit is None else limit,
-        silence_logs=logging.CRITICAL,
-    )
-    stack.enter_context(cluster)
+    with _children_deaf_to_ctrl_c():
+        cluster = LocalCluster(
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+            n_workers=options.workers,
+            memory_limit="auto" if limit is None else limit,
+            silence_logs=logging.CRITICAL,
+        )
+        stack.enter_context(cluster)
     stack.callback(_close, Client(cluster, timeout=timeout))
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal signals the workers too, and each would print a traceback. The driver stops them.
+
+    Threads and processes that start meanwhile inherit the signal mask.
+    """
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # its first start would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _join(options: ClusterOptions, timeout: float) -> Any:
@@ -162,15 +184,25 @@ def _join(options: ClusterOptions, timeout: float) -> Any:
     elif address.startswith("tls://") and not Security().tls_client_cert:
         raise InputError(f"{address} needs --tls-ca-file, --tls-cert and --tls-key")
     try:
+        asyncio.run(_greet(address, security or Security(), timeout))
         return Client(address, timeout=timeout, security=security)
     except ValueError as error:
         raise InputError(f"{address!r} is not a scheduler's address: {error}") from error
     except OSError as error:
         hint = "; check that it trusts this certificate" if security else ""
-        reason = error.__cause__ or error
+        reason = "no answer" if isinstance(error, TimeoutError) else error.__cause__ or error
         raise RunError(
             f"cannot connect to the scheduler at {address} within {timeout:g} s{hint} ({reason})"
         ) from error
+
+
+async def _greet(address: str, security: Any, timeout: float) -> None:
+    """Dask's own timeout ends once a port accepts, even if whatever is there never speaks."""
+    from distributed.comm import connect
+
+    async with asyncio.timeout(timeout + 1):
+        comm = await connect(address, timeout, **security.get_connection_args("client"))
+        await comm.close()
 
 
 def _address_in(file: Path, timeout: float) -> str:

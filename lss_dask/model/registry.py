@@ -112,7 +112,7 @@ class Registry:
             if not index.versions:
                 self._start(index)
             number = max(index.versions, default=0) + 1
-            self._remove(_folder(number))
+            self.remove(_folder(number))
             model.save(self.model_file(number), self.storage_options)
             facts = {"number": number, "parent": parent, "promoted": promote, **_facts(model)}
             self._write(f"{_folder(number)}/record.json", RECORD_FORMAT, facts | record)
@@ -150,24 +150,16 @@ class Registry:
             removed = [number for number in index.versions if number not in kept]
             if removed:
                 self._commit(Index(sorted(kept), [n for n in index.served if n in kept]))
-            for name in self._names("versions") if index.versions else ():
+            for name in self.names("versions") if index.versions else ():
                 if name.isdecimal() and int(name) not in kept:
-                    self._remove(f"versions/{name}")
-            for name in self._names(""):
+                    self.remove(f"versions/{name}")
+            for name in self.names(""):
                 if name.startswith(f".{INDEX}.") and name.endswith(".partial"):
-                    self._remove(name)
+                    self.remove(name)
         return removed
 
-    def _start(self, index: Index) -> None:
-        """The index comes first, so versions without one are not debris, and must be kept."""
-        if INDEX not in self._names("") and self._names("versions"):
-            raise InputError(f"{self.location} has versions but no {INDEX}: restore it")
-        self._commit(index)
-
-    def _commit(self, index: Index) -> None:
-        self._write(INDEX, FORMAT, asdict(index))
-
-    def _names(self, folder: str) -> list[str]:
+    def names(self, folder: str) -> list[str]:
+        """What lies in one of the registry's folders."""
         self.fs.invalidate_cache()
         try:
             paths = self.fs.ls(f"{self.path}/{folder}".rstrip("/"), detail=False)
@@ -175,9 +167,18 @@ class Registry:
             return []
         return [path.rstrip("/").rpartition("/")[2] for path in paths]
 
-    def _remove(self, name: str) -> None:
+    def remove(self, name: str) -> None:
         with suppress(FileNotFoundError):
             self.fs.rm(f"{self.path}/{name}", recursive=True)
+
+    def _start(self, index: Index) -> None:
+        """The index comes first, so versions without one are not debris, and must be kept."""
+        if INDEX not in self.names("") and self.names("versions"):
+            raise InputError(f"{self.location} has versions but no {INDEX}: restore it")
+        self._commit(index)
+
+    def _commit(self, index: Index) -> None:
+        self._write(INDEX, FORMAT, asdict(index))
 
     def _read(self, name: str, kind: str) -> dict[str, Any]:
         self.fs.invalidate_cache()

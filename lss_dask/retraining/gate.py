@@ -1,0 +1,155 @@
+"""Whether a new model may replace the current one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.errors import InputError
+from lss_dask.model.model import Model
+from lss_dask.objective.losses import Loss
+
+_STANDARD_ERRORS = 2.0
+_ROUNDING = 1e-12  # two perfect fits differ by any factor
+_REGRESSION = ("loss", "rmse", "mae", "r2")
+_METRICS = {
+    "logistic": ("loss", "log_loss", "accuracy", "auc"),
+    "squared_hinge": ("loss", "accuracy", "auc"),
+    "quantile": (*_REGRESSION, "pinball"),
+    **dict.fromkeys(("poisson", "gamma", "tweedie"), (*_REGRESSION, "deviance")),
+}
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A weighted mean over rows. `rows` is their effective number, (sum w)^2 / sum w^2."""
+
+    mean: float
+    deviation: float
+    rows: float
+
+    @property
+    def error(self) -> float:
+        return self.deviation / math.sqrt(self.rows)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Mean losses on held-out rows; None where there is nothing to compare.
+
+    `difference` is the new model's loss less `current`, row by row. `recent` is the new model's
+    loss on the files that the current one has not seen, and `usual` is what the current one
+    scored when it was published.
+    """
+
+    current: Estimate | None = None
+    difference: Estimate | None = None
+    recent: Estimate | None = None
+    usual: Estimate | None = None
+
+
+@dataclass(frozen=True)
+class Gate:
+    """The [gate] table of a job file. Both limits are shares of a loss, and inf lifts one."""
+
+    holdout: float = 0.1
+    max_loss_increase: float = 0.01
+    max_drift: float = 0.25
+    min: Mapping[str, float] = field(default_factory=dict)
+    max: Mapping[str, float] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not 0 < self.holdout <= 0.5:
+            raise InputError(f"holdout must be above 0 and at most 0.5, not {self.holdout}")
+        for name in ("max_loss_increase", "max_drift"):
+            if not getattr(self, name) > -1:
+                raise InputError(f"{name} must be above -1, not {getattr(self, name)}")
+
+    def check_metrics(self, loss: str) -> None:
+        known = ("n_rows", *_METRICS.get(loss, _REGRESSION))
+        for side, name, limit in self._limits():
+            if name not in known:
+                raise InputError(f"{side}.{name}: the {loss} loss has only {', '.join(known)}")
+            if type(limit) not in (int, float) or math.isnan(limit):
+                raise InputError(f"{side}.{name} must be a number")
+
+    def objections(self, metrics: Mapping[str, Any], evidence: Evidence) -> Iterator[str]:
+        """Why the model with these held-out metrics may not be promoted. NaN never passes."""
+        for side, name, limit in self._limits():
+            value = metrics.get(name)
+            if value is None:
+                yield f"the held-out rows give no {name}, which gate.{side} asks for"
+            elif not (value >= limit if side == "min" else value <= limit):
+                yield f"the held-out {name} is {value:.6g}, and gate.{side}.{name} is {limit:g}"
+        current, difference = evidence.current, evidence.difference
+        if current and difference:
+            # A wild model must not earn an allowance by its own spread.
+            noise = min(difference.error, current.error)
+            if _exceeds(difference.mean, self.max_loss_increase, current.mean, noise):
+                yield (
+                    f"the held-out loss is {current.mean + difference.mean:.6g} against the "
+                    f"current model's {current.mean:.6g}, beyond "
+                    f"max_loss_increase={self.max_loss_increase:g}"
+                )
+        recent, usual = evidence.recent, evidence.usual
+        if recent and usual:
+            noise = usual.deviation * math.sqrt(1 / recent.rows + 1 / usual.rows)
+            if _exceeds(recent.mean - usual.mean, self.max_drift, usual.mean, noise):
+                yield (
+                    f"the held-out loss on the new files is {recent.mean:.6g} against the usual "
+                    f"{usual.mean:.6g}, beyond max_drift={self.max_drift:g}: check the new data"
+                )
+
+    def _limits(self) -> Iterator[tuple[str, str, float]]:
+        for side, limits in (("min", self.min), ("max", self.max)):
+            yield from ((side, name, limit) for name, limit in limits.items())
+
+
+def _exceeds(rise: float, share: float, base: float, noise: float) -> bool:
+    return share < math.inf and not rise <= share * base + _STANDARD_ERRORS * noise + _ROUNDING
+
+
+@dataclass(frozen=True, eq=False)
+class LossSums:
+    """Of shape (4,): sum w, sum w^2, sum w v and sum w v^2, for some value v of each row."""
+
+    sums: Array
+
+    def __add__(self, other: LossSums) -> LossSums:
+        return LossSums(self.sums + other.sums)
+
+    @property
+    def estimate(self) -> Estimate | None:
+        weight, squares, first, second = map(float, self.sums)
+        if not weight:
+            return None
+        mean = first / weight
+        deviation = math.sqrt(max(second / weight - mean * mean, 0.0))
+        return Estimate(mean, deviation, weight**2 / squares)
+
+
+@dataclass(frozen=True, eq=False)
+class SumLosses:
+    """Block function: `loss` at the predictions of `model`, less that at those of `baseline`."""
+
+    loss: Loss
+    model: Model
+    baseline: Model | None = None
+
+    def __call__(self, block: Block, place: Place) -> LossSums:
+        weight = np.ones(len(block)) if block.weight is None else block.weight
+        with np.errstate(all="ignore"):
+            values = self._values(self.model, block, place)
+            if self.baseline:
+                values = values - self._values(self.baseline, block, place)
+            sums = [weight.sum(), weight @ weight, weight @ values, weight @ values**2]
+        return LossSums(np.array(sums, dtype=float))
+
+    def _values(self, model: Model, block: Block, place: Place) -> Array:
+        margins, y = model.margins(block, place), model.targets(block, place, coded=True)
+        return self.loss.value(margins if margins.shape[1] > 1 else margins[:, 0], y)

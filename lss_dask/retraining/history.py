@@ -1,0 +1,80 @@
+"""What a run is about to read, against what earlier runs did."""
+
+from __future__ import annotations
+
+from dataclasses import MISSING, dataclass, fields, replace
+from typing import Any
+
+from lss_dask.data.listing import DataFile
+from lss_dask.data.schema import Schema
+from lss_dask.model.fingerprint import file_stamps, fingerprint
+from lss_dask.model.model import Model
+from lss_dask.model.registry import Registry
+from lss_dask.retraining.job import Job
+
+
+def fingerprints(job: Job, files: list[DataFile]) -> dict[str, str]:
+    """Of the files, of how they become rows, of the model's options, and of the gate."""
+    reading = replace(job.reading, storage_options=None, scratch=None)
+    return {
+        "data": fingerprint(file_stamps(files)),
+        "encoding": fingerprint(_chosen(job.columns), _chosen(reading), job.options.classify),
+        "options": fingerprint(_chosen(job.options), job.gate.holdout),
+        "gate": fingerprint(_chosen(job.gate)),
+    }
+
+
+def settled_by(registry: Registry, now: dict[str, str]) -> dict[str, Any] | None:
+    """The record of the run that has already answered for these fingerprints, if one has.
+
+    The newest version counts though it is not current, so that a rollback stands until the data
+    changes. A refusal stands for as long as the gate and the current version do.
+    """
+    index = registry.index()
+    for number in [*index.served[-1:], *index.versions[-1:]]:
+        record = registry.record(number)
+        then = record.get("fingerprints", {})
+        if all(then.get(name) == now[name] for name in ("data", "encoding", "options")):
+            same_question = then["gate"] == now["gate"] and record["parent"] == index.current
+            if record["promoted"] or number == index.current or same_question:
+                return record
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Incumbent:
+    """The current version. Only if it is `alike` does it read rows as this run does."""
+
+    number: int
+    model: Model
+    record: dict[str, Any]
+    alike: bool
+
+    @staticmethod
+    def of(registry: Registry, now: dict[str, str]) -> Incumbent | None:
+        number = registry.index().current
+        if number is None:
+            return None
+        record = registry.record(number)
+        alike = record.get("fingerprints", {}).get("encoding") == now["encoding"]
+        return Incumbent(number, registry.load(number), record, alike)
+
+    @property
+    def schema(self) -> Schema | None:
+        """The schema to extend. Keeping its fills keeps each row on its side of the holdout."""
+        return self.model.schema if self.alike else None
+
+    def unseen(self, files: list[DataFile]) -> list[DataFile]:
+        seen = self.record.get("files", {}).items()
+        return [file for file in files if not file_stamps([file]).items() <= seen]
+
+
+def _chosen(options: Any) -> dict[str, Any]:
+    """Only what differs from its default, so that a release with a new option changes nothing."""
+    defaults = {
+        field.name: field.default_factory()
+        if field.default_factory is not MISSING
+        else field.default
+        for field in fields(options)
+    }
+    return {name: value for name, value in vars(options).items() if value != defaults[name]}

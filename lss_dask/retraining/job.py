@@ -1,0 +1,199 @@
+"""The job file. Its keys are the fields of the options that they set."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from lss_dask.data.options import Columns, ReadOptions
+from lss_dask.engine.cluster import ClusterOptions
+from lss_dask.errors import InputError
+from lss_dask.files import check_format
+from lss_dask.model.redaction import remember_secrets
+from lss_dask.retraining.gate import Gate
+from lss_dask.solvers.options import CLASSIFICATION_LOSSES, REGRESSION_LOSSES, SOLVERS, FitOptions
+
+FORMAT, VERSION = "lss-dask-job", 1
+_PATHS = ("path", "scratch", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key")
+# What TOML may give for each word of a field's annotation.
+_KINDS: dict[str, tuple[str, tuple[type, ...]]] = {
+    "bool": ("true or false", (bool,)),
+    "int": ("a whole number", (int,)),
+    "float": ("a number", (int, float)),
+    "str": ("text in quotes", (str,)),
+    "tuple": ("a list", (list,)),
+    "Mapping": ("a table", (dict,)),
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which files a run reads: all at `path`, or those of the `window` newest partitions."""
+
+    path: str
+    window: int | None = None
+    partition_by: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.window is not None and self.window < 1:
+            raise InputError(f"window must be at least 1, not {self.window}")
+        if self.partition_by not in (None, "file", "folder"):
+            raise InputError(f"partition_by must be file or folder, not {self.partition_by!r}")
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: str
+    keep: int | None = None
+    storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.keep is not None and self.keep < 1:
+            raise InputError(f"keep must be at least 1, not {self.keep}")
+
+
+_SECTIONS: dict[str, tuple[Any, ...]] = {
+    "data": (Selection, Columns, ReadOptions),
+    "model": (FitOptions,),
+    "gate": (Gate,),
+    "cluster": (ClusterOptions,),
+    "registry": (Destination,),
+}
+_KEYS = {
+    section: {f.name: str(f.type) for part in parts for f in fields(part) if f.name != "classify"}
+    for section, parts in _SECTIONS.items()
+}
+_REQUIRED = (("data", "path"), ("model", "loss"), ("registry", "path"))
+
+
+@dataclass(frozen=True)
+class Job:
+    selection: Selection
+    columns: Columns
+    reading: ReadOptions
+    options: FitOptions
+    gate: Gate
+    cluster: ClusterOptions
+    registry: Destination
+
+    @property
+    def is_one_pass(self) -> bool:
+        return SOLVERS[self.options.solver][0] == "one_pass"
+
+
+def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = None) -> Job:
+    """Read and check a job file. Its relative paths start from its own folder.
+
+    `cluster` holds settings from the command line, which take precedence.
+    """
+    try:
+        document = tomllib.loads(Path(file).read_text(encoding="utf-8-sig"))
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the job file {file}: {error}") from error
+    check_format({"format": FORMAT, "version": document.pop("version", 1)}, FORMAT, VERSION, file)
+    with _blaming(f"{file}:"):
+        _check_keys(document)
+    folder = Path(file).absolute().parent
+    tables = {name: _anchored(document.get(name, {}), folder) for name in _SECTIONS}
+    for name in ("data", "registry"):
+        remember_secrets(tables[name].get("storage_options"))
+    tables["cluster"] = _overridden(tables["cluster"], cluster or {})
+    with _blaming(f"{file}: [model]"):
+        _complete_model(tables["model"])
+    parts = []
+    for section, kinds in _SECTIONS.items():
+        for kind in kinds:
+            names = {field.name for field in fields(kind)}
+            with _blaming(f"{file}: [{section}]"):
+                parts.append(kind(**{k: v for k, v in tables[section].items() if k in names}))
+    job = Job(*parts)
+    with _blaming(f"{file}: [gate]"):
+        job.gate.check_metrics(job.options.loss)
+    return job
+
+
+def as_keys(message: str) -> str:
+    """A message about flags, in the job file's words."""
+
+    def key(match: re.Match[str]) -> str:
+        name = {"hash": "hashed"}.get(match[1], match[1].replace("-", "_"))
+        return name if any(name in keys for keys in _KEYS.values()) else match[0]
+
+    return re.sub(r"(?<![\w-])--([a-z][a-z-]*)", key, message)
+
+
+@contextmanager
+def _blaming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place} {as_keys(str(error))}") from error
+
+
+def _check_keys(document: Mapping[str, Any]) -> None:
+    for section, table in document.items():
+        if section not in _KEYS:
+            raise InputError(f"unknown key {section!r}{_advice(section, _KEYS)}")
+        if not isinstance(table, dict):
+            raise InputError(f"{section} must be a table, under the heading [{section}]")
+        for key, value in table.items():
+            if key not in _KEYS[section]:
+                raise InputError(f"unknown key {section}.{key}{_advice(key, _KEYS[section])}")
+            _check_type(f"{section}.{key}", value, _KEYS[section][key])
+    for section, key in _REQUIRED:
+        if not document.get(section, {}).get(key):
+            raise InputError(f"the key {section}.{key} is missing")
+    if "hash_buckets" in document["data"] and "hashed" not in document["data"]:
+        raise InputError("data.hash_buckets needs data.hashed")
+
+
+def _advice(word: str, known: Mapping[str, Any]) -> str:
+    if homes := [f"[{section}]" for section, keys in _KEYS.items() if word in keys]:
+        return f": it belongs under {' or '.join(homes)}"
+    if close := difflib.get_close_matches(word, known, 1):
+        return f": did you mean {close[0]}?"
+    return f": the keys are {', '.join(known)}"
+
+
+def _check_type(name: str, value: Any, annotation: str) -> None:
+    words = (part.partition("[")[0].strip() for part in annotation.split("|"))
+    kinds = [_KINDS[word] for word in words if word in _KINDS]
+    if kinds and not any(type(value) in types for _, types in kinds):
+        raise InputError(f"{name} must be {' or '.join(wording for wording, _ in kinds)}")
+
+
+def _anchored(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    def anchor(path: str) -> str:
+        return path if "://" in path else os.path.normpath(folder / os.path.expanduser(path))
+
+    return {key: anchor(value) if key in _PATHS else value for key, value in table.items()}
+
+
+def _overridden(table: dict[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """A flag that names a cluster sets aside the file's choice of one."""
+    local, remote = {"workers", "memory_limit"}, {"scheduler", "scheduler_file"}
+    if flags.keys() & local:
+        table = {k: v for k, v in table.items() if k in local or k.endswith("_timeout")}
+    elif flags.keys() & remote:
+        table = {k: v for k, v in table.items() if k not in local | remote}
+    return table | dict(flags)
+
+
+def _complete_model(table: dict[str, Any]) -> None:
+    """Check the keys whose annotations allow anything."""
+    losses = CLASSIFICATION_LOSSES + REGRESSION_LOSSES
+    if table["loss"] not in losses:
+        raise InputError(f"loss must be one of {', '.join(losses)}, not {table['loss']!r}")
+    table["classify"] = table["loss"] in CLASSIFICATION_LOSSES
+    if table.get("groups", "columns") != "columns":
+        raise InputError('groups can only be "columns", since the features change with the data')
+    weights = table.get("class_weight")
+    if isinstance(weights, dict) and any(type(w) not in (int, float) for w in weights.values()):
+        raise InputError("class_weight must give a number for each label")

@@ -1,0 +1,206 @@
+"""One run of a job: fit, compare with the current model, publish."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from lss_dask.data.listing import DataFile
+from lss_dask.data.request import Source, counted
+from lss_dask.data.schema import Schema
+from lss_dask.data.source import open_source
+from lss_dask.engine.cluster import use_cluster
+from lss_dask.engine.dataset import Dataset
+from lss_dask.engine.runner import TaskRunner
+from lss_dask.files import check_writable
+from lss_dask.model.checkpoint import RollingCheckpoint
+from lss_dask.model.fingerprint import file_stamps
+from lss_dask.model.model import Model
+from lss_dask.model.registry import INDEX, OvertakenError, Registry
+from lss_dask.retraining.history import Incumbent, fingerprints, settled_by
+from lss_dask.retraining.holdout import HeldOut, Training, with_lots
+from lss_dask.retraining.job import Job
+from lss_dask.retraining.sketches import SketchShelf
+from lss_dask.retraining.trial import Trial, run_trial, why_incomparable, with_drift
+from lss_dask.retraining.window import columns_of, find_partitions
+from lss_dask.solvers.fit import fit_model, new_fit
+from lss_dask.solvers.problem import Progress
+from lss_dask.solvers.resuming import setting_of
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`action` is "promoted", "refused" or "unchanged". `record` is the version's that it is about.
+
+    `rows_read` counts the rows of every pass, those on the held-out rows included.
+    """
+
+    action: str
+    record: dict[str, Any]
+    current: int | None
+    rows_read: int = 0
+
+
+class Retraining:
+    """`display()` gives a function that shows the passes of a fit."""
+
+    def __init__(
+        self,
+        job: Job,
+        say: Callable[[str], None],
+        display: Callable[[], AbstractContextManager[Progress]],
+    ) -> None:
+        self.job, self.say, self.display = job, say, display
+        self.registry = Registry(job.registry.path, job.registry.storage_options)
+        self.partitions = find_partitions(job)
+        self.files = [file for partition in self.partitions for file in partition]
+        self.prints = fingerprints(job, self.files)
+        self.rows_read = 0
+        self._notes: set[str] = set()
+        self._tidy: Callable[[], None] = lambda: None  # removes what only a rerun would need
+
+    def run(self, force: bool = False) -> Outcome:
+        """With `force`, fit even if nothing has changed. The gate applies all the same."""
+        registry = self.registry
+        if not force and (outcome := self._settled()):
+            return outcome
+        check_writable(f"{registry.location}/{INDEX}", registry.storage_options)
+        current = Incumbent.of(registry, self.prints)
+        news = f"{counted(len(self.files), 'file')} in {counted(len(self.partitions), 'partition')}"
+        if current:
+            news += f"; {len(current.unseen(self.files)):,} new since version {current.number}"
+        self.say(news)
+        with use_cluster(self.job.cluster):
+            model, trial = (self._from_sketches if self.job.is_one_pass else self._fit)(current)
+        reasons = list(self._objections(model, trial, current))
+        record = self._record(trial, reasons)
+        try:
+            number = registry.publish(
+                model, record, current.number if current else None, not reasons
+            )
+        except OvertakenError:
+            if outcome := self._settled():  # an overlapping run did the same work
+                return outcome
+            raise
+        record = registry.record(number)
+        self._tidy()
+        if self.job.registry.keep:
+            registry.prune(self.job.registry.keep)
+        action = "refused" if reasons else "promoted"
+        return Outcome(action, record, registry.index().current, self.rows_read)
+
+    def _settled(self) -> Outcome | None:
+        record, current = settled_by(self.registry, self.prints), self.registry.index().current
+        if record is None:
+            return None
+        accepted = record["promoted"] or record["number"] == current
+        return Outcome("unchanged" if accepted else "refused", record, current, self.rows_read)
+
+    def _fit(self, current: Incumbent | None) -> tuple[Model, Trial]:
+        job, registry = self.job, self.registry
+        with self._open(self.files, current.schema if current else None) as (source, data):
+            with self.display() as show:
+                rows = data.transformed(Training(job.gate.holdout))
+                fit = new_fit(
+                    rows, job.options, source.schema, current.model if current else None, show
+                )
+                setting = setting_of(fit, source.schema, self.prints["encoding"], job.gate.holdout)
+                checkpoint = RollingCheckpoint(
+                    f"{registry.location}/checkpoint",
+                    self.prints["data"],
+                    setting,
+                    registry.storage_options,
+                    self.say,
+                )
+                self._tidy = checkpoint.clear
+                data.keep_journal(checkpoint)
+                model = fit_model(fit, source.schema)
+                data.keep_journal(None)
+            self.rows_read -= checkpoint.replayed * source.counts["rows"]
+            model.details["data"] = {**source.counts, "scans": source.scans}
+            return model, self._try(model, current, data, self.files)
+
+    def _from_sketches(self, current: Incumbent | None) -> tuple[Model, Trial]:
+        """Old partitions are not read again, so the models are compared on the new ones."""
+        shelf = SketchShelf(self.job, self.registry, self.prints["encoding"], self._open, self.say)
+        model = shelf.fit(self.partitions, current.schema if current else None)
+        self._tidy = shelf.tidy
+        files = (current.unseen(self.files) if current else self.files) or self.partitions[-1]
+        with self._open(files, model.schema) as (_, data):
+            return model, self._try(model, current, data, files)
+
+    def _try(
+        self, model: Model, current: Incumbent | None, data: Dataset, files: list[DataFile]
+    ) -> Trial:
+        if current and (reason := why_incomparable(model, current)):
+            self.say(f"warning: there is no comparison with version {current.number}: {reason}")
+            current = None
+        if current is None:
+            return run_trial(data.transformed(HeldOut(self.job.gate.holdout)), model, None)
+        held_out = HeldOut(min(self.job.gate.holdout, current.record["holdout"]["share"]))
+        trial = run_trial(data.transformed(held_out), model, current)
+        unseen = current.unseen(files)
+        if len(unseen) == len(files):
+            return with_drift(trial, data.transformed(held_out), model, current)
+        if unseen:
+            with self._open(unseen, model.schema) as (_, recent):
+                return with_drift(trial, recent.transformed(held_out), model, current)
+        return trial
+
+    def _objections(self, model: Model, trial: Trial, current: Incumbent | None) -> Iterator[str]:
+        aims = ("converged", "approximate") if self.job.is_one_pass else ("converged",)
+        if model.warning or model.status not in aims:
+            yield model.warning or f"the fit is {model.status}, not converged"
+        if current and current.alike and model.classes != current.model.classes:
+            changed = set(model.classes or ()) ^ set(current.model.classes or ())
+            yield f"its classes differ from the current model's in {sorted(changed, key=str)[:10]}"
+        if trial.loss is None:
+            yield "no row was held out to test it on: raise gate.holdout"
+        elif not math.isfinite(trial.loss.mean):
+            yield "its held-out loss is not finite"
+        else:
+            yield from self.job.gate.objections(trial.metrics, trial.evidence)
+
+    def _record(self, trial: Trial, reasons: list[str]) -> dict[str, Any]:
+        estimates = {"loss": trial.loss, **vars(trial.evidence)}
+        holdout = {name: found and _finite(asdict(found)) for name, found in estimates.items()}
+        return {
+            "reasons": reasons,
+            "metrics": _finite(trial.metrics),
+            "holdout": {"share": self.job.gate.holdout, **holdout},
+            "fingerprints": self.prints,
+            "files": file_stamps(self.files),
+            "diagnostics": trial.diagnostics,
+        }
+
+    @contextmanager
+    def _open(
+        self, files: list[DataFile], schema: Schema | None
+    ) -> Iterator[tuple[Source, Dataset]]:
+        job = self.job
+        with (
+            open_source(
+                [file.path for file in files],
+                TaskRunner(),
+                columns=job.columns if schema else columns_of(job, files),
+                options=job.reading,
+                classify=job.options.classify,
+                schema=schema,
+                extend=schema is not None,
+            ) as source,
+            with_lots(source) as data,
+        ):
+            for note in source.notes:
+                if note not in self._notes:
+                    self._notes.add(note)
+                    self.say(note)
+            yield source, data
+            self.rows_read += data.passes * source.counts["rows"]
+
+
+def _finite(figures: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no NaN or infinity."""
+    return {k: v if v is not None and math.isfinite(v) else None for k, v in figures.items()}
