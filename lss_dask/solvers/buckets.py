@@ -35,6 +35,16 @@ def hessian_norms(slope: Array, curvature: Array, lengths: Array) -> Array:
     return np.linalg.norm(curvature, axis=1) * lengths**2
 
 
+def samplers_for(steps: int) -> int:
+    """Enough for each step to find a fresh one."""
+    return ceil(_SPARE_SAMPLERS * steps / _MAX_BUCKETS + 1) * _MAX_BUCKETS
+
+
+def fresh_steps(n_samplers: int) -> int:
+    """The inverse of `samplers_for`."""
+    return int((n_samplers - _MAX_BUCKETS) / _SPARE_SAMPLERS)
+
+
 class Store(ABC):
     """The light rows are split at random among `n_samplers` independent samplers.
 
@@ -51,10 +61,9 @@ class Store(ABC):
     @abstractmethod
     def sampler(self, index: int, coefficients: Array | None) -> Block: ...
 
+    @abstractmethod
     def light(self, coefficients: Array | None) -> tuple[Block, Array]:
         """Every sampler's answer, and for each row the sampler that gave it."""
-        answers = [self.sampler(index, coefficients) for index in range(self.n_samplers)]
-        return Block.stack(answers), np.repeat(np.arange(len(answers)), list(map(len, answers)))
 
     def estimate(self, point: Array) -> Rows:
         """The rows that best estimate the objective and its gradient near `point`."""
@@ -87,8 +96,7 @@ class ReservoirStore(Store):
         rows, is_heavy = problem.encode(reservoir.weighted()), reservoir.probabilities == 1
         self.heavy = rows.take(np.flatnonzero(is_heavy))
         self._light = rows.take(rng.permutation(np.flatnonzero(~is_heavy)))
-        wanted = ceil(_SPARE_SAMPLERS * steps / _MAX_BUCKETS + 1) * _MAX_BUCKETS
-        self.n_samplers = max(min(wanted, len(self._light) // _FEWEST_ROWS), 1)
+        self.n_samplers = max(min(samplers_for(steps), len(self._light) // _FEWEST_ROWS), 1)
         self._edges = np.linspace(0, len(self._light), self.n_samplers + 1).astype(int)
 
     def sampler(self, index: int, coefficients: Array | None) -> Block:

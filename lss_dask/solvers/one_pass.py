@@ -14,15 +14,17 @@ from lss_dask.objective.labels import count_labels
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey
 from lss_dask.solvers import sampled_newton, sgd
-from lss_dask.solvers.buckets import ReservoirStore, Store
+from lss_dask.solvers.buckets import ReservoirStore, Store, fresh_steps
 from lss_dask.solvers.digest import Digest, DigestPass, KeepRows
+from lss_dask.solvers.linear_store import LinearStore, check_linear, linear_keeper
 from lss_dask.solvers.metric import objective
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.pilot import null_point, smooth_start, with_auto_delta
+from lss_dask.solvers.pilot import rough_fit, smooth_start, with_auto_delta
 from lss_dask.solvers.problem import Fit, Problem, Solution, Start, make_problem
 
 FAN_IN = 4  # a digest may take hundreds of megabytes
 _FEWEST_ROWS, _MOST_ROWS, _ROWS_PER_COLUMN = 50_000, 200_000, 800
+_FEWEST_STEPS = 20
 _RESERVOIR_BYTES = 256 * 2**20
 _PILOT_ROWS, _PILOT_ROWS_PER_COLUMN = 10_000, 50
 
@@ -51,8 +53,6 @@ def extend(fit: Fit, summary: Digest | None, classes: Any = None) -> tuple[Solut
 def keeper(options: FitOptions, data: Dataset, like: Any = None) -> Any:
     """What makes a block's store, of the kind that the options name; it will add to `like`."""
     if options.store == "linear":
-        from lss_dask.solvers.linear_store import linear_keeper
-
         return linear_keeper(options, data, like)
     if not isinstance(options.sample_size, str):
         limit = options.sample_size
@@ -71,8 +71,6 @@ def check_store(options: FitOptions, store: Any) -> None:
     if options.store != kind:
         raise InputError(f"store={options.store!r} does not suit the summary, which is {kind!r}")
     if kind == "linear":
-        from lss_dask.solvers.linear_store import check_linear
-
         check_linear(options)
     elif not isinstance(options.sample_size, str) and options.sample_size > store.limit:
         raise InputError(
@@ -90,7 +88,12 @@ def fit_digest(
         kept = kept.thinned(options.sample_size)
     problem = make_problem(options, _survey_for(options, digest), class_names)
     solver = sgd if options.solver == "sgd" else sampled_newton
-    steps = solver.AUTO_STEPS if isinstance(options.steps, str) else int(options.steps)
+    if not isinstance(options.steps, str):
+        steps = int(options.steps)
+    elif options.store == "linear":  # too few steps would be worse than a sampler used twice
+        steps = max(min(fresh_steps(kept.layout.buckets), solver.AUTO_STEPS), _FEWEST_STEPS)
+    else:
+        steps = solver.AUTO_STEPS
     rng = np.random.default_rng([options.seed, 1])
     store = open_store(problem, kept, steps, rng)
     store.problem, point = _prepare(store, start, rng)
@@ -105,26 +108,28 @@ def fit_digest(
 def open_store(problem: Problem, kept: Any, steps: int, rng: np.random.Generator) -> Store:
     if isinstance(kept, Reservoir):
         return ReservoirStore(problem, kept, steps, rng)
-    from lss_dask.solvers.linear_store import LinearStore
-
     return LinearStore(problem, kept)
 
 
-def _prepare(store: Store, start: Start | None, rng: np.random.Generator) -> tuple[Problem, Array]:
-    """The problem with its loss's width set from some of the rows, and a first point."""
+def _prepare(
+    store: Store, start: Start | None, rng: np.random.Generator
+) -> tuple[Problem, Array | None]:
+    """The problem with its loss's width set from some of the rows, and a good point if any."""
     problem, block = store.problem, store.exact_rows
     size = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * problem.coordinates.size)
-    if len(block) > size:
+    if isinstance(store, ReservoirStore) and len(block) > size:
         assert block.weight is not None
-        rows = np.sort(rng.permutation(len(block))[:size])
-        block = replace(block.take(rows), weight=block.weight[rows] * (len(block) / size))
-    if problem.options.solver == "sgd":
-        problem = with_auto_delta(problem, store.rows(block))[0]
-        point = null_point(problem, store.sample)
-    else:
-        problem, point = smooth_start(problem, store.rows(block))
-    warm = problem.starting_point(start)
-    return problem, point if warm is None else warm
+        chosen = np.sort(rng.permutation(len(block))[:size])
+        block = replace(block.take(chosen), weight=block.weight[chosen] * (len(block) / size))
+    rows, point = store.rows(block), problem.starting_point(start)
+    is_sgd = problem.options.solver == "sgd"
+    if is_sgd and isinstance(store, ReservoirStore):
+        return with_auto_delta(problem, rows)[0], point
+    smooth, first = smooth_start(problem, rows)
+    if point is None:
+        # A linear sketch has samplers for few steps, and its noise grows with the residuals.
+        point = rough_fit(smooth, rows, first) if isinstance(store, LinearStore) else first
+    return replace(smooth, loss=smooth.sharp_loss) if is_sgd else smooth, point
 
 
 def _survey_for(options: FitOptions, digest: Digest) -> Survey:

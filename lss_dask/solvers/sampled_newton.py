@@ -12,6 +12,7 @@ from lss_dask.solvers.buckets import Draws, Store, hessian_norms
 from lss_dask.solvers.curvature import Curvature, DenseCurvature, RowCurvature
 from lss_dask.solvers.metric import objective, step_metric, whitening_probes
 from lss_dask.solvers.newton import Rows
+from lss_dask.solvers.pilot import null_point
 from lss_dask.solvers.problem import Problem
 from lss_dask.solvers.quadratic import newton_target
 
@@ -23,17 +24,18 @@ _TOLERANCE = 1e-5  # of the summary's own sampling error, which is about d / row
 
 
 def minimise(
-    store: Store, start: Array, steps: int, rng: np.random.Generator
+    store: Store, start: Array | None, steps: int, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Any]]:
     """The point after at most `steps` steps, and a report.
 
     Gradients and the line search use the whole summary, at a cost of m d for m rows. Each step's
     Hessians come from a fresh sampler, at batch d^2, and are averaged with the earlier ones.
     """
-    problem, point = store.problem, start
+    problem = store.problem
+    point = null_point(problem, store.sample) if start is None else start
     batch = int(np.clip(_ROWS_PER_COLUMN * len(problem.coordinates.active), *_BATCH_LIMITS))
     draws = Draws(store, hessian_norms, whitening_probes(store, rng), rng, exact=True)
-    tolerance = _TOLERANCE * min(len(start) / len(store.sample), 1e-2)
+    tolerance = _TOLERANCE * min(len(point) / len(store.sample), 1e-2)
     hessian: Curvature | None = None
     for _ in range(steps):
         # A batch may lack a direction, or have no curvature at all far from the minimum.

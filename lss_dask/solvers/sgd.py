@@ -12,6 +12,7 @@ from lss_dask.solvers.buckets import Draws, Store, gradient_norms
 from lss_dask.solvers.curvature import Curvature, DenseCurvature
 from lss_dask.solvers.metric import objective, step_metric, whitening_probes
 from lss_dask.solvers.newton import Rows
+from lss_dask.solvers.pilot import null_point
 from lss_dask.solvers.problem import Problem
 from lss_dask.solvers.quadratic import newton_target
 
@@ -19,18 +20,25 @@ AUTO_STEPS = 200
 _BATCH_LIMITS = 64, 4096
 _REFRESH_GROWTH = 1.4  # the metric and the masses are renewed at steps this far apart
 _WARM_UP = 0.1  # the share of the steps that is taken at full length and left out of the average
+_COLD_STEPS = 15  # what the warm-up needs without a starting point
+_DECAY = 0.75
 _HALVINGS = 50
 
 
 def minimise(
-    store: Store, start: Array, steps: int, rng: np.random.Generator, batch: int | None = None
+    store: Store,
+    start: Array | None,
+    steps: int,
+    rng: np.random.Generator,
+    batch: int | None = None,
 ) -> tuple[Array, dict[str, Any]]:
     """The point after `steps` steps, and a report. A step costs (batch + heavy rows) d + d^2."""
     problem = store.problem
     batch = batch or _batch_size(store)
     draws = Draws(store, gradient_norms, whitening_probes(store, rng), rng, exact=False)
-    guard, average = _Guard(store, start), _Average(len(start))
-    point, refresh, warm_up = start, 0.0, max(_WARM_UP * steps, min(steps / 2, 15))
+    warm_up = max(_WARM_UP * steps, min(steps / 2, _COLD_STEPS) if start is None else 1.0)
+    point = null_point(problem, store.sample) if start is None else start
+    guard, average, refresh = _Guard(store, point), _Average(len(point)), 0.0
     for step in range(steps):
         if step >= refresh:
             point, refresh = guard.checked(point), max(step + 1, _REFRESH_GROWTH * step)
@@ -42,7 +50,7 @@ def minimise(
             average.add(point, gradient, min(step - warm_up + 1, warm_up))
         # A batch of b rows bends about 1 + d / b times as much as the data along its own step.
         crowding = len(point) / batch if isinstance(metric, DenseCurvature) else 0.0
-        decay = max(step / warm_up, 1.0) ** (0.75 if isinstance(metric, DenseCurvature) else 0.0)
+        decay = max(step / warm_up, 1.0) ** (_DECAY if isinstance(metric, DenseCurvature) else 0.0)
         rate = guard.caution / ((1.0 + crowding) * decay)
         point = _step(problem, rows, metric, point, gradient, rate)
     finalists = [guard.checked(point), *average.finalists(problem, metric)]
@@ -90,7 +98,7 @@ def _batch_size(store: Store) -> int:
     """Half of the rows that a step can draw from."""
     heavy = len(store.heavy)
     within_reach = heavy + (len(store.exact_rows) - heavy) // store.n_samplers
-    return int(np.clip(within_reach // 2, *_BATCH_LIMITS))
+    return max(min(int(np.clip(within_reach // 2, *_BATCH_LIMITS)), within_reach), 1)
 
 
 def _gradient(problem: Problem, rows: Rows, point: Array) -> Array:

@@ -56,12 +56,17 @@ class StoredSummary:
     def n_rows(self) -> int:
         return self.digest.survey.n_rows
 
+    @property
+    def holds_labels(self) -> bool:
+        """Whether it was built for a classifier."""
+        return getattr(self.digest.store, "label_weights", None) is not None
+
     def __add__(self, other: StoredSummary) -> StoredSummary:
         mine, theirs = self._aligned_with(other)
         if twice := _shared(other.parts, self.parts):
             raise InputError(
-                f"both sketches hold the {twice[0].n_rows:,} rows of {twice[0].origin or 'a read'}, "
-                "which would count twice"
+                f"both sketches hold the {twice[0].n_rows:,} rows of "
+                f"{twice[0].origin or 'a read'}, which would count twice"
             )
         return replace(mine, digest=mine.digest + theirs.digest, parts=self.parts + other.parts)
 
@@ -137,7 +142,7 @@ class StoredSummary:
     def _aligned_with(self, other: StoredSummary) -> tuple[StoredSummary, StoredSummary]:
         if self.kind != other.kind:
             raise InputError(f"a {self.kind} sketch does not combine with a {other.kind} one")
-        if bool(self.digest.survey.label_weights) != bool(other.digest.survey.label_weights):
+        if self.holds_labels != other.holds_labels:
             raise InputError("one sketch was built for a classifier, and the other was not")
         schema = common_schema(self.schema, other.schema)
         return self._with_schema(schema), other._with_schema(schema)

@@ -12,10 +12,12 @@ from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sketch.gram import Gram
+from lss_dask.sketch.tables import Tables
 from lss_dask.solvers import one_pass
 from lss_dask.solvers.digest import Digest
 from lss_dask.solvers.options import SOLVERS, FitOptions
 from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.solvers.subspace_summary import SubspaceSketches
 
 Packed = tuple[dict[str, Any], dict[str, Array]]  # plain values, and arrays
 
@@ -71,7 +73,19 @@ class _Reservoirs(_Sampled):
         )
 
 
-KINDS: dict[str, Any] = {"reservoir": _Reservoirs()}
+class _GradientSketches(_Sampled):
+    pack, unpack = staticmethod(Tables.pack), staticmethod(Tables.unpack)
+
+    def describe(self, store: Tables) -> dict[str, Any]:
+        layout = store.layout
+        return {"buckets": layout.buckets, "seed": layout.seed, "heavy_rows": len(store.heavy)}
+
+
+KINDS: dict[str, Any] = {
+    "reservoir": _Reservoirs(),
+    "linear": _GradientSketches(),
+    "subspace": SubspaceSketches(),
+}
 
 
 def kind_for(options: FitOptions) -> str:
