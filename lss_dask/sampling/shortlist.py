@@ -27,7 +27,7 @@ class Shortlist:
     ) -> Shortlist:
         """Of the rows whose keys are under `ceiling`."""
         kept = np.flatnonzero(keys < ceiling)
-        kept = kept[_smallest(keys[kept], limit)]
+        kept = kept[smallest(keys[kept], limit)]
         return cls(block.take(kept), keys[kept], scores[kept], kept, len(block), limit)
 
     def __sizeof__(self) -> int:
@@ -47,7 +47,7 @@ class Shortlist:
     def first(self, count: int) -> Shortlist:
         if len(self.keys) <= count:
             return self
-        kept = _smallest(self.keys, count)
+        kept = smallest(self.keys, count)
         arrays = self.keys[kept], self.scores[kept], self.numbers[kept]
         return Shortlist(self.rows.take(kept), *arrays, self.n_rows, self.limit)
 
@@ -84,10 +84,12 @@ def row_weights(block: Block) -> Array:
     return np.ones(len(block)) if block.weight is None else block.weight
 
 
-def _smallest(keys: Array, count: int) -> Array:
+def smallest(keys: Array, count: int) -> Array:
     """Positions, in order. Ties go to the earlier row, however the rows were split."""
     if len(keys) <= count:
         return np.arange(len(keys))
+    if count == 0:
+        return np.arange(0)
     last = np.partition(keys, count - 1)[count - 1]
     under = np.flatnonzero(keys < last)
     return np.sort(np.append(under, np.flatnonzero(keys == last)[: count - len(under)]))

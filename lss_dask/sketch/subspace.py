@@ -52,7 +52,7 @@ class SubspaceSketch:
         *,
         sample_weight: Any = None,
     ) -> SubspaceSketch:
-        """The sketch of rows numbered from `first_row`. Give each part of a data set its own numbers.
+        """The sketch of rows numbered from `first_row`. Give each part its own numbers.
 
         X is a NumPy, SciPy sparse, pandas, Zarr or Dask array or frame of numbers. Cost: one
         pass, linear in the non-zeros, and one more to count rows if their chunks are unknown.

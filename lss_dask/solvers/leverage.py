@@ -120,7 +120,8 @@ class Leverage:
         """From the summary of `first_pass`, for a ridge of shape (p,). Only cg reads again."""
         ridge = np.where(self.matrix.active, ridge, 1.0)  # so empty columns cost no rank search
         if self.route == "cg":
-            return self._iterate(*summary.parts, ridge, max_passes, after_pass)
+            sketch, noise = summary.parts
+            return self._iterate(sketch, noise, ridge, max_passes, after_pass)
         if isinstance(self.first_pass, passes.GramPass):
             return Probes(_gram_whitener(summary, ridge))
         if self.route == "exact":

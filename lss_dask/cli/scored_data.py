@@ -1,0 +1,86 @@
+"""DATA and the model that scores its rows: one that is given, or a quick fit."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from lss_dask.cli.cluster_options import add_cluster_arguments
+from lss_dask.cli.console import pass_display, say
+from lss_dask.cli.data_options import (
+    add_column_arguments,
+    add_read_arguments,
+    column_options,
+    read_options,
+)
+from lss_dask.cli.model_options import add_objective_arguments, fit_options
+from lss_dask.cli.opening import DATA_HELP, open_data
+from lss_dask.data.options import Columns
+from lss_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from lss_dask.data.source import Source
+    from lss_dask.engine.dataset import Dataset
+    from lss_dask.model.model import Model
+
+
+def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", help=DATA_HELP)
+    add("--model", metavar="MODEL", help="a model file or a registry; else give --loss, to fit one")
+    add("--seed", type=int, default=0, help="default 0")
+    add("--json", action="store_true", help="print the result as one JSON object")
+    add_column_arguments(parser)
+    add_objective_arguments(parser, require_loss=False)
+    add_read_arguments(parser)
+    add_cluster_arguments(parser)
+
+
+@contextmanager
+def scored_data(
+    args: argparse.Namespace, tol: float = 1e-8, keep: Sequence[str] = ()
+) -> Iterator[tuple[Source, Dataset, Model]]:
+    from lss_dask.files import check_writable
+    from lss_dask.model.registry import open_model
+    from lss_dask.solvers.fit import fit_model, new_fit
+
+    if (args.model is None) == (args.loss is None):
+        raise InputError("give either --model, or --loss to fit a model first")
+    if args.seed < 0:
+        raise InputError(f"--seed must be at least 0, not {args.seed}")
+    storage, columns = read_options(args).storage_options, column_options(args)
+    if args.out:
+        check_writable(args.out, storage, reads=[args.data, args.model or args.data])
+    if args.model:
+        _refuse_fitting_flags(args, columns)
+        model = open_model(args.model, storage)
+        request = {"schema": model.schema, "classify": model.classes is not None}
+        with open_data(args, columns=columns, keep=keep, **request) as (source, data):
+            yield source, data, model
+        return
+    options = replace(fit_options(args), tol=tol)
+    with open_data(args, columns=columns, classify=options.classify, keep=keep) as (source, data):
+        with pass_display() as show:
+            model = fit_model(new_fit(data, options, source.schema, None, show), source.schema)
+        if model.warning:
+            say(f"warning: {model.warning}")
+        yield source, data, model
+
+
+def _refuse_fitting_flags(args: argparse.Namespace, columns: Columns) -> None:
+    bare = argparse.ArgumentParser()
+    add_objective_arguments(bare, require_loss=False)
+    given = [key for key, unset in vars(bare.parse_args([])).items() if getattr(args, key) != unset]
+    roles = ("target", "weight", "offset", "exposure", "missing")
+    given += [
+        key
+        for key, unset in vars(Columns()).items()
+        if key not in roles and getattr(columns, key) != unset
+    ]
+    if given:
+        raise InputError(
+            f"--model fixes the objective and the features, so {given[0]} does not apply"
+        )
