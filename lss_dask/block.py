@@ -46,6 +46,10 @@ class Block:
         arrays = (X.data, X.indices, X.indptr) if self.is_sparse else (X,)
         return sum(array.nbytes for array in (*arrays, *self.vectors) if array is not None)
 
+    @property
+    def total_weight(self) -> float:
+        return float(len(self) if self.weight is None else self.weight.sum())
+
     def take(self, rows: Array | slice) -> Block:
         """The given rows; a view of dense data for a slice."""
         return Block(self.X[rows], *(None if v is None else v[rows] for v in self.vectors))

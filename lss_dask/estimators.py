@@ -322,7 +322,8 @@ def seed_from(random_state: Any) -> int:
 
 
 def _keep_parameters(estimator: _LinearModel, arguments: dict[str, Any]) -> None:
-    vars(estimator).update((name, value) for name, value in arguments.items() if name != "self")
+    for name in arguments.keys() - {"self"}:
+        setattr(estimator, name, arguments[name])
 
 
 def _is_one_pass(fit: Fit) -> bool:

@@ -5,15 +5,24 @@ All of them accumulate in float64 and release the GIL. Dense matrices are C-cont
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 from lss_dask.block import Array, Matrix
 
-PROBES = 7  # with the coefficients, eight running sums: what the vector registers hold
+_LANES = 8
+PROBES = _LANES - 1  # the coefficients take the other lane
+_L2_TILE_VALUES = 2**15 + 2**13
+_LOG_2 = math.log(2)
+_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(13, -1, -1)])
+_ATANH_SERIES = 1 / np.arange(33.0, 0.0, -2.0)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,11 +38,31 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-def readable(X: Matrix) -> Array:
-    """Dense rows as the kernels take them; a copy only if their layout or type differs."""
-    view = np.ascontiguousarray(X, X.dtype if X.dtype == np.float32 else np.float64).view()
+def is_readable(X: Array) -> bool:
+    return X.flags.c_contiguous and X.dtype in (np.float32, np.float64)
+
+
+def readable(X: Matrix | None) -> Array:
+    """Dense rows or a vector as the kernels take them; a copy only if layout or type differs."""
+    X = np.empty(0) if X is None else X
+    single = X.dtype == np.float32 and X.ndim == 2
+    view = np.ascontiguousarray(X, np.float32 if single else np.float64).view()
     view.flags.writeable = False  # or Numba would compile everything once more for such arrays
     return view
+
+
+@compiled
+def _accumulate(X: Array, slope: Array, gradient: Array, start: int, stop: int) -> None:
+    """gradient += slope[start:stop] @ X[start:stop]."""
+    stop = min(stop, len(X))
+    for i in range(start, stop - 3, 4):
+        a, b, c, e = X[i], X[i + 1], X[i + 2], X[i + 3]
+        s, t, u, v = slope[i], slope[i + 1], slope[i + 2], slope[i + 3]
+        for j in range(X.shape[1]):
+            gradient[j] += s * a[j] + t * b[j] + u * c[j] + v * e[j]
+    for i in range(max(start, stop - (stop - start) % 4), stop):
+        for j in range(X.shape[1]):
+            gradient[j] += slope[i] * X[i, j]
 
 
 @compiled
@@ -43,25 +72,64 @@ def predict_and_accumulate(
     """prediction = ahead @ x[:-1] + x[-1], and gradient += slope @ behind.
 
     `behind` is the tile before, still in cache, so its arithmetic hides in the wait for `ahead`.
+    That is read at four distant places at once, since one stream cannot fill the memory bus.
     """
-    d = ahead.shape[1]
-    shared = min(len(ahead), len(behind)) // 2 * 2
-    for i in range(0, shared, 2):
-        first, second, s, t = 0.0, 0.0, slope[i], slope[i + 1]
+    n, d = ahead.shape
+    span = (n + 3) // 4
+    for i in range(span):
+        k, m, p = min(i + span, n - 1), min(i + 2 * span, n - 1), min(i + 3 * span, n - 1)
+        a, b, c, e = ahead[i], ahead[k], ahead[m], ahead[p]
+        s = t = u = v = 0.0
         for j in range(d):
-            first += ahead[i, j] * x[j]
-            second += ahead[i + 1, j] * x[j]
-            gradient[j] += s * behind[i, j] + t * behind[i + 1, j]
-        prediction[i], prediction[i + 1] = first + x[d], second + x[d]
-    for i in range(shared, len(ahead)):
-        first = 0.0
-        for j in range(d):
-            first += ahead[i, j] * x[j]
-        prediction[i] = first + x[d]
-    for i in range(shared, len(behind)):
-        s = slope[i]
-        for j in range(d):
-            gradient[j] += s * behind[i, j]
+            s += a[j] * x[j]
+            t += b[j] * x[j]
+            u += c[j] * x[j]
+            v += e[j] * x[j]
+        prediction[i], prediction[k], prediction[m], prediction[p] = (
+            s + x[d],
+            t + x[d],
+            u + x[d],
+            v + x[d],
+        )
+        _accumulate(behind, slope, gradient, 4 * i, 4 * i + 4)
+    _accumulate(behind, slope, gradient, 4 * span, len(behind))
+
+
+@intrinsic
+def _eight_by_eight(typing_context: Any, X: Any, rows: Any, vectors: Any, out: Any) -> Any:
+    """out = [X[rows], 1] @ vectors for 8 rows and 8 columns, with a vector register for each row.
+
+    Numba vectorises loops only along a row, which costs 64 horizontal sums here.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        X, rows, vectors, out = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args, arguments, strict=True)
+        )
+        d, lanes = builder.extract_value(X.shape, 1), ir.VectorType(ir.DoubleType(), _LANES)
+        first_lane = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
+
+        def vector_at(array: Any, index: Any) -> Any:
+            return builder.gep(builder.bitcast(array.data, lanes.as_pointer()), [index])
+
+        numbers = [builder.load(builder.gep(rows.data, [d.type(r)])) for r in range(_LANES)]
+        starts = [builder.gep(X.data, [builder.mul(number, d)]) for number in numbers]
+        intercepts = builder.load(vector_at(vectors, d), align=8)
+        sums = [cgutils.alloca_once_value(builder, intercepts) for _ in starts]
+        with cgutils.for_range(builder, d) as loop:
+            factors = builder.load(vector_at(vectors, loop.index), align=8)
+            for start, total in zip(starts, sums, strict=True):
+                entry = builder.load(builder.gep(start, [loop.index]))
+                entry = context.cast(builder, entry, signature.args[0].dtype, numba.float64)
+                spread = builder.insert_element(lanes(None), entry, ir.IntType(32)(0))
+                spread = builder.shuffle_vector(spread, spread, first_lane)
+                product = builder.fmul(spread, factors, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+        for r, total in enumerate(sums):
+            builder.store(builder.load(total), vector_at(out, d.type(r)), align=8)
+
+    return numba.void(X, rows, vectors, out), generate
 
 
 @compiled
@@ -74,35 +142,101 @@ def probe_and_accumulate(
     slope: Array,
     gradient: Array,
 ) -> None:
-    """`predict_and_accumulate` for x = vectors[0], and norms = |[ahead, 1] vectors[1:]^T|^2."""
-    d = ahead.shape[1]
-    for i in range(max(len(ahead), len(behind))):
-        if i < len(ahead):
-            z0 = z1 = z2 = z3 = z4 = z5 = z6 = z7 = 0.0
-            for j in range(d):
-                a = ahead[i, j]
-                z0 += a * vectors[0, j]
-                z1 += a * vectors[1, j]
-                z2 += a * vectors[2, j]
-                z3 += a * vectors[3, j]
-                z4 += a * vectors[4, j]
-                z5 += a * vectors[5, j]
-                z6 += a * vectors[6, j]
-                z7 += a * vectors[7, j]
-            prediction[i] = z0 + vectors[0, d]
-            norms[i] = (
-                (z1 + vectors[1, d]) ** 2
-                + (z2 + vectors[2, d]) ** 2
-                + (z3 + vectors[3, d]) ** 2
-                + (z4 + vectors[4, d]) ** 2
-                + (z5 + vectors[5, d]) ** 2
-                + (z6 + vectors[6, d]) ** 2
-                + (z7 + vectors[7, d]) ** 2
+    """`predict_and_accumulate` for x = vectors[:, 0], and norms = |[ahead, 1] vectors[:, 1:]|^2.
+
+    `vectors` is a C-contiguous float64 array of shape (d + 1, 1 + PROBES).
+    """
+    n, span = len(ahead), (len(ahead) + _LANES - 1) // _LANES
+    rows, products = np.empty(_LANES, np.intp), np.empty((_LANES, _LANES))
+    for i in range(span):
+        for r in range(_LANES):
+            rows[r] = min(i + r * span, n - 1)
+        _eight_by_eight(ahead, rows, vectors, products)
+        for r in range(_LANES):
+            total = 0.0
+            for k in range(1, _LANES):
+                total += products[r, k] ** 2
+            prediction[rows[r]], norms[rows[r]] = products[r, 0], total
+        _accumulate(behind, slope, gradient, _LANES * i, _LANES * (i + 1))
+    _accumulate(behind, slope, gradient, _LANES * span, len(behind))
+
+
+@compiled
+def logistic_terms(prediction: Array, y: Array, value: Array, slope: Array) -> None:
+    """Fill in the logistic loss and its slope, to rounding.
+
+    exp and log1p are series, because a call to the C library's would stop vectorisation.
+    """
+    for i in range(len(y)):
+        z = prediction[i]
+        size = abs(z) if abs(z) < 700.0 else 700.0
+        halvings = np.int64(size / _LOG_2 + 0.5)
+        rest, decay = halvings * _LOG_2 - size, 0.0
+        for k in range(len(_EXP_SERIES)):
+            decay = decay * rest + _EXP_SERIES[k]
+        decay *= np.int64((1023 - halvings) << 52).view(np.float64)  # now exp(-|z|)
+        ratio, series = decay / (2.0 + decay), 0.0
+        for k in range(len(_ATANH_SERIES)):
+            series = series * (ratio * ratio) + _ATANH_SERIES[k]
+        side, tail = (1.0 if z > 0 else 0.0) - y[i], decay / (1.0 + decay)
+        value[i] = 2.0 * ratio * series + side * z  # log1p(decay) = 2 atanh(ratio)
+        slope[i] = side + (-tail if z > 0 else tail)
+
+
+@compiled
+def logistic_sweep(
+    X: Array,
+    y: Array,
+    weight: Array,
+    offset: Array,
+    x: Array,
+    vectors: Array,
+    gradient: Array,
+    slope: Array,
+    norms: Array,
+) -> float:
+    """A whole pass over X for the logistic loss: threads never meet at the GIL between tiles.
+
+    Returns the weighted loss, adds to `gradient` (d + 1,), and fills `slope`. Empty `weight`,
+    `offset` and `norms` are absent; `vectors` is for `norms`, as in `probe_and_accumulate`.
+    """
+    size = max(_L2_TILE_VALUES // X.shape[1] // _LANES, 8) * _LANES
+    prediction, value, weighted = np.empty(size), np.empty(size), np.empty(size)
+    total, behind = 0.0, X[:0]
+    for start in range(0, len(X), size):
+        stop = min(start + size, len(X))
+        tile, n = X[start:stop], stop - start
+        if len(norms):
+            probe_and_accumulate(
+                tile, vectors, prediction, norms[start:stop], behind, weighted, gradient
             )
-        if i < len(behind):
-            s = slope[i]
-            for j in range(d):
-                gradient[j] += s * behind[i, j]
+        else:
+            predict_and_accumulate(tile, x, prediction, behind, weighted, gradient)
+        if len(offset):
+            prediction[:n] += offset[start:stop]
+        slopes, weights = slope[start:stop], weight[start:stop]
+        logistic_terms(prediction, y[start:stop], value, slopes)
+        loss = intercept = 0.0
+        for i in range(n):
+            w = weights[i] if len(weights) else 1.0
+            weighted[i] = w * slopes[i]
+            loss += w * value[i]
+            intercept += weighted[i]
+        total, behind = total + loss, tile
+        gradient[-1] += intercept
+    _accumulate(behind, weighted, gradient, 0, len(behind))
+    return total
+
+
+@compiled
+def mixed_rates(slope: Array, curvature: Array, q: Array, factors: Array) -> Array:
+    """factors @ [curvature q, |slope| sqrt(q), q, 1] for each row."""
+    local, gradient, plain, floor = factors[0], factors[1], factors[2], factors[3]
+    rates = np.empty(len(q))
+    for i in range(len(q)):
+        steep = gradient * abs(slope[i]) * np.sqrt(q[i])
+        rates[i] = (local * curvature[i] + plain) * q[i] + steep + floor
+    return rates
 
 
 @compiled
@@ -111,16 +245,22 @@ def moments_and_mass(
 ) -> None:
     """With v = X - shift: sums += weight @ v, squares += weight @ v^2, and
     mass_i = sum_j min(1, weight_i v_ij^2 inverse_j)."""
-    for i in range(X.shape[0]):
-        w, total = weight[i], 0.0
+    span = (len(X) + 1) // 2
+    for i in range(span):  # two distant rows at once; of an odd number, one comes twice
+        k = min(i + span, len(X) - 1)
+        a, b, v, w = X[i], X[k], weight[i], weight[k] * (i + span < len(X))
+        first = second = 0.0
         for j in range(X.shape[1]):
-            v = X[i, j] - shift[j]
-            square = w * v * v
-            sums[j] += w * v
-            squares[j] += square
-            share = square * inverse[j]
-            total += share if share < 1.0 else 1.0
-        mass[i] = total
+            s, t = a[j] - shift[j], b[j] - shift[j]
+            sums[j] += v * s + w * t
+            s, t = v * s * s, w * t * t
+            squares[j] += s + t
+            s, t = s * inverse[j], t * inverse[j]
+            first += s if s < 1.0 else 1.0
+            second += t if t < 1.0 else 1.0
+        if i + span < len(X):
+            mass[k] = second
+        mass[i] = first
 
 
 @compiled

@@ -43,7 +43,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--standard-errors",
         action="store_true",
-        help="print a coefficient table, from one more pass; implies --alpha 0, --tol 1e-12 and --drop-first",
+        help="print a coefficient table, from one more pass; "
+        "implies --alpha 0, --tol 1e-12 and --drop-first",
     )
     add_column_arguments(parser)
     add_objective_arguments(parser)

@@ -163,7 +163,7 @@ def _from_dask(X: Any, vectors: list[Any], assemble: _Assemble, d: int) -> Datas
     given = [vector for vector in vectors if vector is not None]
     if rows is None and not all(_is_split_alike(vector, len(bands)) for vector in given):
         rows, counting_passes = _count_rows(graph, bands), 1
-    columns = []
+    columns: list[list[Any] | None] = []
     for name, vector in zip(_NAMES, vectors, strict=True):
         if vector is None:
             columns.append(None)

@@ -10,13 +10,14 @@ from lss_dask import kernels
 from lss_dask.block import Array, Block, Place
 from lss_dask.objective.design import affine, squared_entries
 from lss_dask.objective.labels import EncodeLabels
-from lss_dask.objective.losses import Loss, Pinball
+from lss_dask.objective.losses import Logistic, Loss, Pinball
 from lss_dask.sampling.sample import Sample
 from lss_dask.sampling.scores import Scorer
 
 # A tile is read twice, the second time from cache. Smaller ones would pay more for Python.
-_TILE_BYTES = 3 * 2**20
+_TILE_BYTES = 2**22
 _TILE_VALUES = 2**15
+_SWEEP_ROWS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,12 +117,15 @@ class _Sweep:
         self.rates = np.empty(len(block) if request.scorer else 0)
 
     def run_compiled(self) -> None:
-        X, scorer = self.block.X, self.request.scorer
-        vectors = self.request.coefficients
-        vectors = np.ascontiguousarray(
-            (np.hstack([vectors, scorer.probes]) if scorer else vectors).T
+        X, scorer, coefficients = self.block.X, self.request.scorer, self.request.coefficients
+        x = np.array(coefficients[:, 0])
+        vectors = np.array(
+            np.hstack([coefficients, scorer.probes]) if scorer else coefficients, order="C"
         )
         size = min(max(_TILE_BYTES // (8 * X.shape[1]), 256), _TILE_VALUES)
+        if isinstance(self.request.loss, Logistic):
+            self._run_logistic(x, vectors, _SWEEP_ROWS if kernels.is_readable(X) else size)
+            return
         gradient, behind, slope = self.gradient[:, 0], kernels.readable(X[:0]), np.empty(0)
         for start in range(0, len(X), size):
             rows = slice(start, start + size)
@@ -130,11 +134,22 @@ class _Sweep:
             if scorer:
                 kernels.probe_and_accumulate(tile, vectors, prediction, q, behind, slope, gradient)
             else:
-                kernels.predict_and_accumulate(
-                    tile, vectors[0], prediction, behind, slope, gradient
-                )
+                kernels.predict_and_accumulate(tile, x, prediction, behind, slope, gradient)
             behind, slope = tile, self._add_rows(rows, prediction[:, None], q)[0].ravel()
-        kernels.predict_and_accumulate(behind[:0], vectors[0], np.empty(0), behind, slope, gradient)
+        kernels.predict_and_accumulate(behind[:0], x, np.empty(0), behind, slope, gradient)
+
+    def _run_logistic(self, x: Array, vectors: Array, size: int) -> None:
+        scorer = self.request.scorer
+        for start in range(0, len(self.block), size):
+            part = self.block.take(slice(start, start + size))
+            slope, q = np.empty(len(part)), np.empty(len(part) if scorer else 0)
+            arrays = map(kernels.readable, (part.X, *part.vectors))
+            self.loss += kernels.logistic_sweep(*arrays, x, vectors, self.gradient[:, 0], slope, q)
+            if scorer:
+                miss = np.abs(slope[:, None])  # the probability of the other class
+                self.rates[start : start + size] = scorer.rates(
+                    miss, miss * (1 - miss), q, part.weight
+                )
 
     def run_general(self) -> None:
         X, scorer, coefficients = self.block.X, self.request.scorer, self.request.coefficients
@@ -182,10 +197,9 @@ class _Sweep:
         if scorer:
             uniforms = place.rng(*scorer.seeds).random(len(block))
             sample = Sample.draw(block, np.minimum(self.rates, 1e12), uniforms, scorer.limit)
-        weight = float(len(block) if block.weight is None else block.weight.sum())
         return Measurement(
             len(block),
-            weight,
+            block.total_weight,
             self.loss,
             self.gradient,
             self.rounding,

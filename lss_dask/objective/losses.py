@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import xlogy
 
+from lss_dask import kernels
 from lss_dask.block import Array
 from lss_dask.errors import InputError
 
@@ -157,9 +158,9 @@ class Logistic(FusedLoss):
     link: ClassVar[str] = "logit"
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
-        decay = np.exp(-np.abs(prediction))
-        value = np.log1p(decay) + (np.maximum(prediction, 0.0) - y * prediction)
-        return value, np.copysign(0.5 - decay / (1.0 + decay), prediction) + (0.5 - y)
+        value, slope = np.empty(len(y)), np.empty(len(y))
+        kernels.logistic_terms(np.array(prediction, dtype=float), kernels.readable(y), value, slope)
+        return value, slope
 
     def curvature(self, prediction: Array, y: Array) -> Array:
         decay = np.exp(-np.abs(prediction))

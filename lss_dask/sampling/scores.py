@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lss_dask import kernels
 from lss_dask.block import Array
 from lss_dask.sampling.sample import scale_for_size
 
@@ -32,17 +33,14 @@ class Scorer:
     limit: int
     factors: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
 
-    def parts(self, slope: Array, curvature: Array, q: Array) -> tuple[Array, Array, Array]:
-        """The first three parts of the mixture. Derivatives have shape (n, outputs)."""
-        if slope.shape[1] == 1:
-            return curvature[:, 0] * q, np.abs(slope[:, 0]) * np.sqrt(q), q
-        steepness = (slope * slope) @ self.output_scales
-        return (curvature @ self.output_scales) * q, np.sqrt(steepness * q), q
-
     def rates(self, slope: Array, curvature: Array, q: Array, weight: Array | None) -> Array:
-        local, gradient, plain = self.parts(slope, curvature, q)
-        a, b, c, floor = self.factors
-        rates = a * local + b * gradient + c * plain + floor
+        """Derivatives have shape (n, outputs)."""
+        if slope.shape[1] > 1:
+            slope, curvature = (
+                np.sqrt(slope**2 @ self.output_scales),
+                curvature @ self.output_scales,
+            )
+        rates = kernels.mixed_rates(slope.ravel(), curvature.ravel(), q, np.array(self.factors))
         return rates if weight is None else rates * weight
 
     def calibrated(
@@ -58,7 +56,9 @@ class Scorer:
         `weight` holds the sampled rows' own weights, not divided by their probabilities.
         """
         multiplicity = 1.0 / probabilities
-        parts = [part * weight for part in (*self.parts(*derivatives), 1.0)]
+        parts = [
+            replace(self, factors=tuple(unit)).rates(*derivatives, weight) for unit in np.eye(4)
+        ]
         factors = np.zeros(len(parts))
         for index, (share, part) in enumerate(zip(MIXTURES[sampling], parts, strict=True)):
             if share and part.sum() > 0:

@@ -81,7 +81,8 @@ class SurveyPass:
             )
         if not (np.isfinite(mean).all() and np.isfinite(spread).all()):
             check_features(block, place, self.feature_names, squares=spread)
-        lowest, highest, labels, shares = np.inf, -np.inf, {}, [mass]
+        lowest, highest, shares = np.inf, -np.inf, [mass]
+        labels: dict[Any, float] = {}
         if block.y is not None and len(block):
             if self.classify:
                 labels, rarity = count_labels(block.y, block.weight, place)
@@ -125,8 +126,7 @@ def _dense_moments(X: Array, weight: Array) -> tuple[Array, Array, Array]:
         return sums, squares, mass
     # A typical value of each column keeps the squares exact when the mean dwarfs the deviation.
     shift = np.sort(X[np.linspace(0, n - 1, 5).astype(int)], axis=0)[2].astype(float)
-    in_place = X.flags.c_contiguous and X.dtype.kind == "f"
-    largest = n if in_place else max(_COPY_BYTES // (8 * d), _FIRST_TILE)
+    largest = n if kernels.is_readable(X) else max(_COPY_BYTES // (8 * d), _FIRST_TILE)
 
     def sweep(rows: slice, seen: int, sums: Array, totals: Array) -> None:
         inverse = (seen / n) / np.maximum(squares, 1e-150)

@@ -184,7 +184,7 @@ class Appm:
         problem, rows, held = self.problem, self.rows, None
         if hold_out:
             kept, aside = hold_out.split(problem.encode(self.sample.rows()), Place())
-            rows, held = (Rows(b, problem.coordinates, np.sum(b.weight)) for b in (kept, aside))
+            rows, held = (Rows(b, problem.coordinates, b.total_weight) for b in (kept, aside))
         point = tracks[0].candidate
         for track in tracks:
             track.candidate = point

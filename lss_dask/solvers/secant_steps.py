@@ -71,7 +71,7 @@ def _constant_sums(problem: Problem, rows: Rows) -> Matrix:
     running = np.append(0.0, np.cumsum(np.where((mean >= 0) & (mean < 1), mean, 2.0)))
     ends = np.minimum(np.searchsorted(running, running[:-1] + 1 - 1e-9), d)
     spans, taken = [(0, d)], 0
-    for start in np.flatnonzero(np.abs(running[ends] - running[:-1] - 1) < 1e-9):
+    for start in np.flatnonzero(np.abs(running[ends] - running[:-1] - 1) < 1e-9).tolist():
         if start >= taken and len(spans) <= _MAX_SPANS:
             spans.append((start, taken := ends[start]))
     found = []

@@ -186,6 +186,7 @@ def test_the_demo(capsys):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from lss_dask.cli.main import build_parser; build_parser('train'); print(*sys.modules)"
+    code = "import sys; from lss_dask.cli.main import build_parser; "
+    code += "build_parser('train'); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"numpy", "dask", "pandas", "sklearn"} & set(loaded)

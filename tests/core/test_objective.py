@@ -44,6 +44,13 @@ def test_derivatives_match_finite_differences(loss, seed):
     assert loss.value(z, y).min() >= -1e-12
 
 
+def test_the_logistic_series_are_exact_to_rounding():
+    z, y = np.linspace(-60, 60, 100_001), np.zeros(100_001)
+    value, slope = losses.Logistic().value_and_slope(z, y)
+    np.testing.assert_allclose(value, np.logaddexp(0, z), rtol=2e-14)
+    np.testing.assert_allclose(slope, 1 / (1 + np.exp(-z)), rtol=2e-14)
+
+
 def test_logistic_loss_keeps_its_digits_far_out():
     z, y = np.array([-800.0, -30, 30, 800]), np.array([1.0, 0, 1, 0])
     np.testing.assert_allclose(losses.Logistic().value(z, y), [800, np.exp(-30), np.exp(-30), 800])
@@ -83,10 +90,11 @@ def test_the_fused_pass_matches_plain_numpy(seed, n, d, sparse, score):
         rng.normal(size=(d + 1, 7)),
     )
     scorer = Scorer(probes, np.ones(1), (seed,), 10**6, (0.0, 0.0, 1e9, 0.0)) if score else None
-    found = Measure(losses.Logistic(), x[:, None], scorer=scorer)(block, Place())
+    loss = (losses.Logistic(), losses.Huber(1.0))[seed % 2]
+    found = Measure(loss, x[:, None], scorer=scorer)(block, Place())
     z = A @ x + block.offset
-    assert found.loss[0] == pytest.approx(block.weight @ (np.logaddexp(0, z) - block.y * z))
-    slope = block.weight * (1 / (1 + np.exp(-z)) - block.y)
+    assert found.loss[0] == pytest.approx(block.weight @ loss.value(z, block.y))
+    slope = block.weight * loss.slope(z, block.y)
     np.testing.assert_allclose(found.gradient[:, 0], slope @ A, atol=1e-8)
     if score:
         rates = 1e9 * block.weight * np.square(A @ probes).sum(axis=1)
