@@ -81,6 +81,14 @@ class Cells:
         sums[:, across[: len(positions) + 2, None], across] = self.sums
         return Cells(self.keys, self.counts, sums)
 
+    def regrouped(self, keys: Array) -> Cells:
+        """Each cell under its new key, summed with the others of that key."""
+        distinct, slots = np.unique(keys, return_inverse=True)
+        sums = np.zeros((len(distinct), *self.sums.shape[1:]))
+        _add_cells(readable(self.sums), slots, 1.0, sums)
+        counts = np.bincount(slots, self.counts, len(distinct)).astype(np.int64)
+        return Cells(distinct, counts, sums)
+
     def _combined(self, other: Cells, sign: int) -> Cells:
         if not len(other.keys):
             return self

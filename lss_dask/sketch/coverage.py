@@ -35,6 +35,11 @@ class Coverage:
     def holds(self, ids: Array) -> Array:
         return np.append(0, np.cumsum(self.changes))[np.searchsorted(self.edges, ids, "right")] > 0
 
+    @property
+    def is_overdrawn(self) -> bool:
+        """Whether a number was removed without being held."""
+        return bool((np.cumsum(self.changes) < 0).any())
+
     def first_miscounted(self) -> int | None:
         """The first number that is held twice, or was removed without being held."""
         wrong = np.flatnonzero(~np.isin(np.cumsum(self.changes), (0, 1)))

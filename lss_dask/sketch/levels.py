@@ -45,6 +45,12 @@ def bucket_of(cells: Cells, bucket: int) -> Cells:
     return cells.between(bucket * _BUCKET, (bucket + 1) * _BUCKET)
 
 
+def folded(cells: Cells, factor: int) -> Cells:
+    """The cells of the same rows in `factor` times fewer buckets: neighbouring buckets join."""
+    bucket, rest = np.divmod(cells.keys, _BUCKET)
+    return cells.regrouped(bucket // factor * _BUCKET + rest)
+
+
 def recover(cells: Cells, query: Array, seed: int, buckets: int) -> tuple[Block, Array]:
     """Noisy weighted rows that estimate sums of functions of the residual, and their buckets.
 

@@ -129,6 +129,12 @@ class Tables:
             gram=self.gram.with_columns(positions, n_features),
         )
 
+    def folded(self, factor: int) -> Tables:
+        """The tables that `factor` times fewer buckets would have given."""
+        layout = replace(self.layout, buckets=self.layout.buckets // factor)
+        samplers = levels.folded(self.samplers, factor)
+        return replace(self, layout=layout, samplers=samplers)._settled()
+
     def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Plain values and arrays, for a file."""
         target, weight = _values(self.heavy)

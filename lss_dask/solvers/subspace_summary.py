@@ -11,8 +11,9 @@ import numpy as np
 from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
+from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.gram import moved_columns
-from lss_dask.sketch.subspace import SubspaceSketch, check_table_size, sketch_block
+from lss_dask.sketch.subspace import COPIES, SubspaceSketch, check_table_size, sketch_block
 from lss_dask.solvers.curvature import DenseCurvature
 from lss_dask.solvers.digest import Digest
 from lss_dask.solvers.options import FitOptions
@@ -53,6 +54,20 @@ class SubspaceSketches:
 
     def with_columns(self, store: SubspaceSketch, positions: Array, d: int) -> SubspaceSketch:
         return replace(store, table=moved_columns(store.table, np.append(positions, d), d + 1))
+
+    def size(self, store: SubspaceSketch) -> int:
+        return store.size
+
+    def folded(self, store: SubspaceSketch, factor: int) -> SubspaceSketch:
+        """The sketch that `factor` times fewer rows would have given: neighbouring rows join."""
+        size = store.size // factor
+        if size % COPIES:
+            raise InputError(f"a sketch of {store.size:,} rows does not fold into {size:,}")
+        table, ones = store.table.reshape(size, factor, -1), store.ones.reshape(size, factor)
+        return replace(store, table=table.sum(axis=1), ones=ones.sum(axis=1))
+
+    def coverage(self, store: SubspaceSketch) -> Coverage:
+        return Coverage(*store.edges.T)
 
     def describe(self, store: SubspaceSketch) -> dict[str, Any]:
         return {"sample_size": store.size, "seed": store.seed}

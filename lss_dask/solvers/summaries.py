@@ -44,7 +44,8 @@ class Part:
 class StoredSummary:
     """A digest of `kind` "reservoir", "linear" or "subspace", with the columns that it describes.
 
-    Summaries add, in any order, if their kinds match; all but reservoirs also subtract.
+    Summaries add, in any order, if their kinds match; all but reservoirs also subtract. The
+    result has the smaller one's size.
     """
 
     kind: str
@@ -85,6 +86,11 @@ class StoredSummary:
         whole, gone = mine.digest, theirs.digest
         fingerprint = (whole.fingerprint - gone.fingerprint) % 2**64
         digest = Digest(_without(whole.survey, gone.survey), whole.store - gone.store, fingerprint)
+        if KINDS[self.kind].coverage(digest.store).is_overdrawn:
+            raise InputError(
+                f"the rows of {other.parts[0].origin or 'a read'} were read in other blocks when "
+                "they were added, so they would not cancel: subtract the sketch that was merged"
+            )
         return replace(mine, digest=digest, parts=left)
 
     def describe(self) -> dict[str, Any]:
@@ -145,7 +151,23 @@ class StoredSummary:
         if self.holds_labels != other.holds_labels:
             raise InputError("one sketch was built for a classifier, and the other was not")
         schema = common_schema(self.schema, other.schema)
-        return self._with_schema(schema), other._with_schema(schema)
+        mine, theirs = self._no_larger_than(other), other._no_larger_than(self)
+        return mine._with_schema(schema), theirs._with_schema(schema)
+
+    def _no_larger_than(self, other: StoredSummary) -> StoredSummary:
+        """Default sizes depend on the columns, so a day with a new level may have another."""
+        if self.kind == "reservoir":  # their sum keeps the lower limit by itself
+            return self
+        kind, store = KINDS[self.kind], self.digest.store
+        mine, theirs = kind.size(store), kind.size(other.digest.store)
+        if mine <= theirs:
+            return self
+        if mine % theirs:
+            raise InputError(
+                f"the sketches' sizes are {mine:,} and {theirs:,}, and neither divides the other: "
+                "build one of them again with --like OTHER_SKETCH"
+            )
+        return replace(self, digest=replace(self.digest, store=kind.folded(store, mine // theirs)))
 
     def _with_schema(self, schema: Schema) -> StoredSummary:
         survey, store = self.digest.survey, self.digest.store

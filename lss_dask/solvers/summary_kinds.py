@@ -11,6 +11,7 @@ from lss_dask.block import Array, Block
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.sampling.reservoir import Reservoir
+from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.gram import Gram
 from lss_dask.sketch.tables import Tables
 from lss_dask.solvers import one_pass
@@ -75,6 +76,15 @@ class _Reservoirs(_Sampled):
 
 class _GradientSketches(_Sampled):
     pack, unpack = staticmethod(Tables.pack), staticmethod(Tables.unpack)
+
+    def size(self, store: Tables) -> int:
+        return store.layout.buckets
+
+    def folded(self, store: Tables, factor: int) -> Tables:
+        return store.folded(factor)
+
+    def coverage(self, store: Tables) -> Coverage:
+        return store.coverage
 
     def describe(self, store: Tables) -> dict[str, Any]:
         layout = store.layout
