@@ -106,13 +106,25 @@ def test_least_squares_gives_the_leverage_with_the_residuals_plus_each_rows_shar
 
 
 def test_the_printed_theorem_9_is_too_low_where_ours_holds():
-    """A ridge of lambda, where the proof needs 2 lambda, only loosens; dividing by delta does not."""
-    X, y = np.array([[1.0], [0.05]]).repeat([1, 40], axis=0), np.zeros(41)
-    y[0], y[1:] = 1.0, 0.05 + 0.02 * (-1.0) ** np.arange(40)
-    centre, radius, lam, alpha, n = np.array([1.1]), 0.3, 0.05, 1e-4, 41
-    found = searched(X, y, "squared", centre, radius, lam, lambda x: alpha / 2 * x[:, 0] ** 2)
+    """Its proof takes lambda delta^2 for delta, which hides the gradient column if that is more."""
+    n, centre, radius, lam, alpha = 300, np.array([10.0]), 1.0, 100.0, 2.5
+    X, y = np.full((n, 1), 100.0), np.full(n, 900.0)
+    y[0] = 1000.0  # this row fits the centre exactly, and the others fit the edge of the ball
+
+    def ridge(points):
+        return alpha / 2 * points[:, 0] ** 2
+
+    ball, slopes = np.linspace(centre - radius, centre + radius, 2001), X @ centre - y
+    proximal = ridge(ball) + lam * (ball[:, 0] - centre) ** 2
+    eta = np.min(LOSSES["squared"](ball @ X.T, y).mean(axis=1) + proximal)
+    objective = np.mean(slopes**2) / 2 + ridge(centre[None])[0]
+    beta = max(1, 1 - (objective - np.mean(slopes**2) / 4) / eta)
+    C = np.c_[X, slopes / ridge(ball).min()] / np.sqrt(n)
+    printed = beta * C[0] @ np.linalg.solve(C.T @ C + lam * np.eye(2), C[0])  # + 0 / eta
+
+    found = searched(X, y, "squared", centre, radius, lam, ridge)
     ours = local_sensitivities(centre, X, y, radius, lam, loss="squared", alpha=alpha).compute()
-    assert (ours >= found).all() and n
+    assert 10 * printed < found[0] and (found <= ours).all() and ours[0] < 2 * found[0]
 
 
 def test_coefficients_agree_with_their_estimator_and_take_signed_labels():
