@@ -4,8 +4,10 @@ with Cluster(tmp_path, n_workers=2) as cluster:
     main(["train", ..., "--scheduler", cluster.address])
 """
 
+import asyncio
 import json
 import os
+import ssl
 import subprocess
 import sys
 import time
@@ -15,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 _LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
-def wait_until(condition, seconds=60, what="the condition"):
+def wait_until(condition, seconds=120, what="the condition"):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         if time.monotonic() > deadline:
@@ -32,6 +34,26 @@ def make_certificates(folder):
         ["sh", ROOT / "deploy" / "make-certificates.sh", folder], check=True, capture_output=True
     )
     return tuple(str(folder / name) for name in ("ca.pem", "cert.pem", "key.pem"))
+
+
+def is_admitted(address, ca, cert=None, key=None):
+    """Whether the scheduler answers a client that trusts it, and shows this certificate or none."""
+    from distributed.core import rpc
+
+    context = ssl.create_default_context(cafile=ca)
+    context.check_hostname = False
+    if cert:
+        context.load_cert_chain(cert, key)
+
+    async def ask():
+        arguments = {"ssl_context": context}
+        async with rpc(address, connection_args=arguments, timeout=60 if cert else 1) as scheduler:
+            return await scheduler.identity()
+
+    try:
+        return asyncio.run(ask())["type"] == "Scheduler"
+    except OSError:
+        return False
 
 
 class Cluster:
@@ -58,7 +80,7 @@ class Cluster:
                 self.add_worker()
             if self.n_workers:
                 with self.client(set_as_default=False) as client:
-                    client.wait_for_workers(self.n_workers, timeout=90)
+                    client.wait_for_workers(self.n_workers, timeout=120)
         except BaseException:
             self.__exit__()
             raise

@@ -65,6 +65,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     _remember_secrets(words)
     args = build_parser(words[0] if words else None).parse_args(words)
+    if argv is None and not args.debug:
+        logging.disable()  # until the process ends, when a cancelled pass's tasks complain
     with log_format(args.log_format), _library_messages(args.debug), _stop_on_sigterm():
         try:
             return args.run(args)

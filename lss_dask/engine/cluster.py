@@ -86,7 +86,7 @@ def use_cluster(options: ClusterOptions) -> Iterator[None]:
         if options.address or options.scheduler_file:
             client = _join(options, timeout)
             stack.callback(_close, client)
-            _wait_for_workers(client, options.wait_for_workers or 1, float(patience))
+            _wait_for_workers(client, options.wait_for_workers or 1, float(patience), timeout)
             check_installed(client)
         else:
             _start_local(options, timeout, stack)
@@ -231,10 +231,10 @@ def _check_certificates(options: ClusterOptions) -> None:
         ) from error
 
 
-def _wait_for_workers(client: Any, count: int, patience: float) -> None:
+def _wait_for_workers(client: Any, count: int, patience: float, timeout: float) -> None:
     deadline = time.monotonic() + patience
     try:
-        while (found := len(client.nthreads(callback_timeout=patience))) < count:
+        while (found := len(client.nthreads(callback_timeout=timeout))) < count:
             if time.monotonic() > deadline:
                 raise RunError(
                     f"the cluster has {found} workers after {patience:g} s, and needs {count}: "

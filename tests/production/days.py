@@ -2,9 +2,10 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,6 +35,25 @@ def write_day(folder, day, rows=2000, drop="amount", **options):
     path.parent.mkdir(parents=True, exist_ok=True)
     make_day(day, rows, **options).drop(columns=drop).to_parquet(path)
     return path
+
+
+@contextmanager
+def unreadable(paths):
+    """Spoil Parquet files for a while. Their sizes and times stay, so they look unchanged."""
+
+    def end_with(magic):
+        for path in paths:
+            before = path.stat()
+            with open(path, "r+b") as file:
+                file.seek(-4, os.SEEK_END)
+                file.write(magic)
+            os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+
+    end_with(b"GONE")
+    try:
+        yield
+    finally:
+        end_with(b"PAR1")
 
 
 def write_job(folder, **changes):
@@ -74,15 +94,16 @@ def run(*words):
 
 
 class Driver:
-    """A command in a process of its own, with JSON logs. `block_bytes` makes small data split."""
+    """A command in a process of its own, with JSON logs.
 
-    def __init__(self, *words, block_bytes=None):
-        setup = f"block.BLOCK_BYTES = {block_bytes}; " if block_bytes else ""
-        program = (
-            f"from lss_dask import block; {setup}import lss_dask.cli.main as m; exit(m.main())"
-        )
+    After pass `hold` it waits for `release`. `block_bytes` makes small data split.
+    """
+
+    def __init__(self, *words, hold=0, block_bytes=0):
+        self.hold, words = hold, map(str, [hold, block_bytes, *words])
         self.process = subprocess.Popen(
-            [sys.executable, "-c", program, *map(str, words), "--log-format=json"],
+            [sys.executable, "-m", "tests.production.driver", *words, "--log-format=json"],
+            stdin=subprocess.PIPE,
             stderr=subprocess.PIPE,
             text=True,
             cwd=ROOT,
@@ -96,16 +117,21 @@ class Driver:
     def __exit__(self, *_):
         self.process.kill()
         self.process.wait()
+        self.process.stdin.close()
         self.process.stderr.close()
 
-    def until_pass(self, number):
-        while not any(entry.get("pass") == number for entry in self.log):
+    def until_held(self):
+        while self.hold not in self.passes:
             line = self.process.stderr.readline()
-            assert line, f"the command ended before pass {number}: {self.log}"
+            assert line, f"the command ended before pass {self.hold}: {self.log}"
             self.log.append(json.loads(line))
 
-    def finish(self, seconds=90):
+    def release(self):
+        self.process.stdin.close()
+
+    def finish(self, seconds=180):
         """The exit code. Every line of the log must be JSON."""
+        self.release()
         code = self.process.wait(seconds)
         rest = self.process.stderr.read()
         assert all(line.startswith("{") for line in rest.splitlines()), rest

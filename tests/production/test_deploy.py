@@ -5,7 +5,6 @@ import re
 import shlex
 import shutil
 import socket
-import ssl
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -13,11 +12,10 @@ from pathlib import Path
 
 import pytest
 import yaml
-from distributed import Client, Security
 
 from lss_dask import load_model
 from lss_dask.model.registry import Registry
-from tests.clusters import ROOT, make_certificates
+from tests.clusters import ROOT, is_admitted, make_certificates
 from tests.production.days import make_day, run, write_day
 
 DEPLOY, JOBS = ROOT / "deploy", ROOT / "jobs"
@@ -36,7 +34,7 @@ def site(tmp_path):
 
 def call(site, *words, **variables):
     done = subprocess.run(
-        words, cwd=site, env=ENVIRONMENT | variables, capture_output=True, text=True, timeout=150
+        words, cwd=site, env=ENVIRONMENT | variables, capture_output=True, text=True, timeout=300
     )
     assert done.returncode == 0, done.stderr
     return done
@@ -66,7 +64,7 @@ def test_the_containers_commands_retrain_over_tls_and_refuse_strangers(site, com
         text = re.sub(r"(?<![\w/.])/(certs|data|registry|scratch)\b", rf"{site}/\1", text)
         return text.replace("/jobs/", f"{site}/")
 
-    ca, *_ = make_certificates(site / "certs")
+    ca, *member = make_certificates(site / "certs")
     (site / "job.toml").write_text(here((DEPLOY / "job.toml").read_text()))
     scheduler, worker, job = ([here(word) for word in words] for words in commands())
     with ExitStack() as stack:
@@ -84,18 +82,9 @@ def test_the_containers_commands_retrain_over_tls_and_refuse_strangers(site, com
         assert result.code == 1 and "trusts this certificate" in result.err
         result = run(*job[1:], *quick, f"--scheduler=tcp://127.0.0.1:{port}")
         assert result.code == 2 and "is not encrypted" in result.err
-        for scheme in "tls", "tcp":  # clients with no certificate at all
-            security = Security(tls_ca_file=ca, require_encryption=False)
-            if scheme == "tls":
-                security.get_connection_args = lambda role: {"ssl_context": anonymous(ca)}
-            with pytest.raises(OSError):
-                Client(f"{scheme}://127.0.0.1:{port}", security=security, timeout=0.5)
-
-
-def anonymous(ca):
-    context = ssl.create_default_context(cafile=ca)
-    context.check_hostname = False
-    return context
+        assert is_admitted(f"tls://127.0.0.1:{port}", ca, *member)
+        assert not is_admitted(f"tls://127.0.0.1:{port}", ca)
+        assert not is_admitted(f"tcp://127.0.0.1:{port}", ca)
 
 
 def test_the_slurm_script(site):

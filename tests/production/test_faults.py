@@ -35,15 +35,15 @@ def undisturbed(data):
         patch.setattr(block, "BLOCK_BYTES", BLOCK_BYTES)
         assert run("train", data, *FIT, "--out", f"{data}.lss", "--workers=0").code == 0
     model = Model.load(f"{data}.lss")
-    assert model.n_passes >= 8  # time enough for a fault to land in mid-fit
+    assert model.n_passes >= 6  # faults strike after each of the first three
     return model
 
 
 @pytest.fixture
 def start(data, tmp_path):
-    def driver(*flags):
-        out = tmp_path / "model.lss"
-        return Driver("train", data, *FIT, "--out", out, *flags, block_bytes=BLOCK_BYTES)
+    def driver(*flags, hold=0):
+        command = "train", data, *FIT, "--out", tmp_path / "model.lss", *flags
+        return Driver(*command, hold=hold, block_bytes=BLOCK_BYTES)
 
     return driver
 
@@ -54,16 +54,19 @@ def assert_same(tmp_path, undisturbed):
     assert model.n_passes == undisturbed.n_passes
 
 
-def test_a_worker_dies_in_mid_pass_and_another_joins(start, tmp_path, undisturbed):
+def test_workers_die_in_mid_pass_and_another_joins(start, tmp_path, undisturbed):
     with Cluster(tmp_path, 2) as cluster, cluster.client(set_as_default=False) as client:
-        with start("--scheduler-file", cluster.scheduler_file, "--wait-for-workers=2") as driver:
-            driver.until_pass(2)
-            cluster.workers[0].send_signal(signal.SIGSTOP)  # the pass now waits for its blocks
+        flags = "--scheduler-file", cluster.scheduler_file, "--wait-for-workers=2"
+        with start(*flags, hold=2) as driver:
+            driver.until_held()
+            cluster.workers[0].send_signal(signal.SIGSTOP)  # the next pass waits for its blocks
+            driver.release()
             first = set(client.nthreads())
             cluster.add_worker()
             (joined,) = wait_until(lambda: set(client.nthreads()) - first)
             assert driver.process.poll() is None
-            cluster.workers[0].kill()
+            for worker in cluster.workers[:2]:
+                worker.kill()
             assert driver.finish() == 0
         counts = client.run(lambda dask_worker: dask_worker.state.executed_count, workers=[joined])
     assert counts[joined] > 0
@@ -71,47 +74,45 @@ def test_a_worker_dies_in_mid_pass_and_another_joins(start, tmp_path, undisturbe
 
 
 def test_a_fit_survives_the_loss_of_driver_workers_and_scheduler(start, tmp_path, undisturbed):
-    timeout, done = 2, 0
-
-    def fail(cluster, victims, message):
-        nonlocal done
-        with start(*cluster.arguments, f"--worker-timeout={timeout}") as driver:
-            driver.until_pass(done + 1)
-            assert driver.replayed >= done  # only the pass that was cut short is repeated
+    def fail(done, victims, *flags):
+        with start(*cluster.arguments, *flags, hold=done + 1) as driver:
+            driver.until_held()
+            assert driver.replayed == done  # no finished pass is repeated
             for victim in victims or [driver.process]:
                 victim.kill()
-            assert driver.finish(timeout + 20) == (1 if victims else -signal.SIGKILL)
-            assert message in driver.log[-1]["message"]
-            done = max(driver.passes)
+                victim.wait()
+            assert driver.finish(50) == (1 if victims else -signal.SIGKILL)
+            return driver.log[-1]["message"]
 
     with Cluster(tmp_path, 1) as cluster:
-        fail(cluster, [], "pass")
-        fail(cluster, cluster.workers, "no worker for 2 s")
+        fail(0, [])
+        assert "no worker for 4 s" in fail(1, cluster.workers, "--worker-timeout=4")
         cluster.add_worker()
-        with cluster.client(set_as_default=False) as client:
-            client.wait_for_workers(1, timeout=60)
-        fail(cluster, [cluster.scheduler], "the connection to the scheduler was lost")
+        assert "the connection to the scheduler was lost" in fail(2, [cluster.scheduler])
     with start("--workers=0") as driver:
-        assert driver.finish() == 0 and done <= driver.replayed < undisturbed.n_passes
+        assert driver.finish() == 0 and driver.replayed == 3
     assert_same(tmp_path, undisturbed)
     assert not (tmp_path / "model.lss.checkpoint").exists()
 
 
 @pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGINT])
 def test_the_local_cluster_binds_loopback_and_stops_cleanly(start, tmp_path, stop):
-    with start("--workers=1") as driver:
-        driver.until_pass(1)
-        driver.process.send_signal(signal.SIGSTOP)
+    with start("--workers=1", hold=1) as driver:
+        driver.until_held()
         family = [top := psutil.Process(driver.process.pid), *top.children(recursive=True)]
         ports = [c.laddr for p in family for c in p.net_connections() if c.status == "LISTEN"]
         assert len(ports) >= 2 and {address.ip for address in ports} == {"127.0.0.1"}
+        for child in family[1:]:  # so that the next pass cannot end before the signal comes
+            child.suspend()
+        driver.release()
+        time.sleep(0.2)
         # A terminal sends Ctrl-C to the whole group, and a supervisor SIGTERM to the driver.
         (os.killpg if stop == signal.SIGINT else os.kill)(driver.process.pid, stop)
-        driver.process.send_signal(signal.SIGCONT)
-        assert driver.finish(30) == 128 + stop
+        os.killpg(driver.process.pid, signal.SIGCONT)
+        assert driver.finish() == 128 + stop
     assert driver.log[-1]["message"] == f"stopped by {stop.name}"
     assert (tmp_path / "model.lss.checkpoint" / "pass-0001.zip").exists()
-    wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in family), 10)
+    wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in family))
 
 
 def test_a_cluster_that_cannot_do_the_work_says_why(tmp_path):
@@ -121,7 +122,7 @@ def test_a_cluster_that_cannot_do_the_work_says_why(tmp_path):
         result = run(*command, "--wait-for-workers=2", "--worker-timeout=0.2")
         assert result.code == 1 and "1 workers after 0.2 s, and needs 2" in result.err
 
-        options = ClusterOptions(cluster.address, worker_timeout=1)
+        options = ClusterOptions(cluster.address)
         with use_cluster(options), pytest.raises(ZeroDivisionError):
             TaskRunner().reduce([lambda: 1 / 0], max)
 
@@ -138,7 +139,7 @@ def test_a_scheduler_that_stops_answering_is_given_up(tmp_path):
     with Cluster(tmp_path, 1) as cluster, pytest.raises(RunError, match="not answered for 1 s"):  # noqa: SIM117
         with use_cluster(ClusterOptions(cluster.address, worker_timeout=1)):
             threading.Timer(0.3, cluster.scheduler.send_signal, [signal.SIGSTOP]).start()
-            TaskRunner().reduce([lambda: time.sleep(30)], max)
+            TaskRunner().reduce([lambda: time.sleep(300)], max)
 
 
 def test_connecting_has_a_timeout(tmp_path):

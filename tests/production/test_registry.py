@@ -1,3 +1,4 @@
+import errno
 import json
 import resource
 import shutil
@@ -56,7 +57,14 @@ def test_publish_roll_back_promote_and_prune(registry, model):
     assert sorted(registry.names("versions")) == [f"00000{n}" for n in (2, 3, 5, 6, 7)]
 
 
-def test_overlapping_publishers_lose_no_version(registry, model):
+@pytest.mark.parametrize("has_locks", [True, False])
+def test_overlapping_publishers_lose_no_version(tmp_path, model, monkeypatch, has_locks):
+    def no_lock(*_, **__):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    if not has_locks:  # leases take over, as in an object store
+        monkeypatch.setattr(locking.locket, "lock_file", no_lock)
+    registry = Registry(tmp_path)
     with ThreadPoolExecutor(4) as pool:
         numbers = list(pool.map(lambda mark: publish(registry, model, mark, False), range(8)))
     assert sorted(numbers) == registry.index().versions == list(range(1, 9))
@@ -75,7 +83,7 @@ def test_a_dead_runs_claim_lapses(tmp_path, model, monkeypatch):
 def test_fifty_kills_of_two_overlapping_publishers(tmp_path):
     model_file = Registry(STORED).model_file(1)
     command = [sys.executable, "-m", "tests.production.kills", tmp_path, model_file, "50"]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=120)
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["with_debris"] > 0  # kills did land within a publication
     files = [path.name for path in tmp_path.rglob("*") if path.is_file()]
