@@ -14,6 +14,7 @@ from dask.delayed import Delayed
 from dask.task_spec import DataNode, Task, TaskRef
 
 from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
+from lss_dask.engine.batches import Batch, batch_length, read_batch, reduce_batch
 from lss_dask.engine.runner import (
     FAN_IN,
     Graph,
@@ -62,7 +63,8 @@ class _Storage:
     graph: Graph  # what those tasks depend on
     nbytes: int | None
     resident: bool  # already in memory, so a cache would only count it twice
-    futures: list[Any] = field(default_factory=list)
+    batches: list[Batch] = field(default_factory=list)  # where a task takes several blocks
+    futures: list[Any] = field(default_factory=list)  # of the batches, or else of the blocks
     passes: int = 0
     journal: Journal | None = None
 
@@ -115,7 +117,7 @@ class Dataset:
         rows = [p.n_rows for p in partitions if p.n_rows is not None]
         sizes = [p.nbytes for p in partitions if p.nbytes is not None]
         nbytes = sum(sizes) if len(sizes) == len(partitions) else None
-        return cls(
+        data = cls(
             [Task(None, operator.call, partition.read) for partition in partitions],
             rows if len(rows) == len(partitions) else None,
             n_features,
@@ -123,6 +125,10 @@ class Dataset:
             origins=[partition.origin for partition in partitions],
             is_sparse=nbytes is not None and nbytes < 2 * n_features * sum(rows),
         )
+        if (length := batch_length(len(partitions), nbytes)) > 1:
+            reads = tuple(partition.read for partition in partitions)
+            data._storage.batches = [reads[i : i + length] for i in range(0, len(reads), length)]
+        return data
 
     def __enter__(self) -> Self:
         return self
@@ -165,9 +171,10 @@ class Dataset:
             storage.futures = []
         elif not storage.futures:
             name = fresh_name("block")
-            keys = [(name, place.index) for place in self.places]
-            tasks = {k: Task(k, _same, node) for k, node in zip(keys, storage.nodes, strict=True)}
-            storage.futures = client.get(storage.graph | tasks, keys, sync=False)
+            read: Any = read_batch if storage.batches else _same
+            nodes = enumerate(storage.batches or storage.nodes)
+            tasks = {(name, index): Task((name, index), read, node) for index, node in nodes}
+            storage.futures = client.get(storage.graph | tasks, list(tasks), sync=False)
 
     def reduce(
         self,
@@ -184,10 +191,10 @@ class Dataset:
         def run() -> Summary:
             for _ in range(_TRIES - 1):
                 try:
-                    return reduce_tree(*self._pass_graph(function), merge, fan_in)
+                    return reduce_tree(*self._pass_graph(function, merge), merge, fan_in)
                 except LostDataError:
                     storage.futures = []
-            return reduce_tree(*self._pass_graph(function), merge, fan_in)
+            return reduce_tree(*self._pass_graph(function, merge), merge, fan_in)
 
         with single_threaded_blas():
             summary = storage.journal(storage.passes, function, run) if storage.journal else run()
@@ -215,13 +222,24 @@ class Dataset:
         chunks = (rows,) if width is None else (rows, (width,))
         return dask.array.Array(graph, keys[0][0], chunks, meta=np.empty((0,) * len(chunks), dtype))
 
-    def _pass_graph(self, function: BlockFunction[Any]) -> tuple[Graph, list[Any]]:
+    def _pass_graph(self, function: BlockFunction[Any], merge: Any) -> tuple[Graph, list[Any]]:
         storage, client = self._storage, current_client()
+        if storage.batches:
+            return self._batched_graph(function, merge)
         if client and not storage.futures and isinstance(storage.nodes[0], Block):
             storage.futures = client.scatter(storage.nodes, hash=False)
         if storage.futures:
             return self._graph(function, storage.futures, {})
         return self._graph(function, storage.nodes, storage.graph)
+
+    def _batched_graph(self, function: BlockFunction[Any], merge: Any) -> tuple[Graph, list[Any]]:
+        storage, name, request = self._storage, fresh_name("pass"), fresh_name("request")
+        length, tasks = len(storage.batches[0]), {}
+        for index, batch in enumerate(storage.futures or storage.batches):
+            key, places = (name, index), self.places[index * length : (index + 1) * length]
+            tasks[key] = Task(key, reduce_batch, TaskRef(request), merge, batch, tuple(places))
+        shared = {request: DataNode(request, _Request(self._transforms, function))}
+        return shared | tasks, list(tasks)
 
     def _graph(
         self, function: BlockFunction[Any], nodes: list[Any], base: Graph, suffix: tuple = ()

@@ -9,6 +9,7 @@ import numpy as np
 from lss_dask.block import Array, Block
 
 MAX_SAMPLE_BYTES = 512 * 2**20
+_SMALL_PIECE_BYTES = 2**18  # copying such a piece costs less than sending it apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,10 @@ class Sample:
 
     def __add__(self, other: Sample) -> Sample:
         rates, keys = np.append(self.rates, other.rates), np.append(self.keys, other.keys)
-        return Sample(self.pieces + other.pieces, rates, keys, self.limit)._bounded()
+        pieces, seam = self.pieces + other.pieces, (self.pieces[-1], other.pieces[0])
+        if sum(piece.nbytes for piece in seam) < _SMALL_PIECE_BYTES:
+            pieces = (*self.pieces[:-1], Block.stack(seam), *other.pieces[1:])
+        return Sample(pieces, rates, keys, self.limit)._bounded()
 
     @property
     def probabilities(self) -> Array:

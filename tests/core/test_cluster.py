@@ -1,14 +1,22 @@
 """Fits on a scheduler and workers in processes of their own."""
 
+from functools import partial
 from pathlib import Path
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
+from distributed import get_task_stream
 
 from benchmarks import workloads
+from benchmarks.reference import Objective
 from lss_dask import LSSClassifier
+from lss_dask.block import Block, Partition
+from lss_dask.engine.dataset import Dataset
+from lss_dask.solvers.appm import solve
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.problem import Fit
 from tests.clusters import Cluster
 
 BLOCKS, ROWS = 20, 5000
@@ -69,3 +77,32 @@ def test_arrays_in_memory_and_persisted_ones(cluster):
         )
         with pytest.raises(ValueError, match="NaN in column 'x0'"):
             fit(rows * np.nan, labels)
+
+
+@pytest.mark.parametrize("cache", ["auto", "never"])
+def test_many_small_partitions_share_tasks(cluster, tmp_path, cache):
+    X, y = workloads.in_memory("easy", 40_000)
+    X = X[:, :10].copy()
+    log = tmp_path / "reads"
+
+    def read(block):
+        with Path(log).open("a") as file:
+            file.write(".")
+        return block
+
+    blocks = [Block(X[i : i + 100], y[i : i + 100]) for i in range(0, len(y), 100)]
+    partitions = [Partition(partial(read, block), 100, block.nbytes) for block in blocks]
+
+    def run():
+        options = FitOptions(classify=True, loss="logistic", sample_size=8000)
+        with Dataset.from_partitions(partitions, 10) as data:
+            return solve(Fit(data, options)), data.passes
+
+    expected, passes = run()
+    assert expected.objective == pytest.approx(Objective(X, y).minimum(), rel=1e-7)
+    log.unlink()
+    with cluster.client() as client, dask.config.set({"lss_dask.cache": cache}):
+        with get_task_stream(client) as stream:
+            np.testing.assert_array_equal(run()[0].point, expected.point)
+        assert 0 < len(stream.data) < passes * len(blocks) / 3
+    assert len(log.read_text()) == len(blocks) * (1 if cache == "auto" else passes)

@@ -1,0 +1,43 @@
+"""Consecutive partitions that one task reads in turn, so that the scheduler has fewer tasks.
+
+It spends about a millisecond on each, on one core: a terabyte of single blocks would keep it
+busy for longer than a hundred workers need to read them.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+from lss_dask.block import BLOCK_BYTES, Block, BlockFunction, Place, Summary
+
+Batch: TypeAlias = Sequence[Block | Callable[[], Block]]
+
+_MOST_TASKS = 2048
+_FEWEST_TASKS = 64
+
+
+def batch_length(n_blocks: int, nbytes: int | None) -> int:
+    """Blocks a task. The cluster has no say, since the batches fix the order of rounding."""
+    filling = BLOCK_BYTES * n_blocks // nbytes if nbytes else 1
+    return max(-(-n_blocks // _MOST_TASKS), min(filling, n_blocks // _FEWEST_TASKS), 1)
+
+
+def read_batch(batch: Batch) -> list[Block]:
+    return list(map(_block, batch))
+
+
+def reduce_batch(
+    function: BlockFunction[Summary],
+    merge: Callable[[Summary, Summary], Summary],
+    batch: Batch,
+    places: Sequence[Place],
+) -> Summary:
+    """Holds one block at a time."""
+    summaries = (function(_block(item), place) for item, place in zip(batch, places, strict=True))
+    return functools.reduce(merge, summaries)
+
+
+def _block(item: Block | Callable[[], Block]) -> Block:
+    return item if isinstance(item, Block) else item()
