@@ -6,12 +6,9 @@ python -m benchmarks.reading [formats | csv] [--folder FOLDER] [--prepare] [--qu
 from __future__ import annotations
 
 import argparse
-import contextlib
 import functools
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -19,13 +16,13 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import zarr
 
 from benchmarks import workloads
+from benchmarks.processes import command
 from lss_dask.data.options import Columns
 from lss_dask.data.source import list_files, open_source
 from lss_dask.data.store_writer import open_destination, write_store
@@ -134,20 +131,6 @@ def prepare_csv(path: Path, n: int) -> None:
             pyarrow.csv.write_csv(pa.table(columns), file, options)
 
 
-def command(*words: object) -> tuple[float, float]:
-    """The seconds of one run of lss-dask, and the peak megabytes of its largest process."""
-    start, peak = time.perf_counter(), 0
-    line = [sys.executable, "-m", "lss_dask", *map(str, words)]
-    process = psutil.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    while process.poll() is None:
-        with contextlib.suppress(psutil.Error):
-            family = [process, *process.children(recursive=True)]
-            peak = max(peak, *(member.memory_info().rss for member in family))
-        time.sleep(0.05)
-    assert process.returncode == 0, line
-    return time.perf_counter() - start, peak / 1e6
-
-
 def bare_conversion(path: Path, store: Path) -> float:
     """pyarrow's read on all cores, plus writing as many bytes as the store has."""
     size = sum(file.stat().st_size for file in store.rglob("*"))
@@ -173,14 +156,14 @@ def csv(paths: list[Path]) -> None:
             "train", path, "--target", "y", "--loss", "logistic", "--out", model, *cluster
         )
         flags = ["--target", "y", "--out", store, "--overwrite", "--workers", 0]
-        _, peak = command("convert", path, *flags)
+        peak = command("convert", path, *flags).megabytes
         # Timed in this process, as pyarrow is, so that neither pays for imports.
         ours = best_time(functools.partial(convert, path, store, Columns(target="y")))
         bare = bare_conversion(path, store)
         shutil.rmtree(store)
         print(
-            f"| {path.name} | {path.stat().st_size / 1e6:.0f} | {train[0]:.1f} | {train[1]:.0f} "
-            f"| {ours:.2f} | {peak:.0f} | {bare:.2f} | {ours / bare:.2f} |"
+            f"| {path.name} | {path.stat().st_size / 1e6:.0f} | {train.seconds:.1f} "
+            f"| {train.megabytes:.0f} | {ours:.2f} | {peak:.0f} | {bare:.2f} | {ours / bare:.2f} |"
         )
 
 

@@ -1,0 +1,88 @@
+"""The product and its peers in memory, each on the same objective."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from benchmarks.race import Contestant, Solver
+from benchmarks.reference import Objective
+
+TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9)
+
+
+def product_solver(problem: Objective, X=None, y=None, **options) -> Solver:
+    from lss_dask import LSSClassifier, LSSRegressor
+
+    kind = LSSClassifier if problem.loss == "logistic" else LSSRegressor
+    offset = problem.offset if np.ndim(problem.offset) else None
+    X, y = (problem.X, problem.y) if X is None else (X, y)
+
+    def solve(tol):
+        fitted = kind(
+            problem.loss, problem.strength, problem.l1_ratio, tol=tol, random_state=0, **options
+        )
+        fitted.fit(X, y, offset=offset)
+        return fitted.coef_, fitted.intercept_, fitted.n_passes_
+
+    return solve
+
+
+def _scikit_learn(solver: str, problem: Objective) -> Solver:
+    from sklearn.linear_model import Lasso, LogisticRegression, PoissonRegressor
+
+    X, y, n, alpha, weight = problem.X, problem.y, len(problem.y), problem.strength, None
+    if problem.loss == "poisson":  # it has no offset; rates weighted by exposure are the same fit
+        weight = np.exp(problem.offset)
+        y, model = y / weight, PoissonRegressor(alpha=alpha * n / weight.sum(), solver=solver)
+    elif problem.loss == "logistic":
+        model = LogisticRegression(C=1 / (alpha * n), solver=solver)
+    else:
+        model = Lasso(alpha, precompute=True)
+
+    def solve(tol):
+        model.set_params(tol=tol, max_iter=100_000).fit(X, y, sample_weight=weight)
+        return model.coef_, model.intercept_, int(np.max(model.n_iter_))
+
+    return solve
+
+
+def _glum(problem: Objective) -> Solver:
+    from glum import GeneralizedLinearRegressor
+
+    family = {"logistic": "binomial", "squared": "normal"}.get(problem.loss, problem.loss)
+    offset = problem.offset if np.ndim(problem.offset) else None
+
+    def solve(tol):
+        model = GeneralizedLinearRegressor(
+            family=family, alpha=problem.strength, l1_ratio=problem.l1_ratio, gradient_tol=tol
+        ).fit(problem.X, problem.y, offset=offset)
+        return model.coef_, model.intercept_, model.n_iter_
+
+    return solve
+
+
+def _skglm(problem: Objective) -> Solver:
+    from skglm import Lasso
+
+    X = np.asfortranarray(problem.X)
+    Lasso(problem.strength).fit(np.asfortranarray(X[:200]), problem.y[:200])  # compiles
+
+    def solve(tol):
+        model = Lasso(problem.strength, tol=tol).fit(X, problem.y)
+        return model.coef_, model.intercept_, None
+
+    return solve
+
+
+def product(name: str = "lss_dask", **options) -> Contestant:
+    return Contestant(name, partial(product_solver, **options), (1e-6,))
+
+
+def scikit_learn(solver: str) -> Contestant:
+    return Contestant(f"scikit-learn {solver}", partial(_scikit_learn, solver), TOLERANCES)
+
+
+GLUM = Contestant("glum", _glum, (1e-1, 1e-2, *TOLERANCES))
+SKGLM = Contestant("skglm", _skglm, (1e-1, 1e-2, *TOLERANCES))

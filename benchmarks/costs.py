@@ -1,0 +1,83 @@
+"""What a pass, a fit's memory and starting up cost."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+
+import numpy as np
+
+from benchmarks import workloads
+from benchmarks.in_memory import ROWS
+from benchmarks.page import Page
+from benchmarks.processes import command, median_seconds, python
+from lss_dask.engine.inputs import as_dataset
+from lss_dask.solvers.appm import solve
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.problem import Fit
+
+_FIT = """
+import sys, numpy, scipy.sparse, lss_dask
+X, y, loss = sys.argv[1:]
+X = scipy.sparse.load_npz(X) if X.endswith("npz") else numpy.load(X)
+kind = lss_dask.LSSClassifier if loss == "logistic" else lss_dask.LSSRegressor
+print(kind(loss, tol=1e-6).fit(X, numpy.load(y)).n_passes_)
+"""
+
+
+def _pass_costs(X: np.ndarray, y: np.ndarray) -> list[float]:
+    """Seconds of a product, and of a real fit's gradient pass, scoring pass and survey."""
+    data, functions = as_dataset(X, y), []
+    data.keep_journal(lambda _, function, run: functions.append(function) or run())
+    solve(Fit(data, FitOptions(classify=True, loss="logistic")))
+    data.keep_journal(None)
+    survey, scoring, gradient = functions[0], functions[1], functions[-1]
+    assert scoring.scorer and not gradient.scorer
+    # BLAS threads spin for a while after a call, so the product is timed apart from the passes.
+    passes = (partial(data.reduce, function) for function in (gradient, scoring, survey))
+    ours = median_seconds(*passes, repeats=9)
+    return median_seconds(partial(np.dot, X, np.ones(X.shape[1])), repeats=9) + ours
+
+
+def passes(page: Page) -> None:
+    rows = []
+    for name in ("easy", "dense", "wide"):
+        product, *ours = _pass_costs(*workloads.in_memory(name, page.rows(ROWS[name])))
+        rows.append([name, f"{product:.3f}", *(f"{seconds / product:.2f}" for seconds in ours)])
+    header = ["Problem", "`X @ x`, s", "Gradient pass", "Scoring pass", "Survey pass"]
+    page.table("passes", header, rows)
+
+
+def memory(page: Page) -> None:
+    import scipy.sparse
+
+    rows = []
+    for name, loss in (("sparse", "logistic"), ("robust", "absolute")):
+        X, y = workloads.in_memory(name, page.rows(1_000_000))
+        is_sparse = name == "sparse"
+        files = page.scratch / ("X.npz" if is_sparse else "X.npy"), page.scratch / "y.npy"
+        (partial(scipy.sparse.save_npz, compressed=False) if is_sparse else np.save)(files[0], X)
+        np.save(files[1], y)
+        run = python("-c", _FIT, *files, loss)
+        sizes = f"{files[0].stat().st_size / 1e6:.0f}", f"{run.megabytes:.0f}"
+        rows.append(["{}, {:,} x {:,}".format(name, *X.shape), loss, run.output.strip(), *sizes])
+    page.table("memory", ["Problem", "Loss", "Passes", "X, MB", "Peak with X, MB"], rows)
+
+
+def start(page: Page) -> None:
+    files = page.scratch / "X.npy", page.scratch / "y.npy"
+    for file, array in zip(files, workloads.in_memory("easy", 50_000), strict=True):
+        np.save(file, array)
+    os.environ["NUMBA_CACHE_DIR"] = str(page.scratch / "compiled")
+    fit = partial(python, "-c", _FIT, *files, "logistic")
+    first = fit().seconds
+    later, imports, usage = median_seconds(
+        fit, partial(python, "-c", "import sklearn.linear_model"), partial(command, "--help")
+    )
+    rows = {
+        "`lss-dask --help`": usage,
+        "Python, imports and a fit to 50,000 rows": later,
+        "the same, the first time after installing": first,
+        "Python and `import sklearn.linear_model`": imports,
+    }
+    page.table("start", ["Run", "Seconds"], [[name, f"{s:.2f}"] for name, s in rows.items()])

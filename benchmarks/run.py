@@ -1,0 +1,48 @@
+"""Runs the benchmarks, and writes their tables and plots into docs/benchmarks.md."""
+
+from __future__ import annotations
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks import costs, in_memory, on_cluster, out_of_core, scaling
+from benchmarks.page import Page
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        in_memory.peers,
+        in_memory.sparse,
+        in_memory.lasso,
+        in_memory.sampling,
+        on_cluster.cluster,
+        out_of_core.storage,
+        costs.passes,
+        costs.memory,
+        costs.start,
+        scaling.scaling,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
+    parser.add_argument("--quick", action="store_true", help="fewer rows, written to build/")
+    args = parser.parse_args()
+    if unknown := set(args.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()!r}")
+    if len(args.parts) == 1:
+        with tempfile.TemporaryDirectory() as scratch:
+            PARTS[args.parts[0]](Page(args.quick, Path(scratch)))
+        return
+    for part in args.parts or PARTS:  # a process each, since a race cannot fork beside threads
+        command = [sys.executable, "-m", "benchmarks.run", part, *["--quick"] * args.quick]
+        subprocess.run(command, check=True)
+
+
+if __name__ == "__main__":
+    main()
