@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.cluster_options import add_cluster_arguments, given_cluster_flags
@@ -81,7 +82,7 @@ def _subject(
 def _examine(args: argparse.Namespace, model: Model) -> Findings:
     from lss_dask.data.options import Columns
     from lss_dask.engine.dataset import Together
-    from lss_dask.model.diagnostics import Diagnose
+    from lss_dask.model.diagnostics import DescribeRows, Diagnose, count_rows
     from lss_dask.model.metrics import Evaluate
     from lss_dask.model.report import Findings
     from lss_dask.solvers.influential import most_influential
@@ -89,11 +90,15 @@ def _examine(args: argparse.Namespace, model: Model) -> Findings:
     request = {"columns": Columns(target=args.target), "classify": model.classes is not None}
     with open_data(args, schema=model.schema, **request) as (_, data):
         data.keep_in_memory()
-        both = Together((Evaluate(model, coded=True), Diagnose(model)))
-        totals, diagnostics = data.reduce(both).parts
+        figures = Together((Evaluate(model, coded=True), Diagnose(model), count_rows))
+        totals, diagnostics, lengths = data.reduce(figures).parts
         metrics = totals.metrics(model)
         rows = most_influential(data, model, _INFLUENTIAL) if model.loss else []
-    return Findings(f"rows of {_short(args.data)}", metrics, diagnostics.figures(model), rows)
+        if rows:
+            starts = [0, *accumulate(lengths)]
+            facts = dict(data.reduce(DescribeRows(model, [row["row"] for row in rows], starts)))
+            rows = [{"row": row["row"], **facts[row["row"]], **row} for row in rows]
+    return Findings(f"rows of '{_short(args.data)}'", metrics, diagnostics.figures(model), rows)
 
 
 def _short(location: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from markupsafe import Markup, escape
 
 _WIDTH, _HEIGHT = 520, 270
-_LEFT, _RIGHT, _TOP, _BOTTOM = 66, 506, 10, 226
+_LEFT, _RIGHT, _TOP, _BOTTOM = 76, 500, 10, 226
 Numbers = Sequence[float]
 
 

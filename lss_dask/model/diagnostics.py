@@ -1,4 +1,4 @@
-"""Calibration and residuals, from histograms that merge without knowing the values' range."""
+"""What a report says about rows: calibration, residuals, and why a row stands out."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from lss_dask.model.model import Model
 # A value's bin is the top of its float32: the sign, the exponent and 6 bits, so 1.6% wide.
 _SHIFT = 17
 _BINS = 2 ** (32 - _SHIFT)
-_GROUPS, _BARS = 20, 41
+_GROUPS, _BARS, _UNUSUAL = 20, 41, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +81,42 @@ class Diagnose:
         residual, bins = outcome - predicted, _bin(order)
         sums = [np.bincount(bins, weight * v, _BINS) for v in (1, predicted, outcome, residual**2)]
         return Diagnostics(np.array(sums), np.bincount(_bin(residual), weight, _BINS))
+
+
+def count_rows(block: Block, place: Place) -> list[int]:
+    """Block function whose sum lists the length of each block."""
+    return [len(block)]
+
+
+@dataclass(frozen=True, eq=False)
+class DescribeRows:
+    """Block function: the target, prediction and least usual features of a few rows, in order.
+
+    `numbers` count from the first row of all, and `starts` has that of each block's first row.
+    """
+
+    model: Model
+    numbers: list[int]
+    starts: list[int]
+
+    def __call__(self, block: Block, place: Place) -> list[tuple[int, dict[str, Any]]]:
+        start = self.starts[place.index]
+        mine = [number for number in self.numbers if 0 <= number - start < len(block)]
+        return [(n, self._describe(block.take(np.array([n - start])), place)) for n in mine]
+
+    def _describe(self, row: Block, place: Place) -> dict[str, Any]:
+        model = self.model
+        target = model.targets(row, place, coded=True).item()
+        values = (row.X.toarray() if row.is_sparse else row.X)[0]
+        distances = np.abs(values - model.means) / np.where(model.deviations, model.deviations, 1)
+        order = np.argsort(-distances, kind="stable")[:_UNUSUAL]
+        names = model.schema.feature_names
+        prediction = model.predictions(model.margins(row, place)).item()
+        return {
+            "least usual features": ", ".join(f"{names[j]}: {values[j]:.6g}" for j in order),
+            "target": str(model.classes[int(target)]) if model.classes else target,
+            "prediction": str(prediction) if model.classes else prediction,
+        }
 
 
 def _bin(values: Array) -> Array:

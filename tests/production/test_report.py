@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lss_dask import LSSClassifier, LSSRegressor
+from lss_dask import LSSClassifier, LSSRegressor, block
 from lss_dask.block import Block, Place
 from lss_dask.model.diagnostics import Diagnose
 from tests.production.days import make_day, run, write_day, write_job
@@ -53,14 +53,17 @@ def test_users_text_stays_text(tmp_path, target, loss):
     assert page.tags.count("svg") == (3 if loss == "huber" else 2)
 
 
-def test_a_planted_row_is_the_most_influential(tmp_path):
+def test_a_planted_row_is_the_most_influential(tmp_path, monkeypatch):
+    monkeypatch.setattr(block, "BLOCK_BYTES", 2**14)
     frame = make_day(1, 800)
-    frame.loc[123, "x2"] = 60.0
+    frame.loc[624, ["x2", "amount"]] = 60.0, -7.25
+    frame.loc[5, "amount"] = None
     frame.to_parquet(data := tmp_path / "rows.parquet")
     flags = "--target=amount", "--loss=squared", "--workers=0"
     assert run("train", data, "--out", tmp_path / "m", *flags).code == 0
     texts = report(tmp_path, tmp_path / "m", data, "--workers=0").texts["influence"]
-    assert texts[texts.index("sensitivity") + 1] == "123"
+    row, features, target = texts[texts.index("sensitivity") + 1 :][:3]
+    assert (row, target) == ("623", "-7.25") and features.startswith("x2: 60, ")
     assert "This needs rows: give DATA to" in report(tmp_path, tmp_path / "m").texts["fit"]
     assert run("report", tmp_path / "m", "--out", tmp_path / "m").code == 2
     assert run("report", tmp_path / "m", "--out", tmp_path / "p", "--workers=0").code == 2
