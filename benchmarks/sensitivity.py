@@ -1,6 +1,6 @@
 """Accuracy, passes and memory of leverage scores and coresets, and a sketch's speed.
 
-python -m benchmarks.sensitivity [leverage] [sparse] [coreset] [certified] [sketch]
+python -m benchmarks.sensitivity [sparse] [leverage] [coreset] [certified] [sketch]
 """
 
 from __future__ import annotations
@@ -95,7 +95,7 @@ def show_leverage() -> None:
         print(f"{method}: at least {min(shares):.3%} within 2x, in at most {max(counts)} passes")
 
 
-def show_sparse(n: int = 200_000, ridge: float = 1.0) -> None:
+def show_sparse(n: int = 1_000_000, ridge: float = 1.0) -> None:
     """Run it alone: the peak is that of the process, which holds the data and the workers."""
     X = workloads.in_memory("sparse", n)[0].tocsr()
     with Passes() as passes:
@@ -106,11 +106,11 @@ def show_sparse(n: int = 200_000, ridge: float = 1.0) -> None:
     gram = scipy.sparse.linalg.LinearOperator(
         (X.shape[1],) * 2, lambda v: X.T @ (X @ v) + ridge * v
     )
-    rows = [X[[row]].toarray()[0] for row in range(20)]
+    rows = [X[[row]].toarray()[0] for row in range(8)]
     jacobi = scipy.sparse.diags(1 / diagonal)
     truth = [row @ scipy.sparse.linalg.cg(gram, row, rtol=1e-4, M=jacobi)[0] for row in rows]
-    ratios = scores[:20] / truth
-    print(f"20 rows against SciPy's cg: ratios from {ratios.min():.2f} to {ratios.max():.2f}")
+    ratios = scores[:8] / truth
+    print(f"8 rows against SciPy's cg: ratios from {ratios.min():.2f} to {ratios.max():.2f}")
 
 
 def show_coreset(n: int = 500_000) -> None:
@@ -130,10 +130,11 @@ def show_sketch(n: int = 1_000_000) -> None:
     parts = [SubspaceSketch.build(X[a:b], y[a:b], first_row=a) for a, b in pairwise(cuts)]
     error = np.abs(sum(parts).table - whole.table).max() / np.abs(whole.table).max()
     print(f"three parts against the whole: relative difference {error:.1e}")
-    model, A = (
-        LSSRegressor(alpha=0, solver="sketch", random_state=0),
-        np.column_stack([X, np.ones(n)]),
-    )
+    first, second = parts[1:]
+    error = np.abs((first + second - second).table - first.table).max() / np.abs(first.table).max()
+    print(f"(A + B) - B against A: relative difference {error:.1e}")
+    model = LSSRegressor(alpha=0, solver="sketch", random_state=0)
+    A = np.column_stack([X, np.ones(n)])
     runs = {
         "SubspaceSketch.build": lambda: SubspaceSketch.build(X, y),
         "SciPy clarkson_woodruff_transform": lambda: scipy.linalg.clarkson_woodruff_transform(

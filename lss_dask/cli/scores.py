@@ -59,6 +59,11 @@ def run(args: argparse.Namespace) -> int:
             say(f"wrote the scores of {count:,} rows to {args.out}")
         else:
             count = sum(map(len, tables))
+    if leaders.capped > 1:
+        say(
+            f"warning: {leaders.capped:,} rows have the trivial bound 1 and are ranked by leverage"
+            + ("; a smaller --radius tells them apart" if args.radius else "")
+        )
     rows = [{name: _plain(value) for name, value in row.items()} for row in leaders.rows()]
     if args.json:
         print_json({"n_rows": count, **leaders.totals, "most_influential": rows})
@@ -71,7 +76,7 @@ class _Leaders:
     """Numbers the rows as they stream past, and holds on to the most sensitive."""
 
     def __init__(self, count: int) -> None:
-        self.count = count
+        self.count, self.capped = count, 0
         self.best: Any = None
         self.totals = {"total_leverage": 0.0, "total_sensitivity": 0.0}
 
@@ -85,10 +90,9 @@ class _Leaders:
             start += len(table)
             for name in _COLUMNS[1:]:
                 self.totals[f"total_{name}"] += float(table[name].to_numpy().sum())
+            self.capped += int(np.sum(table["sensitivity"].to_numpy() >= 1))
             if len(table):
-                found = (
-                    [self._first(table)] if self.best is None else [self.best, self._first(table)]
-                )
+                found = [part for part in (self.best, self._first(table)) if part is not None]
                 self.best = self._first(pa.concat_tables(found, promote_options="permissive"))
             yield table
 
@@ -97,9 +101,11 @@ class _Leaders:
 
     def _first(self, table: Any) -> Any:
         from lss_dask.sampling.shortlist import smallest
+        from lss_dask.solvers.influential import ranking_keys
 
-        chosen = table.take(smallest(-table["sensitivity"].to_numpy(), self.count))
-        return chosen.sort_by([("sensitivity", "descending")])
+        keys = ranking_keys(table["leverage"].to_numpy(), table["sensitivity"].to_numpy())
+        chosen = smallest(keys, self.count)
+        return table.take(chosen[keys[chosen].argsort(kind="stable")])
 
 
 def _scores(

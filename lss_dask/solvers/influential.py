@@ -80,7 +80,8 @@ class _Ranking:
     count: int
 
     def __call__(self, block: Block, place: Place) -> Shortlist:
-        return rank_rows(self.scores(block, place), self.count)
+        scores, no_columns = self.scores(block, place), Block(np.empty((len(block), 0)))
+        return Shortlist.of(no_columns, ranking_keys(*scores.T), scores, self.count)
 
 
 def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, Any]]:
@@ -91,19 +92,17 @@ def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, 
     if count < 1:
         return []
     scores = row_scores(data, subject_of(model, data, coded=True))
-    return listed(data.reduce(_Ranking(scores, count)))
-
-
-def rank_rows(scores: Array, count: int) -> Shortlist:
-    return Shortlist.of(Block(np.empty((len(scores), 0))), -scores[:, 1], scores, count)
-
-
-def listed(found: Shortlist) -> list[dict[str, Any]]:
+    found = data.reduce(_Ranking(scores, count))
     order = np.argsort(found.keys, kind="stable")
     pairs = zip(found.numbers[order].tolist(), found.scores[order].tolist(), strict=True)
     return [
         {"row": row, "leverage": first, "sensitivity": second} for row, (first, second) in pairs
     ]
+
+
+def ranking_keys(leverage: Array, sensitivity: Array) -> Array:
+    """Smallest for the most sensitive row. Bounds stop at 1, and there leverage decides."""
+    return -(sensitivity + leverage * (sensitivity >= 1))
 
 
 def subject_of(model: Model, data: Dataset, coded: bool = False, loss: Any = None) -> Subject:

@@ -64,6 +64,15 @@ def test_scores_at_a_saved_model_match_the_library(table, capsys):
     np.testing.assert_allclose(pd.read_parquet("s.parquet")["sensitivity"], expected, rtol=1e-8)
 
 
+def test_rows_whose_bound_is_1_are_ranked_by_leverage(table, capsys):
+    fitting = "--target claims --features a,weight --loss poisson"
+    run(f"scores data {fitting} --radius 50 --top 5 --out s.csv --json")
+    printed, written = capsys.readouterr(), pd.read_csv("s.csv")
+    leaders = [row["row"] for row in json.loads(printed.out)["most_influential"]]
+    assert leaders == list(written.nlargest(5, "leverage")["row"])
+    assert "2,000 rows have the trivial bound 1" in printed.err
+
+
 def test_the_most_influential_rows_of_a_multinomial_model(table, capsys):
     run("train data --target kind --features a,weight --loss logistic --out m")
     run("scores data --model m --top 4 --json")
@@ -144,5 +153,7 @@ def test_a_cluster_gives_what_threads_give_and_runs_the_chain(tmp_path):
 
 def test_the_figure_job_draws(tmp_path):
     script = [sys.executable, JOBS / "figure2.py", tmp_path, "--out", tmp_path / "f.png"]
-    printed = subprocess.check_output([*script, "--panels", "e", "--steps=4", "--seeds=1"], text=True)
+    printed = subprocess.check_output(
+        [*script, "--panels", "e", "--steps=4", "--seeds=1"], text=True
+    )
     assert "full batch" in printed and (tmp_path / "f.png").read_bytes().startswith(b"\x89PNG")

@@ -30,7 +30,11 @@ def small_problem(loss, seed, n=60, d=2):
         return X, (rng.random(n) < expit(3 * signal)).astype(float), truth
     if loss in ("squared", "huber"):
         return X, signal + rng.standard_t(3, n), truth
-    return X, rng.gamma(2, np.exp(signal) / 2) if loss == "gamma" else rng.poisson(np.exp(signal)), truth
+    return (
+        X,
+        rng.gamma(2, np.exp(signal) / 2) if loss == "gamma" else rng.poisson(np.exp(signal)),
+        truth,
+    )
 
 
 def searched(A, y, loss, centre, radius, lam, penalty, weight=1.0, offset=0.0):
@@ -66,7 +70,11 @@ def searched(A, y, loss, centre, radius, lam, penalty, weight=1.0, offset=0.0):
 def test_bounds_hold_at_any_point(loss, seed, radius, lam, alpha, away):
     X, y, truth = small_problem(loss, seed)
     rng = np.random.default_rng(seed + 1)
-    centre, weight, offset = truth + away * rng.standard_normal(2), rng.random(60), rng.random(60) / 4
+    centre, weight, offset = (
+        truth + away * rng.standard_normal(2),
+        rng.random(60),
+        rng.random(60) / 4,
+    )
     bounds = local_sensitivities(
         centre, X, y, radius, lam, loss=loss, alpha=alpha, sample_weight=weight, offset=offset
     ).compute()
