@@ -21,6 +21,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -86,7 +87,11 @@ def processes(folder: Path) -> None:
             _into_next_pass(driver)
             cluster.workers[0].kill()
             print(f"one of two workers killed: {difference(driver)}")
-        with Driver(*command, *cluster.arguments, hold=2) as driver:
+        # Cached blocks stay where they are, which would leave the newcomer idle.
+        with (
+            patch.dict(os.environ, DASK_LSS_DASK__CACHE="never"),
+            Driver(*command, *cluster.arguments, hold=2) as driver,
+        ):
             driver.until_held()
             with cluster.client() as client:
                 before = set(client.nthreads())
@@ -156,7 +161,7 @@ def publishing(folder: Path, small_disk: Path | None) -> None:
 
 def _kill_publishers(command: list[str], registry: Registry) -> None:
     context = multiprocessing.get_context("forkserver")  # spares each victim the imports
-    context.set_forkserver_preload(["distributed", "lss_dask.retraining.run", __spec__.name])
+    context.set_forkserver_preload(["distributed", "lss_dask.retraining.run"])
     steps, moments, found = context.Value("q", 0, lock=False), random.Random(0), Counter[str]()
 
     def attempt(fatal_step: int) -> bool:

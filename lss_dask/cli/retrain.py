@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.cluster_options import add_cluster_arguments, given_cluster_flags
 from lss_dask.cli.console import pass_display, print_json, say
+from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
     from lss_dask.retraining.run import Outcome
@@ -25,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from lss_dask.retraining.job import load_job
+    from lss_dask.retraining.job import as_keys, load_job
 
     job = load_job(args.job, given_cluster_flags(args))
     if args.check:
@@ -36,7 +37,11 @@ def run(args: argparse.Namespace) -> int:
 
     from lss_dask.retraining.run import Retraining
 
-    outcome = Retraining(job, say, pass_display).run(args.force)
+    try:
+        retraining = Retraining(job, lambda text: say(as_keys(text, "data")), pass_display)
+        outcome = retraining.run(args.force)
+    except InputError as error:
+        raise InputError(as_keys(str(error), "data")) from error
     facts: dict[str, Any] = {
         "action": outcome.action,
         "version": outcome.record["number"],

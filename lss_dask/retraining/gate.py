@@ -42,9 +42,9 @@ class Estimate:
 class Evidence:
     """Mean losses on held-out rows; None where there is nothing to compare.
 
-    `difference` is the new model's loss less `current`, row by row. `recent` is the new model's
-    loss on the files that the current one has not seen, and `usual` is what the current one
-    scored when it was published.
+    `difference` is the new model's loss less `current`, row by row. `recent` is the current
+    model's loss on the files that it has not seen, and `usual` is what it scored when it was
+    published.
     """
 
     current: Estimate | None = None
@@ -120,6 +120,12 @@ class LossSums:
 
     sums: Array
 
+    @staticmethod
+    def of(values: Array, block: Block) -> LossSums:
+        weight = np.ones(len(block)) if block.weight is None else block.weight
+        sums = [weight.sum(), weight @ weight, weight @ values, weight @ values**2]
+        return LossSums(np.array(sums, dtype=float))
+
     def __add__(self, other: LossSums) -> LossSums:
         return LossSums(self.sums + other.sums)
 
@@ -142,14 +148,33 @@ class SumLosses:
     baseline: Model | None = None
 
     def __call__(self, block: Block, place: Place) -> LossSums:
-        weight = np.ones(len(block)) if block.weight is None else block.weight
         with np.errstate(all="ignore"):
-            values = self._values(self.model, block, place)
+            values = _losses(self.loss, self.model, block, place)
             if self.baseline:
-                values = values - self._values(self.baseline, block, place)
-            sums = [weight.sum(), weight @ weight, weight @ values, weight @ values**2]
-        return LossSums(np.array(sums, dtype=float))
+                values = values - _losses(self.loss, self.baseline, block, place)
+            return LossSums.of(values, block)
 
-    def _values(self, model: Model, block: Block, place: Place) -> Array:
-        margins, y = model.margins(block, place), model.targets(block, place, coded=True)
-        return self.loss.value(margins if margins.shape[1] > 1 else margins[:, 0], y)
+
+@dataclass(frozen=True, eq=False)
+class SumForecastLosses:
+    """Block function: `loss` at the predictions of `current`, which has not seen these rows.
+
+    The new model would not do, since it learns a fault in them and so hides it. It stands in only
+    for rows with one of `new_features`, for a new level is no fault.
+    """
+
+    loss: Loss
+    current: Model
+    new: Model
+    new_features: Array
+
+    def __call__(self, block: Block, place: Place) -> LossSums:
+        is_novel = (block.X[:, self.new_features] != 0) @ np.ones(len(self.new_features)) > 0
+        with np.errstate(all="ignore"):
+            new, current = (_losses(self.loss, m, block, place) for m in (self.new, self.current))
+            return LossSums.of(np.where(is_novel, new, current), block)
+
+
+def _losses(loss: Loss, model: Model, block: Block, place: Place) -> Array:
+    margins, y = model.margins(block, place), model.targets(block, place, coded=True)
+    return loss.value(margins if margins.shape[1] > 1 else margins[:, 0], y)

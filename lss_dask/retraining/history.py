@@ -7,6 +7,7 @@ from typing import Any
 
 from lss_dask.data.listing import DataFile
 from lss_dask.data.schema import Schema
+from lss_dask.errors import InputError
 from lss_dask.model.fingerprint import file_stamps, fingerprint
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
@@ -57,7 +58,10 @@ class Incumbent:
             return None
         record = registry.record(number)
         alike = record.get("fingerprints", {}).get("encoding") == now["encoding"]
-        return Incumbent(number, registry.load(number), record, alike)
+        try:
+            return Incumbent(number, registry.load(number), record, alike)
+        except InputError as error:
+            raise InputError(f"{error}; `lss-dask registry` can make another current") from error
 
     @property
     def schema(self) -> Schema | None:

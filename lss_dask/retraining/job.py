@@ -119,11 +119,13 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
     return job
 
 
-def as_keys(message: str) -> str:
-    """A message about flags, in the job file's words."""
+def as_keys(message: str, section: str | None = None) -> str:
+    """A message about flags, in the job file's words. With `section`, only its keys, in full."""
 
     def key(match: re.Match[str]) -> str:
         name = {"hash": "hashed"}.get(match[1], match[1].replace("-", "_"))
+        if section:
+            return f"{section}.{name}" if name in _KEYS[section] else match[0]
         return name if any(name in keys for keys in _KEYS.values()) else match[0]
 
     return re.sub(r"(?<![\w-])--([a-z][a-z-]*)", key, message)

@@ -128,7 +128,8 @@ class Retraining:
         shelf = SketchShelf(self.job, self.registry, self.prints["encoding"], self._open, self.say)
         model = shelf.fit(self.partitions, current.schema if current else None)
         self._tidy = shelf.tidy
-        files = (current.unseen(self.files) if current else self.files) or self.partitions[-1]
+        files = [file for partition in shelf.filled for file in partition]
+        files = (current.unseen(files) if current else files) or shelf.filled[-1]
         with self._open(files, model.schema) as (_, data):
             return model, self._try(model, current, data, files)
 

@@ -32,6 +32,7 @@ class SketchShelf:
     open_files: Opener
     say: Callable[[str], None]
     used: set[str] = field(default_factory=set)
+    filled: list[list[DataFile]] = field(default_factory=list)  # the partitions that have rows
 
     def fit(self, partitions: list[list[DataFile]], schema: Schema | None) -> Model:
         """A model of the partitions' sum. Two summaries are in memory at a time."""
@@ -41,6 +42,7 @@ class SketchShelf:
             if summary:
                 total = summary if total is None else total + summary
                 schema = total.schema
+                self.filled.append(files)
         if total is None:
             raise InputError(f"{self.job.selection.path} has no rows")
         return fit_summary(total, self.job.options)

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.model.change import in_schema
 from lss_dask.model.diagnostics import Diagnose
 from lss_dask.model.metrics import Evaluate
 from lss_dask.model.model import Model
-from lss_dask.retraining.gate import Estimate, Evidence, SumLosses
+from lss_dask.retraining.gate import Estimate, Evidence, SumForecastLosses, SumLosses
 from lss_dask.retraining.history import Incumbent
 
 
@@ -53,5 +55,8 @@ def with_drift(trial: Trial, held_out: Dataset, model: Model, rival: Incumbent) 
     usual = rival.record.get("holdout", {}).get("loss")
     if not (usual and None not in usual.values() and rival.model.loss):
         return trial
-    recent = held_out.reduce(SumLosses(rival.model.loss, model)).estimate
+    known = set(rival.model.schema.feature_names)
+    new_features = np.flatnonzero([name not in known for name in model.schema.feature_names])
+    old = in_schema(rival.model, model.schema)
+    recent = held_out.reduce(SumForecastLosses(rival.model.loss, old, model, new_features)).estimate
     return replace(trial, evidence=replace(trial.evidence, recent=recent, usual=Estimate(**usual)))

@@ -155,6 +155,48 @@ def test_refusals(tmp_path, changes, reason):
     assert reason in " ".join(outcome["reasons"]) and outcome["current"] == 1
 
 
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda day: day.assign(label=1 - day["label"]),
+        lambda day: day.assign(label=0),
+        lambda day: day.assign(x7=1000 * day["x7"]),
+    ],
+)
+def test_a_fault_that_the_new_model_learns_is_still_refused(tmp_path, spoil):
+    write_day(tmp_path, 1)
+    retrain(job := write_job(tmp_path))
+    path = write_day(tmp_path, 2, 8000)
+    spoil(pd.read_parquet(path, partitioning=None)).to_parquet(path)
+    outcome = retrain(job, code=4)
+    assert outcome["holdout"]["difference"]["mean"] < 0 and "max_drift" in outcome["reasons"][0]
+
+
+@pytest.mark.parametrize("data", [{}, {"hashed": ["x0"]}], ids=["dense", "sparse"])
+def test_a_new_level_that_changes_everything_is_no_fault(tmp_path, data):
+    write_day(tmp_path, 1)
+    retrain(job := write_job(tmp_path, data=data))
+    path = write_day(tmp_path, 2, shops=["new"])
+    frame = pd.read_parquet(path, partitioning=None)
+    frame.assign(label=frame["label"] & (frame["x7"] > 2)).to_parquet(path)
+    assert retrain(job)["holdout"]["recent"]["rows"] > 150
+
+
+@pytest.mark.parametrize("model", [{}, {"solver": "sampled-newton", "tol": None}])
+def test_a_day_without_labels_stops_nothing(tmp_path, model):
+    write_day(tmp_path, 1)
+    retrain(job := write_job(tmp_path, model=model))
+    path = write_day(tmp_path, 3)
+    pd.read_parquet(path, partitioning=None).assign(label=np.nan).to_parquet(path)
+    assert [retrain(job)[key] for key in ("current", "n_rows")] == [2, 2000]
+
+
+def test_messages_about_the_data_name_keys_and_not_flags(tmp_path):
+    write_day(tmp_path, 1, 50)
+    result = run("retrain", write_job(tmp_path, data={"target": "lable"}))
+    assert result.code == 2 and "'lable', which data.target needs" in result.err
+
+
 def test_a_looser_gate_or_a_promotion_ends_a_refusal(tmp_path):
     write_day(tmp_path, 1)
     strict = {"min.auc": 0.99}
