@@ -8,6 +8,7 @@ Everything binds loopback. `--small-disk` names a file system that may be filled
 from __future__ import annotations
 
 import argparse
+import io
 import multiprocessing
 import os
 import random
@@ -35,6 +36,7 @@ from tests.production.days import Driver, run, write_job
 
 WINDOW, KILLS, WORKER_TIMEOUT = 20, 50, 5
 _LARGEST_SMALL_DISK = 2**26
+_SYSTEM = ("posix", "fcntl", "io", "_io")
 
 
 def write_day(folder: Path, day: int, rows: int, flipped: bool = False, shops: str = "abc") -> None:
@@ -180,14 +182,17 @@ def _kill_publishers(command: list[str], registry: Registry) -> None:
             _check_whole(registry)
             found["old" if registry.index().current == before else "new"] += 1
     assert not attempt(0)
-    print(f"{KILLS} kills among {total:,} calls and returns; the model that loaded: {dict(found)}")
+    print(f"{KILLS} kills among {total:,} possible moments; the model that loaded: {dict(found)}")
 
 
 def _publish_until(command: list[str], fatal_step: int, steps: Any) -> None:
-    """Retrain, and get SIGKILL at the given call or return within `Registry.publish`."""
+    """Retrain, and get SIGKILL just before or after one of `Registry.publish`'s file operations."""
     publish, steps.value = Registry.publish, 0
 
-    def count(*_: object) -> None:
+    def count(frame: object, event: str, function: Any) -> None:
+        owner = getattr(function, "__self__", None) if event.startswith("c_") else None
+        if not (isinstance(owner, io.IOBase) or getattr(owner, "__name__", "") in _SYSTEM):
+            return
         steps.value += 1
         if steps.value == fatal_step:
             os.kill(os.getpid(), signal.SIGKILL)
@@ -206,6 +211,8 @@ def _fill_disk(command: list[str], registry: Registry, filler: Path) -> None:
     """Retrain with no room, then with a page more each time, until a run gets through."""
     assert run(*command).code == 0
     for pages in range(100):
+        for debris in "checkpoint", "versions/000002":  # the next run would gain their room
+            registry.remove(debris)
         with _leaving(filler, 4096 * pages):
             result = run(*command)
             _check_whole(registry)
