@@ -74,8 +74,8 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=200_000)
     parser.add_argument("--scheduler", metavar="ADDRESS", help="default: threads on this machine")
     args = parser.parse_args()
-    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with Client(args.scheduler) if args.scheduler else Client(**local):
+    loopback = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(args.scheduler) if args.scheduler else Client(processes=False, **loopback):
         X, y = make_data(args.rows)
         run_chain(X.persist(), y.persist())
 

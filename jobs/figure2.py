@@ -166,7 +166,9 @@ def draw(results: dict[str, tuple[int, dict[str, np.ndarray]]], out: Path) -> No
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description="Redraw Figure 2 of the local sensitivity paper.")
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("data", type=Path, metavar="DATA_FOLDER")
     parser.add_argument("--out", type=Path, default=Path("figure2.png"))
     parser.add_argument("--panels", nargs="+", choices=tuple(PANELS), default=tuple(PANELS))

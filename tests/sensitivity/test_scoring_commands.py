@@ -129,7 +129,7 @@ def test_bad_flags_exit_with_2(table, capsys, command, named):
     assert named in capsys.readouterr().err
 
 
-def test_a_cluster_gives_what_threads_give_and_runs_the_chain(tmp_path):
+def test_a_cluster_gives_what_threads_give(tmp_path):
     rng = np.random.default_rng(1)
     X = da.from_array(rng.standard_normal((6000, 4)), chunks=(2000, 4))
     y = X.sum(axis=1) + rng.standard_normal(6000)
@@ -142,11 +142,14 @@ def test_a_cluster_gives_what_threads_give_and_runs_the_chain(tmp_path):
         return np.concatenate([*found, scores, coreset(X, y, 50, random_state=0)[2]])
 
     expected = results()
-    with Cluster(tmp_path) as cluster:
-        with cluster.client():
-            np.testing.assert_allclose(results(), expected, rtol=1e-9)
-        script = [sys.executable, JOBS / "chain.py", "--rows", "20000"]
-        printed = subprocess.check_output([*script, "--scheduler", cluster.address], text=True)
+    with Cluster(tmp_path) as cluster, cluster.client():
+        np.testing.assert_allclose(results(), expected, rtol=1e-9)
+
+
+def test_the_chain_job_starts_its_own_cluster_and_nears_the_minimum():
+    printed = subprocess.check_output(
+        [sys.executable, JOBS / "chain.py", "--rows=20000"], text=True
+    )
     gaps = [float(line.rpartition("= ")[2]) for line in printed.splitlines() if "F*" in line]
     assert len(gaps) == 4 and max(gaps) < 0.1
 
