@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -38,8 +39,9 @@ def held_by_workers(client, name: str, n: int):
 def _on_dask(solver, scratch: Path, objective: Objective) -> Solver:
     cluster = Cluster(tempfile.mkdtemp(dir=scratch)).__enter__()  # the race ends its processes
     client = cluster.client()
-    solve = solver(objective, *held_by_workers(client, "dense", len(objective.y)))
-    return lambda setting, _keep=client: solve(setting)
+    arrays = held_by_workers(client, "dense", len(objective.y))
+    solve = solver(objective, *arrays)
+    return lambda setting, _keep_alive=(client, arrays): solve(setting)
 
 
 def _dask_ml(solver: str, objective: Objective, X, y) -> Solver:
@@ -114,6 +116,7 @@ def _spark(scratch: Path, objective: Objective) -> Solver:
         features = pa.FixedSizeListArray.from_arrays(X.ravel(), X.shape[1])
         table = pa.table({"row": features, "label": y})
         pq.write_table(table, folder / f"{index}.parquet", row_group_size=workloads.BLOCK_ROWS)
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     settings = {
         "spark.driver.memory": "10g",
         "spark.driver.host": "127.0.0.1",

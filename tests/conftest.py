@@ -1,10 +1,18 @@
 import os
-from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+from benchmarks.real_data import PUBLIC_DATA
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],  # a timer, which a loaded machine trips
+)
 settings.load_profile("quick")
 
 # No test may look for real credentials, a metadata address or somebody's cluster.
@@ -20,8 +28,6 @@ os.environ.pop("DASK_SCHEDULER_ADDRESS", None)
 @pytest.fixture(scope="session")
 def public_data():
     """The folder of public data sets, which the repository does not carry."""
-    default = Path(__file__).parents[2] / "shared" / "data"
-    folder = Path(os.environ.get("LSS_DASK_DATA", default))
-    if not folder.is_dir():
-        pytest.skip(f"no public data at {folder}; set LSS_DASK_DATA")
-    return folder
+    if not PUBLIC_DATA.is_dir():
+        pytest.skip(f"no public data at {PUBLIC_DATA}; set LSS_DASK_DATA")
+    return PUBLIC_DATA
