@@ -138,8 +138,8 @@ def _build(args: argparse.Namespace, storage: Any) -> StoredSummary:
             "standard input is read in this process, so --scheduler, --workers, --memory-limit "
             "and --scratch do not apply"
         )
-    schema, blocks = stream_blocks(sys.stdin.buffer, options=read_options(args), say=say, **request)
-    return summarise_stream(blocks, schema, options, ORIGIN, like)
+    blocks = stream_blocks(sys.stdin.buffer, options=read_options(args), say=say, **request)
+    return summarise_stream(blocks, options, ORIGIN, like)
 
 
 def _build_options(args: argparse.Namespace, like: StoredSummary | None) -> FitOptions:

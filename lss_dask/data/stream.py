@@ -36,16 +36,16 @@ def stream_blocks(
     classify: bool = False,
     schema: Schema | None = None,
     say: Callable[[str], None] | None = None,
-) -> tuple[Schema, Iterator[Block]]:
-    """The schema and the blocks of CSV text, read once in bounded memory.
+) -> Iterator[tuple[Schema, Block]]:
+    """The blocks of CSV text, each with its schema, read once in bounded memory.
 
-    Without a `schema`, the first chunk (about 16 MB) sets levels, classes and fills. A later new
-    level adds nothing to its row, and a later new class is an error. Guesses and counts go to
-    `say`; without it, those that are warnings go to `warnings.warn`.
+    Without a `schema`, the first chunk (about 16 MB) sets the columns' kinds and fills. The schema
+    grows as new levels and classes appear, and is the same object until it does. Guesses and
+    counts go to `say`; without it, those that are warnings go to `warnings.warn`.
     """
     if options.format not in (None, "csv"):
         raise InputError(f"{ORIGIN} can only be CSV, not --format {options.format}")
-    request = Request(columns, options, classify, schema)
+    request = Request(columns, options, classify, schema, extend=True)
     start, whole = read_start(file)
     head = make_head(start, whole, options.encoding, ORIGIN)
     dialect = sniff(head, options, ORIGIN, asked_names(request))
@@ -61,11 +61,11 @@ def stream_blocks(
         first = next(chunks)
         schema = _first_schema(first, parser, header, request)
         chunks = chain([first], chunks)
-        settled = Request(Columns(), options, classify, schema)
+        settled = Request(Columns(), options, classify, schema, extend=True)
         plan = make_plan(replace(header, positional=False), settled)
         parser = CsvParser(dialect, plan)
     _tell(request, say or _warn)
-    return schema, _blocks(chunks, parser, replace(request, schema=schema), schema, say or _warn)
+    return _blocks(chunks, parser, header, replace(request, schema=schema), schema, say or _warn)
 
 
 def _first_schema(chunk: Chunk, parser: CsvParser, header: Header, request: Request) -> Schema:
@@ -78,10 +78,11 @@ def _first_schema(chunk: Chunk, parser: CsvParser, header: Header, request: Requ
 def _blocks(
     chunks: Iterable[Chunk],
     parser: CsvParser,
+    header: Header,
     request: Request,
     schema: Schema,
     say: Callable[[str], None],
-) -> Iterator[Block]:
+) -> Iterator[tuple[Schema, Block]]:
     total, n_lines = Profile(), 0
     events: Counter[str] = Counter()
     for chunk in chunks:
@@ -94,10 +95,14 @@ def _blocks(
         total = merge_profiles(total, parsed.summary)
         n_lines += count_lines(chunk.data)
         events += parsed.events
+        if not (n_rows := parsed.table.num_rows):
+            continue
+        grown = settle_schema(header, parser.plan, parsed.summary, replace(request, schema=schema))
+        if (grown.n_features, grown.classes) != (schema.n_features, schema.classes):
+            schema = grown
         encoder = Encoder.for_profile(schema, parser.plan, parsed.summary)
-        n_rows = parsed.table.num_rows
         for span in chain(*arrange([n_rows], [n_rows * encoder.row_bytes])):
-            yield encoder.block([parsed.table.slice(span.start, len(span))])
+            yield schema, encoder.block([parsed.table.slice(span.start, len(span))])
     report_events(events, request)
     report_profile(schema, parser.plan, total, request)
     _tell(request, say)

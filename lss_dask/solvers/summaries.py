@@ -5,8 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
 from typing import Any
 
 import numpy as np
@@ -200,26 +198,28 @@ def summarise(
 
 
 def summarise_stream(
-    blocks: Iterable[Block],
-    schema: Schema,
+    blocks: Iterable[tuple[Schema, Block]],
     options: FitOptions,
     origin: str = "",
     like: StoredSummary | None = None,
 ) -> StoredSummary:
-    """`summarise` for blocks that can be seen only once, on the driver and one at a time."""
+    """`summarise` for blocks that can be seen only once, on the driver and one at a time.
 
-    def digests() -> Iterable[Digest]:
-        function, first_row = None, 0
-        for index, block in enumerate(blocks):
-            if function is None:
-                data = Dataset([], None, schema.n_features, is_sparse=block.is_sparse)
-                function = _digest_pass(data, schema, options, like)
-            yield function(block, Place(index, first_row, origin))
-            first_row += len(block)
-        if function is None:
-            raise InputError(f"{origin or 'the stream'} has no rows")
-
-    return _summary(reduce(add, digests()), schema, options, origin)
+    A block's schema may have levels and classes that the earlier ones lack.
+    """
+    total: StoredSummary | None = None
+    for index, (schema, block) in enumerate(blocks):
+        if total is None or schema is not total.schema:
+            data = Dataset([], None, schema.n_features, is_sparse=block.is_sparse)
+            function = _digest_pass(data, schema, options, total or like)
+            total = total and total._with_schema(schema)
+        digest = function(block, Place(index, total.n_rows if total else 0, origin))
+        total = StoredSummary(
+            kind_for(options), schema, total.digest + digest if total else digest, ()
+        )
+    if total is None:
+        raise InputError(f"{origin or 'the stream'} has no rows")
+    return _summary(total.digest, total.schema, options, origin)
 
 
 def fit_summary(
