@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from lss_dask.block import Array, Place
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.engine.measure import HoldOut, Measure, Measurement
+from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.losses import named_loss
@@ -27,14 +29,22 @@ from lss_dask.solvers.secant_steps import SecantSteps
 _ROWS_PER_COEFFICIENT = 250  # (1/250)^3 is under 1e-7: three steps after the survey
 _FEWEST_ROWS = 20_000
 _SPANNING_ROWS_PER_COLUMN = 8
+_THREADED_COLUMNS = 250
 
 
 def solve(fit: Fit) -> Solution:
-    run = Appm(fit)
-    warm = run.problem.starting_point(fit.start)
-    track = Track(run.problem.penalty, run.start if warm is None else warm)
-    run.descend([track], is_warm=warm is not None)
+    with _blas_threads(fit.data):
+        run = Appm(fit)
+        warm = run.problem.starting_point(fit.start)
+        track = Track(run.problem.penalty, run.start if warm is None else warm)
+        run.descend([track], is_warm=warm is not None)
     return run.solution(run.problem, track)
+
+
+def _blas_threads(data: Dataset) -> AbstractContextManager[None]:
+    """BLAS threads spin on after a call, at the next pass's expense; only big matrices repay it."""
+    is_big = not data.is_sparse and data.n_features > _THREADED_COLUMNS
+    return nullcontext() if is_big else single_threaded_blas()
 
 
 def sample_size(options: FitOptions, data: Dataset, n_outputs: int = 1) -> int:
