@@ -3,8 +3,8 @@
     produce-rows | python stream.py TARGET MODEL [--rows N]
 
 Copy this and replace `batches` with your own source: a queue, a cursor or a socket. Memory holds
-one batch and a summary of fixed size, however long the stream is. The first batch sets the levels
-of text columns. For CSV that needs no preparing, `lss-dask sketch build -` also reads once.
+one batch and a summary of fixed size, however long the stream is. For CSV that needs no
+preparing, `lss-dask sketch build -` also reads once.
 """
 
 import argparse

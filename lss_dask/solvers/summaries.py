@@ -19,7 +19,7 @@ from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.sketch.store import read_group, write_group
 from lss_dask.solvers import one_pass
-from lss_dask.solvers.alignment import column_positions, common_schema
+from lss_dask.solvers.alignment import column_positions, common_schema, grown_schema
 from lss_dask.solvers.digest import Digest, DigestPass
 from lss_dask.solvers.fit import build_model, new_fit
 from lss_dask.solvers.options import FitOptions
@@ -220,6 +220,13 @@ def summarise_stream(
     if total is None:
         raise InputError(f"{origin or 'the stream'} has no rows")
     return _summary(total.digest, total.schema, options, origin)
+
+
+def with_new_levels(digest: Digest, schema: Schema, frame: Any) -> tuple[Digest, Schema]:
+    """For `partial_fit`: both, with a column of zeros for each level that a pandas frame adds."""
+    kind = "reservoir" if isinstance(digest.store, Reservoir) else "linear"
+    wider = StoredSummary(kind, schema, digest, ())._with_schema(grown_schema(schema, frame))
+    return wider.digest, wider.schema
 
 
 def fit_summary(
