@@ -83,6 +83,7 @@ class Retraining:
             )
         except OvertakenError:
             if outcome := self._settled():  # an overlapping run did the same work
+                self._tidy()
                 return outcome
             raise
         record = registry.record(number)
