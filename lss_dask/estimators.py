@@ -26,7 +26,7 @@ from lss_dask.model.registry import open_model
 from lss_dask.solvers.fit import build_model, fit_model, new_fit
 from lss_dask.solvers.options import SOLVERS, FitOptions
 from lss_dask.solvers.problem import Fit
-from lss_dask.tabular import open_rows
+from lss_dask.tabular import is_frame, open_rows
 
 _SHARED_DOC = """
 
@@ -104,6 +104,10 @@ class _LinearModel(BaseEstimator):
         if classes is not None and not self._classify:
             raise InputError("classes applies to a classifier only")
         known = None if summary is None else self._model.schema
+        if summary is not None and known is not None and is_frame(X) and not is_lazy(X):
+            from lss_dask.solvers.summaries import with_new_levels
+
+            summary, known = with_new_levels(summary, known, X)
         return self._add_rows(*self._new_fit(X, y, sample_weight, offset, known), summary, classes)
 
     def predict(self, X: Any, offset: Any = None) -> Any:

@@ -36,7 +36,11 @@ def settle_schema(header: Header, plan: Plan, profile: Profile, request: Request
     if request.schema is None:
         schema = _new_schema(header, plan, profile, request)
     else:
-        schema = _extended(request.schema, plan, profile) if request.extend else request.schema
+        schema = (
+            _extended(request.schema, plan, profile)
+            if request.extend and profile.n_rows
+            else request.schema
+        )
     check_width(schema.n_features, header.origin)
     return schema
 

@@ -43,7 +43,11 @@ def to_matrix(X: Any) -> Matrix:
             X.sum_duplicates()
     elif hasattr(X, "to_numpy"):
         single = all(dtype == np.float32 for dtype in X.dtypes)
-        X = X.to_numpy(np.float32 if single else float, na_value=np.nan)
+        try:
+            X = X.to_numpy(np.float32 if single else float, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            others = [name for name, dtype in X.dtypes.items() if dtype.kind not in "fiub"]
+            raise InputError(f"X must hold numbers, but has the columns {others[:5]}") from error
     else:
         X = np.asarray(X)
     return _numbers(X, "X")
