@@ -166,6 +166,7 @@ def _children_deaf_to_ctrl_c() -> Iterator[None]:
 
 
 def _join(options: ClusterOptions, timeout: float) -> Any:
+    import dask
     from distributed import Client, Security
 
     address = options.address or _address_in(Path(str(options.scheduler_file)), timeout)
@@ -181,7 +182,7 @@ def _join(options: ClusterOptions, timeout: float) -> Any:
             tls_client_key=options.tls_key,
             require_encryption=True,
         )
-    elif address.startswith("tls://") and not Security().tls_client_cert:
+    elif address.startswith("tls://") and not dask.config.get("distributed.comm.tls.client.cert"):
         raise InputError(f"{address} needs --tls-ca-file, --tls-cert and --tls-key")
     try:
         asyncio.run(_greet(address, security or Security(), timeout))

@@ -49,7 +49,8 @@ class Diagnostics:
         shares = self.residuals[bins] / self.residuals.sum()
         ends = np.sort([_value(bins), _value(bins + 1)], axis=0).T.ravel()
         below = np.repeat(np.append(0, np.cumsum(shares)), 2)[1:-1]
-        edges = np.linspace(*np.interp([0.005, 0.995], below, ends), _BARS + 1)
+        low, high = np.interp([0.005, 0.995], below, ends)
+        edges = np.linspace(low, high, _BARS + 1)
         found = {"edges": edges, "shares": np.diff(np.interp(edges, ends, below))}
         return found if np.isfinite(edges).all() else {}
 

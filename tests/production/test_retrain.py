@@ -183,12 +183,14 @@ def test_a_new_level_that_changes_everything_is_no_fault(tmp_path, data):
 
 
 @pytest.mark.parametrize("model", [{}, {"solver": "sampled-newton", "tol": None}])
-def test_a_day_without_labels_stops_nothing(tmp_path, model):
+def test_a_day_without_rows_or_labels_stops_nothing(tmp_path, model):
     write_day(tmp_path, 1)
     retrain(job := write_job(tmp_path, model=model))
+    write_day(tmp_path, 2, 0)
+    assert retrain(job)["current"] == 2
     path = write_day(tmp_path, 3)
     pd.read_parquet(path, partitioning=None).assign(label=np.nan).to_parquet(path)
-    assert [retrain(job)[key] for key in ("current", "n_rows")] == [2, 2000]
+    assert [retrain(job)[key] for key in ("current", "n_rows")] == [3, 2000]
 
 
 def test_messages_about_the_data_name_keys_and_not_flags(tmp_path):
