@@ -1,6 +1,6 @@
-"""The one-pass solvers: reads and summary sizes, accuracy beside peers, and time.
+"""The one-pass solvers: reads and summary sizes, heavy rows, accuracy beside peers, and time.
 
-python -m benchmarks.one_pass reads | accuracy | time
+python -m benchmarks.one_pass reads | heavy | accuracy | time
 """
 
 from __future__ import annotations
@@ -20,6 +20,7 @@ from sklearn.preprocessing import StandardScaler
 from benchmarks import one_pass_steps, real_data, workloads
 from benchmarks.reference import Objective
 from lss_dask import LSSRegressor
+from lss_dask.sketch import GradientSketch
 
 SOLVERS = ("sgd", "sampled-newton")
 SEEDS = 3
@@ -53,6 +54,24 @@ def reads() -> None:
                 print(
                     f"{store:10} {d:7} {n:11,}  {solver:15} {seen!s:>16} {size:11.1f}", flush=True
                 )
+
+
+def heavy(n: int = 100_000, d: int = 8, seeds: int = 10) -> None:
+    """8 rows are planted along a direction that the sketch, a sum of 4 parts, is not told."""
+    print("planted residual over the others' 2-norm, planted rows found, other rows returned")
+    for share in (0.15, 0.25, 0.5):
+        found = strays = 0
+        for seed in range(seeds):
+            rng = np.random.default_rng(seed)
+            X, y, x = rng.standard_normal((n, d)), rng.standard_normal(n), rng.standard_normal(d)
+            planted, residuals = rng.choice(n, 8, replace=False), X @ x - y
+            wanted = share * np.linalg.norm(residuals) * rng.choice([-1, 1], 8)
+            X[planted] += np.outer(wanted - residuals[planted], x / (x @ x))
+            parts = np.array_split(np.arange(n), 4)
+            sketch = sum(GradientSketch.build(X[p], y[p], 1, seed, p[0]) for p in parts)
+            is_planted = np.isin(sketch.heavy_rows(x), planted)
+            found, strays = found + is_planted.sum(), strays + (~is_planted).sum()
+        print(f"  {share:4} {found:3} of {8 * seeds} {strays:3}")
 
 
 def problems() -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
@@ -144,7 +163,7 @@ def _seconds(run: Callable[[], object]) -> float:
 
 
 if __name__ == "__main__":
-    parts = {"reads": reads, "accuracy": accuracy, "time": times}
+    parts = {"reads": reads, "heavy": heavy, "accuracy": accuracy, "time": times}
     if len(sys.argv) != 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     parts[sys.argv[1]]()

@@ -171,6 +171,18 @@ def test_partial_fit_keeps_its_summary_after_a_bad_batch():
     np.testing.assert_array_equal(careless.coef_, careful.coef_)
 
 
+@pytest.mark.parametrize("store", STORES)
+def test_partial_fit_takes_levels_that_come_later(store):
+    city = np.repeat(["x", "y", "x", "new"], 5000)
+    frame = pd.DataFrame(X, columns=list("abcdef"))
+    frame.insert(0, "city", city)
+    y = Y + 5 * (city == "new")
+    model = LSSRegressor(solver="sampled-newton", warm_start=True, random_state=0, **small(store))
+    model.partial_fit(frame[:10_000], y[:10_000]).partial_fit(frame[10_000:], y[10_000:])
+    coef = dict(zip(model.feature_names_, model.coef_, strict=True))
+    assert [coef["city=new"] - coef["city=x"], coef["a"]] == pytest.approx([5, 2], abs=0.3)
+
+
 def test_partial_fit_takes_classes_that_come_later():
     labels = np.where(Y > 2, "high", np.where(Y > -1, "mid", "low"))
     model = LSSClassifier(solver="sampled-newton", sample_size=3000, random_state=0)
