@@ -42,6 +42,11 @@ def is_readable(X: Array) -> bool:
     return X.flags.c_contiguous and X.dtype in (np.float32, np.float64)
 
 
+def has_long_columns(X: Array) -> bool:
+    """Whether X lies column by column, as frames and Parquet do, and is best read that way."""
+    return X.strides[0] == X.itemsize and not X.flags.c_contiguous and len(X) >= 2048
+
+
 def readable(X: Matrix | None) -> Array:
     """Dense rows or a vector as the kernels take them; a copy only if layout or type differs."""
     X = np.empty(0) if X is None else X
@@ -151,7 +156,7 @@ def probe_and_accumulate(
     for i in range(span):
         for r in range(_LANES):
             rows[r] = min(i + r * span, n - 1)
-        _eight_by_eight(ahead, rows, vectors, products)
+        _eight_by_eight(ahead, rows, vectors, products)  # type: ignore[call-arg]
         for r in range(_LANES):
             total = 0.0
             for k in range(1, _LANES):
@@ -261,6 +266,22 @@ def moments_and_mass(
         if i + span < len(X):
             mass[k] = second
         mass[i] = first
+
+
+@compiled
+def column_moments_and_mass(
+    column: Array, weight: Array, shift: float, mass: Array
+) -> tuple[float, float]:
+    """With v = column - shift: weight @ v and weight @ v^2. Adds each row's share to `mass`."""
+    total = squares = 0.0
+    for i in range(len(column)):
+        weighted = weight[i] * (column[i] - shift)
+        total += weighted
+        squares += weighted * (column[i] - shift)
+    inverse = 1.0 / max(squares, 1e-150)
+    for i in range(len(column)):
+        mass[i] += inverse * weight[i] * (column[i] - shift) ** 2
+    return total, squares
 
 
 @compiled

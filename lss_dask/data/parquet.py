@@ -82,7 +82,7 @@ class RowGroups:
         if values.shape[1:] != self.unchecked[name]:
             raise CellError(0, name, "lists change their length here")
         with np.errstate(all="ignore"):
-            suspect = not np.isfinite(values.sum())
+            suspect = values.dtype.kind == "f" and not np.isfinite(np.vdot(values, values))
         if suspect and len(bad := np.argwhere(~np.isfinite(values))):
             nan = "NaN, which Parquet does not count as missing: --full-scan makes it count"
             problem = nan if np.isnan(values[tuple(bad[0])]) else "infinite"

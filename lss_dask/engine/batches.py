@@ -1,4 +1,4 @@
-"""Consecutive partitions that one task reads in turn, so that the scheduler has fewer tasks.
+"""Several blocks in one task, so that the scheduler has fewer tasks.
 
 It spends about a millisecond on each, on one core: a terabyte of single blocks would keep it
 busy for longer than a hundred workers need to read them.
@@ -7,7 +7,7 @@ busy for longer than a hundred workers need to read them.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 from lss_dask.block import BLOCK_BYTES, Block, BlockFunction, Place, Summary
@@ -16,6 +16,7 @@ Batch: TypeAlias = Sequence[Block | Callable[[], Block]]
 
 _MOST_TASKS = 2048
 _FEWEST_TASKS = 64
+_GROUP_BYTES = 2**28  # if its worker dies, another must hold a group whole
 
 
 def batch_length(n_blocks: int, nbytes: int | None) -> int:
@@ -37,6 +38,24 @@ def reduce_batch(
     """Holds one block at a time."""
     summaries = (function(_block(item), place) for item, place in zip(batch, places, strict=True))
     return functools.reduce(merge, summaries)
+
+
+def neighbours(
+    homes: Sequence[str], threads: Mapping[str, int], block_bytes: int
+) -> list[list[int]]:
+    """The blocks' numbers, in groups that lie on one worker and keep all its threads as busy."""
+    groups: list[list[int]] = []
+    for worker, count in threads.items():
+        held = [index for index, home in enumerate(homes) if home == worker]
+        rounds = -(-len(held) * block_bytes // (count * _GROUP_BYTES))
+        groups += [held[first :: rounds * count] for first in range(min(rounds * count, len(held)))]
+    return groups
+
+
+def summarise_each(
+    function: BlockFunction[Summary], blocks: Sequence[Block], places: Sequence[Place]
+) -> list[Summary]:
+    return list(map(function, blocks, places))
 
 
 def _block(item: Block | Callable[[], Block]) -> Block:

@@ -6,21 +6,32 @@ import copy
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, Protocol, Self
 
 import dask
 import numpy as np
 from dask.delayed import Delayed
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
-from lss_dask.engine.batches import Batch, batch_length, read_batch, reduce_batch
+from lss_dask.engine.batches import (
+    Batch,
+    batch_length,
+    neighbours,
+    read_batch,
+    reduce_batch,
+    summarise_each,
+)
 from lss_dask.engine.runner import (
     FAN_IN,
     Graph,
     LostDataError,
+    compute,
     current_client,
     fresh_name,
+    locate,
+    merge_tree,
     reduce_tree,
 )
 from lss_dask.engine.threads import single_threaded_blas
@@ -29,6 +40,8 @@ from lss_dask.errors import InputError
 Transform = Callable[[Block, Place], Block]
 _MEMORY_SHARE = 0.4  # Dask starts to spill at 0.6, and tasks need room too
 _TRIES = 3
+_MOST_GATHERED_BLOCKS = 128
+_MOST_GATHERED_VALUES = 2**18
 
 
 class Journal(Protocol):
@@ -62,7 +75,7 @@ class _Storage:
     nodes: list[Any]  # for each block, a task that makes it, or the block itself
     graph: Graph  # what those tasks depend on
     nbytes: int | None
-    resident: bool  # already in memory, so a cache would only count it twice
+    persisted: Sequence[Any]  # for each block, the user's own future of it; or none
     batches: list[Batch] = field(default_factory=list)  # where a task takes several blocks
     futures: list[Any] = field(default_factory=list)  # of the batches, or else of the blocks
     passes: int = 0
@@ -84,10 +97,10 @@ class Dataset:
         graph: Graph | None = None,
         nbytes: int | None = None,
         origins: Sequence[str] | None = None,
-        resident: bool = False,
+        persisted: Sequence[Any] = (),
         is_sparse: bool = False,
     ) -> None:
-        self._storage = _Storage(list(nodes), graph or {}, nbytes, resident)
+        self._storage = _Storage(list(nodes), graph or {}, nbytes, persisted)
         self._transforms: tuple[Transform, ...] = ()
         self.n_features = n_features
         self.is_sparse = is_sparse
@@ -107,7 +120,6 @@ class Dataset:
             [len(block) for block in blocks],
             blocks[0].X.shape[1],
             nbytes=sum(block.nbytes for block in blocks),
-            resident=True,
             is_sparse=blocks[0].is_sparse,
         )
 
@@ -165,8 +177,8 @@ class Dataset:
         """
         storage, client = self._storage, current_client()
         storage.nbytes = storage.nbytes if nbytes is None else nbytes
-        if client is None or storage.resident:
-            return
+        if client is None or storage.persisted or isinstance(storage.nodes[0], Block):
+            return  # a cache would count what is in memory twice
         if not _fits(client, storage.nbytes):
             storage.futures = []
         elif not storage.futures:
@@ -184,17 +196,17 @@ class Dataset:
     ) -> Summary:
         """One pass: `function(block, place)` on each block, merged in order in a fixed tree.
 
-        Up to `fan_in` summaries are in memory at once, on a worker or on the driver.
+        Lower `fan_in` for large summaries: only that many are then in one place at once.
         """
         storage = self._storage
 
         def run() -> Summary:
             for _ in range(_TRIES - 1):
                 try:
-                    return reduce_tree(*self._pass_graph(function, merge), merge, fan_in)
+                    return self._pass(function, merge, fan_in)
                 except LostDataError:
                     storage.futures = []
-            return reduce_tree(*self._pass_graph(function, merge), merge, fan_in)
+            return self._pass(function, merge, fan_in)
 
         with single_threaded_blas():
             summary = storage.journal(storage.passes, function, run) if storage.journal else run()
@@ -222,33 +234,57 @@ class Dataset:
         chunks = (rows,) if width is None else (rows, (width,))
         return dask.array.Array(graph, keys[0][0], chunks, meta=np.empty((0,) * len(chunks), dtype))
 
-    def _pass_graph(self, function: BlockFunction[Any], merge: Any) -> tuple[Graph, list[Any]]:
+    def _pass(self, function: BlockFunction[Summary], merge: Any, fan_in: int) -> Summary:
         storage, client = self._storage, current_client()
         if storage.batches:
-            return self._batched_graph(function, merge)
+            return reduce_tree(*self._batched_graph(function, merge), merge, fan_in)
         if client and not storage.futures and isinstance(storage.nodes[0], Block):
             storage.futures = client.scatter(storage.nodes, hash=False)
-        if storage.futures:
-            return self._graph(function, storage.futures, {})
-        return self._graph(function, storage.nodes, storage.graph)
+        nodes, base = (storage.futures, {}) if storage.futures else (storage.nodes, storage.graph)
+        small = fan_in >= FAN_IN and len(nodes) * self.n_features <= _MOST_GATHERED_VALUES
+        if not (client and small and (groups := self._neighbours(client))):
+            return reduce_tree(*self._graph(function, nodes, base), merge, fan_in)
+        (graph, request), name = self._with_request(function, base), fresh_name("pass")
+        keys = [(name, group[0]) for group in groups]
+        for key, group in zip(keys, groups, strict=True):
+            blocks, places = List(*(nodes[i] for i in group)), tuple(self.places[i] for i in group)
+            graph[key] = Task(key, summarise_each, request, blocks, places)
+        found = dict(zip(chain(*groups), chain(*compute(graph, keys)), strict=True))
+        return merge_tree([found[index] for index in range(len(nodes))], merge, fan_in)
+
+    def _neighbours(self, client: Any) -> list[list[int]]:
+        """Groups of blocks by worker, if all are in memory and few enough to merge on the driver.
+
+        There a block takes hardly longer to read than to schedule.
+        """
+        storage = self._storage
+        held = storage.futures or storage.persisted
+        if not (storage.nbytes and 0 < len(held) <= _MOST_GATHERED_BLOCKS):
+            return []
+        if client.status != "running" or any(future.status != "finished" for future in held):
+            return []
+        groups = neighbours(*locate(client, list(held)), max(storage.nbytes // len(held), 1))
+        return groups if sum(map(len, groups)) == len(held) else []
+
+    def _with_request(self, function: BlockFunction[Any], base: Graph) -> tuple[Graph, TaskRef]:
+        key = fresh_name("request")
+        return base | {key: DataNode(key, _Request(self._transforms, function))}, TaskRef(key)
 
     def _batched_graph(self, function: BlockFunction[Any], merge: Any) -> tuple[Graph, list[Any]]:
-        storage, name, request = self._storage, fresh_name("pass"), fresh_name("request")
-        length, tasks = len(storage.batches[0]), {}
+        storage, name, tasks = self._storage, fresh_name("pass"), {}
+        (shared, request), length = self._with_request(function, {}), len(storage.batches[0])
         for index, batch in enumerate(storage.futures or storage.batches):
             key, places = (name, index), self.places[index * length : (index + 1) * length]
-            tasks[key] = Task(key, reduce_batch, TaskRef(request), merge, batch, tuple(places))
-        shared = {request: DataNode(request, _Request(self._transforms, function))}
+            tasks[key] = Task(key, reduce_batch, request, merge, batch, tuple(places))
         return shared | tasks, list(tasks)
 
     def _graph(
         self, function: BlockFunction[Any], nodes: list[Any], base: Graph, suffix: tuple = ()
     ) -> tuple[Graph, list[Any]]:
-        name, request = fresh_name("pass"), fresh_name("request")
-        graph = base | {request: DataNode(request, _Request(self._transforms, function))}
+        (graph, request), name = self._with_request(function, base), fresh_name("pass")
         keys = [(name, place.index, *suffix) for place in self.places]
         for key, node, place in zip(keys, nodes, self.places, strict=True):
-            graph[key] = Task(key, operator.call, TaskRef(request), node, place)
+            graph[key] = Task(key, operator.call, request, node, place)
         return graph, keys
 
 

@@ -191,15 +191,14 @@ def _from_dask(X: Any, vectors: list[Any], assemble: _Assemble, d: int) -> Datas
         )
         for span in spans
     ]
+    as_they_lie = assemble.encode is to_matrix and len(spans) == len(bands)
     data = Dataset(
         nodes,
         None if rows is None else [sum(rows[span]) for span in spans],
         d,
         graph=graph,
         nbytes=sum(rows) * row_bytes if rows and row_bytes else None,
-        resident=assemble.encode is to_matrix
-        and len(spans) == len(bands)
-        and _is_persisted(X, bands),
+        persisted=_futures(X, bands) if as_they_lie else (),
         is_sparse=is_sparse,
     )
     data.count_passes(counting_passes)
@@ -280,13 +279,15 @@ def _group(rows: list[int], row_bytes: int) -> list[slice]:
     return spans
 
 
-def _is_persisted(X: Any, bands: list[list[Any]]) -> bool:
+def _futures(X: Any, bands: list[list[Any]]) -> list[Any]:
+    """A future for each band of a persisted array, or none."""
     if current_client() is None or not hasattr(X, "rechunk") or len(bands[0]) > 1:
-        return False
+        return []
     from distributed import futures_of
 
-    held = {future.key for future in futures_of(X)}
-    return all(band[0].key in held for band in bands)
+    held = {future.key: future for future in futures_of(X)}
+    found = [held[band[0].key] for band in bands if band[0].key in held]
+    return found if len(found) == len(bands) else []
 
 
 def _side_by_side(chunks: list[Matrix]) -> Matrix:

@@ -84,7 +84,8 @@ class Measure:
         sweep = _Sweep(self, block)
         with np.errstate(all="ignore"):  # a wild step may overflow; the driver then rejects it
             many_probes = self.scorer and self.scorer.probes.shape[1] != kernels.PROBES
-            if block.is_sparse or self.diagonal or many_probes or self.coefficients.shape[1] > 1:
+            by_rows = not (block.is_sparse or kernels.has_long_columns(block.X))
+            if self.diagonal or many_probes or self.coefficients.shape[1] > 1 or not by_rows:
                 sweep.run_general()
             else:
                 sweep.run_compiled()
@@ -153,15 +154,19 @@ class _Sweep:
 
     def run_general(self) -> None:
         X, scorer, coefficients = self.block.X, self.request.scorer, self.request.coefficients
+        width = coefficients.shape[1]
+        vectors = np.hstack([coefficients, scorer.probes]) if scorer else coefficients
         if self.block.is_sparse:  # each tile's product allocates d values, so tiles are large
-            size = max(2**20 // coefficients.shape[1], 1)
+            size = max(2**20 // width, 1)
         else:
             size = max(min(_TILE_BYTES // (8 * X.shape[1]), _TILE_VALUES // len(self.loss)), 256)
         for start in range(0, len(self.block), size):
             rows = slice(start, start + size)
             tile = (X if size >= len(self.block) else X[rows]).astype(float, copy=False)
-            q = np.square(affine(tile, scorer.probes)).sum(axis=1) if scorer else None
-            slope, curvature = self._add_rows(rows, affine(tile, coefficients), q)
+            products, q = affine(tile, vectors), None
+            if scorer:
+                q = np.einsum("ij,ij->i", products[:, width:], products[:, width:])
+            slope, curvature = self._add_rows(rows, np.ascontiguousarray(products[:, :width]), q)
             self.gradient[:-1] += tile.T @ slope
             if self.sums is not None and curvature is not None:
                 self.sums += np.vstack([tile.T @ curvature, curvature.sum(axis=0)])

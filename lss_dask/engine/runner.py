@@ -60,12 +60,24 @@ def compute(graph: Graph, keys: list[Any]) -> list[Any]:
 
 def gather(client: Any, futures: list[Any]) -> list[Any]:
     """The futures' values. Fails, where Dask would wait for ever, once the cluster is gone."""
+    # The fetch itself is watched, since workers may die between a task's end and its transfer.
+    return _watched(client, lambda: client.gather(futures, asynchronous=True))
+
+
+def locate(client: Any, futures: list[Any]) -> tuple[list[str], dict[str, int]]:
+    """A worker that holds each future's value, or "", and the threads of every worker."""
+    holders = _watched(client, lambda: client.who_has(futures))
+    threads = _watched(client, lambda: client.nthreads())
+    return [min(holders.get(future.key, ()), default="") for future in futures], threads
+
+
+def _watched(client: Any, ask: Callable[[], Any]) -> Any:
+    """`ask` runs in the client's event loop, where its methods return awaitables."""
     from distributed import KilledWorker
 
-    async def fetch() -> list[Any]:
-        return await client.gather(futures, asynchronous=True)
+    async def fetch() -> Any:
+        return await ask()
 
-    # The fetch itself is watched, since workers may die between a task's end and its transfer.
     fetching = asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop)
     try:
         _watch(client, fetching)
@@ -124,6 +136,16 @@ def reduce_tree(
         for key, group in zip(keys, groups, strict=True):
             graph[key] = Task(key, _merge_all, merge, *map(TaskRef, group))
     return _merge_all(merge, *compute(graph, keys))
+
+
+def merge_tree(
+    summaries: list[Summary], merge: Callable[[Summary, Summary], Summary], fan_in: int
+) -> Summary:
+    """`reduce_tree`'s result, to the bit, from summaries that the driver holds."""
+    while len(summaries) > fan_in:
+        starts = range(0, len(summaries), fan_in)
+        summaries = [_merge_all(merge, *summaries[start : start + fan_in]) for start in starts]
+    return _merge_all(merge, *summaries)
 
 
 class TaskRunner:

@@ -133,6 +133,7 @@ class Model:
         try:
             schema = Schema.from_json(header["schema"])
             values = {name: header[name] for name in _HEADER_FIELDS}
-            return cls(schema, **(values | {name: arrays[name] for name in _ARRAY_FIELDS}))
+            values.update({name: arrays[name] for name in _ARRAY_FIELDS})
+            return cls(schema, **values)
         except KeyError as error:
             raise InputError(f"{location} is damaged: it lacks {error}") from error

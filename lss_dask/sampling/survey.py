@@ -115,17 +115,35 @@ class SurveyPass:
 
 
 def _dense_moments(X: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """Column means and spreads, and each row's share of the spreads, in one sweep of memory.
+    """Column means and spreads, and each row's share of the spreads, in one sweep of memory."""
+    n, d = X.shape
+    if n == 0:
+        return np.zeros(d), np.zeros(d), np.empty(0)
+    # A typical value of each column keeps the squares exact when the mean dwarfs the deviation.
+    shift = np.sort(X[np.linspace(0, n - 1, 5).astype(int)], axis=0)[2].astype(float)
+    sweep = _sweep_columns if kernels.has_long_columns(X) else _sweep_rows
+    sums, squares, mass = sweep(X, weight, shift)
+    offcentre = sums / max(weight.sum(), 1e-300)
+    return shift + offcentre, np.maximum(squares - sums * offcentre, 0.0), mass
 
-    A tile's shares use the spreads so far, scaled up to the block; a column's first non-zero
-    then has share 1, as it should if it is rare.
+
+def _sweep_columns(X: Array, weight: Array, shift: Array) -> tuple[Array, Array, Array]:
+    mass = np.zeros(len(X))
+    moments = [
+        kernels.column_moments_and_mass(kernels.readable(column), weight, centre, mass)
+        for column, centre in zip(X.T, shift, strict=True)
+    ]
+    sums, squares = np.transpose(moments)
+    return sums, squares, mass
+
+
+def _sweep_rows(X: Array, weight: Array, shift: Array) -> tuple[Array, Array, Array]:
+    """A tile's shares use the spreads so far, scaled up to the block.
+
+    A column's first non-zero then has share 1, as it should if it is rare.
     """
     n, d = X.shape
     sums, squares, mass = np.zeros(d), np.zeros(d), np.empty(n)
-    if n == 0:
-        return sums, squares, mass
-    # A typical value of each column keeps the squares exact when the mean dwarfs the deviation.
-    shift = np.sort(X[np.linspace(0, n - 1, 5).astype(int)], axis=0)[2].astype(float)
     largest = n if kernels.is_readable(X) else max(_COPY_BYTES // (8 * d), _FIRST_TILE)
 
     def sweep(rows: slice, seen: int, sums: Array, totals: Array) -> None:
@@ -139,8 +157,7 @@ def _dense_moments(X: Array, weight: Array) -> tuple[Array, Array, Array]:
         sweep(slice(start, stop), start, sums, squares)
         start = stop
     sweep(slice(0, _FIRST_TILE), n, np.zeros(d), np.zeros(d))
-    offcentre = sums / max(weight.sum(), 1e-300)
-    return shift + offcentre, np.maximum(squares - sums * offcentre, 0.0), mass
+    return sums, squares, mass
 
 
 def _sparse_moments(X: Any, weight: Array) -> tuple[Array, Array, Array]:

@@ -44,6 +44,23 @@ def test_derivatives_match_finite_differences(loss, seed):
     assert loss.value(z, y).min() >= -1e-12
 
 
+@pytest.mark.parametrize("dtype", [float, np.float32, int])
+def test_columns_and_rows_are_read_alike(dtype):
+    rng = np.random.default_rng(0)
+    X = (1e4 + 10 * rng.standard_normal((3000, 9))).astype(dtype)
+    vectors = rng.normal(size=3000), rng.random(3000)
+    rows, columns = Block(X, *vectors), Block(np.asfortranarray(X), *vectors)
+    survey = SurveyPass()(columns, Place())
+    np.testing.assert_allclose(survey.mean, np.average(X.astype(float), 0, vectors[1]))
+    covariance = np.cov(X.T, aweights=vectors[1], ddof=0)
+    np.testing.assert_allclose(survey.variance, np.diag(covariance))
+    scorer = Scorer(rng.normal(size=(10, 7)), np.ones(1), (0,), 10**6)
+    measure = Measure(losses.Huber(1.0), rng.normal(size=(10, 1)), scorer=scorer)
+    by_rows, by_columns = measure(rows, Place()), measure(columns, Place())
+    np.testing.assert_allclose(by_columns.gradient, by_rows.gradient)
+    np.testing.assert_allclose(by_columns.sample.rates, by_rows.sample.rates)
+
+
 def test_the_logistic_series_are_exact_to_rounding():
     z, y = np.linspace(-60, 60, 100_001), np.zeros(100_001)
     value, slope = losses.Logistic().value_and_slope(z, y)
