@@ -125,7 +125,7 @@ def _build(args: argparse.Namespace, storage: Any) -> StoredSummary:
 
     like = StoredSummary.load(args.like, storage) if args.like else None
     options = _build_options(args, like)
-    request = {
+    request: dict[str, Any] = {
         "columns": column_options(args),
         "classify": options.classify,
         "schema": like.schema if like else None,

@@ -132,9 +132,15 @@ class StoredSummary:
         try:
             lowest, highest = arrays["target_range"].tolist()
             survey = Survey(
-                *(header[name] for name in ("n_rows", "data_bytes", "weight")),
-                *(arrays[name] for name in ("mean", "spread")),
-                *(lowest, highest, dict(header["label_weights"]), None),
+                n_rows=header["n_rows"],
+                nbytes=header["data_bytes"],
+                weight=header["weight"],
+                mean=arrays["mean"],
+                spread=arrays["spread"],
+                lowest_target=lowest,
+                highest_target=highest,
+                label_weights=dict(header["label_weights"]),
+                sample=None,
             )
             parts = tuple(Part(**part) for part in header["parts"])
             store = KINDS[header["kind"]].unpack(header["store"], arrays)
@@ -177,7 +183,7 @@ class StoredSummary:
         if self.schema.classes and schema.classes and self.schema.classes != schema.classes:
             codes = [schema.classes.index(label) for label in self.schema.classes]
             store = _recoded(store, codes)
-            survey = replace(survey, label_weights=store.label_weights)
+            survey = replace(survey, label_weights=store.label_weights or {})
         return replace(self, schema=schema, digest=Digest(survey, store, self.digest.fingerprint))
 
 
