@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,15 @@ from lss_dask.data.profile import Profile, only_chunk
 from lss_dask.data.schema import Input, Schema
 
 _WIDEST_ALWAYS_DENSE = 30
+
+
+class Table(Protocol):
+    """As much of an Arrow table as the encoder uses. It asks for each column once."""
+
+    @property
+    def num_rows(self) -> int: ...
+
+    def __getitem__(self, name: str) -> pa.ChunkedArray: ...
 
 
 @dataclass(frozen=True)
@@ -53,16 +62,16 @@ class Encoder:
         of_X = (size + 4) * self.n_slots + 4 if self.is_sparse else size * self.schema.n_features
         return of_X + 8 * len(self.roles)
 
-    def block(self, tables: Sequence[pa.Table]) -> Block:
+    def block(self, tables: Sequence[Table]) -> Block:
         vectors = {role: self._vector(tables, role) for role in self.roles}
         offset = np.log(vectors["exposure"]) if "exposure" in vectors else vectors.get("offset")
         return Block(self.matrix(tables), vectors.get("target"), vectors.get("weight"), offset)
 
-    def matrix(self, tables: Sequence[pa.Table]) -> Matrix:
+    def matrix(self, tables: Sequence[Table]) -> Matrix:
         n_rows = sum(table.num_rows for table in tables)
         return self._sparse(tables, n_rows) if self.is_sparse else self._dense(tables, n_rows)
 
-    def _dense(self, tables: Sequence[pa.Table], n_rows: int) -> Array:
+    def _dense(self, tables: Sequence[Table], n_rows: int) -> Array:
         inputs = self.schema.inputs
         in_vectors = sum(column.width for column in inputs if column.kind == "vector")
         shape = (n_rows, self.schema.n_features)
@@ -77,7 +86,7 @@ class Encoder:
             X[rows, start : start + column.width] = values
         return X
 
-    def _sparse(self, tables: Sequence[pa.Table], n_rows: int) -> Matrix:
+    def _sparse(self, tables: Sequence[Table], n_rows: int) -> Matrix:
         slots = self.n_slots
         index = np.int32 if n_rows * slots < 2**31 else np.int64
         data: Array = np.empty((n_rows, slots), self.dtype, order="F")
@@ -96,9 +105,7 @@ class Encoder:
         X.eliminate_zeros()
         return X
 
-    def _columns(
-        self, tables: Sequence[pa.Table]
-    ) -> Iterator[tuple[slice, Input, int, int, Array]]:
+    def _columns(self, tables: Sequence[Table]) -> Iterator[tuple[slice, Input, int, int, Array]]:
         """Each input of each table: its rows, first feature, first slot, and codes or numbers."""
         first_row = 0
         for table in tables:
@@ -117,7 +124,7 @@ class Encoder:
             return np.where(np.isnan(values), np.asarray(column.fill), values)
         return values
 
-    def _vector(self, tables: Sequence[pa.Table], role: str) -> Array:
+    def _vector(self, tables: Sequence[Table], role: str) -> Array:
         classes = self.schema.classes if role == "target" else None
         labels = None if classes is None else label_texts(classes)
         parts = [np.empty(0)]

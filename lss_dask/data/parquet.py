@@ -11,10 +11,11 @@ import pyarrow as pa
 
 from lss_dask import block
 from lss_dask.data.cells import CellError, to_floats
+from lss_dask.data.encode import Table
 from lss_dask.data.layout import arrange
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
-from lss_dask.data.parquet_file import Footer, read_footer, read_rows
+from lss_dask.data.parquet_file import Footer, column_reader, read_footer, read_rows
 from lss_dask.data.plan import Header, Plan, make_plan
 from lss_dask.data.profile import (
     ColumnProfile,
@@ -31,6 +32,17 @@ from lss_dask.errors import InputError
 
 _LARGEST = 2  # blocks in a row group that is still read whole
 _PEEK_VALUES = 2**20
+_LONG_COLUMN = 2**14  # rows that repay a call of their own
+_MANY_VALUES = 2**20  # so that a block keeps only a few files open
+
+
+@dataclass(frozen=True)
+class _OnDemand:
+    num_rows: int
+    read: Callable[[str], pa.ChunkedArray]
+
+    def __getitem__(self, name: str) -> pa.ChunkedArray:
+        return self.read(name)
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,26 @@ class RowGroups:
             raise error.after(self.first_row + start).at(self.file.path) from None
         return drop_unlabelled(table, self.plan)[0] if target else table
 
+    def read_for_encoder(self, start: int, stop: int, names: Sequence[str]) -> Table:
+        """Where it can, one column at a time: decoded, checked and copied while in cache."""
+        is_whole = self.file.is_local and stop - start == self.n_rows and not self.has_unlabelled
+        if not is_whole or self.n_rows < max(_LONG_COLUMN, _MANY_VALUES / len(names)):
+            return self.read(start, stop, names)
+        read = column_reader(self.file, self.groups, sorted(self.texts))
+        return _OnDemand(self.n_rows, partial(self._column, read))
+
+    def _column(self, read: Callable[[str], pa.ChunkedArray], name: str) -> pa.ChunkedArray:
+        source = self.plan.sources[name]
+        is_constant = source in self.constants
+        raw = pa.repeat(self.constants[source], self.n_rows) if is_constant else read(source)
+        try:
+            cells = self.plan.conform_one(name, raw)
+            if name in self.unchecked:
+                self._check(to_floats(cells), name)
+        except CellError as error:
+            raise error.after(self.first_row).at(self.file.path) from None
+        return pa.chunked_array([cells])
+
     def _check(self, values: np.ndarray, name: str) -> None:
         if values.shape[1:] != self.unchecked[name]:
             raise CellError(0, name, "lists change their length here")
@@ -119,9 +151,8 @@ def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspa
     pieces = []
     for unit, n_rows in zip(units, kept_rows, strict=True):
         ready = replace(unit, unchecked=unchecked, has_unlabelled=n_rows < unit.n_rows)
-        pieces.append(
-            Piece(ready.read, unit.file.path, unit.first_row, unit.n_rows, unit.n_rows, n_rows)
-        )
+        piece = Piece(ready.read, unit.file.path, unit.first_row, unit.n_rows, unit.n_rows, n_rows)
+        pieces.append(replace(piece, read_for_encoder=ready.read_for_encoder))
     source = table_source(
         header, plan, replace(profile, columns=columns), pieces, request, _LARGEST
     )

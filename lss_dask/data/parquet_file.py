@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -33,11 +33,21 @@ class Footer:
 
 @contextmanager
 def _opened(file: DataFile) -> Iterator[Any]:
+    with _naming_damage(file), _open(file) as content:
+        yield content
+
+
+def _open(file: DataFile) -> Any:
+    if not file.is_local:
+        return file.open()
+    file.check_unchanged()
+    return pa.OSFile(file.key)
+
+
+@contextmanager
+def _naming_damage(file: DataFile) -> Iterator[None]:
     try:
-        if file.is_local:
-            file.check_unchanged()
-        with pa.OSFile(file.key) if file.is_local else file.open() as content:
-            yield content
+        yield
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError) as error:
         if getattr(error, "errno", None):
             raise
@@ -89,10 +99,7 @@ def read_rows(
     file: DataFile, groups: range, start: int, stop: int, names: Sequence[str], texts: Sequence[str]
 ) -> pa.Table:
     """Rows `start` to `stop` of some row groups. The `texts` columns come as dictionaries."""
-    metadata = _metadata(file)
-    reader = partial(
-        pq.ParquetFile, metadata=metadata, read_dictionary=texts, page_checksum_verification=True
-    )
+    metadata, reader = _metadata(file), partial(_reader, file, texts)
     with _opened(file) as content:
         if stop - start == sum(metadata.row_group(group).num_rows for group in groups):
             parquet = reader(content, pre_buffer=not file.is_local)
@@ -100,6 +107,30 @@ def read_rows(
         window = Window(content)
         parquet = reader(window, pre_buffer=False, buffer_size=2**16 if file.is_local else 2**20)
         return _read_part(parquet, window, file, groups, range(start, stop), names)
+
+
+def column_reader(
+    file: DataFile, groups: range, texts: Sequence[str]
+) -> Callable[[str], pa.ChunkedArray]:
+    """Reads one column of a local file's row groups. The file closes when the reader is dropped."""
+    with _naming_damage(file):
+        parquet = _reader(file, texts, _open(file), pre_buffer=False)
+
+    def read(name: str) -> pa.ChunkedArray:
+        with _naming_damage(file):
+            return parquet.read_row_groups(groups, [name], use_threads=False)[name]
+
+    return read
+
+
+def _reader(file: DataFile, texts: Sequence[str], content: Any, **buffering: Any) -> pq.ParquetFile:
+    return pq.ParquetFile(
+        content,
+        metadata=_metadata(file),
+        read_dictionary=texts,
+        page_checksum_verification=True,
+        **buffering,
+    )
 
 
 def _read_part(

@@ -65,14 +65,13 @@ class Plan:
 
     def conform(self, columns: Mapping[str, Any]) -> pa.Table:
         """The planned columns of a raw table, renamed and in their standard forms."""
-        return pa.table(
-            {
-                name: conform(columns[source], self.kinds[name], name, self.spelling)
-                if name in self.kinds
-                else columns[source]
-                for name, source in self.sources.items()
-            }
-        )
+        sources = self.sources.items()
+        return pa.table({name: self.conform_one(name, columns[source]) for name, source in sources})
+
+    def conform_one(self, name: str, column: Any) -> Any:
+        if name not in self.kinds:
+            return column
+        return conform(column, self.kinds[name], name, self.spelling)
 
 
 def make_plan(header: Header, request: Request) -> Plan:

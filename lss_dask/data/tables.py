@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from lss_dask.block import Block, Partition
 from lss_dask.data.cells import CellError, Spelling, guess_kind
-from lss_dask.data.encode import Encoder
+from lss_dask.data.encode import Encoder, Table
 from lss_dask.data.inference import check_profile, report_profile, settle_schema
 from lss_dask.data.layout import Span, arrange, describe
 from lss_dask.data.listing import DataFile
@@ -35,6 +35,7 @@ class Piece:
     n_stored: int
     n_rows: int
     nbytes: int = 0
+    read_for_encoder: Callable[[int, int, Sequence[str]], Table] | None = None  # if it is faster
 
 
 def table_source(
@@ -59,7 +60,8 @@ def table_source(
         parts = [(pieces[span.piece], span) for span in spans]
         reads = [partial(piece.read, span.start, span.stop) for piece, span in parts]
         nbytes = row_bytes * sum(map(len, spans))
-        read = partial(_read_block, reads, names, encoder)
+        fast = [partial(p.read_for_encoder or p.read, span.start, span.stop) for p, span in parts]
+        read = partial(_read_block, fast, names, encoder)
         origin = describe_parts(parts) if parts else header.origin
         source.partitions.append(Partition(read, _exact_rows(parts), nbytes, origin))
         source.kept.append(partial(_read_kept, reads, kept))

@@ -165,3 +165,23 @@ def test_a_file_that_changes_after_opening_is_noticed(save, runner):
         save({"x": [1, 2], "y": [2, 3]})
         with pytest.raises(RunError, match="changed"):
             source.partitions[0].read()
+
+
+def test_long_columns_are_read_one_at_a_time(save, load, monkeypatch, tmp_path):
+    n, rng = 2**18, np.random.default_rng(0)
+    a, shop = rng.normal(size=n), rng.choice(["north", "south"], n)
+    gap = pa.array(np.ones(n), mask=np.arange(n) % 3 == 0)
+    table = {"a": a, "gap": gap, "shop": shop, "y": np.arange(n)}
+    path = save(table, "days/day=7/part.parquet")
+    opened, column_reader = [], parquet.column_reader
+    monkeypatch.setattr(parquet, "column_reader", lambda *a: opened.append(a) or column_reader(*a))
+    data = load(tmp_path / "days", target="y")
+    assert len(opened) == 1
+    expected = [a, np.ones(n), shop == "north", shop == "south", np.full(n, 7)]
+    np.testing.assert_array_equal(data.X, np.column_stack(expected))
+    np.testing.assert_array_equal(data.y, np.arange(n))
+
+    monkeypatch.setattr(parquet, "_PEEK_VALUES", 10)
+    a[-1] = np.inf
+    with pytest.raises(InputError, match=f"{path.name}.*{n}.*'a'.*infinite"):
+        load(save(table, "days/day=7/part.parquet"), target="y")
