@@ -112,7 +112,7 @@ def processes(folder: Path) -> None:
 
 def _into_next_pass(driver: Driver) -> None:
     driver.release()
-    time.sleep(0.1)
+    time.sleep(0.02)
 
 
 def week(folder: Path, rows: int) -> None:
