@@ -6,6 +6,7 @@ import contextlib
 import multiprocessing
 import statistics
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -69,7 +70,8 @@ def race(
     theirs.close()
     gap, reached = None, None
     try:
-        ours.recv()  # the data is loaded
+        if failed := ours.recv():  # else the data is loaded
+            return failed[0]
         patience = 2 * cap  # the first run also compiles and imports
         while ours.poll(patience):
             result, is_final = ours.recv()
@@ -78,7 +80,7 @@ def race(
             gap, patience = result.gap, cap
             reached = result if result.seconds is not None else reached
         return reached or Result(gap=gap, spent=cap)
-    except EOFError:
+    except EOFError:  # the system ended it
         return Result(failure="crashed")
     finally:
         with contextlib.suppress(psutil.NoSuchProcess):  # a contestant's cluster goes with it
@@ -91,6 +93,18 @@ def _run(
     pipe: Any, contestant: Contestant, objective: Objective, least: float, repeats: int
 ) -> None:
     warnings.simplefilter("ignore")
+    try:
+        result = _search(pipe, contestant, objective, least, repeats)
+    except Exception:
+        traceback.print_exc()
+        result = Result(failure="crashed")
+    pipe.send((result, True))
+    pipe.recv()  # stay, so that the processes started here can still be found
+
+
+def _search(
+    pipe: Any, contestant: Contestant, objective: Objective, least: float, repeats: int
+) -> Result:
     solve = contestant.prepare(objective)
     pipe.send(None)
 
@@ -111,5 +125,4 @@ def _run(
                 seconds = statistics.median(run.spent for run in runs)
                 result = Result(seconds, runs[-1].gap, runs[-1].iterations)
                 break
-    pipe.send((result, True))
-    pipe.recv()  # stay, so that the processes started here can still be found
+    return result

@@ -14,7 +14,7 @@ PUBLIC_DATA = Path(os.environ.get("LSS_DASK_DATA", Path(__file__).parents[2] / "
 
 
 def flights(loss: str = "logistic") -> tuple[np.ndarray, np.ndarray]:
-    """327,346 x 138. The target is the arrival delay, or for logistic loss whether it is over 15."""
+    """327,346 x 138. The target is the arrival delay, or whether it is over 15 minutes."""
     table = read_flights()
     X = pd.get_dummies(table[NUMBERS + CATEGORIES]).to_numpy(float)
     delay = table["arr_delay"].to_numpy(float)

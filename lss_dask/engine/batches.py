@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 from lss_dask.block import BLOCK_BYTES, Block, BlockFunction, Place, Summary
 
@@ -52,10 +53,19 @@ def neighbours(
     return groups
 
 
-def summarise_each(
-    function: BlockFunction[Summary], blocks: Sequence[Block], places: Sequence[Place]
-) -> list[Summary]:
-    return list(map(function, blocks, places))
+@dataclass(frozen=True, eq=False)
+class SummariseEach:
+    """The function of the task `key`. The key names it, which spares Dask hashing its contents."""
+
+    key: Any
+    function: BlockFunction[Any]
+    places: Sequence[Place]
+
+    def __call__(self, *blocks: Block) -> list[Any]:
+        return list(map(self.function, blocks, self.places))
+
+    def __dask_tokenize__(self) -> Any:
+        return self.key
 
 
 def _block(item: Block | Callable[[], Block]) -> Block:

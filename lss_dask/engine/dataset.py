@@ -12,16 +12,16 @@ from typing import Any, Protocol, Self
 import dask
 import numpy as np
 from dask.delayed import Delayed
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import DataNode, Task, TaskRef
 
 from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
 from lss_dask.engine.batches import (
     Batch,
+    SummariseEach,
     batch_length,
     neighbours,
     read_batch,
     reduce_batch,
-    summarise_each,
 )
 from lss_dask.engine.runner import (
     FAN_IN,
@@ -244,11 +244,11 @@ class Dataset:
         small = fan_in >= FAN_IN and len(nodes) * self.n_features <= _MOST_GATHERED_VALUES
         if not (client and small and (groups := self._neighbours(client))):
             return reduce_tree(*self._graph(function, nodes, base), merge, fan_in)
-        (graph, request), name = self._with_request(function, base), fresh_name("pass")
+        graph, request, name = dict(base), _Request(self._transforms, function), fresh_name("pass")
         keys = [(name, group[0]) for group in groups]
         for key, group in zip(keys, groups, strict=True):
-            blocks, places = List(*(nodes[i] for i in group)), tuple(self.places[i] for i in group)
-            graph[key] = Task(key, summarise_each, request, blocks, places)
+            summarise = SummariseEach(key, request, [self.places[i] for i in group])
+            graph[key] = Task(key, summarise, *(nodes[i] for i in group))
         found = dict(zip(chain(*groups), chain(*compute(graph, keys)), strict=True))
         return merge_tree([found[index] for index in range(len(nodes))], merge, fan_in)
 

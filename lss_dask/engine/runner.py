@@ -66,8 +66,9 @@ def gather(client: Any, futures: list[Any]) -> list[Any]:
 
 def locate(client: Any, futures: list[Any]) -> tuple[list[str], dict[str, int]]:
     """A worker that holds each future's value, or "", and the threads of every worker."""
-    holders = _watched(client, lambda: client.who_has(futures))
-    threads = _watched(client, lambda: client.nthreads())
+    holders, threads = _watched(
+        client, lambda: asyncio.gather(client.who_has(futures), client.nthreads())
+    )
     return [min(holders.get(future.key, ()), default="") for future in futures], threads
 
 
