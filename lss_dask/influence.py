@@ -29,7 +29,7 @@ from lss_dask.solvers.influential import (
     row_scores,
     subject_of,
 )
-from lss_dask.solvers.leverage import FAN_IN, Accuracy, Leverage, choose_route
+from lss_dask.solvers.leverage import Accuracy, Leverage, choose_route
 from lss_dask.solvers.options import CLASSIFICATION_LOSSES, FitOptions
 from lss_dask.tabular import is_frame, open_rows
 
@@ -60,7 +60,7 @@ def leverage_scores(
         if route == "cg":
             data.keep_in_memory()
         first = Together((SurveyPass(feature_names=schema.feature_names), leverage.first_pass))
-        survey, summary = data.reduce(first, fan_in=FAN_IN).parts
+        survey, summary = data.reduce(first, large=True).parts
         check_survey(survey)
         probes = checked_probes(leverage, summary, np.full(matrix.side, ridge))
     return data.map_rows(LeveragePass(matrix, matrix.to_raw(probes)), float)

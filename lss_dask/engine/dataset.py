@@ -40,6 +40,7 @@ from lss_dask.errors import InputError
 Transform = Callable[[Block, Place], Block]
 _MEMORY_SHARE = 0.4  # Dask starts to spill at 0.6, and tasks need room too
 _TRIES = 3
+_LARGE_FAN_IN = 4
 _MOST_GATHERED_BLOCKS = 128
 _MOST_GATHERED_VALUES = 2**18
 
@@ -192,13 +193,13 @@ class Dataset:
         self,
         function: BlockFunction[Summary],
         merge: Callable[[Summary, Summary], Summary] = operator.add,
-        fan_in: int = FAN_IN,
+        large: bool = False,
     ) -> Summary:
         """One pass: `function(block, place)` on each block, merged in order in a fixed tree.
 
-        Lower `fan_in` for large summaries: only that many are then in one place at once.
+        Of `large` summaries, only four are in one place at once.
         """
-        storage = self._storage
+        storage, fan_in = self._storage, _LARGE_FAN_IN if large else FAN_IN
 
         def run() -> Summary:
             for _ in range(_TRIES - 1):

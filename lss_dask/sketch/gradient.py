@@ -70,7 +70,7 @@ class GradientSketch:
             first_row = _whole("first_row", first_row, 0, 2**ID_BITS - n)
             layout.check_size(layout.projected_bytes(n, d), d)
             starts = tuple(np.cumsum([first_row, *counts]).tolist())
-            return cls(data.reduce(_SketchBlock(layout, starts), fan_in=4))
+            return cls(data.reduce(_SketchBlock(layout, starts), large=True))
 
     @staticmethod
     def projected_bytes(n_rows: int, n_features: int, buckets: int = 1) -> int:

@@ -72,7 +72,7 @@ class SubspaceSketch:
             check_table_size(size, data.n_features, "size")
             rows = data.block_rows or data.reduce(_count_rows)
             starts = int(first_row) + np.cumsum([0, *rows])
-            return data.reduce(SketchPass(int(size), int(seed), starts), fan_in=4)
+            return data.reduce(SketchPass(int(size), int(seed), starts), large=True)
 
     @property
     def size(self) -> int:

@@ -28,7 +28,7 @@ from lss_dask.sampling.sensitivity import (
 )
 from lss_dask.sampling.shortlist import Shortlist, row_weights
 from lss_dask.sampling.survey import Survey, SurveyPass
-from lss_dask.solvers.leverage import FAN_IN, MAX_ITERATIONS, Accuracy, Leverage, choose_route
+from lss_dask.solvers.leverage import MAX_ITERATIONS, Accuracy, Leverage, choose_route
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import make_problem
 from lss_dask.validation import check_vectors
@@ -147,7 +147,7 @@ def row_scores(
     leverage = Leverage(rows, matrix, route, accuracy, (seed,))
     data.keep_in_memory()
     first = Together((SurveyPass(), TotalsPass(expansion, ball), leverage.first_pass))
-    survey, totals, summary = rows.reduce(first, fan_in=FAN_IN).parts
+    survey, totals, summary = rows.reduce(first, large=True).parts
     check_survey(survey)
     expansion.loss.check_targets(survey.lowest_target, survey.highest_target)
     if not totals.is_finite:

@@ -20,7 +20,6 @@ from lss_dask.solvers.curvature import MAX_DENSE_SIDE, Cholesky, positive
 from lss_dask.solvers.options import LEVERAGE_ROUTES
 
 MAX_SKETCH_COLUMNS = 2048
-FAN_IN = 4  # the summaries are large
 MAX_ITERATIONS = 300
 _CHEAP_COLUMNS = 256  # up to here, exact scores cost about what estimates do
 _SKETCH_VALUES = 2**24
@@ -176,9 +175,7 @@ class Leverage:
         matrix = self.matrix
 
         def product(vectors: Array) -> Array:
-            raw = self.data.reduce(
-                passes.ProductPass(matrix, matrix.to_raw(vectors)), fan_in=FAN_IN
-            )
+            raw = self.data.reduce(passes.ProductPass(matrix, matrix.to_raw(vectors)), large=True)
             if after_pass:
                 after_pass()
             return matrix.from_raw(raw) + ridge[:, None] * vectors

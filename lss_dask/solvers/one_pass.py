@@ -22,7 +22,6 @@ from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.pilot import rough_fit, smooth_start, with_auto_delta
 from lss_dask.solvers.problem import Fit, Problem, Solution, Start, make_problem
 
-FAN_IN = 4  # a digest may take hundreds of megabytes
 _FEWEST_ROWS, _MOST_ROWS, _ROWS_PER_COLUMN = 50_000, 200_000, 800
 _FEWEST_STEPS = 20
 _RESERVOIR_BYTES = 256 * 2**20
@@ -41,7 +40,7 @@ def extend(fit: Fit, summary: Digest | None, classes: Any = None) -> tuple[Solut
         check_store(fit.options, summary.store)
     earlier = 0 if summary is None else summary.survey.n_rows
     keep = keeper(fit.options, fit.data, None if summary is None else summary.store)
-    digest = fit.data.reduce(DigestPass(fit.survey_pass(), keep, earlier), fan_in=FAN_IN)
+    digest = fit.data.reduce(DigestPass(fit.survey_pass(), keep, earlier), large=True)
     total = digest if summary is None else summary + digest
     if classes is not None:
         total = replace(total, survey=_with_classes(total.survey, classes))

@@ -26,7 +26,7 @@ from lss_dask.solvers.appm import sample_size
 from lss_dask.solvers.balls import minimise_within, proximal_ball, trust_region_ball
 from lss_dask.solvers.curvature import row_curvature
 from lss_dask.solvers.descent import allowed_gap
-from lss_dask.solvers.leverage import FAN_IN, FOR_SAMPLING, Leverage, choose_route
+from lss_dask.solvers.leverage import FOR_SAMPLING, Leverage, choose_route
 from lss_dask.solvers.newton import Newton, Rows
 from lss_dask.solvers.problem import Fit, Solution, make_problem
 from lss_dask.solvers.sketched import check_unchanged
@@ -137,7 +137,7 @@ class PaperMethod:
             seeds = (problem.options.seed, len(self.steps))
             leverage = Leverage(self.data, matrix, self.route, FOR_SAMPLING, seeds)
         together = Together((measure, leverage.first_pass) if leverage else (measure,))
-        totals, *summary = self.data.reduce(together, fan_in=FAN_IN).parts
+        totals, *summary = self.data.reduce(together, large=True).parts
         check_unchanged(problem, totals.n_rows)
         centre = Centre(expansion, problem.coordinates, problem.penalty, totals)
         return centre, leverage, summary[0] if summary else None

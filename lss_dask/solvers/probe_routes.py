@@ -11,7 +11,7 @@ from lss_dask.kernels import PROBES
 from lss_dask.sampling.leverage import TallMatrix
 from lss_dask.sampling.sensitivity import Expansion, without_gradient
 from lss_dask.solvers.curvature import Cholesky
-from lss_dask.solvers.leverage import FAN_IN, FOR_SAMPLING, Leverage, choose_route
+from lss_dask.solvers.leverage import FOR_SAMPLING, Leverage, choose_route
 from lss_dask.solvers.problem import Fit, Problem
 from lss_dask.solvers.sampled_steps import ProbeRoute
 
@@ -32,7 +32,7 @@ def probe_route(fit: Fit, problem: Problem) -> ProbeRoute:
             local = fit.options.sampling == "local"
             matrix = TallMatrix(problem.coordinates, view if local else None)
             leverage = Leverage(data, matrix, route, FOR_SAMPLING, (int(rng.integers(2**31)),))
-            summary = data.reduce(leverage.first_pass, fan_in=FAN_IN)
+            summary = data.reduce(leverage.first_pass, large=True)
             record()
             if all(np.isfinite(part).all() for part in getattr(summary, "parts", [summary])):
                 budget = min(fit.passes_left - _SPARED_PASSES, _ITERATIONS)

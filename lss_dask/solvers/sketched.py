@@ -14,7 +14,7 @@ from lss_dask.sampling.leverage import TallMatrix, Triangle, raw_table, triangle
 from lss_dask.sketch.subspace import check_table_size, sketch_block
 from lss_dask.sketch.whitening import least_squares, whitener
 from lss_dask.solvers.descent import allowed_gap
-from lss_dask.solvers.leverage import FAN_IN, MAX_SKETCH_COLUMNS, sketch_size
+from lss_dask.solvers.leverage import MAX_SKETCH_COLUMNS, sketch_size
 from lss_dask.solvers.problem import Fit, Problem, Solution, make_problem
 
 _ROWS_PER_COLUMN = 100  # the gap starts at 1 / this, and each pass divides it by as much
@@ -71,7 +71,7 @@ def solve(fit: Fit) -> Solution:
         data.keep_in_memory()
     few_rows = data.n_rows is not None and data.n_rows <= size  # a sketch would enlarge them
     first = Together((fit.survey_pass(), _Compress(None if few_rows else size, fit.options.seed)))
-    survey, summary = data.reduce(first, fan_in=FAN_IN).parts
+    survey, summary = data.reduce(first, large=True).parts
     problem = make_problem(fit.options, survey)
     sketched = _SketchedProblem(problem, summary)
     point, details = sketched.minimum, {"sketch_rows": survey.n_rows if few_rows else size}

@@ -112,7 +112,7 @@ def standard_errors(
     if model.coefficients.size > MAX_DENSE_SIDE:
         raise InputError(f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients")
     coordinates = model.coordinates
-    sums = data.reduce(_Information(model, loss, coordinates, coded), fan_in=4)
+    sums = data.reduce(_Information(model, loss, coordinates, coded), large=True)
     observed, expected, meat = sums.matrices
     n_outputs = coordinates.n_outputs
     to_user = np.kron(coordinates.coefficients(np.eye(len(coordinates.active))), np.eye(n_outputs))

@@ -18,7 +18,6 @@ from lss_dask.model.model import Model
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.sketch.store import read_group, write_group
-from lss_dask.solvers import one_pass
 from lss_dask.solvers.alignment import column_positions, common_schema, grown_schema
 from lss_dask.solvers.digest import Digest, DigestPass
 from lss_dask.solvers.fit import build_model, new_fit
@@ -200,7 +199,7 @@ def summarise(
     "subspace" for solver="sketch", or else `store`.
     """
     function = _digest_pass(data, schema, options, like)
-    return _summary(data.reduce(function, fan_in=one_pass.FAN_IN), schema, options, origin)
+    return _summary(data.reduce(function, large=True), schema, options, origin)
 
 
 def summarise_stream(
