@@ -109,7 +109,7 @@ def _projection(page: Page, costs: Costs) -> None:
 
 
 def scaling(page: Page) -> None:
-    n, folder = page.rows(4_000_000), page.scratch
+    n, folder = page.rows(2_000_000), page.scratch
     few, costs, checks, speeds = n // workloads.BLOCK_ROWS, None, [], []
     with open(folder / "X", "wb") as features, open(folder / "y", "wb") as targets:
         for X, y in workloads.blocks("dense", n):
@@ -118,7 +118,7 @@ def scaling(page: Page) -> None:
         with Cluster(folder / "cluster", workers) as cluster, cluster.client() as client:
             _timed_fit(cluster, folder, n, few)
             costs, runs = costs or _costs(cluster, folder, n, few), []
-            for rows, blocks in ((n, few), (n // 4, few // 4), (n, 1000), (n, 10_000)):
+            for rows, blocks in ((n, few), (n // 2, few // 2), (n, 1000), (n, 10_000)):
                 run, nbytes = _timed_fit(cluster, folder, rows, blocks), rows * ROW_BYTES
                 tasks = tasks_for(blocks, nbytes)
                 a_pass = costs.a_pass(nbytes, blocks, tasks, workers, CPU_COUNT)
