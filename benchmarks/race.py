@@ -123,6 +123,5 @@ def _search(
             runs = [attempt(setting) for _ in range(count)]
             if all(run.seconds is not None for run in runs):
                 seconds = statistics.median(run.spent for run in runs)
-                result = Result(seconds, runs[-1].gap, runs[-1].iterations)
-                break
-    return result
+                return Result(seconds, runs[-1].gap, runs[-1].iterations)
+    return Result(gap=result.gap, failure=f"stops at gap {result.gap:.0e}")
