@@ -67,6 +67,7 @@ class Page:
             axes.set(xticks=[], xlim=(0, 1.4 * axes.get_xlim()[1]))
             axes.set_title(title, loc="left", fontsize=10, fontweight="bold")
             axes.invert_yaxis()
+            axes.tick_params(labelleft=(index - 1) % columns == 0)
             axes.spines[["top", "right", "bottom"]].set_visible(False)
         figure.suptitle("Seconds to within 1e-6 of the optimum, on 2 cores", fontsize=11)
         (self.folder / "img").mkdir(parents=True, exist_ok=True)
