@@ -30,9 +30,9 @@ import pandas as pd
 from benchmarks import workloads
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
+from tests import days
 from tests.clusters import Cluster, is_admitted, make_certificates, wait_until
-from tests.production import days
-from tests.production.days import Driver, run, write_job
+from tests.days import Driver, run, write_job
 
 WINDOW, KILLS, WORKER_TIMEOUT = 20, 50, 5
 _LARGEST_SMALL_DISK = 2**26

@@ -23,9 +23,9 @@ import zarr
 
 from benchmarks import workloads
 from benchmarks.processes import command
+from lss_dask.data.binary.store_writer import open_destination, write_store
 from lss_dask.data.options import Columns
 from lss_dask.data.source import list_files, open_source
-from lss_dask.data.store_writer import open_destination, write_store
 from lss_dask.engine.runner import TaskRunner
 
 STEP = 80_000  # rows of `dense` in 64 MB

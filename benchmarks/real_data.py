@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lss_dask.cli.demo import CATEGORIES, NUMBERS, read_flights
+from lss_dask.cli.commands.demo import CATEGORIES, NUMBERS, read_flights
 
 PUBLIC_DATA = Path(os.environ.get("LSS_DASK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

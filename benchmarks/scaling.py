@@ -18,9 +18,9 @@ from benchmarks.page import Page
 from benchmarks.processes import median_seconds
 from lss_dask import LSSClassifier
 from lss_dask.block import BLOCK_BYTES, Block, Partition
-from lss_dask.engine.batches import batch_length
 from lss_dask.engine.dataset import Dataset
-from lss_dask.solvers.appm import solve
+from lss_dask.engine.passes import batch_length
+from lss_dask.solvers.appm.appm import solve
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
 from tests.clusters import Cluster

@@ -7,15 +7,15 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that the command line starts without NumPy or Dask.
 _HOMES = {
-    "LSSClassifier": "lss_dask.estimators",
-    "LSSRegressor": "lss_dask.estimators",
+    "LSSClassifier": "lss_dask.estimators.linear",
+    "LSSRegressor": "lss_dask.estimators.linear",
     "Loss": "lss_dask.objective.losses",
-    "coefficient_table": "lss_dask.analysis",
-    "coreset": "lss_dask.influence",
-    "leverage_scores": "lss_dask.influence",
-    "local_sensitivities": "lss_dask.influence",
-    "regularization_path": "lss_dask.analysis",
-    "load_model": "lss_dask.estimators",
+    "coefficient_table": "lss_dask.estimators.analysis",
+    "coreset": "lss_dask.estimators.row_scores",
+    "leverage_scores": "lss_dask.estimators.row_scores",
+    "local_sensitivities": "lss_dask.estimators.row_scores",
+    "regularization_path": "lss_dask.estimators.analysis",
+    "load_model": "lss_dask.estimators.linear",
 }
 __all__ = list(_HOMES)
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
-from lss_dask.model.redaction import redact
+from lss_dask.files.redaction import redact
 
 _HEADINGS = ("pass", "rows", "objective", "est. gap", "sample", "seconds")
 _WIDTHS = (4, 14, 18, 9, 9, 8)

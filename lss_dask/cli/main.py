@@ -18,10 +18,10 @@ from typing import NoReturn
 from lss_dask import __version__
 from lss_dask.cli.console import log_format, say
 from lss_dask.errors import InputError, RunError
-from lss_dask.model.redaction import redact, remember_secrets
+from lss_dask.files.redaction import redact, remember_secrets
 
-# Each name is a module here with add_arguments(parser) and run(args) -> exit code. Only the
-# module of the command in use is imported.
+# Each name is a module in commands/ with add_arguments(parser) and run(args) -> exit code.
+# Only the module of the command in use is imported.
 COMMANDS = {
     "train": "fit a model",
     "predict": "write a model's predictions for each row",
@@ -54,7 +54,7 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
     for name, summary in COMMANDS.items():
         subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == command:
-            module = import_module(f"lss_dask.cli.{name}")
+            module = import_module(f"lss_dask.cli.commands.{name}")
             module.add_arguments(subparser)
             _add_log_arguments(subparser)
             subparser.set_defaults(run=module.run)

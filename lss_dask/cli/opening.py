@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
-from lss_dask.cli.cluster_options import connect
 from lss_dask.cli.console import say
-from lss_dask.cli.data_options import read_options
+from lss_dask.cli.flags.cluster_options import connect
+from lss_dask.cli.flags.data_options import read_options
 
 if TYPE_CHECKING:
     from lss_dask.data.source import Source

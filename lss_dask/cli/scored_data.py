@@ -8,15 +8,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from lss_dask.cli.cluster_options import add_cluster_arguments
 from lss_dask.cli.console import pass_display, say
-from lss_dask.cli.data_options import (
+from lss_dask.cli.flags.cluster_options import add_cluster_arguments
+from lss_dask.cli.flags.data_options import (
     add_column_arguments,
     add_read_arguments,
     column_options,
     read_options,
 )
-from lss_dask.cli.model_options import add_objective_arguments, fit_options
+from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
 from lss_dask.cli.opening import DATA_HELP, open_data
 from lss_dask.data.options import Columns
 from lss_dask.errors import InputError
@@ -43,7 +43,7 @@ def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
 def scored_data(
     args: argparse.Namespace, tol: float = 1e-8, keep: Sequence[str] = ()
 ) -> Iterator[tuple[Source, Dataset, Model]]:
-    from lss_dask.files import check_writable
+    from lss_dask.files.atomic import check_writable
     from lss_dask.model.registry import open_model
     from lss_dask.solvers.fit import fit_model, new_fit
 

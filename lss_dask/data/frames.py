@@ -8,13 +8,13 @@ from typing import Any
 import pyarrow as pa
 
 from lss_dask.block import Matrix
-from lss_dask.data.cells import CellError, kind_of
-from lss_dask.data.encode import Encoder
-from lss_dask.data.inference import check_profile, check_width, make_input, unusable
+from lss_dask.data.columns.cells import CellError, kind_of
+from lss_dask.data.columns.encode import Encoder
+from lss_dask.data.columns.inference import check_profile, check_width, make_input, unusable
+from lss_dask.data.columns.plan import Header, Plan, make_plan
+from lss_dask.data.columns.profile import Profile, merge_profiles, profile_table
 from lss_dask.data.limits import MAX_LEVELS
 from lss_dask.data.names import Names
-from lss_dask.data.plan import Header, Plan, make_plan
-from lss_dask.data.profile import Profile, merge_profiles, profile_table
 from lss_dask.data.request import Request
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError

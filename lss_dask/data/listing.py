@@ -7,7 +7,7 @@ import hashlib
 import os
 import re
 import stat
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import IO, Any
@@ -17,7 +17,8 @@ from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.data.options import ReadOptions
 from lss_dask.errors import InputError, RunError
-from lss_dask.files import Location, locate
+from lss_dask.files.atomic import Location, locate
+from lss_dask.files.redaction import redact_url
 
 _ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
 _NOT_DATA = re.compile(
@@ -188,3 +189,8 @@ def _describe_store(fs: Any, key: str, members: Mapping[str, DataFile]) -> DataF
         key=key,
         members=members,
     )
+
+
+def file_stamps(files: Iterable[DataFile]) -> dict[str, str]:
+    """Each file's size and its time or ETag, by path. Reads no rows."""
+    return {redact_url(file.path): f"{file.size}:{file.stamp}" for file in files}

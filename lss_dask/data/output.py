@@ -15,7 +15,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from lss_dask.errors import InputError
-from lss_dask.files import Location, StorageOptions, atomic_write
+from lss_dask.files.atomic import Location, StorageOptions, atomic_write
 
 _EXTENSIONS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".pq")
 _FORMULA = r"^(\s*[=+\-@\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]|[\t\r\n])"

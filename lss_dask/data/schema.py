@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from lss_dask.block import Array
 from lss_dask.errors import InputError
-from lss_dask.files import check_format
+from lss_dask.files.atomic import check_format
 
 FORMAT, VERSION = "lss-dask-schema", 1
 MISSING_LEVEL = ""  # no real level is empty

@@ -14,7 +14,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.data.options import ReadOptions
 from lss_dask.errors import InputError, RunError
-from lss_dask.files import locate
+from lss_dask.files.atomic import locate
 
 _MARK = "in-use"
 

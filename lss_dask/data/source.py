@@ -9,18 +9,18 @@ from dataclasses import fields, replace
 from urllib.parse import unquote
 
 from lss_dask.block import Runner
-from lss_dask.data.arrays import open_arrays
-from lss_dask.data.csv_files import open_csv
-from lss_dask.data.libsvm import looks_like_libsvm, open_libsvm
+from lss_dask.data.binary.arrays import open_arrays
+from lss_dask.data.binary.parquet import open_parquet
+from lss_dask.data.binary.store import is_converted, open_stores
 from lss_dask.data.listing import DataFile, list_files
 from lss_dask.data.options import CSV_OPTIONS, Columns, ReadOptions, flag
-from lss_dask.data.parquet import open_parquet
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Schema
 from lss_dask.data.scratch import Scratch
-from lss_dask.data.store import is_converted, open_stores
+from lss_dask.data.text.csv_files import open_csv
+from lss_dask.data.text.libsvm import looks_like_libsvm, open_libsvm
 from lss_dask.errors import InputError
-from lss_dask.files import Location
+from lss_dask.files.atomic import Location
 
 __all__ = ["DataFile", "Source", "list_files", "open_source"]
 

@@ -15,7 +15,7 @@ from dask.delayed import Delayed
 from dask.task_spec import DataNode, Task, TaskRef
 
 from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
-from lss_dask.engine.batches import (
+from lss_dask.engine.passes import (
     Batch,
     SummariseEach,
     batch_length,

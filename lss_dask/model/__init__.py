@@ -1,1 +1,1 @@
-"""The fitted model, its files, versions, checkpoints and report."""
+"""The fitted model, its files, versions and metrics."""

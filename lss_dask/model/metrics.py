@@ -9,8 +9,8 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
+from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.model import Model
-from lss_dask.validation import check_vectors
 
 _AUC_BINS = 2**16
 _AUC_RANGE = 8.0  # of asinh(margin), so margins to about +-1500, 0.00025 apart near 0

@@ -11,12 +11,12 @@ from scipy.special import expit
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
-from lss_dask.files import Location, StorageOptions, read_archive, write_archive
-from lss_dask.objective.coordinates import Coordinates
-from lss_dask.objective.design import affine
+from lss_dask.files.atomic import Location, StorageOptions, read_archive, write_archive
+from lss_dask.matrix.coordinates import Coordinates
+from lss_dask.matrix.design import affine
+from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.objective.labels import class_numbers
 from lss_dask.objective.losses import Loss, Multinomial, named_loss
-from lss_dask.validation import check_features, check_vectors
 
 FORMAT, VERSION = "lss-dask-model", 1
 _ARRAY_FIELDS = ("coefficients", "means", "deviations")

@@ -15,8 +15,8 @@ from typing import Any
 
 from lss_dask import __version__
 from lss_dask.errors import InputError, RunError
-from lss_dask.files import Location, StorageOptions, atomic_write, check_format, locate
-from lss_dask.model.locking import locked
+from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
+from lss_dask.files.locking import locked
 from lss_dask.model.model import Model
 
 FORMAT, RECORD_FORMAT, VERSION = "lss-dask-registry", "lss-dask-record", 1

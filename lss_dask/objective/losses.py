@@ -9,9 +9,9 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import xlogy
 
-from lss_dask import kernels
 from lss_dask.block import Array
 from lss_dask.errors import InputError
+from lss_dask.matrix import kernels
 
 
 class Loss(ABC):

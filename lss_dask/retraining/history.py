@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
-from lss_dask.data.listing import DataFile
+from lss_dask.data.listing import DataFile, file_stamps
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
-from lss_dask.model.fingerprint import file_stamps, fingerprint
+from lss_dask.files.fingerprint import fingerprint
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
 from lss_dask.retraining.job import Job

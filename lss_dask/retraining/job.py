@@ -15,8 +15,8 @@ from typing import Any
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.engine.cluster import ClusterOptions
 from lss_dask.errors import InputError
-from lss_dask.files import check_format
-from lss_dask.model.redaction import remember_secrets
+from lss_dask.files.atomic import check_format
+from lss_dask.files.redaction import remember_secrets
 from lss_dask.retraining.gate import Gate
 from lss_dask.solvers.options import CLASSIFICATION_LOSSES, REGRESSION_LOSSES, SOLVERS, FitOptions
 
@@ -85,7 +85,7 @@ class Job:
 
     @property
     def is_one_pass(self) -> bool:
-        return SOLVERS[self.options.solver][0] == "one_pass"
+        return SOLVERS[self.options.solver][0] == "one_pass.one_pass"
 
 
 def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = None) -> Job:

@@ -8,16 +8,15 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from lss_dask.data.listing import DataFile
+from lss_dask.data.listing import DataFile, file_stamps
 from lss_dask.data.request import Source, counted
 from lss_dask.data.schema import Schema
 from lss_dask.data.source import open_source
+from lss_dask.engine.checkpoint import RollingCheckpoint
 from lss_dask.engine.cluster import use_cluster
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.runner import TaskRunner
-from lss_dask.files import check_writable
-from lss_dask.model.checkpoint import RollingCheckpoint
-from lss_dask.model.fingerprint import file_stamps
+from lss_dask.files.atomic import check_writable
 from lss_dask.model.model import Model
 from lss_dask.model.registry import INDEX, OvertakenError, Registry
 from lss_dask.retraining.history import Incumbent, fingerprints, settled_by

@@ -6,18 +6,18 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, field
 
-from lss_dask.data.listing import DataFile
+from lss_dask.data.listing import DataFile, file_stamps
 from lss_dask.data.request import Source
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
-from lss_dask.model.fingerprint import file_stamps, fingerprint
+from lss_dask.files.fingerprint import fingerprint
+from lss_dask.files.redaction import redact_url
 from lss_dask.model.model import Model
-from lss_dask.model.redaction import redact_url
 from lss_dask.model.registry import Registry
 from lss_dask.retraining.holdout import Training
 from lss_dask.retraining.job import Job
-from lss_dask.solvers.summaries import StoredSummary, fit_summary, summarise
+from lss_dask.summaries.stored import StoredSummary, fit_summary, summarise
 
 Opener = Callable[[list[DataFile], Schema | None], AbstractContextManager[tuple[Source, Dataset]]]
 

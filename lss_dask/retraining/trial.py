@@ -9,9 +9,9 @@ import numpy as np
 
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.model.change import in_schema
-from lss_dask.model.diagnostics import Diagnose
 from lss_dask.model.metrics import Evaluate
 from lss_dask.model.model import Model
+from lss_dask.report.diagnostics import Diagnose
 from lss_dask.retraining.gate import Estimate, Evidence, SumForecastLosses, SumLosses
 from lss_dask.retraining.history import Incumbent
 

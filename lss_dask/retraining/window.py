@@ -9,7 +9,7 @@ from lss_dask.data.listing import DataFile, list_files
 from lss_dask.data.options import Columns
 from lss_dask.data.source import detect_format
 from lss_dask.errors import InputError
-from lss_dask.files import locate
+from lss_dask.files.atomic import locate
 from lss_dask.retraining.job import Job
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.objective.coordinates import Coordinates
-from lss_dask.objective.design import Design, affine, squared_entries
+from lss_dask.matrix.coordinates import Coordinates
+from lss_dask.matrix.design import Design, affine, squared_entries
 from lss_dask.sketch.subspace import SubspaceSketch, sketch_block
 
 _DENSE_TILE_VALUES = 2**18

@@ -11,8 +11,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.objective.coordinates import Coordinates
-from lss_dask.objective.design import affine, squared_entries
+from lss_dask.matrix.coordinates import Coordinates
+from lss_dask.matrix.design import affine, squared_entries
 from lss_dask.objective.losses import Huber, Logistic, Loss, Squared, SquaredHinge, Tweedie
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.leverage import TallMatrix, squared_lengths, tiles

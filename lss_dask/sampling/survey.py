@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask import kernels
 from lss_dask.block import Array, Block, Place
+from lss_dask.matrix import kernels
+from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.objective.labels import count_labels, merge_label_weights
 from lss_dask.sampling.sample import Sample
-from lss_dask.validation import check_features, check_vectors
 
 _FIRST_TILE = 256
 _COPY_BYTES = 2**20

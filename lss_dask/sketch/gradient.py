@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.engine.inputs import as_dataset
 from lss_dask.errors import InputError
-from lss_dask.files import Location, StorageOptions
+from lss_dask.files.atomic import Location, StorageOptions
+from lss_dask.files.zarr_groups import read_group, write_group
+from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.objective.losses import Huber, Loss, Pinball, Squared, named_loss
 from lss_dask.sketch import finder
 from lss_dask.sketch.cells import ID_BITS
 from lss_dask.sketch.levels import MAX_BUCKETS
-from lss_dask.sketch.store import read_group, write_group
 from lss_dask.sketch.tables import BUDGET_BYTES, Layout, Tables
-from lss_dask.validation import check_features, check_vectors
 
 FORMAT, VERSION = "lss-dask-gradient-sketch", 1
 LOSSES = ("squared", "absolute", "huber")
@@ -56,8 +57,6 @@ class GradientSketch:
         same `buckets` and `seed`. Cost 4 n d (d + 50), in one read, after one more to count the
         rows if Dask does not know them. It refuses to grow past `max_bytes`.
         """
-        from lss_dask.engine.inputs import as_dataset
-
         layout = Layout(
             _whole("buckets", buckets, 1, MAX_BUCKETS),
             _whole("seed", seed, 0, 2**64 - 1),

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from lss_dask.block import Array, Block, Matrix
 from lss_dask.errors import InputError
-from lss_dask.objective.design import gram, squared_entries
+from lss_dask.matrix.design import gram, squared_entries
 
 MAX_FULL_FEATURES = 600  # past this, d^2 operations for each row cost more than they gain
 _JITTER = 1e-9  # of the diagonal: far above rounding, so that collinear columns do no harm

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask import kernels
 from lss_dask.block import Array, Block, Place
+from lss_dask.engine.inputs import as_dataset
 from lss_dask.errors import InputError
-from lss_dask.files import Location, StorageOptions
+from lss_dask.files.atomic import Location, StorageOptions
+from lss_dask.files.zarr_groups import read_group, write_group
+from lss_dask.matrix import kernels
+from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.sketch.hashing import hash_rows, to_index, to_sign
-from lss_dask.sketch.store import read_group, write_group
 from lss_dask.sketch.whitening import least_squares, whitener
-from lss_dask.validation import check_features, check_vectors
 
 FORMAT, VERSION = "lss-dask-subspace-sketch", 1
 COPIES = 4  # of each row; with one, two rows of high leverage that collide would lose a direction
@@ -57,8 +58,6 @@ class SubspaceSketch:
         X is a NumPy, SciPy sparse, pandas, Zarr or Dask array or frame of numbers. Cost: one
         pass, linear in the non-zeros, and one more to count rows if their chunks are unknown.
         """
-        from lss_dask.engine.inputs import as_dataset
-
         for name, value, least in (
             ("size", size, COPIES),
             ("seed", seed, 0),

@@ -7,7 +7,7 @@ import numpy as np
 from lss_dask.block import Array, Block
 from lss_dask.sampling.sensitivity import Ball, Centre
 from lss_dask.sampling.shortlist import row_weights
-from lss_dask.solvers.newton import Newton, Pull
+from lss_dask.solvers.newton.newton import Newton, Pull
 
 # Lemma 23 holds for any c > 1, m > 0 and delta under 1/2.
 _C, _M, _DELTA = 1.25, 1.0, 0.25

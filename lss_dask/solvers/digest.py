@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.kernels import compiled, readable
+from lss_dask.matrix.kernels import compiled, readable
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.sketch.hashing import hash_rows

@@ -18,12 +18,12 @@ STORES = ("reservoir", "linear")
 
 # For each solver: its module, and which of the options that not every solver has it takes.
 SOLVERS = {
-    "appm": ("appm", {"sampling", "leverage", "tol", "bounds"}),
+    "appm": ("appm.appm", {"sampling", "leverage", "tol", "bounds"}),
     "appm-paper": ("paper", {"sampling", "leverage", "tol"}),
     "trust-region": ("paper", {"sampling", "leverage", "tol"}),
     "sketch": ("sketched", {"tol"}),
-    "sgd": ("one_pass", {"store", "steps"}),
-    "sampled-newton": ("one_pass", {"store", "steps"}),
+    "sgd": ("one_pass.one_pass", {"store", "steps"}),
+    "sampled-newton": ("one_pass.one_pass", {"store", "steps"}),
 }
 _LOSS_OPTIONS = {"delta": "huber", "quantile": "quantile", "power": "tweedie"}
 

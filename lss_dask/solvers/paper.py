@@ -22,12 +22,12 @@ from lss_dask.sampling.sample import scale_for_size
 from lss_dask.sampling.sensitivity import Ball, Centre, Expansion, TotalsPass
 from lss_dask.sampling.shortlist import PriorityDraw, row_weights
 from lss_dask.solvers import pilot
-from lss_dask.solvers.appm import sample_size
+from lss_dask.solvers.appm.appm import sample_size
+from lss_dask.solvers.appm.descent import allowed_gap
 from lss_dask.solvers.balls import minimise_within, proximal_ball, trust_region_ball
-from lss_dask.solvers.curvature import row_curvature
-from lss_dask.solvers.descent import allowed_gap
-from lss_dask.solvers.leverage import FOR_SAMPLING, Leverage, choose_route
-from lss_dask.solvers.newton import Newton, Rows
+from lss_dask.solvers.newton.curvature import row_curvature
+from lss_dask.solvers.newton.newton import Newton, Rows
+from lss_dask.solvers.probes import FOR_SAMPLING, Leverage, choose_route
 from lss_dask.solvers.problem import Fit, Solution, make_problem
 from lss_dask.solvers.sketched import check_unchanged
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.objective.losses import Huber, Loss, Pinball, Squared
-from lss_dask.solvers.newton import Newton, Pull, Rows
+from lss_dask.solvers.newton.newton import Newton, Pull, Rows
 from lss_dask.solvers.problem import Problem
 
 _HUBER_DEVIATIONS = 1.345  # 95% of least squares' efficiency under normal noise

@@ -12,12 +12,12 @@ import numpy as np
 from lss_dask.block import Array, Block
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
-from lss_dask.objective.coordinates import Coordinates
+from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.losses import Loss, Pinball, named_loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.survey import Survey, SurveyPass
-from lss_dask.solvers.curvature import balanced
+from lss_dask.solvers.newton.curvature import balanced
 from lss_dask.solvers.options import FitOptions
 
 Progress = Callable[[dict[str, Any]], None]

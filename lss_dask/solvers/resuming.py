@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from lss_dask.data.schema import Schema
-from lss_dask.model.fingerprint import fingerprint
+from lss_dask.files.fingerprint import fingerprint
 from lss_dask.solvers.problem import Fit
 
 

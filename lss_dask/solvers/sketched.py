@@ -8,13 +8,13 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Together
-from lss_dask.engine.measure import Measure
 from lss_dask.errors import InputError, RunError
 from lss_dask.sampling.leverage import TallMatrix, Triangle, raw_table, triangle_of
+from lss_dask.sampling.measure import Measure
 from lss_dask.sketch.subspace import check_table_size, sketch_block
 from lss_dask.sketch.whitening import least_squares, whitener
-from lss_dask.solvers.descent import allowed_gap
-from lss_dask.solvers.leverage import MAX_SKETCH_COLUMNS, sketch_size
+from lss_dask.solvers.appm.descent import allowed_gap
+from lss_dask.solvers.probes import MAX_SKETCH_COLUMNS, sketch_size
 from lss_dask.solvers.problem import Fit, Problem, Solution, make_problem
 
 _ROWS_PER_COLUMN = 100  # the gap starts at 1 / this, and each pass divides it by as much

@@ -9,9 +9,9 @@ import pytest
 from lss_dask import block
 from lss_dask.block import Block
 from lss_dask.cli.main import main
-from lss_dask.data import text
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.source import open_source
+from lss_dask.data.text import text
 
 
 def shipped(value):

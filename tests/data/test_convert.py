@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import zarr
 
-from lss_dask.data import store_writer
+from lss_dask.data.binary import store_writer
 from lss_dask.data.source import list_files
 from lss_dask.errors import InputError
 

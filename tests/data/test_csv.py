@@ -15,9 +15,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lss_dask import block
-from lss_dask.data import text
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.source import open_source
+from lss_dask.data.text import text
 from lss_dask.errors import InputError, RunError
 
 HEADER = "city,size,price,y\n"

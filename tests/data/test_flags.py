@@ -3,7 +3,7 @@ import shlex
 
 import pytest
 
-from lss_dask.cli import data_options
+from lss_dask.cli.flags import data_options
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.errors import InputError
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from lss_dask.data import parquet, parquet_pages
+from lss_dask.data.binary import parquet, parquet_pages
 from lss_dask.data.options import Columns
 from lss_dask.data.source import list_files, open_source
 from lss_dask.errors import InputError, RunError

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lss_dask.data import profile
+from lss_dask.data.columns import profile
 from lss_dask.data.schema import Input, Schema
 from lss_dask.errors import InputError
 

@@ -5,7 +5,7 @@ import pytest
 
 from lss_dask.block import Block
 from lss_dask.data.options import Columns
-from lss_dask.data.stream import stream_blocks
+from lss_dask.data.text.stream import stream_blocks
 from lss_dask.errors import InputError
 
 ROWS = "".join(f"{i},{'ab'[i % 2]},{'pq'[i % 3 > 0]}\n" for i in range(5000))

@@ -1,0 +1,60 @@
+"""`lss-dask convert`: write data as a Zarr store laid out for fast passes."""
+
+from __future__ import annotations
+
+import argparse
+
+from lss_dask.cli.console import print_json, say
+from lss_dask.cli.flags import cluster_options, data_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", nargs="+", metavar="DATA", help="files, folders, globs or URLs")
+    parser.add_argument("--out", required=True, metavar="STORE", help="the folder or URL to write")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--append", action="store_true", help="add the rows to the store")
+    mode.add_argument("--overwrite", action="store_true", help="replace the store")
+    parser.add_argument("--no-target", action="store_true", help="for data that is only scored")
+    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    data_options.add_column_arguments(parser)
+    data_options.add_read_arguments(parser)
+    cluster_options.add_cluster_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from lss_dask.data.binary.store_writer import open_destination, write_store
+    from lss_dask.data.source import list_files, open_source
+    from lss_dask.engine.runner import TaskRunner
+
+    options, columns = data_options.read_options(args), data_options.column_options(args)
+    destination = open_destination(
+        args.out, options.storage_options, append=args.append, overwrite=args.overwrite
+    )
+    files = list_files(args.data, options)
+    destination.refuse_repeats(files)
+    schema = destination.schema
+    if schema is not None:
+        destination.refuse_changes(columns, args.no_target)
+    with (
+        cluster_options.connect(args),
+        open_source(
+            args.data,
+            runner := TaskRunner(),
+            columns=columns,
+            options=options,
+            classify=True,
+            schema=schema,
+            need_target=not args.no_target if schema is None else schema.target is not None,
+            extend=schema is not None,
+        ) as source,
+    ):
+        for note in source.notes:
+            say(note)
+        sizes = write_store(source, files, destination, runner)
+    say(
+        f"wrote {sizes['rows_added']:,} rows to {args.out}, which has {sizes['n_rows']:,} rows "
+        f"and {sizes['n_features']:,} features"
+    )
+    if args.json:
+        print_json({**sizes, "data": source.counts})
+    return 0

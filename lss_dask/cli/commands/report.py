@@ -1,0 +1,106 @@
+"""lss-dask report"""
+
+from __future__ import annotations
+
+import argparse
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
+
+from lss_dask.cli.console import say
+from lss_dask.cli.flags.cluster_options import add_cluster_arguments, given_cluster_flags
+from lss_dask.cli.flags.data_options import add_read_arguments, read_options
+from lss_dask.cli.opening import DATA_HELP, open_data
+from lss_dask.errors import InputError
+from lss_dask.files.redaction import redact
+
+if TYPE_CHECKING:
+    from lss_dask.model.model import Model
+    from lss_dask.report.report import Findings
+
+_INFLUENTIAL = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="a model file or a registry")
+    add("data", nargs="?", metavar="DATA", help=f"{DATA_HELP}; for the fit and influential rows")
+    add("--out", required=True, metavar="FILE", help="the HTML file to write")
+    add("--model-version", type=int, metavar="N", help="of a registry (default: the current one)")
+    add("--previous", metavar="MODEL", help="compare with this (default: the version before)")
+    add("--target", metavar="COL", help="default: the model's target")
+    add_read_arguments(parser)
+    add_cluster_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from lss_dask.data.options import ReadOptions
+    from lss_dask.files.atomic import atomic_write, check_writable
+    from lss_dask.model.registry import open_model
+    from lss_dask.report.report import Findings, render_report
+
+    reading = read_options(args)
+    storage = reading.storage_options
+    about_rows = reading != ReadOptions(storage_options=storage) or given_cluster_flags(args)
+    if args.data is None and (about_rows or args.target):
+        raise InputError("--target and the flags for reading and for the cluster need DATA")
+    check_writable(args.out, storage, [p for p in (args.model, args.data, args.previous) if p])
+    model, record, previous = _subject(args, storage)
+    if args.previous:
+        previous = _short(args.previous), open_model(args.previous, storage)
+    if args.data:
+        findings = _examine(args, model)
+    else:
+        stored = (record.get(name, {}) for name in ("metrics", "diagnostics"))
+        findings = Findings("held-out rows", *stored)
+    title = _short(args.model) + (f", version {record['number']}" if record else "")
+    page = render_report(model, title, findings, record, previous)
+    with atomic_write(args.out, storage) as file:
+        file.write(page.encode(errors="replace"))
+    say(f"wrote {args.out}")
+    return 0
+
+
+def _subject(
+    args: argparse.Namespace, storage: Any
+) -> tuple[Model, dict[str, Any], tuple[str, Model] | None]:
+    """The model and, from a registry, its record and the version that it was to replace."""
+    from lss_dask.model.model import Model
+    from lss_dask.model.registry import Registry, is_registry
+
+    if not is_registry(args.model, storage):
+        if args.model_version is not None:
+            raise InputError(f"--model-version needs a registry, and {args.model} is none")
+        return Model.load(args.model, storage), {}, None
+    registry = Registry(args.model, storage)
+    index = registry.index()
+    record = registry.record(registry.resolve(args.model_version, index))
+    parent = record["parent"]
+    previous = (f"version {parent}", registry.load(parent)) if parent in index.versions else None
+    return registry.load(record["number"]), record, previous
+
+
+def _examine(args: argparse.Namespace, model: Model) -> Findings:
+    from lss_dask.data.options import Columns
+    from lss_dask.engine.dataset import Together
+    from lss_dask.inference.influential import most_influential
+    from lss_dask.model.metrics import Evaluate
+    from lss_dask.report.diagnostics import DescribeRows, Diagnose, count_rows
+    from lss_dask.report.report import Findings
+
+    request = {"columns": Columns(target=args.target), "classify": model.classes is not None}
+    with open_data(args, schema=model.schema, **request) as (_, data):
+        data.keep_in_memory()
+        figures = Together((Evaluate(model, coded=True), Diagnose(model), count_rows))
+        totals, diagnostics, lengths = data.reduce(figures).parts
+        metrics = totals.metrics(model)
+        rows = most_influential(data, model, _INFLUENTIAL) if model.loss else []
+        if rows:
+            starts = [0, *accumulate(lengths)]
+            facts = dict(data.reduce(DescribeRows(model, [row["row"] for row in rows], starts)))
+            rows = [{"row": row["row"], **facts[row["row"]], **row} for row in rows]
+    return Findings(f"rows of '{_short(args.data)}'", metrics, diagnostics.figures(model), rows)
+
+
+def _short(location: str) -> str:
+    """A page gets passed around, so it names no folder and no credential."""
+    return redact(location).rstrip("/").rpartition("/")[2]

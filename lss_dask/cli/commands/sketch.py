@@ -1,0 +1,221 @@
+"""lss-dask sketch build | merge | subtract | info | fit"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from lss_dask.cli.console import print_json, print_table, say
+from lss_dask.cli.flags.cluster_options import add_cluster_arguments
+from lss_dask.cli.flags.data_options import (
+    add_column_arguments,
+    add_read_arguments,
+    column_options,
+    read_options,
+)
+from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
+from lss_dask.cli.opening import DATA_HELP, open_data
+from lss_dask.cli.results import conclude, describe
+from lss_dask.errors import InputError
+from lss_dask.solvers.options import FitOptions
+
+if TYPE_CHECKING:
+    from lss_dask.summaries.stored import StoredSummary
+
+_SKETCHES = "sketch folders or URLs; a pattern may name several"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+
+    def action(name: str, summary: str) -> argparse.ArgumentParser:
+        own = actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        own.add_argument("--json", action="store_true", help="print the result as one JSON object")
+        if name in ("build", "merge", "subtract"):
+            own.add_argument("--out", required=True, metavar="SKETCH", help="the folder to write")
+        if name != "build":
+            own.add_argument(
+                "--storage-option",
+                dest="storage_options",
+                action="append",
+                metavar="KEY=VALUE",
+                help="passed to fsspec; may be repeated",
+            )
+        return own
+
+    _add_build_arguments(action("build", "summarise data in one read"))
+    merge = action("merge", "add sketches of different rows")
+    subtract = action("subtract", "take earlier parts out of a linear or subspace sketch")
+    subtract.add_argument("whole", metavar="WHOLE", help="a sketch that the parts were merged into")
+    info = action("info", "describe a sketch, or the sum of several")
+    fit = action("fit", "fit a model to the sum of sketches, without their data")
+    for own in (merge, subtract, info, fit):
+        name = "PART" if own is subtract else "SKETCH"
+        own.add_argument("sketches", nargs="+", metavar=name, help=_SKETCHES)
+    _add_fit_arguments(fit)
+
+
+def run(args: argparse.Namespace) -> int:
+    from lss_dask.files.zarr_groups import check_replaceable
+    from lss_dask.summaries.stored import FORMAT
+
+    storage = read_options(args).storage_options
+    if args.action == "fit":
+        return _fit(args, storage)
+    if args.action == "info":
+        _show(_sum_of(args.sketches, storage).describe(), args.json)
+        return 0
+    check_replaceable(args.out, FORMAT, storage)
+    if args.action == "build":
+        summary = _build(args, storage)
+    elif args.action == "merge":
+        summary = _sum_of(args.sketches, storage)
+    else:
+        summary = _sum_of([args.whole], storage) - _sum_of(args.sketches, storage)
+    summary.save(args.out, storage)
+    facts = summary.describe()
+    if args.json:
+        print_json(facts)
+    say(
+        f"wrote {args.out}: a {summary.kind} sketch of {summary.n_rows:,} rows and "
+        f"{facts['n_features']:,} features, {facts['bytes'] / 1e6:,.1f} MB in memory"
+    )
+    return 0
+
+
+def _add_build_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help=f"{DATA_HELP}; or - for CSV on standard input")
+    add = parser.add_argument_group("sketch").add_argument
+    add(
+        "--kind",
+        choices=("reservoir", "linear", "subspace"),
+        help="reservoir (default) serves any loss; linear serves squared, huber, absolute and "
+        "quantile, and subtracts; subspace serves squared, and subtracts",
+    )
+    add("--classify", action="store_true", help="the target holds class labels")
+    add("--sample-size", type=int, metavar="ROWS", help="of a reservoir or subspace sketch")
+    add("--steps", type=int, metavar="N", help="that a linear sketch has fresh samplers for")
+    add("--seed", type=int, help="default 0")
+    add("--like", metavar="SKETCH", help="take this sketch's kind, size and columns")
+    add_column_arguments(parser)
+    add_read_arguments(parser)
+    add_cluster_arguments(parser)
+
+
+def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="MODEL", help="the model file to write")
+    parser.add_argument("--warm-start", metavar="MODEL", help="start from this model")
+    add_objective_arguments(parser)
+    add = parser.add_argument_group("solver").add_argument
+    add(
+        "--solver",
+        choices=("sampled-newton", "sgd", "sketch"),
+        help="default sampled-newton, or sketch for a subspace sketch",
+    )
+    add("--steps", type=int, metavar="N", help="default 200 for sgd, up to 30 for sampled-newton")
+    add("--sample-size", type=int, metavar="ROWS", help="use only this many of a reservoir's rows")
+    add("--seed", type=int, help="default 0")
+
+
+def _build(args: argparse.Namespace, storage: Any) -> StoredSummary:
+    from lss_dask.data.text.stream import ORIGIN, stream_blocks
+    from lss_dask.summaries.stored import StoredSummary, summarise, summarise_stream
+
+    like = StoredSummary.load(args.like, storage) if args.like else None
+    options = _build_options(args, like)
+    request: dict[str, Any] = {
+        "columns": column_options(args),
+        "classify": options.classify,
+        "schema": like.schema if like else None,
+    }
+    if args.data != "-":
+        with open_data(args, extend=like is not None, **request) as (source, data):
+            return summarise(data, source.schema, options, args.data, like)
+    if args.scheduler or args.workers or args.memory_limit or args.scratch:
+        raise InputError(
+            "standard input is read in this process, so --scheduler, --workers, --memory-limit "
+            "and --scratch do not apply"
+        )
+    blocks = stream_blocks(sys.stdin.buffer, options=read_options(args), say=say, **request)
+    return summarise_stream(blocks, options, ORIGIN, like)
+
+
+def _build_options(args: argparse.Namespace, like: StoredSummary | None) -> FitOptions:
+    kind, classify = args.kind or "reservoir", args.classify
+    given = {name: getattr(args, name) for name in ("sample_size", "steps", "seed")}
+    given = {name: value for name, value in given.items() if value is not None}
+    if like is not None:
+        if given or args.kind not in (None, like.kind) or classify > like.holds_labels:
+            raise InputError("--like sets --kind, --classify, --sample-size, --steps and --seed")
+        kind, classify = like.kind, like.holds_labels
+    if classify and kind != "reservoir":
+        raise InputError(f"--classify needs --kind reservoir, not {kind}")
+    if "steps" in given and kind != "linear":
+        raise InputError(f"--steps sizes a linear sketch; a {kind} sketch takes --sample-size")
+    if kind == "subspace":
+        return FitOptions(solver="sketch", **given)
+    return FitOptions(
+        classify, "logistic" if classify else "squared", solver="sgd", store=kind, **given
+    )
+
+
+def _fit(args: argparse.Namespace, storage: Any) -> int:
+    from lss_dask.files.atomic import check_writable
+    from lss_dask.model.registry import open_model
+    from lss_dask.summaries.stored import fit_summary
+
+    if not (args.out or args.json):
+        raise InputError("give --out MODEL or --json, or the fit would be lost")
+    if args.out:
+        check_writable(args.out, storage)
+    summary = _sum_of(args.sketches, storage)
+    args.solver = args.solver or ("sketch" if summary.kind == "subspace" else "sampled-newton")
+    previous = open_model(args.warm_start, storage) if args.warm_start else None
+    model = fit_summary(summary, fit_options(args), previous)
+    model = replace(model, details={**model.details, "parts": summary.describe()["parts"]})
+    if reused := model.details.get("reused_samplers"):
+        say(f"{reused:,} of {model.details['steps']:,} steps used a sampler again")
+    if args.out:
+        model.save(args.out, storage)
+    if args.json:
+        print_json(describe(model))
+    return conclude(model, args.out)
+
+
+def _sum_of(patterns: list[str], storage: Any) -> StoredSummary:
+    """Loaded one at a time, so that a long window needs the memory of three."""
+    from lss_dask.summaries.stored import StoredSummary
+
+    first, *others = (location for pattern in patterns for location in _matches(pattern, storage))
+    total = StoredSummary.load(first, storage)
+    for location in others:
+        summary = StoredSummary.load(location, storage)
+        try:
+            total += summary
+        except InputError as error:
+            raise InputError(f"cannot add {location}: {error}") from error
+    return total
+
+
+def _matches(pattern: str, storage: Any) -> list[str]:
+    from lss_dask.files.atomic import locate
+
+    fs, path = locate(pattern, storage)
+    if not set("*?[") & set(path) or fs.exists(path):
+        return [pattern]
+    if not (found := sorted(fs.glob(path))):
+        raise InputError(f"no sketch matches {pattern}")
+    return [fs.unstrip_protocol(match) if "://" in pattern else match for match in found]
+
+
+def _show(facts: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(facts)
+        return
+    parts = facts.pop("parts")
+    print_table(["fact", "value"], [[k, str(v)] for k, v in facts.items() if v is not None])
+    print()
+    rows = [[part["origin"], part["n_rows"], part["fingerprint"]] for part in parts]
+    print_table(["part", "rows", "fingerprint"], rows)

@@ -1,0 +1,127 @@
+"""lss-dask train"""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from lss_dask.cli.console import pass_display, print_json, print_table, say
+from lss_dask.cli.flags.checkpoint_options import add_checkpoint_arguments, checkpointing
+from lss_dask.cli.flags.cluster_options import add_cluster_arguments
+from lss_dask.cli.flags.data_options import (
+    add_column_arguments,
+    add_read_arguments,
+    column_options,
+    read_options,
+)
+from lss_dask.cli.flags.model_options import (
+    add_objective_arguments,
+    add_solver_arguments,
+    fit_options,
+)
+from lss_dask.cli.opening import DATA_HELP, open_data
+from lss_dask.cli.results import conclude, describe
+from lss_dask.errors import InputError
+
+if TYPE_CHECKING:
+    from lss_dask.data.schema import Schema
+    from lss_dask.engine.dataset import Dataset
+    from lss_dask.model.model import Model
+    from lss_dask.solvers.problem import Fit
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", metavar="DATA", help=DATA_HELP)
+    add("--out", required=True, metavar="MODEL", help="the model file to write")
+    add("--json", action="store_true", help="print the result as one JSON object")
+    add("--warm-start", metavar="MODEL", help="start from this model's coefficients")
+    add(
+        "--path",
+        type=_alphas,
+        metavar="N|A,B,...",
+        help="choose alpha on held-out rows, among N values or those listed",
+    )
+    add("--holdout", type=float, metavar="SHARE", help="of the rows, for --path (default 0.2)")
+    add(
+        "--standard-errors",
+        action="store_true",
+        help="print a coefficient table, from one more pass; "
+        "implies --alpha 0, --tol 1e-12 and --drop-first",
+    )
+    add_column_arguments(parser)
+    add_objective_arguments(parser)
+    add_solver_arguments(parser)
+    add_read_arguments(parser)
+    add_checkpoint_arguments(parser)
+    add_cluster_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    options, columns = fit_options(args), column_options(args)
+    if args.holdout is not None and args.path is None:
+        raise InputError("--holdout applies only with --path")
+
+    from lss_dask.files.atomic import check_writable
+    from lss_dask.inference.standard_errors import check_inference
+    from lss_dask.model.registry import open_model
+    from lss_dask.solvers.fit import new_fit
+
+    if args.standard_errors:
+        if args.path is not None:
+            raise InputError("standard errors need alpha=0, so they do not go with --path")
+        options = replace(options, alpha=args.alpha or 0.0, tol=args.tol or 1e-12)
+        columns = replace(columns, drop_first=True)
+        check_inference(options.to_json())
+    storage = read_options(args).storage_options
+    check_writable(args.out, storage, reads=[args.data])
+    previous = open_model(args.warm_start, storage) if args.warm_start else None
+    with open_data(args, columns=columns, classify=options.classify) as (source, data):
+        fit = new_fit(data, options, source.schema, previous)
+        with checkpointing(args, fit, source):
+            with pass_display() as fit.progress:
+                model = _fit(args, fit, source.schema)
+            model.details["data"] = {**source.counts, "scans": source.scans}
+            if args.standard_errors and model.status == "converged":
+                model = _with_standard_errors(model, data, show_table=not args.json)
+            model.save(args.out, storage)
+    if args.json:
+        print_json(describe(model))
+    return conclude(model, args.out)
+
+
+def _alphas(text: str) -> int | list[float]:
+    return int(text) if text.isdecimal() else [float(part) for part in text.split(",")]
+
+
+def _fit(args: argparse.Namespace, fit: Fit, schema: Schema) -> Model:
+    from lss_dask.solvers.appm.path import solve_path
+    from lss_dask.solvers.fit import build_model, fit_model
+
+    if args.path is None:
+        return fit_model(fit, schema)
+    solution, _ = solve_path(fit, args.path, 0.2 if args.holdout is None else args.holdout)
+    path = solution.details["path"]
+    for alpha, loss, count in zip(
+        path["alphas"], path["holdout_losses"], path["nonzeros"], strict=True
+    ):
+        mark = "  <- chosen" if alpha == solution.problem.alpha else ""
+        say(f"alpha {alpha:<10.4g} held-out loss {loss:<14.9g} {count:,} non-zero{mark}")
+    return build_model(solution, schema, fit.data.passes, fit.history)
+
+
+def _with_standard_errors(model: Model, data: Dataset, show_table: bool) -> Model:
+    from lss_dask.inference.standard_errors import standard_errors
+    from lss_dask.inference.table import coefficient_frame
+
+    table = coefficient_frame(model, *standard_errors(model, data, coded=True)).reset_index()
+    if table["std_error"].isna().any():
+        say("warning: some columns are collinear or constant, and have no standard error")
+    if show_table:
+        print_table(list(table.columns), table.to_numpy(object).tolist())
+    records = table.astype(object).where(
+        table.notna() & ~table.isin([float("inf"), -float("inf")]), None
+    )
+    details = {**model.details, "coefficient_table": records.to_dict("records")}
+    return replace(model, n_passes=data.passes, details=details)

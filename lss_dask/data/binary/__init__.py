@@ -1,0 +1,1 @@
+"""Readers of binary files, and the converted store."""

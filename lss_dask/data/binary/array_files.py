@@ -1,0 +1,136 @@
+"""Describing the arrays in Zarr stores and .npy files from their metadata."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from lss_dask.data.binary.chunks import Sharding, StoredArray
+from lss_dask.data.listing import DataFile
+from lss_dask.errors import InputError
+
+_PLAIN_CODECS = ("zstd", "blosc", "gzip", "zlib", "lz4", "bz2", "crc32c")
+
+
+def read_json(file: DataFile) -> dict[str, Any]:
+    with file.open() as content:
+        try:
+            return dict(json.load(content))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{file.path} is truncated or damaged: {error}") from error
+
+
+def describe_npy(file: DataFile) -> StoredArray:
+    with file.open() as content:
+        try:
+            version = np.lib.format.read_magic(content)
+            read = np.lib.format.read_array_header_1_0
+            if version != (1, 0):
+                read = np.lib.format.read_array_header_2_0
+            shape, fortran, dtype = read(content)
+        except (ValueError, TokenError) as error:
+            raise InputError(f"{file.path} is truncated, damaged or not .npy: {error}") from error
+        offset = content.tell()
+    if dtype.kind not in "biufUS":
+        raise InputError(f"{file.path} holds {dtype}, not plain numbers or text")
+    matrix = _as_matrix(shape, file.path)
+    if file.size < offset + matrix[0] * matrix[1] * dtype.itemsize:
+        raise InputError(f"{file.path} is truncated: it is too short for its shape {shape}")
+    chunk = (max(matrix[0], 1), max(matrix[1], 1))
+    order = "F" if fortran else "C"
+    return StoredArray(
+        file.path, len(shape), matrix, dtype, chunk, {(0, 0): file}, order, offset=offset
+    )
+
+
+def array_names(store: DataFile) -> list[str]:
+    """The arrays directly within a group, or [""] for a store that is itself an array."""
+    members = store.members or {}
+    if ".zarray" in members or (
+        "zarr.json" in members and read_json(members["zarr.json"]).get("node_type") == "array"
+    ):
+        return [""]
+    found = (re.fullmatch(r"([^/]+)/(zarr\.json|\.zarray)", key) for key in members)
+    return sorted({match[1] for match in found if match})
+
+
+def describe_zarr(store: DataFile, name: str) -> StoredArray:
+    prefix = f"{name}/" if name else ""
+    members = {
+        k[len(prefix) :]: v for k, v in (store.members or {}).items() if k.startswith(prefix)
+    }
+    origin = f"{store.path}/{name}".rstrip("/")
+    stored = read_json(members.get("zarr.json") or members[".zarray"])
+    if "pickle" in json.dumps([stored.get(key) for key in ("filters", "compressor", "codecs")]):
+        raise InputError(f"{origin} holds pickles, which can run code and so are not read")
+    opener = partial(_open_with_zarr, replace(store, members=None), name)
+    try:
+        array = opener()
+    except Exception as error:  # zarr has many ways to refuse metadata
+        raise InputError(f"{origin} is not a Zarr array that can be read: {error}") from error
+    shape, chunk = _as_matrix(array.shape, origin), _as_matrix(array.chunks, origin)
+    files = {}
+    for key, file in members.items():
+        if match := re.fullmatch(r"(?:c[./])?(\d+)(?:[./](\d+))?", key):
+            files[int(match[1]), int(match[2] or 0)] = file
+    fill = 0 if array.fill_value is None else array.fill_value
+    described = StoredArray(
+        origin, array.ndim, shape, array.dtype, chunk, files, "C", None, fill, 0, None, opener,
+        dict(array.attrs),
+    )  # fmt: skip
+    if array.shards:
+        described = replace(
+            described, sharding=Sharding(_as_matrix(array.shards, origin), False, False)
+        )
+    if array.dtype.kind not in "biuf":
+        return described
+    if stored["zarr_format"] == 3:
+        return _with_codecs(described, stored["codecs"]) or described
+    codecs = [stored["compressor"]] if stored.get("compressor") else []
+    if stored.get("filters") or any(codec["id"] not in _PLAIN_CODECS for codec in codecs):
+        return described
+    return replace(described, codecs=codecs, order=stored["order"], dtype=np.dtype(stored["dtype"]))
+
+
+def _with_codecs(array: StoredArray, codecs: Sequence[Mapping[str, Any]]) -> StoredArray | None:
+    """The array with a version 3 codec pipeline that can be decoded directly, if it has one."""
+    names = [codec["name"] for codec in codecs]
+    settings = codecs[0].get("configuration", {})
+    if names == ["sharding_indexed"] and array.sharding:
+        index = settings["index_codecs"]
+        steps = [codec["name"] for codec in index]
+        inner = [codec["name"] for codec in settings["codecs"]]
+        little = index[0].get("configuration", {}).get("endian", "little") == "little"
+        if steps not in (["bytes"], ["bytes", "crc32c"]) or not little or names[0] in inner:
+            return None
+        first = settings.get("index_location") == "start"
+        sharding = Sharding(array.sharding.shape, first, "crc32c" in steps)
+        return _with_codecs(replace(array, sharding=sharding), settings["codecs"])
+    if names[0] != "bytes" or any(name not in _PLAIN_CODECS for name in names[1:]):
+        return None
+    dtype = array.dtype.newbyteorder(">" if settings.get("endian") == "big" else "<")
+    return replace(array, dtype=dtype, codecs=[{"id": name} for name in reversed(names[1:])])
+
+
+def _open_with_zarr(store: DataFile, name: str) -> Any:
+    import zarr  # slow to import, and workers seldom need it
+
+    if store.is_local:
+        return zarr.open_array(
+            zarr.storage.LocalStore(store.key, read_only=True), path=name, mode="r"
+        )
+    remote = zarr.storage.FsspecStore.from_mapper(store.fs.get_mapper(store.key), read_only=True)
+    return zarr.open_array(remote, path=name, mode="r")
+
+
+def _as_matrix(shape: Sequence[int], origin: str) -> tuple[int, int]:
+    if len(shape) not in (1, 2):
+        raise InputError(f"{origin} has {len(shape)} dimensions; it must have 1 or 2")
+    return shape[0], shape[1] if len(shape) == 2 else 1

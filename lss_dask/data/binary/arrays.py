@@ -1,0 +1,322 @@
+"""Opening Zarr stores and .npy files: a matrix X, with vectors beside it or among its columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lss_dask import block
+from lss_dask.block import Array, Block, Partition
+from lss_dask.data.binary.array_files import array_names, describe_npy, describe_zarr
+from lss_dask.data.binary.chunks import StoredArray
+from lss_dask.data.columns.align import (
+    ColumnMap,
+    as_levels,
+    label_codes,
+    map_columns,
+    select_features,
+)
+from lss_dask.data.columns.cells import CellError
+from lss_dask.data.columns.inference import check_width
+from lss_dask.data.columns.profile import check_role
+from lss_dask.data.layout import arrange, describe
+from lss_dask.data.limits import MAX_CLASSES
+from lss_dask.data.listing import DataFile
+from lss_dask.data.names import Names
+from lss_dask.data.options import flag
+from lss_dask.data.request import Request, Source, Workspace, listed
+from lss_dask.data.schema import Schema
+from lss_dask.errors import InputError
+
+
+@dataclass(frozen=True)
+class Group:
+    """Arrays of equal length. A vector is an array of its own, or the number of a column of X."""
+
+    X: StoredArray
+    vectors: Mapping[str, StoredArray | int]
+    kept: Mapping[str, StoredArray | int]
+    schema: Schema
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Consecutive rows of a group."""
+
+    X: Callable[[], Array]
+    vectors: Mapping[str, Callable[[], Array] | int]
+    origin: str
+    first_row: int
+    columns: ColumnMap | None = None
+    classes: Sequence[Any] | None = None
+
+    def read_vectors(self, X: Array | None = None) -> dict[str, Array]:
+        vectors = {}
+        for name, vector in self.vectors.items():
+            if isinstance(vector, int):
+                X = self.X() if X is None else X
+                vectors[name] = X[:, vector].copy()
+            else:
+                vectors[name] = vector().reshape(-1)
+        return vectors
+
+    def block(self) -> Block:
+        X = self.X()
+        X = X.reshape(len(X), 1) if X.ndim == 1 else X
+        vectors = self.read_vectors(X)
+        y = vectors.pop("target", None)
+        if y is not None and self.classes is not None:
+            y = label_codes(y, self.classes, self.origin)
+        elif y is not None:
+            y = y.astype(float, copy=False)
+        vectors = {role: vector.astype(float, copy=False) for role, vector in vectors.items()}
+        if "exposure" in vectors:
+            try:
+                check_role(vectors["exposure"], "exposure", "exposure")
+            except CellError as error:
+                raise error.after(self.first_row).at(self.origin) from None
+            vectors["offset"] = np.log(vectors["exposure"])
+        X = X.astype(_float_type(X.dtype), copy=False)
+        X = X if self.columns is None else self.columns(X)
+        return Block(X, y, vectors.get("weight"), vectors.get("offset"))
+
+
+def open_arrays(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Source:
+    groups = [_group(found, origin, request) for origin, found in _catalogue(files).items()]
+    for group in groups:
+        _warn_of_costs(group, request, workspace)
+    first = groups[0]
+    schema = request.schema
+    if schema is None:
+        names = first.schema.feature_names
+        taken = [names[vector] for vector in first.vectors.values() if isinstance(vector, int)]
+        schema = select_features(first.schema, taken, first.X.origin, request)
+    check_width(schema.n_features, first.X.origin)
+    maps = [map_columns(group.schema, schema, group.X.origin, request) for group in groups]
+    runs, sizes = _runs(groups)
+    layout = [
+        _join([(runs[s.piece][0], runs[s.piece][1] + s.start, len(s)) for s in spans])
+        for spans in arrange([stop - start for _, start, stop in runs], sizes, largest=3)
+    ]
+    if request.schema is None and "target" in first.vectors:
+        schema = replace(schema, classes=_classes(groups, layout, request, workspace))
+    elif "target" in first.vectors and schema.classes is None and _is_text(first.vectors["target"]):
+        raise InputError(f"the target of {first.X.origin} holds text, and the model needs numbers")
+    source = Source(schema, [])
+    for parts in layout:
+        reads = [
+            replace(
+                _rows(groups[g], groups[g].vectors, a, b), columns=maps[g], classes=schema.classes
+            )
+            for g, a, b in parts
+        ]
+        n_rows = sum(stop - start for _, start, stop in parts)
+        nbytes = n_rows * (_float_type(first.X.dtype).itemsize * schema.n_features + 8)
+        ends = (reads[0].origin, parts[0][1]), (reads[-1].origin, parts[-1][2])
+        source.partitions.append(Partition(partial(_read, reads), n_rows, nbytes, describe(*ends)))
+        kept = [_rows(groups[g], groups[g].kept, a, b) for g, a, b in parts if request.keep]
+        source.kept.append(partial(_read_kept, kept))
+    request.counts["rows"] = sum(group.X.shape[0] for group in groups)
+    return source
+
+
+def _catalogue(files: Sequence[DataFile]) -> dict[str, dict[str, Callable[[], StoredArray]]]:
+    """Arrays by name for each group: a Zarr store, the files beside an X.npy, or one array."""
+    folders = {file.path.rpartition("/")[0] for file in files if file.name.lower() == "x.npy"}
+    groups: dict[str, dict[str, Callable[[], StoredArray]]] = {}
+    for file in files:
+        folder = file.path.rpartition("/")[0]
+        if file.members is not None:
+            groups[file.path] = {
+                n or "X": partial(describe_zarr, file, n) for n in array_names(file)
+            }
+        elif folder in folders:
+            groups.setdefault(folder, {})[file.name.rpartition(".")[0]] = partial(
+                describe_npy, file
+            )
+        else:
+            groups[file.path] = {"X": partial(describe_npy, file)}
+    return groups
+
+
+def _group(arrays: Mapping[str, Callable[[], StoredArray]], origin: str, request: Request) -> Group:
+    names = Names(list(arrays), origin)
+    if (matrix := names.find("X")) is None:
+        raise InputError(f"{origin} has no array named X; it has {listed(arrays) or 'none'}")
+    X = arrays[matrix]()
+    if X.dtype.kind not in "biuf" or X.shape[1] == 0:
+        raise InputError(f"{X.origin} must hold columns of numbers, not {X.shape[1]} of {X.dtype}")
+    schema = Schema.for_array(X.shape[1], X.attributes.get("feature_names"))
+    roles = request.roles()
+    if request.need_target and request.columns.target is None and names.find("y"):
+        if "target" not in roles or not names.find(roles["target"]):
+            roles["target"] = "y"
+    elif request.need_target and "target" not in roles:
+        raise InputError(
+            f"{origin} has no array named y: give --target an array's name or a column's position"
+        )
+
+    def vector(word: str, asker: str) -> tuple[str, StoredArray | int]:
+        if (name := names.find(word)) is not None and name != matrix:
+            return name, _check_vector(arrays[name](), X)
+        if X.attributes.get("feature_names") is None and not re.fullmatch(
+            r"[x-]?\d+|first|last", word
+        ):
+            raise InputError(
+                f"{origin} has no array {word!r}, which {asker} needs; it has {listed(arrays)}"
+            )
+        columns = list(schema.feature_names)
+        name = Names(columns, X.origin).choose(word, asker)
+        return name, columns.index(name)
+
+    found = {role: vector(word, flag(role)) for role, word in roles.items()}
+    for role, (name, array) in found.items():
+        if role != "target" and _is_text(array):
+            raise InputError(f"the {role} {name!r} of {origin} must hold numbers")
+    if request.schema is None and names.find("weight") and "weight" not in roles:
+        request.note(f"{origin} has an array named weight, which is not used without --weight")
+    return Group(
+        X,
+        {role: array for role, (_, array) in found.items()},
+        dict(vector(word, "--keep") for word in request.keep),
+        replace(
+            schema.with_roles({role: name for role, (name, _) in found.items()}), missing="error"
+        ),
+    )
+
+
+def _check_vector(vector: StoredArray, X: StoredArray) -> StoredArray:
+    if vector.shape[1] != 1 or vector.dtype.kind not in "biufOSUT":
+        raise InputError(f"{vector.origin} must hold one number or label for each row")
+    if vector.shape[0] != X.shape[0]:
+        raise InputError(f"{vector.origin} has {vector.shape[0]:,} rows, and X has {X.shape[0]:,}")
+    return vector
+
+
+def _is_text(vector: StoredArray | int) -> bool:
+    return not isinstance(vector, int) and vector.dtype.kind in "OSUT"
+
+
+def _float_type(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def _warn_of_costs(group: Group, request: Request, workspace: Workspace) -> None:
+    for array in (group.X, *group.vectors.values()):
+        if isinstance(array, int):
+            continue
+        total = sum(1 for _ in array.cells(0, array.shape[0], array.file_shape))
+        present = [c for c in array.cells(0, array.shape[0], array.file_shape) if c in array.files]
+        unit, absent = "shards" if array.sharding else "chunks", total - len(present)
+        if array.sharding and array.codecs is not None and present and not absent:
+            batches = [present[i : i + 64] for i in range(0, len(present), 64)]
+            tasks = [
+                partial(_count_absent, replace(array, files={c: array.files[c] for c in cells}))
+                for cells in batches
+            ]
+            unit, absent = "chunks", workspace.runner.reduce(tasks, int.__add__)
+            total = sum(1 for _ in array.cells(0, array.shape[0], array.chunk))
+        if absent:
+            request.counts["absent_chunks"] = request.counts.get("absent_chunks", 0) + absent
+            request.warn(
+                f"{array.origin} lacks {absent:,} of its {total:,} {unit}, which read as the fill "
+                f"value {array.fill}; that is right only if they held nothing else"
+            )
+    X = group.X
+    if not X.is_seekable and min(X.chunk[0], X.shape[0]) * _row_bytes(X) > 3 * block.BLOCK_BYTES:
+        request.warn(
+            f"the chunks of {X.origin} are so tall that each is decompressed several times in a "
+            "pass: `lss-dask convert` makes passes faster"
+        )
+
+
+def _count_absent(array: StoredArray) -> int:
+    return sum(map(array.count_absent, array.files))
+
+
+def _row_bytes(X: StoredArray) -> int:
+    return X.shape[1] * _float_type(X.dtype).itemsize + 8
+
+
+def _runs(groups: Sequence[Group]) -> tuple[list[tuple[int, int, int]], list[int]]:
+    """Runs of rows (group, start, stop) that end where X's chunks do, and their sizes in bytes."""
+    runs = []
+    for number, group in enumerate(groups):
+        X = group.X
+        fitting = max(1, block.BLOCK_BYTES // _row_bytes(X))
+        step = X.chunk[0] * max(1, fitting // X.chunk[0])
+        if X.is_seekable and step > fitting:
+            step = fitting
+        runs += [(number, row, min(row + step, X.shape[0])) for row in range(0, X.shape[0], step)]
+    return runs, [(stop - start) * _row_bytes(groups[g].X) for g, start, stop in runs]
+
+
+def _join(parts: Sequence[tuple[int, int, int]]) -> list[tuple[int, int, int]]:
+    """(group, start, count) to (group, start, stop), with neighbours as one."""
+    joined: list[tuple[int, int, int]] = []
+    for group, start, count in parts:
+        first = joined.pop()[1] if joined and joined[-1][::2] == (group, start) else start
+        joined.append((group, first, start + count))
+    return joined or [(0, 0, 0)]
+
+
+def _rows(group: Group, vectors: Mapping[str, StoredArray | int], start: int, stop: int) -> Rows:
+    readers = {k: v if isinstance(v, int) else v.reader(start, stop) for k, v in vectors.items()}
+    return Rows(group.X.reader(start, stop), readers, group.X.origin, start)
+
+
+def _classes(
+    groups: Sequence[Group],
+    layout: Sequence[Sequence[tuple[int, int, int]]],
+    request: Request,
+    workspace: Workspace,
+) -> list[Any] | None:
+    target = groups[0].vectors["target"]
+    if not _is_text(target):
+        boolean = not isinstance(target, int) and target.dtype.kind == "b"
+        return [False, True] if boolean and request.classify else None
+    if not request.classify:
+        raise InputError(
+            f"the target of {groups[0].X.origin} holds text, and this loss needs numbers: "
+            "for classes, use --loss logistic"
+        )
+    tasks = [
+        partial(_labels, _rows(groups[g], {"target": groups[g].vectors["target"]}, start, stop))
+        for parts in layout
+        for g, start, stop in parts
+    ]
+    return sorted(workspace.runner.reduce(tasks, _union))
+
+
+def _labels(rows: Rows) -> set[str]:
+    labels = rows.read_vectors()["target"]
+    found = set(as_levels(labels).dictionary.to_pylist()) if len(labels) else set()
+    if "" in found:
+        raise InputError(f"a label beside {rows.origin} is empty")
+    return _union(found, set())
+
+
+def _union(a: set[str], b: set[str]) -> set[str]:
+    if len(both := a | b) > MAX_CLASSES:
+        raise InputError(f"the target has more than {MAX_CLASSES:,} classes, the limit")
+    return both
+
+
+def _read(parts: Sequence[Rows]) -> Block:
+    return Block.stack([rows.block() for rows in parts])
+
+
+def _read_kept(parts: Sequence[Rows]) -> pa.Table:
+    tables = [
+        pa.table(
+            {k: v.tolist() if v.dtype.kind in "OSUT" else v for k, v in p.read_vectors().items()}
+        )
+        for p in parts
+    ]
+    return pa.concat_tables(tables) if tables else pa.table({})

@@ -1,0 +1,184 @@
+"""One Parquet file: what its footer says, and reading some of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lss_dask.data.binary.parquet_pages import Window
+from lss_dask.data.columns.cells import kind_of
+from lss_dask.data.listing import DataFile
+from lss_dask.errors import InputError
+
+_BATCH_BYTES = 8 * 2**20
+
+
+@dataclass(frozen=True)
+class Footer:
+    """`rows` has one count for each row group; `widths` are columns' values in a row."""
+
+    kinds: Mapping[str, str]
+    rows: Sequence[int]
+    widths: Mapping[str, float]
+    nullable: frozenset[str]  # columns that have nulls, or do not say
+    single: frozenset[str]  # columns of float32 or less
+    index: frozenset[str]  # a pandas frame's index
+
+
+@contextmanager
+def _opened(file: DataFile) -> Iterator[Any]:
+    with _naming_damage(file), _open(file) as content:
+        yield content
+
+
+def _open(file: DataFile) -> Any:
+    if not file.is_local:
+        return file.open()
+    file.check_unchanged()
+    return pa.OSFile(file.key)
+
+
+@contextmanager
+def _naming_damage(file: DataFile) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        file.check_unchanged()
+        raise InputError(f"{file.path} is truncated, damaged or not Parquet: {error}") from error
+
+
+@lru_cache(maxsize=4)
+def _metadata(file: DataFile) -> pq.FileMetaData:
+    with _opened(file) as content:
+        return pq.read_metadata(content)
+
+
+def read_footer(file: DataFile) -> Footer:
+    with _opened(file) as content:
+        parquet = pq.ParquetFile(content)
+    metadata, schema = parquet.metadata, parquet.schema_arrow
+    if len(set(schema.names)) < len(schema.names):
+        raise InputError(f"{file.path} has two columns of the same name")
+    owners = [path[0] for path in parquet.reader.column_paths]
+    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    values, nullable = dict.fromkeys(schema.names, 0), set()
+    for leaf, name in enumerate(owners):
+        required = metadata.schema.column(leaf).max_definition_level == 0
+        for group in groups:
+            chunk = group.column(leaf)
+            values[name] += chunk.num_values
+            if chunk.num_values and not required and name not in nullable:
+                statistics = chunk.statistics
+                if statistics is None or not statistics.has_null_count or statistics.null_count:
+                    nullable.add(name)
+    pandas = schema.pandas_metadata or {}
+    kinds = {field.name: kind_of(field.type) for field in schema}
+    for column in pandas.get("columns", ()):  # Parquet itself forgets that numbers were a category
+        if column.get("pandas_type") == "categorical" and column.get("field_name") in kinds:
+            kinds[column["field_name"]] = "text"
+    narrow = (pa.float32(), pa.float16())
+    return Footer(
+        kinds,
+        [group.num_rows for group in groups],
+        {name: count / max(metadata.num_rows, 1) for name, count in values.items()},
+        frozenset(nullable),
+        frozenset(f.name for f in schema if getattr(f.type, "value_type", f.type) in narrow),
+        frozenset(name for name in pandas.get("index_columns", ()) if isinstance(name, str)),
+    )
+
+
+def read_rows(
+    file: DataFile, groups: range, start: int, stop: int, names: Sequence[str], texts: Sequence[str]
+) -> pa.Table:
+    """Rows `start` to `stop` of some row groups. The `texts` columns come as dictionaries."""
+    metadata, reader = _metadata(file), partial(_reader, file, texts)
+    with _opened(file) as content:
+        if stop - start == sum(metadata.row_group(group).num_rows for group in groups):
+            parquet = reader(content, pre_buffer=not file.is_local)
+            return parquet.read_row_groups(groups, names, use_threads=False)
+        window = Window(content)
+        parquet = reader(window, pre_buffer=False, buffer_size=2**16 if file.is_local else 2**20)
+        return _read_part(parquet, window, file, groups, range(start, stop), names)
+
+
+def column_reader(
+    file: DataFile, groups: range, texts: Sequence[str]
+) -> Callable[[str], pa.ChunkedArray]:
+    """Reads one column of a local file's row groups. The file closes when the reader is dropped."""
+    with _naming_damage(file):
+        parquet = _reader(file, texts, _open(file), pre_buffer=False)
+
+    def read(name: str) -> pa.ChunkedArray:
+        with _naming_damage(file):
+            return parquet.read_row_groups(groups, [name], use_threads=False)[name]
+
+    return read
+
+
+def _reader(file: DataFile, texts: Sequence[str], content: Any, **buffering: Any) -> pq.ParquetFile:
+    return pq.ParquetFile(
+        content,
+        metadata=_metadata(file),
+        read_dictionary=texts,
+        page_checksum_verification=True,
+        **buffering,
+    )
+
+
+def _read_part(
+    parquet: pq.ParquetFile,
+    window: Window,
+    file: DataFile,
+    groups: range,
+    rows: range,
+    names: Sequence[str],
+) -> pa.Table:
+    """One column at a time, which keeps one column's buffers in memory rather than all."""
+    leaves = {path[0]: (leaf, path) for leaf, path in enumerate(parquet.reader.column_paths)}
+    group = parquet.metadata.row_group(groups[0])
+    columns = {}
+    for name in names:
+        leaf, path = leaves[name]
+        chunk = group.column(leaf)
+        width = _values_per_row(chunk, group.num_rows, path)
+        first = 0
+        if rows.start and width and file.is_local and len(groups) == 1:
+            first = window.skip_to(file, chunk, width, rows.start)
+        longest = _BATCH_BYTES * group.num_rows // (8 * max(chunk.num_values, 1))
+        size = max(1, min(rows.stop - first, longest))
+        batches = parquet.iter_batches(size, groups, [name], use_threads=False)
+        columns[name] = _slice(batches, rows.start - first, rows.stop - first)
+        window.reset()
+    return pa.table(columns)
+
+
+def _values_per_row(chunk: Any, n_rows: int, path: Sequence[str]) -> int | None:
+    """1 for a plain column, the length for lists that can all have one length, else None."""
+    if len(path) == 1:
+        return 1 if chunk.num_values == n_rows else None
+    statistics = chunk.statistics
+    complete = statistics is not None and statistics.has_null_count and not statistics.null_count
+    is_vector = len(path) == 3 and chunk.physical_type in ("FLOAT", "DOUBLE")
+    return (
+        chunk.num_values // n_rows
+        if complete and is_vector and not chunk.num_values % n_rows
+        else None
+    )
+
+
+def _slice(batches: Iterator[pa.RecordBatch], start: int, stop: int) -> pa.ChunkedArray:
+    parts, position = [], 0
+    while position < stop:
+        values = next(batches).column(0)
+        if position + len(values) > start:
+            parts.append(values[max(start - position, 0) : stop - position])
+        position += len(values)
+    return pa.chunked_array(parts)

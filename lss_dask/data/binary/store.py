@@ -1,0 +1,224 @@
+"""Reading the Zarr stores that `lss-dask convert` writes. docs/data.md gives the format."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse
+
+from lss_dask.block import Array, Block, Partition
+from lss_dask.data.binary.array_files import read_json
+from lss_dask.data.binary.chunks import StoredArray
+from lss_dask.data.columns.align import ColumnMap, label_codes, map_columns, select_features
+from lss_dask.data.layout import arrange, describe
+from lss_dask.data.listing import DataFile
+from lss_dask.data.names import Names, fold
+from lss_dask.data.options import flag
+from lss_dask.data.request import Request, Source, Workspace
+from lss_dask.data.schema import Schema
+from lss_dask.errors import InputError
+from lss_dask.files.atomic import check_format
+
+FORMAT, VERSION = "lss-dask-store", 1
+ATTRIBUTE = "lss_dask"
+_TYPES = ("float32", "float64", "int32", "int64")
+
+
+def chunk_key(ndim: int) -> str:
+    return ".".join("0" * ndim)
+
+
+def read_manifest(root: DataFile) -> dict[str, Any] | None:
+    """What a Zarr group's zarr.json says about the converted store that it is, if it is one."""
+    return read_json(root).get("attributes", {}).get(ATTRIBUTE)
+
+
+def is_converted(store: DataFile) -> bool:
+    root = (store.members or {}).get("zarr.json")
+    return root is not None and read_manifest(root) is not None
+
+
+def complete_segments(manifest: Any, origin: str) -> list[dict[str, Any]]:
+    check_format(manifest, FORMAT, VERSION, origin)
+    if not manifest.get("complete"):
+        raise InputError(f"{origin} is incomplete, as its conversion did not finish: convert again")
+    return manifest["segments"]
+
+
+@dataclass(frozen=True)
+class Part:
+    """One stored block, and how to fit it to the schema in use."""
+
+    arrays: Mapping[str, StoredArray]
+    n_rows: int
+    width: int
+    origin: str
+    first_row: int
+    columns: ColumnMap | None = None
+    labels: Sequence[Any] | None = None  # what the stored y's codes stand for
+    classes: Sequence[Any] | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return sum(prod(array.shape) * array.dtype.itemsize for array in self.arrays.values())
+
+    def read(self) -> Block:
+        values = {name: array.read(0, array.shape[0]) for name, array in self.arrays.items()}
+        X = values.get("X")
+        if X is None:
+            parts = (values["data"], values["indices"], values["indptr"])
+            try:
+                X = scipy.sparse.csr_array(parts, shape=(self.n_rows, self.width))
+                X.check_format()  # compiled code trusts the indices
+            except ValueError as error:
+                raise InputError(f"{self.arrays['data'].origin} is damaged: {error}") from error
+        y = self._target(values["y"]) if "y" in values else None
+        X = X if self.columns is None else self.columns(X)
+        return Block(X, y, values.get("weight"), values.get("offset"))
+
+    def _target(self, y: Array) -> Array:
+        if self.classes is None:
+            return y.astype(float, copy=False)
+        if self.labels == self.classes:
+            return y
+        if self.labels is None:
+            return label_codes(y, self.classes, self.origin)
+        used, codes = np.unique(y, return_inverse=True)
+        return label_codes(np.array(self.labels)[used], self.classes, self.origin)[codes]
+
+
+def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspace) -> Source:
+    origin = stores[0].path
+    if request.keep:
+        raise InputError(f"{origin} is a converted store, which has no columns to --keep")
+    segments = [
+        (store, segment, Schema.from_json(segment["schema"]))
+        for store in stores
+        for segment in complete_segments(
+            read_manifest((store.members or {})["zarr.json"]), store.path
+        )
+    ]
+    merged = reduce(partial(_union, origin), (schema for _, _, schema in segments))
+    schema = request.schema or select_features(merged, (), origin, request)
+    if request.schema is not None and request.extend:
+        schema = _union(origin, schema, merged)
+    vectors = _wanted_vectors(merged, origin, request)
+    if "y" in vectors:
+        schema = _with_usable_classes(schema, merged, origin, request)
+    parts: list[Part] = []
+    for store, segment, stored in segments:
+        columns = _columns(stored, schema, store.path, request)
+        for entry in segment["parts"]:
+            first_row = 0
+            if parts and parts[-1].origin == store.path:
+                first_row = parts[-1].first_row + parts[-1].n_rows
+            arrays = _arrays(store, entry, vectors)
+            place = (entry["rows"], stored.n_features, store.path, first_row)
+            parts.append(Part(arrays, *place, columns, stored.classes, schema.classes))
+    source = Source(schema, [])
+    for spans in arrange([p.n_rows for p in parts], [p.nbytes for p in parts], largest=np.inf):
+        group = [parts[span.piece] for span in spans]
+        first, last = group[0], group[-1]
+        ends = (first.origin, first.first_row), (last.origin, last.first_row + last.n_rows)
+        sizes = sum(part.n_rows for part in group), sum(part.nbytes for part in group)
+        source.partitions.append(Partition(partial(_read, group), *sizes, describe(*ends)))
+        source.kept.append(partial(pa.table, {}))
+    request.counts["rows"] = sum(part.n_rows for part in parts)
+    return source
+
+
+def _read(parts: Sequence[Part]) -> Block:
+    return Block.stack([part.read() for part in parts])
+
+
+def _columns(stored: Schema, schema: Schema, origin: str, request: Request) -> ColumnMap | None:
+    """LIBSVM data is as wide as the highest index that it happened to have."""
+    base = stored.inputs[0].first_index
+    if schema.is_array and base is not None and stored.n_features != schema.n_features:
+        places = np.arange(stored.n_features, dtype=np.int32)
+        if stored.n_features > schema.n_features:
+            request.warn(f"features of {origin} past the model's last add nothing")
+        return ColumnMap(np.where(places < schema.n_features, places, -1), schema.n_features)
+    return map_columns(stored, schema, origin, request)
+
+
+def _union(origin: str, a: Schema, b: Schema) -> Schema:
+    """`a`, with the levels and classes that only `b` has."""
+
+    def outline(schema: Schema) -> tuple:
+        roles = (schema.target, schema.weight, schema.offset or schema.exposure, schema.classes)
+        inputs = {(fold(c.name), c.kind, c.first_index) for c in schema.inputs}
+        return [role is None for role in roles], inputs
+
+    if outline(a) != outline(b):
+        raise InputError(f"{origin} and the stores read with it have different columns")
+    others = {fold(column.name): column for column in b.inputs}
+    inputs = []
+    for column in a.inputs:
+        other = others[fold(column.name)]
+        if column.kind == "category":
+            column = column.with_levels(other.known_levels)
+        elif column.first_index is not None:
+            column = replace(column, width=max(column.width, other.width))
+        inputs.append(column)
+    classes = a.classes and sorted({*a.classes, *(b.classes or ())})
+    return replace(a, inputs=tuple(inputs), classes=classes)
+
+
+def _wanted_vectors(stored: Schema, origin: str, request: Request) -> set[str]:
+    """The names of the stored vectors to read: all when training, else those the model has."""
+    arrays = {"target": "y", "weight": "weight", "offset": "offset", "exposure": "offset"}
+    asked = request.roles()
+    if request.need_target:
+        asked.setdefault("target", "")
+    for role in asked:
+        name, given = getattr(stored, role), getattr(request.columns, role)
+        if given is not None and stored.layout:
+            given = Names(stored.layout, origin).choose(given, flag(role))
+        if name is None or (given is not None and fold(given) != fold(name)):
+            was = f"no {flag(role)}" if name is None else f"{flag(role)} {name}"
+            raise InputError(f"{origin} was converted with {was}: convert again to change that")
+    if request.schema is None:
+        wanted = arrays if request.need_target else ("offset", "exposure")
+        asked |= {role: "" for role in wanted if getattr(stored, role) is not None}
+    return {arrays[role] for role in asked}
+
+
+def _with_usable_classes(schema: Schema, stored: Schema, origin: str, request: Request) -> Schema:
+    wants_numbers = schema.classes is None if request.schema else not request.classify
+    if wants_numbers and any(isinstance(label, str) for label in stored.classes or ()):
+        raise InputError(
+            f"the target {stored.target!r} of {origin} holds text, and this loss needs numbers: "
+            "for classes, use --loss logistic"
+        )
+    return replace(schema, classes=None) if wants_numbers else schema
+
+
+def _arrays(store: DataFile, entry: Mapping[str, Any], vectors: set[str]) -> dict[str, StoredArray]:
+    arrays = {}
+    for name, (dtype, *shape) in entry["arrays"].items():
+        if dtype not in _TYPES:
+            raise InputError(f"{store.path} is damaged: it lists an array of {dtype}")
+        key = f"{entry['name']}/{name}/{chunk_key(len(shape))}"
+        file = (store.members or {}).get(key)
+        size = prod(shape) * np.dtype(dtype).itemsize
+        if size and (file is None or file.size != size):
+            fault = "is missing" if file is None else f"has {file.size:,} bytes, not {size:,}"
+            raise InputError(f"{store.path} is damaged: its chunk {key} {fault}; convert again")
+        if name in vectors or name not in ("y", "weight", "offset"):
+            matrix = (shape[0], prod(shape[1:]))
+            arrays[name] = StoredArray(
+                f"{store.path}/{key}",
+                len(shape),
+                matrix,
+                np.dtype(dtype).newbyteorder("<"),
+                (max(matrix[0], 1), matrix[1]),
+                {(0, 0): file} if file else {},
+            )
+    return arrays

@@ -1,0 +1,231 @@
+"""Writing converted stores. The root's zarr.json is written last, and is what makes parts count."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from fsspec.implementations.local import LocalFileSystem
+
+from lss_dask.block import Array, Block, Partition, Runner
+from lss_dask.data.binary.store import ATTRIBUTE, FORMAT, VERSION, chunk_key, complete_segments
+from lss_dask.data.listing import DataFile
+from lss_dask.data.names import Names, fold
+from lss_dask.data.options import Columns, flag
+from lss_dask.data.request import Source
+from lss_dask.data.schema import ROLES, Input, Schema
+from lss_dask.errors import InputError, RunError
+from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
+
+_GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+_TILE_BYTES = 2**19
+
+
+@dataclass(frozen=True)
+class Destination:
+    """Where a conversion goes, and the manifest that was there when it began."""
+
+    location: str
+    storage_options: StorageOptions
+    fs: Any
+    folder: str
+    manifest: Mapping[str, Any] | None
+    segments: Sequence[Mapping[str, Any]]  # those that stay
+
+    @property
+    def schema(self) -> Schema | None:
+        """What appended data has to match."""
+        return Schema.from_json(self.segments[-1]["schema"]) if self.segments else None
+
+    def refuse_repeats(self, files: Sequence[DataFile]) -> None:
+        stored = {(s["path"], s["size"], s["stamp"]) for g in self.segments for s in g["sources"]}
+        for file in files:
+            if (file.path, file.size, file.stamp) in stored:
+                raise InputError(f"{file.path} is already in {self.location}")
+            if file.key == self.folder:
+                raise InputError(f"{self.location} is among the data to convert: write elsewhere")
+
+    def refuse_changes(self, columns: Columns, no_target: bool) -> None:
+        """An append takes its columns from the store. Flags may repeat them, and no more."""
+        schema = self.schema
+        assert schema is not None
+        inputs = {fold(column.name): column for column in schema.named().inputs}
+        layout = Names(schema.layout or list(schema.input_names), self.location)
+
+        def chosen(field: str) -> list[Input | None]:
+            names = layout.choose_all(getattr(columns, field), flag(field))
+            return [inputs.get(fold(name)) for name in names if name != schema.target]
+
+        levelled = [column for column in inputs.values() if column.kind == "category"]
+        agrees = {
+            "--no-target": not no_target or schema.target is None,
+            "--features": not columns.features or chosen("features") == list(inputs.values()),
+            "--drop": not any(fold(name) in inputs for name in columns.drop),
+            "--categorical": all(c and c.kind == "category" for c in chosen("categorical")),
+            "--hash": all(
+                c and (c.kind, c.width) == ("hashed", columns.hash_buckets)
+                for c in chosen("hashed")
+            ),
+            "--drop-first": not columns.drop_first or all(c.baseline is not None for c in levelled),
+        }
+        for role in ROLES:
+            agrees[flag(role)] = getattr(columns, role) is None or bool(getattr(schema, role))
+        for name in (name for name, same in agrees.items() if not same):
+            raise InputError(f"{name} differs from how {self.location} was converted")
+
+
+def open_destination(
+    location: Location,
+    storage_options: StorageOptions = None,
+    *,
+    append: bool = False,
+    overwrite: bool = False,
+) -> Destination:
+    """Check, before any work, that a store may be written there."""
+    name = os.fspath(location).rstrip("/")
+    options = storage_options if "://" in name else None
+    fs, folder = locate(name, options)
+    manifest = _current_manifest(fs, folder)
+    segments: Sequence[Mapping[str, Any]] = ()
+    if manifest is None:
+        found = fs.ls(folder, detail=False) if fs.exists(folder) else []
+        if fs.isfile(folder) or any(not path.endswith(".partial") for path in found):
+            raise InputError(f"{name} exists and is not a converted store, so it is left alone")
+    elif check_format(manifest, FORMAT, VERSION, name) and manifest.get("complete"):
+        if not (append or overwrite):
+            raise InputError(f"{name} exists: give --append or --overwrite")
+        segments = complete_segments(manifest, name) if append else ()
+    return Destination(name, options, fs, folder, manifest, segments)
+
+
+def write_store(
+    source: Source, files: Sequence[DataFile], destination: Destination, runner: Runner
+) -> dict[str, int]:
+    """Add the source to the store as one segment. Returns the store's and the segment's sizes."""
+    fs, segment = destination.fs, f"segment-{uuid.uuid4().hex[:12]}"
+    manifest = destination.manifest
+    if manifest is None:
+        manifest = _write_manifest(destination, [], complete=False)
+    folder = f"{destination.folder}/{segment}"
+    try:
+        _put(fs, f"{folder}/zarr.json", json.dumps(_GROUP).encode())
+        tasks = [
+            partial(_write_part, partition, fs, destination.folder, f"{segment}/{i}")
+            for i, partition in enumerate(source.partitions)
+        ]
+        parts = [part for part in runner.stream(tasks) if part["rows"]]
+        if not parts:
+            raise InputError(f"{files[0].path} has no rows")
+        if _current_manifest(fs, destination.folder) != manifest:
+            raise RunError(f"another conversion changed {destination.location}; run this one again")
+    except BaseException:
+        _remove(fs, folder)
+        raise
+    added = {
+        "name": segment,
+        "schema": source.schema.to_json(),
+        "sources": [{"path": f.path, "size": f.size, "stamp": f.stamp} for f in files],
+        "parts": parts,
+    }
+    segments = [*destination.segments, added]
+    _write_manifest(destination, segments, complete=True)
+    if not destination.segments:  # what was replaced, or left by an interrupted conversion
+        for path in fs.ls(destination.folder, detail=False):
+            name = path.rstrip("/").rpartition("/")[2]
+            if name.startswith("segment-") and name != segment:
+                _remove(fs, path)
+    return {
+        "n_rows": sum(part["rows"] for g in segments for part in g["parts"]),
+        "rows_added": sum(part["rows"] for part in parts),
+        "n_features": source.schema.n_features,
+        "segments": len(segments),
+    }
+
+
+def _current_manifest(fs: Any, folder: str) -> Any:
+    fs.invalidate_cache()
+    try:
+        return json.loads(fs.cat_file(f"{folder}/zarr.json"))["attributes"][ATTRIBUTE]
+    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        return None
+
+
+def _write_manifest(destination: Destination, segments: Sequence[Any], complete: bool) -> dict:
+    manifest = {"format": FORMAT, "version": VERSION, "complete": complete, "segments": segments}
+    with atomic_write(f"{destination.location}/zarr.json", destination.storage_options) as file:
+        file.write(json.dumps({**_GROUP, "attributes": {ATTRIBUTE: manifest}}).encode())
+    return manifest
+
+
+def _remove(fs: Any, path: str) -> None:
+    fs.invalidate_cache()
+    with contextlib.suppress(OSError):
+        fs.rm(path, recursive=True)
+
+
+def _write_part(partition: Partition, fs: Any, root: str, name: str) -> dict:
+    if not fs.exists(f"{root}/{name.partition('/')[0]}/zarr.json"):
+        raise RunError(f"a worker cannot see {root}: give --out a place that all workers share")
+    block = partition.read()
+    if not len(block):
+        return {"rows": 0}
+    arrays = _arrays(block)
+    _put(fs, f"{root}/{name}/zarr.json", json.dumps(_GROUP).encode())
+    for label, values in arrays.items():
+        _put(fs, f"{root}/{name}/{label}/zarr.json", json.dumps(_array_metadata(values)).encode())
+        if values.size:
+            _put(fs, f"{root}/{name}/{label}/{chunk_key(values.ndim)}", values)
+    shapes = {label: [values.dtype.name, *values.shape] for label, values in arrays.items()}
+    return {"name": name, "rows": len(block), "arrays": shapes}
+
+
+def _arrays(block: Block) -> dict[str, Array]:
+    X = block.X
+    arrays = (
+        {"data": X.data, "indices": X.indices, "indptr": X.indptr} if block.is_sparse else {"X": X}
+    )
+    vectors = zip(("y", "weight", "offset"), block.vectors, strict=True)
+    return arrays | {name: vector for name, vector in vectors if vector is not None}
+
+
+def _array_metadata(values: Array) -> dict[str, Any]:
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": values.shape,
+        "data_type": values.dtype.name,
+        "chunk_grid": {
+            "name": "regular",
+            "configuration": {"chunk_shape": [max(size, 1) for size in values.shape]},
+        },
+        "chunk_key_encoding": {"name": "v2", "configuration": {"separator": "."}},
+        "fill_value": 0,
+        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+    }
+
+
+def _put(fs: Any, path: str, content: bytes | Array) -> None:
+    """Write bytes, or an array in C order. A task that runs twice writes the same again."""
+    local = isinstance(fs, LocalFileSystem)
+    if local:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+    partial_path = f"{path}.{uuid.uuid4().hex}.partial"
+    with open(partial_path, "wb") if local else fs.open(path, "wb") as file:
+        if isinstance(content, bytes):
+            file.write(content)
+        else:
+            # In tiles, so that turning columns into rows happens within the cache.
+            step = max(1, _TILE_BYTES * len(content) // content.nbytes)
+            little = content.dtype.newbyteorder("<")
+            for start in range(0, len(content), step):
+                tile = np.ascontiguousarray(content[start : start + step], little)
+                file.write(tile.reshape(-1).view(np.uint8).data)
+    if local:
+        os.replace(partial_path, path)

@@ -1,0 +1,229 @@
+"""Deciding which columns of a table to read, as what, and in which role."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pyarrow as pa
+
+from lss_dask.data.columns.cells import Spelling, conform, label_texts
+from lss_dask.data.limits import MAX_COLUMNS
+from lss_dask.data.names import Names
+from lss_dask.data.options import flag
+from lss_dask.data.request import Request, listed
+from lss_dask.data.schema import Schema
+from lss_dask.errors import InputError
+
+KEPT = "\x1f"  # prefix of a column that is carried along untouched
+_UNUSABLE = {
+    "date": "it holds dates or times (see --categorical and --hash)",
+    "other": "its type is not supported",
+}
+
+
+@dataclass(frozen=True)
+class Header:
+    """A table's columns with their kinds, in order. `unused` gives reasons to skip some."""
+
+    origin: str
+    kinds: Mapping[str, str]
+    positional: bool = False
+    unused: Mapping[str, str] = field(default_factory=dict)
+    is_text: bool = False
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The columns to read, under the schema's names. `sources` gives their names in the table."""
+
+    kinds: Mapping[str, str]
+    sources: Mapping[str, str]
+    features: tuple[str, ...]
+    roles: Mapping[str, str] = field(default_factory=dict)
+    spelling: Spelling = field(default_factory=Spelling)
+    declared: frozenset[str] = frozenset()  # categorical, whatever they look like
+    hashed: frozenset[str] = frozenset()
+    known: Mapping[str, Any] = field(default_factory=dict)  # the levels that a model has
+
+    def for_table(self, names: Sequence[str], origin: str) -> Plan:
+        """The plan for another file, whose names may differ in order, case or spacing."""
+        table = Names(names, origin)
+        asker = "the data set's first file has and so every file"
+        return replace(self, sources={k: table.require(v, asker) for k, v in self.sources.items()})
+
+    def only(self, names: Sequence[str]) -> Plan:
+        wanted = set(names)
+        return replace(
+            self,
+            kinds={name: kind for name, kind in self.kinds.items() if name in wanted},
+            sources={name: source for name, source in self.sources.items() if name in wanted},
+            features=tuple(name for name in self.features if name in wanted),
+            roles={role: name for role, name in self.roles.items() if name in wanted},
+        )
+
+    def conform(self, columns: Mapping[str, Any]) -> pa.Table:
+        """The planned columns of a raw table, renamed and in their standard forms."""
+        sources = self.sources.items()
+        return pa.table({name: self.conform_one(name, columns[source]) for name, source in sources})
+
+    def conform_one(self, name: str, column: Any) -> Any:
+        if name not in self.kinds:
+            return column
+        return conform(column, self.kinds[name], name, self.spelling)
+
+
+def make_plan(header: Header, request: Request) -> Plan:
+    if len(header.kinds) > MAX_COLUMNS:
+        raise InputError(
+            f"{header.origin} has {len(header.kinds):,} columns; the limit for a table is "
+            f"{MAX_COLUMNS:,} (Zarr and LIBSVM hold more)"
+        )
+    names = Names(list(header.kinds), header.origin)
+    if request.need_target and "target" not in request.roles():
+        raise InputError(
+            f"name the target with --target; the columns are {listed(names.names, 30)}"
+        )
+    if request.schema is None:
+        plan = _plan_afresh(header, names, request)
+    else:
+        plan = _plan_for_schema(header, names, request, request.schema)
+    kept = {KEPT + name: name for name in names.choose_all(request.keep, "--keep")}
+    return replace(
+        plan, sources={**plan.sources, **kept}, spelling=spelling(request, header.is_text)
+    )
+
+
+def spelling(request: Request, is_text: bool) -> Spelling:
+    options, schema = request.options, request.schema
+    return Spelling(
+        na_values=tuple(dict.fromkeys((schema.na_values if schema else ()) + options.na_values)),
+        default_na_text=options.default_na and (schema.default_na if schema else is_text),
+        default_na_numbers=options.default_na,
+    )
+
+
+def choose_features(names: Names, roles: Mapping[str, str], request: Request) -> list[str]:
+    """The columns that --features and --drop leave, without those that have another role."""
+    chosen = names.choose_all(request.columns.features, "--features")
+    dropped = set(names.choose_all(request.columns.drop, "--drop"))
+    if roles.get("target") in chosen:
+        raise InputError(f"the target {roles['target']!r} cannot be one of --features")
+    for role, name in roles.items():
+        if role != "target" and name == roles.get("target"):
+            raise InputError(f"{name!r} cannot be both --target and {flag(role)}")
+    others = [name for name in names.names if name not in roles.values()]
+    return [name for name in chosen or others if name not in dropped]
+
+
+def leave_out(name: str, reason: str, request: Request) -> None:
+    """Tell of a column that cannot be a feature; that is an error if it was asked for."""
+    if request.columns.features:
+        raise InputError(f"column {name!r} cannot be a feature: {reason}")
+    request.counts.setdefault("left_out", {})[name] = reason
+    request.warn(f"column {name!r} is left out: {reason}")
+
+
+def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
+    columns = request.columns
+    roles = {role: names.choose(word, flag(role)) for role, word in request.roles().items()}
+    declared = frozenset(names.choose_all(columns.categorical, "--categorical"))
+    hashed = frozenset(names.choose_all(columns.hashed, "--hash"))
+    candidates = choose_features(names, roles, request)
+    if not request.need_target and columns.target is not None:
+        target = names.choose(columns.target, "--target")
+        candidates = [name for name in candidates if name != target]
+    for name in sorted((declared - {roles.get("target")} | hashed).difference(candidates)):
+        raise InputError(f"{name!r} is in --categorical or --hash, but is not a feature")
+    for name in sorted(declared & hashed):
+        raise InputError(f"{name!r} cannot be in both --categorical and --hash")
+    kinds = {}
+    for name in candidates:
+        kind = "text" if name in declared or name in hashed else header.kinds[name]
+        unused = None if columns.features or name in declared | hashed else header.unused.get(name)
+        if unused or kind in _UNUSABLE:
+            leave_out(name, unused or _UNUSABLE[kind], request)
+        else:
+            kinds[name] = kind
+    features = tuple(kinds)
+    kinds |= dict.fromkeys(roles.values(), "number")
+    if "target" in roles:
+        target = roles["target"]
+        kinds[target] = _target_kind(
+            target, "text" if target in declared else None, header, request
+        )
+    return Plan(
+        kinds, {name: name for name in kinds}, features, roles, Spelling(), declared, hashed
+    )
+
+
+def _target_kind(name: str, declared: str | None, header: Header, request: Request) -> str:
+    kind = declared or header.kinds[name]
+    if kind in ("vector", "date", "other"):
+        raise InputError(f"the target {name!r} must hold numbers or labels, one for each row")
+    if kind == "text" and not request.classify:
+        raise InputError(
+            f"the target {name!r} of {header.origin} holds text, and this loss needs numbers: "
+            "for classes, use --loss logistic"
+        )
+    return "number" if kind == "unknown" and not request.classify else kind
+
+
+def _plan_for_schema(header: Header, names: Names, request: Request, schema: Schema) -> Plan:
+    roles, sources = {}, {}
+    by_position = _match_by_position(header, names, request, schema)
+    for role, word in request.roles().items():
+        if getattr(request.columns, role) is not None:
+            name = getattr(schema, role) or f"({role})"
+            sources[name] = names.choose(word, flag(role))
+        else:
+            name = word
+            sources[name] = by_position.get(name) or names.require(name, f"the model's {role}")
+        roles[role] = name
+    kinds = dict.fromkeys(roles.values(), "number")
+    inputs = schema.named().inputs
+    for column in inputs:
+        kinds[column.name] = "text" if column.is_text else column.kind
+        sources[column.name] = by_position.get(column.name) or names.require(
+            column.name, "the model"
+        )
+    known = {column.name: column.known_levels for column in inputs if column.kind == "category"}
+    if target := roles.get("target"):
+        if schema.classes is not None and not has_boolean_classes(schema):
+            kinds[target], known[target] = "text", label_texts(schema.classes)
+        elif schema.classes is not None or header.kinds[sources[target]] == "boolean":
+            kinds[target] = "boolean"
+    features = tuple(column.name for column in inputs)
+    hashed = frozenset(column.name for column in inputs if column.kind == "hashed")
+    declared = frozenset(known) if request.extend else frozenset()
+    return Plan(kinds, sources, features, roles, Spelling(), declared, hashed, known)
+
+
+def has_boolean_classes(schema: Schema) -> bool:
+    return [repr(label) for label in schema.classes or ()] == ["False", "True"]
+
+
+def _match_by_position(
+    header: Header, names: Names, request: Request, schema: Schema
+) -> dict[str, str]:
+    """Model names to table names, where one side has no names to match by."""
+    nameless = schema.positional or schema.is_array
+    if not header.positional and (not nameless or all(map(names.find, schema.input_names))):
+        return {}
+    extra = set(names.choose_all(request.keep, "--keep"))
+    for role, word in request.roles().items():
+        if getattr(request.columns, role) is not None:
+            extra.add(names.choose(word, flag(role)))
+        elif not schema.layout and (found := names.find(word)):
+            extra.add(found)
+    layout = list(schema.layout or schema.input_names)
+    for wanted in (layout, [name for name in layout if name != schema.target]):
+        for offered in (list(names.names), [name for name in names.names if name not in extra]):
+            if len(wanted) == len(offered):
+                request.note("columns are matched to the model's by position")
+                return dict(zip(wanted, offered, strict=True))
+    raise InputError(
+        f"{header.origin} has {len(names.names)} columns and the model's data had {len(layout)}; "
+        "one of them has no column names, so they must agree in number and order"
+    )

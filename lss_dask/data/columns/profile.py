@@ -1,0 +1,212 @@
+"""What a scan learns about a table: small summaries that merge."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lss_dask.block import Array
+from lss_dask.data.columns.cells import CellError, kind_of, loosely, to_floats
+from lss_dask.data.columns.plan import Plan
+from lss_dask.data.limits import MAX_CLASSES, MAX_GUESSED_LEVELS, MAX_LEVELS
+from lss_dask.data.request import listed
+from lss_dask.data.schema import MISSING_LEVEL
+from lss_dask.errors import InputError
+
+
+@dataclass(frozen=True)
+class ColumnProfile:
+    """`total` and `count` cover the values present, for each element if they are vectors.
+
+    `levels` is None for text of more than `limit` levels. `first_missing` is a row number.
+    """
+
+    kind: str = "unknown"
+    missing: int = 0
+    first_missing: int | None = None
+    total: Any = 0.0
+    count: Any = 0
+    levels: Any = None
+    limit: int = 0
+    unseen: int = 0
+    single: bool = True  # float32 holds every value
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`n_read` rows were read; `n_dropped` of them had no target and are in no column's summary."""
+
+    n_read: int = 0
+    n_dropped: int = 0
+    first_dropped: int | None = None
+    columns: Mapping[str, ColumnProfile] = field(default_factory=dict)
+
+    @property
+    def n_rows(self) -> int:
+        return self.n_read - self.n_dropped
+
+
+def profile_table(table: pa.Table, plan: Plan) -> tuple[pa.Table, Profile]:
+    """Check a conformed table. Returns its rows that have a target, and their profile."""
+    kept, rows = drop_unlabelled(table, plan)
+    try:
+        columns = {name: _profile_column(only_chunk(kept[name]), name, plan) for name in plan.kinds}
+    except CellError as error:
+        raise error if rows is None else error.after(rows[error.row] - error.row) from None
+    if rows is None:
+        return kept, Profile(table.num_rows, columns=columns)
+    for name, column in columns.items():
+        if column.first_missing is not None:
+            columns[name] = replace(column, first_missing=int(rows[column.first_missing]))
+    first_dropped = int(np.count_nonzero(rows == np.arange(len(rows))))
+    return kept, Profile(table.num_rows, table.num_rows - len(rows), first_dropped, columns)
+
+
+def drop_unlabelled(table: pa.Table, plan: Plan) -> tuple[pa.Table, Array | None]:
+    """The rows that have a target, with their numbers if any row went."""
+    if "target" not in plan.roles:
+        return table, None
+    missing = _missing(only_chunk(table[plan.roles["target"]]))
+    return (table.filter(~missing), np.flatnonzero(~missing)) if missing.any() else (table, None)
+
+
+def only_chunk(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def merge_profiles(a: Profile, b: Profile) -> Profile:
+    """The profile of a's rows followed by b's. Associative."""
+    columns = dict(a.columns)
+    for name, later in b.columns.items():
+        columns[name] = _merge_column(name, columns.get(name, ColumnProfile()), later, a.n_read)
+    first_dropped = _first(a.first_dropped, b.first_dropped, a.n_read)
+    return Profile(a.n_read + b.n_read, a.n_dropped + b.n_dropped, first_dropped, columns)
+
+
+def _first(a: int | None, b: int | None, shift: int) -> int | None:
+    return a if a is not None or b is None else b + shift
+
+
+def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> ColumnProfile:
+    gaps = a.missing + b.missing, _first(a.first_missing, b.first_missing, shift)
+    if "unknown" in (a.kind, b.kind):
+        return replace(b if a.kind == "unknown" else a, missing=gaps[0], first_missing=gaps[1])
+    if a.kind != b.kind or np.shape(a.total) != np.shape(b.total):
+        found = [
+            f"{c.kind}s of length {len(c.total)}" if np.ndim(c.total) else c.kind for c in (a, b)
+        ]
+        raise InputError(
+            f"column {name!r} changes from {found[0]} to {found[1]} part of the way through the "
+            "data: correct it, or name it in --categorical or --drop"
+        )
+    levels = None
+    if a.levels is not None and b.levels is not None:
+        levels = pc.unique(pa.concat_arrays([a.levels, b.levels]))
+    return ColumnProfile(
+        a.kind,
+        *gaps,
+        total=a.total + b.total,
+        count=a.count + b.count,
+        levels=_within_limit(name, levels, a.limit),
+        limit=a.limit,
+        unseen=a.unseen + b.unseen,
+        single=a.single and b.single,
+    )
+
+
+def _within_limit(name: str, levels: Any, limit: int) -> Any:
+    if levels is None or len(levels) <= limit:
+        return levels
+    if limit == MAX_LEVELS:
+        raise InputError(f"column {name!r} has more than {limit:,} levels, the limit: use --hash")
+    if limit == MAX_CLASSES:
+        raise InputError(f"the target {name!r} has more than {limit:,} classes, the limit")
+    return None
+
+
+def _missing(column: pa.Array) -> Array:
+    if isinstance(column, pa.DictionaryArray):
+        empty = pc.equal(column.dictionary, MISSING_LEVEL).to_numpy(zero_copy_only=False)
+        return empty[column.indices.to_numpy()]
+    return np.isnan(to_floats(column))
+
+
+def _profile_column(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:
+    if isinstance(column, pa.DictionaryArray):
+        return _profile_text(column, name, plan)
+    values = to_floats(column)
+    with np.errstate(all="ignore"):
+        total = values.sum(axis=0, dtype=np.float64)
+    single = values.dtype == np.float32
+    profile = ColumnProfile(kind_of(column.type), total=total, count=len(values), single=single)
+    if not np.isfinite(total).all():
+        _refuse(np.isinf(values), name, "the value is infinite")
+        gaps = np.isnan(values)
+        profile = replace(
+            profile,
+            missing=int(gaps.sum()),
+            first_missing=_first_row(gaps),
+            total=np.nansum(values, axis=0, dtype=np.float64),
+            count=len(values) - gaps.sum(axis=0),
+        )
+    for role in ("weight", "offset", "exposure"):
+        if plan.roles.get(role) == name:
+            check_role(values, role, name)
+    return profile
+
+
+def check_role(values: Array, role: str, name: str) -> None:
+    """Weights, offsets and exposures are never filled in."""
+    _refuse(np.isnan(values), name, f"the {role} is missing")
+    if role == "weight":
+        _refuse(values < 0, name, "the weight is negative")
+    elif role == "exposure":
+        _refuse(values <= 0, name, "the exposure must be positive")
+
+
+def _first_row(flags: Array) -> int | None:
+    return int(np.unravel_index(flags.argmax(), flags.shape)[0]) if flags.any() else None
+
+
+def _refuse(flags: Array, name: str, problem: str) -> None:
+    if (row := _first_row(flags)) is not None:
+        raise CellError(row, name, problem)
+
+
+def _profile_text(column: pa.DictionaryArray, name: str, plan: Plan) -> ColumnProfile:
+    words, codes = column.dictionary, column.indices.to_numpy()
+    counts = np.bincount(codes, minlength=len(words))
+    empty = pc.equal(words, MISSING_LEVEL).to_numpy(zero_copy_only=False)
+    missing = int(counts[empty].sum())
+    is_target = name == plan.roles.get("target")
+    unseen = 0
+    if name in plan.known:
+        new = ~(pc.is_in(words, plan.known[name]).to_numpy(zero_copy_only=False) | empty)
+        unseen = int(counts[new].sum())
+        if unseen and is_target and name not in plan.declared:
+            row = int(new[codes].argmax())
+            raise CellError(row, name, unknown_label(column[row].as_py(), plan.known[name]))
+    levels = None
+    limit = (
+        MAX_CLASSES if is_target else MAX_LEVELS if name in plan.declared else MAX_GUESSED_LEVELS
+    )
+    if name not in plan.hashed and (name not in plan.known or name in plan.declared):
+        levels = _within_limit(name, pc.unique(words.filter((counts > 0) & ~empty)), limit)
+    first_missing = _first_row(empty[codes]) if missing else None
+    count = len(codes) - missing
+    return ColumnProfile("text", missing, first_missing, 0.0, count, levels, limit, unseen, False)
+
+
+def unknown_label(label: str, known: pa.Array) -> str:
+    classes = known.to_pylist()
+    close = [name for name in classes if loosely(name) == loosely(label)]
+    hint = (
+        f"; it differs from {close[0]!r} only in spelling, so respell the labels" if close else ""
+    )
+    listing = listed(map(repr, classes))
+    return f"the label {label!r} is not one of the model's classes ({listing}){hint}"

@@ -1,0 +1,131 @@
+"""The last steps of opening any table: schema, checks, notes and partitions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import pyarrow as pa
+
+from lss_dask.block import Block, Partition
+from lss_dask.data.columns.cells import CellError, Spelling, guess_kind
+from lss_dask.data.columns.encode import Encoder, Table
+from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
+from lss_dask.data.columns.plan import KEPT, Header, Plan
+from lss_dask.data.columns.profile import Profile
+from lss_dask.data.layout import Span, arrange, describe
+from lss_dask.data.listing import DataFile
+from lss_dask.data.request import Request, Source, listed
+from lss_dask.errors import InputError
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Rows of one file. `read(start, stop, names)` gives some of them, conformed.
+
+    Of the `n_stored` rows that `read` counts, `n_rows` have a target and are returned. They stand
+    for `n_read` rows of the file, from `first_row` on.
+    """
+
+    read: Callable[[int, int, Sequence[str]], pa.Table]
+    origin: str
+    first_row: int
+    n_read: int
+    n_stored: int
+    n_rows: int
+    nbytes: int = 0
+    read_for_encoder: Callable[[int, int, Sequence[str]], Table] | None = None  # if it is faster
+
+
+def table_source(
+    header: Header,
+    plan: Plan,
+    profile: Profile,
+    pieces: Sequence[Piece],
+    request: Request,
+    largest: float = 1.5,
+) -> Source:
+    schema = settle_schema(header, plan, profile, request)
+    policy = request.columns.missing or schema.missing
+    check_profile(schema, plan, profile, policy, partial(_place, pieces))
+    report_profile(schema, plan, profile, request)
+    encoder = Encoder.for_profile(schema, plan, profile)
+    row_bytes = encoder.row_bytes
+    names = [*encoder.schema.input_names, *plan.roles.values()]
+    kept = [name for name in plan.sources if name.startswith(KEPT)]
+    source = Source(schema, [])
+    rows = [piece.n_stored for piece in pieces]
+    for spans in arrange(rows, [count * row_bytes for count in rows], largest):
+        parts = [(pieces[span.piece], span) for span in spans]
+        reads = [partial(piece.read, span.start, span.stop) for piece, span in parts]
+        nbytes = row_bytes * sum(map(len, spans))
+        fast = [partial(p.read_for_encoder or p.read, span.start, span.stop) for p, span in parts]
+        read = partial(_read_block, fast, names, encoder)
+        origin = describe_parts(parts) if parts else header.origin
+        source.partitions.append(Partition(read, _exact_rows(parts), nbytes, origin))
+        source.kept.append(partial(_read_kept, reads, kept))
+    request.counts["rows"] = sum(piece.n_rows for piece in pieces)
+    return source
+
+
+def hive_kinds(files: Sequence[DataFile], request: Request) -> dict[str, str]:
+    """The kinds of the columns that KEY=VALUE folders give."""
+    keys = [file.hive_keys for file in files]
+    ignored = request.own_keys if request.schema is None else frozenset()
+    names = [
+        name for name in dict.fromkeys(n for found in keys for n in found) if name not in ignored
+    ]
+    for file, found in zip(files, keys, strict=True):
+        if lacking := [name for name in names if name not in found]:
+            raise InputError(f"{file.path} is in no {lacking[0]}=... folder, as other files are")
+    return {name: guess_kind([found[name] for found in keys], Spelling()) for name in names}
+
+
+def warn_of_extra_columns(
+    names: Sequence[str], first: Header, origin: str, request: Request
+) -> None:
+    """A column that only later files have would otherwise go unused without a word."""
+    if request.schema is None and not request.columns.features and len(names) > len(first.kinds):
+        extra = listed(name for name in names if name not in first.kinds)
+        if not any(f"are left out: {extra} (" in note for note in request.notes):
+            request.warn(f"columns that the first file lacks are left out: {extra} ({origin})")
+
+
+def _place(pieces: Sequence[Piece], error: CellError) -> InputError:
+    before = 0
+    for piece in pieces:
+        if error.row < before + piece.n_read:
+            return error.after(piece.first_row - before).at(piece.origin)
+        before += piece.n_read
+    return error
+
+
+def _exact_rows(parts: Sequence[tuple[Piece, Span]]) -> int | None:
+    total = 0
+    for piece, span in parts:
+        if piece.n_rows < piece.n_stored and len(span) < piece.n_stored:
+            return None
+        total += min(len(span), piece.n_rows)
+    return total
+
+
+def describe_parts(parts: Sequence[tuple[Piece, Span]]) -> str:
+    (first, head), (last, tail) = parts[0], parts[-1]
+    stop = last.n_read if tail.stop == last.n_stored else tail.stop
+    return describe(
+        (first.origin, first.first_row + head.start), (last.origin, last.first_row + stop)
+    )
+
+
+def _read_block(reads: Sequence[Callable], names: Sequence[str], encoder: Encoder) -> Block:
+    return encoder.block([read(names) for read in reads])
+
+
+def _read_kept(reads: Sequence[Callable], names: Sequence[str]) -> pa.Table:
+    if not names:
+        return pa.table({})
+    tables = [read(names).select(names) for read in reads]
+    tables = tables or [pa.table({name: pa.array([], pa.string()) for name in names})]
+    joined = pa.concat_tables(tables, promote_options="permissive")
+    return joined.rename_columns([name.removeprefix(KEPT) for name in names])

@@ -1,0 +1,105 @@
+"""Opening CSV and TSV files."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+
+from lss_dask.data.columns.plan import Header, make_plan
+from lss_dask.data.columns.profile import merge_profiles
+from lss_dask.data.columns.tables import hive_kinds, table_source, warn_of_extra_columns
+from lss_dask.data.listing import DataFile
+from lss_dask.data.names import fold
+from lss_dask.data.options import ReadOptions
+from lss_dask.data.request import Request, Source, Workspace, counted
+from lss_dask.data.text.csv_rows import EMPTY_ROWS, REPAIRED, TOTAL_ROWS, CsvParser
+from lss_dask.data.text.dialect import Dialect, sniff
+from lss_dask.data.text.parsing import TextFile, parse_files
+from lss_dask.data.text.text import read_head
+from lss_dask.errors import InputError
+
+
+def open_csv(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Source:
+    dialects = _sniff_files(files, request, workspace)
+    folders = hive_kinds(list(dialects), request)
+    first = next(iter(dialects))
+    header = csv_header(list(dialects.values()), first.path, folders)
+    examples: dict[str, str] = {}
+    for file, dialect in dialects.items():
+        examples.setdefault(dialect.describe(), file.path)
+    for guesses, path in examples.items():
+        request.note(f"{path} is read as {guesses}")
+    plan = make_plan(header, request)
+    texts = []
+    for file, dialect in dialects.items():
+        constants = {k: v for k, v in file.hive_keys.items() if k in folders}
+        constants = {k: v for k, v in constants.items() if k not in dialect.kinds}
+        names = [*dialect.kinds, *constants]
+        warn_of_extra_columns(names, header, file.path, request)
+        parser = CsvParser(dialect, plan.for_table(names, file.path), constants)
+        texts.append(TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser))
+    pieces, profile, events = parse_files(texts, merge_profiles, workspace)
+    report_events(events, request)
+    return replace(table_source(header, plan, profile, pieces, request), scans=1)
+
+
+def csv_header(dialects: Sequence[Dialect], origin: str, folders: Mapping[str, str]) -> Header:
+    """The first file's columns. Where its first rows leave a kind open, other files settle it."""
+    first = dialects[0]
+    seen: dict[str, str] = {}
+    for dialect in dialects:
+        for name, kind in dialect.kinds.items():
+            if kind != "unknown":
+                seen.setdefault(fold(name), kind)
+    kinds = {n: seen.get(fold(n), k) if k == "unknown" else k for n, k in first.kinds.items()}
+    kinds |= {name: kind for name, kind in folders.items() if name not in kinds}
+    unused = {
+        name: "it is empty" if kinds[name] == "unknown" else "it has no name, like row numbers"
+        for name in first.unnamed
+    }
+    return Header(origin, kinds, first.positional, unused, is_text=True)
+
+
+def asked_names(request: Request) -> list[str]:
+    """The column names that the user or the model expects."""
+    if request.schema is not None and not (request.schema.is_array or request.schema.positional):
+        return list(request.schema.input_names)
+    named = [*request.roles().values(), *request.columns.features, *request.columns.drop]
+    return [name for name in named if name not in ("first", "last")]
+
+
+def report_events(events: Counter[str], request: Request) -> None:
+    if events[EMPTY_ROWS]:
+        request.counts[EMPTY_ROWS] = events[EMPTY_ROWS]
+        request.note(f"skipped {counted(events[EMPTY_ROWS], 'empty row')}")
+    if events[TOTAL_ROWS]:
+        request.counts[TOTAL_ROWS] = events[TOTAL_ROWS]
+        request.warn("the last row is skipped as a row of totals (--skip-footer 0 keeps it)")
+    if events[REPAIRED]:
+        request.warn("bytes that are not UTF-8 are read as the code page cp1252 (see --encoding)")
+
+
+def _sniff_files(
+    files: Sequence[DataFile], request: Request, workspace: Workspace
+) -> dict[DataFile, Dialect]:
+    """The dialects of the files that are not empty."""
+    guess = partial(_sniff_file, options=request.options, asked=asked_names(request))
+    dialects: list[Dialect] = []
+    while len(dialects) < len(files) and not (dialects and dialects[-1].kinds):
+        dialects.append(guess(files[len(dialects)]))
+    if not dialects[-1].kinds:
+        raise InputError(f"{files[0].path} is empty")
+    if rest := [partial(guess, file, like=dialects[-1]) for file in files[len(dialects) :]]:
+        dialects += workspace.runner.stream(rest)
+    found = dict(zip(files, dialects, strict=True))
+    if empty := [file.path for file, dialect in found.items() if not dialect.kinds]:
+        request.warn(f"skipped {counted(len(empty), 'empty file')}, such as {empty[0]}")
+    return {file: dialect for file, dialect in found.items() if dialect.kinds}
+
+
+def _sniff_file(
+    file: DataFile, options: ReadOptions, asked: Sequence[str], like: Dialect | None = None
+) -> Dialect:
+    return sniff(read_head(file, options.encoding), options, file.path, asked, like)

@@ -1,0 +1,225 @@
+"""Parsing one chunk of delimited text into a checked table."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from lss_dask.data.columns.cells import CellError
+from lss_dask.data.columns.plan import KEPT, Plan
+from lss_dask.data.columns.profile import profile_table
+from lss_dask.data.text.dialect import Dialect, records
+from lss_dask.data.text.headings import Record
+from lss_dask.data.text.parsing import ParsedChunk
+from lss_dask.data.text.text import Chunk, count_lines
+
+EMPTY_ROWS, TOTAL_ROWS, REPAIRED = "empty_rows", "total_rows", "cp1252_chunks"
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\s*:?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class CsvParser:
+    """`constants` are columns that come from the file's path."""
+
+    dialect: Dialect
+    plan: Plan
+    constants: Mapping[str, str] = field(default_factory=dict)
+
+    def __call__(self, chunk: Chunk) -> ParsedChunk:
+        events = Counter({REPAIRED: int(chunk.repaired)})
+        skipped = self.dialect.skip_lines if chunk.first else 0
+        data = chunk.data[_line_start(chunk.data, skipped) :]
+        if chunk.last:
+            data = self._without_footer(data, events)
+            if (opened := self.dialect.quoting.left_open(data, len(data))) is not None:
+                row = sum(1 for _ in self._records(data[: opened + 1] + b"x", 0)) - 1
+                line = skipped + count_lines(data[:opened])
+                raise CellError(row, None, "a quote mark is never closed (see --quote)", line)
+        try:
+            raw = self._read(self._unpadded(data), events)
+            table, profile = profile_table(self._conform(raw), self.plan)
+        except CellError as error:
+            record = next(islice(self._records(data, skipped), error.row, None), None)
+            raise CellError(
+                error.row, error.column, error.problem, record.start if record else None
+            ) from None
+        return ParsedChunk(table, profile.n_read, profile, events)
+
+    def _records(self, data: bytes, first_line: int) -> Iterator[Record]:
+        lines = (line.decode() for line in data.splitlines(True))
+        return records(lines, self.dialect.delimiter, self.dialect.quote, first_line)
+
+    def _without_footer(self, data: bytes, events: Counter[str]) -> bytes:
+        blank = b" \t\r\n\x1a" + self.dialect.delimiter.encode()
+        end = len(data) - data.endswith(b"\x1a")  # the end-of-file mark of DOS
+        count = self.dialect.skip_footer
+        for _ in range(1 if count is None else count):
+            tail = max(0, end - 2**16)
+            stop = tail + len(data[tail:end].rstrip(blank))
+            start = data.rfind(b"\n", 0, stop) + 1 or data.rfind(b"\r", 0, stop) + 1
+            if count is None:
+                cells = next(self._records(data[start:stop], 0), Record([], 0, 0)).cells
+                word = next(filter(None, cells), "")
+                if not (
+                    start and _TOTAL.fullmatch(word) and data.find(word.encode(), 0, start) < 0
+                ):
+                    break
+                if self.dialect.quoting.left_open(data, start) is not None:
+                    break
+                events[TOTAL_ROWS] += 1
+            end = start
+        return data[:end]
+
+    def _unpadded(self, data: bytes) -> bytes:
+        """Without the spaces that Arrow's parser would take for content."""
+        mark, delimiter = self.dialect.quote.encode(), self.dialect.delimiter.encode()
+        if delimiter == b" ":
+            if mark and mark in data:
+                return self._outside_quotes(data, rb"(?<![^\r\n])[ \t]+|[ \t]+(?![^\r\n ])")
+            return b"\n".join(b" ".join(line.split()) for line in data.splitlines())
+        if self.dialect.padded and mark and b" " + mark in data:
+            return self._outside_quotes(data, rb"(?<=" + re.escape(delimiter) + rb") +")
+        return data
+
+    def _quoted_field(self) -> bytes:
+        """A pattern that captures one."""
+        if not self.dialect.quote:
+            return rb"((?!))"
+        starters = re.escape(self.dialect.quoting.separators) + rb"\r\n"
+        pattern = rb"((?<![^S])Q(?:[^Q]++|QQ)*+Q)".replace(b"Q", self.dialect.quote.encode())
+        return pattern.replace(b"S", starters)
+
+    def _outside_quotes(self, data: bytes, unwanted: bytes) -> bytes:
+        return re.sub(self._quoted_field() + b"|" + unwanted, rb"\1", data)
+
+    def _without_blank_rows(self, data: bytes) -> tuple[bytes, int]:
+        """Without the rows that hold only spaces, delimiters and empty quotes; and their count."""
+        delimiter, quote = self.dialect.delimiter.encode(), self.dialect.quote.encode()
+        nothing = rb"[ \t\f\v%b]|\xc2\xa0" % re.escape(delimiter)
+        if quote:
+            nothing += rb"|%b *%b(?!%b)" % (quote, quote, quote)
+        blank = rb"(?:%b)++(?![^\r\n])" % nothing
+        if not (re.search(rb"[\r\n]" + blank, data) or re.match(blank, data)):
+            return data, 0
+        parts, start = [], 0
+        for match in re.finditer(rb"(?<![^\r\n])%b|%b" % (blank, self._quoted_field()), data):
+            if match[1] is None:
+                parts.append(data[start : match.start()])
+                start = match.end()
+        return b"".join([*parts, data[start:]]), len(parts)
+
+    def _read(self, data: bytes, events: Counter[str]) -> pa.Table:
+        """Typed by Arrow where it can; else as text, which is slower but knows more spellings."""
+        table = self._try_typed(data)
+        if table is not None and not _has_blank_row(table):
+            return table
+        cleaned, n_blank = self._without_blank_rows(data)
+        if n_blank:
+            events[EMPTY_ROWS] += n_blank
+            data, table = cleaned, self._try_typed(cleaned)
+        if table is not None:
+            return table
+        try:
+            return self._read_as(data, dict.fromkeys(self._columns(), pa.string()), len(data) + 1)
+        except pa.ArrowInvalid as error:
+            raise self._explain(data, error) from None
+
+    def _columns(self) -> list[str]:
+        wanted = set(self.plan.sources.values())
+        return [name for name in self.dialect.kinds if name in wanted] or [*self.dialect.kinds][:1]
+
+    def _try_typed(self, data: bytes) -> pa.Table | None:
+        typed = {"number": pa.float64(), "text": pa.dictionary(pa.int32(), pa.string())}
+        uses = Counter(self.plan.sources.values())
+        types = dict.fromkeys(self._columns(), pa.string())
+        for name, kind in self.plan.kinds.items():
+            source = self.plan.sources[name]
+            if source in types and uses[source] == 1 and source not in self.dialect.units:
+                types[source] = typed.get(kind, pa.string())
+        try:
+            return self._read_as(data, types, max(2**20, 2**12 * len(self.dialect.kinds)))
+        except pa.ArrowInvalid:
+            return None
+
+    def _read_as(self, data: bytes, types: Mapping[str, pa.DataType], block: int) -> pa.Table:
+        if not data or data.isspace():
+            return pa.schema(types).empty_table()
+        dialect = self.dialect
+        missing = self.plan.spelling.missing_numbers
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(data),
+            pyarrow.csv.ReadOptions(
+                use_threads=False, block_size=min(block, 2**30), column_names=list(dialect.kinds)
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=dialect.delimiter,
+                quote_char=dialect.quote or False,
+                newlines_in_values=bool(dialect.quote) and dialect.quote.encode() in data,
+            ),
+            pyarrow.csv.ConvertOptions(
+                check_utf8=False,
+                column_types=types,
+                include_columns=list(types),
+                null_values=missing + [f" {word}" for word in missing if dialect.padded],
+                decimal_point=dialect.decimal or ".",
+            ),
+        )
+
+    def _explain(self, data: bytes, error: Exception) -> CellError:
+        width = len(self.dialect.kinds)
+        for row, record in enumerate(self._records(data, 0)):
+            if len(record.cells) != width:
+                text = self.dialect.delimiter.join(record.cells)[:60]
+                return CellError(
+                    row,
+                    None,
+                    f"{len(record.cells)} fields where the table has {width} columns, in {text!r}: "
+                    "correct it, or see --delimiter, --quote, --skip-rows and --skip-footer",
+                )
+        return CellError(0, None, f"cannot parse from here on ({error}): see --quote")
+
+    def _conform(self, raw: pa.Table) -> pa.Table:
+        columns: dict[str, Any] = dict(zip(raw.column_names, raw.columns, strict=True))
+        columns |= {k: pa.repeat(value, raw.num_rows) for k, value in self.constants.items()}
+        sources = dict(self.plan.sources)
+        for name, source in self.plan.sources.items():
+            unit = self.dialect.units.get(source)
+            if unit and self.plan.kinds.get(name) in ("number", "unknown"):
+                columns[KEPT + KEPT + name] = pc.replace_substring(columns[source], unit, "")
+            elif name.startswith(KEPT) and self.dialect.padded:
+                columns[KEPT + KEPT + name] = pc.utf8_trim_whitespace(columns[source])
+            else:
+                continue
+            sources[name] = KEPT + KEPT + name
+        decimal, thousands = self.dialect.decimal or ".", self.dialect.thousands
+        spelling = replace(self.plan.spelling, decimal=decimal, thousands=thousands)
+        plan = replace(self.plan, sources=sources, spelling=spelling)
+        return plan.conform(columns).combine_chunks()
+
+
+def _has_blank_row(table: pa.Table) -> bool:
+    """Whether some row may be empty in the file: it is, in all the columns that were read."""
+    if any(pa.types.is_floating(c.type) and not c.null_count for c in table.columns):
+        return False
+    blank = pa.repeat(True, table.num_rows)
+    for column in table.columns:
+        if pa.types.is_floating(column.type):
+            blank = pc.and_(blank, column.is_null())
+        else:
+            blank = pc.and_(blank, pc.equal(pc.utf8_trim_whitespace(column.cast(pa.string())), ""))
+        if not pc.any(blank).as_py():
+            return False
+    return True
+
+
+def _line_start(data: bytes, line: int) -> int:
+    ends = islice(re.finditer(rb"\r\n?|\n", data), line - 1, None) if line else None
+    return 0 if ends is None else next((end.end() for end in ends), len(data))

@@ -1,0 +1,255 @@
+"""Guessing how a delimited text file is written, from its first rows."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+from lss_dask.data.columns.cells import Spelling, guess_kind, looks_like_number
+from lss_dask.data.limits import MAX_COLUMNS, MAX_LINE_BYTES
+from lss_dask.data.names import fold
+from lss_dask.data.options import DELIMITER_NAMES, ReadOptions
+from lss_dask.data.request import listed
+from lss_dask.data.text.headings import Record, find_heading, name_columns
+from lss_dask.data.text.text import GUESSED_UTF8, Head, Quoting
+from lss_dask.errors import InputError
+
+_SAMPLE_ROWS = 1000
+_WITH_UNIT = re.compile(
+    r"[+-]?(?P<before>[$€£¥₹]) ?[+-]?[\d.,]+"
+    r"|[+-]?\d[\d.,]*(?P<gap>\s?)(?P<after>[%$€£¥₹]|(?:°|[^\W\d])(?:[^\W\d]|[/²³]){0,9})"
+)
+_PLAIN_DECIMAL = re.compile(r"-?\d*\.(\d\d?|\d{4,})")
+_GROUPED = r"[1-9]\d{0,2}(M\d{3})+"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """How one file is written. Its rows start after `skip_lines` lines."""
+
+    encoding: str = GUESSED_UTF8
+    delimiter: str = ","
+    quote: str = '"'
+    padded: bool = False  # spaces follow the delimiter
+    decimal: str | None = None  # where nothing shows it, it is a point
+    thousands: str = ""
+    title_lines: int = 0
+    header_rows: int = 0
+    skip_lines: int = 0
+    skip_footer: int | None = None
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    unnamed: tuple[str, ...] = ()
+    renamed: tuple[str, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+    positional: bool = False
+    splittable: bool = False
+
+    @property
+    def quoting(self) -> Quoting:
+        return Quoting(self.quote.encode(), self.delimiter.encode() + b" " * self.padded)
+
+    def describe(self) -> str:
+        """The guesses, each with the flag that overrides it."""
+        marks = DELIMITER_NAMES | {".": "point"}
+        encoding = "utf-8" if self.encoding == GUESSED_UTF8 else self.encoding
+        guesses = [
+            f"--encoding {encoding}",
+            f"--delimiter {marks.get(self.delimiter, self.delimiter)}",
+            f"--decimal {marks[self.decimal or '.']}",
+        ]
+        if self.thousands:
+            guesses.append(f"--thousands {marks.get(self.thousands, self.thousands)}")
+        if self.title_lines:
+            guesses.append(f"--skip-rows {self.title_lines}")
+        guesses.append(f"--header-rows {self.header_rows}")
+        text = "CSV, " + " ".join(guesses)
+        if self.positional:
+            text += f"; no header, so the columns are c1 to c{len(self.kinds)}"
+        if self.renamed:
+            text += f"; repeated column names became {listed(self.renamed)}"
+        if self.units:
+            units = listed(f"{name} ({unit})" for name, unit in self.units.items())
+            text += f"; numbers have units, unless the column is in --categorical: {units}"
+        return text
+
+
+def records(
+    lines: Iterable[str], delimiter: str, quote: str, first_line: int = 0
+) -> Iterator[Record]:
+    """The rows that are not empty, with trimmed cells."""
+    csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE_BYTES))
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    quoting: Any = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
+    reader = csv.reader(
+        lines, delimiter=delimiter, quotechar=quote or None, quoting=quoting, skipinitialspace=True
+    )
+    start = first_line
+    for cells in reader:
+        stop = first_line + reader.line_num
+        if any(trimmed := [cell.strip() for cell in cells]):
+            yield Record(trimmed, start, stop)
+        start = stop
+
+
+def sniff(
+    head: Head, options: ReadOptions, origin: str, asked: Sequence[str], like: Dialect | None = None
+) -> Dialect:
+    """The file's dialect, without columns if it is empty.
+
+    `asked` are column names that are expected, and `like` is an earlier file's dialect; both
+    settle doubts.
+    """
+    lines = [line.decode() for line in head.data.removeprefix(b"\xef\xbb\xbf").splitlines(True)]
+    quote = '"' if options.quote is None else options.quote
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
+    skipped = int(bool(declared)) if options.skip_rows is None else options.skip_rows
+    lines = lines[skipped:]
+    delimiter = options.delimiter or (declared and declared[1]) or _guess_delimiter(lines, quote)
+    rows = list(islice(records(lines, delimiter, quote, skipped), _SAMPLE_ROWS))
+    if not head.whole and len(rows) < _SAMPLE_ROWS:
+        rows = rows[:-1]  # it may be cut short inside a quoted field
+        if not rows:
+            raise InputError(f"no row starts near the top of {origin}: see --skip-rows and --quote")
+    if not rows:
+        return Dialect()
+    if len(rows[-1].cells) > MAX_COLUMNS:
+        raise InputError(f"{origin} has over {MAX_COLUMNS:,} columns, the limit for a table")
+    _refuse_other_formats(lines, origin)
+    spelling = Spelling(options.na_values, default_na_numbers=options.default_na)
+    expected = {fold(name) for name in (like.kinds if like and not like.positional else asked)}
+    heading = find_heading(rows, options, spelling, expected, _is_numeric)
+    names, unnamed, renamed = name_columns(heading)
+    positional = not heading.rows
+    if positional and like and len(like.kinds) == len(names):  # a later part of a split file
+        names, unnamed, positional = list(like.kinds), like.unnamed, like.positional
+    body = [row.cells for row in heading.body if len(row.cells) == len(names)]
+    columns = {name: [cells[i] for cells in body] for i, name in enumerate(names)}
+    units = {name: unit for name, values in columns.items() if (unit := _unit(values, spelling))}
+    for name, unit in units.items():
+        columns[name] = [value.replace(unit, "").strip() for value in columns[name]]
+    kinds = {name: guess_kind(values, spelling) for name, values in columns.items()}
+    numbers = {name: values for name, values in columns.items() if kinds[name] == "number"}
+    decimal, thousands = _guess_marks(numbers, delimiter, options, like, origin)
+    start = heading.rows[0].start if heading.rows else heading.body[0].start
+    return Dialect(
+        encoding=head.encoding,
+        delimiter=delimiter,
+        quote=quote,
+        padded=_is_padded(lines[start - skipped :], delimiter, quote),
+        decimal=decimal,
+        thousands=thousands,
+        title_lines=start,
+        header_rows=len(heading.rows),
+        skip_lines=heading.rows[-1].stop if heading.rows else start,
+        skip_footer=options.skip_footer,
+        kinds=kinds,
+        unnamed=unnamed,
+        renamed=renamed,
+        units=units,
+        positional=positional,
+        splittable=head.seekable and all(row.stop - row.start == 1 for row in heading.body),
+    )
+
+
+def _refuse_other_formats(lines: Sequence[str], origin: str) -> None:
+    start = "".join(lines[:5]).lstrip()[:200]
+    if re.match(r'\[?\s*\{\s*"[^"]*"\s*:|<(\?xml|!doctype|html)', start, re.IGNORECASE):
+        raise InputError(f"{origin} holds JSON or markup, not a table: save it as CSV or Parquet")
+
+
+def _guess_delimiter(lines: Sequence[str], quote: str) -> str:
+    def agreement(delimiter: str) -> float:
+        widths = [len(row.cells) for row in islice(records(lines, delimiter, quote), 200)]
+        wide = Counter(width for width in widths if width > 1)
+        return max(wide.values()) / len(widths) if wide else 0.0
+
+    # On a tie the rarer mark wins: commas may be decimal, and semicolons hardly ever are.
+    scores = {delimiter: agreement(delimiter) for delimiter in "\t;|,"}
+    best = max(scores, key=scores.__getitem__)
+    if scores[best] <= 0.5 and agreement(" ") > 0.5:
+        last = list(islice(records(lines, " ", quote), 200))[-1]
+        if 2 * sum(map(looks_like_number, last.cells)) > len(last.cells):
+            return " "
+    return best if scores[best] > 0.1 else ","
+
+
+def _is_padded(lines: Sequence[str], delimiter: str, quote: str) -> bool:
+    if delimiter == " " or not lines:
+        return False
+    text = "".join(lines[:_SAMPLE_ROWS])
+    if quote and re.search(
+        rf"{re.escape(delimiter)} +{quote}[^{re.escape(delimiter)}{quote}\r\n]", text
+    ):
+        return True
+    return 2 * text.count(delimiter + " ") > text.count(delimiter)
+
+
+def _is_numeric(value: str) -> bool:
+    if looks_like_number(value):
+        return True
+    match = _WITH_UNIT.fullmatch(value)
+    return bool(match and (match["before"] or match["gap"] or "." in value or "%" in value))
+
+
+def _unit(values: Sequence[str], spelling: Spelling) -> str | None:
+    """The one unit that a column's numbers are written with, as in 3.5 kg, $12 or 40%."""
+    present = set(values).difference(spelling.missing_numbers)
+    units, plainly = set(), len(present) > 12  # a few values like 4G and 5G are names
+    for value in present:
+        if match := _WITH_UNIT.fullmatch(value):
+            units.add(match["before"] or match["after"])
+            plainly |= _is_numeric(value)
+        elif not looks_like_number(value):
+            return None
+    unit = units.pop() if len(units) == 1 and plainly else None
+    # Beside bare numbers, a suffix may be a multiplier, as in 900 and 1.2k.
+    return unit if unit and all(unit in value for value in present) else None
+
+
+def _guess_marks(
+    columns: Mapping[str, Sequence[str]],
+    delimiter: str,
+    options: ReadOptions,
+    like: Dialect | None,
+    origin: str,
+) -> tuple[str | None, str]:
+    """The decimal and thousands marks."""
+    votes: Counter[str] = Counter()
+    doubts: dict[str, tuple[str, str]] = {}
+    inner: Counter[str] = Counter()
+    doubtful = {mark: re.compile(_GROUPED.replace("M", f"[{mark}]")) for mark in ".,"}
+    for name, values in columns.items():
+        distinct = dict.fromkeys(values)
+        pointed = set(filter(_PLAIN_DECIMAL.fullmatch, distinct))
+        votes += Counter({".": len(pointed)})
+        others = (value for value in distinct if value not in pointed and not value.isdigit())
+        for value in filter(looks_like_number, others):
+            digits = re.sub(r"\s", " ", value.strip("+-()\u2212")).replace("\u2019", "'")
+            marks = [mark for mark in digits if mark in ".,' "]
+            inner.update(marks)
+            if marks and marks[-1] in doubtful:
+                if not doubtful[marks[-1]].fullmatch(digits):
+                    votes[marks[-1]] += 1
+                elif len(marks) > 1:
+                    votes["." if marks[-1] == "," else ","] += 1
+                else:
+                    doubts.setdefault(marks[-1], (name, value))
+    decimal = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
+    if not decimal and votes:
+        decimal = max(".,", key=votes.__getitem__)
+    if not decimal and like and like.delimiter == delimiter:
+        decimal = like.decimal
+    unsure = doubts.get(",") or (doubts.get(".") if delimiter == ";" else None)
+    if not decimal and unsure and delimiter != ",":
+        raise InputError(
+            f"{origin}, column {unsure[0]!r}: in {unsure[1]!r} the mark could be a decimal or a "
+            "thousands mark: give --decimal point or --decimal comma"
+        )
+    seen = (mark for mark, _ in inner.most_common() if mark != (decimal or "."))
+    return decimal, next(seen, "") if options.thousands is None else options.thousands

@@ -1,0 +1,142 @@
+"""Checkpoints: each pass's summary in a file of its own.
+
+A solver is a deterministic function of its seed and its summaries. Answering its passes from
+the files therefore brings it back to the same state, whichever solver it is.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Callable
+from typing import Any
+
+from fsspec.implementations.local import LocalFileSystem
+
+from lss_dask.block import Array, Summary
+from lss_dask.engine import codec
+from lss_dask.errors import InputError
+from lss_dask.files.atomic import Location, StorageOptions, locate, read_archive, write_archive
+from lss_dask.files.fingerprint import fingerprint
+
+FORMAT, VERSION = "lss-dask-checkpoint", 1
+_OURS = re.compile(r"\.?pass-(\d+)\.zip(\.\w+\.partial)?")
+
+
+class OtherDataError(InputError):
+    """A checkpoint was made from other data."""
+
+
+def read_pass(
+    location: Location, storage_options: StorageOptions = None
+) -> tuple[dict[str, Any], Any]:
+    """The header and the summary in one file of a checkpoint."""
+    header, arrays = read_archive(location, FORMAT, VERSION, storage_options)
+    return header, codec.decode(header["summary"], arrays)
+
+
+class Checkpoint:
+    """A `Journal` in `folder`. `data` and `setting` are fingerprints.
+
+    `setting` covers whatever shapes a summary besides the data and the block function. A pass
+    is answered from its file only if the setting and all requests so far are as they were then.
+    """
+
+    def __init__(
+        self,
+        folder: Location,
+        data: str,
+        setting: str,
+        storage_options: StorageOptions = None,
+        say: Callable[[str], None] = lambda text: None,
+    ) -> None:
+        self.folder, self.data, self.say = str(folder).rstrip("/"), data, say
+        self.replayed = 0
+        self._storage, self._chain, self._writable = storage_options, setting, True
+        self._fs, self._path = locate(self.folder, storage_options)
+        if self._fs.isfile(self._path):
+            raise InputError(f"{self.folder} is a file, and a checkpoint needs a folder")
+        self._stored = {n for path, n in self._files().items() if path.endswith(".zip")}
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._stored
+
+    def __call__(self, number: int, function: Any, run: Callable[[], Summary]) -> Summary:
+        number += 1
+        self._chain = fingerprint(self._chain, function)
+        if number in self._stored and (found := self._recall(number)):
+            self.replayed += 1
+            self.say(f"pass {number} is taken from the checkpoint {self.folder}")
+            return found[0]
+        summary = run()
+        if self._writable:
+            self._store(number, summary)
+        return summary
+
+    def clear(self, first: int = 0) -> None:
+        """Remove the passes from `first` on, and the folder if nothing else is in it."""
+        with contextlib.suppress(OSError):
+            for path, number in self._files().items():
+                if number >= first:
+                    self._fs.rm_file(path)
+            if isinstance(self._fs, LocalFileSystem):
+                self._fs.rmdir(self._path)
+        self._stored = {number for number in self._stored if number < first}
+
+    def _recall(self, number: int) -> tuple[Any] | None:
+        try:
+            header, summary = read_pass(self._file(number), self._storage)
+            data, request = header["data"], header["request"]
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            reason = f"cannot be used ({error})"
+        else:
+            if data != self.data:
+                self._other_data()
+            elif request == self._chain:
+                return (summary,)
+            reason = "was made with other data, options or software"
+        self.say(f"pass {number} of the checkpoint {reason}: reading the data instead")
+        self.clear(number)
+        return None
+
+    def _other_data(self) -> None:
+        raise OtherDataError(
+            f"the checkpoint {self.folder} was made from other data: remove it to start afresh, "
+            "or name another with --checkpoint"
+        )
+
+    def _store(self, number: int, summary: Any) -> None:
+        arrays: dict[str, Array] = {}
+        header = {"format": FORMAT, "version": VERSION, "data": self.data, "request": self._chain}
+        try:
+            header["summary"] = codec.encode(summary, arrays)
+        except TypeError as error:
+            self.say(f"warning: pass {number} is not in the checkpoint: {error}")
+            return
+        try:
+            write_archive(self._file(number), header, arrays, self._storage)
+            self._stored.add(number)
+        except OSError as error:  # the fit matters more, and its model may need the room
+            self.say(f"warning: going on without a checkpoint in {self.folder}: {error}")
+            self._writable = False
+            self.clear()
+
+    def _file(self, number: int) -> str:
+        return f"{self.folder}/pass-{number:04d}.zip"
+
+    def _files(self) -> dict[str, int]:
+        self._fs.invalidate_cache()
+        try:
+            paths = self._fs.ls(self._path, detail=False)
+        except FileNotFoundError:
+            return {}
+        matches = {path: _OURS.fullmatch(path.rpartition("/")[2]) for path in paths}
+        return {path: int(match[1]) for path, match in matches.items() if match}
+
+
+class RollingCheckpoint(Checkpoint):
+    """For a scheduled job, whose data changes by design: a stale checkpoint is dropped."""
+
+    def _other_data(self) -> None:
+        pass

@@ -1,0 +1,106 @@
+"""A pass's summary as JSON and arrays, and back, without pickles."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from lss_dask.block import Array
+
+# The only classes that a stored file can name are the frozen dataclasses of these modules.
+_HOMES = tuple(
+    f"lss_dask.{name}"
+    for name in (
+        "block",
+        "engine.",
+        "inference.",
+        "matrix.",
+        "objective.",
+        "sampling.",
+        "sketch.",
+        "solvers.",
+    )
+)
+# Modules that earlier releases' checkpoints name, and where their classes are now.
+_MOVED = {
+    "lss_dask.engine.measure": "lss_dask.sampling.measure",
+    "lss_dask.solvers.standard_errors": "lss_dask.inference.standard_errors",
+}
+
+
+def encode(value: Any, arrays: dict[str, Array]) -> Any:
+    """Plain JSON values that refer to what this adds to `arrays`. TypeError if there are none."""
+
+    def each(items: Any) -> list[Any]:
+        return [encode(item, arrays) for item in items]
+
+    if isinstance(value, np.ndarray) and value.dtype.hasobject:
+        return {"objects": each(value.ravel()), "shape": value.shape}
+    if isinstance(value, np.ndarray | np.generic):
+        name = str(len(arrays))
+        arrays[name] = np.asarray(value)
+        return {"array" if isinstance(value, np.ndarray) else "scalar": name}
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, float):
+        return {"float": value.hex()}  # exact, and JSON has no infinity
+    if type(value) in (tuple, list):
+        return {type(value).__name__: each(value)}
+    if type(value) is dict:
+        return {"dict": each(value.items())}
+    if isinstance(value, scipy.sparse.csr_array | scipy.sparse.csr_matrix):
+        kind = "csr_array" if isinstance(value, scipy.sparse.csr_array) else "csr_matrix"
+        return {kind: each((value.data, value.indices, value.indptr)), "shape": value.shape}
+    name = f"{type(value).__module__}:{type(value).__qualname__}"
+    content = {f.name: getattr(value, f.name) for f in fields(_allowed(name)) if f.init}
+    return {"class": name, "fields": dict(zip(content, each(content.values()), strict=True))}
+
+
+def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
+    """The inverse of `encode`. TypeError for a class that is not allowed, or has other fields."""
+
+    def each(items: Any) -> list[Any]:
+        return [decode(item, arrays) for item in items]
+
+    if not isinstance(node, dict):
+        return node
+    kind, content = next(iter(node.items()))
+    match kind:
+        case "objects":
+            return np.fromiter(each(content), object).reshape(node["shape"])
+        case "array":
+            return arrays[content]
+        case "scalar":
+            return arrays[content][()]
+        case "float":
+            return float.fromhex(content)
+        case "list":
+            return each(content)
+        case "tuple":
+            return tuple(each(content))
+        case "dict":
+            return dict(each(content))
+        case "csr_array" | "csr_matrix":
+            matrix = getattr(scipy.sparse, kind)(tuple(each(content)), shape=tuple(node["shape"]))
+            matrix.check_format()
+            return matrix
+    record, stored = _allowed(node["class"]), node["fields"]
+    if stored.keys() != {field.name for field in fields(record) if field.init}:
+        raise TypeError(f"{node['class']} has other fields in this release")
+    return record(**dict(zip(stored, each(stored.values()), strict=True)))
+
+
+def _allowed(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    module = _MOVED.get(module, module)
+    # Nothing is imported: the solver that asks for a summary has loaded its classes.
+    found: Any = getattr(sys.modules.get(module), attribute, None)
+    is_ours = module.startswith(_HOMES) and getattr(found, "__module__", None) == module
+    if not (is_ours and is_dataclass(found) and vars(found)["__dataclass_params__"].frozen):
+        raise TypeError(f"{name} cannot be part of a checkpoint")
+    return found

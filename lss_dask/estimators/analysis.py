@@ -1,0 +1,85 @@
+"""What follows from an estimator besides its fit: a path of alphas, and standard errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from lss_dask.block import Array
+from lss_dask.estimators.linear import LSSClassifier, LSSRegressor
+from lss_dask.inference.standard_errors import standard_errors
+from lss_dask.inference.table import coefficient_frame
+from lss_dask.solvers.appm.path import solve_path
+from lss_dask.solvers.fit import build_model
+
+Estimator = LSSClassifier | LSSRegressor
+
+
+@dataclass(frozen=True, eq=False)
+class RegularizationPath:
+    """Arrays have a first axis over `alphas`, largest first, then the estimator's shapes.
+
+    They describe fits without the held-out rows. `best_estimator` is fitted to all rows at
+    `best_alpha`, and `n_passes` counts the reads of X for everything.
+    """
+
+    alphas: Array
+    coefs: Array
+    intercepts: Array
+    holdout_losses: Array
+    converged: Array
+    best_alpha: float
+    best_estimator: Estimator
+    n_passes: int
+
+
+def regularization_path(
+    estimator: Estimator,
+    X: Any,
+    y: Any,
+    sample_weight: Any = None,
+    offset: Any = None,
+    *,
+    alphas: Any = 20,
+    holdout: float = 0.2,
+) -> RegularizationPath:
+    """Fit for many alphas, and choose the one with the least mean loss on held-out rows.
+
+    `alphas` is a list, or a count for a geometric grid. `holdout` is the share of the rows set
+    aside at random. All L alphas share each read of X, at O(n d L) a pass. `estimator` gives
+    the other options and is not changed.
+    """
+    best = clone(estimator)
+    fit, schema = best._new_fit(X, y, sample_weight, offset)
+    solution, coefficients = solve_path(fit, alphas, holdout)
+    best.set_params(alpha=solution.problem.alpha)
+    best._adopt(build_model(solution, schema, fit.data.passes, fit.history))
+    figures, count = solution.details["path"], len(coefficients)
+    return RegularizationPath(
+        np.array(figures["alphas"]),
+        coefficients[:, :-1].transpose(0, 2, 1).reshape(count, *best.coef_.shape),
+        coefficients[:, -1].reshape(count, *np.shape(best.intercept_)),
+        np.array(figures["holdout_losses"]),
+        np.array(figures["converged"]),
+        best.alpha_,
+        best,
+        best.n_passes_,
+    )
+
+
+def coefficient_table(
+    estimator: Estimator, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+) -> pd.DataFrame:
+    """Standard errors of a smooth fit with alpha=0, from one pass over its training rows.
+
+    Columns: coef, std_error, z, p_value, and robust_std_error, robust_z, robust_p_value from
+    the sandwich H^-1 (sum_i w_i g_i g_i^T) H^-1. A weight counts as that many copies of its row.
+    Errors are NaN for collinear columns. Cost O(n d^2).
+    """
+    data = estimator._known_rows(X, y, sample_weight, offset)
+    own_loss = None if isinstance(estimator.loss, str) else estimator.loss
+    return coefficient_frame(estimator._model, *standard_errors(estimator._model, data, own_loss))

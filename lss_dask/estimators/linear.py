@@ -1,0 +1,340 @@
+"""The scikit-learn estimators."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.data.schema import Schema
+from lss_dask.engine.dataset import Dataset
+from lss_dask.engine.inputs import is_lazy
+from lss_dask.engine.opening import is_frame, open_rows
+from lss_dask.errors import InputError
+from lss_dask.files.atomic import Location, StorageOptions
+from lss_dask.model.metrics import Evaluate
+from lss_dask.model.model import Model
+from lss_dask.model.registry import open_model
+from lss_dask.solvers.fit import build_model, fit_model, new_fit
+from lss_dask.solvers.options import SOLVERS, FitOptions
+from lss_dask.solvers.problem import Fit
+
+_SHARED_DOC = """
+
+    Minimises, with W the sum of the weights and the intercept b never penalised,
+
+        (1/W) sum_i w_i f(a_i.x + b + offset_i, y_i)
+            + alpha (l1_ratio |x|_1 + (1 - l1_ratio) / 2 |x|^2).
+
+    X, of shape (n, d), is a NumPy, SciPy sparse, pandas, Zarr or Dask array or frame; a frame's
+    text columns are one-hot encoded. Work runs on the current `distributed.Client`, or else on
+    Dask's threads. The default solver reads X about five times, at O(n d) each, and the driver
+    holds a sample and a d x d matrix.
+
+    Parameters
+    ----------
+    alpha : "auto" is 1/W, which is scikit-learn's C=1.
+    l1_ratio : from 0 (ridge) to 1 (lasso).
+    groups : a label for each column, or "columns" to group the levels of each text column.
+        |x|_1 becomes sum_g sqrt(size_g) |x_g|_2.
+    bounds : (lower, upper), each None, a number or d numbers; or {feature name: (lower, upper)}.
+    standardize : penalise the coefficients of standardised columns. `coef_` keeps your units.
+    solver : "appm" (exact), "appm-paper", "trust-region", "sketch", "sgd" or "sampled-newton".
+    sampling : "local", "leverage" or "uniform".
+    leverage : how leverage scores are found: "auto", "cg", "sketch" or "exact".
+    store, steps : the one-pass solvers' summary ("reservoir" or "linear") and number of steps.
+    sample_size : rows that the driver solves. Data that fits is solved after one read.
+    tol : bound on the estimated (F - F*) / F.
+    max_passes : most reads of X.
+    warm_start : start from the last fit's coefficients.
+    random_state : with the data, it fixes the result, whatever the number of workers.
+
+    Attributes
+    ----------
+    coef_, intercept_ : in scikit-learn's shapes.
+    feature_names_ : a name for each coefficient.
+    objective_, alpha_, n_passes_ : F at the result, the alpha used, and every read of X.
+    status_ : "converged", "approximate" or "max_passes".
+    history_ : for each pass, a dict of pass, rows, objective, gap, sample_rows and seconds.
+    details_ : what the solver reports besides.
+    """
+
+
+def _reads_once(estimator: _LinearModel) -> bool:
+    if SOLVERS.get(estimator.solver, ("",))[0] != "one_pass.one_pass":
+        raise AttributeError("partial_fit needs solver='sgd' or solver='sampled-newton'")
+    return True
+
+
+class _LinearModel(BaseEstimator):
+    _classify: ClassVar[bool]
+    solver: str
+    warm_start: bool
+    random_state: Any
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit to X of shape (n, d); y, sample_weight and offset have shape (n,)."""
+        fit, schema = self._new_fit(X, y, sample_weight, offset)
+        if _is_one_pass(fit):
+            return self._add_rows(fit, schema, None)
+        self.__dict__.pop("_summary", None)
+        with fit.data:
+            return self._adopt(fit_model(fit, schema))
+
+    @available_if(_reads_once)
+    def partial_fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, classes: Any = None
+    ) -> Self:
+        """Add rows to the one-pass summary, in one read, and fit to all the rows seen so far.
+
+        A classifier needs `classes` if the first rows lack a class.
+        """
+        summary = getattr(self, "_summary", None)
+        if summary is None and hasattr(self, "_model"):
+            raise InputError("this model keeps no summary of its rows: call fit, or use a new one")
+        if classes is not None and not self._classify:
+            raise InputError("classes applies to a classifier only")
+        known = None if summary is None else self._model.schema
+        if summary is not None and known is not None and is_frame(X) and not is_lazy(X):
+            from lss_dask.summaries.stored import with_new_levels
+
+            summary, known = with_new_levels(summary, known, X)
+        return self._add_rows(*self._new_fit(X, y, sample_weight, offset, known), summary, classes)
+
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """Predictions of shape (n,), lazy for Dask or Zarr input. Cost O(n d)."""
+        check_is_fitted(self)
+        dtype = self.classes_.dtype if self._classify else float
+        return self._map(X, offset, self._model.predictions, dtype)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """Accuracy for a classifier and R^2 for a regressor, computed on the workers."""
+        return self.evaluate(X, y, sample_weight, offset)["accuracy" if self._classify else "r2"]
+
+    def evaluate(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    ) -> dict[str, Any]:
+        """The metrics that suit the loss, from one pass on the workers."""
+        data = self._known_rows(X, y, sample_weight, offset)
+        return data.reduce(Evaluate(self._model)).metrics(self._model)
+
+    def save(self, path: Location, storage_options: StorageOptions = None) -> None:
+        """Write the model atomically, to a path or fsspec URL, for `load_model`."""
+        check_is_fitted(self)
+        self._model.save(path, storage_options)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _new_fit(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, schema: Schema | None = None
+    ) -> tuple[Fit, Schema]:
+        parameters = self.get_params(deep=False)
+        del parameters["warm_start"], parameters["random_state"]
+        options = FitOptions(self._classify, seed=seed_from(self.random_state), **parameters)
+        owner = type(self).__name__
+        if y is None:
+            raise InputError(f"{owner} requires y to be passed, but the target y is None")
+        data, schema = open_rows(
+            X, y, sample_weight, offset, classify=self._classify, schema=schema, owner=owner
+        )
+        previous = getattr(self, "_model", None) if self.warm_start else None
+        return new_fit(data, options, schema, previous), schema
+
+    def _add_rows(self, fit: Fit, schema: Schema, summary: Any, classes: Any = None) -> Self:
+        from lss_dask.solvers.one_pass.one_pass import extend
+
+        with fit.data:
+            solution, self._summary = extend(fit, summary, classes)
+        return self._adopt(build_model(solution, schema, fit.data.passes, fit.history))
+
+    def _adopt(self, model: Model, warn: bool = True) -> Self:
+        self._model, schema = model, model.schema
+        slopes, intercept = model.coefficients[:-1].T, model.coefficients[-1]
+        self.coef_ = slopes if self._classify else slopes[0]
+        self.intercept_ = intercept if self._classify else float(intercept[0])
+        self.feature_names_ = schema.feature_names
+        self.n_features_in_ = len(schema.input_names)
+        for name in ("feature_names_in_", "delta_"):
+            self.__dict__.pop(name, None)
+        if not schema.is_array:
+            self.feature_names_in_ = np.array(schema.input_names, dtype=object)
+        if model.classes is not None:
+            self.classes_ = np.array(model.classes)
+        if model.delta is not None:
+            self.delta_ = model.delta
+        self.objective_, self.alpha_, self.n_passes_ = model.objective, model.alpha, model.n_passes
+        self.status_, self.history_, self.details_ = model.status, model.history, model.details
+        if warn and model.warning:
+            warnings.warn(model.warning, ConvergenceWarning, stacklevel=3)
+        return self
+
+    def _known_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Dataset:
+        check_is_fitted(self)
+        schema, owner = self._model.schema, type(self).__name__
+        if offset is None and (column := schema.offset or schema.exposure):
+            if column not in getattr(X, "columns", ()):
+                raise InputError(
+                    f"the model was trained with an offset from {column!r}: pass offset"
+                )
+            offset = X[column] if schema.offset else np.log(X[column])
+        return open_rows(
+            X, y, sample_weight, offset, classify=self._classify, schema=schema, owner=owner
+        )[0]
+
+    def _map(
+        self,
+        X: Any,
+        offset: Any,
+        finish: Callable[[Array], Array],
+        dtype: Any = float,
+        width: int | None = None,
+    ) -> Any:
+        data = self._known_rows(X, None, None, offset)
+        function = partial(_predict_block, self._model, finish)
+        if is_lazy(X):
+            return data.map_rows(function, dtype, width)
+        return np.concatenate(data.map_here(function))
+
+
+class LSSRegressor(RegressorMixin, _LinearModel):
+    """Linear regression by local sensitivity sampling.
+
+    With r = prediction - y, `loss` is "squared" (r^2 / 2), "huber" (r^2 / (2 delta) within
+    `delta`, |r| - delta / 2 beyond), "absolute", "quantile" (pinball at `quantile`), "poisson",
+    "gamma", "tweedie" (half deviance with a log link, at `power`), or a `Loss` of your own.
+    delta="auto" is 1.345 robust standard deviations of the residuals, and is kept in `delta_`."""
+
+    __doc__ = (__doc__ or "") + _SHARED_DOC
+    _classify = False
+    score = _LinearModel.score
+
+    def __init__(
+        self,
+        loss: Any = "squared",
+        alpha: float | str = "auto",
+        l1_ratio: float = 0.0,
+        groups: Any = None,
+        delta: float | str = "auto",
+        quantile: float = 0.5,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        solver: str = "appm",
+        sampling: str = "local",
+        sample_size: int | str = "auto",
+        tol: float = 1e-8,
+        max_passes: int = 50,
+        warm_start: bool = False,
+        random_state: Any = None,
+        *,
+        power: float = 1.5,
+        bounds: Any = None,
+        leverage: str = "auto",
+        store: str = "reservoir",
+        steps: int | str = "auto",
+    ) -> None:
+        _keep_parameters(self, locals())
+
+
+class LSSClassifier(ClassifierMixin, _LinearModel):
+    """Linear classification by local sensitivity sampling.
+
+    `loss` is "logistic" (multinomial past two classes), "squared_hinge" (one against the rest
+    past two), or a `Loss` of your own for two classes, which sees y as 0 and 1. `class_weight`
+    is None, "balanced" or {label: weight}, and multiplies the rows' weights."""
+
+    __doc__ = (__doc__ or "") + _SHARED_DOC
+    _classify = True
+    score = _LinearModel.score
+
+    def __init__(
+        self,
+        loss: Any = "logistic",
+        alpha: float | str = "auto",
+        l1_ratio: float = 0.0,
+        groups: Any = None,
+        *,
+        class_weight: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        solver: str = "appm",
+        sampling: str = "local",
+        sample_size: int | str = "auto",
+        tol: float = 1e-8,
+        max_passes: int = 50,
+        warm_start: bool = False,
+        random_state: Any = None,
+        bounds: Any = None,
+        leverage: str = "auto",
+        store: str = "reservoir",
+        steps: int | str = "auto",
+    ) -> None:
+        _keep_parameters(self, locals())
+
+    def decision_function(self, X: Any, offset: Any = None) -> Any:
+        """a.x + b + offset: shape (n,) for two classes, else (n, classes). Lazy like `predict`."""
+        check_is_fitted(self)
+        if len(self.classes_) == 2:
+            return self._map(X, offset, np.ravel)
+        return self._map(X, offset, np.asarray, width=len(self.classes_))
+
+    @available_if(lambda self: self.loss == "logistic")
+    def predict_proba(self, X: Any, offset: Any = None) -> Any:
+        """Probabilities of shape (n, classes), in the order of `classes_`. Lazy like `predict`."""
+        check_is_fitted(self)
+        return self._map(X, offset, self._model.probabilities, width=len(self.classes_))
+
+
+def load_model(
+    path: Location, storage_options: StorageOptions = None
+) -> LSSClassifier | LSSRegressor:
+    """The fitted estimator in a model file, or the current one of a registry."""
+    return estimator_of(open_model(path, storage_options))
+
+
+def estimator_of(model: Model) -> LSSClassifier | LSSRegressor:
+    options = {**model.options, "random_state": model.options["seed"]}
+    if isinstance(options["class_weight"], list):
+        options["class_weight"] = dict(options["class_weight"])
+    estimator = LSSClassifier() if options["classify"] else LSSRegressor()
+    estimator.set_params(
+        **{name: options[name] for name in estimator.get_params() if name in options}
+    )
+    return estimator._adopt(model, warn=False)
+
+
+def seed_from(random_state: Any) -> int:
+    """The one number that all of a fit's random choices follow from."""
+    if isinstance(random_state, int | np.integer):
+        if random_state < 0:
+            raise InputError(f"random_state must be at least 0, not {random_state}")
+        return int(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def _keep_parameters(estimator: _LinearModel, arguments: dict[str, Any]) -> None:
+    for name in arguments.keys() - {"self"}:
+        setattr(estimator, name, arguments[name])
+
+
+def _is_one_pass(fit: Fit) -> bool:
+    return SOLVERS[fit.options.solver][0] == "one_pass.one_pass"
+
+
+def _predict_block(
+    model: Model, finish: Callable[[Array], Array], block: Block, place: Place
+) -> Array:
+    return finish(model.margins(block, place))

@@ -1,0 +1,1 @@
+"""Storing things safely, at a path or URL."""

@@ -1,0 +1,1 @@
+"""What follows from a fitted model and its rows: errors, influence and coresets."""

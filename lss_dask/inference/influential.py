@@ -1,0 +1,202 @@
+"""Each row's leverage and local sensitivity at a fitted model, and the rows where they peak."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.engine.dataset import Dataset, Together, Transform
+from lss_dask.errors import InputError
+from lss_dask.matrix.coordinates import Coordinates
+from lss_dask.matrix.validation import check_vectors
+from lss_dask.model.model import Model
+from lss_dask.objective.losses import Loss, Pinball
+from lss_dask.objective.penalty import Penalty
+from lss_dask.sampling.leverage import LeveragePass, TallMatrix
+from lss_dask.sampling.sensitivity import (
+    BOUNDED_LOSSES,
+    Ball,
+    Bounds,
+    Centre,
+    Expansion,
+    TotalsPass,
+    without_gradient,
+)
+from lss_dask.sampling.shortlist import Shortlist, row_weights
+from lss_dask.sampling.survey import Survey, SurveyPass
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.probes import MAX_ITERATIONS, Accuracy, Leverage, choose_route
+from lss_dask.solvers.problem import make_problem
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """An objective, a point, and what turns a raw block into the rows of that objective."""
+
+    expansion: Expansion
+    coordinates: Coordinates
+    penalty: Penalty
+    encode: Transform
+
+
+@dataclass(frozen=True, eq=False)
+class RowScores:
+    """Block function on raw rows: their leverage and their sensitivity bound, of shape (n, 2)."""
+
+    encode: Transform
+    leverage: LeveragePass
+    bounds: Bounds
+
+    def __call__(self, block: Block, place: Place) -> Array:
+        block = self.encode(block, place)
+        return np.column_stack([self.leverage(block, place), self.bounds(block, place)])
+
+    def sensitivities(self, block: Block, place: Place) -> Array:
+        return self.bounds(self.encode(block, place), place)
+
+
+@dataclass(frozen=True, eq=False)
+class _Targets:
+    model: Model
+    coded: bool
+    class_weights: Array | None = None
+
+    def __call__(self, block: Block, place: Place) -> Block:
+        check_vectors(block, place, numeric_target=self.model.classes is None)
+        y, weight = self.model.targets(block, place, self.coded), block.weight
+        if self.class_weights is not None:
+            weight = row_weights(block) * self.class_weights[y.astype(np.intp)]
+        return replace(block, y=y, weight=weight)
+
+
+@dataclass(frozen=True, eq=False)
+class _Ranking:
+    scores: RowScores
+    count: int
+
+    def __call__(self, block: Block, place: Place) -> Shortlist:
+        scores, no_columns = self.scores(block, place), Block(np.empty((len(block), 0)))
+        return Shortlist.of(no_columns, ranking_keys(*scores.T), scores, self.count)
+
+
+def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, Any]]:
+    """Row (from 0), leverage and sensitivity of the `count` most sensitive rows, largest first.
+
+    `data` comes from a source, so its labels are codes. Cost: two passes, more for wide data.
+    """
+    if count < 1:
+        return []
+    scores = row_scores(data, subject_of(model, data, coded=True))
+    found = data.reduce(_Ranking(scores, count))
+    order = np.argsort(found.keys, kind="stable")
+    pairs = zip(found.numbers[order].tolist(), found.scores[order].tolist(), strict=True)
+    return [
+        {"row": row, "leverage": first, "sensitivity": second} for row, (first, second) in pairs
+    ]
+
+
+def ranking_keys(leverage: Array, sensitivity: Array) -> Array:
+    """Smallest for the most sensitive row. Bounds stop at 1, and there leverage decides."""
+    return -(sensitivity + leverage * (sensitivity >= 1))
+
+
+def subject_of(model: Model, data: Dataset, coded: bool = False, loss: Any = None) -> Subject:
+    """The model's objective on `data`. `loss` is the object that a custom loss was given as."""
+    loss, options = model.loss or loss, model.options
+    if not isinstance(loss, Loss):
+        raise InputError("row scores need the loss object, which a model file does not hold")
+    d, n_outputs = len(model.means), model.coefficients.shape[1]
+    scale = np.ones(d)
+    if options["standardize"]:
+        scale = Coordinates.for_columns(model.means, model.deviations, True, True).scale
+    groups = options["groups"] and np.unique(options["groups"], return_inverse=True)[1]
+    ridge, lasso = model.alpha * (1 - options["l1_ratio"]), model.alpha * options["l1_ratio"]
+    active = np.append(np.ones(d, bool), options["fit_intercept"])
+    level = 0.25 / (model.objective or 1.0) if isinstance(loss, Pinball) else None
+    return Subject(
+        Expansion(loss, model.coefficients, level),
+        Coordinates(np.zeros(d), scale, active, n_outputs),
+        Penalty(d, n_outputs, ridge, lasso, groups),
+        _Targets(model, coded, _class_weights(model, data, coded)),
+    )
+
+
+def row_scores(
+    data: Dataset,
+    subject: Subject,
+    radius: float = 0.0,
+    lam: float = 0.0,
+    method: str = "auto",
+    eps: float = 0.5,
+    seed: int = 0,
+) -> RowScores:
+    """One pass, and those of conjugate gradients, make a function that scores any block."""
+    expansion, coordinates = subject.expansion, subject.coordinates
+    route, accuracy = choose_route(method, data.n_features), Accuracy(eps)
+    ball = Ball(coordinates, not_negative("radius", radius), not_negative("lam", lam))
+    if radius and not (isinstance(expansion.loss, BOUNDED_LOSSES) and coordinates.n_outputs == 1):
+        raise InputError(
+            "a radius above 0 needs a smooth built-in loss and, for a classifier, two classes"
+        )
+    rows, matrix = data.transformed(subject.encode), TallMatrix(coordinates, expansion)
+    leverage = Leverage(rows, matrix, route, accuracy, (seed,))
+    data.keep_in_memory()
+    first = Together((SurveyPass(), TotalsPass(expansion, ball), leverage.first_pass))
+    survey, totals, summary = rows.reduce(first, large=True).parts
+    check_survey(survey)
+    expansion.loss.check_targets(survey.lowest_target, survey.highest_target)
+    if not totals.is_finite:
+        raise InputError("the loss overflows at this model: is it for this data?")
+    centre = Centre(expansion, coordinates, subject.penalty, totals)
+    probes = checked_probes(leverage, summary, centre.ridge(ball))
+    return RowScores(
+        subject.encode,
+        LeveragePass(matrix, matrix.to_raw(without_gradient(probes))),
+        centre.bounds(ball, probes, 1.0 if route == "exact" else 1 / (1 - eps)),
+    )
+
+
+def checked_probes(leverage: Leverage, summary: Any, ridge: Array) -> Array:
+    probes = leverage.probes(summary, ridge)
+    if not probes.converged:
+        warnings.warn(
+            f"conjugate gradients did not converge in {MAX_ITERATIONS} passes, so some leverage "
+            "scores are too low; a larger ridge would help",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+    return probes.vectors
+
+
+def check_survey(survey: Survey) -> None:
+    if not survey.weight:
+        raise InputError("every sample_weight is zero" if survey.n_rows else "the data has no rows")
+
+
+def not_negative(name: str, value: Any) -> float:
+    if not (isinstance(value, Real) and 0 <= float(value) <= 1e100):
+        raise InputError(f"{name} must be a finite number of at least 0, not {value!r}")
+    return float(value)
+
+
+def _class_weights(model: Model, data: Dataset, coded: bool) -> Array | None:
+    """The factors of class_weight; "balanced" depends on the data, so this takes a pass."""
+    given = model.options["class_weight"]
+    if given is None or model.classes is None:
+        return None
+    options = FitOptions(
+        True, "logistic", class_weight=given if given == "balanced" else dict(given)
+    )
+    survey = data.transformed(_Targets(model, coded)).reduce(SurveyPass(classify=True))
+    labels, factors = (
+        make_problem(options, survey, model.classes).labels,
+        np.ones(len(model.classes)),
+    )
+    assert labels is not None
+    factors[labels.classes.astype(np.intp)] = labels.class_weights
+    return factors

@@ -1,0 +1,151 @@
+"""Classical and robust standard errors of an unpenalised fit, from one more pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.engine.dataset import Dataset
+from lss_dask.errors import InputError
+from lss_dask.matrix.coordinates import Coordinates
+from lss_dask.matrix.design import Design
+from lss_dask.matrix.validation import check_vectors
+from lss_dask.model.model import Model
+from lss_dask.objective.losses import Loss, Multinomial, Tweedie
+from lss_dask.sampling.measure import row_derivatives
+from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE, positive
+
+_TILE_VALUES = 2**20
+_SINGULAR = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """Matrices are sum_i w_i a_i a_i^T times: f'', its expected value, and f'^2."""
+
+    matrices: Array
+    weight: float
+    pearson: float
+    curvature: float
+
+    def __add__(self, other: _Sums) -> _Sums:
+        return _Sums(
+            self.matrices + other.matrices,
+            self.weight + other.weight,
+            self.pearson + other.pearson,
+            self.curvature + other.curvature,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Information:
+    """Block function."""
+
+    model: Model
+    loss: Loss
+    coordinates: Coordinates
+    coded: bool
+
+    def __call__(self, block: Block, place: Place) -> _Sums:
+        check_vectors(block, place, numeric_target=self.model.classes is None)
+        margins, y = self.model.margins(block, place), self.model.targets(block, place, self.coded)
+        weight = np.ones(len(block)) if block.weight is None else block.weight
+        size = len(block) if block.is_sparse else _TILE_VALUES // block.X.shape[1]
+        side = self.coordinates.size
+        total = _Sums(np.zeros((3, side, side)), 0.0, 0.0, 0.0)
+        for start in range(0, len(block), max(size, 1)):
+            rows = slice(start, start + size)
+            total += self._tile(
+                Design(block.X[rows], self.coordinates), margins[rows], y[rows], weight[rows, None]
+            )
+        return total
+
+    def _tile(self, design: Design, margins: Array, y: Array, weight: Array) -> _Sums:
+        loss = self.loss
+        _, slope, curvature = row_derivatives(loss, margins, y, margins.shape[1], True)
+        assert curvature is not None
+        coupling, pearson = None, slope * slope
+        if isinstance(loss, Multinomial):
+            curvature = loss.probabilities(margins)
+            coupling = np.sqrt(weight) * curvature
+        observed = expected = design.hessian(weight * curvature, coupling)
+        if isinstance(loss, Tweedie) and loss.power != 1:
+            information = np.exp((2 - loss.power) * margins)
+            expected, pearson = design.hessian(weight * information), pearson / information
+            curvature = np.ones_like(curvature)
+        if slope.shape[1] == 1:
+            meat = design.hessian(weight * slope * slope)
+        else:
+            meat = design.outer_gram(np.sqrt(weight) * slope)
+        totals = (float(np.sum(weight * values)) for values in (1.0, pearson, curvature))
+        return _Sums(np.array([observed, expected, meat]), *totals)
+
+
+def check_inference(options: dict[str, Any]) -> None:
+    """Refuse, from its options alone, a fit for which the formulas do not hold."""
+    if options["loss"] in ("absolute", "quantile"):
+        raise InputError(f"standard errors need a smooth loss, which {options['loss']} is not")
+    if options["alpha"] != 0 or options["bounds"] is not None:
+        raise InputError("standard errors need a fit with alpha=0 and no bounds")
+    if options["class_weight"] is not None:
+        raise InputError("standard errors do not hold under class_weight")
+
+
+def standard_errors(
+    model: Model, data: Dataset, loss: Loss | None = None, coded: bool = False
+) -> tuple[Array, Array]:
+    """Classical and robust standard errors, shaped like the coefficients. Cost O(n (d K)^2).
+
+    Classical: dispersion times the inverse of the expected Hessian. Robust: the sandwich
+    H^-1 (sum_i w_i g_i g_i^T) H^-1. A weight counts as that many copies of its row. They are NaN
+    for coefficients that the data cannot tell apart.
+    """
+    check_inference(model.options)
+    loss = model.loss or loss
+    if loss is None:
+        raise InputError("standard errors need the loss object, which a model file does not hold")
+    if model.status != "converged":
+        raise InputError(f"standard errors need a converged fit, and this one is {model.status}")
+    if model.coefficients.size > MAX_DENSE_SIDE:
+        raise InputError(f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients")
+    coordinates = model.coordinates
+    sums = data.reduce(_Information(model, loss, coordinates, coded), large=True)
+    observed, expected, meat = sums.matrices
+    n_outputs = coordinates.n_outputs
+    to_user = np.kron(coordinates.coefficients(np.eye(len(coordinates.active))), np.eye(n_outputs))
+    if isinstance(loss, Multinomial):  # the coefficients reported sum to 0 over the classes
+        to_user = to_user @ np.kron(
+            np.eye(len(coordinates.active)), np.eye(n_outputs) - 1 / n_outputs
+        )
+    inverse, rank, unknown = _pseudo_inverse(expected, to_user)
+    dispersion = 1.0
+    if model.options["loss"] not in ("logistic", "poisson"):
+        freedom = sums.weight - rank / n_outputs
+        dispersion = (
+            sums.pearson / sums.curvature * sums.weight / freedom if freedom > 0 else np.nan
+        )
+    bread = to_user @ _pseudo_inverse(observed, to_user)[0]
+    variances = (
+        dispersion * np.einsum("ij,ij->i", to_user @ inverse, to_user),
+        np.einsum("ij,ij->i", bread @ meat, bread),
+    )
+    classical, robust = (
+        np.where(unknown, np.nan, np.sqrt(np.abs(v))).reshape(model.coefficients.shape)
+        for v in variances
+    )
+    return classical, robust
+
+
+def _pseudo_inverse(matrix: Array, contrasts: Array) -> tuple[Array, int, Array]:
+    """The inverse on the matrix's range, its rank, and which `contrasts` leave that range."""
+    unit = 1.0 / np.sqrt(positive(np.diagonal(matrix)))
+    values, vectors = np.linalg.eigh(matrix * unit * unit[:, None])
+    kept = values > _SINGULAR * values[-1]
+    scaled = contrasts * unit
+    outside = np.linalg.norm(scaled @ vectors[:, ~kept], axis=1)
+    basis = vectors[:, kept] * unit[:, None]
+    unknown = outside >= 1e-5 * np.linalg.norm(scaled, axis=1)
+    return (basis / values[kept]) @ basis.T, int(kept.sum()), unknown

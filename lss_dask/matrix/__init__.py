@@ -1,0 +1,1 @@
+"""The forms of a block's matrix, and the loops over them."""

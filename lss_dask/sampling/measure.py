@@ -1,0 +1,218 @@
+"""The fused pass: loss, gradient and a new sample from one read of each block."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.matrix import kernels
+from lss_dask.matrix.design import affine, squared_entries
+from lss_dask.objective.labels import EncodeLabels
+from lss_dask.objective.losses import Logistic, Loss, Pinball
+from lss_dask.sampling.rates import Scorer
+from lss_dask.sampling.sample import Sample
+
+# A tile is read twice, the second time from cache. Smaller ones would pay more for Python.
+_TILE_BYTES = 2**22
+_TILE_VALUES = 2**15
+_SWEEP_ROWS = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """Weighted sums over rows, at L models of K outputs each, in the user's units."""
+
+    n_rows: int
+    weight: float
+    loss: Array  # (L,)
+    gradient: Array  # (d + 1, L K)
+    rounding: Array  # (2, L): the sums of `Pinball.rounding_terms`
+    curvature_sums: Array | None = None  # (d + 1, L K): sum_i h_i [a_i, 1]
+    curvature_squares: Array | None = None  # (d, L K): sum_i h_i a_i^2
+    sample: Sample | None = None
+    held_out: Array | None = None  # (L + 1,): the held-out rows' losses, then their weight
+
+    def __sizeof__(self) -> int:
+        return 3 * self.gradient.nbytes + (self.sample.__sizeof__() if self.sample else 0)
+
+    def __add__(self, other: Measurement) -> Measurement:
+        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        return Measurement(*(None if a is None else a + b for a, b in pairs))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class HoldOut:
+    """Sets a random share of the rows aside, the same ones in every pass."""
+
+    share: float
+    seed: int
+
+    def split(self, block: Block, place: Place) -> tuple[Block, Block]:
+        """The block with weight 0 on the held-out rows, and those rows alone."""
+        held = place.rng(self.seed, 2**31).random(len(block)) < self.share
+        weight = ~held * (1.0 if block.weight is None else block.weight)
+        return replace(block, weight=weight), block.take(np.flatnonzero(held))
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """Block function. `coefficients` has shape (d + 1, L K): L models side by side.
+
+    Cost: two products with the block, one of them from cache; `scorer` widens the first by its
+    probes, and `diagonal` adds two more.
+    """
+
+    loss: Loss
+    coefficients: Array
+    n_outputs: int = 1
+    scorer: Scorer | None = None
+    diagonal: bool = False
+    hold_out: HoldOut | None = None
+    labels: EncodeLabels | None = None  # for a pass that other functions read raw labels in
+
+    def __call__(self, block: Block, place: Place) -> Measurement:
+        if self.labels:
+            block = self.labels(block)
+        if self.hold_out:
+            block, held = self.hold_out.split(block, place)
+            plain = replace(self, hold_out=None, labels=None)
+            aside = replace(plain, scorer=None, diagonal=False)(held, place)
+            losses = np.append(aside.loss - aside.rounding[0], aside.weight)
+            return replace(plain(block, place), held_out=losses)
+        sweep = _Sweep(self, block)
+        with np.errstate(all="ignore"):  # a wild step may overflow; the driver then rejects it
+            many_probes = self.scorer and self.scorer.probes.shape[1] != kernels.PROBES
+            by_rows = not (block.is_sparse or kernels.has_long_columns(block.X))
+            if self.diagonal or many_probes or self.coefficients.shape[1] > 1 or not by_rows:
+                sweep.run_general()
+            else:
+                sweep.run_compiled()
+        return sweep.result(place)
+
+
+def row_derivatives(
+    loss: Loss, prediction: Array, y: Array, n_outputs: int, with_curvature: bool
+) -> tuple[Array, Array, Array | None]:
+    """Values (n, L), slopes and curvatures (n, L K), for predictions of shape (n, L K)."""
+    n, n_models = len(prediction), prediction.shape[1] // n_outputs
+    flat = prediction.reshape(-1) if n_outputs == 1 else prediction.reshape(-1, n_outputs)
+    y = np.repeat(y, n_models) if n_models > 1 else y
+    value, slope = loss.value_and_slope(flat, y)
+    curvature = loss.curvature(flat, y).reshape(prediction.shape) if with_curvature else None
+    return value.reshape(n, n_models), slope.reshape(prediction.shape), curvature
+
+
+class _Sweep:
+    """The running sums of one block."""
+
+    def __init__(self, request: Measure, block: Block) -> None:
+        self.request, self.block = request, block
+        shape = request.coefficients.shape
+        self.loss = np.zeros(shape[1] // request.n_outputs)
+        self.rounding = np.zeros((2, len(self.loss)))
+        self.gradient = np.zeros(shape)
+        self.sums = np.zeros(shape) if request.diagonal else None
+        self.squares = np.zeros((shape[0] - 1, shape[1])) if request.diagonal else None
+        self.rates = np.empty(len(block) if request.scorer else 0)
+
+    def run_compiled(self) -> None:
+        X, scorer, coefficients = self.block.X, self.request.scorer, self.request.coefficients
+        x = np.array(coefficients[:, 0])
+        vectors = np.array(
+            np.hstack([coefficients, scorer.probes]) if scorer else coefficients, order="C"
+        )
+        size = min(max(_TILE_BYTES // (8 * X.shape[1]), 256), _TILE_VALUES)
+        if isinstance(self.request.loss, Logistic):
+            self._run_logistic(x, vectors, _SWEEP_ROWS if kernels.is_readable(X) else size)
+            return
+        gradient, behind, slope = self.gradient[:, 0], kernels.readable(X[:0]), np.empty(0)
+        for start in range(0, len(X), size):
+            rows = slice(start, start + size)
+            tile = kernels.readable(X[rows])
+            prediction, q = np.empty(len(tile)), np.empty(len(tile))
+            if scorer:
+                kernels.probe_and_accumulate(tile, vectors, prediction, q, behind, slope, gradient)
+            else:
+                kernels.predict_and_accumulate(tile, x, prediction, behind, slope, gradient)
+            behind, slope = tile, self._add_rows(rows, prediction[:, None], q)[0].ravel()
+        kernels.predict_and_accumulate(behind[:0], x, np.empty(0), behind, slope, gradient)
+
+    def _run_logistic(self, x: Array, vectors: Array, size: int) -> None:
+        scorer = self.request.scorer
+        for start in range(0, len(self.block), size):
+            part = self.block.take(slice(start, start + size))
+            slope, q = np.empty(len(part)), np.empty(len(part) if scorer else 0)
+            arrays = map(kernels.readable, (part.X, *part.vectors))
+            self.loss += kernels.logistic_sweep(*arrays, x, vectors, self.gradient[:, 0], slope, q)
+            if scorer:
+                miss = np.abs(slope[:, None])  # the probability of the other class
+                self.rates[start : start + size] = scorer.rates(
+                    miss, miss * (1 - miss), q, part.weight
+                )
+
+    def run_general(self) -> None:
+        X, scorer, coefficients = self.block.X, self.request.scorer, self.request.coefficients
+        width = coefficients.shape[1]
+        vectors = np.hstack([coefficients, scorer.probes]) if scorer else coefficients
+        if self.block.is_sparse:  # each tile's product allocates d values, so tiles are large
+            size = max(2**20 // width, 1)
+        else:
+            size = max(min(_TILE_BYTES // (8 * X.shape[1]), _TILE_VALUES // len(self.loss)), 256)
+        for start in range(0, len(self.block), size):
+            rows = slice(start, start + size)
+            tile = (X if size >= len(self.block) else X[rows]).astype(float, copy=False)
+            products, q = affine(tile, vectors), None
+            if scorer:
+                q = np.einsum("ij,ij->i", products[:, width:], products[:, width:])
+            slope, curvature = self._add_rows(rows, np.ascontiguousarray(products[:, :width]), q)
+            self.gradient[:-1] += tile.T @ slope
+            if self.sums is not None and curvature is not None:
+                self.sums += np.vstack([tile.T @ curvature, curvature.sum(axis=0)])
+                self.squares += squared_entries(tile).T @ curvature
+
+    def _add_rows(
+        self, rows: slice, prediction: Array, q: Array | None
+    ) -> tuple[Array, Array | None]:
+        """Sum the rows' losses and note their rates. Returns weighted slopes and curvatures."""
+        request, loss = self.request, self.request.loss
+        y, weight, offset = (None if v is None else v[rows] for v in self.block.vectors)
+        assert y is not None
+        y = y.astype(float, copy=False)
+        if offset is not None:
+            prediction += offset[:, None]
+        curved = request.diagonal or request.scorer is not None
+        value, slope, curvature = row_derivatives(loss, prediction, y, request.n_outputs, curved)
+        self.loss += _total(value, weight)
+        if isinstance(loss, Pinball) and loss.width:
+            self.rounding += [
+                _total(t, weight) for t in loss.rounding_terms(prediction, y[:, None])
+            ]
+        if request.scorer and curvature is not None and q is not None:
+            self.rates[rows] = request.scorer.rates(slope, curvature, q, weight)
+        if weight is not None:
+            slope = slope * weight[:, None]
+            curvature = curvature * weight[:, None] if request.diagonal and curved else None
+        self.gradient[-1] += slope.sum(axis=0)
+        return slope, curvature
+
+    def result(self, place: Place) -> Measurement:
+        block, scorer, sample = self.block, self.request.scorer, None
+        if scorer:
+            uniforms = place.rng(*scorer.seeds).random(len(block))
+            sample = Sample.draw(block, np.minimum(self.rates, 1e12), uniforms, scorer.limit)
+        return Measurement(
+            len(block),
+            block.total_weight,
+            self.loss,
+            self.gradient,
+            self.rounding,
+            self.sums,
+            self.squares,
+            sample,
+        )
+
+
+def _total(values: Array, weight: Array | None) -> Array:
+    return values.sum(axis=0) if weight is None else weight @ values

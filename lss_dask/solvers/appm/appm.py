@@ -1,0 +1,236 @@
+"""The default solver: a survey, then passes that each return a gradient and a local sample."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+
+import numpy as np
+
+from lss_dask.block import Array, Place
+from lss_dask.engine.dataset import Dataset, Together
+from lss_dask.engine.threads import single_threaded_blas
+from lss_dask.errors import InputError
+from lss_dask.objective.labels import EncodeLabels
+from lss_dask.objective.losses import named_loss
+from lss_dask.sampling.measure import HoldOut, Measure, Measurement
+from lss_dask.sampling.sample import MAX_SAMPLE_BYTES
+from lss_dask.sampling.survey import Survey
+from lss_dask.solvers import pilot
+from lss_dask.solvers.appm.descent import Descent, Reading, Track
+from lss_dask.solvers.appm.exact import solve_exactly
+from lss_dask.solvers.appm.sampled_steps import ProbeRoute, SampledSteps, sample_rows
+from lss_dask.solvers.appm.secant_steps import SecantSteps
+from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
+from lss_dask.solvers.newton.newton import Rows
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.problem import Fit, Problem, Solution, make_problem
+
+_ROWS_PER_COEFFICIENT = 250  # (1/250)^3 is under 1e-7: three steps after the survey
+_FEWEST_ROWS = 20_000
+_SPANNING_ROWS_PER_COLUMN = 8
+_THREADED_COLUMNS = 250
+
+
+def solve(fit: Fit) -> Solution:
+    with _blas_threads(fit.data):
+        run = Appm(fit)
+        warm = run.problem.starting_point(fit.start)
+        track = Track(run.problem.penalty, run.start if warm is None else warm)
+        run.descend([track], is_warm=warm is not None)
+    return run.solution(run.problem, track)
+
+
+def _blas_threads(data: Dataset) -> AbstractContextManager[None]:
+    """BLAS threads spin on after a call, at the next pass's expense; only big matrices repay it."""
+    is_big = not data.is_sparse and data.n_features > _THREADED_COLUMNS
+    return nullcontext() if is_big else single_threaded_blas()
+
+
+def sample_size(options: FitOptions, data: Dataset, n_outputs: int = 1) -> int:
+    """Rows enough for four passes, unless solving them would cost more than further passes."""
+    if not isinstance(options.sample_size, str):
+        return options.sample_size
+    side = data.n_features + 1
+    size = _ROWS_PER_COEFFICIENT * side * n_outputs
+    if side > MAX_DENSE_SIDE:
+        size = 50_000
+    elif data.n_rows:
+        size = min(size, max(data.n_rows // 16, 50 * side * n_outputs))
+    row_bytes = 8 * side * (0.05 if data.is_sparse else 1) + 32 * n_outputs
+    affordable = (
+        MAX_SAMPLE_BYTES
+        if data.is_sparse and side > MAX_DENSE_SIDE
+        else MAX_SAMPLE_BYTES // row_bytes
+    )
+    return int(max(min(max(size, _FEWEST_ROWS), affordable), 1))
+
+
+class Appm:
+    """The state after the survey pass, from which any number of tracks can descend."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, data = fit, fit.data
+        size = sample_size(fit.options, data)
+        if fit.options.is_set("leverage") and not self._spans(size):
+            raise InputError(
+                "leverage does not apply: the data is too wide for a sample, and is solved without"
+            )
+        if not data.n_rows or data.n_rows > size:
+            data.keep_in_memory()
+        survey, self.warm_reading = _survey(fit, size)
+        problem = make_problem(fit.options, survey, fit.class_names)
+        assert survey.sample is not None
+        self.sample = sample = survey.sample
+        self.size = sample_size(fit.options, data, problem.n_outputs)
+        self.is_complete = len(sample) == survey.n_rows and sample.rates.min() >= 1
+        self.rows = sample_rows(problem, sample, problem.weight, encode=True)
+        weights = self.rows.weight * sample.probabilities * problem.weight
+        self.lightest = float(weights.min(initial=np.inf, where=weights > 0))
+        # Early Newton steps are far from the minimum, and lose nothing on fewer rows.
+        few = max(10 * problem.coordinates.size, 2000)
+        self.few_rows = self.rows
+        if len(sample) > 3 * few and not self.is_complete:
+            self.few_rows = sample_rows(problem, sample.thinned(few), problem.weight, encode=True)
+        self.problem, self.start = pilot.smooth_start(problem, self.rows)
+        if not self.is_complete:
+            data.keep_in_memory(survey.nbytes)
+
+    def descend(
+        self, tracks: list[Track], hold_out: HoldOut | None = None, is_warm: bool = False
+    ) -> None:
+        """Solve for each track's penalty. Unless warm, each starts from the one before."""
+        if self.is_complete:
+            self._solve_on_driver(tracks, hold_out)
+            return
+        problem, fit = self.problem, self.fit
+        stepper: SampledSteps | SecantSteps
+        if self._spans(self.size):
+            stepper = SampledSteps(
+                problem, self.rows, self.sample.probabilities, self.size, self._route()
+            )
+        else:
+            stepper = SecantSteps(problem, self.rows, len(tracks))
+        descent = Descent(fit, problem, stepper, tracks, hold_out, self.lightest)
+        if (
+            is_warm
+            and self.warm_reading
+            and not stepper.needs_diagonal
+            and self._is_near(tracks[0])
+        ):
+            descent.absorb(self.warm_reading)
+        else:
+            if isinstance(stepper, SampledSteps) and not (is_warm and self._is_near(tracks[0])):
+                self._start_from_sample(tracks, stepper)
+            if not fit.history:
+                fit.record(problem.survey.n_rows, None, None, len(self.sample))
+        descent.run(spare_passes=1 if hold_out else 0)
+
+    def solution(self, problem: Problem, track: Track) -> Solution:
+        if track.best is None:  # no pass was left to measure it, so the sample's estimate stands
+            point = track.candidate
+            objective = self.rows.loss_and_slope(problem.loss, self.rows.predict(point))[0]
+            objective += problem.penalty.value(point)
+        else:
+            point, objective = track.best.point, track.best.objective
+        if track.converged:
+            return Solution(problem, point, objective, "converged")
+        if track.separable:
+            warning = (
+                "the classes are separable, so without a penalty the coefficients have no finite "
+                "optimum; these ones separate the rows. Set alpha above 0"
+            )
+            return Solution(problem, point, objective, "approximate", warning)
+        if self.is_complete:
+            return Solution(
+                problem, point, objective, "approximate", "Newton's method stalled before tol"
+            )
+        warning = f"not converged after max_passes={problem.options.max_passes} passes"
+        if np.isfinite(track.gap) and objective:
+            warning += f": the estimated gap is {track.gap / objective:.1e}"
+            warning += f", and tol is {problem.options.tol:g}"
+        if problem.options.loss == "logistic" and problem.penalty.is_zero:
+            warning += ". If the classes are separable there is no optimum: set alpha above 0"
+        return Solution(problem, point, objective, "max_passes", warning)
+
+    def _spans(self, size: int) -> bool:
+        side = self.fit.data.n_features + 1
+        return side <= MAX_DENSE_SIDE and size >= _SPANNING_ROWS_PER_COLUMN * side
+
+    def _route(self) -> ProbeRoute | None:
+        if self.fit.options.leverage == "auto":
+            return None
+        from lss_dask.solvers.appm.probe_routes import probe_route
+
+        return probe_route(self.fit, self.problem)
+
+    def _is_near(self, track: Track) -> bool:
+        """Whether a warm start is about as good on the sample as the sample's own minimum."""
+        if not self._spans(self.size):
+            return True
+        problem, rows = self.problem, self.few_rows
+        points = track.candidate, pilot.rough_fit(problem, rows, self.start)
+        warm, own = (
+            self.rows.loss_and_slope(problem.loss, self.rows.predict(point))[0]
+            + track.penalty.value(point)
+            for point in points
+        )
+        if warm <= own * (1 + 5 * len(track.candidate) / len(self.rows)):
+            return True
+        track.candidate = self.start
+        return False
+
+    def _start_from_sample(self, tracks: list[Track], stepper: SampledSteps) -> None:
+        point = tracks[0].candidate
+        if self.few_rows is not self.rows and point is self.start:
+            point = pilot.rough_fit(
+                replace(self.problem, penalty=tracks[0].penalty), self.few_rows, point
+            )
+        for track in tracks:
+            track.candidate = point
+            point = track.candidate = stepper.first_point(track)
+
+    def _solve_on_driver(self, tracks: list[Track], hold_out: HoldOut | None) -> None:
+        problem, rows, held = self.problem, self.rows, None
+        if hold_out:
+            kept, aside = hold_out.split(problem.encode(self.sample.rows()), Place())
+            rows, held = (Rows(b, problem.coordinates, b.total_weight) for b in (kept, aside))
+        point = tracks[0].candidate
+        for track in tracks:
+            track.candidate = point
+            solve_exactly(problem, rows, track, self.lightest)
+            assert track.best is not None
+            point = track.best.point
+            if held:
+                track.best = replace(track.best, held_out=_true_loss(problem, held, point))
+        if not hold_out:
+            best: Reading | None = tracks[0].best
+            assert best is not None
+            gap = tracks[0].gap / best.objective if best.objective else 0.0
+            self.fit.record(len(rows), best.objective, gap, len(rows))
+
+
+def _true_loss(problem: Problem, rows: Rows, point: Array) -> float:
+    return rows.loss_and_slope(problem.sharp_loss, rows.predict(point))[0]
+
+
+def _survey(fit: Fit, size: int) -> tuple[Survey, Measurement | None]:
+    """The survey and, if the objective is known before it, a warm start's gradient too."""
+    options, start, survey_pass = fit.options, fit.start, fit.survey_pass(size)
+    unknown = options.loss in ("absolute", "quantile") or not isinstance(options.loss, str)
+    unknown |= options.loss == "huber" and not options.is_set("delta")
+    unknown |= options.class_weight is not None or options.bounds is not None
+    if start is None or unknown or len(start.coefficients) != fit.data.n_features + 1:
+        return fit.data.reduce(survey_pass), None
+    n_outputs = start.coefficients.shape[1]
+    delta = 1.0 if isinstance(options.delta, str) else options.delta
+    loss = named_loss(options.loss, max(n_outputs, 2), delta, power=options.power)
+    labels = None if start.classes is None else EncodeLabels(start.classes)
+    measure = Measure(loss, start.coefficients, n_outputs, labels=labels)
+    survey, reading = fit.data.reduce(Together((survey_pass, measure))).parts
+    if survey.weight:
+        # The reading stands only if the start is unchanged in the solver's coordinates.
+        coordinates = make_problem(options, survey, fit.class_names).coordinates
+        if not start.coefficients[~coordinates.active].any():
+            return survey, reading
+    return survey, None

@@ -1,0 +1,236 @@
+"""The loop over passes: measure each candidate, keep it if it is better, propose the next."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from lss_dask.block import Array
+from lss_dask.errors import RunError
+from lss_dask.objective.losses import Loss, Pinball
+from lss_dask.objective.penalty import Penalty
+from lss_dask.sampling.measure import HoldOut, Measure, Measurement
+from lss_dask.sampling.rates import Scorer
+from lss_dask.sampling.sample import Sample
+from lss_dask.solvers.problem import Fit, Problem
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What a pass found at one point. `objective` is the true one, even if `loss` is rounded."""
+
+    point: Array
+    loss: Loss
+    objective: float
+    gradient: Array  # of the mean loss
+    slack: float = 0.0  # bounds what the rounding of `loss` costs
+    diagonal: Array | None = None
+    held_out: float | None = None
+
+
+@dataclass(eq=False)
+class Track:
+    """The search for one penalty's minimum. The tracks of a path share their passes."""
+
+    penalty: Penalty
+    candidate: Array
+    best: Reading | None = None
+    last: Reading | None = None
+    predicted: float = np.inf  # the decrease that `candidate` should bring
+    gap: float = np.inf  # estimates best.objective - F*
+    shrinkage: float = np.inf  # of the predicted decrease over the last pass
+    damping: float = 0.0
+    objectives: list[float] = field(default_factory=list)  # of the points that were kept
+    converged: bool = False
+    separable: bool = False
+
+    @property
+    def is_active(self) -> bool:
+        return not (self.converged or self.separable)
+
+
+class Stepper(Protocol):
+    """A model of the objective that turns readings into candidates."""
+
+    needs_diagonal: bool
+
+    def scorer(self, tracks: list[Track], loss: Loss) -> Scorer | None:
+        """How the next pass should sample, or None if it need not."""
+
+    def observe(self, sample: Sample | None, weight: float) -> None:
+        """Take a pass's sample, and the total weight that it measured."""
+
+    def propose(self, track: Track, loss: Loss, tolerance: float) -> tuple[Array, float]:
+        """A candidate, and its predicted decrease from `track.best`, to within `tolerance`."""
+
+    def least_gap(self, track: Track) -> float:
+        """A floor under the estimated gap, where predictions alone cannot be trusted."""
+
+
+def prediction_error(problem: Problem, point: Array) -> float:
+    """About how far rounding moves a prediction."""
+    sizes = np.append(np.sqrt(problem.survey.variance + problem.survey.mean**2), 1.0)
+    return 4 * _EPSILON * float((sizes @ np.abs(problem.coordinates.coefficients(point))).max())
+
+
+def allowed_gap(problem: Problem, point: Array, objective: float) -> float:
+    """tol F, plus what rounding leaves of the loss when the fit is perfect."""
+    error = prediction_error(problem, point)
+    if isinstance(problem.loss, Pinball):
+        return problem.options.tol * objective + error
+    steepness = 1.0 / getattr(problem.loss, "delta", 1.0)
+    if problem.loss.link == "log":  # the deviance is a difference of large terms
+        error = np.sqrt(
+            1e-15 * problem.survey.highest_target ** (2 - getattr(problem.loss, "power", 1))
+        )
+    return max(problem.options.tol, 1e-15) * abs(objective) + steepness * error**2
+
+
+def separable_below(problem: Problem, penalty: Penalty, lightest: float) -> float:
+    """An unpenalised logistic loss under this has every row right, and so no minimum."""
+    if problem.options.loss != "logistic" or not penalty.is_zero:
+        return -np.inf
+    return 0.5 * lightest / problem.weight
+
+
+def narrower(loss: Pinball, slack: float, wanted: float) -> Pinball:
+    """The next width. The slack falls with between the first and second power of it."""
+    return replace(
+        loss, width=loss.width * float(np.clip((0.3 * wanted / slack) ** 0.75, 0.1, 0.5))
+    )
+
+
+class Descent:
+    """Runs passes until every track has converged or `max_passes` is reached."""
+
+    def __init__(
+        self,
+        fit: Fit,
+        problem: Problem,
+        stepper: Stepper,
+        tracks: list[Track],
+        hold_out: HoldOut | None = None,
+        lightest: float = 1.0,
+    ) -> None:
+        self.fit, self.problem, self.stepper, self.tracks = fit, problem, stepper, tracks
+        self.hold_out, self.lightest, self.loss = hold_out, lightest, problem.loss
+        self.data = problem.encoded(fit.data)
+
+    def run(self, spare_passes: int = 0) -> None:
+        while self.fit.passes_left > spare_passes and (active := self._active()):
+            coordinates = self.problem.coordinates
+            request = Measure(
+                self.loss,
+                np.hstack([coordinates.coefficients(track.candidate) for track in active]),
+                coordinates.n_outputs,
+                self.stepper.scorer(active, self.loss),
+                self.stepper.needs_diagonal,
+                self.hold_out,
+            )
+            self.absorb(self.data.reduce(request))
+
+    def absorb(self, measurement: Measurement) -> None:
+        """Take in a pass made at the active tracks' candidates."""
+        if measurement.n_rows != self.problem.survey.n_rows:
+            raise RunError(
+                f"the data changed between passes, from {self.problem.survey.n_rows:,} rows "
+                f"to {measurement.n_rows:,}"
+            )
+        active = self._active()
+        self.stepper.observe(measurement.sample, measurement.weight)
+        for index, track in enumerate(active):
+            self._judge(track, self._reading(measurement, index, track))
+            self._advance(track)
+        self._narrow()
+        worst = max(active, key=lambda track: track.gap)
+        objective = worst.best.objective if worst.best else np.nan
+        gap = worst.gap / objective if objective else 0.0
+        self.fit.record(measurement.n_rows, objective, gap, len(measurement.sample or ()))
+
+    def _active(self) -> list[Track]:
+        return [track for track in self.tracks if track.is_active]
+
+    def _reading(self, found: Measurement, index: int, track: Track) -> Reading:
+        coordinates, weight = self.problem.coordinates, found.weight
+        columns = slice(index * coordinates.n_outputs, (index + 1) * coordinates.n_outputs)
+        excess, slack = found.rounding[:, index] / weight
+        diagonal = None
+        if found.curvature_sums is not None and found.curvature_squares is not None:
+            sums, squares = found.curvature_sums[:, columns], found.curvature_squares[:, columns]
+            diagonal = coordinates.hessian_diagonal(sums, squares) / weight
+        with np.errstate(all="ignore"):
+            return Reading(
+                track.candidate,
+                self.loss,
+                float(found.loss[index] / weight - excess) + track.penalty.value(track.candidate),
+                coordinates.gradient(found.gradient[:, columns]) / weight,
+                float(slack),
+                diagonal,
+                None if found.held_out is None else found.held_out[index] / found.held_out[-1],
+            )
+
+    def _judge(self, track: Track, reading: Reading) -> None:
+        """Keep the better point, and set the damping by how well the decrease was predicted."""
+        best, track.last = track.best, reading
+        usable = np.isfinite(reading.objective) and np.isfinite(reading.gradient).all()
+        if best is None:
+            track.best = reading if usable else None
+            return
+        noise = 1e-13 * abs(best.objective) + prediction_error(self.problem, best.point)
+        decrease = best.objective - reading.objective + best.slack + noise
+        if not (usable and decrease >= 0):
+            track.damping = max(10 * track.damping, 0.05)
+            return
+        track.best = reading
+        if decrease < 0.25 * track.predicted:
+            track.damping = max(3 * track.damping, 0.01)
+        elif decrease > 0.5 * track.predicted:
+            track.damping = track.damping / 5 if track.damping > 1e-3 else 0.0
+
+    def _advance(self, track: Track) -> None:
+        best = track.best
+        if best is None:  # the first point overflowed on some row that the sample lacked
+            track.candidate = track.penalty.project(track.candidate / 8)
+            return
+        if best.objective < separable_below(self.problem, track.penalty, self.lightest):
+            track.separable = True
+            return
+        allowed, before = self._allowed(track), track.predicted
+        track.candidate, track.predicted = self.stepper.propose(track, self.loss, 0.01 * allowed)
+        if best is not track.last:
+            return
+        if track.damping and track.predicted <= allowed:  # a damped step understates the gap
+            track.damping = 0.0
+            track.candidate, track.predicted = self.stepper.propose(
+                track, self.loss, 0.01 * allowed
+            )
+        # If the predictions shrink slowly, many more steps like this one are to come.
+        track.shrinkage = track.predicted / before if before > 0 else 0.0
+        track.objectives.append(best.objective)
+        to_come = 1.25 * track.predicted / (1 - min(track.shrinkage, 0.95))
+        if to_come > 1e-3 * allowed:
+            to_come = max(to_come, self.stepper.least_gap(track))
+        track.gap = to_come + best.slack
+        track.converged = track.gap <= allowed and not track.damping
+
+    def _narrow(self) -> None:
+        """Sharpen a rounded loss once the rounding is what keeps the tracks from their minimum."""
+        active = self._active()
+        readings = [track.best for track in active if track.best and track.best is track.last]
+        if not (isinstance(self.loss, Pinball) and active and len(readings) == len(active)):
+            return
+        slack = max(reading.slack for reading in readings)
+        wanted = min(self._allowed(track) for track in active)
+        if slack > 0.5 * wanted and max(track.predicted for track in active) <= 3 * slack:
+            self.loss = narrower(self.loss, slack, wanted)
+            for track in active:
+                track.candidate, _ = self.stepper.propose(track, self.loss, 0.01 * wanted)
+                track.predicted = slack
+
+    def _allowed(self, track: Track) -> float:
+        assert track.best is not None
+        return allowed_gap(self.problem, track.best.point, track.best.objective)

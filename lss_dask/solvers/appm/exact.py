@@ -1,0 +1,39 @@
+"""Data that fits in the sample is solved on the driver, with no further pass."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lss_dask.objective.losses import Pinball
+from lss_dask.solvers.appm.descent import Reading, Track, allowed_gap, narrower, separable_below
+from lss_dask.solvers.newton.newton import Newton, Rows
+from lss_dask.solvers.problem import Problem
+
+_MARGIN = 1e-4  # more digits cost no reads here
+_MAX_ROUNDS = 40
+
+
+def solve_exactly(problem: Problem, rows: Rows, track: Track, lightest: float = 1.0) -> None:
+    """Bring `track` to the minimum over `rows`, which are all the rows there are."""
+    loss, penalty, point = problem.loss, track.penalty, track.candidate
+    lowest = separable_below(problem, penalty, lightest)
+    newton = Newton(rows, loss, penalty)
+    objective = rows.loss_and_slope(loss, rows.predict(point))[0] + penalty.value(point)
+    for _ in range(_MAX_ROUNDS):
+        allowed = allowed_gap(problem, point, objective)
+        tolerance = _MARGIN * allowed + 1e-16 * abs(objective)
+        minimum = newton.minimise(point, tolerance, lowest=lowest, acceptable=allowed)
+        point, objective, slack = minimum.point, minimum.value, 0.0
+        if isinstance(loss, Pinball):
+            terms = loss.rounding_terms(rows.predict(point)[:, 0], rows.y)
+            objective, slack = objective - rows.weight @ terms[0], float(rows.weight @ terms[1])
+        before, allowed = allowed, allowed_gap(problem, point, objective)
+        track.separable = objective < lowest
+        if isinstance(loss, Pinball) and slack > allowed:
+            loss = narrower(loss, slack, allowed)
+            newton = Newton(rows, loss, penalty)
+        elif track.separable or allowed >= 0.5 * before:  # else the tolerance was set too high
+            track.converged = minimum.converged and not track.separable
+            break
+    track.gap = slack + _MARGIN * allowed if track.converged else np.inf
+    track.best = track.last = Reading(point, loss, float(objective), np.empty(0), slack)

@@ -1,0 +1,188 @@
+"""Hessians, and stand-ins for them, that can be applied and inverted."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from lss_dask.block import Array
+from lss_dask.matrix.design import Design
+from lss_dask.objective.penalty import Face
+
+MAX_DENSE_SIDE = 4097  # of a matrix that the driver factors: 134 MB
+_MAX_COUPLED_SIDE = 600  # with several outputs, forming the matrix costs more than iterating
+_CG_STEPS = 500
+
+
+class Cholesky:
+    """L L^T of a positive semidefinite matrix, scaled to a unit diagonal.
+
+    The least multiple of the diagonal that rounding demands is added, so columns may be
+    duplicated or empty. Newton's iteration removes what that costs in accuracy.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        diagonal = np.diagonal(matrix)
+        self.scale = 1.0 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        scaled = matrix * self.scale * self.scale[:, None]
+        for jitter in 10.0 ** np.arange(-13, 6, 2):
+            np.fill_diagonal(scaled, 1.0 + jitter)
+            try:
+                self.upper = np.linalg.cholesky(scaled).T
+                return
+            except np.linalg.LinAlgError:
+                continue
+        raise FloatingPointError("the Hessian is not finite")
+
+    def solve(self, right: Array) -> Array:
+        """matrix^-1 right, for a vector or for columns."""
+        scaled = (right.T * self.scale).T
+        return self.colour(solve_triangular(self.upper, scaled, trans="T", check_finite=False))
+
+    def colour(self, noise: Array) -> Array:
+        """L^-T noise: white noise comes out with covariance matrix^-1."""
+        return (solve_triangular(self.upper, noise, check_finite=False).T * self.scale).T
+
+
+class Curvature(ABC):
+    """A positive semidefinite matrix H on flat points, with a positive `diagonal`."""
+
+    diagonal: Array
+    softmax_classes: int = 0
+
+    @abstractmethod
+    def dot(self, vector: Array) -> Array: ...
+
+    def precondition(self, vector: Array) -> Array:
+        return vector / self.diagonal
+
+    def _balanced_precondition(self, vector: Array) -> Array:
+        return balanced(self.precondition(vector), self.softmax_classes)
+
+    def solve(self, right: Array, face: Face | None = None) -> Array:
+        """H^-1 right; with a face, H plus the face's Hessian, on its free coordinates only."""
+        if face is None:
+            return _conjugate_gradients(self.dot, self._balanced_precondition, right)
+        damp = face.free / (
+            1.0 if face.diagonal is None else np.sqrt(1 + face.diagonal / self.diagonal)
+        )
+        return _conjugate_gradients(
+            lambda vector: (self.dot(vector) + face.dot(vector)) * face.free,
+            lambda vector: damp * self.precondition(damp * vector),
+            right * face.free,
+        )
+
+
+class DenseCurvature(Curvature):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.diagonal = positive(np.diagonal(matrix))
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        return Cholesky(self.matrix)
+
+    def dot(self, vector: Array) -> Array:
+        return self.matrix @ vector
+
+    def solve(self, right: Array, face: Face | None = None) -> Array:
+        if face is None:
+            return self.factor.solve(right)
+        free = np.flatnonzero(face.free)
+        matrix = self.matrix[np.ix_(free, free)]
+        if face.diagonal is not None and face.lowrank is not None:
+            lowrank = face.lowrank[free]
+            matrix += np.diag(face.diagonal[free]) - (lowrank @ lowrank.T).toarray()
+        solution = np.zeros(len(right))
+        solution[free] = Cholesky(matrix).solve(right[free])
+        return solution
+
+
+class RowCurvature(Curvature):
+    """`Design.hessian` plus a diagonal, never formed. A product costs two with the rows."""
+
+    def __init__(self, design: Design, rows: Array, coupling: Array | None, shift: Array) -> None:
+        self.design, self.rows, self.coupling, self.shift = design, rows, coupling, shift
+        self.softmax_classes = 0 if coupling is None else rows.shape[1]
+        own = rows if coupling is None else np.maximum(rows - coupling**2, 0.0)
+        from_rows = design.gram_diagonal(own)
+        self.diagonal = positive(from_rows + shift)
+        # With fewer rows than columns, most eigenvalues are the ridge's, and sit in one cluster.
+        # The whole diagonal would spread them out.
+        share = 0.01 if len(rows) < len(design.coordinates.active) else 1.0
+        self.jacobi = positive(share * from_rows + shift)
+        self.jacobi[-rows.shape[1] :] = self.diagonal[-rows.shape[1] :]
+        self.blocks: list[Cholesky] = []
+        side, n_outputs = len(design.coordinates.active), rows.shape[1]
+        if side**2 * n_outputs <= MAX_DENSE_SIDE**2:  # each output's own Hessian preconditions
+            self.blocks = [
+                Cholesky(design.gram(own[:, k]) + np.diag(shift[k::n_outputs]))
+                for k in range(n_outputs)
+            ]
+
+    def dot(self, vector: Array) -> Array:
+        change = self.design.predict(vector)
+        bent = self.rows * change
+        if self.coupling is not None:
+            bent -= self.coupling * np.einsum("ik,ik->i", self.coupling, change)[:, None]
+        product = self.design.gradient(bent)
+        product += self.shift * vector
+        return product
+
+    def precondition(self, vector: Array) -> Array:
+        if not self.blocks:
+            return vector / self.jacobi
+        table = vector.reshape(-1, len(self.blocks))
+        return np.column_stack([b.solve(table[:, k]) for k, b in enumerate(self.blocks)]).ravel()
+
+
+def row_curvature(design: Design, rows: Array, coupling: Array | None, shift: Array) -> Curvature:
+    """`Design.hessian` plus diag(shift), as a matrix where that is affordable."""
+    if len(shift) > (MAX_DENSE_SIDE if rows.shape[1] == 1 else _MAX_COUPLED_SIDE):
+        return RowCurvature(design, rows, coupling, shift)
+    matrix = design.hessian(rows, coupling)
+    matrix[np.diag_indices_from(matrix)] += shift
+    return DenseCurvature(matrix)
+
+
+def balanced(point: Array, softmax_classes: int) -> Array:
+    """The point with each feature's coefficients summing to 0 over a softmax's classes, if any.
+
+    The loss is blind to that sum, so a ridge's minimum has it at 0. Staying there spares the
+    iterative solvers their flattest directions.
+    """
+    if not softmax_classes:
+        return point
+    table = point.reshape(-1, softmax_classes)
+    return (table - (table @ np.full(softmax_classes, 1 / softmax_classes))[:, None]).ravel()
+
+
+def positive(diagonal: Array) -> Array:
+    return np.where(diagonal > 0, diagonal, 1.0)
+
+
+def _conjugate_gradients(
+    dot: Callable[[Array], Array], precondition: Callable[[Array], Array], right: Array
+) -> Array:
+    # SciPy's cg stops by the plain residual, which the largest-scaled column would dominate.
+    solution, residual = np.zeros(len(right)), right.copy()
+    direction = precondition(residual)
+    size = first = float(residual @ direction)
+    for _ in range(_CG_STEPS):
+        if size <= 1e-3 * first:
+            break
+        product = dot(direction)
+        bend = float(direction @ product)
+        if bend <= 0:
+            return solution if solution.any() else direction
+        solution += (size / bend) * direction
+        residual -= (size / bend) * product
+        preconditioned = precondition(residual)
+        size, previous = float(residual @ preconditioned), size
+        direction *= size / previous
+        direction += preconditioned
+    return solution

@@ -1,0 +1,221 @@
+"""Newton's method on weighted rows in the driver's memory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lss_dask.block import Array, Block
+from lss_dask.matrix.coordinates import Coordinates
+from lss_dask.matrix.design import Design
+from lss_dask.objective.losses import Loss, Multinomial
+from lss_dask.objective.penalty import Penalty
+from lss_dask.sampling.measure import row_derivatives
+from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature, row_curvature
+from lss_dask.solvers.newton.quadratic import newton_target
+
+_MAX_STEPS = 200
+_TRUSTED_FLOOR = 1e-4  # above this the curvature is overstated, and a small step proves nothing
+
+
+class Rows:
+    """Rows whose weighted loss, over `total_weight`, estimates the whole data's mean loss."""
+
+    def __init__(
+        self, block: Block, coordinates: Coordinates, total_weight: float, overwrite: bool = False
+    ) -> None:
+        assert block.y is not None
+        self.design = Design(block.X, coordinates, overwrite)
+        self.n_outputs = coordinates.n_outputs
+        self.y = block.y.astype(float)
+        weight = np.ones(len(block)) if block.weight is None else block.weight
+        self.weight = weight / total_weight
+        self.offset = 0.0 if block.offset is None else block.offset[:, None]
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def predict(self, point: Array) -> Array:
+        """Shape (n, K), with the offsets."""
+        return self.design.predict(point) + self.offset
+
+    def derivatives(self, loss: Loss, prediction: Array) -> tuple[Array, Array, Array]:
+        """Unweighted values (n, L), and slopes and curvatures (n, L K), of L models."""
+        value, slope, curvature = row_derivatives(loss, prediction, self.y, self.n_outputs, True)
+        assert curvature is not None
+        return value, slope, curvature
+
+    def loss_and_slope(self, loss: Loss, prediction: Array) -> tuple[float, Array]:
+        """The weighted loss, and weighted slopes for `Design.gradient`."""
+        with np.errstate(all="ignore"):
+            value, slope, _ = row_derivatives(loss, prediction, self.y, self.n_outputs, False)
+            return float(self.weight @ value[:, 0]), slope * self.weight[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Pull:
+    """Terms added to the rows' objective. With t = point - anchor:
+
+    linear.t + damping / 2 sum_i w_i (a_i.t)^2 + sum_j stiffness_j t_j^2 / 2.
+    """
+
+    anchor: Array
+    linear: Array | float = 0.0
+    damping: float = 0.0
+    stiffness: Array | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    point: Array
+    value: float
+    decrease: float  # from the start
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    point: Array
+    prediction: Array
+    slope: Array
+    value: float
+
+
+class Newton:
+    """Minimises loss + penalty + pull on `rows`, reusing its Hessian while that works well."""
+
+    def __init__(self, rows: Rows, loss: Loss, penalty: Penalty) -> None:
+        self.rows, self.loss, self.penalty = rows, loss, penalty
+        self.curvature: Curvature | None = None
+        self._floor = _TRUSTED_FLOOR
+        self._pull = Pull(np.empty(0))
+        self._anchored = np.empty(0)
+
+    def minimise(
+        self,
+        start: Array,
+        tolerance: float,
+        pull: Pull | None = None,
+        share: float = 0.0,
+        lowest: float = -np.inf,
+        acceptable: float = 0.0,
+    ) -> Minimum:
+        """Stops when a step would gain under `tolerance`, or under `share` of the gain so far.
+
+        A gain under `acceptable` that rounding hides counts as converged too. It gives up once
+        the objective is under `lowest`.
+        """
+        pull = pull or Pull(start)
+        if pull.damping != self._pull.damping:
+            self.curvature = None
+        self._pull, self._anchored = pull, self.rows.predict(pull.anchor)
+        state = self._state(
+            start, self._anchored if pull.anchor is start else self.rows.predict(start)
+        )
+        first, previous, fresh = state.value, np.inf, False
+        for _ in range(_MAX_STEPS):
+            gradient = self._gradient(state)
+            target, gain = self._target(state, gradient) if self.curvature else (start, np.inf)
+            enough = max(tolerance, share * (first - state.value))
+            fresh = not self.curvature or gain > max(self._slow_ratio() * previous, enough)
+            if fresh:
+                self.curvature = self._hessian(state.prediction)
+                target, gain = self._target(state, gradient)
+            if gain <= enough and self._floor <= _TRUSTED_FLOOR:
+                return self._finish(state, target, gain, first, enough)
+            moved, step = self._line_search(state, target, gain)
+            if moved is None and fresh and gain <= max(acceptable, 1e-11 * abs(state.value)):
+                return self._finish(state, target, gain, first, enough)
+            if moved is None and fresh and self._floor == 1.0:
+                break
+            self._adapt(step, fresh)
+            state, previous = moved or state, gain
+            if state.value < lowest:
+                break
+        return Minimum(state.point, state.value, first - state.value, False)
+
+    def _slow_ratio(self) -> float:
+        """A Hessian is renewed when a step gains more than this share of the last one's gain."""
+        return 0.05 if isinstance(self.curvature, DenseCurvature) else 0.0
+
+    def _adapt(self, step: float, fresh: bool) -> None:
+        if step < 0.5 or self._floor > _TRUSTED_FLOOR:
+            self.curvature = None
+        if step >= 0.5:
+            self._floor = max(self._floor / 10, 1e-10)
+        elif fresh and step < 0.1:
+            self._floor = min(self._floor * 30, 1.0)
+
+    def _finish(
+        self, state: _State, target: Array, gain: float, first: float, noise: float
+    ) -> Minimum:
+        """Take the last step too: it is free, and has the exact zeros."""
+        last = self._state(
+            target, state.prediction + self.rows.design.predict(target - state.point)
+        )
+        if not last.value <= state.value + max(noise, 1e-12 * abs(state.value)):
+            last = state
+        return Minimum(last.point, last.value, first - state.value + max(gain, 0.0), True)
+
+    def _state(self, point: Array, prediction: Array) -> _State:
+        pull, moved = self._pull, point - self._pull.anchor
+        value, slope = self.rows.loss_and_slope(self.loss, prediction)
+        value += self.penalty.value(point) + float(
+            moved @ (pull.linear + 0.5 * pull.stiffness * moved)
+        )
+        if pull.damping:
+            change = prediction - self._anchored
+            resistance = pull.damping * self.rows.weight[:, None] * change
+            value, slope = value + 0.5 * float(np.vdot(resistance, change)), slope + resistance
+        return _State(point, prediction, slope, value)
+
+    def _gradient(self, state: _State) -> Array:
+        pull = self._pull
+        pulled = pull.linear + pull.stiffness * (state.point - pull.anchor)
+        return (
+            self.rows.design.gradient(state.slope)
+            + self.penalty.ridge_diagonal * state.point
+            + pulled
+        )
+
+    def _hessian(self, prediction: Array) -> Curvature:
+        value, slope, curvature = self.rows.derivatives(self.loss, prediction)
+        # Where a loss is straight, as in Huber's tails, borrow a little of the curvature of the
+        # parabola that has the same value and slope and touches zero.
+        parabola = slope * slope / np.where(value > 1e-12 * np.abs(slope), 2.0 * value, np.inf)
+        extra = self._floor * np.maximum(parabola - curvature, 0.0) + self._pull.damping
+        weight, coupling = self.rows.weight[:, None], None
+        if isinstance(self.loss, Multinomial):
+            curvature = self.loss.probabilities(prediction)
+            coupling = np.sqrt(weight) * curvature
+        shift = self.penalty.ridge_diagonal + self._pull.stiffness
+        return row_curvature(self.rows.design, weight * (curvature + extra), coupling, shift)
+
+    def _target(self, state: _State, gradient: Array) -> tuple[Array, float]:
+        """The quadratic model's minimum, and about how much lower it is."""
+        assert self.curvature is not None
+        target = newton_target(self.curvature, gradient, state.point, self.penalty)
+        rise = gradient @ (target - state.point) + self.penalty.sharp_change(state.point, target)
+        return target, -0.5 * float(rise)
+
+    def _line_search(
+        self, state: _State, target: Array, gain: float
+    ) -> tuple[_State | None, float]:
+        direction = target - state.point
+        change = self.rows.design.predict(direction)
+
+        def at(step: float) -> _State:
+            point = target if step == 1 else state.point + step * direction
+            return self._state(point, state.prediction + step * change)
+
+        step, trial = 1.0, at(1.0)
+        if self.penalty.is_smooth and state.value - trial.value > 1.2 * gain:
+            while step < 8 and (further := at(2 * step)).value < trial.value:
+                step, trial = 2 * step, further
+        while not state.value - trial.value >= 0.4 * step * gain:
+            if step < 1e-15:
+                return None, 0.0
+            step *= 0.5 if trial.value < state.value + step * gain else 0.25
+            trial = at(step)
+        return (trial, step) if trial.value < state.value else (None, 1.0)

@@ -1,0 +1,1 @@
+"""The solvers that draw from a digest of one read."""

@@ -1,0 +1,155 @@
+"""The solvers that read the data once, into a digest, and then work on the driver alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array, Place
+from lss_dask.engine.dataset import Dataset
+from lss_dask.errors import InputError
+from lss_dask.objective.labels import count_labels
+from lss_dask.sampling.reservoir import Reservoir
+from lss_dask.sampling.survey import Survey
+from lss_dask.solvers.digest import Digest, DigestPass, KeepRows
+from lss_dask.solvers.one_pass import sampled_newton, sgd
+from lss_dask.solvers.one_pass.buckets import ReservoirStore, Store, fresh_steps
+from lss_dask.solvers.one_pass.linear_store import LinearStore, check_linear, linear_keeper
+from lss_dask.solvers.one_pass.metric import objective
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.pilot import rough_fit, smooth_start, with_auto_delta
+from lss_dask.solvers.problem import Fit, Problem, Solution, Start, make_problem
+
+_FEWEST_ROWS, _MOST_ROWS, _ROWS_PER_COLUMN = 50_000, 200_000, 800
+_FEWEST_STEPS = 20
+_RESERVOIR_BYTES = 256 * 2**20
+_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN = 10_000, 50
+
+
+def solve(fit: Fit) -> Solution:
+    return extend(fit, None)[0]
+
+
+def extend(fit: Fit, summary: Digest | None, classes: Any = None) -> tuple[Solution, Digest]:
+    """Read `fit.data` once, add it to `summary`, and fit to the sum."""
+    if fit.passes_left < 1:
+        raise InputError(f"max_passes={fit.options.max_passes} was used up in opening the data")
+    if summary is not None:
+        check_store(fit.options, summary.store)
+    earlier = 0 if summary is None else summary.survey.n_rows
+    keep = keeper(fit.options, fit.data, None if summary is None else summary.store)
+    digest = fit.data.reduce(DigestPass(fit.survey_pass(), keep, earlier), large=True)
+    total = digest if summary is None else summary + digest
+    if classes is not None:
+        total = replace(total, survey=_with_classes(total.survey, classes))
+    solution = fit_digest(total, fit.options, fit.class_names, fit.start)
+    fit.record(digest.survey.n_rows, solution.objective, None, solution.details["rows"])
+    return solution, total
+
+
+def keeper(options: FitOptions, data: Dataset, like: Any = None) -> Any:
+    """What makes a block's store, of the kind that the options name; it will add to `like`."""
+    if options.store == "linear":
+        return linear_keeper(options, data, like)
+    if not isinstance(options.sample_size, str):
+        limit = options.sample_size
+    elif like is not None:
+        limit = like.limit
+    else:
+        limit = min(max(_ROWS_PER_COLUMN * (data.n_features + 1), _FEWEST_ROWS), _MOST_ROWS)
+        if not data.is_sparse:
+            limit = min(limit, max(_RESERVOIR_BYTES // (8 * data.n_features), 1000))
+    return KeepRows(int(limit), options.classify, options.seed)
+
+
+def check_store(options: FitOptions, store: Any) -> None:
+    """Refuse options that an existing store cannot honour."""
+    kind = "reservoir" if isinstance(store, Reservoir) else "linear"
+    if options.store != kind:
+        raise InputError(f"store={options.store!r} does not suit the summary, which is {kind!r}")
+    if kind == "linear":
+        check_linear(options)
+    elif not isinstance(options.sample_size, str) and options.sample_size > store.limit:
+        raise InputError(
+            f"sample_size={options.sample_size:,} is more than the {store.limit:,} rows "
+            "that the summary was built to keep"
+        )
+
+
+def fit_digest(
+    digest: Digest, options: FitOptions, class_names: Any = None, start: Start | None = None
+) -> Solution:
+    """Fit with no read of the data."""
+    kept = digest.store
+    if not isinstance(options.sample_size, str) and options.sample_size < kept.limit:
+        kept = kept.thinned(options.sample_size)
+    problem = make_problem(options, _survey_for(options, digest), class_names)
+    solver = sgd if options.solver == "sgd" else sampled_newton
+    if not isinstance(options.steps, str):
+        steps = int(options.steps)
+    elif options.store == "linear":  # too few steps would be worse than a sampler used twice
+        steps = max(min(fresh_steps(kept.layout.buckets), solver.AUTO_STEPS), _FEWEST_STEPS)
+    else:
+        steps = solver.AUTO_STEPS
+    rng = np.random.default_rng([options.seed, 1])
+    store = open_store(problem, kept, steps, rng)
+    store.problem, point = _prepare(store, start, rng)
+    with np.errstate(over="ignore", invalid="ignore"):  # steps that overflow are taken back
+        point, report = solver.minimise(store, point, steps, rng)
+    problem = store.problem
+    value = objective(problem, store.estimate(point), point, problem.sharp_loss)
+    details = {"store": options.store, "summary_bytes": int(kept.nbytes), "rows": len(store.sample)}
+    return Solution(problem, point, value, "approximate", None, details | report)
+
+
+def open_store(problem: Problem, kept: Any, steps: int, rng: np.random.Generator) -> Store:
+    if isinstance(kept, Reservoir):
+        return ReservoirStore(problem, kept, steps, rng)
+    return LinearStore(problem, kept)
+
+
+def _prepare(
+    store: Store, start: Start | None, rng: np.random.Generator
+) -> tuple[Problem, Array | None]:
+    """The problem with its loss's width set from some of the rows, and a good point if any."""
+    problem, block = store.problem, store.exact_rows
+    size = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * problem.coordinates.size)
+    if isinstance(store, ReservoirStore) and len(block) > size:
+        assert block.weight is not None
+        chosen = np.sort(rng.permutation(len(block))[:size])
+        block = replace(block.take(chosen), weight=block.weight[chosen] * (len(block) / size))
+    rows, point = store.rows(block), problem.starting_point(start)
+    is_sgd = problem.options.solver == "sgd"
+    if is_sgd and isinstance(store, ReservoirStore):
+        return with_auto_delta(problem, rows)[0], point
+    smooth, first = smooth_start(problem, rows)
+    if point is None:
+        # A linear sketch has samplers for few steps, and its noise grows with the residuals.
+        point = rough_fit(smooth, rows, first) if isinstance(store, LinearStore) else first
+    return replace(smooth, loss=smooth.sharp_loss) if is_sgd else smooth, point
+
+
+def _survey_for(options: FitOptions, digest: Digest) -> Survey:
+    survey, store = digest.survey, digest.store
+    has_labels = getattr(store, "label_weights", None) is not None
+    if has_labels and not options.classify:
+        raise InputError(f"the summary holds class labels, which loss={options.loss!r} cannot fit")
+    if not options.classify or not survey.weight:
+        return survey
+    totals = survey.label_weights
+    if not has_labels:  # the target was read as numbers, so the kept rows tell its classes
+        rows = store.weighted()
+        totals = count_labels(rows.y, rows.weight * (survey.weight / rows.weight.sum()), Place())[0]
+    return replace(survey, label_weights=totals)
+
+
+def _with_classes(survey: Survey, classes: Any) -> Survey:
+    """Classes that no row has yet get a weight too small to matter."""
+    declared = np.asarray(classes).ravel().tolist()
+    if strangers := [label for label in survey.label_weights if label not in declared]:
+        raise InputError(f"the target holds {strangers[0]!r}, which is not in classes={declared}")
+    trace = 1e-12 * survey.weight
+    weights = {label: survey.label_weights.get(label) or trace for label in declared}
+    return replace(survey, label_weights=weights)

@@ -1,0 +1,1 @@
+"""Summaries that outlive their data."""

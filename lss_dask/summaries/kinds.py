@@ -1,0 +1,110 @@
+"""For each kind of stored summary: how it is built, stored, described and solved."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from lss_dask.block import Array, Block
+from lss_dask.engine.dataset import Dataset
+from lss_dask.errors import InputError
+from lss_dask.sampling.reservoir import Reservoir
+from lss_dask.sketch.coverage import Coverage
+from lss_dask.sketch.gram import Gram
+from lss_dask.sketch.tables import Tables
+from lss_dask.solvers.digest import Digest
+from lss_dask.solvers.one_pass import one_pass
+from lss_dask.solvers.options import SOLVERS, FitOptions
+from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.summaries.subspace import SubspaceSketches
+
+Packed = tuple[dict[str, Any], dict[str, Array]]  # plain values, and arrays
+
+
+class _Sampled:
+    """The kinds that `sgd` and `sampled-newton` draw from."""
+
+    def keeper(self, options: FitOptions, data: Dataset, like: Any) -> Any:
+        return one_pass.keeper(options, data, like)
+
+    def with_columns(self, store: Any, positions: Array, n_features: int) -> Any:
+        return store.with_columns(positions, n_features)
+
+    def solve(self, digest: Digest, fit: Fit) -> Solution:
+        one_pass.check_store(fit.options, digest.store)
+        return one_pass.fit_digest(digest, fit.options, fit.class_names, fit.start)
+
+
+class _Reservoirs(_Sampled):
+    def describe(self, store: Reservoir) -> dict[str, Any]:
+        heavy = int(np.count_nonzero(store.probabilities == 1))
+        return {"sample_size": store.limit, "rows_kept": len(store), "heavy_rows": heavy}
+
+    def pack(self, store: Reservoir) -> Packed:
+        X, labels = store.rows.X, store.label_weights
+        arrays: dict[str, Any] = dict(
+            zip(("y", "weight", "offset"), store.rows.vectors, strict=True)
+        )
+        if store.rows.is_sparse:
+            arrays |= {"X_data": X.data, "X_indices": X.indices, "X_indptr": X.indptr}
+        else:
+            arrays["X"] = X
+        arrays |= {"uniforms": store.uniforms, "scores": store.scores, "gram": store.gram.moments}
+        return {
+            "limit": store.limit,
+            "threshold": store.threshold if np.isfinite(store.threshold) else None,
+            "label_weights": None if labels is None else list(labels.items()),
+        }, arrays
+
+    def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Reservoir:
+        X, labels = arrays.get("X"), settings["label_weights"]
+        if X is None:
+            parts = arrays["X_data"], arrays["X_indices"], arrays["X_indptr"]
+            X = scipy.sparse.csr_array(parts, shape=(len(arrays["y"]), len(arrays["mean"])))
+        return Reservoir(
+            Block(X, arrays["y"], arrays["weight"], arrays["offset"]),
+            arrays["uniforms"],
+            arrays["scores"],
+            np.inf if settings["threshold"] is None else settings["threshold"],
+            settings["limit"],
+            Gram(arrays["gram"]),
+            None if labels is None else dict(labels),
+        )
+
+
+class _GradientSketches(_Sampled):
+    pack, unpack = staticmethod(Tables.pack), staticmethod(Tables.unpack)
+
+    def size(self, store: Tables) -> int:
+        return store.layout.buckets
+
+    def folded(self, store: Tables, factor: int) -> Tables:
+        return store.folded(factor)
+
+    def coverage(self, store: Tables) -> Coverage:
+        return store.coverage
+
+    def describe(self, store: Tables) -> dict[str, Any]:
+        layout = store.layout
+        return {"buckets": layout.buckets, "seed": layout.seed, "heavy_rows": len(store.heavy)}
+
+
+KINDS: dict[str, Any] = {
+    "reservoir": _Reservoirs(),
+    "linear": _GradientSketches(),
+    "subspace": SubspaceSketches(),
+}
+
+
+def kind_for(options: FitOptions) -> str:
+    """The kind of summary that the options' solver works from."""
+    if options.solver == "sketch":
+        return "subspace"
+    if SOLVERS[options.solver][0] != "one_pass.one_pass":
+        raise InputError(
+            f"solver={options.solver!r} needs the raw data; a summary is fitted by "
+            "sampled-newton, sgd or sketch"
+        )
+    return options.store

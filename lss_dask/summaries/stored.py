@@ -1,0 +1,296 @@
+"""Summaries that outlive their data: read each day once, then fit any window of days."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Block, Place
+from lss_dask.data.columns.merge_schemas import column_positions, common_schema, grown_schema
+from lss_dask.data.schema import Schema
+from lss_dask.engine.dataset import Dataset
+from lss_dask.errors import InputError
+from lss_dask.files.atomic import Location, StorageOptions
+from lss_dask.files.zarr_groups import read_group, write_group
+from lss_dask.model.model import Model
+from lss_dask.sampling.reservoir import Reservoir
+from lss_dask.sampling.survey import Survey, SurveyPass
+from lss_dask.solvers.digest import Digest, DigestPass
+from lss_dask.solvers.fit import build_model, new_fit
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.problem import Progress
+from lss_dask.summaries.kinds import KINDS, kind_for
+
+FORMAT, VERSION = "lss-dask-summary", 1
+
+
+@dataclass(frozen=True)
+class Part:
+    """One read that went into a summary. Equal fingerprints mean equal rows."""
+
+    fingerprint: str
+    n_rows: int
+    origin: str
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSummary:
+    """A digest of `kind` "reservoir", "linear" or "subspace", with the columns that it describes.
+
+    Summaries add, in any order, if their kinds match; all but reservoirs also subtract. The
+    result has the smaller one's size.
+    """
+
+    kind: str
+    schema: Schema
+    digest: Digest
+    parts: tuple[Part, ...]
+
+    @property
+    def n_rows(self) -> int:
+        return self.digest.survey.n_rows
+
+    @property
+    def holds_labels(self) -> bool:
+        """Whether it was built for a classifier."""
+        return getattr(self.digest.store, "label_weights", None) is not None
+
+    def __add__(self, other: StoredSummary) -> StoredSummary:
+        mine, theirs = self._aligned_with(other)
+        if twice := _shared(other.parts, self.parts):
+            raise InputError(
+                f"both sketches hold the {twice[0].n_rows:,} rows of "
+                f"{twice[0].origin or 'a read'}, which would count twice"
+            )
+        return replace(mine, digest=mine.digest + theirs.digest, parts=self.parts + other.parts)
+
+    def __sub__(self, other: StoredSummary) -> StoredSummary:
+        if self.kind == "reservoir":
+            raise InputError(
+                "a reservoir cannot be subtracted from, since the rows it dropped are gone: "
+                "merge the days that you want, or build with --kind linear or --kind subspace"
+            )
+        mine, theirs = self._aligned_with(other)
+        if absent := [part for part in other.parts if not _shared([part], self.parts)]:
+            raise InputError(f"the rows of {absent[0].origin or 'a read'} are not in the sketch")
+        left = tuple(part for part in self.parts if not _shared([part], other.parts))
+        if not left:
+            raise InputError("the subtraction leaves no rows")
+        whole, gone = mine.digest, theirs.digest
+        fingerprint = (whole.fingerprint - gone.fingerprint) % 2**64
+        digest = Digest(_without(whole.survey, gone.survey), whole.store - gone.store, fingerprint)
+        if KINDS[self.kind].coverage(digest.store).is_overdrawn:
+            raise InputError(
+                f"the rows of {other.parts[0].origin or 'a read'} were read in other blocks when "
+                "they were added, so they would not cancel: subtract the sketch that was merged"
+            )
+        return replace(mine, digest=digest, parts=left)
+
+    def describe(self) -> dict[str, Any]:
+        """Plain values for people and scripts."""
+        store = self.digest.store
+        return {
+            "kind": self.kind,
+            "n_rows": self.n_rows,
+            "n_features": self.schema.n_features,
+            "target": self.schema.target,
+            "classes": self.schema.classes,
+            "bytes": int(store.__sizeof__()),
+            "subtracts": self.kind != "reservoir",
+            **KINDS[self.kind].describe(store),
+            "parts": [vars(part) for part in self.parts],
+        }
+
+    def save(self, location: Location, storage_options: StorageOptions = None) -> None:
+        """Write a Zarr group atomically, to a path or fsspec URL."""
+        survey = self.digest.survey
+        settings, arrays = KINDS[self.kind].pack(self.digest.store)
+        span = [survey.lowest_target, survey.highest_target]
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "kind": self.kind,
+            "schema": self.schema.to_json(),
+            "parts": [vars(part) for part in self.parts],
+            "n_rows": survey.n_rows,
+            "data_bytes": int(survey.nbytes),
+            "weight": survey.weight,
+            "label_weights": list(survey.label_weights.items()),
+            "store": settings,
+        }
+        moments = {"mean": survey.mean, "spread": survey.spread, "target_range": np.array(span)}
+        write_group(location, header, moments | arrays, storage_options)
+
+    @classmethod
+    def load(cls, location: Location, storage_options: StorageOptions = None) -> StoredSummary:
+        header, arrays = read_group(location, FORMAT, VERSION, storage_options)
+        try:
+            lowest, highest = arrays["target_range"].tolist()
+            survey = Survey(
+                n_rows=header["n_rows"],
+                nbytes=header["data_bytes"],
+                weight=header["weight"],
+                mean=arrays["mean"],
+                spread=arrays["spread"],
+                lowest_target=lowest,
+                highest_target=highest,
+                label_weights=dict(header["label_weights"]),
+                sample=None,
+            )
+            parts = tuple(Part(**part) for part in header["parts"])
+            store = KINDS[header["kind"]].unpack(header["store"], arrays)
+            digest = Digest(survey, store, sum(int(p.fingerprint, 16) for p in parts) % 2**64)
+            return cls(header["kind"], Schema.from_json(header["schema"]), digest, parts)
+        except (KeyError, TypeError) as error:
+            raise InputError(f"{location} is damaged: {error!r}") from error
+
+    def _aligned_with(self, other: StoredSummary) -> tuple[StoredSummary, StoredSummary]:
+        if self.kind != other.kind:
+            raise InputError(f"a {self.kind} sketch does not combine with a {other.kind} one")
+        if self.holds_labels != other.holds_labels:
+            raise InputError("one sketch was built for a classifier, and the other was not")
+        schema = common_schema(self.schema, other.schema)
+        mine, theirs = self._no_larger_than(other), other._no_larger_than(self)
+        return mine._with_schema(schema), theirs._with_schema(schema)
+
+    def _no_larger_than(self, other: StoredSummary) -> StoredSummary:
+        """Default sizes depend on the columns, so a day with a new level may have another."""
+        if self.kind == "reservoir":  # their sum keeps the lower limit by itself
+            return self
+        kind, store = KINDS[self.kind], self.digest.store
+        mine, theirs = kind.size(store), kind.size(other.digest.store)
+        if mine <= theirs:
+            return self
+        if mine % theirs:
+            raise InputError(
+                f"the sketches' sizes are {mine:,} and {theirs:,}, and neither divides the other: "
+                "build one of them again with --like OTHER_SKETCH"
+            )
+        return replace(self, digest=replace(self.digest, store=kind.folded(store, mine // theirs)))
+
+    def _with_schema(self, schema: Schema) -> StoredSummary:
+        survey, store = self.digest.survey, self.digest.store
+        positions, d = column_positions(self.schema, schema), schema.n_features
+        if not np.array_equal(positions, np.arange(d)):
+            mean, spread = (np.bincount(positions, v, d) for v in (survey.mean, survey.spread))
+            survey = replace(survey, mean=mean, spread=spread)
+            store = KINDS[self.kind].with_columns(store, positions, d)
+        if self.schema.classes and schema.classes and self.schema.classes != schema.classes:
+            codes = [schema.classes.index(label) for label in self.schema.classes]
+            store = _recoded(store, codes)
+            survey = replace(survey, label_weights=store.label_weights or {})
+        return replace(self, schema=schema, digest=Digest(survey, store, self.digest.fingerprint))
+
+
+def summarise(
+    data: Dataset,
+    schema: Schema,
+    options: FitOptions,
+    origin: str = "",
+    like: StoredSummary | None = None,
+) -> StoredSummary:
+    """Read `data` once. `origin` names it in messages; the result takes the size of `like`.
+
+    The options that matter are `classify`, `sample_size`, `steps`, `seed`, and the kind:
+    "subspace" for solver="sketch", or else `store`.
+    """
+    function = _digest_pass(data, schema, options, like)
+    return _summary(data.reduce(function, large=True), schema, options, origin)
+
+
+def summarise_stream(
+    blocks: Iterable[tuple[Schema, Block]],
+    options: FitOptions,
+    origin: str = "",
+    like: StoredSummary | None = None,
+) -> StoredSummary:
+    """`summarise` for blocks that can be seen only once, on the driver and one at a time.
+
+    A block's schema may have levels and classes that the earlier ones lack.
+    """
+    total: StoredSummary | None = None
+    for index, (schema, block) in enumerate(blocks):
+        if total is None or schema is not total.schema:
+            data = Dataset([], None, schema.n_features, is_sparse=block.is_sparse)
+            function = _digest_pass(data, schema, options, total or like)
+            total = total and total._with_schema(schema)
+        digest = function(block, Place(index, total.n_rows if total else 0, origin))
+        total = StoredSummary(
+            kind_for(options), schema, total.digest + digest if total else digest, ()
+        )
+    if total is None:
+        raise InputError(f"{origin or 'the stream'} has no rows")
+    return _summary(total.digest, total.schema, options, origin)
+
+
+def with_new_levels(digest: Digest, schema: Schema, frame: Any) -> tuple[Digest, Schema]:
+    """For `partial_fit`: both, with a column of zeros for each level that a pandas frame adds."""
+    kind = "reservoir" if isinstance(digest.store, Reservoir) else "linear"
+    wider = StoredSummary(kind, schema, digest, ())._with_schema(grown_schema(schema, frame))
+    return wider.digest, wider.schema
+
+
+def fit_summary(
+    summary: StoredSummary,
+    options: FitOptions,
+    previous: Model | None = None,
+    progress: Progress | None = None,
+) -> Model:
+    """A model from the summary alone, warm from `previous`. Its one pass is the summary's."""
+    began, schema = time.perf_counter(), summary.schema
+    if summary.kind == "linear" and options.solver != "sketch":
+        options = replace(options, store="linear")
+    if (wanted := kind_for(options)) != summary.kind:
+        asked = f"store={wanted!r}" if wanted == "linear" else f"solver={options.solver!r}"
+        solvers = "sketch" if summary.kind == "subspace" else "sampled-newton or sgd"
+        raise InputError(f"{asked} cannot use a {summary.kind} sketch, whose solver is {solvers}")
+    nothing = Dataset([], None, schema.n_features)
+    nothing.count_passes(1)
+    fit = replace(new_fit(nothing, options, schema, previous, progress), began=began)
+    solution = KINDS[summary.kind].solve(summary.digest, fit)
+    fit.record(summary.n_rows, solution.objective, None, solution.details.get("rows", 0))
+    return build_model(solution, schema, 1, fit.history)
+
+
+def _digest_pass(
+    data: Dataset, schema: Schema, options: FitOptions, like: StoredSummary | None
+) -> DigestPass:
+    kind = kind_for(options)
+    store = like.digest.store if like is not None and like.kind == kind else None
+    survey = SurveyPass(options.classify, feature_names=schema.feature_names)
+    return DigestPass(survey, KINDS[kind].keeper(options, data, store))
+
+
+def _summary(digest: Digest, schema: Schema, options: FitOptions, origin: str) -> StoredSummary:
+    if not digest.survey.n_rows:
+        raise InputError(f"{origin or 'the data'} has no rows")
+    part = Part(f"{digest.fingerprint:016x}", digest.survey.n_rows, origin)
+    return StoredSummary(kind_for(options), schema, digest, (part,))
+
+
+def _shared(parts: Iterable[Part], others: Iterable[Part]) -> list[Part]:
+    known = {part.fingerprint for part in others}
+    return [part for part in parts if part.fingerprint in known]
+
+
+def _without(whole: Survey, part: Survey) -> Survey:
+    """The range of the targets stays the whole's, which still bounds it."""
+    rest = whole + replace(
+        part, n_rows=-part.n_rows, nbytes=-part.nbytes, weight=-part.weight, spread=-part.spread
+    )
+    # A level that only the removed rows had must come out as an empty column, not as rounding.
+    size = whole.spread + whole.weight * whole.mean**2
+    is_empty = np.abs(rest.spread) + rest.weight * rest.mean**2 <= 1e-12 * size
+    is_constant = is_empty | (rest.spread <= 1e-12 * whole.spread)
+    return replace(rest, mean=rest.mean * ~is_empty, spread=rest.spread * ~is_constant)
+
+
+def _recoded(reservoir: Reservoir, codes: list[int]) -> Reservoir:
+    assert reservoir.rows.y is not None and reservoir.label_weights is not None
+    y = np.array(codes, reservoir.rows.y.dtype)[reservoir.rows.y.astype(np.intp)]
+    weights = {codes[int(code)]: total for code, total in reservoir.label_weights.items()}
+    return replace(reservoir, rows=replace(reservoir.rows, y=y), label_weights=weights)

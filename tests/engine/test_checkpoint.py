@@ -1,0 +1,188 @@
+import json
+import os
+import zipfile
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lss_dask import block
+from lss_dask.block import Block
+from lss_dask.cli.console import log_format, say
+from lss_dask.engine import codec, dataset
+from lss_dask.engine.checkpoint import read_pass
+from lss_dask.files.fingerprint import fingerprint
+from lss_dask.model.model import Model
+from lss_dask.sampling.survey import Survey
+from tests.clusters import ROOT
+from tests.days import run, write_day
+
+
+class Training:
+    """`lss-dask train` on a few blocks, with a count of the passes that really run."""
+
+    def __init__(self, folder, monkeypatch):
+        self.file, self.out = write_day(folder, 1, 6000, drop=[]), folder / "model.lss"
+        self.checkpoint, self.reads, self.at_read = folder / "model.lss.checkpoint", 0, {}
+        reduce_tree = dataset.reduce_tree
+
+        def counted(*arguments):
+            self.reads += 1
+            self.at_read.pop(self.reads, lambda: None)()
+            return reduce_tree(*arguments)
+
+        monkeypatch.setattr(block, "BLOCK_BYTES", 2**17)
+        monkeypatch.setattr(dataset, "reduce_tree", counted)
+
+    def __call__(self, *flags, stop_at=None):
+        def interrupt():
+            raise KeyboardInterrupt
+
+        self.reads = 0
+        self.at_read |= {stop_at: interrupt}
+        common = "--target=label --drop=amount --loss=logistic --sample-size=600 --workers=0"
+        return run("train", self.file, "--out", self.out, *common.split(), *flags)
+
+
+@pytest.fixture
+def train(tmp_path, monkeypatch):
+    return Training(tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--class-weight=balanced",
+        "--loss=quantile --target=amount --drop=label --tol=1e-4",
+        "--target=shop --l1-ratio=0.5",
+        "--hash=shop",
+        "--path=3",
+        "--leverage=cg",
+        "--solver=appm-paper --max-passes=20",
+        "--solver=trust-region --max-passes=20",
+    ],
+)
+def test_a_rerun_reads_only_the_passes_left_and_gives_the_same_model(train, flags):
+    whole = train(*flags.split())
+    assert whole.code in (0, 3), whole.err
+    expected = Model.load(train.out)
+    train.out.unlink()
+    stopped = train(*flags.split(), stop_at=3)
+    assert stopped.code == 130 and "will resume from" in stopped.err and not train.out.exists()
+    resumed = train(*flags.split())
+    assert resumed.code == whole.code and "warning: pass" not in resumed.err
+    assert train.reads == expected.n_passes - 2 and not train.checkpoint.exists()
+    np.testing.assert_array_equal(Model.load(train.out).coefficients, expected.coefficients)
+
+
+def test_a_checkpoint_of_other_data_is_refused_and_kept(train, tmp_path):
+    train(stop_at=3)
+    write_day(tmp_path, 1, 6000, drop=[], flipped=True)
+    refused = train()
+    assert refused.code == 2 and "made from other data" in refused.err and train.reads == 0
+    assert train("--no-checkpoint").code == train("--checkpoint", tmp_path / "other").code == 0
+    assert len(os.listdir(train.checkpoint)) == 2
+
+
+@pytest.mark.parametrize(("flag", "replayed"), [("--alpha=0.1", 0), ("--max-passes=40", 2)])
+def test_other_options_never_get_stale_summaries(train, flag, replayed):
+    train(flag)
+    expected = Model.load(train.out)
+    train(stop_at=3)
+    assert train(flag).code == 0 and train.reads == expected.n_passes - replayed
+    np.testing.assert_array_equal(Model.load(train.out).coefficients, expected.coefficients)
+
+
+@pytest.mark.parametrize("damage", ["cut", "request", "fields"])
+def test_a_pass_that_cannot_be_used_is_read_again(train, damage):
+    train(stop_at=4)
+    file = train.checkpoint / "pass-0002.zip"
+    with zipfile.ZipFile(file) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    header = json.loads(members["header.json"])
+    if damage == "request":
+        header["request"] = "0"
+    else:
+        del header["summary"]["fields"]["sample"]
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, content in (members | {"header.json": json.dumps(header)}).items():
+            archive.writestr(name, content)
+    if damage == "cut":
+        os.truncate(file, 1000)
+    result = train()
+    assert result.code == 0 and "pass 2 of the checkpoint" in result.err
+    assert train.reads == Model.load(train.out).n_passes - 1
+
+
+def test_data_that_changes_between_passes_is_noticed_and_blocks_no_rerun(train, tmp_path):
+    train.at_read[3] = lambda: write_day(tmp_path, 1, 6000, drop=[], flipped=True)
+    result = train()
+    assert result.code == 1 and "changed while it was being read" in result.err
+    assert train().code == 0
+
+
+def test_a_fit_outlives_its_checkpoint_and_spares_other_files(train, tmp_path):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine" / "notes.txt").write_text("mine")
+    assert train("--checkpoint", tmp_path / "mine").code == 0
+    assert os.listdir(tmp_path / "mine") == ["notes.txt"]
+    train.at_read[1] = lambda: train.checkpoint.write_text("in the way")
+    result = train()
+    assert result.code == 0 and "going on without a checkpoint" in result.err
+
+
+def test_an_unexpected_exception_is_one_line(train):
+    train.at_read.update({1: lambda: {}["odd"]})
+    result = train()
+    assert result.code == 1 and "Traceback" not in result.err
+    assert result.err.splitlines()[-1].startswith("lss-dask: error: unexpected KeyError: 'odd'")
+    train.at_read.update({1: lambda: {}["odd"]})
+    assert "Traceback" in train("--debug").err
+
+
+def test_logs_hold_no_credentials(capsys, monkeypatch):
+    monkeypatch.setenv("AWS_SESSION_TOKEN", "dummy-token")
+    with log_format("json"):
+        say("warning: sftp://me:p@ss@host/a and https://host/b?sig=abc&x=1 with dummy-token\x1b\n.")
+    entry = json.loads(capsys.readouterr().err)
+    assert entry["message"] == "sftp://***@host/a and https://host/b?*** with ***\x1b\n."
+    assert entry["level"] == "warning"
+
+
+VALUES = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text('a"é\0'),
+    lambda inner: st.lists(inner) | st.tuples(inner) | st.dictionaries(st.integers(), inner),
+    max_leaves=10,
+)
+
+
+@given(VALUES)
+def test_values_come_back_exactly(value):
+    X = scipy.sparse.csr_array(np.eye(2, dtype=np.float32))
+    summary = value, Block(X, np.array(["a", 1], object)), np.float32(0.1)
+    arrays = {}
+    back = codec.decode(json.loads(json.dumps(codec.encode(summary, arrays))), arrays)
+    assert repr(back) == repr(summary) and fingerprint(back) == fingerprint(summary)
+
+
+@dataclass(frozen=True)
+class Foreign:
+    pass
+
+
+def test_only_the_packages_own_records_are_stored_or_built():
+    with pytest.raises(TypeError):
+        codec.encode(Foreign(), {})
+    for name in "pathlib:Path", "lss_dask.engine.dataset:Dataset", "lss_dask.block:dataclass":
+        with pytest.raises(TypeError, match="cannot be part"):
+            codec.decode({"class": name, "fields": {}}, {})
+
+
+def test_a_checkpoint_of_the_first_release():
+    _, survey = read_pass(ROOT / "tests" / "fixtures" / "checkpoint-v1" / "pass-0001.zip")
+    assert isinstance(survey, Survey) and survey.label_weights == {0: 1.0, 1: 2.0}
+    np.testing.assert_allclose(survey.mean, [2, 3])
+    np.testing.assert_array_equal(survey.sample.rows().X, np.arange(6).reshape(3, 2))

@@ -1,0 +1,108 @@
+"""Fits on a scheduler and workers in processes of their own."""
+
+from functools import partial
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import get_task_stream
+
+from benchmarks import workloads
+from benchmarks.reference import Objective
+from lss_dask import LSSClassifier
+from lss_dask.block import Block, Partition
+from lss_dask.engine.dataset import Dataset
+from lss_dask.solvers.appm.appm import solve
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.problem import Fit
+from tests.clusters import Cluster
+
+BLOCKS, ROWS = 20, 5000
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("cluster"), n_workers=2) as running:
+        yield running
+
+
+def logged_rows(log):
+    X, y = workloads.in_memory("easy", BLOCKS * ROWS)
+    np.save(log.with_suffix(".npy"), np.column_stack([X, y]))
+
+    def read(index):
+        with Path(log).open("a") as file:
+            file.write(".")
+        return np.array(np.load(log.with_suffix(".npy"), mmap_mode="r")[index * ROWS :][:ROWS])
+
+    both = da.concatenate(
+        [da.from_delayed(dask.delayed(read)(i), (ROWS, 51), float) for i in range(BLOCKS)]
+    )
+    return both[:, :-1], both[:, -1]
+
+
+def fit(X, y):
+    return LSSClassifier(sample_size=8000, random_state=3).fit(X, y)
+
+
+@pytest.mark.parametrize("cache", ["auto", "never"])
+def test_a_cluster_gives_the_bits_that_threads_give(cluster, tmp_path, cache):
+    log = tmp_path / "reads"
+    X, y = logged_rows(log)
+    on_threads = fit(X, y)
+    log.unlink()
+    with cluster.client(), dask.config.set({"lss_dask.cache": cache}):
+        on_cluster = fit(X, y)
+        reads = len(log.read_text())
+        assert on_cluster.predict(X).sum().compute() == on_threads.predict(X).sum().compute()
+    np.testing.assert_array_equal(on_cluster.coef_, on_threads.coef_)
+    assert reads == BLOCKS * (1 if cache == "auto" else on_cluster.n_passes_)
+
+
+def test_arrays_in_memory_and_persisted_ones(cluster):
+    X, y = workloads.in_memory("easy", 50_000)
+    expected = fit(X, y)
+    with cluster.client() as client:
+        np.testing.assert_array_equal(fit(X, y).coef_, expected.coef_)
+        rows, labels = client.persist(
+            [
+                da.random.default_rng(0).normal(size=(50_000, 5), chunks=(9000, 5)),
+                da.from_array(y, 9000),
+            ]
+        )
+        assert fit(rows, labels).objective_ == pytest.approx(
+            fit(rows.compute(), y).objective_, rel=1e-8
+        )
+        with pytest.raises(ValueError, match="NaN in column 'x0'"):
+            fit(rows * np.nan, labels)
+
+
+@pytest.mark.parametrize("cache", ["auto", "never"])
+def test_many_small_partitions_share_tasks(cluster, tmp_path, cache):
+    X, y = workloads.in_memory("easy", 40_000)
+    X = X[:, :10].copy()
+    log = tmp_path / "reads"
+
+    def read(block):
+        with Path(log).open("a") as file:
+            file.write(".")
+        return block
+
+    blocks = [Block(X[i : i + 100], y[i : i + 100]) for i in range(0, len(y), 100)]
+    partitions = [Partition(partial(read, block), 100, block.nbytes) for block in blocks]
+
+    def run():
+        options = FitOptions(classify=True, loss="logistic", sample_size=8000)
+        with Dataset.from_partitions(partitions, 10) as data:
+            return solve(Fit(data, options)), data.passes
+
+    expected, passes = run()
+    assert expected.objective == pytest.approx(Objective(X, y).minimum(), rel=1e-7)
+    log.unlink()
+    with cluster.client() as client, dask.config.set({"lss_dask.cache": cache}):
+        with get_task_stream(client) as stream:
+            np.testing.assert_array_equal(run()[0].point, expected.point)
+        assert 0 < len(stream.data) < passes * len(blocks) / 3
+    assert len(log.read_text()) == len(blocks) * (1 if cache == "auto" else passes)
