@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 Array: TypeAlias = np.ndarray
-Matrix: TypeAlias = Any  # a 2-D NumPy array or a SciPy CSR array
+Features: TypeAlias = Any  # a 2-D NumPy array, a SciPy CSR array or a MixedMatrix
 Summary = TypeVar("Summary")
 
 BLOCK_BYTES = 64 * 2**20  # what a block aims at: far above a task's cost, far below a worker's RAM
@@ -20,7 +20,7 @@ BLOCK_BYTES = 64 * 2**20  # what a block aims at: far above a task's cost, far b
 class Block:
     """Consecutive rows: X of shape (n, d), and y, weight and offset of shape (n,) or None."""
 
-    X: Matrix
+    X: Features
     y: Array | None = None
     weight: Array | None = None
     offset: Array | None = None
@@ -35,6 +35,10 @@ class Block:
     @property
     def is_sparse(self) -> bool:
         return scipy.sparse.issparse(self.X)
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.X, np.ndarray)
 
     @property
     def vectors(self) -> tuple[Array | None, Array | None, Array | None]:
@@ -59,13 +63,19 @@ class Block:
         """The rows of all blocks, in order."""
         if len(blocks) == 1:
             return blocks[0]
-        matrices = [block.X for block in blocks]
-        if any(block.is_sparse for block in blocks):
-            X = scipy.sparse.vstack([scipy.sparse.csr_array(X) for X in matrices], format="csr")
-        else:
-            X = np.concatenate(matrices)
+        X = _stacked([block.X for block in blocks])
         columns: Iterator[Any] = zip(*(block.vectors for block in blocks), strict=True)
         return Block(X, *(None if c[0] is None else np.concatenate(c) for c in columns))
+
+
+def _stacked(matrices: list[Features]) -> Features:
+    first, *others = matrices
+    if hasattr(first, "categories") and (mixed := first.stacked(others)) is not None:
+        return mixed
+    matrices = [X.plain() if hasattr(X, "categories") else X for X in matrices]
+    if any(map(scipy.sparse.issparse, matrices)):
+        return scipy.sparse.vstack([scipy.sparse.csr_array(X) for X in matrices], format="csr")
+    return np.concatenate(matrices)
 
 
 @dataclass(frozen=True, eq=False)

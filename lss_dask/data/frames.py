@@ -7,7 +7,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from lss_dask.block import Matrix
+from lss_dask.block import Features
 from lss_dask.data.columns.cells import CellError, kind_of
 from lss_dask.data.columns.encode import Encoder
 from lss_dask.data.columns.inference import check_profile, check_width, make_input, unusable
@@ -63,7 +63,7 @@ def schema_from_profile(profile: Profile) -> Schema:
     return schema
 
 
-def encode_frame(frame: Any, schema: Schema) -> Matrix:
+def encode_frame(frame: Any, schema: Schema) -> Features:
     """The frame's columns, found by name, as a matrix of shape (len(frame), schema.n_features)."""
     positions = {str(name): i for i, name in enumerate(frame.columns)}
     Names([str(name) for name in frame.columns], "X")  # refuses repeated names

@@ -15,12 +15,12 @@ import scipy.sparse
 from dask.optimization import cull
 from dask.task_spec import List, Task, TaskRef
 
-from lss_dask.block import BLOCK_BYTES, Array, Block, Matrix, Partition
+from lss_dask.block import BLOCK_BYTES, Array, Block, Features, Partition
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.runner import Graph, compute, current_client, fresh_name
 from lss_dask.errors import InputError
 
-Encoder = Callable[[Any], Matrix]
+Encoder = Callable[[Any], Features]
 _NAMES = ("y", "sample_weight", "offset")
 _SMALL_CHUNK_BYTES = 2**22
 
@@ -32,7 +32,7 @@ def is_lazy(X: Any) -> bool:
     )
 
 
-def to_matrix(X: Any) -> Matrix:
+def to_matrix(X: Any) -> Features:
     """One chunk as a NumPy or CSR array of numbers."""
     if hasattr(X, "to_scipy_sparse"):
         X = X.to_scipy_sparse()
@@ -290,7 +290,7 @@ def _futures(X: Any, bands: list[list[Any]]) -> list[Any]:
     return found if len(found) == len(bands) else []
 
 
-def _side_by_side(chunks: list[Matrix]) -> Matrix:
+def _side_by_side(chunks: list[Features]) -> Features:
     if len(chunks) == 1:
         return chunks[0]
     if scipy.sparse.issparse(chunks[0]):

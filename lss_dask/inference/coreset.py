@@ -13,6 +13,7 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.inference.influential import RowScores, Subject, row_scores
+from lss_dask.matrix.forms import expanded
 from lss_dask.sampling.leverage import squared_lengths
 from lss_dask.sampling.shortlist import PriorityDraw, row_weights
 
@@ -63,6 +64,7 @@ def draw_coreset(data: Dataset, subject: Subject, size: int, seed: int) -> Block
         draw = replace(draw, ceiling=np.inf)
         found = data.reduce(draw)
     rows, probabilities = draw.sample(found)
+    rows = expanded(rows)
     if len(rows) == found.n_rows:
         return replace(rows, weight=row_weights(rows))
     return replace(rows, weight=_with_total(row_weights(rows), probabilities, totals[-1]))

@@ -53,7 +53,7 @@ class _Information:
         check_vectors(block, place, numeric_target=self.model.classes is None)
         margins, y = self.model.margins(block, place), self.model.targets(block, place, self.coded)
         weight = np.ones(len(block)) if block.weight is None else block.weight
-        size = len(block) if block.is_sparse else _TILE_VALUES // block.X.shape[1]
+        size = _TILE_VALUES // block.X.shape[1] if block.is_dense else len(block)
         side = self.coordinates.size
         total = _Sums(np.zeros((3, side, side)), 0.0, 0.0, 0.0)
         for start in range(0, len(block), max(size, 1)):

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lss_dask.block import Array, Matrix
+from lss_dask.block import Array, Features
 
 _LANES = 8
 PROBES = _LANES - 1  # the coefficients take the other lane
@@ -47,7 +47,7 @@ def has_long_columns(X: Array) -> bool:
     return X.strides[0] == X.itemsize and not X.flags.c_contiguous and len(X) >= 2048
 
 
-def readable(X: Matrix | None) -> Array:
+def readable(X: Features | None) -> Array:
     """Dense rows or a vector as the kernels take them; a copy only if layout or type differs."""
     X = np.empty(0) if X is None else X
     single = X.dtype == np.float32 and X.ndim == 2

@@ -8,8 +8,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
-
-_ROWS_AT_ONCE = 4096
+from lss_dask.matrix.forms import as_matrix
 
 
 def check_vectors(block: Block, place: Place, numeric_target: bool = True) -> None:
@@ -40,20 +39,11 @@ def check_features(
     def column_name(column: int) -> str:
         return f"column {column}" if names is None else f"column {names[column]!r}"
 
-    for start in range(0, len(block), _ROWS_AT_ONCE):
-        X = block.X[start : start + _ROWS_AT_ONCE]
-        if block.is_sparse:
-            X = X.tocoo()
-            bad = ~np.isfinite(X.data)
-            rows, columns, values = X.row[bad], X.col[bad], X.data[bad]
-        else:
-            rows, columns = np.nonzero(~np.isfinite(X))
-            values = X[rows, columns]
-        if len(rows):
-            raise InputError(
-                f"X contains {_kind(values[0])} in {column_name(columns[0])}, "
-                f"{place.describe(start + int(rows[0]))}"
-            )
+    if found := as_matrix(block.X).first_non_finite():
+        row, column, value = found
+        raise InputError(
+            f"X contains {_kind(value)} in {column_name(column)}, {place.describe(row)}"
+        )
     if squares is not None and not np.isfinite(squares).all():
         column = int(np.argmin(np.isfinite(squares)))
         raise InputError(f"{column_name(column)} has values too large to square: rescale it")

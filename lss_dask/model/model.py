@@ -13,7 +13,7 @@ from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location, StorageOptions, read_archive, write_archive
 from lss_dask.matrix.coordinates import Coordinates
-from lss_dask.matrix.design import affine
+from lss_dask.matrix.forms import affine
 from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.objective.labels import class_numbers
 from lss_dask.objective.losses import Loss, Multinomial, named_loss

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from lss_dask.block import Array, Matrix
+from lss_dask.block import Array, Features
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Face:
     free: Array
     gradient: Array
     diagonal: Array | None = None
-    lowrank: Matrix | None = None
+    lowrank: Features | None = None
 
     def dot(self, vector: Array) -> Array | float:
         if self.diagonal is None or self.lowrank is None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
 
 # A value's bin is the top of its float32: the sign, the exponent and 6 bits, so 1.6% wide.
@@ -108,7 +109,7 @@ class DescribeRows:
     def _describe(self, row: Block, place: Place) -> dict[str, Any]:
         model = self.model
         target = model.targets(row, place, coded=True).item()
-        values = (row.X.toarray() if row.is_sparse else row.X)[0]
+        values = as_matrix(row.X).dense()[0]
         distances = np.abs(values - model.means) / np.where(model.deviations, model.deviations, 1)
         order = np.argsort(-distances, kind="stable")[:_UNUSUAL]
         names = model.schema.feature_names

@@ -11,6 +11,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
 from lss_dask.objective.losses import Loss
 
@@ -169,7 +170,10 @@ class SumForecastLosses:
     new_features: Array
 
     def __call__(self, block: Block, place: Place) -> LossSums:
-        is_novel = (block.X[:, self.new_features] != 0) @ np.ones(len(self.new_features)) > 0
+        is_new = np.bincount(self.new_features.astype(int), minlength=block.X.shape[1]).astype(
+            float
+        )
+        is_novel = as_matrix(block.X).squared().matvec(is_new) > 0
         with np.errstate(all="ignore"):
             new, current = (_losses(self.loss, m, block, place) for m in (self.new, self.current))
             return LossSums.of(np.where(is_novel, new, current), block)

@@ -14,9 +14,10 @@ from functools import partial
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Matrix, Place
+from lss_dask.block import Array, Block, Features, Place
 from lss_dask.data.request import Source
 from lss_dask.engine.dataset import Dataset
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.sketch.hashing import hash_rows, to_uniform
 
 _TILE_VALUES = 2**16
@@ -68,7 +69,7 @@ def feature_keys(names: Sequence[str]) -> Array:
     return np.frombuffer(b"".join(digests), "<u8") | np.uint64(1)
 
 
-def draw_lots(X: Matrix, keys: Array) -> Array:
+def draw_lots(X: Features, keys: Array) -> Array:
     """A number in [0, 1) for each row. Cost O(entries + n log n).
 
     Rows with the same features are told apart by their order in the block. Otherwise a table of
@@ -85,7 +86,7 @@ def draw_lots(X: Matrix, keys: Array) -> Array:
 
 def _read(read: Callable[[], Block], keys: Array) -> Lotted:
     block = read()
-    return Lotted(block.X, *block.vectors, draw_lots(block.X, keys))
+    return Lotted(block.X, *block.vectors, draw_lots(as_matrix(block.X).plain(), keys))
 
 
 def _bits(values: Array) -> Array:
@@ -101,7 +102,7 @@ def _dense_sums(X: Array, keys: Array) -> Array:
     return sums
 
 
-def _sparse_sums(X: Matrix, keys: Array) -> Array:
+def _sparse_sums(X: Features, keys: Array) -> Array:
     running = np.zeros(len(X.data) + 1, np.uint64)
     np.cumsum(_bits(X.data) * keys[X.indices], out=running[1:])
     return np.diff(running[X.indptr])

@@ -10,7 +10,8 @@ from scipy.linalg import lapack
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.matrix.coordinates import Coordinates
-from lss_dask.matrix.design import Design, affine, squared_entries
+from lss_dask.matrix.design import Design
+from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
 from lss_dask.sketch.subspace import SubspaceSketch, sketch_block
 
 _DENSE_TILE_VALUES = 2**18
@@ -112,7 +113,9 @@ class DiagonalPass:
         total = np.zeros((2, self.matrix.side))
         for tile in tiles(self.matrix.rows(block), 1):
             weight = np.ones((len(tile), 1)) if tile.weight is None else tile.weight[:, None]
-            squares = Block(squared_entries(tile.X), None if tile.y is None else tile.y**2)
+            squares = Block(
+                as_matrix(tile.X).squared().stored, None if tile.y is None else tile.y**2
+            )
             total += np.hstack([_transposed(tile, weight), _transposed(squares, weight)]).T
         return total
 
@@ -184,7 +187,7 @@ def triangle_of(rows: Block) -> Triangle:
     for start in range(0, len(rows), size):
         tile = rows.take(slice(start, start + size))
         dense = np.empty((len(tile), side), order="F")
-        dense[:, :-2] = tile.X.toarray() if tile.is_sparse else tile.X
+        dense[:, :-2] = as_matrix(tile.X).dense()
         dense[:, -2], dense[:, -1] = 1.0, 0.0 if tile.y is None else tile.y
         if tile.weight is not None:
             dense *= np.sqrt(tile.weight)[:, None]
@@ -194,7 +197,7 @@ def triangle_of(rows: Block) -> Triangle:
 
 def tiles(block: Block, width: int) -> Iterator[Block]:
     """Runs of rows in float64, whose product with `width` vectors is small."""
-    if block.is_sparse:
+    if not block.is_dense:
         size = max(_SPARSE_TILE_VALUES // max(width, 1), 1)
     else:
         size = max(_DENSE_TILE_VALUES // (block.X.shape[1] + width), 512)
@@ -212,7 +215,7 @@ def _times(tile: Block, vectors: Array) -> Array:
 
 def _transposed(tile: Block, values: Array) -> Array:
     last = np.zeros(values.shape[1]) if tile.y is None else tile.y @ values
-    return np.vstack([tile.X.T @ values, values.sum(axis=0), last])
+    return np.vstack([affine_transpose(tile.X, values), last])
 
 
 def _with_rows(upper: Array, rows: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.matrix import kernels
-from lss_dask.matrix.design import affine, squared_entries
+from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.losses import Logistic, Loss, Pinball
 from lss_dask.sampling.rates import Scorer
@@ -84,7 +84,7 @@ class Measure:
         sweep = _Sweep(self, block)
         with np.errstate(all="ignore"):  # a wild step may overflow; the driver then rejects it
             many_probes = self.scorer and self.scorer.probes.shape[1] != kernels.PROBES
-            by_rows = not (block.is_sparse or kernels.has_long_columns(block.X))
+            by_rows = block.is_dense and not kernels.has_long_columns(block.X)
             if self.diagonal or many_probes or self.coefficients.shape[1] > 1 or not by_rows:
                 sweep.run_general()
             else:
@@ -158,6 +158,8 @@ class _Sweep:
         vectors = np.hstack([coefficients, scorer.probes]) if scorer else coefficients
         if self.block.is_sparse:  # each tile's product allocates d values, so tiles are large
             size = max(2**20 // width, 1)
+        elif not self.block.is_dense:
+            size = max(_TILE_VALUES // len(self.loss), min(X.shape[1], 2**20 // width), 256)
         else:
             size = max(min(_TILE_BYTES // (8 * X.shape[1]), _TILE_VALUES // len(self.loss)), 256)
         for start in range(0, len(self.block), size):
@@ -167,10 +169,10 @@ class _Sweep:
             if scorer:
                 q = np.einsum("ij,ij->i", products[:, width:], products[:, width:])
             slope, curvature = self._add_rows(rows, np.ascontiguousarray(products[:, :width]), q)
-            self.gradient[:-1] += tile.T @ slope
+            self.gradient[:-1] += as_matrix(tile).transpose_matvec(slope)
             if self.sums is not None and curvature is not None:
-                self.sums += np.vstack([tile.T @ curvature, curvature.sum(axis=0)])
-                self.squares += squared_entries(tile).T @ curvature
+                self.sums += affine_transpose(tile, curvature)
+                self.squares += as_matrix(tile).squared().transpose_matvec(curvature)
 
     def _add_rows(
         self, rows: slice, prediction: Array, q: Array | None

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.objective.labels import class_numbers, count_labels, merge_label_weights
-from lss_dask.sketch.gram import Gram, complete, moved_columns
+from lss_dask.sketch.gram import Gram, complete
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,7 @@ class Reservoir:
         )
 
     def with_columns(self, positions: Array, n_features: int) -> Reservoir:
-        rows = replace(self.rows, X=moved_columns(self.rows.X, positions, n_features))
+        rows = replace(self.rows, X=as_matrix(self.rows.X).moved(positions, n_features))
         return replace(self, rows=rows, gram=self.gram.with_columns(positions, n_features))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.matrix.coordinates import Coordinates
-from lss_dask.matrix.design import affine, squared_entries
+from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
 from lss_dask.objective.losses import Huber, Logistic, Loss, Squared, SquaredHinge, Tweedie
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.leverage import TallMatrix, squared_lengths, tiles
@@ -137,7 +137,7 @@ class TotalsPass:
             len(block),
             float(weight.sum()),
             float(weight @ terms.value),
-            np.vstack([block.X.T @ slopes, slopes.sum(axis=0)]),
+            affine_transpose(block.X, slopes),
             float(weight @ (terms.slope * terms.shift)),
             float(below),
         )
@@ -268,9 +268,9 @@ def _curvature_range(loss: Loss, terms: Terms, y: Array, reach: Array) -> tuple[
 def _squared_norms(block: Block, coordinates: Coordinates) -> Array:
     """|a_i|^2 in the coordinates, with the intercept's 1."""
     centre, factors = coordinates.centre, coordinates.active[:-1] / coordinates.scale**2
-    if block.is_sparse:
-        X = block.X.astype(float, copy=False)
-        squares = squared_entries(X) @ factors - X @ (2 * centre * factors) + centre**2 @ factors
+    if not block.is_dense:
+        X = as_matrix(block.X)
+        squares = X.squared().matvec(factors) - X.matvec(2 * centre * factors) + centre**2 @ factors
     else:
         parts = (np.square(tile.X - centre) @ factors for tile in tiles(block, 1))
         squares = np.concatenate([np.empty(0), *parts])

@@ -9,13 +9,10 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.matrix import kernels
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.objective.labels import count_labels, merge_label_weights
 from lss_dask.sampling.sample import Sample
-
-_FIRST_TILE = 256
-_COPY_BYTES = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,8 +73,8 @@ class SurveyPass:
         check_vectors(block, place, numeric_target=not self.classify)
         weight = np.ones(len(block)) if block.weight is None else block.weight
         with np.errstate(all="ignore"):
-            mean, spread, mass = (_sparse_moments if block.is_sparse else _dense_moments)(
-                block.X, np.array(weight, dtype=float, copy=block.weight is not None)
+            mean, spread, mass = as_matrix(block.X).moments(
+                np.array(weight, dtype=float, copy=block.weight is not None)
             )
         if not (np.isfinite(mean).all() and np.isfinite(spread).all()):
             check_features(block, place, self.feature_names, squares=spread)
@@ -112,56 +109,3 @@ class SurveyPass:
             rates *= block.weight > 0
         limit = size if self.n_rows is None else 2 * size
         return Sample.draw(block, rates, place.rng(self.seed, 0).random(n), limit)
-
-
-def _dense_moments(X: Array, weight: Array) -> tuple[Array, Array, Array]:
-    """Column means and spreads, and each row's share of the spreads, in one sweep of memory."""
-    n, d = X.shape
-    if n == 0:
-        return np.zeros(d), np.zeros(d), np.empty(0)
-    # A typical value of each column keeps the squares exact when the mean dwarfs the deviation.
-    shift = np.sort(X[np.linspace(0, n - 1, 5).astype(int)], axis=0)[2].astype(float)
-    sweep = _sweep_columns if kernels.has_long_columns(X) else _sweep_rows
-    sums, squares, mass = sweep(X, weight, shift)
-    offcentre = sums / max(weight.sum(), 1e-300)
-    return shift + offcentre, np.maximum(squares - sums * offcentre, 0.0), mass
-
-
-def _sweep_columns(X: Array, weight: Array, shift: Array) -> tuple[Array, Array, Array]:
-    mass = np.zeros(len(X))
-    moments = [
-        kernels.column_moments_and_mass(kernels.readable(column), weight, centre, mass)
-        for column, centre in zip(X.T, shift, strict=True)
-    ]
-    sums, squares = np.transpose(moments)
-    return sums, squares, mass
-
-
-def _sweep_rows(X: Array, weight: Array, shift: Array) -> tuple[Array, Array, Array]:
-    """A tile's shares use the spreads so far, scaled up to the block.
-
-    A column's first non-zero then has share 1, as it should if it is rare.
-    """
-    n, d = X.shape
-    sums, squares, mass = np.zeros(d), np.zeros(d), np.empty(n)
-    largest = n if kernels.is_readable(X) else max(_COPY_BYTES // (8 * d), _FIRST_TILE)
-
-    def sweep(rows: slice, seen: int, sums: Array, totals: Array) -> None:
-        inverse = (seen / n) / np.maximum(squares, 1e-150)
-        tile = kernels.readable(X[rows])
-        kernels.moments_and_mass(tile, weight[rows], shift, inverse, sums, totals, mass[rows])
-
-    start = 0
-    while start < n:
-        stop = start + min(max(3 * start, _FIRST_TILE), largest)
-        sweep(slice(start, stop), start, sums, squares)
-        start = stop
-    sweep(slice(0, _FIRST_TILE), n, np.zeros(d), np.zeros(d))
-    return sums, squares, mass
-
-
-def _sparse_moments(X: Any, weight: Array) -> tuple[Array, Array, Array]:
-    mean, spread = np.zeros(X.shape[1]), np.zeros(X.shape[1])
-    data = X.data.astype(float, copy=False)
-    mass = kernels.sparse_moments_and_mass(data, X.indices, X.indptr, weight, mean, spread)
-    return mean, spread, mass

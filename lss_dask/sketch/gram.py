@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 from scipy.linalg import solve_triangular
 
-from lss_dask.block import Array, Block, Matrix
+from lss_dask.block import Array, Block, Features
 from lss_dask.errors import InputError
-from lss_dask.matrix.design import gram, squared_entries
+from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
 
 MAX_FULL_FEATURES = 600  # past this, d^2 operations for each row cost more than they gain
 _JITTER = 1e-9  # of the diagonal: far above rounding, so that collinear columns do no harm
@@ -28,18 +27,18 @@ class Gram:
     moments: Array
 
     @classmethod
-    def of(cls, X: Matrix, target: Array, weight: Array) -> Gram:
+    def of(cls, X: Features, target: Array, weight: Array) -> Gram:
         """Cost n d^2, or the number of entries for wide rows."""
-        d, weighted = X.shape[1], weight * target
+        matrix, d, weighted = as_matrix(X), X.shape[1], weight * target
         with np.errstate(over="ignore"):
             last = weighted @ target
         if not np.isfinite(last):
             raise InputError("the target y has values too large to square: rescale it")
         if d > MAX_FULL_FEATURES:
-            return cls(np.append(squared_entries(X).T @ weight, [weight.sum(), last]))
+            return cls(np.append(matrix.squared().transpose_matvec(weight), [weight.sum(), last]))
         moments = np.empty((d + 2, d + 2))
-        moments[:-1, :-1] = gram(X, weight)
-        moments[-1] = moments[:, -1] = np.append(X.T @ weighted, [weighted.sum(), last])
+        moments[:-1, :-1] = matrix.sandwich(weight)
+        moments[-1] = moments[:, -1] = np.append(affine_transpose(X, weighted), last)
         return cls(moments)
 
     def __add__(self, other: Gram) -> Gram:
@@ -56,7 +55,7 @@ class Gram:
     def weight(self) -> float:
         return float(self.diagonal[-2])
 
-    def leverage(self, X: Matrix, target: Array, weight: Array) -> Array:
+    def leverage(self, X: Features, target: Array, weight: Array) -> Array:
         """w_i z_i^T moments^-1 z_i: the largest share of sum w r^2 that row i has at any x.
 
         For wide rows, the sum of the row's shares of each column. Either sums to at most d + 2.
@@ -64,14 +63,13 @@ class Gram:
         inverse = np.divide(1.0, self.diagonal, np.zeros(X.shape[1] + 2), where=self.diagonal > 0)
         if self.moments.ndim == 1:
             return weight * (
-                squared_entries(X) @ inverse[:-2] + inverse[-2] + target**2 * inverse[-1]
+                as_matrix(X).squared().matvec(inverse[:-2]) + inverse[-2] + target**2 * inverse[-1]
             )
         whitener, lengths = self._whitener(np.sqrt(inverse)), np.empty(len(target))
         size = max(_TILE_BYTES // (8 * len(inverse)), 256)
         for start in range(0, len(target), size):
             rows = slice(start, start + size)
-            white = X[rows] @ whitener[:-2]
-            white += whitener[-2]
+            white = affine(X[rows], whitener[:-1])
             white[:, -1] += target[rows] * whitener[-1, -1]  # the whitener is upper triangular
             lengths[rows] = np.einsum("ij,ij->i", white, white)
         return weight * lengths
@@ -102,13 +100,3 @@ def complete(block: Block) -> Block:
     X = block.X if block.X.dtype in (np.float32, np.float64) else block.X.astype(float)
     weight = np.ones(len(block)) if block.weight is None else block.weight
     return Block(X, block.y, weight, np.zeros(len(block)) if block.offset is None else block.offset)
-
-
-def moved_columns(X: Matrix, positions: Array, n_features: int) -> Matrix:
-    """X with its columns at `positions` among `n_features`, and zeros in the others."""
-    if scipy.sparse.issparse(X):
-        parts = X.data, positions[X.indices], X.indptr
-        return scipy.sparse.csr_array(parts, shape=(X.shape[0], n_features)).sorted_indices()
-    moved = np.zeros((len(X), n_features), X.dtype)
-    moved[:, positions] = X
-    return moved

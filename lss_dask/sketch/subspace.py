@@ -14,6 +14,7 @@ from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.files.zarr_groups import read_group, write_group
 from lss_dask.matrix import kernels
+from lss_dask.matrix.forms import expanded
 from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.sketch.hashing import hash_rows, to_index, to_sign
 from lss_dask.sketch.whitening import least_squares, whitener
@@ -181,7 +182,7 @@ def sketch_block(block: Block, first_row: int, size: int, seed: int) -> Subspace
     table, ones = np.zeros((size, d + (block.y is not None))), np.zeros(size)
     bands = np.arange(COPIES + 1) * size // COPIES
     for start in range(0, n, _ROWS_AT_ONCE):
-        part = block.take(slice(start, start + _ROWS_AT_ONCE))
+        part = expanded(block.take(slice(start, start + _ROWS_AT_ONCE)))
         numbers = first_row + start + np.arange(len(part))
         hashes = hash_rows(seed, np.arange(COPIES), numbers[:, None])
         cells, factors = (

@@ -9,10 +9,11 @@ import numpy as np
 
 from lss_dask.block import Array, Block
 from lss_dask.errors import InputError
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.sketch import finder, levels
 from lss_dask.sketch.cells import Cells, cell_bytes
 from lss_dask.sketch.coverage import Coverage
-from lss_dask.sketch.gram import Gram, complete, moved_columns
+from lss_dask.sketch.gram import Gram, complete
 
 BUDGET_BYTES = 2**30
 _HEAVY_SHARE = 1 / 16  # of one bucket's sum of squared residuals, at the worst x for the row
@@ -62,7 +63,7 @@ class Tables:
         """Cost n d (d + 50), and four times that if searchable."""
         block, n = complete(block), len(block)
         assert block.y is not None and block.weight is not None and block.offset is not None
-        X = block.X.toarray() if block.is_sparse else block.X
+        X = as_matrix(block.X).dense()
         rows = Block(X, block.y - block.offset, block.weight.astype(float), np.zeros(n))
         nothing = Cells.of(rows.take(slice(0)), np.arange(0), np.empty((0, 1), int), np.empty(0))
         gram, coverage = Gram.of(X, *_values(rows)), Coverage.span(first_row, n)
@@ -125,7 +126,7 @@ class Tables:
             self,
             samplers=self.samplers.with_columns(positions, n_features),
             finder=self.finder.with_columns(positions, n_features),
-            heavy=replace(self.heavy, X=moved_columns(self.heavy.X, positions, n_features)),
+            heavy=replace(self.heavy, X=as_matrix(self.heavy.X).moved(positions, n_features)),
             gram=self.gram.with_columns(positions, n_features),
         )
 

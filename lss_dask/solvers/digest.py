@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.matrix.forms import expanded
 from lss_dask.matrix.kernels import compiled, readable
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey, SurveyPass
@@ -58,6 +59,7 @@ class DigestPass:
     earlier_rows: int = 0
 
     def __call__(self, block: Block, place: Place) -> Digest:
+        block = expanded(block)
         survey, content = self.survey(block, place), fingerprint(block)
         identity = int(hash_rows(content, place.index, np.array([self.earlier_rows]))[0])
         return Digest(survey, self.keep(block, place, identity), content)

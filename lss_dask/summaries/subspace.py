@@ -11,8 +11,8 @@ import numpy as np
 from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.sketch.coverage import Coverage
-from lss_dask.sketch.gram import moved_columns
 from lss_dask.sketch.subspace import COPIES, SubspaceSketch, check_table_size, sketch_block
 from lss_dask.solvers.digest import Digest
 from lss_dask.solvers.newton.curvature import DenseCurvature
@@ -53,7 +53,7 @@ class SubspaceSketches:
         return KeepEmbedding(size, options.seed)
 
     def with_columns(self, store: SubspaceSketch, positions: Array, d: int) -> SubspaceSketch:
-        return replace(store, table=moved_columns(store.table, np.append(positions, d), d + 1))
+        return replace(store, table=as_matrix(store.table).moved(np.append(positions, d), d + 1))
 
     def size(self, store: SubspaceSketch) -> int:
         return store.size

@@ -12,6 +12,7 @@ from lss_dask.cli.main import main
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.source import open_source
 from lss_dask.data.text import text
+from lss_dask.matrix.forms import as_matrix
 
 
 def shipped(value):
@@ -50,7 +51,7 @@ def load(runner):
             whole = Block.stack(blocks)
             assert whole.X.shape == (source.counts["rows"], source.schema.n_features)
             kept = [shipped(read)() for read in source.kept] if keywords.get("keep") else None
-        X = whole.X.toarray() if whole.is_sparse else whole.X
+        X = as_matrix(whole.X).dense()
         return SimpleNamespace(
             X=X,
             y=whole.y,

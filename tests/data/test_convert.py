@@ -59,7 +59,7 @@ def test_a_store_reads_like_its_source(levels, convert, load, tmp_path, small_bl
     assert convert("x,c,e,y\n" + rows, "--target", "y", "--exposure", "e").code == 0
     source, stored = load(tmp_path / "data.csv", target="y", exposure="e"), load(tmp_path / "store")
     assert (stored.schema, stored.source.scans) == (source.schema, 0)
-    assert stored.block.is_sparse == (levels == 60) and len(stored.source.partitions) > 3
+    assert stored.block.X.categories and len(stored.source.partitions) >= 3
     for ours, theirs in [(stored.X, source.X), (stored.y, source.y)]:
         np.testing.assert_array_equal(ours, theirs)
     np.testing.assert_array_equal(stored.block.offset, source.block.offset)
@@ -68,7 +68,8 @@ def test_a_store_reads_like_its_source(levels, convert, load, tmp_path, small_bl
 def test_zarr_itself_reads_the_store(store):
     root = zarr.open_group(store, mode="r")
     part = root[root.attrs["lss_dask"]["segments"][0]["parts"][0]["name"]]
-    assert part["X"][:].tolist() == [[1, 0, 1], [0, 1, 3], [1, 0, 5]]
+    assert part["X"][:].tolist() == [[1], [3], [5]] and part["positions"][:].tolist() == [2]
+    assert part["codes"][:].tolist() == [[0, 1, 0]] and part["spans"][:].tolist() == [[0, 2]]
     assert part["y"][:].tolist() == [0, 1, 0]
 
 

@@ -25,7 +25,7 @@ def test_encoding_agrees_with_pandas():
     schema = schema_of(FRAME)
     assert schema.feature_names == list(expected.columns)
     shuffled = FRAME[FRAME.columns[::-1]].assign(extra=pd.Timestamp("2024-01-01"))
-    np.testing.assert_array_equal(encode_frame(shuffled, schema), expected.to_numpy(float))
+    np.testing.assert_array_equal(encode_frame(shuffled, schema).dense(), expected.to_numpy(float))
 
 
 def test_partitions_merge_to_the_whole():
@@ -63,10 +63,10 @@ def test_ids_need_the_category_dtype():
     ids = pd.DataFrame({"id": [f"u{i}" for i in range(500)]})
     with pytest.raises(InputError, match=r"'id'.*like an id"):
         schema_of(ids)
-    assert encode_frame(ids, schema_of(ids.astype("category"))).nnz == 500
+    assert encode_frame(ids, schema_of(ids.astype("category"))).shape == (500, 500)
 
 
 def test_a_schema_from_a_file_fills(load, write):
     schema = load(write("x,c,e,y\n1,a,1,1\n3,?,1,2\n"), target="y", exposure="e").schema
     frame = pd.DataFrame({"C": [None, "a", "new"], "x": [np.nan, 5, 6]})
-    assert encode_frame(frame, schema).tolist() == [[2, 0, 1], [5, 1, 0], [6, 0, 0]]
+    assert encode_frame(frame, schema).dense().tolist() == [[2, 0, 1], [5, 1, 0], [6, 0, 0]]

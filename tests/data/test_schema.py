@@ -133,9 +133,9 @@ def test_ids_and_dates_are_left_out_aloud(events, load):
         load(events, target="y", features=["day", "x"])
 
 
-def test_many_levels_are_sparse_and_hashing_is_stable(events, load):
+def test_many_levels_stay_codes_and_hashing_is_stable(events, load):
     data = load(events, target="y", hashed=["user"], hash_buckets=64, categorical=["day"])
-    assert data.block.X.format == "csr" and data.block.X.has_canonical_format
+    assert data.block.X.nbytes == 300 * (3 * 2 + 8)
     assert data.X.shape == (300, 64 + 28 + 50 + 1)
     assert data.X[:, :64].argmax(axis=1).tolist() == [
         zlib.crc32(b"u%d" % i) % 64 for i in range(300)
@@ -147,7 +147,7 @@ def test_many_levels_are_sparse_and_hashing_is_stable(events, load):
 def test_sparse_rows_with_unseen_levels(load, write):
     schema = Schema((Input("x"), Input.category("c", [f"l{i}" for i in range(40)]), Input("z")))
     data = load(write("c,x,z\nnew,2,3\nl0,0,4\n"), schema=schema, need_target=False)
-    assert data.block.X.nnz == 4
+    assert data.block.X.plain().nnz == 4
     assert data.X.tolist() == [[2, *[0] * 40, 3], [0, 1, *[0] * 39, 4]]
 
 

@@ -24,7 +24,7 @@ def test_a_stream_reads_like_a_file_a_little_at_a_time(header, load, write, smal
     whole = Block.stack([first, *(block for _, block in blocks)])
     expected = load(write(header + ROWS), target="last", classify=True)
     assert schema.feature_names == expected.names and schema.classes == ["p", "q"]
-    np.testing.assert_array_equal(np.c_[whole.X, whole.y], np.c_[expected.X, expected.y])
+    np.testing.assert_array_equal(np.c_[whole.X.dense(), whole.y], np.c_[expected.X, expected.y])
 
 
 def test_late_levels_and_classes_extend_the_schema(small_blocks):
@@ -32,7 +32,7 @@ def test_late_levels_and_classes_extend_the_schema(small_blocks):
     (first, _), *_, (last, block) = stream("x,c,y\n" + ROWS + "7,new,o\n", say=notes.append)[1]
     assert (list(first.feature_names), first.classes) == (["x", "c=a", "c=b"], ["p", "q"])
     assert (last.feature_names[-1], last.classes) == ("c=new", ["o", "p", "q"])
-    assert (block.X[-1].tolist(), block.y[-1]) == ([7, 0, 0, 1], 0)
+    assert (block.X.dense()[-1].tolist(), block.y[-1]) == ([7, 0, 0, 1], 0)
     assert any("new levels: c (1)" in note for note in notes)
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lss_dask.block import Block, Place
-from lss_dask.matrix.design import gram
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.objective import losses
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.measure import Measure
@@ -117,7 +117,7 @@ def test_the_fused_pass_matches_plain_numpy(seed, n, d, sparse, score):
         rates = 1e9 * block.weight * np.square(A @ probes).sum(axis=1)
         np.testing.assert_allclose(found.sample.rates, np.minimum(rates, 1e12), rtol=1e-5)
     np.testing.assert_allclose(
-        gram(block.X, block.weight), A.T @ (block.weight[:, None] * A), atol=1e-8
+        as_matrix(block.X).sandwich(block.weight), A.T @ (block.weight[:, None] * A), atol=1e-8
     )
 
 

@@ -1,4 +1,4 @@
-"""Reading the Zarr stores that `lss-dask convert` writes. docs/data.md gives the format."""
+"""Reading the Zarr stores that `lss-dask convert` writes. docs/formats.md gives the format."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
-from lss_dask.block import Array, Block, Partition
+from lss_dask.block import Array, Block, Features, Partition
 from lss_dask.data.binary.array_files import read_json
 from lss_dask.data.binary.chunks import StoredArray
 from lss_dask.data.columns.align import ColumnMap, label_codes, map_columns, select_features
@@ -24,10 +24,11 @@ from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
+from lss_dask.matrix.mixed import Coded, MixedMatrix
 
-FORMAT, VERSION = "lss-dask-store", 1
+FORMAT, VERSION = "lss-dask-store", 2
 ATTRIBUTE = "lss_dask"
-_TYPES = ("float32", "float64", "int32", "int64")
+_TYPES = ("float32", "float64", "int16", "int32", "int64")
 
 
 def chunk_key(ndim: int) -> str:
@@ -70,17 +71,30 @@ class Part:
 
     def read(self) -> Block:
         values = {name: array.read(0, array.shape[0]) for name, array in self.arrays.items()}
-        X = values.get("X")
-        if X is None:
-            parts = (values["data"], values["indices"], values["indptr"])
-            try:
-                X = scipy.sparse.csr_array(parts, shape=(self.n_rows, self.width))
-                X.check_format()  # compiled code trusts the indices
-            except ValueError as error:
-                raise InputError(f"{self.arrays['data'].origin} is damaged: {error}") from error
+        try:
+            X = self._matrix(values)
+        except ValueError as error:
+            raise InputError(f"{self.origin} is damaged: {error}") from error
         y = self._target(values["y"]) if "y" in values else None
         X = X if self.columns is None else self.columns(X)
         return Block(X, y, values.get("weight"), values.get("offset"))
+
+    def _matrix(self, values: Mapping[str, Array]) -> Features:
+        """Checked, since compiled code trusts the indices."""
+        if "X" not in values:
+            parts = (values["data"], values["indices"], values["indptr"])
+            X = scipy.sparse.csr_array(parts, shape=(self.n_rows, self.width))
+            X.check_format()
+            return X
+        if "codes" not in values:
+            return values["X"]
+        pairs = zip(values["codes"], values["spans"].tolist(), strict=True)
+        categories = tuple(Coded(codes, start, size) for codes, (start, size) in pairs)
+        for column in categories:
+            fits = 0 <= column.start <= column.span.stop <= self.width
+            if not (fits and -1 <= column.codes.min() <= column.codes.max() < column.size):
+                raise ValueError("a code stands for no level")
+        return MixedMatrix(values["X"], values["positions"], categories, self.width)
 
     def _target(self, y: Array) -> Array:
         if self.classes is None:
@@ -218,7 +232,7 @@ def _arrays(store: DataFile, entry: Mapping[str, Any], vectors: set[str]) -> dic
                 len(shape),
                 matrix,
                 np.dtype(dtype).newbyteorder("<"),
-                (max(matrix[0], 1), matrix[1]),
+                (max(matrix[0], 1), max(matrix[1], 1)),
                 {(0, 0): file} if file else {},
             )
     return arrays

@@ -23,6 +23,7 @@ from lss_dask.data.request import Source
 from lss_dask.data.schema import ROLES, Input, Schema
 from lss_dask.errors import InputError, RunError
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
+from lss_dask.matrix.mixed import MixedMatrix
 
 _GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
 _TILE_BYTES = 2**19
@@ -188,9 +189,15 @@ def _write_part(partition: Partition, fs: Any, root: str, name: str) -> dict:
 
 def _arrays(block: Block) -> dict[str, Array]:
     X = block.X
-    arrays = (
-        {"data": X.data, "indices": X.indices, "indptr": X.indptr} if block.is_sparse else {"X": X}
-    )
+    if isinstance(X, MixedMatrix):
+        spans = [(column.start, column.size) for column in X.categories]
+        codes = [column.codes for column in X.categories]
+        arrays = {"X": X.numbers, "positions": X.positions.astype(np.int64)}
+        arrays |= {"codes": np.array(codes), "spans": np.array(spans, np.int64)}
+    elif block.is_sparse:
+        arrays = {"data": X.data, "indices": X.indices, "indptr": X.indptr}
+    else:
+        arrays = {"X": X}
     vectors = zip(("y", "weight", "offset"), block.vectors, strict=True)
     return arrays | {name: vector for name, vector in vectors if vector is not None}
 

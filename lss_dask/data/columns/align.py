@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import scipy.sparse
 
-from lss_dask.block import Array, Matrix
+from lss_dask.block import Array, Features
 from lss_dask.data.columns.cells import label_texts, level_texts
 from lss_dask.data.columns.plan import choose_features
 from lss_dask.data.columns.profile import unknown_label
@@ -19,6 +18,7 @@ from lss_dask.data.names import Names
 from lss_dask.data.request import Request, listed
 from lss_dask.data.schema import Input, Schema
 from lss_dask.errors import InputError
+from lss_dask.matrix.forms import as_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +28,8 @@ class ColumnMap:
     places: Array
     width: int
 
-    def __call__(self, X: Matrix) -> Matrix:
-        if scipy.sparse.issparse(X):
-            moved = self.places[X.indices]
-            parts = (np.where(moved >= 0, X.data, 0), np.maximum(moved, 0), X.indptr.copy())
-            result = scipy.sparse.csr_array(parts, shape=(X.shape[0], self.width))
-            result.eliminate_zeros()
-            result.sort_indices()
-            return result
-        kept = np.flatnonzero(self.places >= 0)
-        origins = np.zeros(self.width, int)
-        origins[self.places[kept]] = kept
-        result = X.take(origins, axis=1) if X.flags.c_contiguous else X[:, origins]
-        result[:, np.setdiff1d(np.arange(self.width), self.places)] = 0
-        return result
+    def __call__(self, X: Features) -> Features:
+        return as_matrix(X).moved(self.places, self.width)
 
 
 def select_features(schema: Schema, taken: Sequence[str], origin: str, request: Request) -> Schema:

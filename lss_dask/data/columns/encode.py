@@ -1,24 +1,23 @@
-"""Conformed tables to blocks: filling, one-hot encoding and hashing."""
+"""Conformed tables to blocks: numbers are filled, and text becomes codes."""
 
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import scipy.sparse
 
-from lss_dask.block import Array, Block, Matrix
+from lss_dask.block import Array, Block, Features
 from lss_dask.data.columns.cells import label_texts, to_floats
 from lss_dask.data.columns.plan import Plan
 from lss_dask.data.columns.profile import Profile, only_chunk
 from lss_dask.data.schema import Input, Schema
-
-_WIDEST_ALWAYS_DENSE = 30
+from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 
 
 class Table(Protocol):
@@ -44,22 +43,17 @@ class Encoder:
         schema = schema.named()
         seen = {column.name: profile.columns[column.name] for column in schema.inputs}
         gappy = frozenset(name for name, column in seen.items() if column.missing)
-        single = all(column.single for column in seen.values())
+        single = all(seen[c.name].single for c in schema.inputs)
         return Encoder(schema, gappy, plan.roles, np.float32 if single else np.float64)
 
     @property
-    def n_slots(self) -> int:
-        """The most non-zeros that a row can have."""
-        return sum(1 if column.is_text else column.width for column in self.schema.inputs)
-
-    @property
-    def is_sparse(self) -> bool:
-        return self.schema.n_features > max(_WIDEST_ALWAYS_DENSE, 3 * self.n_slots)
-
-    @property
     def row_bytes(self) -> int:
-        size = np.dtype(self.dtype).itemsize
-        of_X = (size + 4) * self.n_slots + 4 if self.is_sparse else size * self.schema.n_features
+        of_X = sum(
+            np.dtype(code_type(column.width)).itemsize
+            if column.is_text
+            else np.dtype(self.dtype).itemsize * column.width
+            for column in self.schema.inputs
+        )
         return of_X + 8 * len(self.roles)
 
     def block(self, tables: Sequence[Table]) -> Block:
@@ -67,56 +61,40 @@ class Encoder:
         offset = np.log(vectors["exposure"]) if "exposure" in vectors else vectors.get("offset")
         return Block(self.matrix(tables), vectors.get("target"), vectors.get("weight"), offset)
 
-    def matrix(self, tables: Sequence[Table]) -> Matrix:
-        n_rows = sum(table.num_rows for table in tables)
-        return self._sparse(tables, n_rows) if self.is_sparse else self._dense(tables, n_rows)
-
-    def _dense(self, tables: Sequence[Table], n_rows: int) -> Array:
-        inputs = self.schema.inputs
-        in_vectors = sum(column.width for column in inputs if column.kind == "vector")
-        shape = (n_rows, self.schema.n_features)
-        # The order in which most values already lie, so that they are copied in runs.
-        order: Any = "C" if 2 * in_vectors > shape[1] else "F"
-        # Arrow's pool reuses the last block's memory, which the system would have to clear anew.
-        buffer = pa.allocate_buffer(n_rows * shape[1] * np.dtype(self.dtype).itemsize)
-        X: Array = np.ndarray(shape, self.dtype, buffer, order=order)
-        for rows, column, start, _, values in self._columns(tables):
-            if column.is_text:
-                values = (np.arange(column.width, dtype=values.dtype)[:, None] == values).T
-            X[rows, start : start + column.width] = values
-        return X
-
-    def _sparse(self, tables: Sequence[Table], n_rows: int) -> Matrix:
-        slots = self.n_slots
-        index = np.int32 if n_rows * slots < 2**31 else np.int64
-        data: Array = np.empty((n_rows, slots), self.dtype, order="F")
-        indices: Array = np.empty((n_rows, slots), index, order="F")
-        for rows, column, start, slot, values in self._columns(tables):
-            if column.is_text:
-                data[rows, slot] = values >= 0
-                indices[rows, slot] = start + values if column.width else 0
-                np.maximum(indices[rows, slot], 0, out=indices[rows, slot])
-            else:
-                data[rows, slot : slot + column.width] = values
-                indices[rows, slot : slot + column.width] = start + np.arange(column.width)
-        indptr = np.arange(n_rows + 1, dtype=index) * slots
-        shape = (n_rows, self.schema.n_features)
-        X = scipy.sparse.csr_array((data.ravel(), indices.ravel(), indptr), shape=shape)
-        X.eliminate_zeros()
-        return X
-
-    def _columns(self, tables: Sequence[Table]) -> Iterator[tuple[slice, Input, int, int, Array]]:
-        """Each input of each table: its rows, first feature, first slot, and codes or numbers."""
+    def matrix(self, tables: Sequence[Table]) -> Features:
+        """A NumPy array if every column holds numbers, and else a `MixedMatrix`."""
+        inputs, n_rows = self.schema.inputs, sum(table.num_rows for table in tables)
+        numbers = self._room_for_numbers(n_rows)
+        codes: dict[str, Array] = {
+            c.name: np.empty(n_rows, code_type(c.width)) for c in inputs if c.is_text
+        }
         first_row = 0
-        for table in tables:
-            rows = slice(first_row, first_row + table.num_rows)
-            first_row, start, slot = rows.stop, 0, 0
-            for column in self.schema.inputs if table.num_rows else ():
+        for table in (table for table in tables if table.num_rows):
+            rows, slot = slice(first_row, first_row + table.num_rows), 0
+            first_row = rows.stop
+            for column in inputs:
                 cells = only_chunk(table[column.name])
-                values = _codes(cells, column) if column.is_text else self._numbers(cells, column)
-                yield rows, column, start, slot, values
-                start += column.width
-                slot += 1 if column.is_text else column.width
+                if column.is_text:
+                    codes[column.name][rows] = _codes(cells, column)
+                else:
+                    numbers[rows, slot : slot + column.width] = self._numbers(cells, column)
+                    slot += column.width
+        if not codes:
+            return numbers
+        spans = list(zip(inputs, accumulate((c.width for c in inputs), initial=0), strict=False))
+        categories = tuple(Coded(codes[c.name], start, c.width) for c, start in spans if c.is_text)
+        positions = [start + k for c, start in spans if not c.is_text for k in range(c.width)]
+        return MixedMatrix(numbers, np.array(positions, int), categories, self.schema.n_features)
+
+    def _room_for_numbers(self, n_rows: int) -> Array:
+        inputs = self.schema.inputs
+        width = sum(column.width for column in inputs if not column.is_text)
+        in_vectors = sum(column.width for column in inputs if column.kind == "vector")
+        # The order in which most values already lie, so that they are copied in runs.
+        order: Any = "C" if 2 * in_vectors > width else "F"
+        # Arrow's pool reuses the last block's memory, which the system would have to clear anew.
+        buffer = pa.allocate_buffer(n_rows * width * np.dtype(self.dtype).itemsize)
+        return np.ndarray((n_rows, width), self.dtype, buffer, order=order)
 
     def _numbers(self, cells: pa.Array, column: Input) -> Array:
         values = to_floats(cells).reshape(len(cells), -1)

@@ -116,7 +116,7 @@ class SampledSteps:
         self.rows, self.probabilities = rows, probabilities
         self.newton: Newton | None = None
         # A column that is constant in the sample alone gets the curvature of an average one.
-        unseen = rows.design.constant_columns() & (self.problem.survey.variance > 0)
+        unseen = rows.design.matrix.constant_columns() & (self.problem.survey.variance > 0)
         self.unseen = np.repeat(np.append(unseen, False), self.problem.n_outputs)
 
     def _newton(self, track: Track, loss: Loss) -> Newton:

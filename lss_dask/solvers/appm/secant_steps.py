@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from lss_dask.block import Array, Matrix
+from lss_dask.block import Array, Features
 from lss_dask.matrix.design import Design
+from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.objective.losses import Loss
 from lss_dask.objective.penalty import Face
 from lss_dask.sampling.sample import Sample
@@ -36,13 +37,8 @@ class _Correlations:
     """The sample's correlations among the columns that it sees often; the identity elsewhere."""
 
     def __init__(self, rows: Rows) -> None:
-        design, X = rows.design, rows.design.X
-        d = X.shape[1]
-        counts = (
-            np.full(d, len(rows))
-            if isinstance(X, np.ndarray)
-            else np.bincount(X.indices, minlength=d)
-        )
+        design = rows.design
+        counts, d = design.matrix.filled(), design.matrix.shape[1]
         frequent = np.argsort(-counts, kind="stable")[: min(MAX_DENSE_SIDE - 1, len(rows) // 2)]
         self.columns = np.sort(frequent[counts[frequent] >= max(0.01 * len(rows), 10)])
         whole = design.coordinates
@@ -52,7 +48,11 @@ class _Correlations:
             scale=whole.scale[self.columns],
             active=whole.active[np.append(self.columns, -1)],
         )
-        gram = Design(X[:, self.columns], part).gram(rows.weight)[:-1, :-1]
+        places = np.full(d, -1)
+        places[self.columns] = np.arange(len(self.columns))
+        gram = Design(design.matrix.moved(places, len(self.columns)), part).gram(rows.weight)[
+            :-1, :-1
+        ]
         unit = 1.0 / np.sqrt(positive(np.diagonal(gram)))
         self.matrix = gram * unit * unit[:, None]
         # The fewer rows a column has, the less its smallest eigenvalues can be trusted.
@@ -67,19 +67,28 @@ class _Correlations:
         return table.ravel()
 
 
-def _constant_sums(problem: Problem, rows: Rows) -> Matrix:
+def _own_one_hot_spans(mean: Array) -> list[tuple[int, int]]:
+    """Runs of columns whose means sum to 1, in a matrix that came without a schema."""
+    running = np.append(0.0, np.cumsum(np.where((mean >= 0) & (mean < 1), mean, 2.0)))
+    ends = np.minimum(np.searchsorted(running, running[:-1] + 1 - 1e-9), len(mean))
+    spans: list[tuple[int, int]] = []
+    for start in np.flatnonzero(np.abs(running[ends] - running[:-1] - 1) < 1e-9).tolist():
+        if (not spans or start >= spans[-1][1]) and len(spans) < _MAX_SPANS:
+            spans.append((start, ends[start]))
+    return spans
+
+
+def _constant_sums(problem: Problem, rows: Rows) -> Features:
     """Unit directions, as sparse rows, along which the intercept undoes the coefficients.
 
     They come from columns with the same sum in every row, such as the levels of a category.
     Only the ridge curves the objective there, which no diagonal can show.
     """
-    mean, d = problem.survey.mean, len(problem.survey.mean)
-    running = np.append(0.0, np.cumsum(np.where((mean >= 0) & (mean < 1), mean, 2.0)))
-    ends = np.minimum(np.searchsorted(running, running[:-1] + 1 - 1e-9), d)
-    spans, taken = [(0, d)], 0
-    for start in np.flatnonzero(np.abs(running[ends] - running[:-1] - 1) < 1e-9).tolist():
-        if start >= taken and len(spans) <= _MAX_SPANS:
-            spans.append((start, taken := ends[start]))
+    X, d = rows.design.matrix, len(problem.survey.mean)
+    if isinstance(X, MixedMatrix):
+        spans = [(0, d), *((column.start, column.span.stop) for column in X.categories)]
+    else:
+        spans = [(0, d), *_own_one_hot_spans(problem.survey.mean)]
     found = []
     for start, stop in spans if problem.options.fit_intercept else ():
         direction = np.zeros(d + 1)
@@ -104,7 +113,7 @@ class _SecantCurvature(Curvature):
         diagonal: Array,
         base: _Correlations,
         pairs: list[tuple[Array, Array]],
-        flat: Matrix,
+        flat: Features,
         softmax_classes: int,
     ) -> None:
         self.base, self.pairs, self.flat, self.root = base, pairs, flat, np.sqrt(diagonal)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block
-from lss_dask.matrix.design import affine
+from lss_dask.matrix.forms import affine
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.sample import scale_for_size
