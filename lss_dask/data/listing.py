@@ -1,196 +1,185 @@
-"""Finding the files behind a path, folder, glob or URL, and noticing when they change."""
+"""Finding the files behind a path, folder, glob or URL."""
 
 from __future__ import annotations
 
 import glob
-import hashlib
 import os
-import re
-import stat
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from datetime import datetime
-from typing import IO, Any
-from urllib.parse import unquote
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
-from fsspec.implementations.local import LocalFileSystem
-
+from lss_dask.data.data_file import DataFile, describe, describe_store, file_stamps
+from lss_dask.data.delta import Snapshot, Tables
 from lss_dask.data.options import ReadOptions
+from lss_dask.data.patterns import Pattern, Reason
 from lss_dask.errors import InputError, RunError
+from lss_dask.files.access import Info, full_name, stat
 from lss_dask.files.atomic import Location, locate
 from lss_dask.files.redaction import redact_url
+from lss_dask.files.tree import Tree, join
 
-_ZARR_MARKS = ("zarr.json", ".zgroup", ".zarray")
-_NOT_DATA = re.compile(
-    r"(^|/)([.]|_(?![^/]*=)|~\$)|(^|/)(readme|licen[cs]e)[^/]*$"
-    r"|\.(md|rst|json|ya?ml|toml|log|crc|tmp|bak|partial|names|py|ipynb|html|pdf|png|md5|sha256)$",
-    re.IGNORECASE,
-)
+__all__ = ["DataFile", "file_stamps", "list_files"]
 
-
-@dataclass(frozen=True)
-class DataFile:
-    """A file, or a whole Zarr store, as it was when it was listed.
-
-    `path` is absolute, or a URL. `stamp` changes when the content does. `modified` is in seconds
-    since 1970, where the file system tells. A store's `members` are its files, by key.
-    """
-
-    path: str
-    size: int
-    stamp: str
-    modified: float | None = None
-    fs: Any = field(default=None, repr=False, compare=False)
-    key: str = field(default="", repr=False, compare=False)
-    members: Mapping[str, DataFile] | None = field(default=None, repr=False, compare=False)
-
-    @property
-    def name(self) -> str:
-        return self.key.rpartition("/")[2]
-
-    @property
-    def is_local(self) -> bool:
-        return isinstance(self.fs, LocalFileSystem)
-
-    @property
-    def hive_keys(self) -> dict[str, str]:
-        """The KEY=VALUE folders directly above the file."""
-        pairs: list[tuple[str, str]] = []
-        for folder in reversed(self.key.split("/")[:-1]):
-            key, equals, value = map(unquote, folder.partition("="))
-            if not (key and equals):
-                break
-            pairs.insert(0, (key, "" if value == "__HIVE_DEFAULT_PARTITION__" else value))
-        return dict(pairs)
-
-    def check_unchanged(self) -> None:
-        try:
-            self.fs.invalidate_cache(self.key)
-            now = _describe(self.fs, self.key, self.fs.info(self.key))
-        except FileNotFoundError:
-            raise RunError(
-                f"{self.path} is gone, or a worker cannot see it: every worker needs the data "
-                "and --scratch under the same path or URL"
-            ) from None
-        if (now.size, now.stamp) != (self.size, self.stamp):
-            raise RunError(f"{self.path} changed while it was being read; run again")
-
-    def open(self) -> IO[bytes]:
-        """The file's bytes, provided that it is still the one that was listed."""
-        self.check_unchanged()
-        if self.is_local:
-            return open(self.key, "rb")
-        return self.fs.open(self.key, "rb", block_size=2**20)
+_ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
+_NAMED = 10  # paths in one line of the log
 
 
 def list_files(
-    location: Location | Sequence[Location], options: ReadOptions | None = None
+    location: Location | Sequence[Location],
+    options: ReadOptions | None = None,
+    *,
+    say: Callable[[str], None] | None = None,
 ) -> list[DataFile]:
-    """The data files at one or more locations, each location's sorted by path. Reads no rows."""
+    """The data files at one or more locations, each location's sorted by path. Reads no rows.
+
+    `say` is told of all that the locations cover and that is left out.
+    """
     locations = [location] if isinstance(location, str | os.PathLike) else list(location)
     if not locations:
         raise InputError("no data files were given")
-    found: dict[str, DataFile] = {}
+    listing = _Listing(options or ReadOptions())
     for place in locations:
-        fs, key = locate(place, options.storage_options if options else None)
         try:
-            files = _find(fs, key.rstrip("/") or key, os.fspath(place))
-        except InputError:
-            raise
-        except Exception as error:  # each remote file system has exceptions of its own
-            kind = InputError if isinstance(error, PermissionError | TypeError) else RunError
+            listing.add(os.fspath(place))
+        except OSError as error:
+            kind = InputError if isinstance(error, PermissionError) else RunError
             raise kind(f"cannot list {place}: {error}") from error
-        found |= {file.path: file for file in sorted(files, key=lambda file: file.path)}
-    return list(found.values())
+    if not listing.files:
+        raise listing.nothing_at(os.fspath(locations[0]))
+    if say:
+        for note in listing.notes():
+            say(note)
+    return list(listing.files.values())
 
 
-def _find(fs: Any, key: str, shown: str) -> list[DataFile]:
-    fs.invalidate_cache()
-    if fs.exists(key):
-        files = _expand(fs, key, fs.info(key))
-    elif glob.has_magic(key):
-        fixed = re.split(r"[*?[]", key)[0].rfind("/") + 1
-        files = [
-            file
-            for match, info in fs.glob(key, detail=True).items()
-            if not _NOT_DATA.search(match[fixed:])
-            for file in _expand(fs, match.rstrip("/"), info)
-        ]
-    else:
-        raise InputError(f"{shown} does not exist")
-    if not files:
-        raise InputError(f"there are no data files at {shown}")
-    return files
+class _Listing:
+    def __init__(self, options: ReadOptions) -> None:
+        self.options = options
+        self.files: dict[str, DataFile] = {}
+        self._skipped: dict[Reason, list[str]] = {}
+        self._tables: dict[Any, Tables] = {}
+        self._versions: dict[str, int] = {}
+        self._has_links = False
 
-
-def _expand(fs: Any, key: str, info: Mapping[str, Any]) -> list[DataFile]:
-    if not _is_folder(fs, key, info):
-        if isinstance(fs, LocalFileSystem) and not stat.S_ISREG(os.stat(key).st_mode):
+    def add(self, place: str) -> None:
+        fs, key = locate(place, self.options.storage_options)
+        if fs not in self._tables:
+            self._tables[fs] = Tables(Tree(fs), self.options.table_version)
+        tree, key = self._tables[fs].tree, key.rstrip("/") or key
+        info = stat(fs, key)
+        start, pattern = key, Pattern()
+        if info is None and glob.has_magic(key.partition("?")[0] if _is_web(tree) else key):
+            start, pattern = Pattern.split(key)
+            found = list(self._walk(tree, start, pattern)) if tree.names(start) else []
+        elif info is None:
+            raise InputError(f"{place} does not exist")
+        elif info["type"] == "directory" or _marks_a_folder(tree, key, info):
+            found = list(self._walk(tree, key, pattern))
+        elif tree.is_local and not os.path.isfile(key):
             raise InputError(f"{key} is a pipe or device, and can be read only once: save it first")
-        return [_describe(fs, key, info)]
-    inside = {name[len(key) + 1 :]: file for name, file in _walk(fs, key).items()}
-    if any(re.search(r"(^|/)(_delta_log|\.hoodie)/|\.metadata\.json$", name) for name in inside):
-        raise InputError(
-            f"{key} holds a Delta, Hudi or Iceberg table, whose files may include deleted rows: "
-            "export it as plain Parquet"
-        )
-    stores = {name.rpartition("/")[0] for name, file in inside.items() if file.name in _ZARR_MARKS}
-    members: dict[str, dict[str, DataFile]] = {}
-    files = []
-    for name, file in inside.items():
-        parts = name.split("/")
-        above = ("/".join(parts[:depth]) for depth in range(len(parts)))
-        root = next((folder for folder in above if folder in stores), None)
-        if root is not None:
-            members.setdefault(root, {})[name[len(root) :].lstrip("/")] = file
-        elif not _NOT_DATA.search(name):
-            files.append(file)
-    for root, content in members.items():
-        if not _NOT_DATA.search(root):
-            files.append(_describe_store(fs, f"{key}/{root}".rstrip("/"), content))
-    return files
+        else:
+            found = [describe(fs, key, info)]
+        if not found:
+            raise self.nothing_at(place)
+        inner, chained, container = place.partition("::")  # as in zip://a.csv::archive.zip
+        for file in sorted(self._live(found, start, pattern), key=lambda file: file.path):
+            path = f"{file.path}::{container}" if chained and "://" in inner else file.path
+            self.files[path] = replace(file, path=path) if path != file.path else file
+
+    def _walk(self, tree: Tree, folder: str, pattern: Pattern) -> Iterator[DataFile]:
+        if pattern.takes_all:
+            tree.fetch_all(folder)
+        entries = tree.entries(folder)
+        if pattern.takes_all and _ZARR_MARKS & entries.keys():
+            members = {
+                name: describe(tree.fs, join(folder, name), info)
+                for name, info in tree.files_under(folder)
+                if not name.endswith(".partial")
+            }
+            yield describe_store(tree.fs, folder, members)
+            return
+        json_is_data = (self.options.format or "").startswith("json")
+        for name, info in sorted(entries.items()):
+            key, rest = join(folder, name), pattern.after(name)
+            is_folder = info["type"] == "directory"
+            if not (rest.ways if is_folder else rest.takes_all):
+                continue
+            self._has_links |= bool(info.get("islink"))
+            reason = pattern.reason_to_skip(name, is_folder, json_is_data)
+            if reason := reason or _oddity(tree, key, info):
+                self._skip(full_name(tree.fs, key) + "/" * is_folder, reason)
+            elif is_folder:
+                yield from self._walk(tree, key, rest)
+            else:
+                yield describe(tree.fs, key, info)
+
+    def _live(self, found: list[DataFile], start: str, pattern: Pattern) -> Iterator[DataFile]:
+        """The files, less those in a Delta table that its log does not count."""
+        met: dict[str, Snapshot] = {}
+        for file in found:
+            table = self._tables[file.fs].around(file.key)
+            if table is None:
+                if self.options.table_version is not None:
+                    raise InputError(f"--table-version is for Delta tables, and not {file.path}")
+                yield file
+                continue
+            met[table.name], self._versions[table.name] = table, table.version
+            if file.key in table.files:
+                yield replace(file, logged=table.files[file.key])
+            else:
+                self._skip(file.path, Reason("not in that version of the table"))
+        keys, prefix = {file.key for file in found}, join(start, "")
+        for table in met.values() if start not in keys else ():
+            for key in sorted(table.files.keys() - keys):
+                if key.startswith(prefix) and pattern.covers(key.removeprefix(prefix)):
+                    raise InputError(
+                        f"version {table.version} of the Delta table {table.name} needs {key}, "
+                        "which is gone: VACUUM deletes the files of old versions"
+                    )
+
+    def _skip(self, path: str, reason: Reason) -> None:
+        self._skipped.setdefault(reason, []).append(path)
+
+    def nothing_at(self, place: str) -> InputError:
+        return InputError("; ".join([f"there are no data files at {place}", *self.notes()]))
+
+    def notes(self) -> Iterator[str]:
+        for name, version in self._versions.items():
+            yield f"{name} is a Delta table, read at version {version}"
+        for reason, paths in self._skipped.items():
+            yield f"{'warning: ' * reason.warns}not read ({reason.text}): {_some(paths)}"
+        if denied := [folder for tables in self._tables.values() for folder in tables.denied]:
+            yield f"no right to check that these are not Delta or Hudi tables: {_some(denied)}"
+        if unstamped := [file.path for file in self.files.values() if not file.stamp]:
+            yield f"warning: no time or ETag, so only a new size shows a change: {_some(unstamped)}"
+        if self._has_links:
+            first: dict[str, str] = {}
+            again = [p for p in self.files if first.setdefault(os.path.realpath(p), p) != p]
+            if again:
+                yield f"warning: through links, these files are read a second time: {_some(again)}"
 
 
-def _is_folder(fs: Any, key: str, info: Mapping[str, Any]) -> bool:
-    return os.path.isdir(key) if isinstance(fs, LocalFileSystem) else info["type"] == "directory"
+def _is_web(tree: Tree) -> bool:
+    return "http" in tree.protocols
 
 
-def _walk(fs: Any, key: str) -> dict[str, DataFile]:
-    files: dict[str, DataFile] = {}
-    for name, info in fs.find(key, detail=True).items():
-        if not _is_folder(fs, name, info):
-            if not name.endswith(("/", ".partial")):
-                files[name] = _describe(fs, name, info)
-        elif info.get("islink") and not os.path.realpath(key).startswith(os.path.realpath(name)):
-            files |= _walk(fs, name)
-    return files
+def _marks_a_folder(tree: Tree, key: str, info: Info) -> bool:
+    """Some tools leave an empty object under the name of a folder."""
+    return not (tree.is_local or _is_web(tree)) and info["size"] == 0 and bool(tree.names(key))
 
 
-def _describe(fs: Any, key: str, info: Mapping[str, Any]) -> DataFile:
-    if isinstance(fs, LocalFileSystem):
-        status = os.stat(key)  # of a link's target, and to the nanosecond
-        return DataFile(key, status.st_size, str(status.st_mtime_ns), status.st_mtime, fs, key)
-    times = (info.get(name) for name in ("mtime", "LastModified", "last_modified", "created"))
-    time = next(filter(None, times), None)
-    modified = time.timestamp() if isinstance(time, datetime) else time
-    stamp = str(info.get("ETag") or info.get("etag") or modified or "").strip('"')
-    seconds = modified if isinstance(modified, int | float) else None
-    return DataFile(fs.unstrip_protocol(key), info.get("size") or 0, stamp, seconds, fs, key)
+def _oddity(tree: Tree, key: str, info: Info) -> Reason | None:
+    if info["type"] == "directory":
+        return Reason("links to a folder above them") if tree.loops(key, info) else None
+    if not tree.is_local or os.path.isfile(key):
+        return None
+    if os.path.islink(key) and not os.path.exists(key):
+        raise RunError(f"{key} is a link to {os.readlink(key)}, which cannot be reached")
+    os.stat(key)
+    return Reason("pipes and devices can be read only once", warns=True)
 
 
-def _describe_store(fs: Any, key: str, members: Mapping[str, DataFile]) -> DataFile:
-    state = sorted((name, file.size, file.stamp) for name, file in members.items())
-    return DataFile(
-        path=key if isinstance(fs, LocalFileSystem) else fs.unstrip_protocol(key),
-        size=sum(file.size for file in members.values()),
-        stamp=hashlib.sha256(repr(state).encode()).hexdigest()[:32],
-        modified=max((file.modified for file in members.values() if file.modified), default=None),
-        fs=fs,
-        key=key,
-        members=members,
-    )
-
-
-def file_stamps(files: Iterable[DataFile]) -> dict[str, str]:
-    """Each file's size and its time or ETag, by path. Reads no rows."""
-    return {redact_url(file.path): f"{file.size}:{file.stamp}" for file in files}
+def _some(paths: Sequence[str]) -> str:
+    paths = list(dict.fromkeys(paths))
+    more = f" and {len(paths) - _NAMED:,} more" if len(paths) > _NAMED else ""
+    return ", ".join(map(redact_url, paths[:_NAMED])) + more

@@ -44,6 +44,7 @@ class ReadOptions:
     full_scan: bool = False
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     scratch: str | None = None
+    table_version: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         _set(self, "na_values", _words(self.na_values))
@@ -56,7 +57,7 @@ class ReadOptions:
         _check_choice(self, "thousands", ("", ",", ".", " ", "'"))
         _check_choice(self, "quote", ("", '"', "'"))
         _check_choice(self, "index_base", (0, 1))
-        for name in ("skip_rows", "header_rows", "skip_footer"):
+        for name in ("skip_rows", "header_rows", "skip_footer", "table_version"):
             count = getattr(self, name)
             if count is not None and not (isinstance(count, int) and count >= 0):
                 raise InputError(f"{flag(name)} must be a whole number, 0 or more, not {count!r}")

@@ -30,9 +30,6 @@ def test_nothing_there_or_mixed_formats(load, write, tmp_path):
     write("", "data.parquet")
     with pytest.raises(InputError, match="different formats"):
         load(tmp_path, target="y")
-    write("{}", "_delta_log/0.json")
-    with pytest.raises(InputError, match="may include deleted rows"):
-        list_files(tmp_path)
 
 
 @pytest.fixture(scope="module")

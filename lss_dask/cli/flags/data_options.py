@@ -32,6 +32,7 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
         help="take NA, null, ? and the like as ordinary text",
     )
     add("--index-base", type=int, choices=(0, 1), help="first feature index of LIBSVM files")
+    add("--table-version", type=int, metavar="N", help="of a Delta table (default: the latest)")
     add("--full-scan", action="store_true", help="look for NaN in all of a Parquet data set")
     add(
         "--storage-option",

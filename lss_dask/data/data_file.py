@@ -1,0 +1,118 @@
+"""A data file as it was listed, and noticing when it changes."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from email.utils import mktime_tz, parsedate_tz
+from typing import IO, Any, cast
+from urllib.parse import unquote
+
+from fsspec.implementations.local import LocalFileSystem
+
+from lss_dask.errors import RunError
+from lss_dask.files.access import Info, RemoteFile, full_name, stat
+from lss_dask.files.redaction import redact_url
+
+_TIMES = ("mtime", "LastModified", "last_modified", "Last-Modified", "modify", "created")
+_DIGESTS = ("ETag", "etag", "CRC")
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A file, or a whole Zarr store, as it was when it was listed.
+
+    `path` is absolute, or a URL. `stamp` changes when the content does. `modified` is in seconds
+    since 1970, where the file system tells. A store's `members` are its files, by key. `logged`
+    holds what a Delta table's log gives for the columns that the file may lack.
+    """
+
+    path: str
+    size: int
+    stamp: str
+    modified: float | None = None
+    fs: Any = field(default=None, repr=False, compare=False)
+    key: str = field(default="", repr=False, compare=False)
+    members: Mapping[str, DataFile] | None = field(default=None, repr=False, compare=False)
+    logged: Mapping[str, str] | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def name(self) -> str:
+        return self.key.rpartition("/")[2]
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.fs, LocalFileSystem)
+
+    @property
+    def hive_keys(self) -> dict[str, str]:
+        """The KEY=VALUE folders directly above the file, or what its table's log says."""
+        if self.logged is not None:
+            return dict(self.logged)
+        pairs: list[tuple[str, str]] = []
+        for folder in reversed(self.key.split("/")[:-1]):
+            key, equals, value = map(unquote, folder.partition("="))
+            if not (key and equals):
+                break
+            pairs.insert(0, (key, "" if value == "__HIVE_DEFAULT_PARTITION__" else value))
+        return dict(pairs)
+
+    def check_unchanged(self) -> None:
+        try:
+            now = describe(self.fs, self.key)
+        except FileNotFoundError:
+            raise self.gone() from None
+        if (now.size, now.stamp) != (self.size, self.stamp):
+            raise RunError(f"{self.path} changed while it was being read; run again")
+
+    def gone(self) -> RunError:
+        return RunError(
+            f"{self.path} is gone, or a worker cannot see it: every worker needs the data "
+            "and --scratch under the same path or URL"
+        )
+
+    def open(self) -> IO[bytes]:
+        """The file's bytes, provided that it is still the one that was listed."""
+        self.check_unchanged()
+        if self.is_local:
+            return open(self.key, "rb")
+        return cast(IO[bytes], RemoteFile(self.fs, self.key))
+
+
+def describe(fs: Any, key: str, info: Info | None = None) -> DataFile:
+    """The file at `key`. A listing's `info` saves a request."""
+    if isinstance(fs, LocalFileSystem):
+        status = os.stat(key)  # of a link's target, and to the nanosecond
+        return DataFile(key, status.st_size, str(status.st_mtime_ns), status.st_mtime, fs, key)
+    if info is None or info.get("size") is None:
+        info = stat(fs, key)
+    if info is None:
+        raise FileNotFoundError(full_name(fs, key))
+    time = next(filter(None, map(info.get, _TIMES)), None)
+    if isinstance(time, str) and (parsed := parsedate_tz(time)):
+        time = mktime_tz(parsed)
+    modified = time.timestamp() if isinstance(time, datetime) else time
+    stamp = str(next(filter(None, map(info.get, _DIGESTS)), modified or "")).strip('"')
+    seconds = modified if isinstance(modified, int | float) else None
+    return DataFile(full_name(fs, key), info.get("size") or 0, stamp, seconds, fs, key)
+
+
+def describe_store(fs: Any, key: str, members: Mapping[str, DataFile]) -> DataFile:
+    state = sorted((name, file.size, file.stamp) for name, file in members.items())
+    return DataFile(
+        path=full_name(fs, key),
+        size=sum(file.size for file in members.values()),
+        stamp=hashlib.sha256(repr(state).encode()).hexdigest()[:32],
+        modified=max((file.modified for file in members.values() if file.modified), default=None),
+        fs=fs,
+        key=key,
+        members=members,
+    )
+
+
+def file_stamps(files: Iterable[DataFile]) -> dict[str, str]:
+    """Each file's size and its time or ETag, by path. Reads no rows."""
+    return {redact_url(file.path): f"{file.size}:{file.stamp}" for file in files}

@@ -1,0 +1,118 @@
+"""Asking a file system in ways that tell "it is not there" from "it did not answer".
+
+fsspec's `exists`, `isfile`, `find` and `glob` take any failure for absence, so nothing calls them.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from fsspec.implementations.local import LocalFileSystem
+
+from lss_dask.errors import InputError, RunError
+from lss_dask.files.redaction import redact
+
+Info = Mapping[str, Any]
+
+
+def full_name(fs: Any, path: str) -> str:
+    """The path or URL by which a user knows `path`."""
+    return path if isinstance(fs, LocalFileSystem) else fs.unstrip_protocol(path)
+
+
+@contextmanager
+def reaching(fs: Any, path: str, verb: str) -> Iterator[None]:
+    """A remote failure becomes a RunError that names the path. Absence stays FileNotFoundError."""
+    try:
+        yield
+    except (InputError, RunError, MemoryError):
+        raise
+    except Exception as error:  # each remote file system has exceptions of its own
+        cause = _failure_behind(error)
+        if cause is None or isinstance(fs, LocalFileSystem):
+            raise
+        reason = " ".join(str(cause).split()) or type(cause).__name__
+        kind = InputError if isinstance(cause, TypeError) else RunError  # a bad storage option
+        raise kind(redact(f"cannot {verb} {full_name(fs, path)} ({reason})")) from cause
+
+
+def _failure_behind(error: Exception) -> BaseException | None:
+    """fsspec's HTTP client raises FileNotFoundError whatever went wrong."""
+    if type(error) is ValueError and "HTTP" in str(error):
+        return None  # a server without ranges, which open_source explains
+    if not isinstance(error, FileNotFoundError):
+        return error
+    cause = error.__cause__
+    failed = type(cause).__module__.startswith("aiohttp") or isinstance(cause, TimeoutError)
+    return cause if failed and getattr(cause, "status", None) not in (404, 410) else None
+
+
+def stat(fs: Any, path: str) -> Info | None:
+    """What is at `path` now, or None if the file system answers that nothing is."""
+    try:
+        with reaching(fs, path, "reach"):
+            fs.invalidate_cache(path)
+            return fs.info(os.path.realpath(path) if isinstance(fs, LocalFileSystem) else path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def is_file(fs: Any, path: str) -> bool:
+    return (stat(fs, path) or {}).get("type") == "file"
+
+
+def is_folder(fs: Any, path: str) -> bool:
+    return (stat(fs, path) or {}).get("type") == "directory"
+
+
+def read_bytes(fs: Any, path: str) -> bytes:
+    with reaching(fs, path, "read"):
+        return fs.cat_file(path)
+
+
+def remove(fs: Any, path: str) -> None:
+    """Delete a file, or a folder and all in it, if it is there."""
+    try:
+        with reaching(fs, path, "delete"):
+            fs.invalidate_cache(path)
+            fs.rm(path, recursive=True)
+    except FileNotFoundError:
+        pass
+
+
+class RemoteFile(io.BufferedIOBase):
+    """A file open for reading, whose failures name it and cannot be taken for damage."""
+
+    def __init__(self, fs: Any, path: str) -> None:
+        self._fs, self._path = fs, path
+        self._file: Any = None
+        with reaching(fs, path, "read"):
+            self._file = fs.open(path, "rb", block_size=2**20)
+
+    def read(self, size: int | None = -1) -> bytes:
+        with reaching(self._fs, self._path, "read"):
+            return self._file.read(-1 if size is None else size)
+
+    read1 = read
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._file.seek(offset, whence)
+        return self.tell()
+
+    def tell(self) -> int:
+        return self._file.tell()
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+        super().close()

@@ -1,0 +1,97 @@
+"""A file system's folders, each listed once. A listing that fails raises."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from fsspec.implementations.local import LocalFileSystem
+
+from lss_dask.files.access import Info, reaching
+
+_FLAT = {"s3", "gs"}  # whose `find` is one listing by prefix, and omits no failure
+
+
+def join(folder: str, name: str) -> str:
+    return f"{folder.removesuffix('/')}/{name}" if folder else name
+
+
+class Tree:
+    def __init__(self, fs: Any) -> None:
+        self.fs = fs
+        self.is_local = isinstance(fs, LocalFileSystem)
+        self.protocols = {fs.protocol} if isinstance(fs.protocol, str) else set(fs.protocol)
+        self.listed: dict[str, dict[str, Info]] = {}
+        fs.invalidate_cache()
+
+    def entries(self, folder: str) -> dict[str, Info]:
+        """What a folder holds, by name. FileNotFoundError if there is no such folder."""
+        if folder not in self.listed:
+            self.listed[folder] = self._scan(folder) if self.is_local else self._ask(folder)
+        return self.listed[folder]
+
+    def names(self, folder: str) -> list[str]:
+        """The names in a folder, and none if there is no such folder."""
+        try:
+            return sorted(self.entries(folder))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def files_under(self, folder: str) -> Iterator[tuple[str, Info]]:
+        """Every file at any depth, by its path from `folder`."""
+        self.fetch_all(folder)
+        for name, info in self.entries(folder).items():
+            path = join(folder, name)
+            if info["type"] != "directory":
+                yield name, info
+            elif not self.loops(path, info):
+                yield from ((f"{name}/{below}", file) for below, file in self.files_under(path))
+
+    def fetch_all(self, folder: str) -> None:
+        """On an object store, list all that is under a folder at once, not folder by folder."""
+        if folder in self.listed or not self.protocols & _FLAT:
+            return
+        with reaching(self.fs, folder, "list"):
+            found = self.fs.find(folder, detail=True)
+        for path, info in found.items():
+            if path.startswith(f"{folder}/"):
+                *folders, name = path[len(folder) + 1 :].split("/")
+                above = folder
+                for part in folders:
+                    self.listed.setdefault(above, {})[part] = {"type": "directory"}
+                    above = f"{above}/{part}"
+                inside = self.listed.setdefault(above, {})
+                if name and info["type"] != "directory":
+                    inside.setdefault(name, info)
+
+    def loops(self, path: str, info: Info) -> bool:
+        """Whether a link leads to a folder that the way to the link has passed through."""
+        if not (self.is_local and info.get("islink")):
+            return False
+        target = os.path.realpath(path)
+        while path != (path := os.path.dirname(path)):
+            if os.path.commonpath([os.path.realpath(path), target]) == target:
+                return True
+        return False
+
+    def _scan(self, folder: str) -> dict[str, Info]:
+        with os.scandir(folder) as found:
+            return {
+                entry.name: {
+                    "type": "directory" if entry.is_dir() else "file",
+                    "islink": entry.is_symlink(),
+                }
+                for entry in found
+            }
+
+    def _ask(self, folder: str) -> dict[str, Info]:
+        with reaching(self.fs, folder, "list"):
+            found = self.fs.ls(folder, detail=True)
+        entries: dict[str, Info] = {}
+        # An object store may hold an empty object under a folder's own name.
+        for info in sorted(found, key=lambda info: info["type"] == "directory"):
+            path = info["name"].rstrip("/")
+            if path.strip("/") != folder.strip("/"):
+                entries[path.rpartition("/")[2]] = info
+        return entries
