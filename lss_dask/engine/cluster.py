@@ -86,12 +86,19 @@ def use_cluster(options: ClusterOptions) -> Iterator[None]:
         if options.address or options.scheduler_file:
             client = _join(options, timeout)
             stack.callback(_close, client)
+            # Its result also keeps an adaptive cluster's last worker between passes.
+            stack.callback(call_a_worker(client).release)
             _wait_for_workers(client, options.wait_for_workers or 1, float(patience), timeout)
             check_installed(client)
         else:
             _start_local(options, timeout, stack)
         with dask.config.set({CLUSTER_IN_USE: True}):
             yield
+
+
+def call_a_worker(client: Any) -> Any:
+    """The future of a trifle, since an adaptive cluster grows only once it has a task."""
+    return client.submit(abs, 0, pure=False)
 
 
 def check_installed(client: Any) -> None:

@@ -10,7 +10,9 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
+from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import dask
 import dask.threaded
@@ -18,13 +20,14 @@ from dask.system import CPU_COUNT
 from dask.task_spec import Task, TaskRef
 
 from lss_dask.block import Summary
-from lss_dask.engine.cluster import CLUSTER_IN_USE, WORKER_SECONDS
+from lss_dask.engine.cluster import CLUSTER_IN_USE, WORKER_SECONDS, call_a_worker
 from lss_dask.errors import RunError
 
 Graph = dict[Any, Any]
 FAN_IN = 16
 _POLL_SECONDS = 1.0
 _SCHEDULER_LOST = "the connection to the scheduler was lost"
+_had_workers: WeakKeyDictionary[Any, float] = WeakKeyDictionary()  # when each client last did
 
 
 class LostDataError(RunError):
@@ -32,15 +35,26 @@ class LostDataError(RunError):
 
 
 def current_client() -> Any:
-    """The client that work goes to, or None."""
+    """The client that work goes to, or None. An adaptive cluster is woken first."""
     if "distributed" not in sys.modules:  # nobody made one, so spare the import
         return None
     try:
-        return sys.modules["distributed"].Client.current()
+        client = sys.modules["distributed"].Client.current()
     except ValueError:
         if dask.config.get(CLUSTER_IN_USE, False):  # its client gave up; threads must not take over
             raise RunError(_SCHEDULER_LOST) from None
         return None
+    if client.status == "running":
+        _wake(client)
+    return client
+
+
+def _wake(client: Any) -> None:
+    """Blocks can be neither sent to a cluster without workers, nor planned for its memory."""
+    if time.monotonic() - _had_workers.get(client, -_POLL_SECONDS) >= _POLL_SECONDS:
+        if not _watched(client, client.nthreads):
+            gather(client, [call_a_worker(client)])
+        _had_workers[client] = time.monotonic()
 
 
 def fresh_name(prefix: str) -> str:
@@ -81,7 +95,8 @@ def _watched(client: Any, ask: Callable[[], Any]) -> Any:
 
     fetching = asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop)
     try:
-        _watch(client, fetching)
+        with _thread_lent():
+            _watch(client, fetching)
         return fetching.result()
     except KilledWorker as error:
         raise RunError(f"workers keep dying, perhaps for lack of memory: {error}") from error
@@ -95,6 +110,25 @@ def _watched(client: Any, ask: Callable[[], Any]) -> Any:
         raise
     finally:
         fetching.cancel()
+
+
+@contextmanager
+def _thread_lent() -> Iterator[None]:
+    """A fit within a task would otherwise hold a thread that its own tasks are waiting for."""
+    from distributed import get_worker, rejoin, secede
+
+    try:
+        get_worker()
+        secede()
+    except (ValueError, KeyError, AttributeError):  # not in a task's thread, or seceded already
+        lent = False
+    else:
+        lent = True
+    try:
+        yield
+    finally:
+        if lent:
+            rejoin()
 
 
 def _watch(client: Any, fetching: Future[Any]) -> None:

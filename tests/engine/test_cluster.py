@@ -1,18 +1,22 @@
 """Fits on a scheduler and workers in processes of their own."""
 
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
 import dask
 import dask.array as da
+import joblib
 import numpy as np
 import pytest
-from distributed import get_task_stream
+from distributed import Client, LocalCluster, get_client, get_task_stream, worker_client
+from sklearn.model_selection import cross_val_score
 
 from benchmarks import workloads
 from benchmarks.reference import Objective
-from lss_dask import LSSClassifier
+from lss_dask import LSSClassifier, LSSRegressor, load_model
 from lss_dask.block import Block, Partition
+from lss_dask.cli.main import main
 from lss_dask.engine.dataset import Dataset
 from lss_dask.solvers.appm.appm import solve
 from lss_dask.solvers.options import FitOptions
@@ -106,3 +110,52 @@ def test_many_small_partitions_share_tasks(cluster, tmp_path, cache):
             np.testing.assert_array_equal(run()[0].point, expected.point)
         assert 0 < len(stream.data) < passes * len(blocks) / 3
     assert len(log.read_text()) == len(blocks) * (1 if cache == "auto" else passes)
+
+
+@pytest.fixture
+def empty_cluster():
+    """In this process, with no worker yet. A worker will have one thread."""
+    options = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp://"}
+    options |= {"scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **options) as running:
+        yield running
+
+
+@pytest.mark.parametrize("way", ["python", "command"])
+def test_an_adaptive_cluster_starts_from_no_workers(empty_cluster, tmp_path, way):
+    X = np.random.default_rng(0).normal(size=(200, 2))
+    empty_cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=200)
+    if way == "python":
+        with Client(empty_cluster):
+            model = LSSRegressor(alpha=0).fit(X, X @ [2, -1])
+    else:
+        np.save(tmp_path / "rows.npy", np.column_stack([X, X @ [2, -1]]))
+        flags = (
+            f"--target last --loss squared --alpha 0 --scheduler {empty_cluster.scheduler_address}"
+        )
+        words = ["train", tmp_path / "rows.npy", *flags.split(), "--out", tmp_path / "model"]
+        assert main(list(map(str, words))) == 0
+        model = load_model(tmp_path / "model")
+    np.testing.assert_allclose(model.coef_, [2, -1])
+    assert len(empty_cluster.workers) == 1
+
+
+@pytest.mark.parametrize("way", ["joblib", "submit", "submit with a client", "seceded"])
+def test_fits_within_tasks_that_fill_the_workers(cluster, way):
+    X = np.random.default_rng(0).normal(size=(200, 2))
+
+    def score(_):
+        if way == "submit with a client":
+            get_client()
+        with worker_client() if way == "seceded" else nullcontext():
+            return (
+                LSSRegressor(alpha=0).fit(da.from_array(X, 50), X @ [2, -1]).score(X, X @ [2, -1])
+            )
+
+    with cluster.client() as client:
+        if way == "joblib":
+            with joblib.parallel_config(backend="dask"):
+                scores = cross_val_score(LSSRegressor(alpha=0), X, X @ [2, -1], cv=4, n_jobs=4)
+        else:
+            scores = [future.result(120) for future in client.map(score, range(4), pure=False)]
+    np.testing.assert_allclose(scores, [1] * 4)
