@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from tokenize import TokenError
@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from lss_dask.data.binary.chunks import Sharding, StoredArray
+from lss_dask.data.binary.packing import packing_of
 from lss_dask.data.listing import DataFile
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, RunError
+from lss_dask.files.tree import join
 
 _PLAIN_CODECS = ("zstd", "blosc", "gzip", "zlib", "lz4", "bz2", "crc32c")
 
@@ -66,13 +68,16 @@ def describe_zarr(store: DataFile, name: str) -> StoredArray:
     members = {
         k[len(prefix) :]: v for k, v in (store.members or {}).items() if k.startswith(prefix)
     }
-    origin = f"{store.path}/{name}".rstrip("/")
+    origin = f"{store.path}/{name}" if name else store.path
     stored = read_json(members.get("zarr.json") or members[".zarray"])
     if "pickle" in json.dumps([stored.get(key) for key in ("filters", "compressor", "codecs")]):
         raise InputError(f"{origin} holds pickles, which can run code and so are not read")
-    opener = partial(_open_with_zarr, replace(store, members=None), name)
+    metadata = [members[key] for key in ("zarr.json", ".zarray", ".zattrs") if key in members]
+    opener = partial(_open_with_zarr, join(store.key, name), stored.get("zarr_format"), metadata)
     try:
         array = opener()
+    except RunError:
+        raise
     except Exception as error:  # zarr has many ways to refuse metadata
         raise InputError(f"{origin} is not a Zarr array that can be read: {error}") from error
     shape, chunk = _as_matrix(array.shape, origin), _as_matrix(array.chunks, origin)
@@ -83,7 +88,7 @@ def describe_zarr(store: DataFile, name: str) -> StoredArray:
     fill = 0 if array.fill_value is None else array.fill_value
     described = StoredArray(
         origin, array.ndim, shape, array.dtype, chunk, files, "C", None, fill, 0, None, opener,
-        dict(array.attrs),
+        dict(array.attrs), packing_of(array, origin),
     )  # fmt: skip
     if array.shards:
         described = replace(
@@ -119,15 +124,15 @@ def _with_codecs(array: StoredArray, codecs: Sequence[Mapping[str, Any]]) -> Sto
     return replace(array, dtype=dtype, codecs=[{"id": name} for name in reversed(names[1:])])
 
 
-def _open_with_zarr(store: DataFile, name: str) -> Any:
+def _open_with_zarr(
+    folder: str, version: Any, metadata: Sequence[DataFile], chunks: Iterable[DataFile] = ()
+) -> Any:
     import zarr  # slow to import, and workers seldom need it
 
-    if store.is_local:
-        return zarr.open_array(
-            zarr.storage.LocalStore(store.key, read_only=True), path=name, mode="r"
-        )
-    remote = zarr.storage.FsspecStore.from_mapper(store.fs.get_mapper(store.key), read_only=True)
-    return zarr.open_array(remote, path=name, mode="r")
+    from lss_dask.data.binary.listed_store import ListedStore
+
+    files = {file.key.removeprefix(folder).lstrip("/"): file for file in (*metadata, *chunks)}
+    return zarr.open_array(ListedStore(files), mode="r", zarr_format=version)
 
 
 def _as_matrix(shape: Sequence[int], origin: str) -> tuple[int, int]:

@@ -90,7 +90,7 @@ class Rows:
 def open_arrays(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Source:
     groups = [_group(found, origin, request) for origin, found in _catalogue(files).items()]
     for group in groups:
-        _warn_of_costs(group, request, workspace)
+        _remark_on(group, request, workspace, group is groups[0])
     first = groups[0]
     schema = request.schema
     if schema is None:
@@ -117,7 +117,7 @@ def open_arrays(files: Sequence[DataFile], request: Request, workspace: Workspac
             for g, a, b in parts
         ]
         n_rows = sum(stop - start for _, start, stop in parts)
-        nbytes = n_rows * (_float_type(first.X.dtype).itemsize * schema.n_features + 8)
+        nbytes = n_rows * (_float_type(first.X.value_type).itemsize * schema.n_features + 8)
         ends = (reads[0].origin, parts[0][1]), (reads[-1].origin, parts[-1][2])
         source.partitions.append(Partition(partial(_read, reads), n_rows, nbytes, describe(*ends)))
         kept = [_rows(groups[g], groups[g].kept, a, b) for g, a, b in parts if request.keep]
@@ -184,11 +184,18 @@ def _group(arrays: Mapping[str, Callable[[], StoredArray]], origin: str, request
     return Group(
         X,
         {role: array for role, (_, array) in found.items()},
-        dict(vector(word, "--keep") for word in request.keep),
+        {name: _exact(kept) for name, kept in (vector(word, "--keep") for word in request.keep)},
         replace(
             schema.with_roles({role: name for role, (name, _) in found.items()}), missing="error"
         ),
     )
+
+
+def _exact(vector: StoredArray | int) -> StoredArray | int:
+    """An id must not be rounded just because it has a code for missing values."""
+    if isinstance(vector, int) or not vector.packing:
+        return vector
+    return replace(vector, packing=replace(vector.packing, masks=True))
 
 
 def _check_vector(vector: StoredArray, X: StoredArray) -> StoredArray:
@@ -207,10 +214,12 @@ def _float_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def _warn_of_costs(group: Group, request: Request, workspace: Workspace) -> None:
+def _remark_on(group: Group, request: Request, workspace: Workspace, first: bool) -> None:
     for array in (group.X, *group.vectors.values()):
         if isinstance(array, int):
             continue
+        if array.packing and first:
+            request.note(f"{array.origin} is read as xarray reads it: {array.packing}")
         total = sum(1 for _ in array.cells(0, array.shape[0], array.file_shape))
         present = [c for c in array.cells(0, array.shape[0], array.file_shape) if c in array.files]
         unit, absent = "shards" if array.sharding else "chunks", total - len(present)
@@ -241,7 +250,7 @@ def _count_absent(array: StoredArray) -> int:
 
 
 def _row_bytes(X: StoredArray) -> int:
-    return X.shape[1] * _float_type(X.dtype).itemsize + 8
+    return X.shape[1] * _float_type(X.value_type).itemsize + 8
 
 
 def _runs(groups: Sequence[Group]) -> tuple[list[tuple[int, int, int]], list[int]]:
@@ -313,10 +322,11 @@ def _read(parts: Sequence[Rows]) -> Block:
 
 
 def _read_kept(parts: Sequence[Rows]) -> pa.Table:
-    tables = [
-        pa.table(
-            {k: v.tolist() if v.dtype.kind in "OSUT" else v for k, v in p.read_vectors().items()}
-        )
-        for p in parts
-    ]
+    tables = [pa.table({k: _for_arrow(v) for k, v in p.read_vectors().items()}) for p in parts]
     return pa.concat_tables(tables) if tables else pa.table({})
+
+
+def _for_arrow(values: Array) -> Any:
+    if values.dtype.kind in "OSUT":
+        return values.tolist()
+    return values.astype(values.dtype.newbyteorder("="), copy=False)

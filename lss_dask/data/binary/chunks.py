@@ -7,7 +7,7 @@ module reads or decompresses into the block itself; for the others it asks zarr-
 from __future__ import annotations
 
 import io
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
@@ -20,8 +20,9 @@ import pyarrow as pa
 
 from lss_dask import block
 from lss_dask.block import Array
+from lss_dask.data.binary.packing import Packing
 from lss_dask.data.listing import DataFile
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, RunError
 
 Cell = tuple[int, int]  # a place in a grid of chunks
 _ABSENT = 2**64 - 1
@@ -56,8 +57,14 @@ class StoredArray:
     fill: Any = 0
     offset: int = 0
     sharding: Sharding | None = None
-    by_zarr: Callable[[], Any] | None = None
+    by_zarr: Callable[[Iterable[DataFile]], Any] | None = None
     attributes: Mapping[str, Any] = field(default_factory=dict)
+    packing: Packing | None = None
+
+    @property
+    def value_type(self) -> np.dtype:
+        """Of what `read` gives. `dtype` is of what is stored."""
+        return self.packing.value_type if self.packing else self.dtype
 
     @property
     def file_shape(self) -> tuple[int, int]:
@@ -79,8 +86,15 @@ class StoredArray:
         return partial(replace(self, files=files, attributes={}).read, start, stop)
 
     def read(self, start: int, stop: int) -> Array:
+        stored = self._read_stored(start, stop)
+        return self.packing.unpack(stored) if self.packing else stored
+
+    def _read_stored(self, start: int, stop: int) -> Array:
         if self.codecs is None and self.by_zarr is not None:
-            return self._read_by_zarr(self.by_zarr, start, stop)
+            try:
+                return np.asarray(self.by_zarr(self.files.values())[start:stop])
+            except _DAMAGE as error:
+                raise _damaged(self.origin, error) from error
         by_column = self.order == "F" or self.chunk[1] == 1
         out = np.empty((stop - start, self.shape[1]), self.dtype, order="F" if by_column else "C")
         for cell in self.cells(start, stop, self.file_shape):
@@ -101,14 +115,6 @@ class StoredArray:
                 except _DAMAGE as error:
                     raise _damaged(file.path, error) from error
         return out if self.ndim == 2 else out[:, 0]
-
-    def _read_by_zarr(self, opener: Callable[[], Any], start: int, stop: int) -> Array:
-        for file in self.files.values():
-            file.check_unchanged()
-        try:
-            return np.asarray(opener()[start:stop])
-        except _DAMAGE as error:
-            raise _damaged(self.origin, error) from error
 
     def _read_shard(
         self, content: IO[bytes], size: int, skip: int, out: Array, of: Sharding
@@ -203,7 +209,9 @@ class StoredArray:
 
 
 def _damaged(path: str, error: Exception) -> Exception:
-    if getattr(error, "errno", None):  # the storage failed, not the data
+    if isinstance(error, RunError) or getattr(
+        error, "errno", None
+    ):  # the storage failed, not the data
         return error
     return InputError(f"{path} is truncated or damaged: {error}")
 
