@@ -41,7 +41,13 @@ class DataFile:
 
     @property
     def name(self) -> str:
-        return self.key.rpartition("/")[2]
+        return self._parts[-1]
+
+    @property
+    def _parts(self) -> list[str]:
+        """Without a URL's query, which may be a signature with slashes in it."""
+        is_url = self.key.startswith(("http://", "https://"))
+        return (self.key.partition("?")[0] if is_url else self.key).split("/")
 
     @property
     def is_local(self) -> bool:
@@ -53,7 +59,7 @@ class DataFile:
         if self.logged is not None:
             return dict(self.logged)
         pairs: list[tuple[str, str]] = []
-        for folder in reversed(self.key.split("/")[:-1]):
+        for folder in reversed(self._parts[:-1]):
             key, equals, value = map(unquote, folder.partition("="))
             if not (key and equals):
                 break

@@ -44,7 +44,7 @@ class Tables:
 
     def around(self, key: str) -> Snapshot | None:
         """The table that a file lies in. Only for Parquet is it sought above the user's path."""
-        ask = key.endswith(".parquet") and "http" not in self.tree.protocols
+        ask = key.endswith(".parquet") and not self.tree.is_web
         while key not in ("", "/"):
             above, slash, child = key.rpartition("/")
             key = above or slash
@@ -71,9 +71,10 @@ class Tables:
         return None
 
     def _holds(self, folder: str, name: str) -> bool:
-        if folder in self.tree.listed:
-            return self.tree.listed[folder].get(name, {}).get("type") == "directory"
         try:
+            # Partitions are many, and one listing of each costs less than asking for each name.
+            if folder in self.tree.listed or "=" in folder.rpartition("/")[2]:
+                return self.tree.entries(folder).get(name, {}).get("type") == "directory"
             return is_folder(self.tree.fs, join(folder, name))
         except (RunError, PermissionError) as error:  # rights often begin at the user's own path
             if not isinstance(error.__cause__ or error, PermissionError):

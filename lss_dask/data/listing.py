@@ -18,10 +18,14 @@ from lss_dask.files.atomic import Location, locate
 from lss_dask.files.redaction import redact_url
 from lss_dask.files.tree import Tree, join
 
-__all__ = ["DataFile", "file_stamps", "list_files"]
+__all__ = ["DataFile", "NoDataError", "file_stamps", "list_files"]
 
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 _NAMED = 10  # paths in one line of the log
+
+
+class NoDataError(InputError):
+    """A path covers nothing that is data."""
 
 
 def list_files(
@@ -68,7 +72,7 @@ class _Listing:
         tree, key = self._tables[fs].tree, key.rstrip("/") or key
         info = stat(fs, key)
         start, pattern = key, Pattern()
-        if info is None and glob.has_magic(key.partition("?")[0] if _is_web(tree) else key):
+        if info is None and glob.has_magic(key.partition("?")[0] if tree.is_web else key):
             start, pattern = Pattern.split(key)
             found = list(self._walk(tree, start, pattern)) if tree.names(start) else []
         elif info is None:
@@ -102,7 +106,7 @@ class _Listing:
         for name, info in sorted(entries.items()):
             key, rest = join(folder, name), pattern.after(name)
             is_folder = info["type"] == "directory"
-            if not (rest.ways if is_folder else rest.takes_all):
+            if not (rest.ways if is_folder or _dangles(tree, key, info) else rest.takes_all):
                 continue
             self._has_links |= bool(info.get("islink"))
             reason = pattern.reason_to_skip(name, is_folder, json_is_data)
@@ -141,7 +145,7 @@ class _Listing:
         self._skipped.setdefault(reason, []).append(path)
 
     def nothing_at(self, place: str) -> InputError:
-        return InputError("; ".join([f"there are no data files at {place}", *self.notes()]))
+        return NoDataError("; ".join([f"there are no data files at {place}", *self.notes()]))
 
     def notes(self) -> Iterator[str]:
         for name, version in self._versions.items():
@@ -159,13 +163,13 @@ class _Listing:
                 yield f"warning: through links, these files are read a second time: {_some(again)}"
 
 
-def _is_web(tree: Tree) -> bool:
-    return "http" in tree.protocols
-
-
 def _marks_a_folder(tree: Tree, key: str, info: Info) -> bool:
     """Some tools leave an empty object under the name of a folder."""
-    return not (tree.is_local or _is_web(tree)) and info["size"] == 0 and bool(tree.names(key))
+    return not (tree.is_local or tree.is_web) and info["size"] == 0 and bool(tree.names(key))
+
+
+def _dangles(tree: Tree, key: str, info: Info) -> bool:
+    return tree.is_local and info["islink"] and not os.path.exists(key)
 
 
 def _oddity(tree: Tree, key: str, info: Info) -> Reason | None:
@@ -173,9 +177,9 @@ def _oddity(tree: Tree, key: str, info: Info) -> Reason | None:
         return Reason("links to a folder above them") if tree.loops(key, info) else None
     if not tree.is_local or os.path.isfile(key):
         return None
-    if os.path.islink(key) and not os.path.exists(key):
+    if _dangles(tree, key, info):
         raise RunError(f"{key} is a link to {os.readlink(key)}, which cannot be reached")
-    os.stat(key)
+    os.stat(key)  # raises if it is not odd, but out of reach
     return Reason("pipes and devices can be read only once", warns=True)
 
 

@@ -15,9 +15,11 @@ from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.block import Array, Summary
 from lss_dask.engine import codec
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, RunError
+from lss_dask.files.access import is_file, reaching
 from lss_dask.files.atomic import Location, StorageOptions, locate, read_archive, write_archive
 from lss_dask.files.fingerprint import fingerprint
+from lss_dask.files.tree import Tree
 
 FORMAT, VERSION = "lss-dask-checkpoint", 1
 _OURS = re.compile(r"\.?pass-(\d+)\.zip(\.\w+\.partial)?")
@@ -54,7 +56,7 @@ class Checkpoint:
         self.replayed = 0
         self._storage, self._chain, self._writable = storage_options, setting, True
         self._fs, self._path = locate(self.folder, storage_options)
-        if self._fs.isfile(self._path):
+        if is_file(self._fs, self._path):
             raise InputError(f"{self.folder} is a file, and a checkpoint needs a folder")
         self._stored = {n for path, n in self._files().items() if path.endswith(".zip")}
 
@@ -76,7 +78,7 @@ class Checkpoint:
 
     def clear(self, first: int = 0) -> None:
         """Remove the passes from `first` on, and the folder if nothing else is in it."""
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, RunError), reaching(self._fs, self._path, "delete"):
             for path, number in self._files().items():
                 if number >= first:
                     self._fs.rm_file(path)
@@ -117,7 +119,10 @@ class Checkpoint:
         try:
             write_archive(self._file(number), header, arrays, self._storage)
             self._stored.add(number)
-        except OSError as error:  # the fit matters more, and its model may need the room
+        except (
+            OSError,
+            RunError,
+        ) as error:  # the fit matters more, and its model may need the room
             self.say(f"warning: going on without a checkpoint in {self.folder}: {error}")
             self._writable = False
             self.clear()
@@ -126,13 +131,8 @@ class Checkpoint:
         return f"{self.folder}/pass-{number:04d}.zip"
 
     def _files(self) -> dict[str, int]:
-        self._fs.invalidate_cache()
-        try:
-            paths = self._fs.ls(self._path, detail=False)
-        except FileNotFoundError:
-            return {}
-        matches = {path: _OURS.fullmatch(path.rpartition("/")[2]) for path in paths}
-        return {path: int(match[1]) for path, match in matches.items() if match}
+        matches = map(_OURS.fullmatch, Tree(self._fs).names(self._path))
+        return {f"{self._path}/{match[0]}": int(match[1]) for match in matches if match}
 
 
 class RollingCheckpoint(Checkpoint):

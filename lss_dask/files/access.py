@@ -8,7 +8,8 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
@@ -17,6 +18,12 @@ from lss_dask.errors import InputError, RunError
 from lss_dask.files.redaction import redact
 
 Info = Mapping[str, Any]
+OBJECT_STORES = ("s3", "gs")  # an upload shows whole or not at all, and `find` omits no failure
+
+
+def speaks(fs: Any, *protocols: str) -> bool:
+    own = [fs.protocol] if isinstance(fs.protocol, str) else fs.protocol
+    return any(protocol in own for protocol in protocols)
 
 
 def full_name(fs: Any, path: str) -> str:
@@ -32,7 +39,7 @@ def reaching(fs: Any, path: str, verb: str) -> Iterator[None]:
     except (InputError, RunError, MemoryError):
         raise
     except Exception as error:  # each remote file system has exceptions of its own
-        cause = _failure_behind(error)
+        cause = error if verb == "write" else _failure_behind(error)
         if cause is None or isinstance(fs, LocalFileSystem):
             raise
         reason = " ".join(str(cause).split()) or type(cause).__name__
@@ -71,33 +78,36 @@ def is_folder(fs: Any, path: str) -> bool:
 
 def read_bytes(fs: Any, path: str) -> bytes:
     with reaching(fs, path, "read"):
+        fs.invalidate_cache(path)
         return fs.cat_file(path)
 
 
 def remove(fs: Any, path: str) -> None:
     """Delete a file, or a folder and all in it, if it is there."""
-    try:
-        with reaching(fs, path, "delete"):
-            fs.invalidate_cache(path)
-            fs.rm(path, recursive=True)
-    except FileNotFoundError:
-        pass
+    with suppress(FileNotFoundError), reaching(fs, path, "delete"):
+        fs.invalidate_cache()
+        fs.rm(path, recursive=True)
 
 
 class RemoteFile(io.BufferedIOBase):
-    """A file open for reading, whose failures name it and cannot be taken for damage."""
+    """An open file whose failures name it, and cannot be taken for damage."""
 
-    def __init__(self, fs: Any, path: str) -> None:
-        self._fs, self._path = fs, path
+    def __init__(self, fs: Any, path: str, verb: str = "read") -> None:
+        self._verb, self._reaching = verb, partial(reaching, fs, path, verb)
         self._file: Any = None
-        with reaching(fs, path, "read"):
-            self._file = fs.open(path, "rb", block_size=2**20)
+        with self._reaching():
+            reads = verb == "read"
+            self._file = fs.open(path, "rb", block_size=2**20) if reads else fs.open(path, "wb")
 
     def read(self, size: int | None = -1) -> bytes:
-        with reaching(self._fs, self._path, "read"):
+        with self._reaching():
             return self._file.read(-1 if size is None else size)
 
     read1 = read
+
+    def write(self, content: Any) -> int:
+        with self._reaching():
+            return self._file.write(content)
 
     def seek(self, offset: int, whence: int = 0) -> int:
         self._file.seek(offset, whence)
@@ -107,12 +117,24 @@ class RemoteFile(io.BufferedIOBase):
         return self._file.tell()
 
     def readable(self) -> bool:
-        return True
+        return self._verb == "read"
 
-    def seekable(self) -> bool:
-        return True
+    seekable = readable
+
+    def writable(self) -> bool:
+        return self._verb == "write"
 
     def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
+        file, self._file = self._file, None
         super().close()
+        if file is not None:
+            with self._reaching():
+                file.close()
+
+    def abandon(self) -> None:
+        """End an upload to an object store so that nothing of it shows."""
+        file, self._file = self._file, None
+        if file is not None:
+            file.closed = True  # else fsspec finishes the upload when the object is collected
+            with suppress(RunError), self._reaching():
+                file.discard()

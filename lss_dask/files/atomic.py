@@ -8,15 +8,24 @@ import os
 import uuid
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import fsspec
 import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, RunError
+from lss_dask.files.access import (
+    OBJECT_STORES,
+    RemoteFile,
+    is_file,
+    is_folder,
+    reaching,
+    read_bytes,
+    speaks,
+)
 
 Location = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
@@ -34,24 +43,43 @@ def locate(location: Location, storage_options: StorageOptions = None) -> tuple[
 def atomic_write(location: Location, storage_options: StorageOptions = None) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `location` only once it is whole."""
     fs, path = locate(location, storage_options)
+    if speaks(fs, *OBJECT_STORES):
+        upload = RemoteFile(fs, path, "write")
+        try:
+            yield cast(IO[bytes], upload)
+        except BaseException:
+            upload.abandon()
+            raise
+        upload.close()
+        return
     folder, _, name = path.rpartition("/")
     partial = f"{folder}/.{name}.{uuid.uuid4().hex}.partial"
     local = isinstance(fs, LocalFileSystem)
     if local:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
+    else:
+        _refuse_folder(fs, path, location)  # `mv` would move the file into it
     try:
-        with open(partial, "wb") if local else fs.open(partial, "wb") as file:
-            yield file
-            if local:
+        if local:
+            with open(partial, "wb") as file:
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
-        if local:
             os.replace(partial, path)
         else:
-            fs.mv(partial, path)  # an object store shows a copied object whole or not at all
-    finally:
-        if fs.exists(partial):
+            with RemoteFile(fs, partial, "write") as remote:
+                yield cast(IO[bytes], remote)
+            with reaching(fs, path, "write"):
+                fs.mv(partial, path)
+    except BaseException:
+        with suppress(OSError, RunError), reaching(fs, partial, "delete"):
             fs.rm_file(partial)
+        raise
+
+
+def _refuse_folder(fs: Any, path: str, location: Location) -> None:
+    if os.fspath(location).endswith("/") or is_folder(fs, path):
+        raise InputError(f"{location} is a folder, and the output needs a file name")
 
 
 def check_format(header: Any, name: str, newest: int, location: Location) -> int:
@@ -87,10 +115,11 @@ def read_archive(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and arrays of an archive in format `name`. Checksums are verified."""
     fs, path = locate(location, storage_options)
-    if not fs.isfile(path):
+    if not is_file(fs, path):
         raise InputError(f"there is no {name} file at {location}")
+    source = path if isinstance(fs, LocalFileSystem) else io.BytesIO(read_bytes(fs, path))
     try:
-        with fs.open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+        with zipfile.ZipFile(source) as archive:
             header = json.loads(archive.read("header.json"))
             check_format(header, name, newest, location)
             arrays = {
@@ -108,15 +137,15 @@ def read_archive(
 def check_writable(
     location: Location, storage_options: StorageOptions = None, reads: Sequence[Location] = ()
 ) -> None:
-    """Refuse, before the work, a local output that cannot be written or is also an input."""
+    """Refuse, before the work, an output that cannot be written or is also an input."""
     fs, path = locate(location, storage_options)
-    if not isinstance(fs, LocalFileSystem):
-        return
-    target = Path(path)
-    if target.is_dir():
-        raise InputError(f"{location} is a folder, and the output needs a file name")
+    _refuse_folder(fs, path, location)
+    local = isinstance(fs, LocalFileSystem)
+    target = Path(path if local else location)
     if any(target.resolve() == Path(source).resolve() for source in reads):
         raise InputError(f"{location} is also an input, and would be overwritten")
+    if not local:
+        return
     folder = next(parent for parent in target.parents if parent.exists())
     if not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise InputError(f"cannot write {location}: {folder} is not a writable folder")

@@ -13,6 +13,8 @@ import locket
 from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.errors import RunError
+from lss_dask.files.access import reaching
+from lss_dask.files.tree import Tree
 
 LEASE_SECONDS = 60.0
 _WAIT_SECONDS = 300.0
@@ -53,21 +55,25 @@ def _lease(fs: Any, folder: str) -> Iterator[None]:
         name = uuid.uuid4().hex
         claim = f"{folder}/.claims/{name}"
         try:
-            fs.pipe_file(claim, b"")
-            fs.invalidate_cache()
-            others = [p for p in fs.ls(f"{folder}/.claims", detail=False) if not p.endswith(name)]
+            with reaching(fs, claim, "write"):
+                fs.pipe_file(claim, b"")
+            others = [other for other in Tree(fs).names(f"{folder}/.claims") if other != name]
             if not others:
                 yield
                 return
         finally:
-            with suppress(FileNotFoundError):
-                fs.rm_file(claim)
+            _withdraw(fs, claim)
         for other in others:
             if time.monotonic() - first_seen.setdefault(other, time.monotonic()) > LEASE_SECONDS:
-                with suppress(FileNotFoundError):
-                    fs.rm_file(other)
+                _withdraw(fs, f"{folder}/.claims/{other}")
         time.sleep(random.uniform(0.05, 0.5))
     raise _busy(folder)
+
+
+def _withdraw(fs: Any, claim: str) -> None:
+    """A claim that cannot be deleted lapses, so the work done under it still stands."""
+    with suppress(FileNotFoundError, RunError), reaching(fs, claim, "delete"):
+        fs.rm_file(claim)
 
 
 def _busy(folder: str) -> RunError:

@@ -8,9 +8,7 @@ from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
 
-from lss_dask.files.access import Info, reaching
-
-_FLAT = {"s3", "gs"}  # whose `find` is one listing by prefix, and omits no failure
+from lss_dask.files.access import OBJECT_STORES, Info, reaching, speaks
 
 
 def join(folder: str, name: str) -> str:
@@ -21,7 +19,7 @@ class Tree:
     def __init__(self, fs: Any) -> None:
         self.fs = fs
         self.is_local = isinstance(fs, LocalFileSystem)
-        self.protocols = {fs.protocol} if isinstance(fs.protocol, str) else set(fs.protocol)
+        self.is_web = speaks(fs, "http")
         self.listed: dict[str, dict[str, Info]] = {}
         fs.invalidate_cache()
 
@@ -50,7 +48,7 @@ class Tree:
 
     def fetch_all(self, folder: str) -> None:
         """On an object store, list all that is under a folder at once, not folder by folder."""
-        if folder in self.listed or not self.protocols & _FLAT:
+        if folder in self.listed or not speaks(self.fs, *OBJECT_STORES):
             return
         with reaching(self.fs, folder, "list"):
             found = self.fs.find(folder, detail=True)

@@ -16,8 +16,10 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, RunError
+from lss_dask.files.access import is_file, read_bytes, remove, stat
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
+from lss_dask.files.tree import Tree
 
 _CHUNK_BYTES = 2**25
 _LEFTOVER = re.compile(r"arrays-[0-9a-f]{12}|\.zarr\.json\.[0-9a-f]+\.partial")
@@ -45,18 +47,17 @@ def write_group(
             file.write(content.to_bytes())
     with atomic_write(fs.unstrip_protocol(f"{path}/zarr.json"), storage_options) as file:
         file.write(text.encode())
-    if previous and fs.exists(f"{path}/{previous}"):
-        fs.rm(f"{path}/{previous}", recursive=True)
+    if previous:
+        remove(fs, f"{path}/{previous}")
 
 
 def read_header(location: Location, storage_options: StorageOptions = None) -> dict[str, Any]:
     """The header alone, of whatever format."""
     fs, path = locate(location, storage_options)
-    fs.invalidate_cache(path)
-    if not fs.isfile(f"{path}/zarr.json"):
+    if not is_file(fs, f"{path}/zarr.json"):
         raise InputError(f"there is no sketch at {location}")
     try:
-        return dict(json.loads(fs.cat_file(f"{path}/zarr.json"))["attributes"])
+        return dict(json.loads(read_bytes(fs, f"{path}/zarr.json"))["attributes"])
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{location} is damaged, or is not a sketch: {error!r}") from error
 
@@ -69,9 +70,11 @@ def read_group(
     header = read_header(location, storage_options)
     check_format(header, name, newest, location)
     try:
-        folder, checksums = f"{path}/{_subgroup(header)}/", header.pop("checksums")
-        files = {file.removeprefix(folder): fs.cat_file(file) for file in fs.find(folder)}
+        folder, checksums = f"{path}/{_subgroup(header)}", header.pop("checksums")
+        files = {key: read_bytes(fs, f"{folder}/{key}") for key, _ in Tree(fs).files_under(folder)}
         arrays = _decode(files, list(checksums))
+    except RunError:
+        raise
     except (KeyError, TypeError, ValueError, RuntimeError, FileNotFoundError) as error:
         raise InputError(f"{location} is damaged: {error!r}") from error
     for key, array in arrays.items():  # Zarr reads a missing chunk as zeros, silently
@@ -86,17 +89,14 @@ def check_replaceable(
 ) -> str | None:
     """Refuse a place that holds anything but a group in format `name`; give its subgroup."""
     fs, path = locate(location, storage_options)
-    fs.invalidate_cache(path)
-    if not fs.exists(path):
+    if (found := stat(fs, path)) is None:
         return None
-    if fs.isfile(f"{path}/zarr.json"):
+    if is_file(fs, f"{path}/zarr.json"):
         header = read_header(location, storage_options)
         if header.get("format") == name:
             return _subgroup(header)
-    elif not fs.isfile(path):
-        entries = (entry.rstrip("/").rpartition("/")[2] for entry in fs.ls(path, detail=False))
-        if all(map(_LEFTOVER.fullmatch, entries)):
-            return None
+    elif found["type"] == "directory" and all(map(_LEFTOVER.fullmatch, Tree(fs).names(path))):
+        return None
     raise InputError(f"{location} exists and is not in the {name} format, so it is not replaced")
 
 

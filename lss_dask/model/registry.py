@@ -15,8 +15,10 @@ from typing import Any
 
 from lss_dask import __version__
 from lss_dask.errors import InputError, RunError
+from lss_dask.files.access import is_file, read_bytes, remove
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
 from lss_dask.files.locking import locked
+from lss_dask.files.tree import Tree
 from lss_dask.model.model import Model
 
 FORMAT, RECORD_FORMAT, VERSION = "lss-dask-registry", "lss-dask-record", 1
@@ -48,16 +50,22 @@ def open_model(location: Location, storage_options: StorageOptions = None) -> Mo
 
 def is_registry(location: Location, storage_options: StorageOptions = None) -> bool:
     fs, path = locate(location, storage_options)
-    fs.invalidate_cache()
-    return not fs.isfile(path) and fs.isfile(f"{path.rstrip('/')}/{INDEX}")
+    index = f"{path.rstrip('/')}/{INDEX}"
+    try:
+        return not is_file(fs, path) and is_file(fs, index)
+    except RunError:  # one who may read, but not list, is refused the folder and given its files
+        if is_file(fs, index):
+            return True
+        raise
 
 
 class Registry:
     def __init__(self, location: Location, storage_options: StorageOptions = None) -> None:
         self.location, self.storage_options = os.fspath(location).rstrip("/"), storage_options
         self.fs, self.path = locate(self.location, storage_options)
-        if self.fs.isfile(self.path):
-            raise InputError(f"{self.location} is a file, and a registry is a folder")
+        with suppress(RunError):  # as in is_registry; an outage stops the first read
+            if is_file(self.fs, self.path):
+                raise InputError(f"{self.location} is a file, and a registry is a folder")
 
     def index(self) -> Index:
         """Empty where nothing has been published."""
@@ -160,16 +168,10 @@ class Registry:
 
     def names(self, folder: str) -> list[str]:
         """What lies in one of the registry's folders."""
-        self.fs.invalidate_cache()
-        try:
-            paths = self.fs.ls(f"{self.path}/{folder}".rstrip("/"), detail=False)
-        except FileNotFoundError:
-            return []
-        return [path.rstrip("/").rpartition("/")[2] for path in paths]
+        return Tree(self.fs).names(f"{self.path}/{folder}".rstrip("/"))
 
     def remove(self, name: str) -> None:
-        with suppress(FileNotFoundError):
-            self.fs.rm(f"{self.path}/{name}", recursive=True)
+        remove(self.fs, f"{self.path}/{name}")
 
     def _start(self, index: Index) -> None:
         """The index comes first, so versions without one are not debris, and must be kept."""
@@ -181,8 +183,7 @@ class Registry:
         self._write(INDEX, FORMAT, asdict(index))
 
     def _read(self, name: str, kind: str) -> dict[str, Any]:
-        self.fs.invalidate_cache()
-        content, shown = self.fs.cat_file(f"{self.path}/{name}"), f"{self.location}/{name}"
+        content, shown = read_bytes(self.fs, f"{self.path}/{name}"), f"{self.location}/{name}"
         try:
             stored = json.loads(content)
         except ValueError as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 from lss_dask.data.listing import DataFile, list_files
@@ -13,7 +14,7 @@ from lss_dask.files.atomic import locate
 from lss_dask.retraining.job import Job
 
 
-def find_partitions(job: Job) -> list[list[DataFile]]:
+def find_partitions(job: Job, say: Callable[[str], None] | None = None) -> list[list[DataFile]]:
     """The files of each partition in the window, oldest first. Reads no rows.
 
     Age goes by name, with numbers compared by value: a corrected old day is still an old day.
@@ -21,7 +22,7 @@ def find_partitions(job: Job) -> list[list[DataFile]]:
     selection, root = job.selection, _root(job)
     registry = locate(job.registry.path, job.registry.storage_options)[1].rstrip("/")
     partitions: dict[str, list[DataFile]] = {}
-    for file in list_files(selection.path, job.reading):
+    for file in list_files(selection.path, job.reading, say=say):
         if not file.key.startswith(f"{registry}/"):
             folder = file.key.rpartition("/")[0]
             by = selection.partition_by or ("folder" if len(folder) > len(root) else "file")

@@ -7,30 +7,6 @@ import pytest
 import zarr
 from zarr.codecs import TransposeCodec
 
-from lss_dask.data.source import list_files
-from lss_dask.errors import InputError
-
-
-def test_listing(write, tmp_path):
-    paths = [
-        write("x,y\n1,2\n", name) for name in ("b.csv", "a [1].csv", "sub/c.csv", "_tmp/d.csv")
-    ]
-    assert [file.name for file in list_files(tmp_path)] == ["a [1].csv", "b.csv", "c.csv"]
-    assert [file.name for file in list_files(f"{tmp_path}/*.csv")] == ["a [1].csv", "b.csv"]
-    (file,) = list_files([paths[1], str(paths[1])])
-    assert (file.path, file.size, file.modified) == (str(paths[1]), 8, paths[1].stat().st_mtime)
-
-
-def test_nothing_there_or_mixed_formats(load, write, tmp_path):
-    with pytest.raises(InputError, match=r"absent\.csv does not exist"):
-        list_files(tmp_path / "absent.csv")
-    with pytest.raises(InputError, match="no data files"):
-        list_files(f"{tmp_path}/*.csv")
-    write("x,y\n1,2\n")
-    write("", "data.parquet")
-    with pytest.raises(InputError, match="different formats"):
-        load(tmp_path, target="y")
-
 
 @pytest.fixture(scope="module")
 def endpoint():

@@ -18,7 +18,9 @@ from lss_dask.cli.flags.data_options import (
 from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
 from lss_dask.cli.opening import DATA_HELP, open_data
 from lss_dask.cli.results import conclude, describe
+from lss_dask.data.options import ReadOptions
 from lss_dask.errors import InputError
+from lss_dask.files.redaction import redact_url
 from lss_dask.solvers.options import FitOptions
 
 if TYPE_CHECKING:
@@ -132,7 +134,7 @@ def _build(args: argparse.Namespace, storage: Any) -> StoredSummary:
     }
     if args.data != "-":
         with open_data(args, extend=like is not None, **request) as (source, data):
-            return summarise(data, source.schema, options, args.data, like)
+            return summarise(data, source.schema, options, redact_url(args.data), like)
     if args.scheduler or args.workers or args.memory_limit or args.scratch:
         raise InputError(
             "standard input is read in this process, so --scheduler, --workers, --memory-limit "
@@ -200,14 +202,15 @@ def _sum_of(patterns: list[str], storage: Any) -> StoredSummary:
 
 
 def _matches(pattern: str, storage: Any) -> list[str]:
-    from lss_dask.files.atomic import locate
-
-    fs, path = locate(pattern, storage)
-    if not set("*?[") & set(path) or fs.exists(path):
+    if not set("*?[") & set(pattern):
         return [pattern]
-    if not (found := sorted(fs.glob(path))):
-        raise InputError(f"no sketch matches {pattern}")
-    return [fs.unstrip_protocol(match) if "://" in pattern else match for match in found]
+    from lss_dask.data.listing import NoDataError, list_files
+
+    try:
+        found = list_files(pattern, ReadOptions(storage_options=storage), say=say)
+    except NoDataError:
+        raise InputError(f"no sketch matches {pattern}") from None
+    return [sketch.path for sketch in found]
 
 
 def _show(facts: dict[str, Any], as_json: bool) -> None:

@@ -22,7 +22,10 @@ from lss_dask.data.options import Columns, flag
 from lss_dask.data.request import Source
 from lss_dask.data.schema import ROLES, Input, Schema
 from lss_dask.errors import InputError, RunError
+from lss_dask.files.access import RemoteFile, is_file, read_bytes, remove
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
+from lss_dask.files.redaction import redact_url
+from lss_dask.files.tree import Tree
 from lss_dask.matrix.mixed import MixedMatrix
 
 _GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
@@ -48,7 +51,7 @@ class Destination:
     def refuse_repeats(self, files: Sequence[DataFile]) -> None:
         stored = {(s["path"], s["size"], s["stamp"]) for g in self.segments for s in g["sources"]}
         for file in files:
-            if (file.path, file.size, file.stamp) in stored:
+            if (redact_url(file.path), file.size, file.stamp) in stored:
                 raise InputError(f"{file.path} is already in {self.location}")
             if file.key == self.folder:
                 raise InputError(f"{self.location} is among the data to convert: write elsewhere")
@@ -96,13 +99,12 @@ def open_destination(
     manifest = _current_manifest(fs, folder)
     segments: Sequence[Mapping[str, Any]] = ()
     if manifest is None:
-        found = fs.ls(folder, detail=False) if fs.exists(folder) else []
-        if fs.isfile(folder) or any(not path.endswith(".partial") for path in found):
+        if is_file(fs, folder) or any(not n.endswith(".partial") for n in Tree(fs).names(folder)):
             raise InputError(f"{name} exists and is not a converted store, so it is left alone")
     elif check_format(manifest, FORMAT, VERSION, name) and manifest.get("complete"):
         if not (append or overwrite):
             raise InputError(f"{name} exists: give --append or --overwrite")
-        segments = complete_segments(manifest, name) if append else ()
+        segments = list(map(_masked, complete_segments(manifest, name))) if append else ()
     return Destination(name, options, fs, folder, manifest, segments)
 
 
@@ -135,13 +137,12 @@ def write_store(
         "sources": [{"path": f.path, "size": f.size, "stamp": f.stamp} for f in files],
         "parts": parts,
     }
-    segments = [*destination.segments, added]
+    segments = [*destination.segments, _masked(added)]
     _write_manifest(destination, segments, complete=True)
     if not destination.segments:  # what was replaced, or left by an interrupted conversion
-        for path in fs.ls(destination.folder, detail=False):
-            name = path.rstrip("/").rpartition("/")[2]
+        for name in Tree(fs).names(destination.folder):
             if name.startswith("segment-") and name != segment:
-                _remove(fs, path)
+                _remove(fs, f"{destination.folder}/{name}")
     return {
         "n_rows": sum(part["rows"] for g in segments for part in g["parts"]),
         "rows_added": sum(part["rows"] for part in parts),
@@ -150,10 +151,15 @@ def write_store(
     }
 
 
+def _masked(segment: Mapping[str, Any]) -> dict[str, Any]:
+    """A signed URL is a credential, and a store gets shared."""
+    sources = [{**source, "path": redact_url(source["path"])} for source in segment["sources"]]
+    return {**segment, "sources": sources}
+
+
 def _current_manifest(fs: Any, folder: str) -> Any:
-    fs.invalidate_cache()
     try:
-        return json.loads(fs.cat_file(f"{folder}/zarr.json"))["attributes"][ATTRIBUTE]
+        return json.loads(read_bytes(fs, f"{folder}/zarr.json"))["attributes"][ATTRIBUTE]
     except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
         return None
 
@@ -166,13 +172,12 @@ def _write_manifest(destination: Destination, segments: Sequence[Any], complete:
 
 
 def _remove(fs: Any, path: str) -> None:
-    fs.invalidate_cache()
-    with contextlib.suppress(OSError):
-        fs.rm(path, recursive=True)
+    with contextlib.suppress(OSError, RunError):
+        remove(fs, path)
 
 
 def _write_part(partition: Partition, fs: Any, root: str, name: str) -> dict:
-    if not fs.exists(f"{root}/{name.partition('/')[0]}/zarr.json"):
+    if not is_file(fs, f"{root}/{name.partition('/')[0]}/zarr.json"):
         raise RunError(f"a worker cannot see {root}: give --out a place that all workers share")
     block = partition.read()
     if not len(block):
@@ -224,7 +229,7 @@ def _put(fs: Any, path: str, content: bytes | Array) -> None:
     if local:
         os.makedirs(os.path.dirname(path), exist_ok=True)
     partial_path = f"{path}.{uuid.uuid4().hex}.partial"
-    with open(partial_path, "wb") if local else fs.open(path, "wb") as file:
+    with open(partial_path, "wb") if local else RemoteFile(fs, path, "write") as file:
         if isinstance(content, bytes):
             file.write(content)
         else:
