@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "LSSClassifier": "lss_dask.estimators.linear",
     "LSSRegressor": "lss_dask.estimators.linear",
-    "Loss": "lss_dask.objective.losses",
+    "Loss": "lss_dask.objective.loss",
     "coefficient_table": "lss_dask.estimators.analysis",
     "coreset": "lss_dask.estimators.row_scores",
     "leverage_scores": "lss_dask.estimators.row_scores",

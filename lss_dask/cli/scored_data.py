@@ -17,7 +17,7 @@ from lss_dask.cli.flags.data_options import (
     read_options,
 )
 from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
-from lss_dask.cli.opening import DATA_HELP, open_data
+from lss_dask.cli.opening import DATA_HELP, for_model, open_data
 from lss_dask.data.options import Columns
 from lss_dask.errors import InputError
 
@@ -57,8 +57,7 @@ def scored_data(
     if args.model:
         _refuse_fitting_flags(args, columns)
         model = open_model(args.model, storage)
-        request = {"schema": model.schema, "classify": model.classes is not None}
-        with open_data(args, columns=columns, keep=keep, **request) as (source, data):
+        with open_data(args, keep=keep, **for_model(args, model)) as (source, data):
             yield source, data, model
         return
     options = replace(fit_options(args), tol=tol)

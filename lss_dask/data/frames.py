@@ -1,114 +1,211 @@
-"""pandas frames, through the same encoding as files."""
+"""Opening data frames: pandas, Polars, Arrow and Dask. They are tables like those in files."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import pyarrow as pa
+import numpy as np
 
-from lss_dask.block import Features
+from lss_dask import block
+from lss_dask.block import Block, Partition
 from lss_dask.data.columns.cells import CellError, kind_of
-from lss_dask.data.columns.encode import Encoder
-from lss_dask.data.columns.inference import check_profile, check_width, make_input, unusable
+from lss_dask.data.columns.encode import Encoder, side_by_side
+from lss_dask.data.columns.frame_columns import (
+    batches,
+    column_of,
+    frame_header,
+    is_streamed,
+    plain_numbers,
+)
+from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
 from lss_dask.data.columns.plan import Header, Plan, make_plan
-from lss_dask.data.columns.profile import Profile, merge_profiles, profile_table
-from lss_dask.data.limits import MAX_LEVELS
-from lss_dask.data.names import Names
-from lss_dask.data.request import Request
-from lss_dask.data.schema import Schema
-from lss_dask.errors import InputError
-
-__all__ = ["Profile", "encode_frame", "merge_profiles", "profile_frame", "schema_from_profile"]
-
-
-def profile_frame(frame: Any) -> Profile:
-    """The kinds and levels of a frame's columns. Missing or infinite values are an error."""
-    names = Names([str(name) for name in frame.columns], "X").names
-    columns = {name: _to_arrow(frame.iloc[:, i], name) for i, name in enumerate(names)}
-    kinds = {name: kind_of(column.type) for name, column in columns.items()}
-    for name, kind in kinds.items():
-        if kind in ("date", "other"):
-            raise InputError(
-                f"column {name!r} of X has type {columns[name].type}: drop it, or turn it into "
-                "numbers or a category"
-            )
-        _refuse_nulls(columns[name], name)
-    declared = frozenset(name for name in names if pa.types.is_dictionary(columns[name].type))
-    plan = Plan(kinds, {name: name for name in names}, tuple(names), declared=declared)
-    profile = _profile(columns, plan)[1]
-    _refuse_gaps(profile)
-    # An empty partition's types are often made up, and must not clash with the real ones.
-    blank = {name: replace(seen, kind="unknown") for name, seen in profile.columns.items()}
-    return profile if len(frame) else replace(profile, columns=blank)
+from lss_dask.data.columns.profile import (
+    ColumnProfile,
+    Profile,
+    drop_unlabelled,
+    profile_table,
+)
+from lss_dask.data.draft import Draft, Findings, Portion
+from lss_dask.data.given import Given
+from lss_dask.data.request import Request, Source
+from lss_dask.data.schema import Input, Schema
+from lss_dask.errors import InputError, warn_user
 
 
-def schema_from_profile(profile: Profile) -> Schema:
-    """Numbers and booleans give one feature each; text and categories, one for each level."""
-    if profile.n_rows == 0 or not profile.columns:
-        raise InputError(f"X has {profile.n_rows} rows and {len(profile.columns)} columns")
-    declared = frozenset(name for name, seen in profile.columns.items() if seen.limit == MAX_LEVELS)
-    plan = Plan({}, {}, tuple(profile.columns), declared=declared)
-    for name, seen in profile.columns.items():
-        if reason := unusable(name, seen, plan):
-            raise InputError(
-                f"column {name!r} of X cannot be a feature: {reason.partition(' (see')[0]}. "
-                "Drop it, or give it the category dtype to have it one-hot encoded"
-            )
-    inputs = tuple(
-        make_input(name, seen, plan, Request()) for name, seen in profile.columns.items()
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A frame in memory, or some rows of a lazy one, with the values that go with them."""
+
+    frame: Any
+    given: Given
+    origin: str = "X"
+    first_row: int = 0
+
+    def placed(self, error: CellError) -> InputError:
+        return error.after(self.first_row).at(self.origin)
+
+
+@dataclass(frozen=True, eq=False)
+class _Reader:
+    """`labels` gives each column's own label in the frame, which need not be text."""
+
+    plan: Plan
+    labels: Mapping[str, Any]
+
+    def portion(self, part: Part) -> Portion:
+        """The rows, checked and profiled."""
+        n_read, plan = len(part.frame), self.plan
+        given = part.given.loaded(n_read)
+        weight = given.values.get("weight")
+        try:
+            if (numbers := plain_numbers(part.frame, plan, self.labels)) is None:
+                table = self._conformed(part.frame, plan)
+                kept, profile = profile_table(table, plan, weight)
+            else:
+                table = self._conformed(part.frame, plan.only(list(plan.roles.values())))
+                kept, profile = side_by_side(plan.features, numbers, table, plan, weight)
+        except CellError as error:
+            raise part.placed(error) from None
+        if profile.n_dropped:
+            given = given.part(drop_unlabelled(table, plan)[1])
+        if not n_read:  # an empty partition's types are often made up
+            profile = Profile(columns=dict.fromkeys(plan.kinds, ColumnProfile()))
+        return Portion(kept, profile, given)
+
+    def encode(self, encoder: Encoder, part: Part) -> Block:
+        """Of rows that a scan has checked."""
+        if plain_numbers(part.frame, self.plan, self.labels) is not None:
+            portion = self.portion(part)  # which spares the copy
+            return portion.given.onto(encoder.block([portion.table]))
+        table, rows = drop_unlabelled(self._conformed(part.frame, self.plan), self.plan)
+        given = part.given.loaded(len(part.frame))
+        return (given if rows is None else given.part(rows)).onto(encoder.block([table]))
+
+    def check_and_encode(self, request: Request, part: Part) -> Block:
+        """Of rows that nothing has seen. What a scan would tell is told for each part."""
+        schema, portion = request.schema, self.portion(part)
+        assert schema is not None
+        policy = request.columns.missing or schema.missing
+        check_profile(schema, self.plan, portion.profile, policy, part.placed)
+        told = replace(request, notes=[], changes=set(), counts={})
+        report_profile(schema, self.plan, portion.profile, told)
+        for note in told.alarms():
+            warn_user(f"{part.origin}: {note}")
+        encoder = Encoder.for_profile(schema, self.plan, portion.profile)
+        return portion.given.onto(encoder.block([portion.table]))
+
+    def _conformed(self, frame: Any, plan: Plan) -> Any:
+        columns = {
+            source: column_of(frame, self.labels[source], name, name in plan.roles.values())
+            for name, source in plan.sources.items()
+        }
+        # Unlike text in a file, a column of objects has a type once it is converted.
+        found = {
+            name: kind_of(columns[plan.sources[name]].type)
+            for name, kind in plan.kinds.items()
+            if kind == "unknown"
+        }
+        return replace(plan, kinds={**plan.kinds, **found}).conform(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stream:
+    """A query that runs on the driver, once for each read."""
+
+    frame: Any
+    given: Given
+    columns: list[str]
+
+    def parts(self) -> Iterator[Part]:
+        first_row, size = 0, max(block.BLOCK_BYTES // (8 * len(self.columns) + 8), 1)
+        for batch in batches(self.frame, self.columns, size):
+            rows = slice(first_row, first_row + len(batch))
+            yield Part(batch, self.given.part(rows), first_row=first_row)
+            first_row = rows.stop
+        self.given.check_length(first_row)
+        if not first_row:  # a pass needs a block, though it be empty
+            yield Part(self.frame.clear().collect(), self.given)
+
+
+def open_frame(frame: Any, given: Given, chunks: Any, request: Request) -> Source | Draft:
+    """`chunks` is the engine's handle on the parts of a Dask frame, and None for any other."""
+    header, labels, renamed = frame_header(frame, request)
+    plan = make_plan(header, request)
+    reader = _Reader(plan, {source: labels[source] for source in plan.sources.values()})
+    settle = partial(_settle, header, plan, request, renamed)
+    if chunks is None and not is_streamed(frame):
+        given.check_length(len(frame))
+        portion = reader.portion(Part(frame, given))
+        schema, encoder = settle(portion.profile)
+        rows = portion.given.onto(encoder.block([portion.table]))
+        return Source(schema, [Partition(lambda: rows, len(rows), rows.nbytes)], in_memory=True)
+    stream = None if chunks else _Stream(frame, given, list(reader.labels.values()))
+
+    def source_of(schema: Schema, encode: Any, **known: Any) -> Source:
+        if stream is None:
+            return Source(schema, [], chunks=chunks, encode=encode, **known)
+        return Source(schema, [], stream=lambda: map(encode, stream.parts()), **known)
+
+    def after_reading(findings: Findings) -> Source:
+        schema, encoder = settle(findings.whole_profile)
+        rows = [tally.n_rows for unit in findings.by_unit for tally in unit]
+        known = {"block_rows": rows, "nbytes": sum(rows) * encoder.row_bytes, "scans": 1}
+        return source_of(schema, partial(reader.encode, encoder), **known)
+
+    if known := _known_unread(header, plan, request, renamed):
+        return source_of(known, partial(reader.check_and_encode, replace(request, schema=known)))
+    units, portions = chunks or [stream], partial(_portions, reader)
+    return Draft(header, plan, request, units, portions, after_reading, on_driver=bool(stream))
+
+
+def _portions(reader: _Reader, unit: Part | _Stream) -> Iterator[Portion]:
+    return map(reader.portion, unit.parts() if isinstance(unit, _Stream) else [unit])
+
+
+def _settle(
+    header: Header, plan: Plan, request: Request, renamed: tuple[str, ...], profile: Profile
+) -> tuple[Schema, Encoder]:
+    if not profile.n_read and request.schema is None:
+        raise InputError("X has no rows (0 samples)")
+    profile = replace(
+        profile, columns=dict.fromkeys(plan.kinds, ColumnProfile()) | dict(profile.columns)
     )
-    schema = Schema(inputs, missing="error")
-    check_width(schema.n_features, "X")
-    return schema
+    schema = settle_schema(header, plan, profile, request)
+    policy = request.columns.missing or schema.missing
+    check_profile(schema, plan, profile, policy, lambda error: error.at("X"))
+    report_profile(schema, plan, profile, request)
+    request.counts["rows"] = profile.n_rows
+    if renamed and request.schema is None:
+        kept = set(schema.input_names)
+        pairs = zip(header.kinds, renamed, strict=True)
+        schema = replace(schema, labels=tuple(label for name, label in pairs if name in kept))
+    return schema, Encoder.for_profile(schema, plan, profile)
 
 
-def encode_frame(frame: Any, schema: Schema) -> Features:
-    """The frame's columns, found by name, as a matrix of shape (len(frame), schema.n_features)."""
-    positions = {str(name): i for i, name in enumerate(frame.columns)}
-    Names([str(name) for name in frame.columns], "X")  # refuses repeated names
-    request = Request(schema=replace(schema, offset=None, exposure=None), need_target=False)
-    plan = make_plan(Header("X", dict.fromkeys(positions, "unknown")), request)
-    columns = {
-        name: _to_arrow(frame.iloc[:, positions[name]], name) for name in plan.sources.values()
-    }
-    table, profile = _profile(columns, plan)
-    if schema.missing == "error":
-        for name, column in columns.items():
-            _refuse_nulls(column, name)
-        _refuse_gaps(profile)
-    check_profile(schema, plan, profile, "fill", lambda error: error.at("X"))
-    return Encoder.for_profile(schema, plan, profile).matrix([table])
+def _known_unread(
+    header: Header, plan: Plan, request: Request, renamed: tuple[str, ...]
+) -> Schema | None:
+    """The schema, where a lazy frame need not be read to know it.
 
-
-def _to_arrow(series: Any, name: str) -> Any:
-    try:
-        if str(series.dtype).startswith("Sparse"):
-            series = series.sparse.to_dense()
-        elif str(series.dtype) == "category" and str(series.cat.categories.dtype)[:8] == "interval":
-            series = series.cat.rename_categories(str)
-        return pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError) as error:
-        raise InputError(f"column {name!r} of X is not all numbers or all text: {error}") from error
-
-
-def _profile(columns: dict[str, Any], plan: Plan) -> tuple[pa.Table, Profile]:
-    try:
-        return profile_table(plan.conform(columns), plan)
-    except CellError as error:
-        raise InputError(f"column {error.column!r} of X: {error.problem}") from None
-
-
-def _refuse_nulls(column: Any, name: str) -> None:
-    if column.null_count:
-        raise _missing(name)
-
-
-def _refuse_gaps(profile: Profile) -> None:
-    for name, seen in profile.columns.items():
-        if seen.missing and seen.kind != "text":  # empty text is a level
-            raise _missing(name)
-
-
-def _missing(name: str) -> InputError:
-    return InputError(f"column {name!r} of X contains NaN or missing values: fill or drop them")
+    A solver that promises one read takes plain numbers on trust, and then has nothing to fill with.
+    """
+    if request.schema is not None:
+        grows = request.extend and plan.known
+        return None if grows or request.options.full_scan else request.schema
+    is_plain = np.isin(list(plan.kinds.values()), ("number", "boolean")).all()
+    if not (request.spare_scan and is_plain and plan.features) or request.options.full_scan:
+        return None
+    inputs = tuple(Input(name, plan.kinds[name]) for name in plan.features)
+    is_boolean = request.classify and plan.kinds.get(plan.roles.get("target", "")) == "boolean"
+    return Schema(
+        inputs,
+        classes=[False, True] if is_boolean else None,
+        missing=request.columns.missing or "fill",
+        na_values=plan.spelling.na_values,
+        layout=tuple(header.kinds),
+        positional=header.positional,
+        labels=renamed,
+    ).with_roles(plan.roles)

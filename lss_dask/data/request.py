@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Self
 
 import pyarrow as pa
 
-from lss_dask.block import Partition, Runner
+from lss_dask.block import Block, Partition, Runner
+from lss_dask.data.listing import DataFile
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.schema import ROLES, Schema
 from lss_dask.data.scratch import Scratch
+from lss_dask.errors import InputError
 
 
 @dataclass
 class Request:
-    """The arguments of `open_source`, with the notes and counts gathered while opening."""
+    """What to open, with the notes and counts gathered while opening.
+
+    `classify` lets the target hold labels. With a `schema`, columns are matched to it, and
+    `extend` adds new levels and classes to it. Without `need_target`, no row is dropped and the
+    table gives no y. `keep` names columns to carry along in `Source.kept`.
+    """
 
     columns: Columns = field(default_factory=Columns)
     options: ReadOptions = field(default_factory=ReadOptions)
@@ -27,8 +34,28 @@ class Request:
     keep: Sequence[str] = ()
     extend: bool = False
     own_keys: frozenset[str] = frozenset()  # KEY=VALUE folders in the path that the user typed
+    files: Sequence[DataFile] = ()  # where they have been listed already
+    given: frozenset[str] = frozenset()  # roles that come as values, and not as columns
+    target_name: str | None = None  # of a target that comes as values
+    classes: Sequence[Any] = ()  # labels that count though no row may have them
+    any_label: bool = False  # one that the schema lacks becomes -1, and is no error
+    as_fitted: bool = False  # the result is wrong without the fit's own weights and offsets
+    nameless: bool = False  # the table was made of an array
+    spare_scan: bool = False  # the solver promises to read only once
+    skip_idle_options: bool = False  # the options were given for the training data's format
     notes: list[str] = field(default_factory=list)
+    changes: set[str] = field(default_factory=set)
     counts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_target(self) -> bool:
+        return self.need_target or "target" in self.given
+
+    @property
+    def names_columns(self) -> bool:
+        return self.columns != Columns(
+            drop_first=self.columns.drop_first, missing=self.columns.missing
+        )
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -37,15 +64,36 @@ class Request:
     def warn(self, text: str) -> None:
         self.note(f"warning: {text}")
 
+    def change(self, text: str) -> None:
+        """A note that values were filled or rows dropped. Python, which shows no log, warns."""
+        self.note(text)
+        self.changes.add(text)
+
+    def alarms(self) -> list[str]:
+        """The notes that a user must see."""
+        loud = (note for note in self.notes if note in self.changes or note.startswith("warning: "))
+        return [note.removeprefix("warning: ") for note in loud]
+
+    def lacks_weights(self, column: str | None) -> None:
+        origin = f" from {column!r}" if column else ""
+        problem = f"the model was fitted with weights{origin}, and none are given: pass --weight"
+        if self.as_fitted:
+            raise InputError(problem)
+        self.warn(f"{problem}. Every row counts alike")
+
     def roles(self) -> dict[str, str]:
         """The columns wanted beside the features: those named now, else the schema's."""
         named = {role: getattr(self.columns, role) for role in ROLES}
         stored = {role: getattr(self.schema, role, None) for role in ROLES}
-        if named["offset"] is not None or named["exposure"] is not None:
+        if self.given & {"offset", "exposure"} or named["offset"] or named["exposure"]:
             stored |= {"offset": None, "exposure": None}
-        wanted = ROLES if self.need_target else ("offset", "exposure")
+        wanted = ROLES[0 if self.need_target else 1 if self.has_target else 2 :]
         chosen = {role: stored[role] if named[role] is None else named[role] for role in wanted}
-        return {role: name for role, name in chosen.items() if name is not None}
+        return {
+            role: name
+            for role, name in chosen.items()
+            if name is not None and role not in self.given
+        }
 
 
 @dataclass(frozen=True)
@@ -62,6 +110,9 @@ class Source:
 
     `kept[i]()` gives the `keep` columns for the rows of `partitions[i]`. `notes` are for people
     and `counts` for programs. `scans` is the number of reads of the data that opening took.
+
+    A lazy frame has no partitions. Its blocks are `encode` of each of the engine's `chunks`, or
+    what `stream()` gives on the driver; `block_rows` and `nbytes` are known if it was scanned.
     """
 
     schema: Schema
@@ -71,6 +122,13 @@ class Source:
     notes: list[str] = field(default_factory=list)
     counts: dict[str, Any] = field(default_factory=dict)
     scratch: Scratch | None = field(default=None, repr=False)
+    files: Sequence[DataFile] = ()
+    in_memory: bool = False
+    chunks: Any = None
+    encode: Callable[[Any], Block] | None = None
+    stream: Callable[[], Iterator[Block]] | None = None
+    block_rows: list[int] | None = None
+    nbytes: int | None = None
 
     def close(self) -> None:
         if self.scratch is not None:

@@ -17,7 +17,7 @@ from lss_dask.block import Array
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
 
-FORMAT, VERSION = "lss-dask-schema", 1
+FORMAT, VERSION = "lss-dask-schema", 2
 MISSING_LEVEL = ""  # no real level is empty
 ROLES = ("target", "weight", "offset", "exposure")
 KINDS = ("number", "boolean", "vector", "category", "hashed", "array")
@@ -110,6 +110,9 @@ class Schema:
     `classes` are the labels that y's codes stand for, or None when y holds plain numbers.
     `layout` names all the columns of the training table in order, so that a file without a
     header can be matched to it; `positional` says that the training table had none.
+    `labels` are a frame's own labels for the inputs, where their names were made up. `given` are
+    the roles that the fit took as values and not as columns. `delimiter` and `decimal` are how the
+    training files wrote numbers, where they showed it.
     """
 
     inputs: tuple[Input, ...]
@@ -123,6 +126,10 @@ class Schema:
     default_na: bool = False
     layout: tuple[str, ...] = ()
     positional: bool = False
+    labels: tuple[str, ...] = ()
+    given: tuple[str, ...] = ()
+    delimiter: str | None = None
+    decimal: str | None = None
 
     @staticmethod
     def for_array(n_features: int, names: Sequence[str] | None = None) -> Schema:
@@ -202,7 +209,7 @@ def _plain(record: Any) -> dict[str, Any]:
 
 def _known(record: type, stored: Mapping[str, Any]) -> dict[str, Any]:
     values = {field.name: stored[field.name] for field in fields(record) if field.name in stored}
-    tuples = ("fill", "na_values", "layout")
+    tuples = ("fill", "na_values", "layout", "labels", "given")
     return {k: tuple(v) if k in tuples and isinstance(v, list) else v for k, v in values.items()}
 
 

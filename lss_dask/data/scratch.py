@@ -41,7 +41,7 @@ class Scratch:
                 # In the system's temporary folder the data is nobody else's business. A folder
                 # chosen by the user may be shared with workers that run as another user.
                 private = os.path.dirname(self.folder) == tempfile.gettempdir()
-                os.makedirs(self.folder, mode=0o700 if private else 0o777)
+                os.makedirs(self.folder, mode=0o700 if private else 0o777, exist_ok=True)
             self.fs.pipe_file(f"{self.folder}/{_MARK}", b"")
         except OSError as error:
             raise InputError(f"cannot use {self.folder} for --scratch: {error}") from error
@@ -51,41 +51,42 @@ class Scratch:
         with contextlib.suppress(OSError):
             self.fs.rm(self.folder, recursive=True)
 
-    def write(self, table: pa.Table) -> ScratchPiece:
-        if not self.fs.exists(f"{self.folder}/{_MARK}"):
-            raise self.unseen()
-        path = f"{self.folder}/{uuid.uuid4().hex}.arrow"  # a task that runs twice harms nothing
+    def write(self, table: pa.Table, name: str) -> None:
+        """It appears whole, so a task that runs twice harms nothing."""
+        self._check_seen()
+        path = f"{self.folder}/{name}.arrow"
         try:
-            sink = pa.OSFile(path, "wb") if self.is_local else self.fs.open(path, "wb")
+            partial = f"{path}.{uuid.uuid4().hex}"
+            sink = pa.OSFile(partial, "wb") if self.is_local else self.fs.open(path, "wb")
             with sink, pa.ipc.new_stream(sink, table.schema) as writer:
                 writer.write_table(table)
+            if self.is_local:
+                os.replace(partial, path)
         except OSError as error:
             raise RunError(f"cannot write to {self.folder} ({error}): see --scratch") from error
-        return ScratchPiece(self, path, table.num_rows, table.nbytes)
+
+    def read(self, name: str) -> pa.Table | None:
+        """Mapped where it can be, so that columns cost nothing until they are used."""
+        path = f"{self.folder}/{name}.arrow"
+        try:
+            if self.is_local:
+                with pa.memory_map(path) as file:
+                    content = file.read_buffer()
+            else:
+                content = pa.py_buffer(self.fs.cat_file(path))
+        except FileNotFoundError:
+            self._check_seen()
+            return None
+        return pa.ipc.open_stream(content).read_all()
+
+    def _check_seen(self) -> None:
+        try:
+            self.fs.info(f"{self.folder}/{_MARK}")
+        except FileNotFoundError:
+            raise self.unseen() from None
 
     def unseen(self) -> RunError:
         return RunError(
             f"a worker cannot see the scratch folder {self.folder}: give --scratch a folder or URL "
             "that all workers and this machine share"
         )
-
-
-@dataclass(frozen=True)
-class ScratchPiece:
-    """One parsed table."""
-
-    scratch: Scratch
-    path: str
-    n_rows: int
-    nbytes: int
-
-    def read(self, start: int, stop: int) -> pa.Table:
-        try:
-            if self.scratch.is_local:
-                with pa.memory_map(self.path) as file:
-                    content = file.read_buffer()
-            else:
-                content = pa.py_buffer(self.scratch.fs.cat_file(self.path))
-        except FileNotFoundError:
-            raise self.scratch.unseen() from None
-        return pa.ipc.open_stream(content).read_all().slice(start, stop - start)

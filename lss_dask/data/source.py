@@ -1,30 +1,34 @@
-"""The one way in to data on disk or in object storage."""
+"""The one way in to tables and stored arrays: in memory, on disk or in object storage."""
 
 from __future__ import annotations
 
 import os
 import re
+import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
+from typing import Any
 from urllib.parse import unquote
 
 from lss_dask.block import Runner
 from lss_dask.data.binary.arrays import open_arrays
 from lss_dask.data.binary.parquet import open_parquet
 from lss_dask.data.binary.store import is_converted, open_stores
+from lss_dask.data.draft import Draft
+from lss_dask.data.frames import open_frame
+from lss_dask.data.given import Given
 from lss_dask.data.listing import DataFile, list_files
-from lss_dask.data.options import CSV_OPTIONS, Columns, ReadOptions, flag
+from lss_dask.data.options import CSV_OPTIONS, ReadOptions, flag
 from lss_dask.data.request import Request, Source, Workspace
-from lss_dask.data.schema import Schema
 from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.csv_files import open_csv
 from lss_dask.data.text.libsvm import looks_like_libsvm, open_libsvm
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location
 
-__all__ = ["DataFile", "Source", "list_files", "open_source"]
+__all__ = ["DataFile", "Source", "list_files", "open_request", "open_source"]
 
-_READERS: dict[str, Callable[[Sequence[DataFile], Request, Workspace], Source]] = {
+_READERS: dict[str, Callable[[Sequence[DataFile], Request, Workspace], Source | Draft]] = {
     "csv": open_csv,
     "parquet": open_parquet,
     "libsvm": open_libsvm,
@@ -38,7 +42,7 @@ _EXTENSIONS = {
     "parquet": r"\.(parquet|parq|pq)$",
     "npy": r"\.npy$",
 }
-_TABLES = ("csv", "parquet")
+_TABLES = ("csv", "parquet", "frame")
 _APPLIES_TO = {
     **dict.fromkeys(CSV_OPTIONS, ("csv",)),
     **dict.fromkeys(("na_values", "default_na", "categorical", "hashed"), _TABLES),
@@ -48,35 +52,50 @@ _APPLIES_TO = {
 }
 
 
-def open_source(
-    location: Location | Sequence[Location],
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A frame, the values given beside it, and for a Dask frame the engine's handle on both."""
+
+    frame: Any
+    given: Given
+    chunks: Any = None
+
+
+def is_location(X: Any) -> bool:
+    """Whether X is a path, glob or URL, or a list of them."""
+    items = X if isinstance(X, list | tuple) else [X]
+    return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)
+
+
+def open_source(location: Location | Sequence[Location], runner: Runner, **request: Any) -> Source:
+    """`open_request`, from the fields of a `Request`."""
+    return open_request(location, Request(**request), runner)
+
+
+def open_request(
+    location: Location | Sequence[Location] | Frame,
+    request: Request,
     runner: Runner,
-    *,
-    columns: Columns = Columns(),  # noqa: B008 (frozen)
-    options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
-    classify: bool = False,
-    schema: Schema | None = None,
-    need_target: bool = True,
-    keep: Sequence[str] = (),
-    extend: bool = False,
+    first_read: Callable[[Draft], Source] | None = None,
 ) -> Source:
-    """Open files, folders, globs or URLs as partitions of encoded rows. Use it in a `with` block.
+    """Open files, folders, globs, URLs or a frame as encoded rows. Use it in a `with` block.
 
-    `classify` lets the target hold labels. With a `schema`, columns are matched to it, and
-    `extend` adds new levels and classes to it. Without `need_target`, no row is dropped and
-    blocks have no y or weight. `keep` names columns to carry along in `Source.kept`.
-
-    Cost: text is parsed once into scratch files; of Parquet, the columns that hold text or nulls
-    are read once; Zarr and .npy are not read.
+    A table's schema takes one read, which is `first_read` if that is given. Otherwise text is
+    parsed into scratch files, and of Parquet only the columns with text or nulls are read.
+    Zarr and .npy are not read.
     """
-    files = list_files(location, options)
-    kind = detect_format(files, options)
-    _refuse_idle_options(kind, files[0].path, columns, options)
-    own_keys = _typed_keys(location)
-    request = Request(columns, options, classify, schema, need_target, keep, extend, own_keys)
-    scratch = Scratch.name(options)
+    if isinstance(location, Frame):
+        _check_options("frame", "X", request)
+        opened = open_frame(location.frame, location.given, location.chunks, request)
+        source = _settled(opened, first_read)
+        return replace(source, notes=request.notes, counts=request.counts)
+    files = request.files or list_files(location, request.options, say=request.note)
+    kind = detect_format(files, request.options)
+    _check_options(kind, files[0].path, request)
+    request.own_keys = _typed_keys(location)
+    scratch = Scratch.name(request.options)
     try:
-        source = _READERS[kind](files, request, Workspace(runner, scratch))
+        source = _settled(_READERS[kind](files, request, Workspace(runner, scratch)), first_read)
     except BaseException as error:
         scratch.remove()
         if type(error) is ValueError and "HTTP" in str(error):  # fsspec has no class for this
@@ -84,8 +103,21 @@ def open_source(
                 f"the server cannot send parts of {files[0].path}: download it"
             ) from error
         raise
+    # Lazy results outlive any `with` block. They hold this handle, and the files go with it.
+    handle = replace(scratch)
+    if source.scans:
+        weakref.finalize(handle, scratch.remove)
     counts = {"files": len(files), **request.counts}
-    return replace(source, notes=request.notes, counts=counts, scratch=scratch)
+    return replace(source, notes=request.notes, counts=counts, scratch=handle, files=files)
+
+
+def _settled(opened: Source | Draft, first_read: Callable[[Draft], Source] | None) -> Source:
+    if isinstance(opened, Source):
+        return opened
+    if first_read is None:
+        assert opened.scan is not None
+        return opened.scan()
+    return first_read(opened)
 
 
 def _typed_keys(location: Location | Sequence[Location]) -> frozenset[str]:
@@ -127,10 +159,18 @@ def _format_by_name(file: DataFile) -> str | None:
     return next((kind for kind, ending in _EXTENSIONS.items() if re.search(ending, name)), None)
 
 
-def _refuse_idle_options(kind: str, origin: str, columns: Columns, options: ReadOptions) -> None:
-    for given in (columns, options):
+def _check_options(kind: str, origin: str, request: Request) -> None:
+    """Refuse an option that would do nothing, or drop it if it was meant for other data."""
+    for part in ("columns", "options"):
+        given = getattr(request, part)
         for field in fields(given):
+            is_for_files = part == "options" and field.name not in _APPLIES_TO
             applies = kind in _APPLIES_TO.get(field.name, (kind,))
-            if not applies and getattr(given, field.name) != field.default:
+            if (applies and not (is_for_files and kind == "frame")) or (
+                getattr(given, field.name) == field.default
+            ):
+                continue
+            if not request.skip_idle_options:
                 name = "--no-default-na" if field.name == "default_na" else flag(field.name)
                 raise InputError(f"{name} does not apply to {kind} data such as {origin}")
+            setattr(request, part, replace(getattr(request, part), **{field.name: field.default}))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -90,7 +90,9 @@ def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
             matrix.check_format()
             return matrix
     record, stored = _allowed(node["class"]), node["fields"]
-    if stored.keys() != {field.name for field in fields(record) if field.init}:
+    known = [field for field in fields(record) if field.init]
+    needed = {f.name for f in known if f.default is MISSING and f.default_factory is MISSING}
+    if not needed <= stored.keys() <= {field.name for field in known}:
         raise TypeError(f"{node['class']} has other fields in this release")
     return record(**dict(zip(stored, each(stored.values()), strict=True)))
 

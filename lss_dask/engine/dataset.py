@@ -4,36 +4,17 @@ from __future__ import annotations
 
 import copy
 import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from itertools import chain
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 import dask
 import numpy as np
-from dask.delayed import Delayed
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Task
 
 from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
-from lss_dask.engine.passes import (
-    Batch,
-    SummariseEach,
-    batch_length,
-    neighbours,
-    read_batch,
-    reduce_batch,
-)
-from lss_dask.engine.runner import (
-    FAN_IN,
-    Graph,
-    LostDataError,
-    compute,
-    current_client,
-    fresh_name,
-    locate,
-    merge_tree,
-    reduce_tree,
-)
+from lss_dask.engine.passes import Blocks, batch_length, graph_of, read_batch, run_pass
+from lss_dask.engine.runner import FAN_IN, Graph, LostDataError, current_client, fresh_name
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError
 
@@ -41,8 +22,6 @@ Transform = Callable[[Block, Place], Block]
 _MEMORY_SHARE = 0.4  # Dask starts to spill at 0.6, and tasks need room too
 _TRIES = 3
 _LARGE_FAN_IN = 4
-_MOST_GATHERED_BLOCKS = 128
-_MOST_GATHERED_VALUES = 2**18
 
 
 class Journal(Protocol):
@@ -70,16 +49,11 @@ class Summaries:
 
 
 @dataclass(eq=False)
-class _Storage:
-    """What all views of a data set share: where the blocks are, and how often they were read."""
+class _Reads:
+    """How often the rows were read, through any view. `scans` of the `passes` opened the data."""
 
-    nodes: list[Any]  # for each block, a task that makes it, or the block itself
-    graph: Graph  # what those tasks depend on
-    nbytes: int | None
-    persisted: Sequence[Any]  # for each block, the user's own future of it; or none
-    batches: list[Batch] = field(default_factory=list)  # where a task takes several blocks
-    futures: list[Any] = field(default_factory=list)  # of the batches, or else of the blocks
     passes: int = 0
+    scans: int = 0
     journal: Journal | None = None
 
 
@@ -100,8 +74,8 @@ class Dataset:
         origins: Sequence[str] | None = None,
         persisted: Sequence[Any] = (),
         is_sparse: bool = False,
+        stream: Callable[[], Iterator[Any]] | None = None,
     ) -> None:
-        self._storage = _Storage(list(nodes), graph or {}, nbytes, persisted)
         self._transforms: tuple[Transform, ...] = ()
         self.n_features = n_features
         self.is_sparse = is_sparse
@@ -110,8 +84,12 @@ class Dataset:
         starts = None if self.block_rows is None else np.cumsum([0, *self.block_rows])
         self.places = [
             Place(index, None if starts is None else int(starts[index]), origin)
-            for index, origin in enumerate(origins or [""] * len(nodes))
+            for index, origin in enumerate(origins or [""] * len(block_rows or nodes))
         ]
+        self._blocks = Blocks(
+            list(nodes), self.places, graph or {}, nbytes, persisted, stream=stream
+        )
+        self._reads = _Reads()
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[Block]) -> Dataset:
@@ -121,7 +99,7 @@ class Dataset:
             [len(block) for block in blocks],
             blocks[0].X.shape[1],
             nbytes=sum(block.nbytes for block in blocks),
-            is_sparse=blocks[0].is_sparse,
+            is_sparse=blocks[0].is_sparse or 4 * blocks[0].nbytes < 8 * np.prod(blocks[0].X.shape),
         )
 
     @classmethod
@@ -140,30 +118,46 @@ class Dataset:
         )
         if (length := batch_length(len(partitions), nbytes)) > 1:
             reads = tuple(partition.read for partition in partitions)
-            data._storage.batches = [reads[i : i + length] for i in range(0, len(reads), length)]
+            data._blocks.batches = [reads[i : i + length] for i in range(0, len(reads), length)]
         return data
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._storage.futures = []
+        self.release()
+
+    def release(self) -> None:
+        """Free the cache."""
+        self._blocks.futures = []
 
     @property
     def nbytes(self) -> int | None:
-        return self._storage.nbytes
+        return self._blocks.nbytes
 
     @property
     def passes(self) -> int:
         """How often the rows have been read, through this view or any other."""
-        return self._storage.passes
+        return self._reads.passes
+
+    @property
+    def scans(self) -> int:
+        return self._reads.scans
+
+    @property
+    def is_on_driver(self) -> bool:
+        return self._blocks.are_on_driver
+
+    def count_scans(self, count: int) -> None:
+        """Count reads that were needed to open the data. They do not use up `max_passes`."""
+        self._reads.scans += count
+        self.count_passes(count)
 
     def count_passes(self, count: int) -> None:
-        """Count reads that were needed to open the data."""
-        self._storage.passes += count
+        self._reads.passes += count
 
     def keep_journal(self, journal: Journal | None) -> None:
-        self._storage.journal = journal
+        self._reads.journal = journal
 
     def transformed(self, transform: Transform) -> Dataset:
         """A view whose blocks go through `transform` in each task; cache and count are shared."""
@@ -176,9 +170,9 @@ class Dataset:
 
         Without a cluster nothing is held, since the workers' memory is then the driver's.
         """
-        storage, client = self._storage, current_client()
+        storage, client = self._blocks, current_client()
         storage.nbytes = storage.nbytes if nbytes is None else nbytes
-        if client is None or storage.persisted or isinstance(storage.nodes[0], Block):
+        if client is None or storage.persisted or storage.are_on_driver:
             return  # a cache would count what is in memory twice
         if not _fits(client, storage.nbytes):
             storage.futures = []
@@ -199,99 +193,47 @@ class Dataset:
 
         Of `large` summaries, only four are in one place at once.
         """
-        storage, fan_in = self._storage, _LARGE_FAN_IN if large else FAN_IN
+        blocks, reads = self._blocks, self._reads
+        request, tasks = _Request(self._transforms, function), range(blocks.n_tasks)
+        fan_in = _LARGE_FAN_IN if large else FAN_IN
 
         def run() -> Summary:
             for _ in range(_TRIES - 1):
                 try:
-                    return self._pass(function, merge, fan_in)
+                    return run_pass(blocks, request, merge, fan_in, self.n_features, tasks)
                 except LostDataError:
-                    storage.futures = []
-            return self._pass(function, merge, fan_in)
+                    blocks.futures = []
+            return run_pass(blocks, request, merge, fan_in, self.n_features, tasks)
 
         with single_threaded_blas():
-            summary = storage.journal(storage.passes, function, run) if storage.journal else run()
-        storage.passes += 1
+            summary = reads.journal(reads.passes, function, run) if reads.journal else run()
+        reads.passes += 1
         return summary
 
-    def map(self, function: BlockFunction[Any]) -> list[Delayed]:
-        """`function(block, place)` on each block, lazily. The results stay on the workers."""
-        graph, keys = self._graph(function, self._storage.nodes, self._storage.graph)
-        return [Delayed(key, graph) for key in keys]
-
     def map_here(self, function: BlockFunction[Summary]) -> list[Summary]:
-        """`function(block, place)` on blocks in the driver's memory, without sending them away."""
-        pairs = zip(self._storage.nodes, self.places, strict=True)
-        return [function(block, place) for block, place in pairs]
+        """`function(block, place)` on the driver's own blocks, without sending them away."""
+        return [function(block, place) for block, place in self._blocks.here()]
 
     def map_rows(self, function: BlockFunction[Any], dtype: Any, width: int | None = None) -> Any:
-        """A lazy Dask array of shape (n,), or (n, width), made of `function` on each block."""
+        """A Dask array of shape (n,), or (n, width), made of `function` on each block.
+
+        It is lazy, except for a stream, which cannot be read a block at a time.
+        """
         import dask.array
 
-        graph, keys = self._graph(
-            function, self._storage.nodes, self._storage.graph, () if width is None else (0,)
-        )
+        blocks, request = self._blocks, _Request(self._transforms, function)
+        if blocks.stream:
+            return dask.array.concatenate(list(map(dask.array.asarray, self.map_here(request))))
+        suffix = () if width is None else (0,)
+        graph, keys = graph_of(request, blocks.nodes, self.places, blocks.graph, suffix)
         rows = tuple(self.block_rows or [np.nan] * len(keys))
         chunks = (rows,) if width is None else (rows, (width,))
         return dask.array.Array(graph, keys[0][0], chunks, meta=np.empty((0,) * len(chunks), dtype))
 
-    def _pass(self, function: BlockFunction[Summary], merge: Any, fan_in: int) -> Summary:
-        storage, client = self._storage, current_client()
-        if storage.batches:
-            return reduce_tree(*self._batched_graph(function, merge), merge, fan_in)
-        if client and not storage.futures and isinstance(storage.nodes[0], Block):
-            storage.futures = client.scatter(storage.nodes, hash=False)
-        nodes, base = (storage.futures, {}) if storage.futures else (storage.nodes, storage.graph)
-        small = fan_in >= FAN_IN and len(nodes) * self.n_features <= _MOST_GATHERED_VALUES
-        if not (client and small and (groups := self._neighbours(client))):
-            return reduce_tree(*self._graph(function, nodes, base), merge, fan_in)
-        graph, request, name = dict(base), _Request(self._transforms, function), fresh_name("pass")
-        keys = [(name, group[0]) for group in groups]
-        for key, group in zip(keys, groups, strict=True):
-            summarise = SummariseEach(key, request, [self.places[i] for i in group])
-            graph[key] = Task(key, summarise, *(nodes[i] for i in group))
-        found = dict(zip(chain(*groups), chain(*compute(graph, keys)), strict=True))
-        return merge_tree([found[index] for index in range(len(nodes))], merge, fan_in)
-
-    def _neighbours(self, client: Any) -> list[list[int]]:
-        """Groups of blocks by worker, if all are in memory and few enough to merge on the driver.
-
-        There a block takes hardly longer to read than to schedule.
-        """
-        storage = self._storage
-        held = storage.futures or storage.persisted
-        if not (storage.nbytes and 0 < len(held) <= _MOST_GATHERED_BLOCKS):
-            return []
-        if client.status != "running" or any(future.status != "finished" for future in held):
-            return []
-        groups = neighbours(*locate(client, list(held)), max(storage.nbytes // len(held), 1))
-        return groups if sum(map(len, groups)) == len(held) else []
-
-    def _with_request(self, function: BlockFunction[Any], base: Graph) -> tuple[Graph, TaskRef]:
-        key = fresh_name("request")
-        return base | {key: DataNode(key, _Request(self._transforms, function))}, TaskRef(key)
-
-    def _batched_graph(self, function: BlockFunction[Any], merge: Any) -> tuple[Graph, list[Any]]:
-        storage, name, tasks = self._storage, fresh_name("pass"), {}
-        (shared, request), length = self._with_request(function, {}), len(storage.batches[0])
-        for index, batch in enumerate(storage.futures or storage.batches):
-            key, places = (name, index), self.places[index * length : (index + 1) * length]
-            tasks[key] = Task(key, reduce_batch, request, merge, batch, tuple(places))
-        return shared | tasks, list(tasks)
-
-    def _graph(
-        self, function: BlockFunction[Any], nodes: list[Any], base: Graph, suffix: tuple = ()
-    ) -> tuple[Graph, list[Any]]:
-        (graph, request), name = self._with_request(function, base), fresh_name("pass")
-        keys = [(name, place.index, *suffix) for place in self.places]
-        for key, node, place in zip(keys, nodes, self.places, strict=True):
-            graph[key] = Task(key, operator.call, request, node, place)
-        return graph, keys
-
 
 @dataclass(frozen=True, eq=False)
 class _Request:
-    """What every task of a pass does. It stands in the graph once, since it holds the model."""
+    """What every task of a pass does."""
 
     transforms: tuple[Transform, ...]
     function: BlockFunction[Any]

@@ -1,35 +1,33 @@
-"""Arrays and frames that users pass in Python, as data sets of aligned blocks."""
+"""Arrays that users pass in Python, as data sets of blocks."""
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import dask
 import numpy as np
+import pandas as pd
 import scipy.sparse
-from dask.optimization import cull
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import List, Task
 
-from lss_dask.block import BLOCK_BYTES, Array, Block, Features, Partition
+from lss_dask.block import BLOCK_BYTES, Block, Features, Partition
+from lss_dask.data.binary.zarr_objects import ZarrRows, is_zarr, open_zarr_object
+from lss_dask.data.given import Given, real_numbers
+from lss_dask.data.schema import ROLES
+from lss_dask.engine.chunks import Aligned
 from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.runner import Graph, compute, current_client, fresh_name
+from lss_dask.engine.runner import current_client
 from lss_dask.errors import InputError
 
-Encoder = Callable[[Any], Features]
-_NAMES = ("y", "sample_weight", "offset")
 _SMALL_CHUNK_BYTES = 2**22
 
 
 def is_lazy(X: Any) -> bool:
     """Whether X is a Dask collection, or a Zarr array: data that is not read as a whole."""
-    return dask.is_dask_collection(X) or isinstance(
-        X, getattr(sys.modules.get("zarr"), "Array", ())
-    )
+    return dask.is_dask_collection(X) or is_zarr(X)
 
 
 def to_matrix(X: Any) -> Features:
@@ -41,7 +39,7 @@ def to_matrix(X: Any) -> Features:
         if not X.has_canonical_format:
             X = X.copy()
             X.sum_duplicates()
-    elif hasattr(X, "to_numpy"):
+    elif isinstance(X, pd.DataFrame):
         single = all(dtype == np.float32 for dtype in X.dtypes)
         try:
             X = X.to_numpy(np.float32 if single else float, na_value=np.nan)
@@ -50,84 +48,72 @@ def to_matrix(X: Any) -> Features:
             raise InputError(f"X must hold numbers, but has the columns {others[:5]}") from error
     else:
         X = np.asarray(X)
-    return _numbers(X, "X")
-
-
-def to_vector(values: Any, name: str, numeric: bool = True) -> Array:
-    """Targets, weights or offsets as a flat NumPy array."""
-    vector = np.asarray(values)
-    if vector.ndim == 2 and vector.shape[1] == 1:
-        vector = vector[:, 0]
-    if vector.ndim != 1:
-        raise InputError(f"{name} must have one value for each row, not shape {vector.shape}")
-    return _numbers(vector, name).astype(float, copy=False) if numeric else vector
-
-
-@dataclass(frozen=True)
-class _Assemble:
-    """Makes a block of the chunks that hold its rows."""
-
-    encode: Encoder
-    classify: bool
-
-    def __call__(self, X: Sequence[Sequence[Any]], *vectors: Sequence[Any] | None) -> Block:
-        bands = [Block(_side_by_side([self.encode(chunk) for chunk in band])) for band in X]
-        matrix, flat = Block.stack(bands).X, []
-        for name, chunks in zip(_NAMES, vectors, strict=True):
-            numeric = not (self.classify and name == "y")
-            parts = [to_vector(chunk, name, numeric) for chunk in chunks or ()]
-            vector = None if not parts else parts[0] if len(parts) == 1 else np.concatenate(parts)
-            if vector is not None:
-                _check_length(name, len(vector), matrix.shape[0], " in one of its blocks")
-            flat.append(vector)
-        return Block(matrix, *flat)
+    return real_numbers(X, "X")
 
 
 def as_dataset(
-    X: Any,
-    y: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
-    *,
-    classify: bool = False,
-    encode: Encoder = to_matrix,
-    n_features: int | None = None,
+    X: Any, y: Any = None, sample_weight: Any = None, offset: Any = None, *, classify: bool = False
 ) -> Dataset:
-    """X is a 2-D NumPy, SciPy, pandas, Zarr or Dask array or frame; the others are 1-D.
+    """Numbers as they stand, with no schema: X is a matrix or a frame, and the others are 1-D."""
+    passed = zip(ROLES, (y, sample_weight, offset), strict=False)
+    values = {role: v if is_lazy(v) else np.asarray(v) for role, v in passed if v is not None}
+    return array_dataset(X, Given(values, classify))
 
-    `encode` turns a chunk of X into numbers, in `n_features` columns if it changes their count.
-    """
-    X = X if hasattr(X, "shape") else np.asarray(X)
+
+def array_dataset(X: Any, given: Given) -> Dataset:
+    """X is a 2-D NumPy, SciPy, Zarr or Dask array."""
+    X = X if hasattr(X, "ndim") else np.asarray(X)
     if X.ndim != 2:
         raise InputError(f"X must have 2 dimensions, not {X.ndim}. Reshape your data")
-    vectors, assemble = [y, sample_weight, offset], _Assemble(encode, classify)
-    d = n_features or X.shape[1]
-    if not d >= 1:
+    if not X.shape[1] >= 1:
         raise InputError("X needs at least one column, and a known number of them")
     if dask.is_dask_collection(X):
-        return _from_dask(X, vectors, assemble, d)
-    n = X.shape[0]
-    vectors = [v if v is None or is_lazy(v) else np.asarray(v) for v in vectors]
-    vectors = [v.compute() if dask.is_dask_collection(v) else v for v in vectors]
-    for name, vector in zip(_NAMES, vectors, strict=True):
-        if vector is not None:
-            _check_length(name, vector.shape[0] if vector.ndim else 1, n)
-    if is_lazy(X):
-        return Dataset.from_partitions(_zarr_partitions(X, vectors, assemble), d)
-    whole = assemble([[X]], *(None if v is None else [v[:]] for v in vectors))
-    # An even number of equal blocks keeps the threads equally busy.
+        return _from_dask(X, with_zarr_opened(given))
+    given = in_memory(given)
+    given.check_length(X.shape[0])
+    if is_zarr(X):
+        return Dataset.from_partitions(_zarr_partitions(X, given), X.shape[1])
+    whole = given.part(slice(None)).onto(Block(to_matrix(X)))
+    return Dataset.from_blocks(split_evenly(whole))
+
+
+def as_table(X: Any, names: list[str] | None) -> Any:
+    """An array some of whose columns are categories, as a frame."""
+    if scipy.sparse.issparse(X):
+        raise InputError("categorical needs a frame, a file or a dense array, and X is sparse")
+    X = X if is_lazy(X) or isinstance(X, np.ndarray) else np.asarray(X, object)
+    if X.ndim != 2:
+        raise InputError(f"X must have 2 dimensions, not {X.ndim}. Reshape your data")
+    names = names or [f"x{j}" for j in range(X.shape[1])]
+    if not is_lazy(X):
+        return pd.DataFrame(X, columns=names, copy=False)
+    import dask.dataframe
+
+    if is_zarr(X):
+        starts = range(0, max(X.shape[0], 1), size := _zarr_rows(X))
+        read, meta = partial(_zarr_frame, open_zarr_object(X), names), dict.fromkeys(names, float)
+        return dask.dataframe.from_map(read, [slice(s, s + size) for s in starts], meta=meta)
+    return dask.dataframe.from_dask_array(X.rechunk({1: -1}), columns=names)
+
+
+def with_zarr_opened(given: Given) -> Given:
+    return given.with_values(
+        {k: open_zarr_object(v) for k, v in given.by_row.items() if is_zarr(v)}
+    )
+
+
+def in_memory(given: Given) -> Given:
+    """Beside an X that is no Dask collection, a Dask vector is computed."""
+    lazy = {role: v for role, v in given.by_row.items() if dask.is_dask_collection(v)}
+    computed = map(np.asarray, dask.compute(*lazy.values()) if lazy else ())
+    return with_zarr_opened(given.with_values(dict(zip(lazy, computed, strict=True))))
+
+
+def split_evenly(whole: Block) -> list[Block]:
+    """An even number of equal blocks keeps the threads equally busy."""
     count = 2 * -(-whole.nbytes // (2 * BLOCK_BYTES)) if whole.nbytes > 2**22 else 1
-    edges = np.linspace(0, n, count + 1).astype(int)
-    return Dataset.from_blocks([_slice(whole, start, stop) for start, stop in pairwise(edges)])
-
-
-def map_partitions(frame: Any, function: Callable[[Any], Any]) -> tuple[Graph, list[Any]]:
-    """A graph, and its keys, of `function` on each partition of a Dask frame."""
-    graph, chunks = _chunks(frame)
-    name = fresh_name("partition")
-    keys = [(name, index) for index in range(len(chunks))]
-    tasks = {key: Task(key, function, band[0]) for key, band in zip(keys, chunks, strict=True)}
-    return graph | tasks, keys
+    edges = np.linspace(0, len(whole), count + 1).astype(int)
+    return [_slice(whole, start, stop) for start, stop in pairwise(edges)]
 
 
 def _slice(block: Block, start: int, stop: int) -> Block:
@@ -140,41 +126,37 @@ def _slice(block: Block, start: int, stop: int) -> Block:
     return Block(view, *(None if v is None else v[start:stop] for v in block.vectors))
 
 
-def _zarr_partitions(X: Any, vectors: list[Any], assemble: _Assemble) -> list[Partition]:
-    row_bytes, unit = X.shape[1] * X.dtype.itemsize, X.chunks[0]
-    size = max(BLOCK_BYTES // (row_bytes * unit), 1) * unit
-    partitions = []
+def _zarr_rows(X: Any) -> int:
+    return max(BLOCK_BYTES // (X.shape[1] * X.dtype.itemsize * X.chunks[0]), 1) * X.chunks[0]
+
+
+def _zarr_partitions(X: Any, given: Given) -> list[Partition]:
+    size, stored, partitions = _zarr_rows(X), open_zarr_object(X), []
     for start in range(0, max(X.shape[0], 1), size):
         rows = slice(start, min(start + size, X.shape[0]))
-        parts = [v[rows] if isinstance(v, np.ndarray) else v for v in vectors]
-        count = rows.stop - start
-        partitions.append(
-            Partition(partial(_read_zarr, assemble, X, parts, rows), count, count * row_bytes)
-        )
+        read, count = partial(_read_zarr, stored, rows, given.part(rows)), rows.stop - start
+        partitions.append(Partition(read, count, count * X.shape[1] * X.dtype.itemsize))
     return partitions
 
 
-def _read_zarr(assemble: _Assemble, X: Any, vectors: list[Any], rows: slice) -> Block:
-    parts = (None if v is None else [v[rows] if is_lazy(v) else v] for v in vectors)
-    return assemble([[X[rows]]], *parts)
+def _read_zarr(stored: ZarrRows, rows: slice, given: Given) -> Block:
+    return given.onto(Block(to_matrix(stored.read(rows))))
 
 
-def _from_dask(X: Any, vectors: list[Any], assemble: _Assemble, d: int) -> Dataset:
+def _zarr_frame(stored: ZarrRows, names: list[str], rows: slice) -> pd.DataFrame:
+    return pd.DataFrame(stored.read(rows), columns=names, dtype=float)
+
+
+def _assemble(bands: Sequence[Sequence[Any]], given: Given) -> Block:
+    """A block of the chunks that hold its rows."""
+    return given.onto(Block.stack([Block(_side_by_side(list(map(to_matrix, b)))) for b in bands]))
+
+
+def _from_dask(X: Any, given: Given) -> Dataset:
     from dask.array.utils import meta_from_array
 
-    graph, bands = _chunks(X)
-    rows, counting_passes = _known_rows(X), 0
-    given = [vector for vector in vectors if vector is not None]
-    if rows is None and not all(_is_split_alike(vector, len(bands)) for vector in given):
-        rows, counting_passes = _count_rows(graph, bands), 1
-    columns: list[list[Any] | None] = []
-    for name, vector in zip(_NAMES, vectors, strict=True):
-        if vector is None:
-            columns.append(None)
-            continue
-        vector_graph, chunks = _chunks(vector if rows is None else _aligned(vector, name, rows))
-        graph |= vector_graph
-        columns.append([band[0] for band in chunks])
+    aligned, d = Aligned(X, given), X.shape[1]
+    rows, bands = aligned.rows, aligned.bands
     is_sparse = hasattr(X, "rechunk") and not isinstance(meta_from_array(X), np.ndarray)
     row_bytes = None if is_sparse else d * getattr(getattr(X, "dtype", None), "itemsize", 8)
     spans = (
@@ -183,88 +165,20 @@ def _from_dask(X: Any, vectors: list[Any], assemble: _Assemble, d: int) -> Datas
         else [slice(i, i + 1) for i in range(len(bands))]
     )
     nodes = [
-        Task(
-            None,
-            assemble,
-            List(*(List(*band) for band in bands[span])),
-            *(None if column is None else List(*column[span]) for column in columns),
-        )
-        for span in spans
+        Task(None, _assemble, List(*(List(*band) for band in bands[span])), values)
+        for span, values in zip(spans, aligned.given_for(spans), strict=True)
     ]
-    as_they_lie = assemble.encode is to_matrix and len(spans) == len(bands)
     data = Dataset(
         nodes,
         None if rows is None else [sum(rows[span]) for span in spans],
         d,
-        graph=graph,
+        graph=aligned.graph,
         nbytes=sum(rows) * row_bytes if rows and row_bytes else None,
-        persisted=_futures(X, bands) if as_they_lie else (),
+        persisted=_futures(X, bands) if len(spans) == len(bands) else (),
         is_sparse=is_sparse,
     )
-    data.count_passes(counting_passes)
+    data.count_scans(aligned.passes)
     return data
-
-
-def _chunks(collection: Any) -> tuple[Graph, list[list[Any]]]:
-    """The graph of a collection, and references to its chunks: a list for each band of rows."""
-    # Optimising X and y apart would fuse a source that they share into both, and read it twice.
-    delayed = collection.to_delayed(optimize_graph=False)
-    keys = [
-        [chunk.key for chunk in band] for band in np.reshape(_objects(delayed), (len(delayed), -1))
-    ]
-    graph = dict(_objects(delayed).flat[0].__dask_graph__())
-    return cull(graph, keys)[0], [[TaskRef(key) for key in band] for band in keys]
-
-
-def _objects(delayed: Any) -> Array:
-    if isinstance(delayed, np.ndarray):
-        return delayed
-    return np.fromiter(delayed, dtype=object, count=len(delayed))
-
-
-def _known_rows(collection: Any) -> list[int] | None:
-    rows = getattr(collection, "chunks", None) if hasattr(collection, "rechunk") else None
-    return None if rows is None or np.isnan(rows[0]).any() else list(rows[0])
-
-
-def _count_rows(graph: Graph, bands: list[list[Any]]) -> list[int]:
-    name = fresh_name("rows")
-    tasks = {(name, i): Task((name, i), _length, band[0]) for i, band in enumerate(bands)}
-    return compute(graph | tasks, list(tasks))
-
-
-def _length(chunk: Any) -> int:
-    return chunk.shape[0]
-
-
-def _is_split_alike(vector: Any, n_bands: int) -> bool:
-    """Whether a vector of unknown chunk sizes may be taken to come from the same frame as X."""
-    return (
-        dask.is_dask_collection(vector)
-        and _known_rows(vector) is None
-        and vector.npartitions == n_bands
-    )
-
-
-def _aligned(vector: Any, name: str, rows: list[int]) -> Any:
-    """The vector as a Dask array with X's row chunks."""
-    import dask.array
-
-    if not dask.is_dask_collection(vector):
-        vector = vector if is_lazy(vector) else to_vector(vector, name, numeric=False)
-        vector = dask.array.from_array(
-            vector, chunks=-1 if not is_lazy(vector) else "auto", name=False
-        )
-    elif not hasattr(vector, "rechunk"):
-        vector = vector.to_dask_array(lengths=True)
-    elif _known_rows(vector) is None:
-        vector = vector.copy().compute_chunk_sizes()
-    if vector.ndim == 0 or vector.shape[1:] not in ((), (1,)):
-        raise InputError(f"{name} must have one value for each row, not shape {vector.shape}")
-    _check_length(name, vector.shape[0], sum(rows))
-    if not sum(rows):
-        raise InputError("the data has no rows (0 samples)")
-    return vector.rechunk({0: tuple(rows)})
 
 
 def _group(rows: list[int], row_bytes: int) -> list[slice]:
@@ -296,19 +210,3 @@ def _side_by_side(chunks: list[Features]) -> Features:
     if scipy.sparse.issparse(chunks[0]):
         return scipy.sparse.hstack(chunks, format="csr")
     return np.hstack(chunks)
-
-
-def _numbers(array: Any, name: str) -> Any:
-    if array.dtype.kind in "fiub":
-        return array
-    if array.dtype.kind in "OUS":
-        try:
-            return array.astype(float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must hold numbers: {error}") from error
-    raise InputError(f"{name} must hold real numbers, not {array.dtype} values")
-
-
-def _check_length(name: str, length: int, n_rows: int, where: str = "") -> None:
-    if length != n_rows:
-        raise InputError(f"X has {n_rows:,} rows{where}, but {name} has length {length:,}")

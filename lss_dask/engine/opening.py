@@ -1,91 +1,234 @@
-"""Python inputs, with the schema that describes their columns."""
+"""The one way in: any array, frame, path or URL as a schema and a data set of blocks."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import accumulate
+from typing import Any, Self
 
 import dask
-import numpy as np
-import pandas as pd
-import scipy.sparse
-from sklearn.utils.validation import check_array, column_or_1d
+from dask.task_spec import Task
 
-from lss_dask.data import frames
+from lss_dask.block import Block, BlockFunction, Partition, Place
+from lss_dask.data.columns.frame_columns import is_frame
+from lss_dask.data.draft import Draft, ReadUnit
+from lss_dask.data.frames import Part
+from lss_dask.data.given import ARGUMENTS, Given
+from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
+from lss_dask.data.source import Frame, is_location, open_request
+from lss_dask.engine.chunks import Aligned, Chunks
 from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.inputs import as_dataset, is_lazy, map_partitions
-from lss_dask.engine.runner import reduce_tree
+from lss_dask.engine.inputs import array_dataset, in_memory, split_evenly, with_zarr_opened
+from lss_dask.engine.runner import TaskRunner
 from lss_dask.errors import InputError
 
+FirstRead = Callable[[Draft, Dataset], Source]
 
-def is_frame(X: Any) -> bool:
-    return hasattr(X, "columns") and hasattr(X, "iloc")
+
+@dataclass(eq=False)
+class Opened:
+    """Leaving its `with` block frees the workers' cache and removes any scratch files."""
+
+    source: Source
+    data: Dataset
+
+    @property
+    def schema(self) -> Schema:
+        return self.source.schema
+
+    def keeping(self, function: BlockFunction[Any]) -> BlockFunction[Any]:
+        """For a lazy result: the scratch files stay for as long as this function does."""
+        return partial(_with_handle, self.source.scratch, function)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.data.release()
+        self.source.close()
 
 
 def open_rows(
     X: Any,
-    y: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
+    request: Request,
+    given: Given | None = None,
     *,
-    classify: bool = False,
-    schema: Schema | None = None,
+    first_read: FirstRead | None = None,
+    prepare: Callable[[Schema], Callable[[Block], Block]] | None = None,
     owner: str = "the model",
-) -> tuple[Dataset, Schema]:
-    """The rows as a data set. Without a `schema`, one is made, and text is one-hot encoded.
+) -> Opened:
+    """X as `request` asks, with the values `given` beside it.
 
-    Finding the levels of a Dask frame's text columns takes a pass, which is counted.
+    A table's first read finds its levels and gaps; `first_read` may do more in that same read.
+    `prepare(schema)` is applied to each block of a file before the workers cache it.
     """
-    X = X if is_frame(X) or is_lazy(X) else _checked(X)
-    if y is not None and not is_lazy(y):
-        y = _checked_target(y)
-    split: Callable[..., Dataset] = partial(
-        as_dataset, X, y, sample_weight, offset, classify=classify
+    given = replace(given or Given(), classify=request.classify, any_label=request.any_label)
+    if request.schema is not None:
+        given = replace(given, classes=request.schema.classes)
+    request.given = frozenset(given.values)
+    _ask_for_roles(request)
+    if not (is_frame(X) or is_location(X)):
+        opened = _open_array(X, request, given, owner)
+    else:
+        opened = _open_table(X, request, given, first_read, prepare)
+    if request.schema is None:
+        opened.source.schema = _with_given(opened.schema, given, request.target_name)
+    return opened
+
+
+def scan(draft: Draft, units: Dataset) -> Source:
+    """The first read, for the schema alone."""
+    return draft.scan() if draft.scan else draft.settle(units.reduce(ReadUnit(draft.portions)))
+
+
+def _open_table(
+    X: Any,
+    request: Request,
+    given: Given,
+    first_read: FirstRead | None,
+    prepare: Callable[[Schema], Callable[[Block], Block]] | None,
+) -> Opened:
+    chunks = _frame_chunks(X, given) if dask.is_dask_collection(X) else None
+    given = given if chunks else in_memory(given)
+    if is_location(X) and given.values:
+        first_read = None  # which values go with a partition is known only once rows are counted
+
+    def read(draft: Draft) -> Source:
+        return (first_read or scan)(draft, _units(draft))
+
+    source = open_request(
+        X if is_location(X) else Frame(X, given, chunks), request, TaskRunner(), read
     )
-    if not is_frame(X) or _is_plain(X, schema):
-        data = split()
-        named = is_frame(X) and all(isinstance(name, str) for name in X.columns)
-        schema = schema or Schema.for_array(data.n_features, list(X.columns) if named else None)
-        if data.n_features != schema.n_features:
-            raise InputError(
-                f"X has {data.n_features} features, but {owner} is expecting "
-                f"{schema.n_features} features as input"
-            )
-        return data, schema
-    scans = 0
-    if schema is None and dask.is_dask_collection(X):
-        profile = reduce_tree(*map_partitions(X, frames.profile_frame), frames.merge_profiles)
-        schema, scans = frames.schema_from_profile(profile), 1
-    schema = schema or frames.schema_from_profile(frames.profile_frame(X))
-    data = split(encode=partial(frames.encode_frame, schema=schema), n_features=schema.n_features)
-    data.count_passes(scans)
-    return data, schema
+    try:
+        if is_location(X) and given.values:
+            source.partitions = _with_values(source, given)
+        if prepare:
+            change = prepare(source.schema)
+            source.partitions = [
+                replace(p, read=partial(_then, p.read, change)) for p in source.partitions
+            ]
+        data = _dataset(source)
+    except BaseException:
+        source.close()
+        raise
+    data.count_scans(source.scans + (chunks.passes if chunks else 0))
+    return Opened(source, data)
 
 
-def _is_plain(frame: Any, schema: Schema | None) -> bool:
-    """Whether a frame's columns are the features as they stand."""
-    if not all(pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes):
-        return False
-    if schema is None or schema.is_array:
-        return True
-    if not any(isinstance(name, str) for name in frame.columns) and not schema.positional:
-        return frame.shape[1] == schema.n_features == len(schema.inputs)
-    return schema.missing == "error" and list(frame.columns) == list(schema.feature_names)
+def _open_array(X: Any, request: Request, given: Given, owner: str) -> Opened:
+    schema = request.schema
+    for role, name in request.roles().items():
+        if schema is None or getattr(request.columns, role) is not None:
+            raise InputError(f"{ARGUMENTS[role]}={name!r} names a column, and X has no names")
+        if role == "weight":
+            request.lacks_weights(name)
+        elif role == "target":
+            raise InputError(f"{owner} requires y to be passed, but the target y is None")
+        else:
+            raise InputError(f"the model was trained with an offset from {name!r}: pass {role}")
+    data = array_dataset(X, given)
+    schema = schema or Schema.for_array(data.n_features)
+    if data.n_features != schema.n_features:
+        raise InputError(
+            f"X has {data.n_features} features, but {owner} is expecting "
+            f"{schema.n_features} features as input"
+        )
+    return Opened(Source(schema, [], notes=request.notes), data)
 
 
-def _checked(X: Any) -> Any:
-    """scikit-learn's checks of shape and type. The values are checked within the first pass."""
-    if scipy.sparse.issparse(X) and X.ndim == 2:
-        X = X.tocsr()
-    return check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X")
+def _ask_for_roles(request: Request) -> None:
+    """A model that was fitted with values beside its table has no column to take them from."""
+    schema = request.schema
+    if schema is None:
+        return
+    offered = request.given | request.roles().keys()
+    for role in schema.given:
+        if role == "target" and request.columns.target is None and role in request.roles():
+            request.note(f"the target is the column {schema.target!r}, as y was named in the fit")
+        elif role == "weight" and role not in offered and request.has_target:
+            request.lacks_weights(None)
+        elif role in ("offset", "exposure") and not offered & {"offset", "exposure"}:
+            problem = f"the model was fitted with an {role}, and none is given: pass --{role}"
+            if role == "exposure" or request.as_fitted:
+                raise InputError(problem)
+            request.warn(f"{problem}. It is taken to be 0")
 
 
-def _checked_target(y: Any) -> Any:
-    if scipy.sparse.issparse(y):
-        raise InputError("the target y must be dense")
-    y = np.asarray(y)
-    if y.dtype.kind == "c":
-        raise InputError("Complex data not supported: the target y must be real")
-    return column_or_1d(y, warn=True) if y.ndim != 1 else y
+def _with_given(schema: Schema, given: Given, target_name: str | None) -> Schema:
+    neutral = {"weight": 1.0, "offset": 0.0}
+    roles = [
+        role
+        for role, values in given.values.items()
+        if role != "target" and not (isinstance(values, float) and values == neutral.get(role))
+    ]
+    if "target" in given.values and target_name and target_name not in schema.layout:
+        schema, roles = replace(schema, target=target_name), ["target", *roles]
+    return replace(schema, given=tuple(roles))
+
+
+def _frame_chunks(frame: Any, given: Given) -> Chunks:
+    aligned = Aligned(frame, with_zarr_opened(given))
+    spans = [slice(index, index + 1) for index in range(len(aligned.bands))]
+    nodes = [
+        Task(None, Part, band[0], values, f"X, partition {index}")
+        for index, (band, values) in enumerate(
+            zip(aligned.bands, aligned.given_for(spans), strict=True)
+        )
+    ]
+    return Chunks(aligned.graph, nodes, aligned.passes)
+
+
+def _units(draft: Draft) -> Dataset:
+    """A data set whose items are the draft's units, and not yet blocks."""
+    if isinstance(draft.units, Chunks):
+        return Dataset(draft.units.nodes, None, 0, graph=draft.units.graph)
+    if draft.on_driver:
+        return Dataset([], None, 0, stream=partial(iter, draft.units))
+    return Dataset.from_partitions([Partition(partial(_same, unit)) for unit in draft.units], 0)
+
+
+def _dataset(source: Source) -> Dataset:
+    d = source.schema.n_features
+    if source.in_memory:
+        return Dataset.from_blocks(split_evenly(source.partitions[0].read()))
+    if source.chunks is None and source.stream is None:
+        return Dataset.from_partitions(source.partitions, d)
+    chunks = source.chunks or Chunks({}, [])
+    nodes = [Task(None, source.encode, node) for node in chunks.nodes if source.encode]
+    return Dataset(
+        nodes,
+        source.block_rows,
+        d,
+        graph=chunks.graph,
+        nbytes=source.nbytes,
+        is_sparse=(source.nbytes or 0) < 2 * d * sum(source.block_rows or ()),
+        stream=source.stream,
+    )
+
+
+def _with_values(source: Source, given: Given) -> list[Partition]:
+    if given.by_row and source.counts.get("dropped_rows"):
+        name = ARGUMENTS[next(iter(given.by_row))]
+        raise InputError(f"rows without a target are dropped, so {name} must be a column too")
+    rows = [partition.n_rows or 0 for partition in source.partitions]
+    given.check_length(sum(rows))
+    ends = zip(source.partitions, accumulate(rows), rows, strict=True)
+    return [
+        replace(p, read=partial(_then, p.read, given.part(slice(stop - count, stop)).onto))
+        for p, stop, count in ends
+    ]
+
+
+def _then(read: Callable[[], Block], change: Callable[[Block], Block]) -> Block:
+    return change(read())
+
+
+def _with_handle(handle: Any, function: BlockFunction[Any], block: Block, place: Place) -> Any:
+    return function(block, place)
+
+
+def _same(unit: Any) -> Any:
+    return unit

@@ -40,10 +40,11 @@ class RegularizationPath:
 def regularization_path(
     estimator: Estimator,
     X: Any,
-    y: Any,
+    y: Any = None,
     sample_weight: Any = None,
     offset: Any = None,
     *,
+    exposure: Any = None,
     alphas: Any = 20,
     holdout: float = 0.2,
 ) -> RegularizationPath:
@@ -54,10 +55,12 @@ def regularization_path(
     the other options and is not changed.
     """
     best = clone(estimator)
-    fit, schema = best._new_fit(X, y, sample_weight, offset)
-    solution, coefficients = solve_path(fit, alphas, holdout)
+    with best._fitting(X, (y, sample_weight, offset, exposure)) as (fit, rows):
+        solution, coefficients = solve_path(fit, alphas, holdout)
     best.set_params(alpha=solution.problem.alpha)
-    best._adopt(build_model(solution, schema, fit.data.passes, fit.history))
+    best._adopt(
+        best._described(build_model(solution, rows.schema, fit.data.passes, fit.history), rows)
+    )
     figures, count = solution.details["path"], len(coefficients)
     return RegularizationPath(
         np.array(figures["alphas"]),
@@ -72,14 +75,24 @@ def regularization_path(
 
 
 def coefficient_table(
-    estimator: Estimator, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    estimator: Estimator,
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    *,
+    exposure: Any = None,
 ) -> pd.DataFrame:
     """Standard errors of a smooth fit with alpha=0, from one pass over its training rows.
 
     Columns: coef, std_error, z, p_value, and robust_std_error, robust_z, robust_p_value from
     the sandwich H^-1 (sum_i w_i g_i g_i^T) H^-1. A weight counts as that many copies of its row.
     Errors are NaN for collinear columns. Cost O(n d^2).
+
+    The fit's weights, offset or exposure are taken from the same columns, or must be given again.
     """
-    data = estimator._known_rows(X, y, sample_weight, offset)
     own_loss = None if isinstance(estimator.loss, str) else estimator.loss
-    return coefficient_frame(estimator._model, *standard_errors(estimator._model, data, own_loss))
+    roles = y, sample_weight, offset, exposure
+    with estimator._known_rows(X, roles, as_fitted=True) as rows:
+        errors = standard_errors(estimator._model, rows.data, own_loss)
+    return coefficient_frame(estimator._model, *errors)

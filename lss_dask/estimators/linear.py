@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -15,19 +16,20 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.data.schema import Schema
-from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.inputs import is_lazy
-from lss_dask.engine.opening import is_frame, open_rows
+from lss_dask.engine.opening import Opened
 from lss_dask.errors import InputError
+from lss_dask.estimators.arguments import new_request, open_arguments, python_words
 from lss_dask.files.atomic import Location, StorageOptions
-from lss_dask.model.metrics import Evaluate
+from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
 from lss_dask.model.registry import open_model
+from lss_dask.objective.loss import NAMED, Loss
 from lss_dask.solvers.fit import build_model, fit_model, new_fit
-from lss_dask.solvers.options import SOLVERS, FitOptions
+from lss_dask.solvers.needs import SOLVERS
+from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
 
+_READING = ("categorical", "drop_first", "read_options")
 _SHARED_DOC = """
 
     Minimises, with W the sum of the weights and the intercept b never penalised,
@@ -35,10 +37,11 @@ _SHARED_DOC = """
         (1/W) sum_i w_i f(a_i.x + b + offset_i, y_i)
             + alpha (l1_ratio |x|_1 + (1 - l1_ratio) / 2 |x|^2).
 
-    X, of shape (n, d), is a NumPy, SciPy sparse, pandas, Zarr or Dask array or frame; a frame's
-    text columns are one-hot encoded. Work runs on the current `distributed.Client`, or else on
-    Dask's threads. The default solver reads X about five times, at O(n d) each, and the driver
-    holds a sample and a d x d matrix.
+    X, of shape (n, d), is a NumPy, SciPy sparse, Zarr or Dask array; a pandas, Polars, Arrow or
+    Dask frame; or a path, glob or URL, or a list of them. A table's text gives a feature for each
+    level, and its missing numbers are filled with their column's mean. y, sample_weight, offset
+    and exposure are arrays, or names of X's columns. Work runs on the current
+    `distributed.Client`, or else on Dask's threads.
 
     Parameters
     ----------
@@ -57,6 +60,10 @@ _SHARED_DOC = """
     max_passes : most reads of X.
     warm_start : start from the last fit's coefficients.
     random_state : with the data, it fixes the result, whatever the number of workers.
+    categorical : columns that hold categories whatever they look like, by name; of an array, by
+        index.
+    drop_first : give each category's first level no feature.
+    read_options : a dict of how to read a table, with the keys of a job file's [data].
 
     Attributes
     ----------
@@ -70,9 +77,13 @@ _SHARED_DOC = """
 
 
 def _reads_once(estimator: _LinearModel) -> bool:
-    if SOLVERS.get(estimator.solver, ("",))[0] != "one_pass.one_pass":
+    if not (estimator.solver in SOLVERS and SOLVERS[estimator.solver].reads_once):
         raise AttributeError("partial_fit needs solver='sgd' or solver='sampled-newton'")
     return True
+
+
+def _gives_probabilities(estimator: LSSClassifier) -> bool:
+    return isinstance(estimator.loss, str) and NAMED.get(estimator.loss, Loss).link == "logit"
 
 
 class _LinearModel(BaseEstimator):
@@ -80,23 +91,45 @@ class _LinearModel(BaseEstimator):
     solver: str
     warm_start: bool
     random_state: Any
+    # Defaults here serve the estimators that earlier releases pickled.
+    categorical: Any = None
+    drop_first: bool = False
+    read_options: Mapping[str, Any] | None = None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
-        """Fit to X of shape (n, d); y, sample_weight and offset have shape (n,)."""
-        fit, schema = self._new_fit(X, y, sample_weight, offset)
-        if _is_one_pass(fit):
-            return self._add_rows(fit, schema, None)
-        self.__dict__.pop("_summary", None)
-        with fit.data:
-            return self._adopt(fit_model(fit, schema))
+    def fit(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        exposure: Any = None,
+    ) -> Self:
+        """Fit to X of shape (n, d). The others have shape (n,), or name a column of X.
+
+        A weight, offset or exposure may be one number for all rows. The logarithm of `exposure`
+        is the offset. Only files that hold their own target, such as LIBSVM, need no y.
+        """
+        with self._fitting(X, (y, sample_weight, offset, exposure)) as (fit, rows):
+            if fit.options.reads_once:
+                return self._add_rows(fit, rows, None)
+            self.__dict__.pop("_summary", None)
+            return self._adopt(self._described(fit_model(fit, rows.schema), rows))
 
     @available_if(_reads_once)
     def partial_fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, classes: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        classes: Any = None,
+        *,
+        exposure: Any = None,
     ) -> Self:
         """Add rows to the one-pass summary, in one read, and fit to all the rows seen so far.
 
-        A classifier needs `classes` if the first rows lack a class.
+        New levels are admitted. A classifier needs `classes` if the first rows lack a class.
         """
         summary = getattr(self, "_summary", None)
         if summary is None and hasattr(self, "_model"):
@@ -104,28 +137,61 @@ class _LinearModel(BaseEstimator):
         if classes is not None and not self._classify:
             raise InputError("classes applies to a classifier only")
         known = None if summary is None else self._model.schema
-        if summary is not None and known is not None and is_frame(X) and not is_lazy(X):
-            from lss_dask.summaries.stored import with_new_levels
+        declared = [] if classes is None else np.asarray(classes).ravel().tolist()
+        request = {"schema": known, "extend": known is not None, "classes": declared}
+        with self._fitting(X, (y, sample_weight, offset, exposure), **request) as (fit, rows):
+            if summary is not None and known is not None:
+                from lss_dask.summaries.stored import widened
 
-            summary, known = with_new_levels(summary, known, X)
-        return self._add_rows(*self._new_fit(X, y, sample_weight, offset, known), summary, classes)
+                summary = widened(summary, known, rows.schema)
+            if declared and (labels := rows.schema.classes) is not None:
+                declared = [code for code, label in enumerate(labels) if label in declared]
+            return self._add_rows(fit, rows, summary, declared or None)
 
-    def predict(self, X: Any, offset: Any = None) -> Any:
-        """Predictions of shape (n,), lazy for Dask or Zarr input. Cost O(n d)."""
+    def predict(self, X: Any, offset: Any = None, *, exposure: Any = None) -> Any:
+        """Predictions of shape (n,); a lazy Dask array for Dask, Zarr or files. Cost O(n d)."""
         check_is_fitted(self)
         dtype = self.classes_.dtype if self._classify else float
-        return self._map(X, offset, self._model.predictions, dtype)
+        return self._map(X, offset, exposure, self._model.predictions, dtype)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """Accuracy for a classifier and R^2 for a regressor, computed on the workers."""
-        return self.evaluate(X, y, sample_weight, offset)["accuracy" if self._classify else "r2"]
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        exposure: Any = None,
+    ) -> float:
+        """Accuracy for a classifier and R^2 for a regressor, computed on the workers.
+
+        A row whose label the model lacks counts as wrong.
+        """
+        if not self._classify:
+            return self.evaluate(X, y, sample_weight, offset, exposure=exposure)["r2"]
+        with self._known_rows(X, (y, sample_weight, offset, exposure), any_label=True) as rows:
+            right, total, unknown = rows.data.reduce(CountRight(self._model))
+        if not total:
+            raise InputError("there are no rows with any weight to evaluate")
+        if unknown:
+            share = f"{unknown / total:.2%} of the rows"
+            warnings.warn(
+                f"{share} have a label that the model lacks, and count as wrong", stacklevel=2
+            )
+        return float(right / total)
 
     def evaluate(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+        self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        exposure: Any = None,
     ) -> dict[str, Any]:
-        """The metrics that suit the loss, from one pass on the workers."""
-        data = self._known_rows(X, y, sample_weight, offset)
-        return data.reduce(Evaluate(self._model)).metrics(self._model)
+        """The metrics that suit the loss, from one pass. By default y is the fit's own column."""
+        with self._known_rows(X, (y, sample_weight, offset, exposure)) as rows:
+            return rows.data.reduce(Evaluate(self._model)).metrics(self._model)
 
     def save(self, path: Location, storage_options: StorageOptions = None) -> None:
         """Write the model atomically, to a path or fsspec URL, for `load_model`."""
@@ -137,27 +203,33 @@ class _LinearModel(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _new_fit(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any, schema: Schema | None = None
-    ) -> tuple[Fit, Schema]:
+    @contextmanager
+    def _fitting(
+        self, X: Any, roles: Sequence[Any], **request: Any
+    ) -> Iterator[tuple[Fit, Opened]]:
         parameters = self.get_params(deep=False)
+        reading = {name: parameters.pop(name) for name in _READING}
         del parameters["warm_start"], parameters["random_state"]
         options = FitOptions(self._classify, seed=seed_from(self.random_state), **parameters)
-        owner = type(self).__name__
-        if y is None:
-            raise InputError(f"{owner} requires y to be passed, but the target y is None")
-        data, schema = open_rows(
-            X, y, sample_weight, offset, classify=self._classify, schema=schema, owner=owner
-        )
+        request |= {"classify": self._classify, "spare_scan": options.reads_once}
         previous = getattr(self, "_model", None) if self.warm_start else None
-        return new_fit(data, options, schema, previous), schema
+        owner = type(self).__name__
+        with (
+            open_arguments(X, roles, new_request(**reading, **request), owner) as rows,
+            python_words(),
+        ):
+            yield new_fit(rows.data, options, rows.schema, previous), rows
 
-    def _add_rows(self, fit: Fit, schema: Schema, summary: Any, classes: Any = None) -> Self:
+    def _add_rows(self, fit: Fit, rows: Opened, summary: Any, classes: Any = None) -> Self:
         from lss_dask.solvers.one_pass.one_pass import extend
 
-        with fit.data:
-            solution, self._summary = extend(fit, summary, classes)
-        return self._adopt(build_model(solution, schema, fit.data.passes, fit.history))
+        solution, self._summary = extend(fit, summary, classes)
+        model = build_model(solution, rows.schema, fit.data.passes, fit.history)
+        return self._adopt(self._described(model, rows))
+
+    def _described(self, model: Model, rows: Opened) -> Model:
+        reading = {name: getattr(self, name) for name in _READING}
+        return model.with_source(rows.source.counts, rows.source.scans, **reading)
 
     def _adopt(self, model: Model, warn: bool = True) -> Self:
         self._model, schema = model, model.schema
@@ -168,7 +240,9 @@ class _LinearModel(BaseEstimator):
         self.n_features_in_ = len(schema.input_names)
         for name in ("feature_names_in_", "delta_"):
             self.__dict__.pop(name, None)
-        if not schema.is_array:
+        if not (
+            schema.is_array or schema.labels or (schema.positional and schema.layout[:1] == ("x0",))
+        ):
             self.feature_names_in_ = np.array(schema.input_names, dtype=object)
         if model.classes is not None:
             self.classes_ = np.array(model.classes)
@@ -180,32 +254,29 @@ class _LinearModel(BaseEstimator):
             warnings.warn(model.warning, ConvergenceWarning, stacklevel=3)
         return self
 
-    def _known_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Dataset:
+    def _known_rows(self, X: Any, roles: Sequence[Any], **request: Any) -> Opened:
+        """Rows as the fitted model reads them."""
         check_is_fitted(self)
-        schema, owner = self._model.schema, type(self).__name__
-        if offset is None and (column := schema.offset or schema.exposure):
-            if column not in getattr(X, "columns", ()):
-                raise InputError(
-                    f"the model was trained with an offset from {column!r}: pass offset"
-                )
-            offset = X[column] if schema.offset else np.log(X[column])
-        return open_rows(
-            X, y, sample_weight, offset, classify=self._classify, schema=schema, owner=owner
-        )[0]
+        request |= {"schema": self._model.reading_schema, "classify": self._classify}
+        return open_arguments(
+            X, roles, new_request(self.read_options, **request), type(self).__name__
+        )
 
     def _map(
         self,
         X: Any,
         offset: Any,
+        exposure: Any,
         finish: Callable[[Array], Array],
         dtype: Any = float,
         width: int | None = None,
     ) -> Any:
-        data = self._known_rows(X, None, None, offset)
-        function = partial(_predict_block, self._model, finish)
-        if is_lazy(X):
-            return data.map_rows(function, dtype, width)
-        return np.concatenate(data.map_here(function))
+        rows = self._known_rows(X, (None, None, offset, exposure), need_target=False)
+        function = rows.keeping(partial(_predict_block, self._model, finish))
+        if not rows.data.is_on_driver:
+            return rows.data.map_rows(function, dtype, width)
+        with python_words():
+            return np.concatenate(rows.data.map_here(function))
 
 
 class LSSRegressor(RegressorMixin, _LinearModel):
@@ -243,6 +314,9 @@ class LSSRegressor(RegressorMixin, _LinearModel):
         leverage: str = "auto",
         store: str = "reservoir",
         steps: int | str = "auto",
+        categorical: Any = None,
+        drop_first: bool = False,
+        read_options: Mapping[str, Any] | None = None,
     ) -> None:
         _keep_parameters(self, locals())
 
@@ -279,21 +353,31 @@ class LSSClassifier(ClassifierMixin, _LinearModel):
         leverage: str = "auto",
         store: str = "reservoir",
         steps: int | str = "auto",
+        categorical: Any = None,
+        drop_first: bool = False,
+        read_options: Mapping[str, Any] | None = None,
     ) -> None:
         _keep_parameters(self, locals())
 
-    def decision_function(self, X: Any, offset: Any = None) -> Any:
+    def decision_function(self, X: Any, offset: Any = None, *, exposure: Any = None) -> Any:
         """a.x + b + offset: shape (n,) for two classes, else (n, classes). Lazy like `predict`."""
         check_is_fitted(self)
         if len(self.classes_) == 2:
-            return self._map(X, offset, np.ravel)
-        return self._map(X, offset, np.asarray, width=len(self.classes_))
+            return self._map(X, offset, exposure, np.ravel)
+        return self._map(X, offset, exposure, np.asarray, width=len(self.classes_))
 
-    @available_if(lambda self: self.loss == "logistic")
-    def predict_proba(self, X: Any, offset: Any = None) -> Any:
+    @available_if(_gives_probabilities)
+    def predict_proba(self, X: Any, offset: Any = None, *, exposure: Any = None) -> Any:
         """Probabilities of shape (n, classes), in the order of `classes_`. Lazy like `predict`."""
         check_is_fitted(self)
-        return self._map(X, offset, self._model.probabilities, width=len(self.classes_))
+        return self._map(X, offset, exposure, self._model.probabilities, width=len(self.classes_))
+
+    @available_if(_gives_probabilities)
+    def predict_log_proba(self, X: Any, offset: Any = None, *, exposure: Any = None) -> Any:
+        """The logarithm of `predict_proba`, which stays finite where that underflows."""
+        check_is_fitted(self)
+        finish = self._model.log_probabilities
+        return self._map(X, offset, exposure, finish, width=len(self.classes_))
 
 
 def load_model(
@@ -328,10 +412,6 @@ def seed_from(random_state: Any) -> int:
 def _keep_parameters(estimator: _LinearModel, arguments: dict[str, Any]) -> None:
     for name in arguments.keys() - {"self"}:
         setattr(estimator, name, arguments[name])
-
-
-def _is_one_pass(fit: Fit) -> bool:
-    return SOLVERS[fit.options.solver][0] == "one_pass.one_pass"
 
 
 def _predict_block(

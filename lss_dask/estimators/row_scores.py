@@ -10,9 +10,11 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.data.columns.frame_columns import is_frame
+from lss_dask.data.source import is_location
 from lss_dask.engine.dataset import Dataset, Together
-from lss_dask.engine.opening import is_frame, open_rows
 from lss_dask.errors import InputError
+from lss_dask.estimators.arguments import new_request, open_arguments
 from lss_dask.estimators.linear import LSSClassifier, LSSRegressor, seed_from
 from lss_dask.inference.coreset import ROUGH_TOL, check_size, draw_coreset
 from lss_dask.inference.influential import (
@@ -24,13 +26,12 @@ from lss_dask.inference.influential import (
     subject_of,
 )
 from lss_dask.matrix.coordinates import Coordinates
-from lss_dask.objective.losses import Loss, Pinball, named_loss
+from lss_dask.objective.loss import Loss
+from lss_dask.objective.losses import loss_names, named_loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.leverage import LeveragePass, TallMatrix
 from lss_dask.sampling.sensitivity import Expansion
 from lss_dask.sampling.survey import SurveyPass
-from lss_dask.solvers.fit import fit_model, new_fit
-from lss_dask.solvers.options import CLASSIFICATION_LOSSES, FitOptions
 from lss_dask.solvers.probes import Accuracy, Leverage, choose_route
 
 Estimator = LSSClassifier | LSSRegressor
@@ -52,7 +53,8 @@ def leverage_scores(
     The estimates aim to put 99.9% of the scores within a factor 1 / (1 - eps) of the true ones.
     """
     ridge, accuracy = not_negative("ridge", ridge), Accuracy(eps)
-    data, schema = open_rows(X)
+    rows = open_arguments(X, (), new_request(need_target=False))
+    data, schema = rows.data, rows.schema
     d, route = data.n_features, choose_route(method, data.n_features)
     matrix = TallMatrix(_as_given(d, intercept=False))
     leverage = Leverage(data, matrix, route, accuracy, (seed_from(random_state),))
@@ -63,7 +65,7 @@ def leverage_scores(
         survey, summary = data.reduce(first, large=True).parts
         check_survey(survey)
         probes = checked_probes(leverage, summary, np.full(matrix.side, ridge))
-    return data.map_rows(LeveragePass(matrix, matrix.to_raw(probes)), float)
+    return data.map_rows(rows.keeping(LeveragePass(matrix, matrix.to_raw(probes))), float)
 
 
 def local_sensitivities(
@@ -77,6 +79,7 @@ def local_sensitivities(
     alpha: float | None = None,
     sample_weight: Any = None,
     offset: Any = None,
+    exposure: Any = None,
     method: str = "auto",
     eps: float = 0.5,
     random_state: Any = None,
@@ -94,17 +97,18 @@ def local_sensitivities(
     """
     if y is None:
         raise InputError("local_sensitivities needs the target y")
+    roles = y, sample_weight, offset, exposure
     if isinstance(model, Estimator):
         if loss is not None or alpha is not None:
             raise InputError("an estimator has its own loss and alpha: give them with coefficients")
-        data = model._known_rows(X, y, sample_weight, offset)
-        subject = subject_of(model._model, data, loss=model.loss)
+        rows = model._known_rows(X, roles)
+        subject = subject_of(model._model, rows.data, loss=model.loss)
     else:
-        data = open_rows(X, y, sample_weight, offset)[0]
-        subject = _subject_at(model, data.n_features, loss, alpha or 0.0)
-    with data:
+        rows = open_arguments(X, roles, new_request())
+        subject = _subject_at(model, rows.data.n_features, loss, alpha or 0.0)
+    with rows.data as data:
         scores = row_scores(data, subject, radius, lam, method, eps, seed_from(random_state))
-    return data.map_rows(scores.sensitivities, float)
+    return data.map_rows(rows.keeping(scores.sensitivities), float)
 
 
 def coreset(
@@ -131,21 +135,26 @@ def coreset(
         if not isinstance(model, Estimator) or loss != "auto":
             raise InputError("model must be a fitted lss_dask estimator, and then sets the loss")
         check_is_fitted(model)
-        data, fitted, loss = model._known_rows(X, y, sample_weight, None), model._model, model.loss
     else:
-        data, schema = open_rows(X, y, sample_weight, classify=True)
-        loss = _guess_loss(data) if loss == "auto" else loss
-        options = FitOptions(loss in CLASSIFICATION_LOSSES, loss, tol=ROUGH_TOL, seed=seed)
-    with data:
-        if model is None:
-            fitted = fit_model(new_fit(data, options, schema), schema)
-        rows = draw_coreset(data, subject_of(fitted, data, loss=loss), size, seed)
+        model = _rough_fit(X, y, sample_weight, loss, seed)
+    with model._known_rows(X, (y, sample_weight)) as opened:
+        fitted = model._model
+        rows = draw_coreset(opened.data, subject_of(fitted, opened.data, model.loss), size, seed)
     assert rows.y is not None and rows.weight is not None
-    if not is_frame(X):
-        return rows.X, rows.y, rows.weight
-    names = X.columns if fitted.schema.is_array else list(fitted.schema.feature_names)
+    target, schema = fitted.labels(rows.y), fitted.schema
+    if not (is_frame(X) or is_location(X)) or (schema.is_array and not is_frame(X)):
+        return rows.X, target, rows.weight
+    names = X.columns if schema.is_array or schema.labels else list(schema.feature_names)
     frame = pd.DataFrame(rows.X.toarray() if rows.is_sparse else rows.X, columns=names)
-    return frame, rows.y, rows.weight
+    return frame, target, rows.weight
+
+
+def _rough_fit(X: Any, y: Any, sample_weight: Any, loss: Any, seed: int) -> Estimator:
+    if loss == "auto":
+        with open_arguments(X, (y, sample_weight), new_request(classify=True)) as rows:
+            loss = "logistic" if rows.schema.classes else _guess_loss(rows.data)
+    kind = LSSClassifier if loss in loss_names(classify=True) else LSSRegressor
+    return kind(loss, tol=ROUGH_TOL, random_state=seed).fit(X, y, sample_weight)
 
 
 @dataclass(frozen=True)
@@ -180,7 +189,7 @@ def _subject_at(coefficients: Any, d: int, loss: Any, alpha: float) -> Subject:
     rule = named_loss(loss) if isinstance(loss, str) else loss
     table = np.append(point, 0.0)[: d + 1, None]
     return Subject(
-        Expansion(rule, table, 1.0 if isinstance(rule, Pinball) else None),
+        Expansion(rule, table, 1.0 if rule.traits.has_corner else None),
         _as_given(d, intercept=len(point) > d),
         Penalty(d, ridge=not_negative("alpha", alpha)),
         _PlainTargets(rule.link in ("logit", "margin")),

@@ -15,11 +15,10 @@ from lss_dask.errors import InputError
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.model import Model
-from lss_dask.objective.losses import Loss, Pinball
+from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.leverage import LeveragePass, TallMatrix
 from lss_dask.sampling.sensitivity import (
-    BOUNDED_LOSSES,
     Ball,
     Bounds,
     Centre,
@@ -63,12 +62,11 @@ class RowScores:
 @dataclass(frozen=True, eq=False)
 class _Targets:
     model: Model
-    coded: bool
     class_weights: Array | None = None
 
     def __call__(self, block: Block, place: Place) -> Block:
         check_vectors(block, place, numeric_target=self.model.classes is None)
-        y, weight = self.model.targets(block, place, self.coded), block.weight
+        y, weight = self.model.targets(block, place), block.weight
         if self.class_weights is not None:
             weight = row_weights(block) * self.class_weights[y.astype(np.intp)]
         return replace(block, y=y, weight=weight)
@@ -87,11 +85,11 @@ class _Ranking:
 def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, Any]]:
     """Row (from 0), leverage and sensitivity of the `count` most sensitive rows, largest first.
 
-    `data` comes from a source, so its labels are codes. Cost: two passes, more for wide data.
+    Cost: two passes, more for wide data.
     """
     if count < 1:
         return []
-    scores = row_scores(data, subject_of(model, data, coded=True))
+    scores = row_scores(data, subject_of(model, data))
     found = data.reduce(_Ranking(scores, count))
     order = np.argsort(found.keys, kind="stable")
     pairs = zip(found.numbers[order].tolist(), found.scores[order].tolist(), strict=True)
@@ -105,7 +103,7 @@ def ranking_keys(leverage: Array, sensitivity: Array) -> Array:
     return -(sensitivity + leverage * (sensitivity >= 1))
 
 
-def subject_of(model: Model, data: Dataset, coded: bool = False, loss: Any = None) -> Subject:
+def subject_of(model: Model, data: Dataset, loss: Any = None) -> Subject:
     """The model's objective on `data`. `loss` is the object that a custom loss was given as."""
     loss, options = model.loss or loss, model.options
     if not isinstance(loss, Loss):
@@ -117,12 +115,12 @@ def subject_of(model: Model, data: Dataset, coded: bool = False, loss: Any = Non
     groups = options["groups"] and np.unique(options["groups"], return_inverse=True)[1]
     ridge, lasso = model.alpha * (1 - options["l1_ratio"]), model.alpha * options["l1_ratio"]
     active = np.append(np.ones(d, bool), options["fit_intercept"])
-    level = 0.25 / (model.objective or 1.0) if isinstance(loss, Pinball) else None
+    level = 0.25 / (model.objective or 1.0) if loss.traits.has_corner else None
     return Subject(
         Expansion(loss, model.coefficients, level),
         Coordinates(np.zeros(d), scale, active, n_outputs),
         Penalty(d, n_outputs, ridge, lasso, groups),
-        _Targets(model, coded, _class_weights(model, data, coded)),
+        _Targets(model, _class_weights(model, data)),
     )
 
 
@@ -139,7 +137,7 @@ def row_scores(
     expansion, coordinates = subject.expansion, subject.coordinates
     route, accuracy = choose_route(method, data.n_features), Accuracy(eps)
     ball = Ball(coordinates, not_negative("radius", radius), not_negative("lam", lam))
-    if radius and not (isinstance(expansion.loss, BOUNDED_LOSSES) and coordinates.n_outputs == 1):
+    if radius and not (expansion.loss.traits.has_curvature_range and coordinates.n_outputs == 1):
         raise InputError(
             "a radius above 0 needs a smooth built-in loss and, for a classifier, two classes"
         )
@@ -184,7 +182,7 @@ def not_negative(name: str, value: Any) -> float:
     return float(value)
 
 
-def _class_weights(model: Model, data: Dataset, coded: bool) -> Array | None:
+def _class_weights(model: Model, data: Dataset) -> Array | None:
     """The factors of class_weight; "balanced" depends on the data, so this takes a pass."""
     given = model.options["class_weight"]
     if given is None or model.classes is None:
@@ -192,7 +190,7 @@ def _class_weights(model: Model, data: Dataset, coded: bool) -> Array | None:
     options = FitOptions(
         True, "logistic", class_weight=given if given == "balanced" else dict(given)
     )
-    survey = data.transformed(_Targets(model, coded)).reduce(SurveyPass(classify=True))
+    survey = data.transformed(_Targets(model)).reduce(SurveyPass(classify=True))
     labels, factors = (
         make_problem(options, survey, model.classes).labels,
         np.ones(len(model.classes)),

@@ -14,7 +14,8 @@ from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.design import Design
 from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.model import Model
-from lss_dask.objective.losses import Loss, Multinomial, Tweedie
+from lss_dask.objective.loss import Loss
+from lss_dask.objective.losses import traits_of
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE, positive
 
@@ -47,11 +48,10 @@ class _Information:
     model: Model
     loss: Loss
     coordinates: Coordinates
-    coded: bool
 
     def __call__(self, block: Block, place: Place) -> _Sums:
         check_vectors(block, place, numeric_target=self.model.classes is None)
-        margins, y = self.model.margins(block, place), self.model.targets(block, place, self.coded)
+        margins, y = self.model.margins(block, place), self.model.targets(block, place)
         weight = np.ones(len(block)) if block.weight is None else block.weight
         size = _TILE_VALUES // block.X.shape[1] if block.is_dense else len(block)
         side = self.coordinates.size
@@ -67,13 +67,9 @@ class _Information:
         loss = self.loss
         _, slope, curvature = row_derivatives(loss, margins, y, margins.shape[1], True)
         assert curvature is not None
-        coupling, pearson = None, slope * slope
-        if isinstance(loss, Multinomial):
-            curvature = loss.probabilities(margins)
-            coupling = np.sqrt(weight) * curvature
-        observed = expected = design.hessian(weight * curvature, coupling)
-        if isinstance(loss, Tweedie) and loss.power != 1:
-            information = np.exp((2 - loss.power) * margins)
+        pearson = slope * slope
+        observed = expected = design.hessian(*loss._hessian_terms(margins, curvature, weight))
+        if (information := loss._expected_curvature(margins)) is not None:
             expected, pearson = design.hessian(weight * information), pearson / information
             curvature = np.ones_like(curvature)
         if slope.shape[1] == 1:
@@ -86,7 +82,7 @@ class _Information:
 
 def check_inference(options: dict[str, Any]) -> None:
     """Refuse, from its options alone, a fit for which the formulas do not hold."""
-    if options["loss"] in ("absolute", "quantile"):
+    if traits_of(options["loss"]).has_corner:
         raise InputError(f"standard errors need a smooth loss, which {options['loss']} is not")
     if options["alpha"] != 0 or options["bounds"] is not None:
         raise InputError("standard errors need a fit with alpha=0 and no bounds")
@@ -94,9 +90,7 @@ def check_inference(options: dict[str, Any]) -> None:
         raise InputError("standard errors do not hold under class_weight")
 
 
-def standard_errors(
-    model: Model, data: Dataset, loss: Loss | None = None, coded: bool = False
-) -> tuple[Array, Array]:
+def standard_errors(model: Model, data: Dataset, loss: Loss | None = None) -> tuple[Array, Array]:
     """Classical and robust standard errors, shaped like the coefficients. Cost O(n (d K)^2).
 
     Classical: dispersion times the inverse of the expected Hessian. Robust: the sandwich
@@ -112,17 +106,17 @@ def standard_errors(
     if model.coefficients.size > MAX_DENSE_SIDE:
         raise InputError(f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients")
     coordinates = model.coordinates
-    sums = data.reduce(_Information(model, loss, coordinates, coded), large=True)
+    sums = data.reduce(_Information(model, loss, coordinates), large=True)
     observed, expected, meat = sums.matrices
     n_outputs = coordinates.n_outputs
     to_user = np.kron(coordinates.coefficients(np.eye(len(coordinates.active))), np.eye(n_outputs))
-    if isinstance(loss, Multinomial):  # the coefficients reported sum to 0 over the classes
+    if loss.link == "softmax":  # the coefficients reported sum to 0 over the classes
         to_user = to_user @ np.kron(
             np.eye(len(coordinates.active)), np.eye(n_outputs) - 1 / n_outputs
         )
     inverse, rank, unknown = _pseudo_inverse(expected, to_user)
     dispersion = 1.0
-    if model.options["loss"] not in ("logistic", "poisson"):
+    if not loss.traits.unit_dispersion:
         freedom = sums.weight - rank / n_outputs
         dispersion = (
             sums.pearson / sums.curvature * sums.weight / freedom if freedom > 0 else np.nan

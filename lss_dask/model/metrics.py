@@ -11,6 +11,8 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
 from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.model import Model
+from lss_dask.objective.labels import class_numbers
+from lss_dask.objective.loss import Traits
 
 _AUC_BINS = 2**16
 _AUC_RANGE = 8.0  # of asinh(margin), so margins to about +-1500, 0.00025 apart near 0
@@ -52,21 +54,17 @@ class Totals:
             )
         if self.histograms is not None:
             found["auc"] = _area_under_curve(*self.histograms)
-        if model.has_probabilities:
-            found["log_loss"] = found["loss"]
-        elif model.options["loss"] in ("poisson", "gamma", "tweedie"):
-            found["deviance"] = 2 * found["loss"]
-        elif model.options["loss"] == "quantile":
-            found["pinball"] = found["loss"]
+        if model.traits.metric:
+            name, factor = model.traits.metric
+            found[name] = factor * found["loss"]
         return {"n_rows": self.n_rows, **found}
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluate:
-    """Block function. With `coded`, y holds positions in the schema's classes, not labels."""
+    """Block function."""
 
     model: Model
-    coded: bool = False
 
     def __call__(self, block: Block, place: Place) -> Totals:
         model = self.model
@@ -74,7 +72,7 @@ class Evaluate:
         check_vectors(block, place, numeric_target=model.classes is None)
         margins, loss = model.margins(block, place), model.loss
         weight = np.ones(len(block)) if block.weight is None else block.weight
-        y = model.targets(block, place, self.coded)
+        y = model.targets(block, place)
         total, rows = float(weight.sum()), {}
         if loss:
             if len(block):
@@ -90,6 +88,34 @@ class Evaluate:
         is_binary = model.classes is not None and margins.shape[1] == 1
         histograms = _histograms(margins[:, 0], y, weight) if is_binary else None
         return Totals(len(block), total, sums, mean, float(weight @ (y - mean) ** 2), histograms)
+
+
+@dataclass(frozen=True, eq=False)
+class CountRight:
+    """Block function: the weight of the rows predicted right, of all, and of unknown labels."""
+
+    model: Model
+
+    def __call__(self, block: Block, place: Place) -> Array:
+        model, y = self.model, block.y
+        assert y is not None
+        check_vectors(block, place, numeric_target=False)
+        numbers = class_numbers(model.labels(y), np.array(model.classes))
+        if model.reading_schema.classes is not None:
+            numbers[y < 0] = -1
+        is_right = model.class_numbers(model.margins(block, place)) == numbers
+        weight = np.ones(len(block)) if block.weight is None else block.weight
+        return np.array([weight @ is_right, weight.sum(), weight @ (numbers < 0)])
+
+
+def metric_names(traits: Traits) -> tuple[str, ...]:
+    """What `Totals.metrics` can give for a named loss."""
+    own = traits.metric[:1] if traits.metric else ()
+    return (
+        ("loss", *own, "accuracy", "auc")
+        if traits.classify
+        else ("loss", "rmse", "mae", "r2", *own)
+    )
 
 
 def _histograms(margins: Array, y: Array, weight: Array) -> Array:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import json
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, log_expit, log_softmax
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.schema import Schema
@@ -16,7 +20,8 @@ from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.forms import affine
 from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.objective.labels import class_numbers
-from lss_dask.objective.losses import Loss, Multinomial, named_loss
+from lss_dask.objective.loss import Loss, Traits
+from lss_dask.objective.losses import Multinomial, named_loss, traits_of
 
 FORMAT, VERSION = "lss-dask-model", 1
 _ARRAY_FIELDS = ("coefficients", "means", "deviations")
@@ -67,8 +72,21 @@ class Model:
         options = self.options
         if options["loss"].startswith("custom:"):
             return None
-        n_classes, delta = len(self.classes or ()), self.delta or 1.0
-        return named_loss(options["loss"], n_classes, delta, options["quantile"], options["power"])
+        return named_loss(
+            options["loss"], len(self.classes or ()), **options | {"delta": self.delta}
+        )
+
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.options["loss"])
+
+    @cached_property
+    def reading_schema(self) -> Schema:
+        """What rows are opened with for this model. Labels that are no numbers come as codes."""
+        is_plain = all(type(label) in (int, float) for label in self.classes or ())
+        if is_plain or self.schema.classes is not None:
+            return self.schema
+        return replace(self.schema, classes=self.classes)
 
     @property
     def coordinates(self) -> Coordinates:
@@ -76,14 +94,26 @@ class Model:
         intercept, n_outputs = self.options["fit_intercept"], self.coefficients.shape[1]
         return Coordinates.for_columns(self.means, self.deviations, intercept, False, n_outputs)
 
-    def targets(self, block: Block, place: Place, coded: bool = False) -> Array:
-        """y as the loss takes it. With `coded`, it came as positions in the schema's classes."""
+    def with_source(self, counts: Mapping[str, Any], scans: int, **reading: Any) -> Model:
+        """With what opening its rows found, and the `reading` options that are no secret."""
+        options = dict(reading.pop("read_options", None) or {})
+        kept = {k: v for k, v in options.items() if k not in ("storage_options", "scratch")}
+        stored = json.loads(json.dumps(reading | {"read_options": kept}, default=_plain))
+        found = {"data": {**counts, "scans": scans}} if counts else {}
+        given = {name: value for name, value in stored.items() if value or type(value) is int}
+        return replace(self, options=self.options | given, details=self.details | found)
+
+    def labels(self, y: Array) -> Array:
+        """The labels or numbers that a block's y stands for."""
+        classes = self.reading_schema.classes
+        return y if classes is None else np.array(classes)[y.astype(np.intp)]
+
+    def targets(self, block: Block, place: Place) -> Array:
+        """y as the loss takes it."""
         assert block.y is not None
-        if self.classes is None:
+        if self.classes is None or self.reading_schema.classes == self.classes:
             return block.y.astype(float)
-        labels = block.y
-        if coded and self.schema.classes is not None:
-            labels = np.array(self.schema.classes)[labels.astype(np.intp)]
+        labels = self.labels(block.y)
         numbers = class_numbers(labels, np.array(self.classes))
         if len(numbers) and numbers.min() < 0:
             row = int(numbers.argmin())
@@ -121,7 +151,21 @@ class Model:
             return Multinomial.probabilities(margins)
         return expit(margins * [-1.0, 1.0])
 
+    def log_probabilities(self, margins: Array) -> Array:
+        """Finite where the probabilities underflow."""
+        if self.link == "softmax":
+            return log_softmax(margins, axis=1)
+        return log_expit(margins * [-1.0, 1.0])
+
     def save(self, location: Location, storage_options: StorageOptions = None) -> None:
+        if odd := [c for c in self.classes or () if not isinstance(c, str | int | float)]:
+            warnings.warn(f"labels such as {odd[0]!r} are stored as their text", stacklevel=3)
+            texts = [c.decode() if isinstance(c, bytes) else str(c) for c in self.classes or ()]
+            weights = self.options["class_weight"]
+            if isinstance(weights, list):
+                weights = [[str(label), factor] for label, factor in weights]
+            as_text = replace(self, classes=texts, options=self.options | {"class_weight": weights})
+            return as_text.save(location, storage_options)
         header = {"format": FORMAT, "version": VERSION, "schema": self.schema.to_json()}
         header |= {name: getattr(self, name) for name in _HEADER_FIELDS}
         arrays = {name: getattr(self, name) for name in _ARRAY_FIELDS}
@@ -137,3 +181,9 @@ class Model:
             return cls(schema, **values)
         except KeyError as error:
             raise InputError(f"{location} is damaged: it lacks {error}") from error
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return list(value) if isinstance(value, Iterable) else str(value)

@@ -2,61 +2,28 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
-from scipy.special import xlogy
-
-from lss_dask.block import Array
 from lss_dask.errors import InputError
-from lss_dask.matrix import kernels
+from lss_dask.objective.loss import NAMED, Deferred, FusedLoss, Loss, Traits
 
+if TYPE_CHECKING:
+    import numpy as np
 
-class Loss(ABC):
-    """A convex loss f(prediction, y) >= 0, applied row by row.
+    from lss_dask.block import Array
+else:
+    np = Deferred("numpy")
 
-    To use your own, subclass this and give `value` and its first two derivatives by the
-    prediction. Each takes two float arrays of shape (n,) and returns one. Set `link` to "log"
-    if `predict` should return exp(prediction).
-    """
-
-    link: ClassVar[str] = "identity"
-
-    @abstractmethod
-    def value(self, prediction: Array, y: Array) -> Array: ...
-
-    @abstractmethod
-    def slope(self, prediction: Array, y: Array) -> Array: ...
-
-    @abstractmethod
-    def curvature(self, prediction: Array, y: Array) -> Array: ...
-
-    def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
-        """Both at once. Override it where they share work: every pass calls it on every row."""
-        return self.value(prediction, y), self.slope(prediction, y)
-
-    def check_targets(self, lowest: float, highest: float) -> None:  # noqa: B027
-        """Raise a ValueError if targets in this range lie outside the loss's domain."""
-
-
-class FusedLoss(Loss):
-    """A loss whose value and slope come from one computation."""
-
-    @abstractmethod
-    def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]: ...
-
-    def value(self, prediction: Array, y: Array) -> Array:
-        return self.value_and_slope(prediction, y)[0]
-
-    def slope(self, prediction: Array, y: Array) -> Array:
-        return self.value_and_slope(prediction, y)[1]
+_LOGISTIC_THIRD_DERIVATIVE = 1 / (6 * 3**0.5)
+_LARGEST_EXPONENT = 200.0  # far past the point where a bound on sensitivity reaches 1
 
 
 @dataclass(frozen=True)
-class Squared(FusedLoss):
+class Squared(FusedLoss, name="squared"):
     """r^2 / 2, with r = prediction - y."""
+
+    traits = Traits(of_residual=True, quadratic=True, has_curvature_range=True)
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         residual = prediction - y
@@ -65,12 +32,18 @@ class Squared(FusedLoss):
     def curvature(self, prediction: Array, y: Array) -> Array:
         return np.ones_like(prediction)
 
+    def _curvature_range(
+        self, prediction: Array, y: Array, curvature: Array, reach: Array
+    ) -> tuple[Array, Array]:
+        return curvature, curvature
+
 
 @dataclass(frozen=True)
-class Huber(FusedLoss):
+class Huber(FusedLoss, name="huber"):
     """r^2 / (2 delta) for |r| <= delta, and |r| - delta / 2 beyond."""
 
-    delta: float
+    delta: float = 1.0
+    traits = Traits(option="delta", of_residual=True, has_curvature_range=True)
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         residual = prediction - y
@@ -80,9 +53,21 @@ class Huber(FusedLoss):
     def curvature(self, prediction: Array, y: Array) -> Array:
         return (np.abs(prediction - y) <= self.delta) / self.delta
 
+    def _curvature_range(
+        self, prediction: Array, y: Array, curvature: Array, reach: Array
+    ) -> tuple[Array, Array]:
+        distance = np.abs(np.abs(prediction - y) - self.delta)
+        return _range_across_a_jump(curvature, 1 / self.delta, distance, reach)
+
+    def _long_step_curvature(self, distance: Array, typical: float) -> Array:
+        return 1.0 / np.maximum(distance, max(self.delta, typical))
+
+    def _rounding_floor(self, error: float, highest_target: float) -> float:
+        return error**2 / self.delta
+
 
 @dataclass(frozen=True)
-class Pinball(FusedLoss):
+class Pinball(FusedLoss, name="quantile"):
     """scale (sqrt(r^2 + width^2) / 2 + (1/2 - quantile) r).
 
     At width 0 this is `scale` times the pinball loss; quantile 1/2 with scale 2 gives |r|.
@@ -93,6 +78,7 @@ class Pinball(FusedLoss):
     quantile: float = 0.5
     scale: float = 1.0
     width: float = 0.0
+    traits = Traits(option="quantile", of_residual=True, has_corner=True, metric=("pinball", 1))
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         residual = prediction - y
@@ -107,10 +93,21 @@ class Pinball(FusedLoss):
         squared = ((prediction - y) / self.width) ** 2 + 1.0
         return (0.5 * self.scale / self.width) / (squared * np.sqrt(squared))
 
-    def rounding_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
-        """What the rounding adds to each row's loss, and each row's duality gap.
+    def _long_step_curvature(self, distance: Array, typical: float) -> Array:
+        return 0.5 * self.scale / np.maximum(distance, max(self.width, typical))
 
-        The gap is the sharp loss less r f'(r). At the rounded problem's minimum, its mean
+    def _rounding_floor(self, error: float, highest_target: float) -> float:
+        return error
+
+    @property
+    def _corner_width(self) -> float:
+        return self.width
+
+    def _with_corner(self, width: float) -> Pinball:
+        return replace(self, width=width)
+
+    def _rounding_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
+        """The gap is the sharp loss less r f'(r). At the rounded problem's minimum, its mean
         bounds how far the sharp objective is above its own minimum.
         """
         distance = np.abs(prediction - y)
@@ -120,14 +117,25 @@ class Pinball(FusedLoss):
 
 
 @dataclass(frozen=True)
-class Tweedie(FusedLoss):
+class Absolute(Pinball, name="absolute"):
+    """|r|."""
+
+    scale: float = 2.0
+    traits = Traits(of_residual=True, has_corner=True)
+
+
+@dataclass(frozen=True)
+class Tweedie(FusedLoss, name="tweedie"):
     """Half the Tweedie deviance with a log link: Poisson at power 1, gamma at power 2."""
 
-    power: float
+    power: float = 1.5
     link: ClassVar[str] = "log"
+    traits = Traits(option="power", has_curvature_range=True, metric=("deviance", 2))
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         if self.power == 1:
+            from scipy.special import xlogy
+
             slope = np.exp(prediction) - y
             return slope - y * prediction + xlogy(y, y), slope
         if self.power == 2:
@@ -150,14 +158,48 @@ class Tweedie(FusedLoss):
         if lowest < 0:
             raise InputError(f"the {name} loss cannot take negative targets, but one is {lowest:g}")
 
+    def _expected_curvature(self, prediction: Array) -> Array | None:
+        return None if self.power == 1 else np.exp((2 - self.power) * prediction)
+
+    def _curvature_range(
+        self, prediction: Array, y: Array, curvature: Array, reach: Array
+    ) -> tuple[Array, Array]:
+        # |f'''| <= f'', which grows by at most e^|u|
+        change = curvature * np.exp(np.minimum(reach, _LARGEST_EXPONENT)) * reach / 3
+        return curvature - change, curvature + change
+
+    def _rounding_floor(self, error: float, highest_target: float) -> float:
+        return super()._rounding_floor(error, highest_target ** (2 - self.power))
+
 
 @dataclass(frozen=True)
-class Logistic(FusedLoss):
+class Poisson(Tweedie, name="poisson"):
+    power: float = 1.0
+    traits = replace(Tweedie.traits, option=None, unit_dispersion=True)
+
+
+@dataclass(frozen=True)
+class Gamma(Tweedie, name="gamma"):
+    power: float = 2.0
+    traits = replace(Tweedie.traits, option=None)
+
+
+@dataclass(frozen=True)
+class Logistic(FusedLoss, name="logistic"):
     """log(1 + exp(prediction)) - y prediction, for y in {0, 1}."""
 
     link: ClassVar[str] = "logit"
+    traits = Traits(
+        classify=True,
+        has_curvature_range=True,
+        vanishes_at_infinity=True,
+        unit_dispersion=True,
+        metric=("log_loss", 1),
+    )
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
+        from lss_dask.matrix import kernels
+
         value, slope = np.empty(len(y)), np.empty(len(y))
         kernels.logistic_terms(np.array(prediction, dtype=float), kernels.readable(y), value, slope)
         return value, slope
@@ -165,6 +207,15 @@ class Logistic(FusedLoss):
     def curvature(self, prediction: Array, y: Array) -> Array:
         decay = np.exp(-np.abs(prediction))
         return decay / (1.0 + decay) ** 2
+
+    def _for_classes(self, count: int) -> Loss:
+        return Multinomial() if count > 2 else self
+
+    def _curvature_range(
+        self, prediction: Array, y: Array, curvature: Array, reach: Array
+    ) -> tuple[Array, Array]:
+        change = _LOGISTIC_THIRD_DERIVATIVE * reach / 3
+        return curvature - change, np.minimum(curvature + change, 0.25)
 
 
 @dataclass(frozen=True)
@@ -175,6 +226,7 @@ class Multinomial(FusedLoss):
     """
 
     link: ClassVar[str] = "softmax"
+    traits = replace(Logistic.traits, has_curvature_range=False)
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         shifted = prediction - prediction.max(axis=1, keepdims=True)
@@ -189,6 +241,12 @@ class Multinomial(FusedLoss):
         probabilities = self.probabilities(prediction)
         return probabilities * (1.0 - probabilities)
 
+    def _hessian_terms(
+        self, prediction: Array, curvature: Array, weight: Array
+    ) -> tuple[Array, Array]:
+        probabilities = self.probabilities(prediction)
+        return weight * probabilities, np.sqrt(weight) * probabilities
+
     @staticmethod
     def probabilities(prediction: Array) -> Array:
         odds = np.exp(prediction - prediction.max(axis=1, keepdims=True))
@@ -196,10 +254,11 @@ class Multinomial(FusedLoss):
 
 
 @dataclass(frozen=True)
-class SquaredHinge(FusedLoss):
+class SquaredHinge(FusedLoss, name="squared_hinge"):
     """max(0, 1 - s prediction)^2 with s = +-1; past two classes, summed one against the rest."""
 
     link: ClassVar[str] = "margin"
+    traits = Traits(classify=True, has_curvature_range=True)
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         sign = self._signs(prediction, y)
@@ -210,6 +269,12 @@ class SquaredHinge(FusedLoss):
     def curvature(self, prediction: Array, y: Array) -> Array:
         return 2.0 * (self._signs(prediction, y) * prediction < 1.0)
 
+    def _curvature_range(
+        self, prediction: Array, y: Array, curvature: Array, reach: Array
+    ) -> tuple[Array, Array]:
+        distance = np.abs(1 - self._signs(prediction, y) * prediction)
+        return _range_across_a_jump(curvature, 2.0, distance, reach)
+
     @staticmethod
     def _signs(prediction: Array, y: Array) -> Array:
         if prediction.ndim == 2:
@@ -217,21 +282,28 @@ class SquaredHinge(FusedLoss):
         return 2.0 * y - 1.0
 
 
-def named_loss(
-    name: str, n_classes: int = 2, delta: float = 1.0, quantile: float = 0.5, power: float = 1.5
-) -> Loss:
-    """The loss that an estimator's `loss` option names."""
-    losses: dict[str, Loss] = {
-        "squared": Squared(),
-        "huber": Huber(delta),
-        "absolute": Pinball(0.5, 2.0),
-        "quantile": Pinball(quantile),
-        "poisson": Tweedie(1.0),
-        "gamma": Tweedie(2.0),
-        "tweedie": Tweedie(power),
-        "logistic": Logistic() if n_classes == 2 else Multinomial(),
-        "squared_hinge": SquaredHinge(),
-    }
-    if name not in losses:
-        raise InputError(f"loss must be one of {', '.join(losses)}, not {name!r}")
-    return losses[name]
+def loss_names(classify: bool | None = None) -> tuple[str, ...]:
+    """Of the classification losses, the others, or all."""
+    return tuple(name for name, kind in NAMED.items() if classify in (None, kind.traits.classify))
+
+
+def traits_of(loss: str | Loss) -> Traits:
+    """Of a loss or its name. A stored model's name for a user's loss has the default traits."""
+    return NAMED.get(loss, Loss).traits if isinstance(loss, str) else loss.traits
+
+
+def named_loss(name: str, n_classes: int = 2, **options: Any) -> Loss:
+    """The loss that an estimator's `loss` names. It takes its own option, unless that is "auto"."""
+    if name not in NAMED:
+        raise InputError(f"loss must be one of {', '.join(NAMED)}, not {name!r}")
+    kind: Any = NAMED[name]
+    value = options.get(kind.traits.option)
+    return (kind() if value in (None, "auto") else kind(value))._for_classes(n_classes)
+
+
+def _range_across_a_jump(
+    curvature: Array, peak: float, distance: Array, reach: Array
+) -> tuple[Array, Array]:
+    """Where the curvature jumps between 0 and `peak`, at a `distance` from the prediction."""
+    change = peak * np.square(np.fmax(1 - distance / reach, 0.0))
+    return curvature - change, np.minimum(curvature + change, peak)

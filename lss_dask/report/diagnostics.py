@@ -58,7 +58,7 @@ class Diagnostics:
 
 @dataclass(frozen=True, eq=False)
 class Diagnose:
-    """Block function, for rows whose y holds positions in the schema's classes.
+    """Block function.
 
     Two classes: the second one's probability against whether it is the label. More: the highest
     probability against whether that class is right. The margin stands in where there is none.
@@ -68,7 +68,7 @@ class Diagnose:
 
     def __call__(self, block: Block, place: Place) -> Diagnostics:
         model = self.model
-        margins, outcome = model.margins(block, place), model.targets(block, place, coded=True)
+        margins, outcome = model.margins(block, place), model.targets(block, place)
         weight = np.ones(len(block)) if block.weight is None else block.weight
         centre = model.means @ model.coefficients[:-1, 0] + model.coefficients[-1, 0]
         order = margins[:, 0] - centre  # bins are finest near 0
@@ -108,7 +108,7 @@ class DescribeRows:
 
     def _describe(self, row: Block, place: Place) -> dict[str, Any]:
         model = self.model
-        target = model.targets(row, place, coded=True).item()
+        target = model.targets(row, place).item()
         values = as_matrix(row.X).dense()[0]
         distances = np.abs(values - model.means) / np.where(model.deviations, model.deviations, 1)
         order = np.argsort(-distances, kind="stable")[:_UNUSUAL]

@@ -12,18 +12,13 @@ import numpy as np
 from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
 from lss_dask.matrix.forms import as_matrix
+from lss_dask.model.metrics import metric_names
 from lss_dask.model.model import Model
-from lss_dask.objective.losses import Loss
+from lss_dask.objective.loss import Loss
+from lss_dask.objective.losses import traits_of
 
 _STANDARD_ERRORS = 2.0
 _ROUNDING = 1e-12  # two perfect fits differ by any factor
-_REGRESSION = ("loss", "rmse", "mae", "r2")
-_METRICS = {
-    "logistic": ("loss", "log_loss", "accuracy", "auc"),
-    "squared_hinge": ("loss", "accuracy", "auc"),
-    "quantile": (*_REGRESSION, "pinball"),
-    **dict.fromkeys(("poisson", "gamma", "tweedie"), (*_REGRESSION, "deviance")),
-}
 
 
 @dataclass(frozen=True)
@@ -72,7 +67,7 @@ class Gate:
                 raise InputError(f"{name} must be above -1, not {getattr(self, name)}")
 
     def check_metrics(self, loss: str) -> None:
-        known = ("n_rows", *_METRICS.get(loss, _REGRESSION))
+        known = ("n_rows", *metric_names(traits_of(loss)))
         for side, name, limit in self._limits():
             if name not in known:
                 raise InputError(f"{side}.{name}: the {loss} loss has only {', '.join(known)}")
@@ -180,5 +175,5 @@ class SumForecastLosses:
 
 
 def _losses(loss: Loss, model: Model, block: Block, place: Place) -> Array:
-    margins, y = model.margins(block, place), model.targets(block, place, coded=True)
+    margins, y = model.margins(block, place), model.targets(block, place)
     return loss.value(margins if margins.shape[1] > 1 else margins[:, 0], y)

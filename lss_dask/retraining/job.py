@@ -17,8 +17,9 @@ from lss_dask.engine.cluster import ClusterOptions
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
 from lss_dask.files.redaction import remember_secrets
+from lss_dask.objective.losses import loss_names, traits_of
 from lss_dask.retraining.gate import Gate
-from lss_dask.solvers.options import CLASSIFICATION_LOSSES, REGRESSION_LOSSES, SOLVERS, FitOptions
+from lss_dask.solvers.options import FitOptions
 
 FORMAT, VERSION = "lss-dask-job", 1
 _PATHS = ("path", "scratch", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key")
@@ -82,10 +83,6 @@ class Job:
     gate: Gate
     cluster: ClusterOptions
     registry: Destination
-
-    @property
-    def is_one_pass(self) -> bool:
-        return SOLVERS[self.options.solver][0] == "one_pass.one_pass"
 
 
 def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = None) -> Job:
@@ -190,10 +187,10 @@ def _overridden(table: dict[str, Any], flags: Mapping[str, Any]) -> dict[str, An
 
 def _complete_model(table: dict[str, Any]) -> None:
     """Check the keys whose annotations allow anything."""
-    losses = CLASSIFICATION_LOSSES + REGRESSION_LOSSES
+    losses = loss_names()
     if table["loss"] not in losses:
         raise InputError(f"loss must be one of {', '.join(losses)}, not {table['loss']!r}")
-    table["classify"] = table["loss"] in CLASSIFICATION_LOSSES
+    table["classify"] = traits_of(table["loss"]).classify
     if table.get("groups", "columns") != "columns":
         raise InputError('groups can only be "columns", since the features change with the data')
     weights = table.get("class_weight")

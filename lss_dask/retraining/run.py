@@ -9,22 +9,21 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from lss_dask.data.listing import DataFile, file_stamps
-from lss_dask.data.request import Source, counted
+from lss_dask.data.request import Request, Source, counted
 from lss_dask.data.schema import Schema
-from lss_dask.data.source import open_source
 from lss_dask.engine.checkpoint import RollingCheckpoint
 from lss_dask.engine.cluster import use_cluster
 from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.runner import TaskRunner
+from lss_dask.engine.opening import open_rows
 from lss_dask.files.atomic import check_writable
 from lss_dask.model.model import Model
 from lss_dask.model.registry import INDEX, OvertakenError, Registry
 from lss_dask.retraining.history import Incumbent, fingerprints, settled_by
-from lss_dask.retraining.holdout import HeldOut, Training, with_lots
 from lss_dask.retraining.job import Job
 from lss_dask.retraining.sketches import SketchShelf
 from lss_dask.retraining.trial import Trial, run_trial, why_incomparable, with_drift
 from lss_dask.retraining.window import columns_of, find_partitions
+from lss_dask.sampling.holdout import HoldOut
 from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.problem import Progress
 from lss_dask.solvers.resuming import setting_of
@@ -73,7 +72,9 @@ class Retraining:
             news += f"; {len(current.unseen(self.files)):,} new since version {current.number}"
         self.say(news)
         with use_cluster(self.job.cluster):
-            model, trial = (self._from_sketches if self.job.is_one_pass else self._fit)(current)
+            model, trial = (self._from_sketches if self.job.options.reads_once else self._fit)(
+                current
+            )
         reasons = list(self._objections(model, trial, current))
         record = self._record(trial, reasons)
         try:
@@ -103,7 +104,9 @@ class Retraining:
         job, registry = self.job, self.registry
         with self._open(self.files, current.schema if current else None) as (source, data):
             with self.display() as show:
-                rows = data.transformed(Training(job.gate.holdout))
+                rows = data.transformed(
+                    HoldOut.by_names(source.schema.feature_names, job.gate.holdout).training
+                )
                 fit = new_fit(
                     rows, job.options, source.schema, current.model if current else None, show
                 )
@@ -120,7 +123,7 @@ class Retraining:
                 model = fit_model(fit, source.schema)
                 data.keep_journal(None)
             self.rows_read -= checkpoint.replayed * source.counts["rows"]
-            model.details["data"] = {**source.counts, "scans": source.scans}
+            model = model.with_source(source.counts, source.scans)
             return model, self._try(model, current, data, self.files)
 
     def _from_sketches(self, current: Incumbent | None) -> tuple[Model, Trial]:
@@ -140,8 +143,15 @@ class Retraining:
             self.say(f"warning: there is no comparison with version {current.number}: {reason}")
             current = None
         if current is None:
-            return run_trial(data.transformed(HeldOut(self.job.gate.holdout)), model, None)
-        held_out = HeldOut(min(self.job.gate.holdout, current.record["holdout"]["share"]))
+            return run_trial(
+                data.transformed(
+                    HoldOut.by_names(model.schema.feature_names, self.job.gate.holdout).held_out
+                ),
+                model,
+                None,
+            )
+        share = min(self.job.gate.holdout, current.record["holdout"]["share"])
+        held_out = HoldOut.by_names(model.schema.feature_names, share).held_out
         trial = run_trial(data.transformed(held_out), model, current)
         unseen = current.unseen(files)
         if len(unseen) == len(files):
@@ -152,7 +162,7 @@ class Retraining:
         return trial
 
     def _objections(self, model: Model, trial: Trial, current: Incumbent | None) -> Iterator[str]:
-        aims = ("converged", "approximate") if self.job.is_one_pass else ("converged",)
+        aims = ("converged", "approximate") if self.job.options.reads_once else ("converged",)
         if model.warning or model.status not in aims:
             yield model.warning or f"the fit is {model.status}, not converged"
         if current and current.alike and model.classes != current.model.classes:
@@ -182,18 +192,16 @@ class Retraining:
         self, files: list[DataFile], schema: Schema | None
     ) -> Iterator[tuple[Source, Dataset]]:
         job = self.job
-        with (
-            open_source(
-                [file.path for file in files],
-                TaskRunner(),
-                columns=job.columns if schema else columns_of(job, files),
-                options=job.reading,
-                classify=job.options.classify,
-                schema=schema,
-                extend=schema is not None,
-            ) as source,
-            with_lots(source) as data,
-        ):
+        columns = job.columns if schema else columns_of(job, files)
+        request = Request(columns, job.reading, job.options.classify, schema, files=files)
+        request.extend = schema is not None
+        paths = [file.path for file in files]
+        with open_rows(
+            paths,
+            request,
+            prepare=lambda schema: HoldOut.by_names(schema.feature_names, 1.0).lotted,
+        ) as rows:
+            source, data = rows.source, rows.data
             for note in source.notes:
                 if note not in self._notes:
                     self._notes.add(note)

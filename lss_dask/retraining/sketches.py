@@ -15,8 +15,8 @@ from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.redaction import redact_url
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
-from lss_dask.retraining.holdout import Training
 from lss_dask.retraining.job import Job
+from lss_dask.sampling.holdout import HoldOut
 from lss_dask.summaries.stored import StoredSummary, fit_summary, summarise
 
 Opener = Callable[[list[DataFile], Schema | None], AbstractContextManager[tuple[Source, Dataset]]]
@@ -65,7 +65,8 @@ class SketchShelf:
         with self.open_files(files, schema) as (source, data):
             if not source.counts["rows"]:
                 return None
-            rows = data.transformed(Training(self.job.gate.holdout))
+            hold_out = HoldOut.by_names(source.schema.feature_names, self.job.gate.holdout)
+            rows = data.transformed(hold_out.training)
             summary = summarise(rows, source.schema, self.job.options, origin, like)
         location = self._location(self._name(files, summary.schema))
         try:

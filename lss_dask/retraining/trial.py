@@ -39,7 +39,7 @@ def why_incomparable(model: Model, current: Incumbent) -> str | None:
 def run_trial(held_out: Dataset, model: Model, rival: Incumbent | None) -> Trial:
     """One pass. Both models are judged by the new one's loss, since Huber's delta may move."""
     assert model.loss
-    functions = [Evaluate(model, coded=True), Diagnose(model), SumLosses(model.loss, model)]
+    functions = [Evaluate(model), Diagnose(model), SumLosses(model.loss, model)]
     if rival:
         old = in_schema(rival.model, model.schema)
         functions += [SumLosses(model.loss, old), SumLosses(model.loss, model, old)]

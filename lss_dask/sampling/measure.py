@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -10,7 +11,9 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.matrix import kernels
 from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
 from lss_dask.objective.labels import EncodeLabels
-from lss_dask.objective.losses import Logistic, Loss, Pinball
+from lss_dask.objective.loss import Loss
+from lss_dask.objective.losses import Logistic
+from lss_dask.sampling.holdout import HoldOut
 from lss_dask.sampling.rates import Scorer
 from lss_dask.sampling.sample import Sample
 
@@ -28,11 +31,12 @@ class Measurement:
     weight: float
     loss: Array  # (L,)
     gradient: Array  # (d + 1, L K)
-    rounding: Array  # (2, L): the sums of `Pinball.rounding_terms`
+    rounding: Array  # (2, L): the sums of `Loss._rounding_terms`
     curvature_sums: Array | None = None  # (d + 1, L K): sum_i h_i [a_i, 1]
     curvature_squares: Array | None = None  # (d, L K): sum_i h_i a_i^2
     sample: Sample | None = None
     held_out: Array | None = None  # (L + 1,): the held-out rows' losses, then their weight
+    extra: Array | float = 0.0
 
     def __sizeof__(self) -> int:
         return 3 * self.gradient.nbytes + (self.sample.__sizeof__() if self.sample else 0)
@@ -40,20 +44,6 @@ class Measurement:
     def __add__(self, other: Measurement) -> Measurement:
         pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
         return Measurement(*(None if a is None else a + b for a, b in pairs))  # type: ignore[arg-type]
-
-
-@dataclass(frozen=True)
-class HoldOut:
-    """Sets a random share of the rows aside, the same ones in every pass."""
-
-    share: float
-    seed: int
-
-    def split(self, block: Block, place: Place) -> tuple[Block, Block]:
-        """The block with weight 0 on the held-out rows, and those rows alone."""
-        held = place.rng(self.seed, 2**31).random(len(block)) < self.share
-        weight = ~held * (1.0 if block.weight is None else block.weight)
-        return replace(block, weight=weight), block.take(np.flatnonzero(held))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +61,13 @@ class Measure:
     diagonal: bool = False
     hold_out: HoldOut | None = None
     labels: EncodeLabels | None = None  # for a pass that other functions read raw labels in
+    extra: Callable[[Block, Array], Array] | None = None  # more sums, of rows and their margins
 
     def __call__(self, block: Block, place: Place) -> Measurement:
         if self.labels:
             block = self.labels(block)
         if self.hold_out:
-            block, held = self.hold_out.split(block, place)
+            block, held = self.hold_out.split(block)
             plain = replace(self, hold_out=None, labels=None)
             aside = replace(plain, scorer=None, diagonal=False)(held, place)
             losses = np.append(aside.loss - aside.rounding[0], aside.weight)
@@ -85,7 +76,8 @@ class Measure:
         with np.errstate(all="ignore"):  # a wild step may overflow; the driver then rejects it
             many_probes = self.scorer and self.scorer.probes.shape[1] != kernels.PROBES
             by_rows = block.is_dense and not kernels.has_long_columns(block.X)
-            if self.diagonal or many_probes or self.coefficients.shape[1] > 1 or not by_rows:
+            plain_sums = not (self.diagonal or self.extra or self.coefficients.shape[1] > 1)
+            if many_probes or not (plain_sums and by_rows):
                 sweep.run_general()
             else:
                 sweep.run_compiled()
@@ -115,6 +107,7 @@ class _Sweep:
         self.gradient = np.zeros(shape)
         self.sums = np.zeros(shape) if request.diagonal else None
         self.squares = np.zeros((shape[0] - 1, shape[1])) if request.diagonal else None
+        self.extra: Array | float = 0.0
         self.rates = np.empty(len(block) if request.scorer else 0)
 
     def run_compiled(self) -> None:
@@ -124,7 +117,7 @@ class _Sweep:
             np.hstack([coefficients, scorer.probes]) if scorer else coefficients, order="C"
         )
         size = min(max(_TILE_BYTES // (8 * X.shape[1]), 256), _TILE_VALUES)
-        if isinstance(self.request.loss, Logistic):
+        if type(self.request.loss) is Logistic:
             self._run_logistic(x, vectors, _SWEEP_ROWS if kernels.is_readable(X) else size)
             return
         gradient, behind, slope = self.gradient[:, 0], kernels.readable(X[:0]), np.empty(0)
@@ -184,12 +177,14 @@ class _Sweep:
         y = y.astype(float, copy=False)
         if offset is not None:
             prediction += offset[:, None]
+        if request.extra:
+            self.extra = self.extra + request.extra(self.block.take(rows), prediction)
         curved = request.diagonal or request.scorer is not None
         value, slope, curvature = row_derivatives(loss, prediction, y, request.n_outputs, curved)
         self.loss += _total(value, weight)
-        if isinstance(loss, Pinball) and loss.width:
+        if loss._corner_width:
             self.rounding += [
-                _total(t, weight) for t in loss.rounding_terms(prediction, y[:, None])
+                _total(t, weight) for t in loss._rounding_terms(prediction, y[:, None])
             ]
         if request.scorer and curvature is not None and q is not None:
             self.rates[rows] = request.scorer.rates(slope, curvature, q, weight)
@@ -213,6 +208,7 @@ class _Sweep:
             self.sums,
             self.squares,
             sample,
+            extra=self.extra,
         )
 
 

@@ -12,15 +12,12 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.matrix.coordinates import Coordinates
-from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
-from lss_dask.objective.losses import Huber, Logistic, Loss, Squared, SquaredHinge, Tweedie
+from lss_dask.matrix.forms import affine, as_matrix
+from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.leverage import TallMatrix, squared_lengths, tiles
+from lss_dask.sampling.measure import Measure
 from lss_dask.sampling.shortlist import row_weights
-
-BOUNDED_LOSSES = (Squared, Logistic, Tweedie, Huber, SquaredHinge)
-_LOGISTIC_THIRD_DERIVATIVE = 1 / (6 * np.sqrt(3))
-_LARGEST_EXPONENT = 200.0  # far past the point where a bound reaches 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +25,11 @@ class Terms:
     """Each row's parabola value + slope u + curvature u^2 / 2 in the change u of its prediction.
 
     `curvature` is the loss's own, `exact`, raised where the parabola would fall below zero.
-    With several outputs, `slope` is the length of `slopes` and curvatures are summed.
+    With several outputs, `slope` is the slopes' length and curvatures are summed.
     """
 
     prediction: Array
     value: Array
-    slopes: Array
     slope: Array
     exact: Array
     curvature: Array
@@ -62,20 +58,22 @@ class Expansion:
             return Block(block.X, terms.shift, row_weights(block) * terms.curvature)
 
     @np.errstate(all="ignore")  # the driver looks for overflow
-    def terms(self, block: Block) -> Terms:
+    def terms(self, block: Block, margins: Array | None = None) -> Terms:
+        """`margins`, with the offsets, spare the product where they are known."""
         assert block.y is not None
-        margins, y = affine(block.X, self.coefficients), block.y.astype(float, copy=False)
-        if block.offset is not None:
-            margins += block.offset[:, None]
+        if margins is None:
+            margins = affine(block.X, self.coefficients)
+            margins += 0.0 if block.offset is None else block.offset[:, None]
+        y = block.y.astype(float, copy=False)
         prediction = margins[:, 0] if margins.shape[1] == 1 else margins
         value, slope = self.loss.value_and_slope(prediction, y)
-        exact, slopes = self.loss.curvature(prediction, y), slope.reshape(margins.shape)
+        exact = self.loss.curvature(prediction, y)
         if prediction.ndim == 2:
             slope, exact = np.linalg.norm(slope, axis=1), exact.sum(axis=1)
         # Near a zero of the loss, its value is mostly rounding and its own curvature will do.
         known = (value > 1e-12) | (exact == 0) & (value > 0)
         floor = self.level or slope * slope / np.where(known, 2 * value, np.inf)
-        return Terms(prediction, value, slopes, slope, exact, np.maximum(exact, floor))
+        return Terms(prediction, value, slope, exact, np.maximum(exact, floor))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +90,12 @@ class Ball:
 
         With C_i the Lipschitz constant of the row's Hessian, the first is at most C_i r / 6.
         """
-        if self.radius == 0 or isinstance(loss, Squared):
+        if self.radius == 0 or loss.traits.quadratic:
             return np.zeros(len(block)), np.zeros(len(block))
         assert block.y is not None
         squares = _squared_norms(block, self.coordinates)
-        low, high = _curvature_range(loss, terms, block.y, self.radius * np.sqrt(squares))
+        reach = self.radius * np.sqrt(squares)
+        low, high = loss._curvature_range(terms.prediction, block.y, terms.exact, reach)
         above, below = high - terms.curvature, terms.curvature - np.maximum(low, 0.0)
         return 0.5 * squares * np.maximum(above, 0.0), 0.5 * squares * below
 
@@ -127,20 +126,17 @@ class TotalsPass:
     expansion: Expansion
     ball: Ball | None = None
 
-    @np.errstate(all="ignore")
     def __call__(self, block: Block, place: Place) -> Totals:
-        terms, weight = self.expansion.terms(block), row_weights(block)
-        slopes, below = terms.slopes * weight[:, None], 0.0
+        loss, coefficients = self.expansion.loss, self.expansion.coefficients
+        found = Measure(loss, coefficients, coefficients.shape[1], extra=self._sums)(block, place)
+        squares, below = np.zeros(2) + found.extra
+        return Totals(found.n_rows, found.weight, found.loss[0], found.gradient, squares, below)
+
+    def _sums(self, tile: Block, margins: Array) -> Array:
+        terms, weight, below = self.expansion.terms(tile, margins), row_weights(tile), 0.0
         if self.ball:
-            below = weight @ self.ball.remainders(self.expansion.loss, block, terms)[1]
-        return Totals(
-            len(block),
-            float(weight.sum()),
-            float(weight @ terms.value),
-            affine_transpose(block.X, slopes),
-            float(weight @ (terms.slope * terms.shift)),
-            float(below),
-        )
+            below = weight @ self.ball.remainders(self.expansion.loss, tile, terms)[1]
+        return np.array([weight @ (terms.slope * terms.shift), below])
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,24 +241,6 @@ def without_gradient(probes: Array) -> Array:
     reduced = probes - np.outer(probes @ last, last)
     reduced[-1] = 0.0
     return reduced
-
-
-def _curvature_range(loss: Loss, terms: Terms, y: Array, reach: Array) -> tuple[Array, Array]:
-    """Bounds on 2 (f(p + u) - f(p) - f'(p) u) / u^2 for |u| <= reach."""
-    prediction, exact = terms.prediction, terms.exact
-    if isinstance(loss, Logistic):
-        change = _LOGISTIC_THIRD_DERIVATIVE * reach / 3
-        return exact - change, np.minimum(exact + change, 0.25)
-    if isinstance(loss, Tweedie):  # |f'''| <= f'', which grows by at most e^|u|
-        change = exact * np.exp(np.minimum(reach, _LARGEST_EXPONENT)) * reach / 3
-        return exact - change, exact + change
-    # The curvature jumps between 0 and `peak`, at a distance from the prediction.
-    if isinstance(loss, Huber):
-        peak, distance = 1 / loss.delta, np.abs(np.abs(prediction - y) - loss.delta)
-    else:
-        peak, distance = 2.0, np.abs(1 - (2.0 * y - 1) * prediction)
-    change = peak * np.square(np.fmax(1 - distance / reach, 0.0))
-    return exact - change, np.minimum(exact + change, peak)
 
 
 def _squared_norms(block: Block, coordinates: Coordinates) -> Array:

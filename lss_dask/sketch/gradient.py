@@ -14,7 +14,8 @@ from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.files.zarr_groups import read_group, write_group
 from lss_dask.matrix.validation import check_features, check_vectors
-from lss_dask.objective.losses import Huber, Loss, Pinball, Squared, named_loss
+from lss_dask.objective.loss import Loss
+from lss_dask.objective.losses import named_loss
 from lss_dask.sketch import finder
 from lss_dask.sketch.cells import ID_BITS
 from lss_dask.sketch.levels import MAX_BUCKETS
@@ -238,7 +239,7 @@ def _target(rows: Block) -> Array:
 
 
 def _loss(loss: Any, delta: float) -> Loss:
-    if isinstance(loss, Squared | Huber | Pinball):
+    if isinstance(loss, Loss) and loss.traits.of_residual:
         return loss
     if loss not in LOSSES:
         raise InputError(f"loss must be one of {', '.join(LOSSES)}, not {loss!r}")

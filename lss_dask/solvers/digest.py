@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.sketch.hashing import hash_rows
 
+Keeper = Callable[[Block, Place, int], Any]
 _WORD = 2**64
 
 
@@ -55,7 +57,7 @@ class DigestPass:
     """
 
     survey: SurveyPass
-    keep: Any
+    keep: Keeper
     earlier_rows: int = 0
 
     def __call__(self, block: Block, place: Place) -> Digest:

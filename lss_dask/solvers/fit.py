@@ -12,8 +12,10 @@ import numpy as np
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
+from lss_dask.model.change import in_schema
 from lss_dask.model.model import Model
-from lss_dask.solvers.options import SOLVERS, FitOptions
+from lss_dask.solvers.needs import SOLVERS
+from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Progress, Solution, Start, check_penalty
 
 
@@ -36,7 +38,8 @@ def new_fit(
 
 def fit_model(fit: Fit, schema: Schema) -> Model:
     """Run the solver. A solver's module has `solve(fit) -> Solution`."""
-    module = import_module(f"lss_dask.solvers.{SOLVERS[fit.options.solver][0]}")
+    fit.options.check_needs(fit.data.n_features)
+    module = import_module(f"lss_dask.solvers.{SOLVERS[fit.options.solver].module}")
     solution = module.solve(fit)
     return build_model(solution, schema, fit.data.passes, fit.history)
 
@@ -61,7 +64,7 @@ def build_model(
         classes=classes,
         options=problem.options.to_json(),
         alpha=problem.alpha,
-        delta=getattr(problem.loss, "delta", None) if problem.options.loss == "huber" else None,
+        delta=vars(problem.loss)["delta"] if problem.loss.traits.option == "delta" else None,
         n_rows=problem.survey.n_rows,
         objective=float(solution.objective),
         status=solution.status,
@@ -84,11 +87,9 @@ def _bounds_by_position(bounds: Mapping[str, Any], schema: Schema) -> tuple[list
 
 def _start_from(previous: Model, schema: Schema) -> Start:
     """The earlier coefficients, matched by name; features that are new start at 0."""
-    coefficients = previous.coefficients
-    if previous.schema is not schema:
-        rows = {name: row for row, name in enumerate(previous.schema.feature_names)}
-        found = np.array([*(rows.get(name, -1) for name in schema.feature_names), len(rows)])
-        coefficients = coefficients[found] * (found >= 0)[:, None]
+    coefficients = (
+        previous if previous.schema is schema else in_schema(previous, schema)
+    ).coefficients
     classes = previous.classes
     if classes is not None and schema.classes is not None:
         codes = {label: code for code, label in enumerate(schema.classes)}

@@ -9,23 +9,13 @@ from numbers import Integral, Real
 from typing import Any
 
 from lss_dask.errors import InputError
+from lss_dask.objective.loss import Loss, Traits
+from lss_dask.objective.losses import loss_names, named_loss, traits_of
+from lss_dask.solvers.needs import SOLVERS
 
-REGRESSION_LOSSES = ("squared", "huber", "absolute", "quantile", "poisson", "gamma", "tweedie")
-CLASSIFICATION_LOSSES = ("logistic", "squared_hinge")
 SAMPLINGS = ("local", "leverage", "uniform")
 LEVERAGE_ROUTES = ("auto", "cg", "sketch", "exact")
 STORES = ("reservoir", "linear")
-
-# For each solver: its module, and which of the options that not every solver has it takes.
-SOLVERS = {
-    "appm": ("appm.appm", {"sampling", "leverage", "tol", "bounds"}),
-    "appm-paper": ("paper", {"sampling", "leverage", "tol"}),
-    "trust-region": ("paper", {"sampling", "leverage", "tol"}),
-    "sketch": ("sketched", {"tol"}),
-    "sgd": ("one_pass.one_pass", {"store", "steps"}),
-    "sampled-newton": ("one_pass.one_pass", {"store", "steps"}),
-}
-_LOSS_OPTIONS = {"delta": "huber", "quantile": "quantile", "power": "tweedie"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +48,27 @@ class FitOptions:
         self._check_values()
         self._check_combinations()
 
+    @property
+    def traits(self) -> Traits:
+        return traits_of(self.loss)
+
+    @property
+    def reads_once(self) -> bool:
+        return SOLVERS[self.solver].reads_once
+
+    @property
+    def has_auto_delta(self) -> bool:
+        return self.traits.option == "delta" and not self.is_set("delta")
+
+    def make_loss(self, n_classes: int = 2) -> Loss:
+        """With delta="auto" its delta is 1, until a solver has seen residuals."""
+        if isinstance(self.loss, Loss):
+            return self.loss
+        return named_loss(self.loss, n_classes, **vars(self))
+
+    def check_needs(self, n_features: int, n_classes: int = 0) -> None:
+        SOLVERS[self.solver].needs.check(f"solver={self.solver!r}", self, n_features, n_classes)
+
     def is_set(self, name: str) -> bool:
         """Whether an option differs from its default."""
         value, default = getattr(self, name), getattr(FitOptions, name)
@@ -74,12 +85,9 @@ class FitOptions:
 
     def _check_values(self) -> None:
         if isinstance(self.loss, str):
-            self._one_of("loss", CLASSIFICATION_LOSSES if self.classify else REGRESSION_LOSSES)
-        else:
-            from lss_dask.objective.losses import Loss
-
-            if not isinstance(self.loss, Loss):
-                raise InputError(f"loss must be a name or an lss_dask.Loss, not {self.loss!r}")
+            self._one_of("loss", loss_names(self.classify))
+        elif not isinstance(self.loss, Loss):
+            raise InputError(f"loss must be a name or an lss_dask.Loss, not {self.loss!r}")
         self._one_of("solver", tuple(SOLVERS))
         self._one_of("sampling", SAMPLINGS)
         self._one_of("leverage", LEVERAGE_ROUTES)
@@ -102,11 +110,12 @@ class FitOptions:
             raise InputError(f"bounds must be a pair (lower, upper), not {self.bounds!r}")
 
     def _check_combinations(self) -> None:
-        for name, loss in _LOSS_OPTIONS.items():
-            if self.is_set(name) and self.loss != loss:
+        for loss in loss_names():
+            name = traits_of(loss).option
+            if name and self.is_set(name) and name != self.traits.option:
                 raise InputError(f"{name} belongs to the {loss} loss, not to loss={self.loss!r}")
-        for name in sorted(set().union(*(taken for _, taken in SOLVERS.values()))):
-            if self.is_set(name) and name not in SOLVERS[self.solver][1]:
+        for name in sorted({name for solver in SOLVERS.values() for name in solver.options}):
+            if self.is_set(name) and name not in SOLVERS[self.solver].options:
                 raise InputError(f"solver={self.solver!r} does not take the option {name}")
         if self.groups is not None and self.l1_ratio == 0:
             raise InputError("groups act on the lasso term, so they need l1_ratio above 0")

@@ -15,21 +15,23 @@ import numpy as np
 
 from lss_dask.block import Array, Block, BlockFunction, Place
 from lss_dask.engine.dataset import Together
-from lss_dask.errors import InputError, RunError
-from lss_dask.objective.losses import Loss, Squared
+from lss_dask.errors import RunError
+from lss_dask.objective.losses import Squared
 from lss_dask.sampling.leverage import LeveragePass, TallMatrix
 from lss_dask.sampling.sample import scale_for_size
 from lss_dask.sampling.sensitivity import Ball, Centre, Expansion, TotalsPass
 from lss_dask.sampling.shortlist import PriorityDraw, row_weights
 from lss_dask.solvers import pilot
 from lss_dask.solvers.appm.appm import sample_size
-from lss_dask.solvers.appm.descent import allowed_gap
 from lss_dask.solvers.balls import minimise_within, proximal_ball, trust_region_ball
 from lss_dask.solvers.newton.curvature import row_curvature
 from lss_dask.solvers.newton.newton import Newton, Rows
 from lss_dask.solvers.probes import FOR_SAMPLING, Leverage, choose_route
 from lss_dask.solvers.problem import Fit, Solution, make_problem
-from lss_dask.solvers.sketched import check_unchanged
+from lss_dask.solvers.stopping import (
+    allowed_gap,
+    check_unchanged,
+)
 
 _ITERATIONS = 8  # of conjugate gradients in a step, at most
 _SURPLUS = 3  # rows asked of the workers for each one kept, since the scores' sum is an estimate
@@ -62,10 +64,6 @@ class PaperMethod:
 
     def __init__(self, fit: Fit) -> None:
         options = fit.options
-        if options.loss in ("absolute", "quantile") or isinstance(options.loss, Loss):
-            raise InputError(
-                f"solver={options.solver!r} needs a smooth built-in loss, not {options.loss!r}"
-            )
         self.route = "cg" if options.leverage == "auto" else options.leverage
         choose_route(self.route, fit.data.n_features, "leverage")
         self.fit, self.size = fit, sample_size(options, fit.data)
@@ -101,11 +99,7 @@ class PaperMethod:
             fit.data.keep_in_memory()
         survey = fit.data.reduce(fit.survey_pass(self.size))
         self.problem = make_problem(fit.options, survey, fit.class_names)
-        if self.problem.n_outputs > 1:
-            raise InputError(
-                f"solver={fit.options.solver!r} takes two classes, and the target has "
-                f"{self.problem.n_outputs}: use solver='appm'"
-            )
+        fit.options.check_needs(fit.data.n_features, self.problem.n_outputs)
         assert survey.sample is not None
         self.data, self.probabilities = self.problem.encoded(fit.data), survey.sample.probabilities
         drawn = self.problem.encode(survey.sample.rows())

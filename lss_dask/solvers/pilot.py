@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.objective.losses import Huber, Loss, Pinball, Squared
+from lss_dask.objective.loss import Loss
+from lss_dask.objective.losses import Huber, Squared, named_loss
 from lss_dask.solvers.newton.newton import Newton, Pull, Rows
 from lss_dask.solvers.problem import Problem
 
@@ -90,18 +91,20 @@ def robust_fit(problem: Problem, rows: Rows) -> tuple[Array, float]:
 
 def with_auto_delta(problem: Problem, rows: Rows) -> tuple[Problem, Array]:
     """The problem with Huber's delta="auto" set from `rows`, and a first point."""
-    if problem.options.loss != "huber" or problem.options.is_set("delta"):
+    if not problem.options.has_auto_delta:
         return problem, null_point(problem, rows)
     point, scale = robust_fit(problem, rows)
-    return replace(problem, loss=Huber(_HUBER_DEVIATIONS * scale)), point
+    return replace(
+        problem, loss=named_loss(problem.options.loss, delta=_HUBER_DEVIATIONS * scale)
+    ), point
 
 
 def smooth_start(problem: Problem, rows: Rows) -> tuple[Problem, Array]:
     """`with_auto_delta`; and a sharp loss is rounded to a share of the residuals' scale."""
-    if not isinstance(problem.loss, Pinball):
+    if not problem.loss.traits.has_corner:
         return with_auto_delta(problem, rows)
     point, scale = robust_fit(problem, rows)
-    return replace(problem, loss=replace(problem.loss, width=0.1 * scale)), point
+    return replace(problem, loss=problem.loss._with_corner(0.1 * scale)), point
 
 
 def _median(values: Array, weight: Array) -> float:

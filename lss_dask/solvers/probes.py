@@ -16,10 +16,11 @@ from lss_dask.errors import InputError
 from lss_dask.sampling import leverage as passes
 from lss_dask.sampling.leverage import TallMatrix
 from lss_dask.sketch.whitening import whitener
+from lss_dask.solvers.needs import MAX_SKETCH_COLUMNS
+from lss_dask.solvers.newton.conjugate_gradients import ConjugateGradients
 from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE, Cholesky, positive
 from lss_dask.solvers.options import LEVERAGE_ROUTES
 
-MAX_SKETCH_COLUMNS = 2048
 MAX_ITERATIONS = 300
 _CHEAP_COLUMNS = 256  # up to here, exact scores cost about what estimates do
 _SKETCH_VALUES = 2**24
@@ -189,47 +190,8 @@ class Leverage:
             share = 1e-3 if self.is_wide else 1e-2
         else:
             share = self.accuracy.eps**2 * (1e-4 if self.is_wide else 0.02 / matrix.side)
-        return conjugate_gradients(
-            product, self._preconditioner(summary, ridge), right, share, max_passes
-        )
-
-
-def conjugate_gradients(
-    product: Callable[[Array], Array],
-    precondition: Callable[[Array], Array],
-    residual: Array,
-    share: float,
-    max_products: int,
-) -> Probes:
-    """Solve for all columns of `residual`, which is overwritten, with one product an iteration.
-
-    Stops when the sum of r.M^-1 r over the columns is under `share` of what it was.
-    """
-    direction = precondition(residual)
-    if max_products < 1:
-        return Probes(direction, converged=False)
-    solution, sizes = np.zeros_like(residual), _dots(residual, direction)
-    wanted = share * sizes.sum()
-    for _ in range(max_products):
-        bent = product(direction)
-        step = _ratio(sizes, _dots(direction, bent))
-        solution += step * direction
-        residual -= step * bent
-        preconditioned = precondition(residual)
-        sizes, previous = _dots(residual, preconditioned), sizes
-        if sizes.sum() <= wanted:
-            return Probes(solution)
-        direction *= _ratio(sizes, previous)
-        direction += preconditioned
-    return Probes(solution, converged=False)
-
-
-def _dots(first: Array, second: Array) -> Array:
-    return np.einsum("jk,jk->k", first, second)
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+        iteration = ConjugateGradients(right, self._preconditioner(summary, ridge))
+        return Probes(*iteration.run(product, share, max_passes))
 
 
 def _gram_whitener(gram: Array, ridge: Array) -> Array:

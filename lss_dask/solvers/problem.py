@@ -14,7 +14,7 @@ from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.objective.labels import EncodeLabels
-from lss_dask.objective.losses import Loss, Pinball, named_loss
+from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.solvers.newton.curvature import balanced
@@ -46,7 +46,7 @@ class Fit:
 
     @property
     def passes_left(self) -> int:
-        return self.options.max_passes - self.data.passes
+        return self.options.max_passes - (self.data.passes - self.data.scans)
 
     def survey_pass(self, sample_size: int = 0) -> SurveyPass:
         """The block function that checks the rows and gathers what `make_problem` needs."""
@@ -55,7 +55,7 @@ class Fit:
             options.classify,
             sample_size,
             data.n_rows,
-            len(data.places),
+            max(len(data.places), 1),
             options.seed,
             options.sampling == "uniform",
             self.feature_names,
@@ -106,7 +106,7 @@ class Problem:
     @property
     def sharp_loss(self) -> Loss:
         """The loss without the rounding that a solver may have given it."""
-        return replace(self.loss, width=0.0) if isinstance(self.loss, Pinball) else self.loss
+        return self.loss._with_corner(0.0)
 
     @property
     def second_moments(self) -> Array:
@@ -161,11 +161,8 @@ def make_problem(
     if options.classify:
         labels, weight = _labels(options, survey.label_weights, class_names)
     n_classes = len(labels.classes) if labels else 1
-    loss = options.loss
-    if isinstance(loss, str):
-        delta = 1.0 if isinstance(options.delta, str) else options.delta
-        loss = named_loss(loss, n_classes, delta, options.quantile, options.power)
-    elif n_classes > 2:
+    loss = options.make_loss(n_classes)
+    if loss is options.loss and n_classes > 2:
         raise InputError(f"a loss of your own takes two classes, but the target has {n_classes}")
     if not options.classify:
         _check_targets(loss, survey)

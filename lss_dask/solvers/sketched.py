@@ -8,16 +8,24 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Together
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError
 from lss_dask.sampling.leverage import TallMatrix, Triangle, raw_table, triangle_of
 from lss_dask.sampling.measure import Measure
 from lss_dask.sketch.subspace import check_table_size, sketch_block
 from lss_dask.sketch.whitening import least_squares, whitener
-from lss_dask.solvers.appm.descent import allowed_gap
-from lss_dask.solvers.probes import MAX_SKETCH_COLUMNS, sketch_size
+from lss_dask.solvers.newton.conjugate_gradients import ConjugateGradients
+from lss_dask.solvers.newton.curvature import DenseCurvature
+from lss_dask.solvers.newton.quadratic import newton_target
+from lss_dask.solvers.probes import sketch_size
 from lss_dask.solvers.problem import Fit, Problem, Solution, make_problem
+from lss_dask.solvers.stopping import (
+    allowed_gap,
+    check_unchanged,
+    out_of_passes,
+)
 
 _ROWS_PER_COLUMN = 100  # the gap starts at 1 / this, and each pass divides it by as much
+_REFINEMENTS = 4  # the normal equations lose digits, and each step with the rows wins them back
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,7 @@ class _Compress:
         return raw_table(sketch_block(rows, int(place.row_ids(1)[0]), self.size, self.seed))
 
 
-class _SketchedProblem:
+class SketchedProblem:
     """The objective on the sketch's rows, whose Hessian preconditions the true one."""
 
     def __init__(self, problem: Problem, summary: Array | Triangle) -> None:
@@ -50,8 +58,27 @@ class _SketchedProblem:
         norms = np.linalg.norm(raw[:, :-1], axis=0) / np.append(coordinates.scale, 1.0)
         white = whitener(self.rows, ridge, norms * coordinates.active)
         self.white = white * coordinates.active[:, None]
-        self.minimum = least_squares(self.rows, self.target, ridge, self.white)
+        self._ridge = ridge
         self.share = 0.0 if isinstance(summary, Triangle) else coordinates.active.sum() / len(raw)
+
+    def minimum(self, start: Array | None = None) -> Array:
+        """With any penalty; only a lasso or bounds have use for a start. Cost size d^2."""
+        penalty = self.problem.penalty
+        if penalty.is_smooth:
+            return least_squares(self.rows, self.target, self._ridge, self.white)
+        hessian = DenseCurvature(self.rows.T @ self.rows + np.diag(penalty.ridge_diagonal))
+        point = penalty.project(np.zeros(len(self._ridge))) if start is None else start
+        for _ in range(_REFINEMENTS):
+            gradient = (self.rows @ point - self.target) @ self.rows
+            point = newton_target(
+                hessian, gradient + penalty.ridge_diagonal * point, point, penalty
+            )
+        return point
+
+    def estimate(self, minimum: Array) -> float:
+        """F at the sketch's own minimum, which flatters the sketch and not the data."""
+        free = np.count_nonzero(minimum) / max(self.problem.coordinates.active.sum(), 1)
+        return self.value(minimum, (1 - min(self.share * free, 0.5)) ** -2)
 
     def value(self, point: Array, inflation: float = 1.0) -> float:
         residual = self.rows @ point - self.target
@@ -73,10 +100,9 @@ def solve(fit: Fit) -> Solution:
     first = Together((fit.survey_pass(), _Compress(None if few_rows else size, fit.options.seed)))
     survey, summary = data.reduce(first, large=True).parts
     problem = make_problem(fit.options, survey)
-    sketched = _SketchedProblem(problem, summary)
-    point, details = sketched.minimum, {"sketch_rows": survey.n_rows if few_rows else size}
-    # The sketch's own minimum flatters it by 1 - share, and is worse than the true one by as much.
-    estimate = sketched.value(point, (1 - sketched.share) ** -2)
+    sketched = SketchedProblem(problem, summary)
+    point, details = sketched.minimum(), {"sketch_rows": survey.n_rows if few_rows else size}
+    estimate = sketched.estimate(point)
     fit.record(survey.n_rows, estimate, sketched.share, details["sketch_rows"])
     if fit.passes_left < 1:
         return Solution(problem, point, estimate, "approximate", details=details)
@@ -87,14 +113,14 @@ def solve(fit: Fit) -> Solution:
     return replace(_refine(fit, sketched, point), details=details)
 
 
-def _refine(fit: Fit, sketched: _SketchedProblem, trial: Array) -> Solution:
+def _refine(fit: Fit, sketched: SketchedProblem, trial: Array) -> Solution:
     """Preconditioned conjugate gradients, one pass an iteration.
 
     A pass measures the gradient a whole step along the direction. Its change gives the Hessian's
     product, and since it is measured afresh, rounding does not build up.
     """
     problem, best = sketched.problem, (np.inf, trial, np.inf)
-    point = gradient = direction = None
+    origin, iteration = trial, None
     while fit.passes_left > 0:
         objective, found = _measure(fit, problem, trial)
         gap = sketched.gap(found)
@@ -102,22 +128,10 @@ def _refine(fit: Fit, sketched: _SketchedProblem, trial: Array) -> Solution:
         if gap <= allowed_gap(problem, trial, objective):
             return Solution(problem, trial, objective, "converged")
         best = min(best, (objective, trial, gap), key=lambda reading: reading[0])
-        bend = 0.0 if direction is None else float(direction @ (found - gradient))
-        if point is None or gradient is None or direction is None or bend <= 0:
-            point, gradient, direction = trial, found, -sketched.precondition(found)
-        else:
-            bent = found - gradient
-            step = -float(direction @ gradient) / bend
-            point, gradient = point + step * direction, gradient + step * bent
-            descent = -sketched.precondition(gradient)
-            direction = descent - float(descent @ bent) / bend * direction
-        trial = point + direction
-    objective, point, gap = best
-    warning = (
-        f"not converged after max_passes={fit.options.max_passes} passes: the estimated gap is "
-        f"{gap / (objective or 1.0):.1e}, and tol is {fit.options.tol:g}"
-    )
-    return Solution(problem, point, objective, "max_passes", warning)
+        if iteration is None or not iteration.advance(found + iteration.residual):
+            origin, iteration = trial, ConjugateGradients(-found, sketched.precondition)
+        trial = origin + iteration.solution + iteration.direction
+    return out_of_passes(problem, best[1], best[0], best[2])
 
 
 def _measure(fit: Fit, problem: Problem, point: Array) -> tuple[float, Array]:
@@ -128,23 +142,9 @@ def _measure(fit: Fit, problem: Problem, point: Array) -> tuple[float, Array]:
     return float(found.loss[0]) / found.weight + penalty.value(point), gradient
 
 
-def check_unchanged(problem: Problem, n_rows: int) -> None:
-    if n_rows != problem.survey.n_rows:
-        raise RunError(f"the data went from {problem.survey.n_rows:,} rows to {n_rows:,} mid-fit")
-
-
 def _checked_size(fit: Fit) -> int:
-    """The sketch's rows, once the options are known to suit this solver."""
+    """The sketch's rows, as the options ask."""
     options, d = fit.options, fit.data.n_features
-    if options.loss != "squared":
-        raise InputError(f"solver='sketch' needs loss='squared', not {options.loss!r}")
-    if options.l1_ratio:
-        raise InputError("solver='sketch' fits a ridge penalty only, so l1_ratio must be 0")
-    if d > MAX_SKETCH_COLUMNS:
-        raise InputError(
-            f"solver='sketch' takes up to {MAX_SKETCH_COLUMNS:,} columns, and the data has "
-            f"{d:,}: use solver='appm'"
-        )
     if isinstance(options.sample_size, str):
         return sketch_size(d + 1, min(_ROWS_PER_COLUMN, max(2**21 // (d + 1) ** 2, 16)))
     if options.sample_size < 4 * (d + 1):

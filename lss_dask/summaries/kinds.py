@@ -1,7 +1,8 @@
-"""For each kind of stored summary: how it is built, stored, described and solved."""
+"""The kinds of summary."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,30 +15,42 @@ from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.gram import Gram
 from lss_dask.sketch.tables import Tables
-from lss_dask.solvers.digest import Digest
+from lss_dask.solvers.digest import Digest, Keeper
 from lss_dask.solvers.one_pass import one_pass
-from lss_dask.solvers.options import SOLVERS, FitOptions
+from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.summaries.kind import Kind, LinearKind, Packed, Store
 from lss_dask.summaries.subspace import SubspaceSketches
 
-Packed = tuple[dict[str, Any], dict[str, Array]]  # plain values, and arrays
 
-
-class _Sampled:
+class _Sampled(Kind[Store]):
     """The kinds that `sgd` and `sampled-newton` draw from."""
 
-    def keeper(self, options: FitOptions, data: Dataset, like: Any) -> Any:
+    solvers = ("sampled-newton", "sgd")
+
+    def keeper(self, options: FitOptions, data: Dataset, like: Store | None) -> Keeper:
         return one_pass.keeper(options, data, like)
 
-    def with_columns(self, store: Any, positions: Array, n_features: int) -> Any:
-        return store.with_columns(positions, n_features)
+    def with_columns(self, store: Any, positions: Array, d: int) -> Store:
+        return store.with_columns(positions, d)
 
     def solve(self, digest: Digest, fit: Fit) -> Solution:
         one_pass.check_store(fit.options, digest.store)
         return one_pass.fit_digest(digest, fit.options, fit.class_names, fit.start)
 
 
-class _Reservoirs(_Sampled):
+class _Reservoirs(_Sampled[Reservoir]):
+    name, store_type = "reservoir", Reservoir
+
+    def label_weights(self, store: Reservoir) -> dict[Any, float] | None:
+        return store.label_weights
+
+    def with_classes(self, store: Reservoir, codes: list[int]) -> Reservoir:
+        assert store.rows.y is not None and store.label_weights is not None
+        y = np.array(codes, store.rows.y.dtype)[store.rows.y.astype(np.intp)]
+        weights = {codes[int(code)]: total for code, total in store.label_weights.items()}
+        return replace(store, rows=replace(store.rows, y=y), label_weights=weights)
+
     def describe(self, store: Reservoir) -> dict[str, Any]:
         heavy = int(np.count_nonzero(store.probabilities == 1))
         return {"sample_size": store.limit, "rows_kept": len(store), "heavy_rows": heavy}
@@ -74,8 +87,14 @@ class _Reservoirs(_Sampled):
         )
 
 
-class _GradientSketches(_Sampled):
-    pack, unpack = staticmethod(Tables.pack), staticmethod(Tables.unpack)
+class _GradientSketches(_Sampled[Tables], LinearKind[Tables]):
+    name, store_type = "linear", Tables
+
+    def pack(self, store: Tables) -> Packed:
+        return store.pack()
+
+    def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Tables:
+        return Tables.unpack(settings, arrays)
 
     def size(self, store: Tables) -> int:
         return store.layout.buckets
@@ -91,20 +110,20 @@ class _GradientSketches(_Sampled):
         return {"buckets": layout.buckets, "seed": layout.seed, "heavy_rows": len(store.heavy)}
 
 
-KINDS: dict[str, Any] = {
-    "reservoir": _Reservoirs(),
-    "linear": _GradientSketches(),
-    "subspace": SubspaceSketches(),
-}
+_ALL: tuple[Kind[Any], ...] = (_Reservoirs(), _GradientSketches(), SubspaceSketches())
+KINDS = {kind.name: kind for kind in _ALL}
+
+
+def kind_of(store: object) -> str:
+    return next(kind.name for kind in _ALL if isinstance(store, kind.store_type))
 
 
 def kind_for(options: FitOptions) -> str:
     """The kind of summary that the options' solver works from."""
-    if options.solver == "sketch":
-        return "subspace"
-    if SOLVERS[options.solver][0] != "one_pass.one_pass":
+    names = [kind.name for kind in _ALL if options.solver in kind.solvers]
+    if not names:
         raise InputError(
             f"solver={options.solver!r} needs the raw data; a summary is fitted by "
             "sampled-newton, sgd or sketch"
         )
-    return options.store
+    return options.store if options.store in names else names[0]

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Block, Place
-from lss_dask.data.columns.merge_schemas import column_positions, common_schema, grown_schema
+from lss_dask.data.columns.merge_schemas import column_positions, common_schema
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.files.zarr_groups import read_group, write_group
 from lss_dask.model.model import Model
-from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.solvers.digest import Digest, DigestPass
 from lss_dask.solvers.fit import build_model, new_fit
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Progress
-from lss_dask.summaries.kinds import KINDS, kind_for
+from lss_dask.summaries.kind import LinearKind
+from lss_dask.summaries.kinds import KINDS, kind_for, kind_of
 
 FORMAT, VERSION = "lss-dask-summary", 1
 
@@ -57,7 +57,7 @@ class StoredSummary:
     @property
     def holds_labels(self) -> bool:
         """Whether it was built for a classifier."""
-        return getattr(self.digest.store, "label_weights", None) is not None
+        return KINDS[self.kind].label_weights(self.digest.store) is not None
 
     def __add__(self, other: StoredSummary) -> StoredSummary:
         mine, theirs = self._aligned_with(other)
@@ -69,9 +69,9 @@ class StoredSummary:
         return replace(mine, digest=mine.digest + theirs.digest, parts=self.parts + other.parts)
 
     def __sub__(self, other: StoredSummary) -> StoredSummary:
-        if self.kind == "reservoir":
+        if not isinstance(kind := KINDS[self.kind], LinearKind):
             raise InputError(
-                "a reservoir cannot be subtracted from, since the rows it dropped are gone: "
+                f"a {self.kind} cannot be subtracted from, since the rows it dropped are gone: "
                 "merge the days that you want, or build with --kind linear or --kind subspace"
             )
         mine, theirs = self._aligned_with(other)
@@ -83,7 +83,7 @@ class StoredSummary:
         whole, gone = mine.digest, theirs.digest
         fingerprint = (whole.fingerprint - gone.fingerprint) % 2**64
         digest = Digest(_without(whole.survey, gone.survey), whole.store - gone.store, fingerprint)
-        if KINDS[self.kind].coverage(digest.store).is_overdrawn:
+        if kind.coverage(digest.store).is_overdrawn:
             raise InputError(
                 f"the rows of {other.parts[0].origin or 'a read'} were read in other blocks when "
                 "they were added, so they would not cancel: subtract the sketch that was merged"
@@ -100,7 +100,7 @@ class StoredSummary:
             "target": self.schema.target,
             "classes": self.schema.classes,
             "bytes": int(store.__sizeof__()),
-            "subtracts": self.kind != "reservoir",
+            "subtracts": isinstance(KINDS[self.kind], LinearKind),
             **KINDS[self.kind].describe(store),
             "parts": [vars(part) for part in self.parts],
         }
@@ -158,19 +158,8 @@ class StoredSummary:
         return mine._with_schema(schema), theirs._with_schema(schema)
 
     def _no_larger_than(self, other: StoredSummary) -> StoredSummary:
-        """Default sizes depend on the columns, so a day with a new level may have another."""
-        if self.kind == "reservoir":  # their sum keeps the lower limit by itself
-            return self
-        kind, store = KINDS[self.kind], self.digest.store
-        mine, theirs = kind.size(store), kind.size(other.digest.store)
-        if mine <= theirs:
-            return self
-        if mine % theirs:
-            raise InputError(
-                f"the sketches' sizes are {mine:,} and {theirs:,}, and neither divides the other: "
-                "build one of them again with --like OTHER_SKETCH"
-            )
-        return replace(self, digest=replace(self.digest, store=kind.folded(store, mine // theirs)))
+        store = KINDS[self.kind].no_larger_than(self.digest.store, other.digest.store)
+        return replace(self, digest=replace(self.digest, store=store))
 
     def _with_schema(self, schema: Schema) -> StoredSummary:
         survey, store = self.digest.survey, self.digest.store
@@ -181,8 +170,9 @@ class StoredSummary:
             store = KINDS[self.kind].with_columns(store, positions, d)
         if self.schema.classes and schema.classes and self.schema.classes != schema.classes:
             codes = [schema.classes.index(label) for label in self.schema.classes]
-            store = _recoded(store, codes)
-            survey = replace(survey, label_weights=store.label_weights or {})
+            store = KINDS[self.kind].with_classes(store, codes)
+            weights = {codes[int(code)]: total for code, total in survey.label_weights.items()}
+            survey = replace(survey, label_weights=weights)
         return replace(self, schema=schema, digest=Digest(survey, store, self.digest.fingerprint))
 
 
@@ -227,11 +217,9 @@ def summarise_stream(
     return _summary(total.digest, total.schema, options, origin)
 
 
-def with_new_levels(digest: Digest, schema: Schema, frame: Any) -> tuple[Digest, Schema]:
-    """For `partial_fit`: both, with a column of zeros for each level that a pandas frame adds."""
-    kind = "reservoir" if isinstance(digest.store, Reservoir) else "linear"
-    wider = StoredSummary(kind, schema, digest, ())._with_schema(grown_schema(schema, frame))
-    return wider.digest, wider.schema
+def widened(digest: Digest, schema: Schema, wider: Schema) -> Digest:
+    """The digest of rows that `schema` encoded, as `wider` would have, with its new levels."""
+    return StoredSummary(kind_of(digest.store), schema, digest, ())._with_schema(wider).digest
 
 
 def fit_summary(
@@ -246,7 +234,7 @@ def fit_summary(
         options = replace(options, store="linear")
     if (wanted := kind_for(options)) != summary.kind:
         asked = f"store={wanted!r}" if wanted == "linear" else f"solver={options.solver!r}"
-        solvers = "sketch" if summary.kind == "subspace" else "sampled-newton or sgd"
+        solvers = " or ".join(KINDS[summary.kind].solvers)
         raise InputError(f"{asked} cannot use a {summary.kind} sketch, whose solver is {solvers}")
     nothing = Dataset([], None, schema.n_features)
     nothing.count_passes(1)
@@ -287,10 +275,3 @@ def _without(whole: Survey, part: Survey) -> Survey:
     is_empty = np.abs(rest.spread) + rest.weight * rest.mean**2 <= 1e-12 * size
     is_constant = is_empty | (rest.spread <= 1e-12 * whole.spread)
     return replace(rest, mean=rest.mean * ~is_empty, spread=rest.spread * ~is_constant)
-
-
-def _recoded(reservoir: Reservoir, codes: list[int]) -> Reservoir:
-    assert reservoir.rows.y is not None and reservoir.label_weights is not None
-    y = np.array(codes, reservoir.rows.y.dtype)[reservoir.rows.y.astype(np.intp)]
-    weights = {codes[int(code)]: total for code, total in reservoir.label_weights.items()}
-    return replace(reservoir, rows=replace(reservoir.rows, y=y), label_weights=weights)

@@ -12,17 +12,18 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.matrix.forms import as_matrix
+from lss_dask.sampling.leverage import raw_table
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.subspace import COPIES, SubspaceSketch, check_table_size, sketch_block
 from lss_dask.solvers.digest import Digest
-from lss_dask.solvers.newton.curvature import DenseCurvature
-from lss_dask.solvers.newton.quadratic import newton_target
+from lss_dask.solvers.needs import LEAST_SQUARES
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution, make_problem
+from lss_dask.solvers.sketched import SketchedProblem
+from lss_dask.summaries.kind import LinearKind, Packed
 
 _FEWEST_ROWS, _ROWS_PER_COLUMN, _LEAST_ROWS_PER_COLUMN = 2**14, 200, 4
 _USUAL_NUMBERS = 2**25
-_REFINEMENTS = 4  # the normal equations lose digits, and each step with the table wins them back
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,13 @@ class KeepEmbedding:
         return sketch_block(Block(block.X, y, block.weight), identity >> 3, self.size, self.seed)
 
 
-class SubspaceSketches:
-    def keeper(self, options: FitOptions, data: Dataset, like: SubspaceSketch | None) -> Any:
-        _check_loss(options)
+class SubspaceSketches(LinearKind[SubspaceSketch]):
+    name, solvers, store_type = "subspace", ("sketch",), SubspaceSketch
+
+    def keeper(
+        self, options: FitOptions, data: Dataset, like: SubspaceSketch | None
+    ) -> KeepEmbedding:
+        LEAST_SQUARES.check("a subspace sketch", options)
         side = data.n_features + 1
         if like is not None:
             return KeepEmbedding(like.size, like.seed)
@@ -72,7 +77,7 @@ class SubspaceSketches:
     def describe(self, store: SubspaceSketch) -> dict[str, Any]:
         return {"sample_size": store.size, "seed": store.seed}
 
-    def pack(self, store: SubspaceSketch) -> tuple[dict[str, Any], dict[str, Array]]:
+    def pack(self, store: SubspaceSketch) -> Packed:
         arrays = {"table": store.table, "ones": store.ones, "edges": store.edges}
         return {"seed": store.seed, "weight": store.weight}, arrays
 
@@ -83,31 +88,13 @@ class SubspaceSketches:
     def solve(self, digest: Digest, fit: Fit) -> Solution:
         """The minimum over the sketch's rows, with any penalty. Cost size d^2."""
         options, sketch = fit.options, digest.store
-        _check_loss(options)
+        LEAST_SQUARES.check("a subspace sketch", options)
         if options.is_set("tol"):
             raise InputError("tol needs passes over the raw data, which a summary does not have")
         if options.is_set("sample_size") and options.sample_size != sketch.size:
             raise InputError(f"sample_size was fixed at {sketch.size:,} when the sketch was built")
         problem = make_problem(options, digest.survey)
-        coordinates, penalty = problem.coordinates, problem.penalty
-        raw = np.vstack([sketch.table[:, :-1].T, sketch.ones]) / np.sqrt(problem.weight)
-        columns = coordinates.gradient(raw).reshape(raw.shape)
-        target = sketch.table[:, -1] / np.sqrt(problem.weight)
-        hessian = DenseCurvature(columns @ columns.T + np.diag(penalty.ridge_diagonal))
-        point = problem.starting_point(fit.start)
-        point = np.zeros(len(raw)) if point is None else point
-        for _ in range(_REFINEMENTS):
-            gradient = columns @ (point @ columns - target) + penalty.ridge_diagonal * point
-            point = newton_target(hessian, gradient, point, penalty)
-        # The sketch's own minimum flatters it by 1 - share, and the data's loss there is higher.
-        share = min(np.count_nonzero(point) / sketch.size, 0.5)
-        mean_loss = 0.5 * float(np.sum((point @ columns - target) ** 2)) / (1 - share) ** 2
-        details = {"store": "subspace", "summary_bytes": sketch.table.nbytes, "rows": sketch.size}
-        return Solution(
-            problem, point, mean_loss + penalty.value(point), "approximate", None, details
-        )
-
-
-def _check_loss(options: FitOptions) -> None:
-    if options.loss != "squared":
-        raise InputError(f"a subspace sketch serves loss='squared' only, not {options.loss!r}")
+        sketched = SketchedProblem(problem, raw_table(sketch))
+        point = sketched.minimum(problem.starting_point(fit.start))
+        details = {"store": self.name, "summary_bytes": sketch.table.nbytes, "rows": sketch.size}
+        return Solution(problem, point, sketched.estimate(point), "approximate", None, details)

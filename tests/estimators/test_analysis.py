@@ -10,8 +10,8 @@ from sklearn.base import clone
 from sklearn.linear_model import Lasso
 
 from lss_dask import LSSClassifier, LSSRegressor, coefficient_table, regularization_path
-from lss_dask.block import Block, Place
-from lss_dask.sampling.measure import HoldOut
+from lss_dask.block import Block
+from lss_dask.sampling.holdout import HoldOut
 
 RNG = np.random.default_rng(0)
 N = 5000
@@ -78,7 +78,12 @@ def test_a_lasso_path_matches_separate_fits(sample_size):
     y = rows[:, :3].sum(axis=1) + 10 * rng.standard_normal(len(rows))
     estimator = LSSRegressor(l1_ratio=1.0, sample_size=sample_size, random_state=0)
     path = regularization_path(estimator, da.from_array(rows, -1), y)
-    held = HoldOut(0.2, 0).split(Block(rows, y), Place())[0].weight == 0
+    held = (
+        HoldOut.by_names([f"x{j}" for j in range(rows.shape[1])], 0.2)
+        .split(Block(rows, y))[0]
+        .weight
+        == 0
+    )
     for alpha, coef, loss in zip(path.alphas, path.coefs, path.holdout_losses, strict=True):
         peer = Lasso(alpha, tol=1e-12).fit(rows[~held], y[~held])
         np.testing.assert_allclose(coef, peer.coef_, atol=2e-3)

@@ -180,8 +180,8 @@ def test_bad_data(message, form):
 
 
 def test_a_bad_value_is_named_by_its_column():
-    with pytest.raises(ValueError, match="NaN in column 'c', row 9000"):
-        fit(pd.DataFrame(spoiled(X, np.nan), columns=list("abcd")), Y)
+    with pytest.raises(ValueError, match="row 9001, column 'c': the value is infinite"):
+        fit(pd.DataFrame(spoiled(X, np.inf), columns=list("abcd")), Y)
 
 
 @pytest.mark.parametrize(

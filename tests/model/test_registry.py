@@ -17,7 +17,7 @@ from lss_dask import load_model
 from lss_dask.errors import InputError
 from lss_dask.files import locking
 from lss_dask.model.registry import OvertakenError, Registry, open_model
-from lss_dask.retraining.holdout import draw_lots, feature_keys
+from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.clusters import ROOT
 from tests.days import run, write_day, write_job
 

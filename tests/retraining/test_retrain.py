@@ -13,9 +13,9 @@ from lss_dask import load_model
 from lss_dask.data.binary import parquet
 from lss_dask.model.registry import Registry
 from lss_dask.retraining.gate import Estimate, Evidence, Gate
-from lss_dask.retraining.holdout import draw_lots, feature_keys
 from lss_dask.retraining.job import load_job
 from lss_dask.retraining.window import find_partitions
+from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.days import make_day, run, write_day, write_job
 
 

@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(
                 f"rows this wide are written as lists: make {args.out} a .parquet file"
             )
-        rows = draw_coreset(data, subject_of(model, data, coded=True), args.size, args.seed)
+        rows = draw_coreset(data, subject_of(model, data), args.size, args.seed)
     table, roles = _table(rows, source.schema, as_lists and rows.is_sparse)
     write_tables([table], args.out, read_options(args).storage_options)
     named = ", ".join(f"{role} in {name!r}" for role, name in roles.items())

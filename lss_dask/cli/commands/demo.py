@@ -35,23 +35,24 @@ def read_flights() -> Any:
 
 def run(args: argparse.Namespace) -> int:
     from lss_dask.cli.results import conclude
+    from lss_dask.data.options import Columns
+    from lss_dask.data.request import Request
     from lss_dask.engine.opening import open_rows
     from lss_dask.model.metrics import Evaluate
     from lss_dask.solvers.fit import fit_model, new_fit
     from lss_dask.solvers.options import FitOptions
 
     flights = read_flights()
-    late, held_out = flights["arr_delay"] > 15, flights["day"] % 5 == 0
-    X = flights[NUMBERS + CATEGORIES]
+    held_out = flights["day"] % 5 == 0
+    table = flights[NUMBERS + CATEGORIES].assign(late=flights["arr_delay"] > 15)
     say(f"training on {(~held_out).sum():,} flights; every fifth day of the month is held out")
     with connect(args):
-        train, schema = open_rows(X[~held_out], late[~held_out], classify=True)
-        with train, pass_display() as show:
-            options = FitOptions(classify=True, loss="logistic")
-            model = fit_model(new_fit(train, options, schema, progress=show), schema)
-        test, _ = open_rows(X[held_out], late[held_out], classify=True, schema=schema)
-        with test:
-            metrics = test.reduce(Evaluate(model)).metrics(model)
+        request = Request(Columns(target="late"), classify=True)
+        with open_rows(table[~held_out], request) as train, pass_display() as show:
+            fit = new_fit(train.data, FitOptions(True, "logistic"), train.schema, progress=show)
+            model = fit_model(fit, train.schema)
+        with open_rows(table[held_out], Request(classify=True, schema=model.schema)) as test:
+            metrics = test.data.reduce(Evaluate(model)).metrics(model)
     if args.out:
         model.save(args.out)
     rows = [

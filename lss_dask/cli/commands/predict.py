@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from lss_dask.cli.console import say
 from lss_dask.cli.flags.cluster_options import add_cluster_arguments
 from lss_dask.cli.flags.data_options import add_read_arguments, name_list, read_options
-from lss_dask.cli.opening import DATA_HELP, open_data
+from lss_dask.cli.opening import DATA_HELP, add_role_arguments, for_model, open_data
 from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         help="columns to copy to the output, such as ids",
     )
+    add_role_arguments(parser, with_target=False)
     add_read_arguments(parser)
     add_cluster_arguments(parser)
 
@@ -50,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     check_writable(args.out, storage, reads=[args.data, args.model])
     model = open_model(args.model, storage)
     keep = args.keep
-    with open_data(args, schema=model.schema, need_target=False, keep=keep) as (source, data):
+    with open_data(args, need_target=False, keep=keep, **for_model(args, model)) as (source, data):
         kept = source.kept if keep else [None] * len(data.places)
         tasks = [
             partial(_predictions, model, *parts)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
 from lss_dask.cli.flags.cluster_options import add_cluster_arguments, given_cluster_flags
-from lss_dask.cli.flags.data_options import add_read_arguments, read_options
-from lss_dask.cli.opening import DATA_HELP, open_data
+from lss_dask.cli.flags.data_options import add_read_arguments, column_options, read_options
+from lss_dask.cli.opening import DATA_HELP, add_role_arguments, for_model, open_data
+from lss_dask.data.options import Columns
 from lss_dask.errors import InputError
 from lss_dask.files.redaction import redact
 
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, metavar="FILE", help="the HTML file to write")
     add("--model-version", type=int, metavar="N", help="of a registry (default: the current one)")
     add("--previous", metavar="MODEL", help="compare with this (default: the version before)")
-    add("--target", metavar="COL", help="default: the model's target")
+    add_role_arguments(parser)
     add_read_arguments(parser)
     add_cluster_arguments(parser)
 
@@ -41,8 +42,8 @@ def run(args: argparse.Namespace) -> int:
     reading = read_options(args)
     storage = reading.storage_options
     about_rows = reading != ReadOptions(storage_options=storage) or given_cluster_flags(args)
-    if args.data is None and (about_rows or args.target):
-        raise InputError("--target and the flags for reading and for the cluster need DATA")
+    if args.data is None and (about_rows or column_options(args) != Columns()):
+        raise InputError("--target and the flags for columns, reading and the cluster need DATA")
     check_writable(args.out, storage, [p for p in (args.model, args.data, args.previous) if p])
     model, record, previous = _subject(args, storage)
     if args.previous:
@@ -80,17 +81,15 @@ def _subject(
 
 
 def _examine(args: argparse.Namespace, model: Model) -> Findings:
-    from lss_dask.data.options import Columns
     from lss_dask.engine.dataset import Together
     from lss_dask.inference.influential import most_influential
     from lss_dask.model.metrics import Evaluate
     from lss_dask.report.diagnostics import DescribeRows, Diagnose, count_rows
     from lss_dask.report.report import Findings
 
-    request = {"columns": Columns(target=args.target), "classify": model.classes is not None}
-    with open_data(args, schema=model.schema, **request) as (_, data):
+    with open_data(args, **for_model(args, model)) as (_, data):
         data.keep_in_memory()
-        figures = Together((Evaluate(model, coded=True), Diagnose(model), count_rows))
+        figures = Together((Evaluate(model), Diagnose(model), count_rows))
         totals, diagnostics, lengths = data.reduce(figures).parts
         metrics = totals.metrics(model)
         rows = most_influential(data, model, _INFLUENTIAL) if model.loss else []

@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         check_output(args.out)
     leaders = _Leaders(args.top)
     with scored_data(args, keep=args.keep) as (source, data, model):
-        subject = subject_of(model, data, coded=True)
+        subject = subject_of(model, data)
         scores = row_scores(data, subject, args.radius, args.lam, args.method, args.eps, args.seed)
         kept = source.kept if args.keep else [None] * len(data.places)
         parts = zip(source.partitions, data.places, kept, strict=True)

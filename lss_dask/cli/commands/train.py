@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help=DATA_HELP)
+    add("data", nargs="+", metavar="DATA", help=f"{DATA_HELP}; or several")
     add("--out", required=True, metavar="MODEL", help="the model file to write")
     add("--json", action="store_true", help="print the result as one JSON object")
     add("--warm-start", metavar="MODEL", help="start from this model's coefficients")
@@ -75,14 +75,16 @@ def run(args: argparse.Namespace) -> int:
         columns = replace(columns, drop_first=True)
         check_inference(options.to_json())
     storage = read_options(args).storage_options
-    check_writable(args.out, storage, reads=[args.data])
+    check_writable(args.out, storage, reads=args.data)
+    args.data = args.data[0] if len(args.data) == 1 else args.data
     previous = open_model(args.warm_start, storage) if args.warm_start else None
     with open_data(args, columns=columns, classify=options.classify) as (source, data):
         fit = new_fit(data, options, source.schema, previous)
         with checkpointing(args, fit, source):
             with pass_display() as fit.progress:
                 model = _fit(args, fit, source.schema)
-            model.details["data"] = {**source.counts, "scans": source.scans}
+            reading = {"categorical": columns.categorical, "drop_first": columns.drop_first}
+            model = model.with_source(source.counts, source.scans, **reading)
             if args.standard_errors and model.status == "converged":
                 model = _with_standard_errors(model, data, show_table=not args.json)
             model.save(args.out, storage)
@@ -115,7 +117,7 @@ def _with_standard_errors(model: Model, data: Dataset, show_table: bool) -> Mode
     from lss_dask.inference.standard_errors import standard_errors
     from lss_dask.inference.table import coefficient_frame
 
-    table = coefficient_frame(model, *standard_errors(model, data, coded=True)).reset_index()
+    table = coefficient_frame(model, *standard_errors(model, data)).reset_index()
     if table["std_error"].isna().any():
         say("warning: some columns are collinear or constant, and have no standard error")
     if show_table:

@@ -44,7 +44,7 @@ def checkpointing(args: argparse.Namespace, fit: Fit, source: Source) -> Iterato
     reading = replace(options, storage_options=None, scratch=None), column_options(args)
     checkpoint = Checkpoint(
         args.checkpoint or f"{args.out}.checkpoint",
-        data_now(),
+        fingerprint(file_stamps(source.files)),
         setting_of(fit, source.schema, *reading),
         options.storage_options,
         say,

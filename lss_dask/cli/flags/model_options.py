@@ -8,13 +8,15 @@ from dataclasses import fields
 from typing import Any
 
 from lss_dask.errors import InputError
+from lss_dask.objective.losses import loss_names
 from lss_dask.solvers import options as choices
+from lss_dask.solvers.needs import SOLVERS
 from lss_dask.solvers.options import FitOptions
 
 
 def add_objective_arguments(parser: argparse.ArgumentParser, require_loss: bool = True) -> None:
     add = parser.add_argument_group("objective").add_argument
-    losses = choices.CLASSIFICATION_LOSSES + choices.REGRESSION_LOSSES
+    losses = loss_names()
     add("--loss", required=require_loss, choices=losses, metavar="LOSS", help=", ".join(losses))
     add(
         "--alpha",
@@ -52,7 +54,7 @@ def add_objective_arguments(parser: argparse.ArgumentParser, require_loss: bool 
 
 def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
-    add("--solver", choices=tuple(choices.SOLVERS), help="default appm, which is exact")
+    add("--solver", choices=tuple(SOLVERS), help="default appm, which is exact")
     add("--sampling", choices=choices.SAMPLINGS, help="default local")
     add("--leverage", choices=choices.LEVERAGE_ROUTES, help="how leverage scores are found")
     add("--store", choices=choices.STORES, help="the one-pass solvers' summary")
@@ -66,7 +68,7 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
 def fit_options(args: argparse.Namespace) -> FitOptions:
     """The options that were given; flags that the command lacks keep their defaults."""
     given = {field.name: getattr(args, field.name, None) for field in fields(FitOptions)}
-    given["classify"] = args.loss in choices.CLASSIFICATION_LOSSES
+    given["classify"] = args.loss in loss_names(classify=True)
     given["bounds"] = _bounds(args)
     given["class_weight"] = _class_weight(args.class_weight)
     return FitOptions(**{name: value for name, value in given.items() if value is not None})

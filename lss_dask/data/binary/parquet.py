@@ -24,7 +24,8 @@ from lss_dask.data.columns.profile import (
     profile_table,
 )
 from lss_dask.data.columns.tables import Piece, hive_kinds, table_source, warn_of_extra_columns
-from lss_dask.data.layout import arrange
+from lss_dask.data.draft import Draft, Findings, Portion
+from lss_dask.data.layout import Span, arrange
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, Workspace
@@ -75,8 +76,13 @@ class RowGroups:
         return plan.conform(columns)
 
     def profile(self, start: int, stop: int, names: Sequence[str]) -> Profile:
+        return self.portion(start, stop, names).profile
+
+    def portion(self, start: int, stop: int, names: Sequence[str]) -> Portion:
         try:
-            return profile_table(self.conformed(start, stop, names), self.plan.only(names))[1]
+            return Portion(
+                *profile_table(self.conformed(start, stop, names), self.plan.only(names))
+            )
         except CellError as error:
             raise error.after(self.first_row + start).at(self.file.path) from None
 
@@ -124,7 +130,7 @@ class RowGroups:
                 check_role(values, role, name)
 
 
-def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Source:
+def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
     footers = list(workspace.runner.stream([partial(read_footer, file) for file in files]))
     folders = hive_kinds(files, request)
     header = _header(files[0].path, footers, folders)
@@ -142,26 +148,72 @@ def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspa
             doubtful |= _needing_a_scan(local, footer, constants, file.path, request)
             single &= {name for name in single if local.sources[name] in footer.single}
             units += _row_groups(file, footer, local, constants)
-    peeked = _peek(units, [n for n in plan.kinds if n not in doubtful], footers[0], workspace)
-    unscanned = {name: replace(seen, single=name in single) for name, seen in peeked.items()}
-    scanned = [name for name in plan.kinds if name not in unscanned]
-    profile, kept_rows = _scan(units, scanned, footers[0], workspace)
-    columns = {name: ColumnProfile() for name in plan.kinds} | dict(profile.columns) | unscanned
-    unchecked = {name: np.shape(seen.total) for name, seen in unscanned.items()}
-    pieces = []
-    for unit, n_rows in zip(units, kept_rows, strict=True):
-        ready = replace(unit, unchecked=unchecked, has_unlabelled=n_rows < unit.n_rows)
-        piece = Piece(ready.read, unit.file.path, unit.first_row, unit.n_rows, unit.n_rows, n_rows)
-        pieces.append(replace(piece, read_for_encoder=ready.read_for_encoder))
-    source = table_source(
-        header, plan, replace(profile, columns=columns), pieces, request, _LARGEST
-    )
-    if not files[0].is_local and len(source.partitions) > 3 * len(units) > 0:
-        request.warn(
-            f"the row groups of {files[0].path} are so large that parts of each are fetched "
-            "several times in a pass: `lss-dask convert` makes passes faster"
+    table = _Table(header, plan, request, units, footers[0], workspace)
+    rows = [unit.n_rows for unit in units]
+    row_bytes = 8 * _width(units[0], list(plan.kinds), footers[0]) if units else 0
+    groups = arrange(rows, [count * row_bytes for count in rows], _LARGEST)
+    parts = [tuple((units[span.piece], span) for span in spans) for spans in groups]
+    settle, scan = partial(table.settle, groups), partial(table.scan, doubtful, single)
+    return Draft(header, plan, request, parts, _portions, settle, scan, n_rows=sum(rows))
+
+
+def _portions(parts: Sequence[tuple[RowGroups, Span]]) -> Iterator[Portion]:
+    return (unit.portion(span.start, span.stop, list(unit.plan.kinds)) for unit, span in parts)
+
+
+@dataclass(frozen=True)
+class _Table:
+    """The two ways from a data set's row groups to its source. `footer` is the first file's."""
+
+    header: Header
+    plan: Plan
+    request: Request
+    units: Sequence[RowGroups]
+    footer: Footer
+    workspace: Workspace
+
+    def settle(self, groups: Sequence[Sequence[Span]], found: Findings) -> Source:
+        """After a read of every column."""
+        kept_rows = [0] * len(self.units)
+        for spans, tallies in zip(groups, found.by_unit, strict=True):
+            for span, tally in zip(spans, tallies, strict=True):
+                kept_rows[span.piece] += tally.n_rows
+        return replace(self._source(found.whole_profile, {}, kept_rows), scans=1)
+
+    def scan(self, doubtful: set[str], single: set[str]) -> Source:
+        """Reading only the `doubtful` columns, and the first rows of the others."""
+        units, names = self.units, list(self.plan.kinds)
+        peeked = _peek(units, [n for n in names if n not in doubtful], self.footer, self.workspace)
+        unscanned = {name: replace(seen, single=name in single) for name, seen in peeked.items()}
+        scanned = [name for name in names if name not in unscanned]
+        if scanned and (weight := self.plan.roles.get("weight")) in unscanned:
+            scanned.append(weight)  # it says which rows count
+            del unscanned[weight]
+        profile, kept_rows = _scan(units, scanned, self.footer, self.workspace)
+        source = self._source(profile, unscanned, kept_rows)
+        return replace(source, scans=int(bool(scanned and units)))
+
+    def _source(
+        self, profile: Profile, unscanned: dict[str, ColumnProfile], kept_rows: Sequence[int]
+    ) -> Source:
+        columns = (
+            dict.fromkeys(self.plan.kinds, ColumnProfile()) | dict(profile.columns) | unscanned
         )
-    return replace(source, scans=int(bool(scanned and units)))
+        unchecked = {name: np.shape(seen.total) for name, seen in unscanned.items()}
+        pieces = []
+        for unit, n_rows in zip(self.units, kept_rows, strict=True):
+            ready = replace(unit, unchecked=unchecked, has_unlabelled=n_rows < unit.n_rows)
+            sizes = unit.first_row, unit.n_rows, unit.n_rows, n_rows
+            piece = Piece(ready.read, unit.file.path, *sizes)
+            pieces.append(replace(piece, read_for_encoder=ready.read_for_encoder))
+        profile = replace(profile, columns=columns)
+        source = table_source(self.header, self.plan, profile, pieces, self.request, _LARGEST)
+        if pieces and not self.units[0].file.is_local and len(source.partitions) > 3 * len(pieces):
+            self.request.warn(
+                f"the row groups of {self.header.origin} are so large that parts of each are "
+                "fetched several times in a pass: `lss-dask convert` makes passes faster"
+            )
+        return source
 
 
 def _header(origin: str, footers: Sequence[Footer], folders: Mapping[str, str]) -> Header:
@@ -172,7 +224,12 @@ def _header(origin: str, footers: Sequence[Footer], folders: Mapping[str, str]) 
                 seen.setdefault(fold(name), kind)
     kinds = {name: seen.get(fold(name), kind) for name, kind in footers[0].kinds.items()}
     kinds |= {name: kind for name, kind in folders.items() if name not in kinds}
-    return Header(origin, kinds, unused=dict.fromkeys(footers[0].index, "it is a pandas index"))
+    return Header(
+        origin,
+        kinds,
+        unused=dict.fromkeys(footers[0].index, "it is a pandas index"),
+        declared=footers[0].declared,
+    )
 
 
 def _needing_a_scan(

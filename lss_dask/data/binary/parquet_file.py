@@ -29,6 +29,7 @@ class Footer:
     nullable: frozenset[str]  # columns that have nulls, or do not say
     single: frozenset[str]  # columns of float32 or less
     index: frozenset[str]  # a pandas frame's index
+    declared: frozenset[str]  # a pandas frame's categories
 
 
 @contextmanager
@@ -81,9 +82,10 @@ def read_footer(file: DataFile) -> Footer:
                     nullable.add(name)
     pandas = schema.pandas_metadata or {}
     kinds = {field.name: kind_of(field.type) for field in schema}
-    for column in pandas.get("columns", ()):  # Parquet itself forgets that numbers were a category
-        if column.get("pandas_type") == "categorical" and column.get("field_name") in kinds:
-            kinds[column["field_name"]] = "text"
+    # Parquet itself forgets that numbers were a category.
+    categories = (c for c in pandas.get("columns", ()) if c.get("pandas_type") == "categorical")
+    declared = frozenset(column.get("field_name") for column in categories).intersection(kinds)
+    kinds |= dict.fromkeys(declared, "text")
     narrow = (pa.float32(), pa.float16())
     return Footer(
         kinds,
@@ -92,6 +94,7 @@ def read_footer(file: DataFile) -> Footer:
         frozenset(nullable),
         frozenset(f.name for f in schema if getattr(f.type, "value_type", f.type) in narrow),
         frozenset(name for name in pandas.get("index_columns", ()) if isinstance(name, str)),
+        declared,
     )
 
 

@@ -15,7 +15,13 @@ import pyarrow.compute as pc
 from lss_dask.block import Array, Block, Features
 from lss_dask.data.columns.cells import label_texts, to_floats
 from lss_dask.data.columns.plan import Plan
-from lss_dask.data.columns.profile import Profile, only_chunk
+from lss_dask.data.columns.profile import (
+    ColumnProfile,
+    Profile,
+    only_chunk,
+    profile_table,
+    weight_of,
+)
 from lss_dask.data.schema import Input, Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 
@@ -27,6 +33,49 @@ class Table(Protocol):
     def num_rows(self) -> int: ...
 
     def __getitem__(self, name: str) -> pa.ChunkedArray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class SideBySide:
+    """A table whose columns `names` already lie in one matrix, which a block can take as it is."""
+
+    names: tuple[str, ...]
+    numbers: Array
+    others: pa.Table
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, name: str) -> pa.ChunkedArray:
+        if name in self.others.column_names:
+            return self.others[name]
+        return pa.chunked_array([self.numbers[:, self.names.index(name)]])
+
+
+def side_by_side(
+    names: tuple[str, ...],
+    numbers: Array,
+    others: pa.Table,
+    plan: Plan,
+    weight: Array | None = None,
+    totals: Array | None = None,
+) -> tuple[Table, Profile]:
+    """`profile_table` of a matrix and other columns. `totals` are the matrix's column sums."""
+    table, n = SideBySide(names, numbers, others), len(numbers)
+    with np.errstate(all="ignore"):
+        totals = numbers.sum(axis=0, dtype=np.float64) if totals is None else totals
+    weight = weight_of(others, plan) if weight is None else weight
+    if np.isfinite(totals).all() and (weight is None or weight.all()):
+        profile = profile_table(others, plan.only(others.column_names))[1]
+        if not profile.n_dropped:
+            single = numbers.dtype == np.float32
+            columns = {
+                name: ColumnProfile("number", total=total, count=n, single=single)
+                for name, total in zip(names, totals.tolist(), strict=True)
+            }
+            return table, Profile(n, columns=columns | dict(profile.columns))
+    return profile_table(pa.table({name: table[name] for name in plan.sources}), plan, weight)
 
 
 @dataclass(frozen=True)
@@ -58,13 +107,15 @@ class Encoder:
 
     def block(self, tables: Sequence[Table]) -> Block:
         vectors = {role: self._vector(tables, role) for role in self.roles}
-        offset = np.log(vectors["exposure"]) if "exposure" in vectors else vectors.get("offset")
+        with np.errstate(all="ignore"):  # a row of weight 0 may have any exposure
+            offset = np.log(vectors["exposure"]) if "exposure" in vectors else vectors.get("offset")
         return Block(self.matrix(tables), vectors.get("target"), vectors.get("weight"), offset)
 
     def matrix(self, tables: Sequence[Table]) -> Features:
         """A NumPy array if every column holds numbers, and else a `MixedMatrix`."""
         inputs, n_rows = self.schema.inputs, sum(table.num_rows for table in tables)
-        numbers = self._room_for_numbers(n_rows)
+        ready = self._ready_numbers(tables)
+        numbers = self._room_for_numbers(n_rows) if ready is None else ready
         codes: dict[str, Array] = {
             c.name: np.empty(n_rows, code_type(c.width)) for c in inputs if c.is_text
         }
@@ -73,10 +124,10 @@ class Encoder:
             rows, slot = slice(first_row, first_row + table.num_rows), 0
             first_row = rows.stop
             for column in inputs:
-                cells = only_chunk(table[column.name])
                 if column.is_text:
-                    codes[column.name][rows] = _codes(cells, column)
-                else:
+                    codes[column.name][rows] = _codes(only_chunk(table[column.name]), column)
+                elif ready is None:
+                    cells = only_chunk(table[column.name])
                     numbers[rows, slot : slot + column.width] = self._numbers(cells, column)
                     slot += column.width
         if not codes:
@@ -85,6 +136,13 @@ class Encoder:
         categories = tuple(Coded(codes[c.name], start, c.width) for c, start in spans if c.is_text)
         positions = [start + k for c, start in spans if not c.is_text for k in range(c.width)]
         return MixedMatrix(numbers, np.array(positions, int), categories, self.schema.n_features)
+
+    def _ready_numbers(self, tables: Sequence[Table]) -> Array | None:
+        """Such a matrix has no gaps."""
+        if len(tables) != 1 or not isinstance(table := tables[0], SideBySide):
+            return None
+        names = tuple(column.name for column in self.schema.inputs if not column.is_text)
+        return table.numbers.astype(self.dtype, copy=False) if table.names == names else None
 
     def _room_for_numbers(self, n_rows: int) -> Array:
         inputs = self.schema.inputs
@@ -106,7 +164,7 @@ class Encoder:
         classes = self.schema.classes if role == "target" else None
         labels = None if classes is None else label_texts(classes)
         parts = [np.empty(0)]
-        for table in tables:
+        for table in (table for table in tables if table.num_rows):
             cells = only_chunk(table[self.roles[role]])
             is_text = isinstance(cells, pa.DictionaryArray)
             parts.append(_look_up(cells, labels) if is_text else to_floats(cells))

@@ -70,7 +70,7 @@ def _new_schema(header: Header, plan: Plan, profile: Profile, request: Request) 
     if request.classify and "target" in plan.roles:
         target = profile.columns[plan.roles["target"]]
         if target.kind == "text":
-            classes = sorted(target.levels.to_pylist())
+            classes = sorted({*target.levels.to_pylist(), *map(str, request.classes)})
             _warn_of_lookalikes(plan.roles["target"], classes, request)
         elif target.kind == "boolean":
             classes = [False, True]
@@ -81,6 +81,8 @@ def _new_schema(header: Header, plan: Plan, profile: Profile, request: Request) 
         na_values=plan.spelling.na_values,
         default_na=plan.spelling.default_na_text,
         layout=tuple(header.kinds),
+        delimiter=header.marks[0],
+        decimal=header.marks[1],
         positional=header.positional,
     )
     return schema.with_roles(plan.roles)
@@ -174,7 +176,7 @@ def check_profile(
         if seen.first_missing is None:
             continue
         if column.fill is None and not column.is_text:
-            advice = "and the model has no value to fill it with"
+            advice = "(NaN), and no mean is known to fill it with: fit with --full-scan"
         elif policy != "error":
             continue
         raise place(CellError(seen.first_missing, column.name, f"the value is missing {advice}"))
@@ -193,7 +195,7 @@ def report_profile(schema: Schema, plan: Plan, profile: Profile, request: Reques
             request.note(f"one-hot columns, with their widths: {listed(encoded)}")
     if profile.n_dropped:
         rows = counted(profile.n_dropped, "row")
-        request.note(f"dropped {rows} with no value for the target {plan.roles['target']!r}")
+        request.change(f"dropped {rows} with no value for the target {plan.roles['target']!r}")
     texts = {column.name for column in inputs if column.is_text}
     messages = {
         "missing numbers are filled with the column's training mean": filled.keys() - texts,
@@ -201,7 +203,7 @@ def report_profile(schema: Schema, plan: Plan, profile: Profile, request: Reques
     }
     for message, names in messages.items():
         if names:
-            request.note(f"{message}: {_tally({n: k for n, k in filled.items() if n in names})}")
+            request.change(f"{message}: {_tally({n: k for n, k in filled.items() if n in names})}")
     if unseen and request.extend:
         request.note(f"rows with new levels: {_tally(unseen)}")
     elif unseen:

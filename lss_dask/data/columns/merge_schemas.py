@@ -8,7 +8,6 @@ from typing import Any, NoReturn
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.data.frames import profile_frame
 from lss_dask.data.schema import ROLES, Input, Schema, sort_levels
 from lss_dask.errors import InputError
 
@@ -25,21 +24,6 @@ def common_schema(first: Schema, second: Schema) -> Schema:
         _refuse(f"only one has the column {lone[0]!r}")
     inputs = tuple(_common_input(column, others[column.name]) for column in first.inputs)
     return replace(first, inputs=inputs, classes=_common_classes(first.classes, second.classes))
-
-
-def grown_schema(schema: Schema, frame: Any) -> Schema:
-    """With the levels of a pandas frame that its categories lack; the same object if none."""
-    names = {str(name): name for name in frame.columns}
-
-    def grown(column: Input) -> Input:
-        if column.kind != "category" or column.name not in names:
-            return column
-        cells = frame[[names[column.name]]].astype("category")  # which lifts the limit on levels
-        levels = profile_frame(cells).columns[column.name].levels
-        return column if levels is None else column.with_levels(levels)
-
-    wider = replace(schema, inputs=tuple(map(grown, schema.inputs)))
-    return wider if wider.n_features > schema.n_features else schema
 
 
 def column_positions(schema: Schema, common: Schema) -> Array:

@@ -32,6 +32,9 @@ class Header:
     positional: bool = False
     unused: Mapping[str, str] = field(default_factory=dict)
     is_text: bool = False
+    marks: tuple[str | None, str | None] = (None, None)  # the delimiter and the decimal mark
+    declared: frozenset[str] = frozenset()  # categorical by their type
+    values: Mapping[str, str] = field(default_factory=dict)  # the kinds of such columns' levels
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Plan:
     declared: frozenset[str] = frozenset()  # categorical, whatever they look like
     hashed: frozenset[str] = frozenset()
     known: Mapping[str, Any] = field(default_factory=dict)  # the levels that a model has
+    any_label: bool = False  # a label that is not known is no error
 
     def for_table(self, names: Sequence[str], origin: str) -> Plan:
         """The plan for another file, whose names may differ in order, case or spacing."""
@@ -91,7 +95,10 @@ def make_plan(header: Header, request: Request) -> Plan:
         plan = _plan_for_schema(header, names, request, request.schema)
     kept = {KEPT + name: name for name in names.choose_all(request.keep, "--keep")}
     return replace(
-        plan, sources={**plan.sources, **kept}, spelling=spelling(request, header.is_text)
+        plan,
+        sources={**plan.sources, **kept},
+        spelling=spelling(request, header.is_text),
+        any_label=request.any_label,
     )
 
 
@@ -153,13 +160,14 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
         kinds[target] = _target_kind(
             target, "text" if target in declared else None, header, request
         )
+    declared |= header.declared.intersection(features) - hashed
     return Plan(
         kinds, {name: name for name in kinds}, features, roles, Spelling(), declared, hashed
     )
 
 
 def _target_kind(name: str, declared: str | None, header: Header, request: Request) -> str:
-    kind = declared or header.kinds[name]
+    kind = declared or header.values.get(name) or header.kinds[name]
     if kind in ("vector", "date", "other"):
         raise InputError(f"the target {name!r} must hold numbers or labels, one for each row")
     if kind == "text" and not request.classify:
@@ -179,6 +187,10 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
             sources[name] = names.choose(word, flag(role))
         else:
             name = word
+            is_absent = name not in by_position and names.find(name) is None
+            if role == "weight" and is_absent and not request.need_target:
+                request.lacks_weights(name)  # scikit-learn's own tools pass X and y alone
+                continue
             sources[name] = by_position.get(name) or names.require(name, f"the model's {role}")
         roles[role] = name
     kinds = dict.fromkeys(roles.values(), "number")
@@ -209,7 +221,9 @@ def _match_by_position(
 ) -> dict[str, str]:
     """Model names to table names, where one side has no names to match by."""
     nameless = schema.positional or schema.is_array
-    if not header.positional and (not nameless or all(map(names.find, schema.input_names))):
+    # Names that only a part of the model's are among were meant as names, and one is missing.
+    has_names = all if header.is_text else any
+    if not header.positional and (not nameless or has_names(map(names.find, schema.input_names))):
         return {}
     extra = set(names.choose_all(request.keep, "--keep"))
     for role, word in request.roles().items():
@@ -218,7 +232,8 @@ def _match_by_position(
         elif not schema.layout and (found := names.find(word)):
             extra.add(found)
     layout = list(schema.layout or schema.input_names)
-    for wanted in (layout, [name for name in layout if name != schema.target]):
+    unlabelled = [name for name in layout if name != schema.target]
+    for wanted in (layout, unlabelled, *[list(schema.input_names)] * (not header.is_text)):
         for offered in (list(names.names), [name for name in names.names if name not in extra]):
             if len(wanted) == len(offered):
                 request.note("columns are matched to the model's by position")

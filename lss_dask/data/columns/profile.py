@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -51,20 +51,47 @@ class Profile:
         return self.n_read - self.n_dropped
 
 
-def profile_table(table: pa.Table, plan: Plan) -> tuple[pa.Table, Profile]:
-    """Check a conformed table. Returns its rows that have a target, and their profile."""
-    kept, rows = drop_unlabelled(table, plan)
+def profile_table(
+    table: pa.Table, plan: Plan, weight: Array | None = None
+) -> tuple[pa.Table, Profile]:
+    """Check a conformed table. Returns its rows that have a target, and their profile.
+
+    Rows of weight 0 stay in the table, but give no level, class or mean. `weight` stands in for a
+    column of weights.
+    """
+    kept, labelled = drop_unlabelled(table, plan)
+    counted, rows = kept, labelled
+    weight = weight_of(table, plan) if weight is None else weight
+    if weight is not None and not (present := weight != 0).all():
+        rows = np.flatnonzero(present) if rows is None else rows[present[rows]]
+        counted = table.select(list(plan.kinds)).take(rows)
     try:
-        columns = {name: _profile_column(only_chunk(kept[name]), name, plan) for name in plan.kinds}
+        columns = {
+            name: _profile_column(only_chunk(counted[name]), name, plan) for name in plan.kinds
+        }
     except CellError as error:
         raise error if rows is None else error.after(rows[error.row] - error.row) from None
-    if rows is None:
-        return kept, Profile(table.num_rows, columns=columns)
-    for name, column in columns.items():
-        if column.first_missing is not None:
-            columns[name] = replace(column, first_missing=int(rows[column.first_missing]))
-    first_dropped = int(np.count_nonzero(rows == np.arange(len(rows))))
-    return kept, Profile(table.num_rows, table.num_rows - len(rows), first_dropped, columns)
+    profile = Profile(table.num_rows, columns=columns)
+    if rows is not None:
+        profile = renumbered(profile, lambda row: int(rows[row]))
+    if labelled is None:
+        return kept, profile
+    first_dropped = int(np.count_nonzero(labelled == np.arange(len(labelled))))
+    return kept, replace(profile, n_dropped=len(table) - len(kept), first_dropped=first_dropped)
+
+
+def weight_of(table: pa.Table, plan: Plan) -> Array | None:
+    return to_floats(only_chunk(table[plan.roles["weight"]])) if "weight" in plan.roles else None
+
+
+def renumbered(profile: Profile, number: Callable[[int], int]) -> Profile:
+    """With another number for each row that it names."""
+    columns = {
+        name: c if c.first_missing is None else replace(c, first_missing=number(c.first_missing))
+        for name, c in profile.columns.items()
+    }
+    first_dropped = None if profile.first_dropped is None else number(profile.first_dropped)
+    return replace(profile, first_dropped=first_dropped, columns=columns)
 
 
 def drop_unlabelled(table: pa.Table, plan: Plan) -> tuple[pa.Table, Array | None]:
@@ -79,17 +106,17 @@ def only_chunk(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
-def merge_profiles(a: Profile, b: Profile) -> Profile:
-    """The profile of a's rows followed by b's. Associative."""
-    columns = dict(a.columns)
+def merge_profiles(a: Profile, b: Profile, shift: int | None = None) -> Profile:
+    """The profile of a's rows followed by b's, whose numbers rise by `shift`. Associative."""
+    columns, shift = dict(a.columns), a.n_read if shift is None else shift
     for name, later in b.columns.items():
-        columns[name] = _merge_column(name, columns.get(name, ColumnProfile()), later, a.n_read)
-    first_dropped = _first(a.first_dropped, b.first_dropped, a.n_read)
+        columns[name] = _merge_column(name, columns.get(name, ColumnProfile()), later, shift)
+    first_dropped = _first(a.first_dropped, b.first_dropped, shift)
     return Profile(a.n_read + b.n_read, a.n_dropped + b.n_dropped, first_dropped, columns)
 
 
 def _first(a: int | None, b: int | None, shift: int) -> int | None:
-    return a if a is not None or b is None else b + shift
+    return a if b is None else b + shift if a is None else min(a, b + shift)
 
 
 def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> ColumnProfile:
@@ -188,7 +215,7 @@ def _profile_text(column: pa.DictionaryArray, name: str, plan: Plan) -> ColumnPr
     if name in plan.known:
         new = ~(pc.is_in(words, plan.known[name]).to_numpy(zero_copy_only=False) | empty)
         unseen = int(counts[new].sum())
-        if unseen and is_target and name not in plan.declared:
+        if unseen and is_target and not (plan.any_label or name in plan.declared):
             row = int(new[codes].argmax())
             raise CellError(row, name, unknown_label(column[row].as_py(), plan.known[name]))
     levels = None

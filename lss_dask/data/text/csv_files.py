@@ -8,20 +8,27 @@ from dataclasses import replace
 from functools import partial
 
 from lss_dask.data.columns.plan import Header, make_plan
-from lss_dask.data.columns.profile import merge_profiles
-from lss_dask.data.columns.tables import hive_kinds, table_source, warn_of_extra_columns
+from lss_dask.data.columns.profile import Profile, merge_profiles
+from lss_dask.data.columns.tables import Piece, hive_kinds, table_source, warn_of_extra_columns
+from lss_dask.data.draft import Draft, Findings
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Source, Workspace, counted
 from lss_dask.data.text.csv_rows import EMPTY_ROWS, REPAIRED, TOTAL_ROWS, CsvParser
 from lss_dask.data.text.dialect import Dialect, sniff
-from lss_dask.data.text.parsing import TextFile, parse_files
+from lss_dask.data.text.parsing import (
+    TextFile,
+    parse_files,
+    pieces_found,
+    portions_of,
+    stretches_of,
+)
 from lss_dask.data.text.text import read_head
 from lss_dask.errors import InputError
 
 
-def open_csv(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Source:
+def open_csv(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
     dialects = _sniff_files(files, request, workspace)
     folders = hive_kinds(list(dialects), request)
     first = next(iter(dialects))
@@ -40,9 +47,20 @@ def open_csv(files: Sequence[DataFile], request: Request, workspace: Workspace) 
         warn_of_extra_columns(names, header, file.path, request)
         parser = CsvParser(dialect, plan.for_table(names, file.path), constants)
         texts.append(TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser))
-    pieces, profile, events = parse_files(texts, merge_profiles, workspace)
-    report_events(events, request)
-    return replace(table_source(header, plan, profile, pieces, request), scans=1)
+    stretches = stretches_of(texts, workspace.scratch)
+
+    def source_of(pieces: list[Piece], profile: Profile, events: Counter[str]) -> Source:
+        report_events(events, request)
+        return replace(table_source(header, plan, profile, pieces, request), scans=1)
+
+    def settle(found: Findings) -> Source:
+        return source_of(pieces_found(stretches, found), found.whole_profile, found.events)
+
+    def scan() -> Source:
+        return source_of(*parse_files(texts, merge_profiles, workspace))
+
+    units = [stretch for file in stretches for stretch in file]
+    return Draft(header, plan, request, units, portions_of, settle, scan)
 
 
 def csv_header(dialects: Sequence[Dialect], origin: str, folders: Mapping[str, str]) -> Header:
@@ -59,7 +77,9 @@ def csv_header(dialects: Sequence[Dialect], origin: str, folders: Mapping[str, s
         name: "it is empty" if kinds[name] == "unknown" else "it has no name, like row numbers"
         for name in first.unnamed
     }
-    return Header(origin, kinds, first.positional, unused, is_text=True)
+    shown = next((dialect for dialect in dialects if dialect.decimal), None)
+    marks = (shown.delimiter, shown.decimal) if shown else (None, None)
+    return Header(origin, kinds, first.positional, unused, is_text=True, marks=marks)
 
 
 def asked_names(request: Request) -> list[str]:
@@ -70,10 +90,20 @@ def asked_names(request: Request) -> list[str]:
     return [name for name in named if name not in ("first", "last")]
 
 
+def known_marks(request: Request) -> tuple[str, str] | None:
+    """The delimiter and the decimal mark of the model's training files."""
+    schema = request.schema
+    return (
+        (schema.delimiter, schema.decimal)
+        if schema and schema.delimiter and schema.decimal
+        else None
+    )
+
+
 def report_events(events: Counter[str], request: Request) -> None:
     if events[EMPTY_ROWS]:
         request.counts[EMPTY_ROWS] = events[EMPTY_ROWS]
-        request.note(f"skipped {counted(events[EMPTY_ROWS], 'empty row')}")
+        request.change(f"skipped {counted(events[EMPTY_ROWS], 'empty row')}")
     if events[TOTAL_ROWS]:
         request.counts[TOTAL_ROWS] = events[TOTAL_ROWS]
         request.warn("the last row is skipped as a row of totals (--skip-footer 0 keeps it)")
@@ -85,7 +115,9 @@ def _sniff_files(
     files: Sequence[DataFile], request: Request, workspace: Workspace
 ) -> dict[DataFile, Dialect]:
     """The dialects of the files that are not empty."""
-    guess = partial(_sniff_file, options=request.options, asked=asked_names(request))
+    guess = partial(
+        _sniff_file, options=request.options, asked=asked_names(request), marks=known_marks(request)
+    )
     dialects: list[Dialect] = []
     while len(dialects) < len(files) and not (dialects and dialects[-1].kinds):
         dialects.append(guess(files[len(dialects)]))
@@ -100,6 +132,10 @@ def _sniff_files(
 
 
 def _sniff_file(
-    file: DataFile, options: ReadOptions, asked: Sequence[str], like: Dialect | None = None
+    file: DataFile,
+    options: ReadOptions,
+    asked: Sequence[str],
+    marks: tuple[str, str] | None,
+    like: Dialect | None = None,
 ) -> Dialect:
-    return sniff(read_head(file, options.encoding), options, file.path, asked, like)
+    return sniff(read_head(file, options.encoding), options, file.path, asked, like, marks)

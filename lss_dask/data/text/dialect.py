@@ -98,12 +98,17 @@ def records(
 
 
 def sniff(
-    head: Head, options: ReadOptions, origin: str, asked: Sequence[str], like: Dialect | None = None
+    head: Head,
+    options: ReadOptions,
+    origin: str,
+    asked: Sequence[str],
+    like: Dialect | None = None,
+    marks: tuple[str, str] | None = None,
 ) -> Dialect:
     """The file's dialect, without columns if it is empty.
 
-    `asked` are column names that are expected, and `like` is an earlier file's dialect; both
-    settle doubts.
+    `asked` are column names that are expected, `like` is an earlier file's dialect, and
+    `marks` are the delimiter and decimal mark that a model was trained on; all settle doubts.
     """
     lines = [line.decode() for line in head.data.removeprefix(b"\xef\xbb\xbf").splitlines(True)]
     quote = '"' if options.quote is None else options.quote
@@ -135,7 +140,8 @@ def sniff(
         columns[name] = [value.replace(unit, "").strip() for value in columns[name]]
     kinds = {name: guess_kind(values, spelling) for name, values in columns.items()}
     numbers = {name: values for name, values in columns.items() if kinds[name] == "number"}
-    decimal, thousands = _guess_marks(numbers, delimiter, options, like, origin)
+    known = (like.delimiter, like.decimal) if like and like.decimal else marks
+    decimal, thousands = _guess_marks(numbers, delimiter, options, known, origin)
     start = heading.rows[0].start if heading.rows else heading.body[0].start
     return Dialect(
         encoding=head.encoding,
@@ -216,7 +222,7 @@ def _guess_marks(
     columns: Mapping[str, Sequence[str]],
     delimiter: str,
     options: ReadOptions,
-    like: Dialect | None,
+    known: tuple[str, str] | None,
     origin: str,
 ) -> tuple[str | None, str]:
     """The decimal and thousands marks."""
@@ -243,10 +249,11 @@ def _guess_marks(
     decimal = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
     if not decimal and votes:
         decimal = max(".,", key=votes.__getitem__)
-    if not decimal and like and like.delimiter == delimiter:
-        decimal = like.decimal
-    unsure = doubts.get(",") or (doubts.get(".") if delimiter == ";" else None)
-    if not decimal and unsure and delimiter != ",":
+    if not decimal and known and known[0] == delimiter:
+        decimal = known[1]
+    knows_commas = known is not None and known[1] == ","
+    unsure = doubts.get(",") or (doubts.get(".") if delimiter == ";" or knows_commas else None)
+    if not decimal and unsure and (delimiter != "," or knows_commas):
         raise InputError(
             f"{origin}, column {unsure[0]!r}: in {unsure[1]!r} the mark could be a decimal or a "
             "thousands mark: give --decimal point or --decimal comma"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -13,9 +13,10 @@ import pyarrow as pa
 
 from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.tables import Piece
+from lss_dask.data.draft import Findings, OutOfOrderError, Portion
 from lss_dask.data.listing import DataFile
 from lss_dask.data.request import Workspace
-from lss_dask.data.scratch import Scratch, ScratchPiece
+from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.text import (
     Chunk,
     Quoting,
@@ -52,6 +53,47 @@ class TextFile:
     parse: Callable[[Chunk], ParsedChunk]
 
 
+@dataclass(frozen=True)
+class Stretch:
+    """A span of a file's bytes, or with None all of it. Its chunks go to scratch under `name`."""
+
+    text: TextFile
+    span: tuple[int, int] | None
+    scratch: Scratch
+    name: str
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Raises OutOfOrderError if it ends inside a quoted field: the file cannot be split."""
+        text, path = self.text, self.text.file.path
+        if self.span is None:
+            with open_text(text.file) as (content, _):
+                yield from cut_stream(read_blocks(content), text.encoding, text.quoting, path)
+        else:
+            data, last = read_span(text.file, *self.span), self.span[1] == text.file.size
+            if not last and text.quoting.left_open(data, len(data)) is not None:
+                raise OutOfOrderError
+            yield make_chunk(data, self.span[0] == 0, last, text.encoding, path)
+        text.file.check_unchanged()
+
+    def parsed(self) -> Iterator[tuple[Chunk, ParsedChunk]]:
+        for number, chunk in enumerate(self.chunks()):
+            parsed = self.text.parse(chunk)
+            self.scratch.write(parsed.table, f"{self.name}-{number}")
+            yield chunk, parsed
+
+    def piece(self, number: int, n_read: int, n_rows: int, nbytes: int = 0) -> Piece:
+        read = partial(self._read, f"{self.name}-{number}")
+        return Piece(read, self.text.file.path, 0, n_read, n_rows, n_rows, nbytes)
+
+    def _read(self, name: str, start: int, stop: int, names: Sequence[str]) -> pa.Table:
+        if (table := self.scratch.read(name)) is None:
+            for _ in self.parsed():  # a resumed run took this stretch from its checkpoint
+                pass
+            if (table := self.scratch.read(name)) is None:
+                raise self.scratch.unseen()
+        return table.slice(start, stop - start)
+
+
 @dataclass
 class Parsed:
     """What came of some consecutive chunks.
@@ -60,7 +102,7 @@ class Parsed:
     `torn` says that a span ended inside a quoted field, so that the file cannot be split.
     """
 
-    stored: list[tuple[ScratchPiece, int]] = field(default_factory=list)
+    pieces: list[Piece] = field(default_factory=list)
     n_read: int = 0
     n_lines: int = 0
     summary: Any = None
@@ -72,42 +114,66 @@ class Parsed:
         if later.error is not None:
             self.error = later.error.after(self.n_read, self.n_lines)
             return
-        self.stored += later.stored
+        self.pieces += later.pieces
         self.n_read += later.n_read
         self.n_lines += later.n_lines
         self.summary = later.summary if self.summary is None else merge(self.summary, later.summary)
         self.events += later.events
 
 
+def stretches_of(texts: Sequence[TextFile], scratch: Scratch) -> list[list[Stretch]]:
+    """For each file, the stretches that can be parsed apart."""
+    scratch.create()
+    found = []
+    for number, text in enumerate(texts):
+        spans = byte_spans(text.file.size) if text.splittable else []
+        cuts = spans if len(spans) > 1 else [None]
+        found.append([Stretch(text, cut, scratch, f"{number}-{i}") for i, cut in enumerate(cuts)])
+    return found
+
+
 def parse_files(
     texts: Sequence[TextFile], merge: Merge, workspace: Workspace
 ) -> tuple[list[Piece], Any, Counter[str]]:
     """The files' pieces in order, with their merged summaries and events."""
-    workspace.scratch.create()
-    spans = [byte_spans(text.file.size) if text.splittable else [] for text in texts]
-    whole = [partial(_parse_stream, text, merge, workspace.scratch) for text in texts]
-    tasks = [
-        [partial(_parse_span, text, span, merge, workspace.scratch) for span in cuts]
-        if len(cuts) > 1
-        else [fallback]
-        for text, cuts, fallback in zip(texts, spans, whole, strict=True)
-    ]
-    results = iter(workspace.runner.stream([task for group in tasks for task in group]))
-    pieces, total = [], Parsed()
-    for text, group, fallback in zip(texts, tasks, whole, strict=True):
-        parsed = _gather(islice(results, len(group)), merge)
+    files, stream = stretches_of(texts, workspace.scratch), workspace.runner.stream
+    results = iter(stream([partial(_parse, stretch, merge) for file in files for stretch in file]))
+    pieces, total = list[Piece](), Parsed()
+    for file in files:
+        parsed = _gather(islice(results, len(file)), merge)
         if parsed.torn:
-            parsed = _gather(iter(workspace.runner.stream([fallback])), merge)
+            whole = replace(file[0], span=None, name=f"{file[0].name}-whole")
+            parsed = _gather(iter(stream([partial(_parse, whole, merge)])), merge)
         if parsed.error is not None:
-            raise parsed.error.at(text.file.path)
-        first_row = 0
-        for stored, n_read in parsed.stored:
-            read = partial(_read_stored, stored)
-            rows = stored.n_rows
-            pieces.append(Piece(read, text.file.path, first_row, n_read, rows, rows, stored.nbytes))
-            first_row += n_read
+            raise parsed.error.at(file[0].text.file.path)
+        pieces += _numbered(parsed.pieces)
         total.add(parsed, merge)
     return pieces, total.summary, total.events
+
+
+def portions_of(stretch: Stretch) -> Iterator[Portion]:
+    """For a table, whose parser's summary is a profile."""
+    for _, parsed in stretch.parsed():
+        yield Portion(parsed.table, parsed.summary, events=parsed.events)
+
+
+def pieces_found(files: Sequence[Sequence[Stretch]], findings: Findings) -> list[Piece]:
+    units, pieces = iter(findings.by_unit), list[Piece]()
+    for file in files:
+        pieces += _numbered(
+            stretch.piece(number, tally.n_read, tally.n_rows)
+            for stretch in file
+            for number, tally in enumerate(next(units))
+        )
+    return pieces
+
+
+def _numbered(pieces: Iterable[Piece]) -> Iterator[Piece]:
+    """One file's pieces, each with its first row."""
+    first_row = 0
+    for piece in pieces:
+        yield replace(piece, first_row=first_row)
+        first_row += piece.n_read
 
 
 def _gather(results: Iterator[Parsed], merge: Merge) -> Parsed:
@@ -121,37 +187,15 @@ def _gather(results: Iterator[Parsed], merge: Merge) -> Parsed:
     return total
 
 
-def _read_stored(stored: ScratchPiece, start: int, stop: int, names: Sequence[str]) -> pa.Table:
-    return stored.read(start, stop)  # mapped, so that columns cost nothing until they are used
-
-
-def _parse_span(text: TextFile, span: tuple[int, int], merge: Merge, scratch: Scratch) -> Parsed:
-    data = read_span(text.file, *span)
-    last = span[1] == text.file.size
-    if not last and text.quoting.left_open(data, len(data)) is not None:
-        return Parsed(torn=True)
-    chunk = make_chunk(data, span[0] == 0, last, text.encoding, text.file.path)
-    return _parse_chunks(text, [chunk], merge, scratch)
-
-
-def _parse_stream(text: TextFile, merge: Merge, scratch: Scratch) -> Parsed:
-    with open_text(text.file) as (content, _):
-        chunks = cut_stream(read_blocks(content), text.encoding, text.quoting, text.file.path)
-        return _parse_chunks(text, chunks, merge, scratch)
-
-
-def _parse_chunks(
-    text: TextFile, chunks: Iterable[Chunk], merge: Merge, scratch: Scratch
-) -> Parsed:
+def _parse(stretch: Stretch, merge: Merge) -> Parsed:
     total = Parsed()
-    for chunk in chunks:
-        try:
-            parsed = text.parse(chunk)
-        except CellError as error:
-            total.add(Parsed(error=error.after(0)), merge)  # a copy, without the traceback
-            break
-        stored = [(scratch.write(parsed.table), parsed.n_read)]
-        lines = count_lines(chunk.data)
-        total.add(Parsed(stored, parsed.n_read, lines, parsed.summary, parsed.events), merge)
-    text.file.check_unchanged()
+    try:
+        for number, (chunk, parsed) in enumerate(stretch.parsed()):
+            piece = stretch.piece(number, parsed.n_read, len(parsed.table), parsed.table.nbytes)
+            lines = count_lines(chunk.data)
+            total.add(Parsed([piece], parsed.n_read, lines, parsed.summary, parsed.events), merge)
+    except CellError as error:
+        total.add(Parsed(error=error.after(0)), merge)  # a copy, without the traceback
+    except OutOfOrderError:
+        return Parsed(torn=True)
     return total

@@ -19,7 +19,7 @@ from lss_dask.data.layout import arrange
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.request import Request
 from lss_dask.data.schema import Schema
-from lss_dask.data.text.csv_files import asked_names, csv_header, report_events
+from lss_dask.data.text.csv_files import asked_names, csv_header, known_marks, report_events
 from lss_dask.data.text.csv_rows import CsvParser
 from lss_dask.data.text.dialect import sniff
 from lss_dask.data.text.text import (
@@ -55,7 +55,7 @@ def stream_blocks(
     request = Request(columns, options, classify, schema, extend=True)
     start, whole = read_start(file)
     head = make_head(start, whole, options.encoding, ORIGIN)
-    dialect = sniff(head, options, ORIGIN, asked_names(request))
+    dialect = sniff(head, options, ORIGIN, asked_names(request), marks=known_marks(request))
     if not dialect.kinds:
         raise InputError(f"{ORIGIN} is empty")
     request.note(f"{ORIGIN} is read as {dialect.describe()}")

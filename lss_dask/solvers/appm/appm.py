@@ -7,13 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from lss_dask.block import Array, Place
+from lss_dask.block import Array
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError
 from lss_dask.objective.labels import EncodeLabels
-from lss_dask.objective.losses import named_loss
-from lss_dask.sampling.measure import HoldOut, Measure, Measurement
+from lss_dask.objective.loss import Loss
+from lss_dask.sampling.holdout import HoldOut
+from lss_dask.sampling.measure import Measure, Measurement
 from lss_dask.sampling.sample import MAX_SAMPLE_BYTES
 from lss_dask.sampling.survey import Survey
 from lss_dask.solvers import pilot
@@ -25,6 +26,9 @@ from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Problem, Solution, make_problem
+from lss_dask.solvers.stopping import (
+    out_of_passes,
+)
 
 _ROWS_PER_COEFFICIENT = 250  # (1/250)^3 is under 1e-7: three steps after the survey
 _FEWEST_ROWS = 20_000
@@ -145,13 +149,7 @@ class Appm:
             return Solution(
                 problem, point, objective, "approximate", "Newton's method stalled before tol"
             )
-        warning = f"not converged after max_passes={problem.options.max_passes} passes"
-        if np.isfinite(track.gap) and objective:
-            warning += f": the estimated gap is {track.gap / objective:.1e}"
-            warning += f", and tol is {problem.options.tol:g}"
-        if problem.options.loss == "logistic" and problem.penalty.is_zero:
-            warning += ". If the classes are separable there is no optimum: set alpha above 0"
-        return Solution(problem, point, objective, "max_passes", warning)
+        return out_of_passes(problem, point, objective, track.gap)
 
     def _spans(self, size: int) -> bool:
         side = self.fit.data.n_features + 1
@@ -193,7 +191,7 @@ class Appm:
     def _solve_on_driver(self, tracks: list[Track], hold_out: HoldOut | None) -> None:
         problem, rows, held = self.problem, self.rows, None
         if hold_out:
-            kept, aside = hold_out.split(problem.encode(self.sample.rows()), Place())
+            kept, aside = hold_out.split(problem.encode(self.sample.rows()))
             rows, held = (Rows(b, problem.coordinates, b.total_weight) for b in (kept, aside))
         point = tracks[0].candidate
         for track in tracks:
@@ -217,14 +215,12 @@ def _true_loss(problem: Problem, rows: Rows, point: Array) -> float:
 def _survey(fit: Fit, size: int) -> tuple[Survey, Measurement | None]:
     """The survey and, if the objective is known before it, a warm start's gradient too."""
     options, start, survey_pass = fit.options, fit.start, fit.survey_pass(size)
-    unknown = options.loss in ("absolute", "quantile") or not isinstance(options.loss, str)
-    unknown |= options.loss == "huber" and not options.is_set("delta")
+    unknown = options.traits.has_corner or options.has_auto_delta or isinstance(options.loss, Loss)
     unknown |= options.class_weight is not None or options.bounds is not None
     if start is None or unknown or len(start.coefficients) != fit.data.n_features + 1:
         return fit.data.reduce(survey_pass), None
     n_outputs = start.coefficients.shape[1]
-    delta = 1.0 if isinstance(options.delta, str) else options.delta
-    loss = named_loss(options.loss, max(n_outputs, 2), delta, power=options.power)
+    loss = options.make_loss(max(n_outputs, 2))
     labels = None if start.classes is None else EncodeLabels(start.classes)
     measure = Measure(loss, start.coefficients, n_outputs, labels=labels)
     survey, reading = fit.data.reduce(Together((survey_pass, measure))).parts

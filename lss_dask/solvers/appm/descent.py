@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.errors import RunError
-from lss_dask.objective.losses import Loss, Pinball
+from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
-from lss_dask.sampling.measure import HoldOut, Measure, Measurement
+from lss_dask.sampling.holdout import HoldOut
+from lss_dask.sampling.measure import Measure, Measurement
 from lss_dask.sampling.rates import Scorer
 from lss_dask.sampling.sample import Sample
 from lss_dask.solvers.problem import Fit, Problem
-
-_EPSILON = float(np.finfo(float).eps)
+from lss_dask.solvers.stopping import (
+    allowed_gap,
+    check_unchanged,
+    prediction_error,
+    separable_below,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,37 +75,10 @@ class Stepper(Protocol):
         """A floor under the estimated gap, where predictions alone cannot be trusted."""
 
 
-def prediction_error(problem: Problem, point: Array) -> float:
-    """About how far rounding moves a prediction."""
-    sizes = np.append(np.sqrt(problem.survey.variance + problem.survey.mean**2), 1.0)
-    return 4 * _EPSILON * float((sizes @ np.abs(problem.coordinates.coefficients(point))).max())
-
-
-def allowed_gap(problem: Problem, point: Array, objective: float) -> float:
-    """tol F, plus what rounding leaves of the loss when the fit is perfect."""
-    error = prediction_error(problem, point)
-    if isinstance(problem.loss, Pinball):
-        return problem.options.tol * objective + error
-    steepness = 1.0 / getattr(problem.loss, "delta", 1.0)
-    if problem.loss.link == "log":  # the deviance is a difference of large terms
-        error = np.sqrt(
-            1e-15 * problem.survey.highest_target ** (2 - getattr(problem.loss, "power", 1))
-        )
-    return max(problem.options.tol, 1e-15) * abs(objective) + steepness * error**2
-
-
-def separable_below(problem: Problem, penalty: Penalty, lightest: float) -> float:
-    """An unpenalised logistic loss under this has every row right, and so no minimum."""
-    if problem.options.loss != "logistic" or not penalty.is_zero:
-        return -np.inf
-    return 0.5 * lightest / problem.weight
-
-
-def narrower(loss: Pinball, slack: float, wanted: float) -> Pinball:
-    """The next width. The slack falls with between the first and second power of it."""
-    return replace(
-        loss, width=loss.width * float(np.clip((0.3 * wanted / slack) ** 0.75, 0.1, 0.5))
-    )
+def narrower(loss: Loss, slack: float, wanted: float) -> Loss:
+    """The next rounding. The slack falls with between the first and second power of its width."""
+    factor = float(np.clip((0.3 * wanted / slack) ** 0.75, 0.1, 0.5))
+    return loss._with_corner(loss._corner_width * factor)
 
 
 class Descent:
@@ -135,11 +112,7 @@ class Descent:
 
     def absorb(self, measurement: Measurement) -> None:
         """Take in a pass made at the active tracks' candidates."""
-        if measurement.n_rows != self.problem.survey.n_rows:
-            raise RunError(
-                f"the data changed between passes, from {self.problem.survey.n_rows:,} rows "
-                f"to {measurement.n_rows:,}"
-            )
+        check_unchanged(self.problem, measurement.n_rows)
         active = self._active()
         self.stepper.observe(measurement.sample, measurement.weight)
         for index, track in enumerate(active):
@@ -221,7 +194,7 @@ class Descent:
         """Sharpen a rounded loss once the rounding is what keeps the tracks from their minimum."""
         active = self._active()
         readings = [track.best for track in active if track.best and track.best is track.last]
-        if not (isinstance(self.loss, Pinball) and active and len(readings) == len(active)):
+        if not (self.loss.traits.has_corner and active and len(readings) == len(active)):
             return
         slack = max(reading.slack for reading in readings)
         wanted = min(self._allowed(track) for track in active)

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from lss_dask.objective.losses import Pinball
-from lss_dask.solvers.appm.descent import Reading, Track, allowed_gap, narrower, separable_below
+from lss_dask.solvers.appm.descent import Reading, Track, narrower
 from lss_dask.solvers.newton.newton import Newton, Rows
 from lss_dask.solvers.problem import Problem
+from lss_dask.solvers.stopping import (
+    allowed_gap,
+    separable_below,
+)
 
 _MARGIN = 1e-4  # more digits cost no reads here
 _MAX_ROUNDS = 40
@@ -24,12 +27,12 @@ def solve_exactly(problem: Problem, rows: Rows, track: Track, lightest: float = 
         tolerance = _MARGIN * allowed + 1e-16 * abs(objective)
         minimum = newton.minimise(point, tolerance, lowest=lowest, acceptable=allowed)
         point, objective, slack = minimum.point, minimum.value, 0.0
-        if isinstance(loss, Pinball):
-            terms = loss.rounding_terms(rows.predict(point)[:, 0], rows.y)
+        if loss.traits.has_corner:
+            terms = loss._rounding_terms(rows.predict(point)[:, 0], rows.y)
             objective, slack = objective - rows.weight @ terms[0], float(rows.weight @ terms[1])
         before, allowed = allowed, allowed_gap(problem, point, objective)
         track.separable = objective < lowest
-        if isinstance(loss, Pinball) and slack > allowed:
+        if loss.traits.has_corner and slack > allowed:
             loss = narrower(loss, slack, allowed)
             newton = Newton(rows, loss, penalty)
         elif track.separable or allowed >= 0.5 * before:  # else the tolerance was set too high

@@ -9,7 +9,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.errors import InputError
-from lss_dask.sampling.measure import HoldOut
+from lss_dask.sampling.holdout import HoldOut
 from lss_dask.solvers import pilot
 from lss_dask.solvers.appm.appm import Appm
 from lss_dask.solvers.appm.descent import Track
@@ -31,7 +31,7 @@ def solve_path(fit: Fit, alphas: Any, holdout: float) -> tuple[Solution, Array]:
         grid = _default_grid(run, alphas) if np.ndim(alphas) == 0 else np.sort(alphas)[::-1]
         problems = [run.problem.with_alpha(float(alpha)) for alpha in grid]
         tracks = [Track(problem.penalty, run.start) for problem in problems]
-        run.descend(tracks, HoldOut(holdout, fit.options.seed))
+        run.descend(tracks, HoldOut.by_names(fit.feature_names or (), holdout, fit.options.seed))
         losses = [track.best.held_out if track.best else None for track in tracks]
         if not all(loss is not None and np.isfinite(loss) for loss in losses):
             raise InputError("no held-out loss could be measured: raise holdout or max_passes")

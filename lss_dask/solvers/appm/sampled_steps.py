@@ -8,7 +8,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.matrix.kernels import PROBES
-from lss_dask.objective.losses import Loss, Pinball
+from lss_dask.objective.loss import Loss
 from lss_dask.sampling.rates import Scorer
 from lss_dask.sampling.sample import Sample
 from lss_dask.solvers import pilot
@@ -55,7 +55,7 @@ class SampledSteps:
         return pilot.rough_fit(self.problem, self.rows, track.candidate, newton)
 
     def scorer(self, tracks: list[Track], loss: Loss) -> Scorer | None:
-        if self.draws and not isinstance(loss, Pinball) and all(map(self._has_settled, tracks)):
+        if self.draws and not loss.traits.has_corner and all(map(self._has_settled, tracks)):
             return None
         self.draws += 1
         problem, rows = self.problem, self.rows
@@ -100,7 +100,7 @@ class SampledSteps:
             stiffness = level * self.variances * (self.unseen + track.damping**2)
             pull = Pull(best.point, linear, level * track.damping, stiffness)
             # No loss is negative, so a model that promises more than F has run off the data.
-            lowest = value - 1.5 * abs(best.objective) - getattr(best.loss, "width", 0.0)
+            lowest = value - 1.5 * abs(best.objective) - best.loss._corner_width
             minimum = newton.minimise(best.point, tolerance, pull, share, lowest, 100 * tolerance)
             if minimum.value >= lowest and (
                 minimum.converged or minimum.decrease > 100 * tolerance

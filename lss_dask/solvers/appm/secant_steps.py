@@ -12,7 +12,7 @@ import scipy.sparse
 from lss_dask.block import Array, Features
 from lss_dask.matrix.design import Design
 from lss_dask.matrix.mixed import MixedMatrix
-from lss_dask.objective.losses import Loss
+from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Face
 from lss_dask.sampling.sample import Sample
 from lss_dask.solvers import pilot

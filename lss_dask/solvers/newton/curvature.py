@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +11,7 @@ from scipy.linalg import solve_triangular
 from lss_dask.block import Array
 from lss_dask.matrix.design import Design
 from lss_dask.objective.penalty import Face
+from lss_dask.solvers.newton.conjugate_gradients import ConjugateGradients, Operator
 
 MAX_DENSE_SIDE = 4097  # of a matrix that the driver factors: 134 MB
 _MAX_COUPLED_SIDE = 600  # with several outputs, forming the matrix costs more than iterating
@@ -165,24 +165,5 @@ def positive(diagonal: Array) -> Array:
     return np.where(diagonal > 0, diagonal, 1.0)
 
 
-def _conjugate_gradients(
-    dot: Callable[[Array], Array], precondition: Callable[[Array], Array], right: Array
-) -> Array:
-    # SciPy's cg stops by the plain residual, which the largest-scaled column would dominate.
-    solution, residual = np.zeros(len(right)), right.copy()
-    direction = precondition(residual)
-    size = first = float(residual @ direction)
-    for _ in range(_CG_STEPS):
-        if size <= 1e-3 * first:
-            break
-        product = dot(direction)
-        bend = float(direction @ product)
-        if bend <= 0:
-            return solution if solution.any() else direction
-        solution += (size / bend) * direction
-        residual -= (size / bend) * product
-        preconditioned = precondition(residual)
-        size, previous = float(residual @ preconditioned), size
-        direction *= size / previous
-        direction += preconditioned
-    return solution
+def _conjugate_gradients(dot: Operator, precondition: Operator, right: Array) -> Array:
+    return ConjugateGradients(right.copy(), precondition).run(dot, 1e-3, _CG_STEPS)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from lss_dask.block import Array, Block
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.design import Design
-from lss_dask.objective.losses import Loss, Multinomial
+from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature, row_curvature
@@ -185,12 +185,10 @@ class Newton:
         # parabola that has the same value and slope and touches zero.
         parabola = slope * slope / np.where(value > 1e-12 * np.abs(slope), 2.0 * value, np.inf)
         extra = self._floor * np.maximum(parabola - curvature, 0.0) + self._pull.damping
-        weight, coupling = self.rows.weight[:, None], None
-        if isinstance(self.loss, Multinomial):
-            curvature = self.loss.probabilities(prediction)
-            coupling = np.sqrt(weight) * curvature
+        weight = self.rows.weight[:, None]
+        diagonal, coupling = self.loss._hessian_terms(prediction, curvature, weight)
         shift = self.penalty.ridge_diagonal + self._pull.stiffness
-        return row_curvature(self.rows.design, weight * (curvature + extra), coupling, shift)
+        return row_curvature(self.rows.design, diagonal + weight * extra, coupling, shift)
 
     def _target(self, state: _State, gradient: Array) -> tuple[Array, float]:
         """The quadratic model's minimum, and about how much lower it is."""

@@ -13,12 +13,12 @@ from lss_dask.errors import InputError
 from lss_dask.sketch.cells import ID_BITS
 from lss_dask.sketch.levels import MAX_BUCKETS
 from lss_dask.sketch.tables import Layout, Tables
+from lss_dask.solvers.needs import LINEAR_STORE
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.one_pass.buckets import Store, samplers_for
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Problem
 
-_LOSSES = ("squared", "huber", "absolute", "quantile")
 _USUAL_BYTES, _USUAL_ROWS = 2**28, 10**7
 _MOST_BUCKETS = 128
 _COLUMNS_PER_BUCKET = 4  # a bucket gives back about 100 rows, and a column needs 25
@@ -49,11 +49,7 @@ def linear_keeper(options: FitOptions, data: Dataset, like: Tables | None) -> Ke
 
 
 def check_linear(options: FitOptions) -> None:
-    if options.loss not in _LOSSES:
-        raise InputError(
-            f"store='linear' sees only residuals, so it takes the losses {', '.join(_LOSSES)}; "
-            f"loss={options.loss!r} needs store='reservoir'"
-        )
+    LINEAR_STORE.check("store='linear'", options)
     if options.is_set("sample_size"):
         raise InputError("store='linear' keeps no sample, so sample_size does not apply: use steps")
 

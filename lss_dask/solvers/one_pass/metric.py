@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.objective.losses import Huber, Loss, Pinball
+from lss_dask.objective.loss import Loss
 from lss_dask.solvers.newton.curvature import (
     MAX_DENSE_SIDE,
     Cholesky,
@@ -56,12 +56,11 @@ def safe_curvatures(loss: Loss, rows: Rows, point: Array) -> Array:
     minimum at the loss's own, as in iteratively reweighted least squares.
     """
     prediction = rows.predict(point)
-    if isinstance(loss, Huber | Pinball):
+    if loss.traits.of_residual:
         distance = np.abs(prediction - rows.y[:, None])
-        typical = max(np.median(distance), 1e-3 * distance.mean()) or 1.0
-        if isinstance(loss, Huber):
-            return 1.0 / np.maximum(distance, max(loss.delta, typical))
-        return 0.5 * loss.scale / np.maximum(distance, max(loss.width, typical))
+        typical = float(max(np.median(distance), 1e-3 * distance.mean())) or 1.0
+        if (curvature := loss._long_step_curvature(distance, typical)) is not None:
+            return curvature
     value, slope, curvature = rows.derivatives(loss, prediction)
     parabola = slope * slope / np.where(value > 1e-12 * np.abs(slope), 2.0 * value, np.inf)
     curvature = np.maximum(curvature, parabola)

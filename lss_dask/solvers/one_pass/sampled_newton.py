@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.objective.losses import Multinomial
 from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature, RowCurvature
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.newton.quadratic import newton_target
@@ -59,18 +58,16 @@ def _blend(store: Store, earlier: Curvature, batch: Rows, point: Array) -> Curva
     if not len(batch):
         return earlier
     loss, ridge = store.problem.loss, store.problem.penalty.ridge_diagonal
-    prediction, weight, coupling = batch.predict(point), batch.weight[:, None], None
+    prediction = batch.predict(point)
     curvature = batch.derivatives(loss, prediction)[2]
-    if isinstance(loss, Multinomial):
-        curvature = loss.probabilities(prediction)
-        coupling = np.sqrt(weight) * curvature
+    diagonal, coupling = loss._hessian_terms(prediction, curvature, batch.weight[:, None])
     if isinstance(earlier, DenseCurvature):
-        drawn = batch.design.hessian(weight * curvature, coupling) + np.diag(ridge)
+        drawn = batch.design.hessian(diagonal, coupling) + np.diag(ridge)
         return DenseCurvature(_MEMORY * earlier.matrix + (1 - _MEMORY) * drawn)
     rows = store.sample  # too wide for a matrix: the columns' own curvatures fill the gaps
     own = rows.weight[:, None] * rows.derivatives(loss, rows.predict(point))[2]
     damping = max(1 - len(batch) / len(rows), 1e-3) * rows.design.gram_diagonal(own)
-    return RowCurvature(batch.design, weight * curvature, coupling, ridge + damping)
+    return RowCurvature(batch.design, diagonal, coupling, ridge + damping)
 
 
 def _line_search(

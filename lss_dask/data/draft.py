@@ -1,0 +1,119 @@
+"""A table between its header and its schema: the first read has yet to find its levels and gaps."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import Any
+
+from lss_dask.block import Place
+from lss_dask.data.columns.cells import CellError
+from lss_dask.data.columns.encode import Table
+from lss_dask.data.columns.plan import Header, Plan
+from lss_dask.data.columns.profile import Profile, merge_profiles, renumbered
+from lss_dask.data.given import Given
+from lss_dask.data.request import Request, Source
+
+_UNIT_ROWS = 2**36  # more than any unit has, so that rows can be numbered before they are counted
+
+
+class OutOfOrderError(Exception):
+    """What is wrong with a unit can be told, or mended, only by reading from the start."""
+
+
+@dataclass(frozen=True, eq=False)
+class Portion:
+    """Conformed rows that have a target, and the profile of the rows that they came from."""
+
+    table: Table
+    profile: Profile
+    given: Given = field(default_factory=Given)
+    events: Mapping[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Of one portion."""
+
+    n_read: int
+    n_rows: int
+    events: Mapping[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What some units held. They add in any order. `summary` is what a visitor made of them."""
+
+    profile: Profile
+    tallies: dict[int, tuple[Tally, ...]]
+    summary: Any = None
+    out_of_order: bool = False
+
+    def __sizeof__(self) -> int:
+        return self.summary.__sizeof__()
+
+    def __add__(self, other: Findings) -> Findings:
+        summaries = [part.summary for part in (self, other) if part.summary is not None]
+        return Findings(
+            merge_profiles(self.profile, other.profile, shift=0),
+            self.tallies | other.tallies,
+            summaries[0] + summaries[1] if len(summaries) == 2 else next(iter(summaries), None),
+            self.out_of_order or other.out_of_order,
+        )
+
+    @property
+    def by_unit(self) -> list[tuple[Tally, ...]]:
+        return [self.tallies[index] for index in range(len(self.tallies))]
+
+    @property
+    def events(self) -> Counter[str]:
+        return sum((Counter(tally.events) for unit in self.by_unit for tally in unit), Counter())
+
+    @property
+    def whole_profile(self) -> Profile:
+        """Once every unit is in: with rows numbered from the first of all."""
+        starts = [0, *accumulate(sum(tally.n_read for tally in unit) for unit in self.by_unit)]
+        return renumbered(self.profile, lambda row: starts[row // _UNIT_ROWS] + row % _UNIT_ROWS)
+
+
+@dataclass(frozen=True, eq=False)
+class ReadUnit:
+    """The task of a first read. `visit(summary, portion, place)` folds in each portion."""
+
+    portions: Callable[[Any], Iterator[Portion]]
+    visit: Callable[[Any, Portion, Place], Any] | None = None
+
+    def __call__(self, unit: Any, place: Place) -> Findings:
+        profile, tallies, summary = Profile(), [], None
+        try:
+            for portion in self.portions(unit):
+                seen = portion.profile
+                profile = merge_profiles(profile, seen)
+                tallies.append(Tally(seen.n_read, seen.n_rows, dict(portion.events)))
+                if self.visit and seen.n_rows:
+                    summary = self.visit(summary, portion, place)
+        except (CellError, OutOfOrderError):
+            return Findings(Profile(), {}, out_of_order=True)
+        placed = renumbered(profile, lambda row: place.index * _UNIT_ROWS + row)
+        return Findings(placed, {place.index: tuple(tallies)}, summary)
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """`portions(unit)` reads one of `units`, and `settle` makes a source of what all of them held.
+
+    `units` is a list, or the engine's handle on a Dask frame. With `on_driver`, only the driver
+    can read them. `scan` reads in order, and no more than the schema needs.
+    """
+
+    header: Header
+    plan: Plan
+    request: Request
+    units: Any
+    portions: Callable[[Any], Iterator[Portion]]
+    settle: Callable[[Findings], Source]
+    scan: Callable[[], Source] | None = None
+    on_driver: bool = False
+    n_rows: int | None = None  # if the files tell, and with those that lack a target

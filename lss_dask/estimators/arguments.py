@@ -1,0 +1,189 @@
+"""The arguments of a Python call, as a request to open rows; and messages in that call's words."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from sklearn.utils.validation import check_array, column_or_1d
+
+from lss_dask.data.columns.frame_columns import is_frame, labels_of
+from lss_dask.data.given import ARGUMENTS, Given
+from lss_dask.data.options import Columns, ReadOptions
+from lss_dask.data.request import Request
+from lss_dask.data.schema import ROLES, Schema
+from lss_dask.data.source import is_location
+from lss_dask.engine.inputs import as_table, is_lazy
+from lss_dask.engine.opening import FirstRead, Opened, open_rows
+from lss_dask.errors import InputError
+
+_OWN_ARGUMENTS = ARGUMENTS | {"categorical": "categorical", "drop_first": "drop_first"}
+_READING = {field.name for field in fields(ReadOptions)}
+_CHOOSING = {field.name for field in fields(Columns)} - _OWN_ARGUMENTS.keys()
+_log = logging.getLogger("lss_dask")
+
+
+def new_request(
+    read_options: Any = None, categorical: Any = None, drop_first: Any = False, **request: Any
+) -> Request:
+    """`read_options` has the keys of a job file's [data] table that are no arguments."""
+    if not isinstance(read_options, Mapping | None):
+        raise InputError(f"read_options must be a dict, not {read_options!r}")
+    if not isinstance(drop_first, bool | np.bool_):
+        raise InputError(f"drop_first must be True or False, not {drop_first!r}")
+    options = dict(read_options or {})
+    for key in options.keys() - _READING - _CHOOSING:
+        known = ", ".join(sorted(_READING | _CHOOSING))
+        advice = (
+            f"pass {_OWN_ARGUMENTS[key]} itself" if key in _OWN_ARGUMENTS else f"it takes {known}"
+        )
+        raise InputError(f"read_options has no key {key!r}: {advice}")
+    choosing = {key: options.pop(key) for key in _CHOOSING & options.keys()}
+    if request.get("schema") is not None:  # the model has chosen its columns
+        choosing = {key: value for key, value in choosing.items() if key == "missing"}
+        categorical, drop_first = None, False
+    names: Any = [categorical] if isinstance(categorical, str | int) else categorical
+    with python_words():
+        columns = Columns(categorical=names, drop_first=bool(drop_first), **choosing)
+        return Request(columns, ReadOptions(**options), **request)
+
+
+def open_arguments(
+    X: Any,
+    roles: Sequence[Any],
+    request: Request,
+    owner: str = "the model",
+    first_read: FirstRead | None = None,
+) -> Opened:
+    """`roles` has y, sample_weight, offset and exposure: each values, a column's name or None."""
+    X = _checked(X, request)
+    labels = labels_of(X) if is_frame(X) else []
+    passed = {role: value for role, value in zip(ROLES, roles, strict=False) if value is not None}
+    if passed.keys() >= {"offset", "exposure"}:
+        raise InputError("give offset or exposure, not both")
+    names = {role: str(v) for role, v in passed.items() if _is_name(role, v, labels)}
+    values = {role: _values(role, v) for role, v in passed.items() if role not in names}
+    has_own = is_location(X) or (is_frame(X) and request.schema and request.schema.target)
+    if request.need_target and "target" not in passed and not has_own:
+        raise InputError(f"{owner} requires y to be passed, but the target y is None")
+    name = getattr(passed.get("target"), "name", None)
+    is_series = hasattr(passed.get("target"), "value_counts")
+    request.target_name = name if is_series and isinstance(name, str) else None
+    request.columns = replace(request.columns, **names)  # type: ignore[arg-type]
+    request.need_target &= "target" not in values
+    request.skip_idle_options = request.schema is not None
+    with python_words():
+        opened = open_rows(X, request, Given(values), first_read=first_read, owner=owner)
+    if request.schema is None and request.nameless:
+        opened.source.schema = replace(opened.schema, positional=True)
+    for note in request.notes:
+        _log.info("%s", _reworded(note))
+    for note in request.alarms():
+        warnings.warn(_reworded(note), stacklevel=_caller())
+    return opened
+
+
+@contextmanager
+def python_words() -> Iterator[None]:
+    """Errors name arguments here, where they would name flags on the command line."""
+    try:
+        yield
+    except InputError as error:
+        if (text := _reworded(str(error))) == str(error):
+            raise
+        raise InputError(text) from error
+
+
+def _reworded(message: str) -> str:
+    def word(match: re.Match[str]) -> str:
+        name = {"hash": "hashed"}.get(match[1], match[1].replace("-", "_"))
+        if name in _OWN_ARGUMENTS:
+            return f"`{_OWN_ARGUMENTS[name]}`"
+        return f'read_options["{name}"]' if name in _READING | _CHOOSING else match[0]
+
+    message = message.replace("use --loss logistic", "use LSSClassifier")
+    return re.sub(r"(?<![\w-])--([a-z][a-z-]*)", word, message)
+
+
+def _caller() -> int:
+    """The stack level of the first frame outside this package."""
+    import inspect
+
+    frame, level, home = inspect.currentframe(), 0, os.path.dirname(os.path.dirname(__file__))
+    while frame is not None and frame.f_code.co_filename.startswith(home):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def _is_name(role: str, value: Any, labels: list[Any]) -> bool:
+    """A number names a column only as the target, since elsewhere it is every row's value."""
+    is_single = pd.api.types.is_scalar(value) and (role == "target" or not isinstance(value, Real))
+    could_be_label = is_single or isinstance(value, tuple)
+    return isinstance(value, str) or (could_be_label and any(_same(value, x) for x in labels))
+
+
+def _same(value: Any, label: Any) -> bool:
+    return isinstance(value, tuple) == isinstance(label, tuple) and str(value) == str(label)
+
+
+def _values(role: str, values: Any) -> Any:
+    if role != "target" and isinstance(values, Real):
+        return float(values)
+    if is_lazy(values):
+        return values
+    if scipy.sparse.issparse(values):
+        raise InputError(f"{ARGUMENTS[role]} must be dense")
+    values = np.asarray(values)
+    if role != "target":
+        return float(values) if values.ndim == 0 else values
+    if values.dtype.kind == "c":
+        raise InputError("Complex data not supported: the target y must be real")
+    return column_or_1d(values, warn=True) if values.ndim != 1 else values
+
+
+def _checked(X: Any, request: Request) -> Any:
+    """scikit-learn's checks of shape and type. The values are checked within the first pass."""
+    if is_location(X):
+        return X
+    if is_frame(X):
+        texts = set(map(str, labels_of(X)))
+        for word in request.columns.categorical:
+            if word not in texts and word.lstrip("-").isdigit():
+                raise InputError(f"categorical takes columns' names, and X has none named {word}")
+        return X
+    if _holds_categories(X, request):
+        words = request.columns.categorical
+        names = tuple(f"x{word}" if word.isdigit() else word for word in words)
+        request.columns, request.nameless = replace(request.columns, categorical=names), True
+        return as_table(X, list(request.schema.input_names) if request.schema else None)
+    if request.schema is None:
+        plain = Request(replace(request.columns, categorical=(), drop_first=False), request.options)
+        if (plain.columns, plain.options) != (Columns(), ReadOptions()):
+            raise InputError("read_options applies to frames and files, and X is an array")
+    if is_lazy(X):
+        return X
+    if scipy.sparse.issparse(X) and X.ndim == 2:
+        X = X.tocsr()
+    return check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X")
+
+
+def _holds_categories(X: Any, request: Request) -> bool:
+    """Whether an array's columns are a table's, and not yet the features."""
+    schema: Schema | None = request.schema
+    if schema is None:
+        return bool(request.columns.categorical)
+    if not any(column.is_text for column in schema.inputs) or scipy.sparse.issparse(X):
+        return False
+    shape = X.shape if hasattr(X, "shape") else np.shape(X)
+    is_encoded = len(schema.inputs) == schema.n_features and not schema.positional
+    return tuple(shape[1:]) == (len(schema.inputs),) and not is_encoded

@@ -1,0 +1,135 @@
+"""What a loss is to the solvers, and the register of those that have names."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar
+
+
+class Deferred:
+    """A module that is imported on first use: `--help` lists the losses, and must be quick."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        value = getattr(import_module(self._name), attribute)
+        setattr(self, attribute, value)
+        return value
+
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from lss_dask.block import Array
+else:
+    np = Deferred("numpy")
+
+NAMED: dict[str, type[Loss]] = {}
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What code may need to know about a loss before there is any data."""
+
+    classify: bool = False
+    option: str | None = None  # the option that is its constructor's argument
+    of_residual: bool = False  # it depends on prediction - y alone
+    quadratic: bool = False
+    has_corner: bool = False  # so it is solved rounded, and has no standard errors
+    has_curvature_range: bool = False
+    vanishes_at_infinity: bool = False  # so separable rows leave it no minimum
+    unit_dispersion: bool = False  # it is a negative log-likelihood as it stands
+    metric: tuple[str, float] | None = None  # a usual name for this multiple of its mean
+
+
+class Loss(ABC):
+    """A convex loss f(prediction, y) >= 0, applied row by row.
+
+    To use your own, subclass this and give `value` and its first two derivatives by the
+    prediction. Each takes two float arrays of shape (n,) and returns one. Set `link` to "log"
+    if `predict` should return exp(prediction).
+    """
+
+    link: ClassVar[str] = "identity"
+    traits: ClassVar[Traits] = Traits()
+
+    def __init_subclass__(cls, name: str | None = None, **keywords: Any) -> None:
+        """`class Probit(Loss, name="probit")` is all that a new built-in loss takes."""
+        super().__init_subclass__(**keywords)
+        if name is not None:
+            NAMED[name] = cls
+
+    @abstractmethod
+    def value(self, prediction: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def slope(self, prediction: Array, y: Array) -> Array: ...
+
+    @abstractmethod
+    def curvature(self, prediction: Array, y: Array) -> Array: ...
+
+    def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
+        """Both at once. Override it where they share work: every pass calls it on every row."""
+        return self.value(prediction, y), self.slope(prediction, y)
+
+    def check_targets(self, lowest: float, highest: float) -> None:  # noqa: B027
+        """Raise a ValueError if targets in this range lie outside the loss's domain."""
+
+    # The rest serves the solvers, and is no part of the public interface.
+
+    def _for_classes(self, count: int) -> Loss:
+        return self
+
+    def _hessian_terms(
+        self, prediction: Array, curvature: Array, weight: Array
+    ) -> tuple[Array, Array | None]:
+        """D and C, both (n, K): a row's weighted Hessian is diag(D_i) - C_i C_i^T."""
+        return weight * curvature, None
+
+    def _expected_curvature(self, prediction: Array) -> Array | None:
+        """The curvature's mean over targets drawn from the model, where that is not its own."""
+        return None
+
+    def _curvature_range(
+        self, prediction: Array, y: Array, curvature: Array, reach: Array
+    ) -> tuple[Array, Array]:
+        """Bounds on 2 (f(p + u) - f(p) - f'(p) u) / u^2 for |u| <= reach."""
+        raise NotImplementedError
+
+    def _long_step_curvature(self, distance: Array, typical: float) -> Array | None:
+        """For a loss that is straight in its tails: that of the parabola with the same slope."""
+        return None
+
+    def _rounding_floor(self, error: float, highest_target: float) -> float:
+        """The mean loss of a perfect fit whose predictions are off by `error`."""
+        if self.link == "log":  # a deviance is a difference of large terms
+            return 1e-15 * highest_target
+        return error**2
+
+    @property
+    def _corner_width(self) -> float:
+        return 0.0
+
+    def _with_corner(self, width: float) -> Loss:
+        """With its corner, if it has one, rounded over `width`."""
+        return self
+
+    def _rounding_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
+        """What the rounding adds to each row's loss, and each row's duality gap."""
+        return np.zeros(prediction.shape), np.zeros(prediction.shape)
+
+
+class FusedLoss(Loss):
+    """A loss whose value and slope come from one computation."""
+
+    @abstractmethod
+    def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]: ...
+
+    def value(self, prediction: Array, y: Array) -> Array:
+        return self.value_and_slope(prediction, y)[0]
+
+    def slope(self, prediction: Array, y: Array) -> Array:
+        return self.value_and_slope(prediction, y)[1]

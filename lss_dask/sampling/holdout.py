@@ -1,0 +1,119 @@
+"""Rows that are set aside: the same ones in every pass, and in every day's run.
+
+A row's lot follows from its non-zero features and their names. It survives new levels, a moving
+window, rewritten files and corrected labels. Without the label in it, the choice cannot bias a fit.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Features, Place
+from lss_dask.matrix.kernels import compiled
+from lss_dask.matrix.mixed import MixedMatrix
+from lss_dask.sketch.hashing import hash_rows, to_uniform
+
+_TWIN_STEP = np.uint64(0x9E3779B97F4A7C15)
+_TILE_VALUES = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Lotted(Block):
+    """A block with its rows' lots, which workers then cache with it."""
+
+    lots: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class HoldOut:
+    """Holds out the rows whose lots are under `share`. `keys` are from `feature_keys`."""
+
+    share: float
+    keys: Array
+    seed: int = 0
+
+    @classmethod
+    def by_names(cls, names: Sequence[str], share: float, seed: int = 0) -> HoldOut:
+        return cls(share, feature_keys(names), seed)
+
+    def lotted(self, block: Block, place: Place | None = None) -> Lotted:
+        if isinstance(block, Lotted):
+            return block
+        return Lotted(block.X, *block.vectors, draw_lots(block.X, self.keys, self.seed))
+
+    def training(self, block: Block, place: Place | None = None) -> Block:
+        """Block transform: held-out rows get weight 0, which spares a copy of the others."""
+        weight = ~self._is_held(block) * (1.0 if block.weight is None else block.weight)
+        return Block(block.X, block.y, weight, block.offset)
+
+    def held_out(self, block: Block, place: Place | None = None) -> Block:
+        """Block transform: the held-out rows alone."""
+        return block.take(np.flatnonzero(self._is_held(block)))
+
+    def split(self, block: Block) -> tuple[Block, Block]:
+        block = self.lotted(block)
+        return self.training(block), self.held_out(block)
+
+    def _is_held(self, block: Block) -> Array:
+        lots = self.lotted(block).lots
+        assert lots is not None
+        return lots < self.share
+
+
+def feature_keys(names: Sequence[str]) -> Array:
+    """An odd 64-bit number for each name."""
+    digests = (hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names)
+    return np.frombuffer(b"".join(digests), "<u8") | np.uint64(1)
+
+
+def draw_lots(X: Features, keys: Array, seed: int = 0) -> Array:
+    """A number in [0, 1) for each row. Cost O(entries + n log n).
+
+    Rows with the same features are told apart by their order in the block. Otherwise a table of
+    few distinct rows would lose whole cells to the holdout.
+    """
+    content = _content(X, keys)
+    order = np.argsort(content, kind="stable")
+    ranked, positions = content[order], np.arange(len(content), dtype=np.uint64)
+    is_first = np.ones(len(content), bool)
+    is_first[1:] = ranked[1:] != ranked[:-1]
+    content[order] += (positions - np.maximum.accumulate(positions * is_first)) * _TWIN_STEP
+    return to_uniform(hash_rows(seed, 0, content))
+
+
+def _content(X: Features, keys: Array) -> Array:
+    """sum_j bits(x_ij) keys_j, modulo 2^64: the same in whatever form X is stored."""
+    if isinstance(X, MixedMatrix):
+        sums, ones = _content(X.numbers, keys[X.positions]), _bits(np.ones(1)) * keys
+        for column in X.categories:
+            sums += np.append(ones[column.span], np.uint64(0))[column.codes]
+        return sums
+    if not isinstance(X, np.ndarray):
+        running = np.zeros(len(X.data) + 1, np.uint64)
+        np.cumsum(_bits(X.data) * keys[X.indices], out=running[1:])
+        return np.diff(running[X.indptr])
+    sums, size = np.zeros(len(X), np.uint64), max(_TILE_VALUES // max(len(keys), 1), 1)
+    for start in range(0, len(X), size):
+        _add_rows(_bits(X[start : start + size]), keys, sums[start : start + size])
+    return sums
+
+
+def _bits(values: Array) -> Array:
+    """As float32, in which a block may or may not be stored. Adding 0 turns -0 into 0."""
+    with np.errstate(all="ignore"):
+        single = values.astype(np.float32, order="C")
+        single += np.float32(0)
+    return single.view(np.uint32)
+
+
+@compiled
+def _add_rows(bits: Array, keys: Array, sums: Array) -> None:
+    for i in range(len(sums)):
+        total = np.uint64(0)
+        for j in range(len(keys)):
+            total += np.uint64(bits[i, j]) * keys[j]
+        sums[i] = total
