@@ -29,27 +29,31 @@ class NoDataError(InputError):
 
 
 def list_files(
-    location: Location | Sequence[Location],
+    location: Location | Sequence[Location | DataFile],
     options: ReadOptions | None = None,
     *,
     say: Callable[[str], None] | None = None,
 ) -> list[DataFile]:
     """The data files at one or more locations, each location's sorted by path. Reads no rows.
 
-    `say` is told of all that the locations cover and that is left out.
+    `say` is told of all that the locations cover and that is left out. A file that is already
+    listed is taken as it is, so that it stays the file that was chosen.
     """
     locations = [location] if isinstance(location, str | os.PathLike) else list(location)
     if not locations:
         raise InputError("no data files were given")
     listing = _Listing(options or ReadOptions())
     for place in locations:
+        if isinstance(place, DataFile):
+            listing.files[place.path] = place
+            continue
         try:
             listing.add(os.fspath(place))
         except OSError as error:
             kind = InputError if isinstance(error, PermissionError) else RunError
             raise kind(f"cannot list {place}: {error}") from error
     if not listing.files:
-        raise listing.nothing_at(os.fspath(locations[0]))
+        raise listing.nothing_at(str(locations[0]))
     if say:
         for note in listing.notes():
             say(note)
@@ -131,15 +135,12 @@ class _Listing:
             if file.key in table.files:
                 yield replace(file, logged=table.files[file.key])
             else:
-                self._skip(file.path, Reason("not in that version of the table"))
+                self._skip(file.path, Reason("not in that version of the table", file.key == start))
         keys, prefix = {file.key for file in found}, join(start, "")
         for table in met.values() if start not in keys else ():
             for key in sorted(table.files.keys() - keys):
                 if key.startswith(prefix) and pattern.covers(key.removeprefix(prefix)):
-                    raise InputError(
-                        f"version {table.version} of the Delta table {table.name} needs {key}, "
-                        "which is gone: VACUUM deletes the files of old versions"
-                    )
+                    yield _unlisted(found[0].fs, key, table)
 
     def _skip(self, path: str, reason: Reason) -> None:
         self._skipped.setdefault(reason, []).append(path)
@@ -161,6 +162,17 @@ class _Listing:
             again = [p for p in self.files if first.setdefault(os.path.realpath(p), p) != p]
             if again:
                 yield f"warning: through links, these files are read a second time: {_some(again)}"
+
+
+def _unlisted(fs: Any, key: str, table: Snapshot) -> DataFile:
+    """A live file that the walk did not find, as when it was committed a moment later."""
+    try:
+        return replace(describe(fs, key), logged=table.files[key])
+    except FileNotFoundError:
+        raise InputError(
+            f"version {table.version} of the Delta table {table.name} needs {key}, which is "
+            "gone: VACUUM deletes the files of old versions"
+        ) from None
 
 
 def _marks_a_folder(tree: Tree, key: str, info: Info) -> bool:

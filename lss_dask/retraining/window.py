@@ -26,6 +26,11 @@ def find_partitions(job: Job, say: Callable[[str], None] | None = None) -> list[
         if not file.key.startswith(f"{registry}/"):
             folder = file.key.rpartition("/")[0]
             by = selection.partition_by or ("folder" if len(folder) > len(root) else "file")
+            if by == "file" and selection.window and file.logged is not None:
+                raise InputError(
+                    f"data.window cannot tell the age of {file.path}, since a Delta table's files "
+                    "have random names: it needs partition folders"
+                )
             partitions.setdefault(folder if by == "folder" else file.key, []).append(file)
     if not partitions:
         raise InputError(f"there are no data files at {selection.path} outside the registry")

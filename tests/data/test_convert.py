@@ -41,8 +41,11 @@ def check_both_days(data):
     assert data.block.weight.tolist() == [1, 2, 3, 4, 5]
 
 
-def test_the_stored_format_of_version_1_opens(load):
-    check_both_days(load(FIXTURES / "store-v1.zarr", classify=True))
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_version_of_the_stored_format_opens(load, version):
+    store = FIXTURES / f"store-v{version}.zarr"
+    assert zarr.open_group(store, mode="r").attrs["lss_dask"]["version"] == version
+    check_both_days(load(store, classify=True))
 
 
 def test_appending_adds_rows_levels_and_classes(store, convert, load):

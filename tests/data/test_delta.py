@@ -10,6 +10,7 @@ from deltalake import DeltaTable, QueryBuilder, write_deltalake
 from lss_dask.data.listing import list_files
 from lss_dask.data.options import ReadOptions
 from lss_dask.errors import InputError
+from tests.days import run, write_job
 
 
 def rows(first, **more):
@@ -103,6 +104,24 @@ def test_features_that_plain_parquet_would_misread(tmp_path):
     write_deltalake(mapped, rows(0), configuration={"delta.columnMapping.mode": "name"})
     with pytest.raises(InputError, match="uses column mapping"):
         list_files(mapped)
+
+
+def test_listed_files_outlast_a_commit(table, load):
+    files = list_files(table)
+    write_deltalake(table, rows(30, shop=["north"] * 3), mode="overwrite")
+    assert sorted(load(files, target="y").y) == [10, 11, 12, 20, 22]
+
+
+def test_a_job_follows_a_table(tmp_path):
+    data = {"path": "table", "target": "y", "drop": None}
+    job, sizes = write_job(tmp_path, data=data, model={"loss": "squared"}), []
+    for seed, mode in enumerate(["append", "append", "overwrite"]):
+        x, noise = np.random.default_rng(seed).normal(size=(2, 300))
+        write_deltalake(tmp_path / "table", pa.table({"x": x, "y": x + noise}), mode=mode)
+        sizes.append(run("retrain", job, "--json").json["n_rows"])
+    assert sizes == pytest.approx([300, 600, 300], rel=0.2)  # less those held out
+    result = run("retrain", write_job(tmp_path, data=data | {"window": 2}))
+    assert result.code == 2 and "needs partition folders" in result.err
 
 
 def test_the_extra_is_named(table, monkeypatch):
