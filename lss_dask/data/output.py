@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
+from lss_dask.data.columns.cells import plain_values
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write
 
@@ -90,6 +91,8 @@ def _header(names: list[str], delimiter: str) -> bytes:
 def _write_rows(table: pa.Table, file: IO[bytes], delimiter: str) -> None:
     columns = []
     for name, column in zip(table.column_names, table.columns, strict=True):
+        if isinstance(column.type, pa.BaseExtensionType):
+            column = plain_values(column.combine_chunks())
         if pa.types.is_primitive(column.type) or pa.types.is_decimal(column.type):
             columns.append(column)
             continue

@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from lss_dask import block
 from lss_dask.data.binary.parquet_file import Footer, column_reader, read_footer, read_rows
-from lss_dask.data.columns.cells import CellError, to_floats
+from lss_dask.data.columns.cells import CellError, kind_of, to_floats
 from lss_dask.data.columns.encode import Table
-from lss_dask.data.columns.plan import Header, Plan, make_plan
+from lss_dask.data.columns.plan import KEPT, Header, Plan, make_plan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
     Profile,
@@ -23,7 +23,14 @@ from lss_dask.data.columns.profile import (
     only_chunk,
     profile_table,
 )
-from lss_dask.data.columns.tables import Piece, hive_kinds, table_source, warn_of_extra_columns
+from lss_dask.data.columns.tables import (
+    Piece,
+    as_type,
+    common_type,
+    hive_kinds,
+    table_source,
+    warn_of_extra_columns,
+)
 from lss_dask.data.draft import Draft, Findings, Portion
 from lss_dask.data.layout import Span, arrange
 from lss_dask.data.listing import DataFile
@@ -51,7 +58,7 @@ class RowGroups:
     """Consecutive row groups of a file.
 
     No scan has seen the `unchecked` columns, so each read checks them: that they are finite, and
-    that a row has the shape given there.
+    that a row has the shape given there. `kept` are the types that all files' kept columns fit.
     """
 
     file: DataFile
@@ -61,6 +68,7 @@ class RowGroups:
     plan: Plan
     constants: Mapping[str, str]
     texts: frozenset[str]
+    kept: Mapping[str, pa.DataType]
     unchecked: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     has_unlabelled: bool = False
 
@@ -70,10 +78,15 @@ class RowGroups:
             name for name in dict.fromkeys(plan.sources.values()) if name not in self.constants
         ]
         texts = [name for name in stored if name in self.texts]
-        raw = read_rows(self.file, self.groups, start, stop, stored, texts)
+        vectors = {plan.sources[name] for name, kind in plan.kinds.items() if kind == "vector"}
+        raw = read_rows(self.file, self.groups, start, stop, stored, texts, vectors)
         columns = dict(zip(raw.column_names, raw.columns, strict=True))
         columns |= {name: pa.repeat(value, stop - start) for name, value in self.constants.items()}
-        return plan.conform(columns)
+        table = plan.conform(columns)
+        for name in self.kept.keys() & plan.sources.keys():
+            position = table.column_names.index(name)
+            table = table.set_column(position, name, as_type(table[name], self.kept[name]))
+        return table
 
     def profile(self, start: int, stop: int, names: Sequence[str]) -> Profile:
         return self.portion(start, stop, names).profile
@@ -137,17 +150,18 @@ def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspa
     plan = make_plan(header, request)
     units: list[RowGroups] = []
     doubtful: set[str] = set()
-    single = set(plan.kinds)
+    single, kept = set(plan.kinds), _kept_types(plan, footers)
     for file, footer in zip(files, footers, strict=True):
         constants = {
             k: v for k, v in file.hive_keys.items() if k in folders and k not in footer.kinds
         }
-        warn_of_extra_columns([*footer.kinds, *constants], header, file.path, request)
+        data = [name for name in [*footer.kinds, *constants] if name not in footer.index]
+        warn_of_extra_columns(data, header, file.path, request)
         local = plan.for_table([*footer.kinds, *constants], file.path)
         if sum(footer.rows):
             doubtful |= _needing_a_scan(local, footer, constants, file.path, request)
             single &= {name for name in single if local.sources[name] in footer.single}
-            units += _row_groups(file, footer, local, constants)
+            units += _row_groups(file, footer, local, constants, kept)
     table = _Table(header, plan, request, units, footers[0], workspace)
     rows = [unit.n_rows for unit in units]
     row_bytes = 8 * _width(units[0], list(plan.kinds), footers[0]) if units else 0
@@ -229,7 +243,19 @@ def _header(origin: str, footers: Sequence[Footer], folders: Mapping[str, str]) 
         kinds,
         unused=dict.fromkeys(footers[0].index, "it is a pandas index"),
         declared=footers[0].declared,
+        values={name: kind_of(footers[0].types[name]) for name in footers[0].declared},
     )
+
+
+def _kept_types(plan: Plan, footers: Sequence[Footer]) -> dict[str, pa.DataType]:
+    """Of the kept columns whose type differs between files."""
+    kept = {name: fold(source) for name, source in plan.sources.items() if name.startswith(KEPT)}
+    found: dict[str, dict[pa.DataType, None]] = {source: {} for source in kept.values()}
+    for footer in footers if kept else ():
+        for name, dtype in footer.types.items():
+            if sum(footer.rows) and fold(name) in found:
+                found[fold(name)][dtype] = None
+    return {name: common_type(found[k]) for name, k in kept.items() if len(found[k]) > 1}
 
 
 def _needing_a_scan(
@@ -257,7 +283,11 @@ def _needing_a_scan(
 
 
 def _row_groups(
-    file: DataFile, footer: Footer, plan: Plan, constants: Mapping[str, str]
+    file: DataFile,
+    footer: Footer,
+    plan: Plan,
+    constants: Mapping[str, str],
+    kept: Mapping[str, pa.DataType],
 ) -> Iterator[RowGroups]:
     """Each row group, or a run of them where they are tiny."""
     texts = frozenset(
@@ -272,7 +302,7 @@ def _row_groups(
         following = footer.rows[group + 1] if group + 1 < len(footer.rows) else np.inf
         if n_rows and (n_rows + following) * row_bytes > block.BLOCK_BYTES / 16:
             yield RowGroups(
-                file, range(first, group + 1), first_row, n_rows, plan, constants, texts
+                file, range(first, group + 1), first_row, n_rows, plan, constants, texts, kept
             )
             first, first_row, n_rows = group + 1, first_row + n_rows, 0
 

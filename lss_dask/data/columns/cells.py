@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import re
 import unicodedata
+import uuid
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -88,6 +90,12 @@ def looks_like_number(text: str) -> bool:
     return _NUMBER_LIKE.fullmatch(plain) is not None
 
 
+def are_codes(values: Iterable[str]) -> bool:
+    """Whether trimmed texts are digits, some with a zero in front, as no number has."""
+    present = set(values).difference(Spelling().missing_numbers)
+    return all(map(str.isdecimal, present)) and any(v[0] == "0" and v[1:] for v in present)
+
+
 def guess_kind(values: Sequence[str], spelling: Spelling) -> str:
     """What trimmed texts hold: "number", "boolean", "text", or "unknown" if all are missing.
 
@@ -128,7 +136,9 @@ def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
     if isinstance(column, pa.ChunkedArray):
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if isinstance(column, pa.ExtensionArray):
-        column = column.storage
+        column = plain_values(column)
+    if column.null_count == len(column) and kind_of(column.type) != kind:
+        column = pa.nulls(len(column))
     if kind == "unknown":
         kind = _decide_kind(column, spelling)
     if kind == "text":
@@ -150,6 +160,29 @@ def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
         codes = np.array(spelling.missing_codes, values.dtype if values.dtype.kind == "f" else None)
         return pa.array(values, mask=np.isin(values, codes) | np.isnan(values))
     return numbers
+
+
+def plain_values(column: pa.ExtensionArray) -> pa.Array:
+    if column.type.extension_name != "arrow.uuid":
+        return column.storage
+    cells = column.storage.to_pylist()
+    return pa.array([cell and str(uuid.UUID(bytes=cell)) for cell in cells], pa.string())
+
+
+def _as_text(values: pa.Array) -> pa.Array:
+    """Bytes that are not text, such as keys and shapes, get a name made from them."""
+
+    def name(cell: bytes) -> str:
+        try:
+            return cell.decode()
+        except UnicodeDecodeError:
+            return cell.hex() if len(cell) <= 32 else hashlib.sha256(cell).hexdigest()
+
+    try:
+        return values.cast(pa.string())
+    except pa.ArrowInvalid:
+        cells = values.cast(pa.binary()).to_pylist()
+        return pa.array([None if cell is None else name(cell) for cell in cells], pa.string())
 
 
 def parse_numbers(column: pa.Array, name: str, spelling: Spelling) -> pa.Array:
@@ -187,7 +220,7 @@ def level_texts(values: pa.Array) -> pa.Array:
         digits = pc.if_else(whole, values, 0).cast(pa.int64(), safe=False).cast(pa.string())
         rest = pc.if_else(pc.is_nan(values), None, values.cast(pa.string()))
         return pc.if_else(whole, digits, rest)
-    texts = pc.utf8_trim_whitespace(pc.utf8_trim(values.cast(pa.string()), "\0\ufeff"))
+    texts = pc.utf8_trim_whitespace(pc.utf8_trim(_as_text(values), "\0\ufeff"))
     if pc.all(pc.string_is_ascii(texts)).as_py() is False:
         normal = [text and unicodedata.normalize("NFC", text) for text in texts.to_pylist()]
         texts = pa.array(normal, pa.string())
@@ -225,7 +258,7 @@ def _is_in(texts: pa.Array, words: Sequence[str]) -> pa.Array:
 def _decide_kind(column: pa.Array, spelling: Spelling) -> str:
     if kind_of(column.type) != "text":
         return kind_of(column.type)
-    distinct = pc.unique(pc.utf8_trim_whitespace(column.cast(pa.string()))).drop_null()
+    distinct = pc.unique(pc.utf8_trim_whitespace(_as_text(column))).drop_null()
     return guess_kind(distinct[:1000].to_pylist(), spelling)
 
 

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import pyarrow as pa
 
 from lss_dask.block import Block, Partition
-from lss_dask.data.columns.cells import CellError, Spelling, guess_kind
+from lss_dask.data.columns.cells import CellError, Spelling, are_codes, guess_kind
 from lss_dask.data.columns.encode import Encoder, Table
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
 from lss_dask.data.columns.plan import KEPT, Header, Plan
 from lss_dask.data.columns.profile import Profile
 from lss_dask.data.layout import Span, arrange, describe
 from lss_dask.data.listing import DataFile
+from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, listed
 from lss_dask.errors import InputError
 
@@ -79,16 +80,40 @@ def hive_kinds(files: Sequence[DataFile], request: Request) -> dict[str, str]:
     for file, found in zip(files, keys, strict=True):
         if lacking := [name for name in names if name not in found]:
             raise InputError(f"{file.path} is in no {lacking[0]}=... folder, as other files are")
-    return {name: guess_kind([found[name] for found in keys], Spelling()) for name in names}
+    values = {name: [found[name] for found in keys] for name in names}
+    return {
+        name: "text" if are_codes(texts) else guess_kind(texts, Spelling())
+        for name, texts in values.items()
+    }
+
+
+def common_type(types: Iterable[pa.DataType]) -> pa.DataType:
+    """The type that holds values of all these types, which is text if no other does."""
+    try:
+        schemas = [pa.schema({"": dtype}) for dtype in types]
+        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        return pa.string()
+
+
+def as_type(column: pa.ChunkedArray, dtype: pa.DataType) -> pa.ChunkedArray:
+    if column.null_count == len(column):
+        return pa.chunked_array([pa.nulls(len(column), dtype)])
+    try:
+        return column.cast(dtype)
+    except pa.ArrowException as error:
+        raise InputError(f"a column in --keep has different types in the files: {error}") from None
 
 
 def warn_of_extra_columns(
     names: Sequence[str], first: Header, origin: str, request: Request
 ) -> None:
     """A column that only later files have would otherwise go unused without a word."""
-    if request.schema is None and not request.columns.features and len(names) > len(first.kinds):
-        extra = listed(name for name in names if name not in first.kinds)
-        if not any(f"are left out: {extra} (" in note for note in request.notes):
+    others = [name for name in names if name not in first.kinds]
+    if others and request.schema is None and not request.columns.features:
+        known = set(map(fold, first.kinds))
+        extra = listed(name for name in others if fold(name) not in known)
+        if extra and not any(f"are left out: {extra} (" in note for note in request.notes):
             request.warn(f"columns that the first file lacks are left out: {extra} ({origin})")
 
 
