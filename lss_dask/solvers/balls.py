@@ -1,4 +1,4 @@
-"""The paper's choices of lambda and radius, and the minimum of a sample within the ball."""
+"""The paper's lambda, radius and tolerance, and the minimum of a sample within the ball."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from lss_dask.solvers.newton.newton import Newton, Pull
 
 # Lemma 23 holds for any c > 1, m > 0 and delta under 1/2.
 _C, _M, _DELTA = 1.25, 1.0, 0.25
+_FAILURE = 0.5  # the chance that Theorem 16 allows a step to fail with
 
 
 def proximal_ball(centre: Centre) -> Ball:
@@ -42,6 +43,22 @@ def trust_region_ball(centre: Centre, sample: Block) -> Ball:
         middle = np.sqrt(low * high)
         low, high = (middle, high) if asked_for(middle) > middle else (low, middle)
     return _ball(centre, float(high))
+
+
+def step_tolerance(ball: Ball, mu: float) -> float:
+    """Algorithm 4, line 6: the relative error allowed to the sampled parabolas over the ball."""
+    return _DELTA * mu / (2 * ball.lam + mu)
+
+
+def rows_needed(tolerance: float, sensitivity: float, n_coefficients: int) -> float:
+    """Theorem 6, with its constant at 1, for bounds that sum to `sensitivity`.
+
+    Without a ridge the tolerance is 0, and no sample is large enough.
+    """
+    total = max(sensitivity, 1.0)  # an estimate may fall under 1, where the logarithm turns
+    rows = total * ((n_coefficients + 1) * np.log(total) - np.log(_FAILURE))
+    with np.errstate(divide="ignore", over="ignore"):
+        return float(np.ceil(rows / np.square(tolerance)))
 
 
 def minimise_within(newton: Newton, centre: Array, ball: Ball, tolerance: float) -> Array:

@@ -15,26 +15,30 @@ import numpy as np
 
 from lss_dask.block import Array, Block, BlockFunction, Place
 from lss_dask.engine.dataset import Together
-from lss_dask.errors import RunError
+from lss_dask.errors import RunError, warn_user
 from lss_dask.objective.losses import Squared
 from lss_dask.sampling.leverage import LeveragePass, TallMatrix
 from lss_dask.sampling.sample import scale_for_size
-from lss_dask.sampling.sensitivity import Ball, Centre, Expansion, TotalsPass
+from lss_dask.sampling.sensitivity import Ball, Bounds, Centre, Expansion, TotalsPass
 from lss_dask.sampling.shortlist import PriorityDraw, row_weights
 from lss_dask.solvers import pilot
-from lss_dask.solvers.appm.appm import sample_size
-from lss_dask.solvers.balls import minimise_within, proximal_ball, trust_region_ball
+from lss_dask.solvers.appm.appm import MAX_SAMPLE_BYTES, sample_size
+from lss_dask.solvers.balls import (
+    minimise_within,
+    proximal_ball,
+    rows_needed,
+    step_tolerance,
+    trust_region_ball,
+)
 from lss_dask.solvers.newton.curvature import row_curvature
 from lss_dask.solvers.newton.newton import Newton, Rows
 from lss_dask.solvers.probes import FOR_SAMPLING, Leverage, choose_route
 from lss_dask.solvers.problem import Fit, Solution, make_problem
-from lss_dask.solvers.stopping import (
-    allowed_gap,
-    check_unchanged,
-)
+from lss_dask.solvers.stopping import allowed_gap, check_unchanged
 
 _ITERATIONS = 8  # of conjugate gradients in a step, at most
 _SURPLUS = 3  # rows asked of the workers for each one kept, since the scores' sum is an estimate
+_GROWTH = 4  # how many times the default sample a step's tolerance may ask for
 
 
 def solve(fit: Fit) -> Solution:
@@ -50,7 +54,15 @@ def solve(fit: Fit) -> Solution:
         rows = method.rows(method.sample)  # no pass was left, so the sample's estimate stands
         objective = rows.loss_and_slope(problem.loss, rows.predict(point))[0]
         objective += problem.penalty.value(point)
-    return Solution(problem, point, objective, "approximate", details={"steps": method.steps})
+    if method.unconverged_cg:  # not the solution's warning: any scores give an unbiased sample
+        warn_user(
+            f"conjugate gradients had not converged in {method.unconverged_cg} of "
+            f"{len(method.steps)} steps, which drew their rows by rough leverage scores. A step "
+            f"allows them {_ITERATIONS} passes, or what max_passes leaves; leverage='sketch' and "
+            "'exact' need none"
+        )
+    details = {"steps": method.steps, "unconverged_cg": method.unconverged_cg}
+    return Solution(problem, point, objective, "approximate", details=details)
 
 
 @dataclass(frozen=True)
@@ -68,7 +80,7 @@ class PaperMethod:
         choose_route(self.route, fit.data.n_features, "leverage")
         self.fit, self.size = fit, sample_size(options, fit.data)
         self.steps: list[dict[str, Any]] = []
-        self.overflows = 0
+        self.overflows = self.unconverged_cg = 0
         self._survey()
         self._leverage_scores: LeveragePass | None = None
 
@@ -142,7 +154,22 @@ class PaperMethod:
             ball = trust_region_ball(centre, self._weighted(self.sample))
         else:
             ball = proximal_ball(centre)
-        self._draw(self._scores(centre, ball, leverage, summary))
+        step: dict[str, Any] = {
+            "objective": centre.objective,
+            "lambda": ball.lam,
+            "radius": ball.radius,
+        }
+        score, size = self._scores(centre, ball, leverage, summary), self.size
+        known = score(self.sample, Place())
+        if quadratic:
+            step["tolerance"] = tolerance = step_tolerance(ball, centre.penalty.ridge)
+            if isinstance(score, Bounds):  # the baselines' scores bound nothing
+                step["sensitivity"] = total = float(known @ (1 / self.probabilities))
+                needed = rows_needed(tolerance, total, int(centre.coordinates.active.sum()))
+                step["rows_needed"] = int(needed) if needed < 2**63 else None
+                size = self._size_for(needed)
+        self._draw(score, known, size)
+        self.steps.append(step | {"sample_rows": len(self.sample)})
         loss, sample = self.problem.loss, self.sample
         if quadratic:  # each row's parabola is a weighted squared loss, up to a constant
             terms = centre.expansion.terms(sample)
@@ -151,9 +178,6 @@ class PaperMethod:
                 Squared(),
                 replace(sample, y=terms.prediction - terms.shift, weight=weight),
             )
-        self.steps.append(
-            {"objective": centre.objective, "lambda": ball.lam, "radius": ball.radius}
-        )
         newton = Newton(self.rows(sample), loss, self.problem.penalty)
         return minimise_within(newton, centre.point, ball, 1e-14 * centre.objective)
 
@@ -163,11 +187,13 @@ class PaperMethod:
         if leverage is None:
             return self._leverage_scores or _Uniform()
         budget, matrix = min(self.fit.passes_left - 2, _ITERATIONS), leverage.matrix
+        ridge = np.zeros(matrix.side) if matrix.view is None else centre.ridge(ball)
+        found = leverage.probes(summary, ridge, budget, self._record)
+        probes = found.vectors
+        self.unconverged_cg += not found.converged
         if matrix.view is None:
-            probes = leverage.probes(summary, np.zeros(matrix.side), budget, self._record).vectors
             self._leverage_scores = LeveragePass(matrix, matrix.to_raw(probes))
             return self._leverage_scores
-        probes = leverage.probes(summary, centre.ridge(ball), budget, self._record).vectors
         # Only the scores' ratios matter, and an eta near 0 would put every bound at 1.
         least_eta = 0.1 * centre.objective
         if self.problem.options.solver == "trust-region":
@@ -177,11 +203,19 @@ class PaperMethod:
         centre = replace(centre, totals=replace(centre.totals, below=below))
         return centre.bounds(ball, probes, least_eta=least_eta)
 
-    def _draw(self, score: BlockFunction[Array]) -> None:
-        wanted, ceiling = _SURPLUS * self.size + 1000, np.inf
-        if wanted < self.problem.survey.n_rows and (known := score(self.sample, Place())).any():
+    def _size_for(self, needed: float) -> int:
+        """The rows that the tolerance needs, within limits, unless the user gave a number."""
+        if not isinstance(self.fit.options.sample_size, str):
+            return self.size
+        affordable = MAX_SAMPLE_BYTES * len(self.sample) // self.sample.nbytes
+        return int(max(min(needed, _GROWTH * self.size, affordable), self.size))
+
+    def _draw(self, score: BlockFunction[Array], known: Array, size: int) -> None:
+        """`known` holds the last sample's scores."""
+        wanted, ceiling = _SURPLUS * size + 1000, np.inf
+        if wanted < self.problem.survey.n_rows and known.any():
             ceiling = scale_for_size(known, 1 / self.probabilities, wanted)
-        draw = PriorityDraw(score, self.size, ceiling, self.fit.options.seed, len(self.steps))
+        draw = PriorityDraw(score, size, ceiling, self.fit.options.seed, len(self.steps))
         found = self.data.reduce(draw)
         if len(found.keys):
             self.sample, self.probabilities = draw.sample(found)
