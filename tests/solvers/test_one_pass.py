@@ -136,6 +136,16 @@ def test_weights_offsets_and_sparse_rows(store):
     np.testing.assert_allclose([*fitted.coef_, fitted.intercept_], exact, atol=0.3)
 
 
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_steps_reach_the_minimum_from_far_away(solver, store):
+    """A cold fit to a linear store starts from a fit to some rows, which is near already."""
+    model = LSSRegressor("huber", delta=1.0, random_state=0).fit(X, -Y)
+    assert gap_of(model, X, Y) > 5
+    model.set_params(solver=solver, warm_start=True, **small(store)).fit(X, Y)
+    assert gap_of(model, X, Y) < 1e-2
+
+
 def test_reuse_of_samplers_is_counted():
     details = LSSRegressor(solver="sgd", sample_size=400, steps=300).fit(X, Y).details_
     assert details["steps"] == 300
@@ -196,7 +206,7 @@ def test_partial_fit_takes_classes_that_come_later():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"store": "linear", "loss": "poisson"}, "needs store='reservoir'"),
+        ({"store": "linear", "loss": "poisson"}, "not 'poisson'; or use store='reservoir'"),
         ({"store": "linear", "sample_size": 100}, "sample_size does not apply"),
         ({"store": "linear", "steps": 10**6}, "budget"),
         ({"tol": 1e-3}, "does not take the option tol"),
