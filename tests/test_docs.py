@@ -1,19 +1,65 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run and print what it shows, and its links lead somewhere.
 
+In a `console` block, the lines under a `$ command` are its standard output. A `text` block straight
+after a `python` block is that block's. `...` matches anything, and all white space is alike.
+"""
+
+import doctest
+import io
 import os
 import re
+import shlex
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
 
+from lss_dask.cli.main import main
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MAY_OMIT_OUTPUT = {"cluster.md", "data.md", "formats.md", "solvers.md", "storage.md"}
+BLOCK = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\s*^```text\n(.*?)^```)?", re.S | re.M)
+COMMAND = re.compile(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", re.M)
+NEEDS_A_SHELL = re.compile(r"[|&;<>$`*?~#(){}\[\]]")
 
 
-def examples(page):
-    return re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(), re.S | re.M)
+def examples(text):
+    """The language, source and shown output of each Python block and each command."""
+    for language, source, shown in BLOCK.findall(text + "\n"):
+        if language == "python":
+            yield language, source, shown
+            continue
+        assert source.startswith("$ "), source
+        for command, lines in COMMAND.findall(source.replace("\\\n", "")):
+            yield language, command, lines
+
+
+def output_of(language, source, names):
+    with redirect_stdout(io.StringIO()) as printed:
+        if language == "python":
+            exec(compile(source, "example", "exec"), names)
+        elif source.startswith("lss-dask ") and not NEEDS_A_SHELL.search(source):
+            assert main(shlex.split(source)[1:]) == 0, source
+        else:
+            shell = ["bash", "-o", "pipefail", "-c", source]
+            run = subprocess.run(shell, capture_output=True, text=True)
+            assert run.returncode == 0, (source, run.stderr)
+            return run.stdout
+    return printed.getvalue()
+
+
+def check_examples(text, may_omit_output=False):
+    names, flags = {"__name__": "__main__"}, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    for language, source, shown in examples(text):
+        printed = output_of(language, source, names)
+        if shown or not may_omit_output:
+            assert shown.strip() != "...", f"{source}\nshows nothing that could be wrong"
+            assert doctest.OutputChecker().check_output(shown, printed, flags), (
+                f"{source}\nprinted:\n{printed}\nand the page shows:\n{shown}"
+            )
 
 
 def anchors(page):
@@ -21,20 +67,25 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name
+)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    names = {"__name__": "__main__"}
-    for language, text in examples(page):
-        if language == "python":
-            exec(compile(text, page.name, "exec"), names)
-            continue
-        commands = re.findall(r"^\$ (.*)", text.replace("\\\n", ""), re.M)
-        assert commands
-        for command in commands:
-            run = subprocess.run(["bash", "-o", "pipefail", "-c", command], capture_output=True)
-            assert run.returncode == 0, (command, run.stderr.decode())
+    check_examples(page.read_text(), page.name in MAY_OMIT_OUTPUT)
+
+
+@pytest.mark.parametrize(
+    "template",
+    ["```python\nprint(1.25, 'a')\n```\n\n```text\n{}```", "```console\n$ echo 1.25 a\n{}```"],
+)
+def test_wrong_or_missing_output_fails(template):
+    check_examples(template.format("1.2...\n  a\n"))
+    check_examples(template.format(""), may_omit_output=True)
+    for shown in ("", "...\n", "1.25\n", "1.3... a\n"):
+        with pytest.raises(AssertionError, match="shows"):
+            check_examples(template.format(shown), may_omit_output=bool(shown))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
