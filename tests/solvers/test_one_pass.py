@@ -132,8 +132,10 @@ def test_weights_offsets_and_sparse_rows(store):
         np.c_[X, 0 * Y + 1] * weight[:, None] ** 0.5, (y - X[:, 2]) * weight**0.5
     )[0]
     fitted = LSSRegressor(solver="sampled-newton", random_state=0, **small(store))
-    fitted.fit(scipy.sparse.csr_array(X), y, sample_weight=weight, offset=X[:, 2])
-    np.testing.assert_allclose([*fitted.coef_, fitted.intercept_], exact, atol=0.3)
+    fitted.set_params(warm_start=True)
+    for sign in (-1, 1):  # cold, and then from the opposite point
+        fitted.fit(scipy.sparse.csr_array(X), sign * y, sample_weight=weight, offset=sign * X[:, 2])
+        np.testing.assert_allclose([*fitted.coef_, fitted.intercept_], sign * exact, atol=0.3)
 
 
 @pytest.mark.parametrize("store", STORES)
@@ -164,7 +166,7 @@ def test_a_cluster_gives_the_result_of_threads():
 @pytest.mark.parametrize("store", STORES)
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_partial_fit_remembers_every_batch(solver, store):
-    model = LSSRegressor("huber", solver=solver, random_state=0, **small(store))
+    model = LSSRegressor("huber", solver=solver, warm_start=True, random_state=0, **small(store))
     for rows in np.array_split(np.argsort(Y), 4):  # no batch is like the whole
         model.partial_fit(X[rows], Y[rows])
     assert gap_of(model, X, Y) < 1e-2

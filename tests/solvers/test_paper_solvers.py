@@ -69,7 +69,8 @@ def test_lambda_and_the_radius_follow_the_paper(solver):
     model.set_params(alpha=mu, max_passes=5, sample_size=6000).fit(X, y)
     step, steepness = model.details_["steps"][0], np.linalg.norm(X.T @ (0.5 - y)) / len(y)
     assert step["radius"] == pytest.approx(steepness / (2 * step["lambda"] + mu))
-    assert 0 < np.linalg.norm(model.coef_) <= step["radius"]
+    assert np.linalg.norm(model.coef_) <= step["radius"]
+    assert Objective(X, y, alpha=mu)(model.coef_, 0.0) < 0.97 * np.log(2)
     # At x = 0 the logistic loss has its greatest curvature, so Lemma 23's C is 0.
     assert step["lambda"] == pytest.approx(np.sqrt(steepness) if solver == "appm-paper" else mu / 2)
 
