@@ -13,6 +13,7 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.inference.influential import RowScores, Subject, row_scores
+from lss_dask.matrix.absent import blanked
 from lss_dask.matrix.forms import expanded
 from lss_dask.sampling.leverage import squared_lengths
 from lss_dask.sampling.shortlist import PriorityDraw, row_weights
@@ -31,7 +32,7 @@ class _Importance:
     factors: Array | None = None
 
     def __call__(self, raw: Block, place: Place) -> Array:
-        block = self.scores.encode(raw, place)
+        block = self.scores.encode(blanked(raw), place)
         terms = self.scores.bounds.expansion.terms(block)
         q = squared_lengths(Block(block.X), self.scores.leverage.probes)
         weight = row_weights(block)

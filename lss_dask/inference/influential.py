@@ -12,6 +12,7 @@ import numpy as np
 from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Dataset, Together, Transform
 from lss_dask.errors import InputError
+from lss_dask.matrix.absent import blanked
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.model import Model
@@ -52,11 +53,11 @@ class RowScores:
     bounds: Bounds
 
     def __call__(self, block: Block, place: Place) -> Array:
-        block = self.encode(block, place)
+        block = self.encode(blanked(block), place)
         return np.column_stack([self.leverage(block, place), self.bounds(block, place)])
 
     def sensitivities(self, block: Block, place: Place) -> Array:
-        return self.bounds(self.encode(block, place), place)
+        return self.bounds(self.encode(blanked(block), place), place)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,8 @@ class _Ranking:
 
     def __call__(self, block: Block, place: Place) -> Shortlist:
         scores, no_columns = self.scores(block, place), Block(np.empty((len(block), 0)))
-        return Shortlist.of(no_columns, ranking_keys(*scores.T), scores, self.count)
+        keys = np.where(row_weights(block) == 0, np.inf, ranking_keys(*scores.T))
+        return Shortlist.of(no_columns, keys, scores, self.count)
 
 
 def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, Any]]:
@@ -141,7 +143,8 @@ def row_scores(
         raise InputError(
             "a radius above 0 needs a smooth built-in loss and, for a classifier, two classes"
         )
-    rows, matrix = data.transformed(subject.encode), TallMatrix(coordinates, expansion)
+    rows = data.transformed(blanked).transformed(subject.encode)
+    matrix = TallMatrix(coordinates, expansion)
     leverage = Leverage(rows, matrix, route, accuracy, (seed,))
     data.keep_in_memory()
     first = Together((SurveyPass(), TotalsPass(expansion, ball), leverage.first_pass))
@@ -190,7 +193,7 @@ def _class_weights(model: Model, data: Dataset) -> Array | None:
     options = FitOptions(
         True, "logistic", class_weight=given if given == "balanced" else dict(given)
     )
-    survey = data.transformed(_Targets(model)).reduce(SurveyPass(classify=True))
+    survey = data.transformed(blanked).transformed(_Targets(model)).reduce(SurveyPass(True))
     labels, factors = (
         make_problem(options, survey, model.classes).labels,
         np.ones(len(model.classes)),

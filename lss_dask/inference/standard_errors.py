@@ -10,6 +10,7 @@ import numpy as np
 from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
+from lss_dask.matrix.absent import present
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.design import Design
 from lss_dask.matrix.validation import check_vectors
@@ -50,6 +51,7 @@ class _Information:
     coordinates: Coordinates
 
     def __call__(self, block: Block, place: Place) -> _Sums:
+        block, place = present(block, place)
         check_vectors(block, place, numeric_target=self.model.classes is None)
         margins, y = self.model.margins(block, place), self.model.targets(block, place)
         weight = np.ones(len(block)) if block.weight is None else block.weight

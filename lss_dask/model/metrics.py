@@ -9,6 +9,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
+from lss_dask.matrix.absent import present
 from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import class_numbers
@@ -67,7 +68,8 @@ class Evaluate:
     model: Model
 
     def __call__(self, block: Block, place: Place) -> Totals:
-        model = self.model
+        model, n_rows = self.model, len(block)
+        block, place = present(block, place)
         assert block.y is not None
         check_vectors(block, place, numeric_target=model.classes is None)
         margins, loss = model.margins(block, place), model.loss
@@ -87,7 +89,7 @@ class Evaluate:
         mean = float(weight @ y) / total if total else 0.0
         is_binary = model.classes is not None and margins.shape[1] == 1
         histograms = _histograms(margins[:, 0], y, weight) if is_binary else None
-        return Totals(len(block), total, sums, mean, float(weight @ (y - mean) ** 2), histograms)
+        return Totals(n_rows, total, sums, mean, float(weight @ (y - mean) ** 2), histograms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,7 @@ class CountRight:
     model: Model
 
     def __call__(self, block: Block, place: Place) -> Array:
+        block, place = present(block, place)
         model, y = self.model, block.y
         assert y is not None
         check_vectors(block, place, numeric_target=False)

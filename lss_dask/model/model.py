@@ -115,6 +115,8 @@ class Model:
             return block.y.astype(float)
         labels = self.labels(block.y)
         numbers = class_numbers(labels, np.array(self.classes))
+        if block.weight is not None:
+            numbers = np.where(block.weight == 0, 0, numbers)
         if len(numbers) and numbers.min() < 0:
             row = int(numbers.argmin())
             raise InputError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
 
 MAX_CLASSES = 10_000
+_SURELY_CLASSES, _ROWS_PER_CLASS = 100, 20
 
 
 def count_labels(y: Array, weight: Array | None, place: Place) -> tuple[dict[Any, float], Array]:
@@ -44,6 +46,24 @@ def merge_label_weights(first: dict[Any, float], second: dict[Any, float]) -> di
     if len(merged) > MAX_CLASSES:
         raise InputError(f"the target has over {MAX_CLASSES:,} classes: is it a class label?")
     return merged
+
+
+def check_class_count(labels: Sequence[Any], weights: Array, n_rows: int) -> None:
+    """Refuse measurements that were passed as labels: many numbers, with few rows each.
+
+    Classes that are numbered in order, or equally frequent, are meant as classes.
+    """
+    n_classes = len(labels)
+    if n_classes <= max(_SURELY_CLASSES, n_rows / _ROWS_PER_CLASS):
+        return
+    if not all(isinstance(label, int | float) for label in labels):
+        return
+    is_numbered = min(labels) in (0, 1) and max(labels) <= 1.05 * n_classes
+    if 2 * n_classes > n_rows or not (is_numbered or weights.min() == weights.max()):
+        raise InputError(
+            f"the target looks continuous: it has {n_classes:,} classes in {n_rows:,} rows. "
+            "Use a regression loss, or give the labels as text if they are classes"
+        )
 
 
 def class_numbers(y: Array, classes: Array) -> Array:

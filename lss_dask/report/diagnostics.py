@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
 
@@ -68,6 +69,7 @@ class Diagnose:
 
     def __call__(self, block: Block, place: Place) -> Diagnostics:
         model = self.model
+        block, place = present(block, place)
         margins, outcome = model.margins(block, place), model.targets(block, place)
         weight = np.ones(len(block)) if block.weight is None else block.weight
         centre = model.means @ model.coefficients[:-1, 0] + model.coefficients[-1, 0]

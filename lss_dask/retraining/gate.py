@@ -11,6 +11,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
+from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.metrics import metric_names
 from lss_dask.model.model import Model
@@ -144,6 +145,7 @@ class SumLosses:
     baseline: Model | None = None
 
     def __call__(self, block: Block, place: Place) -> LossSums:
+        block, place = present(block, place)
         with np.errstate(all="ignore"):
             values = _losses(self.loss, self.model, block, place)
             if self.baseline:
@@ -165,6 +167,7 @@ class SumForecastLosses:
     new_features: Array
 
     def __call__(self, block: Block, place: Place) -> LossSums:
+        block, place = present(block, place)
         is_new = np.bincount(self.new_features.astype(int), minlength=block.X.shape[1]).astype(
             float
         )

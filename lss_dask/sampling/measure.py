@@ -9,6 +9,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.matrix import kernels
+from lss_dask.matrix.absent import has_absent_rows, present
 from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
@@ -72,6 +73,13 @@ class Measure:
             aside = replace(plain, scorer=None, diagonal=False)(held, place)
             losses = np.append(aside.loss - aside.rounding[0], aside.weight)
             return replace(plain(block, place), held_out=losses)
+        sweep = self._swept(block)
+        # Absent rows add exactly 0, or NaN. Only then is it worth copying the others.
+        if not sweep.is_finite and has_absent_rows(block):
+            sweep = self._swept(present(block, place)[0])
+        return replace(sweep.result(place), n_rows=len(block))
+
+    def _swept(self, block: Block) -> _Sweep:
         sweep = _Sweep(self, block)
         with np.errstate(all="ignore"):  # a wild step may overflow; the driver then rejects it
             many_probes = self.scorer and self.scorer.probes.shape[1] != kernels.PROBES
@@ -81,7 +89,7 @@ class Measure:
                 sweep.run_general()
             else:
                 sweep.run_compiled()
-        return sweep.result(place)
+        return sweep
 
 
 def row_derivatives(
@@ -109,6 +117,11 @@ class _Sweep:
         self.squares = np.zeros((shape[0] - 1, shape[1])) if request.diagonal else None
         self.extra: Array | float = 0.0
         self.rates = np.empty(len(block) if request.scorer else 0)
+
+    @property
+    def is_finite(self) -> bool:
+        totals = self.loss, self.rounding, self.gradient, self.sums, self.squares, self.extra
+        return all(total is None or np.isfinite(total).all() for total in totals)
 
     def run_compiled(self) -> None:
         X, scorer, coefficients = self.block.X, self.request.scorer, self.request.coefficients

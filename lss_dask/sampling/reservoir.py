@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.objective.labels import class_numbers, count_labels, merge_label_weights
 from lss_dask.sketch.gram import Gram, complete
@@ -41,7 +42,9 @@ class Reservoir:
         assert rows.y is not None and rows.weight is not None
         labels: dict[Any, float] | None = None
         if classify:
-            labels = count_labels(rows.y, rows.weight, place)[0] if len(rows) else {}
+            kept, among = present(Block(np.empty((len(rows), 0)), rows.y, rows.weight), place)
+            assert kept.y is not None
+            labels = count_labels(kept.y, kept.weight, among)[0] if len(kept) else {}
         gram = Gram.of(rows.X, _target(rows, classify), rows.weight)
         return _select([rows], uniforms, np.inf, limit, gram, labels)
 

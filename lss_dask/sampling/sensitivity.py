@@ -64,6 +64,8 @@ class Expansion:
         if margins is None:
             margins = affine(block.X, self.coefficients)
             margins += 0.0 if block.offset is None else block.offset[:, None]
+        if block.weight is not None and not block.weight.all():  # absent rows must not overflow
+            margins = np.where(block.weight[:, None] == 0, 0.0, margins)
         y = block.y.astype(float, copy=False)
         prediction = margins[:, 0] if margins.shape[1] == 1 else margins
         value, slope = self.loss.value_and_slope(prediction, y)

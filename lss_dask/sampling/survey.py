@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.objective.labels import count_labels, merge_label_weights
@@ -17,7 +18,10 @@ from lss_dask.sampling.sample import Sample
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What one read tells. `spread` is each column's weighted sum of squared deviations."""
+    """What one read tells. `spread` is each column's weighted sum of squared deviations.
+
+    `n_rows` counts the `absent_rows`, of weight 0, too. Nothing else does.
+    """
 
     n_rows: int
     nbytes: int
@@ -28,6 +32,7 @@ class Survey:
     highest_target: float
     label_weights: dict[Any, float]
     sample: Sample | None
+    absent_rows: int = 0
 
     def __sizeof__(self) -> int:
         return 2 * self.mean.nbytes + (self.sample.__sizeof__() if self.sample else 0)
@@ -46,11 +51,19 @@ class Survey:
             max(self.highest_target, other.highest_target),
             merge_label_weights(self.label_weights, other.label_weights),
             None if self.sample is None or other.sample is None else self.sample + other.sample,
+            self.absent_rows + other.absent_rows,
         )
 
     @property
     def variance(self) -> Array:
         return self.spread / self.weight
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the sample holds every row that has weight."""
+        if self.sample is None or len(self.sample) < self.n_rows - self.absent_rows:
+            return False
+        return bool((self.sample.rates >= 1).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +83,8 @@ class SurveyPass:
     feature_names: Sequence[str] | None = None
 
     def __call__(self, block: Block, place: Place) -> Survey:
+        n_rows, nbytes = len(block), block.nbytes
+        block, place = present(block, place)
         check_vectors(block, place, numeric_target=not self.classify)
         weight = np.ones(len(block)) if block.weight is None else block.weight
         with np.errstate(all="ignore"):
@@ -86,16 +101,14 @@ class SurveyPass:
                 shares.append(rarity)
             else:
                 lowest, highest = float(block.y.min()), float(block.y.max())
-        sample = self._draw(block, place, shares) if self.sample_size else None
-        total = float(weight.sum())
-        return Survey(
-            len(block), block.nbytes, total, mean, spread, lowest, highest, labels, sample
-        )
+        sample = self._draw(block, place, shares, n_rows) if self.sample_size else None
+        total, absent = float(weight.sum()), n_rows - len(block)
+        return Survey(n_rows, nbytes, total, mean, spread, lowest, highest, labels, sample, absent)
 
-    def _draw(self, block: Block, place: Place, shares: list[Array]) -> Sample:
+    def _draw(self, block: Block, place: Place, shares: list[Array], n_read: int) -> Sample:
         n, size = len(block), self.sample_size
         # Blocks of unknown size may be uneven, so each takes more and the merge trims.
-        quota = size * n / self.n_rows if self.n_rows else 4 * size / self.n_blocks
+        quota = size * n_read / self.n_rows if self.n_rows else 4 * size / self.n_blocks
         shares = [] if self.uniform else shares
         shares.append(np.ones(n) if block.weight is None else block.weight)
         totals = [float(share.sum()) for share in shares]
@@ -105,7 +118,5 @@ class SurveyPass:
             rates += (quota / len(parts) / total) * share
         if quota >= n:
             rates += 1.0
-        elif block.weight is not None:
-            rates *= block.weight > 0
         limit = size if self.n_rows is None else 2 * size
         return Sample.draw(block, rates, place.rng(self.seed, 0).random(n), limit)

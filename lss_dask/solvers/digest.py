@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.matrix.absent import blanked
 from lss_dask.matrix.forms import expanded
 from lss_dask.matrix.kernels import compiled, readable
 from lss_dask.sampling.reservoir import Reservoir
@@ -64,7 +65,7 @@ class DigestPass:
         block = expanded(block)
         survey, content = self.survey(block, place), fingerprint(block)
         identity = int(hash_rows(content, place.index, np.array([self.earlier_rows]))[0])
-        return Digest(survey, self.keep(block, place, identity), content)
+        return Digest(survey, self.keep(blanked(block), place, identity), content)
 
 
 def fingerprint(block: Block) -> int:

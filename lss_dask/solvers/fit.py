@@ -12,6 +12,7 @@ import numpy as np
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
+from lss_dask.matrix.absent import blanked
 from lss_dask.model.change import in_schema
 from lss_dask.model.model import Model
 from lss_dask.solvers.needs import SOLVERS
@@ -40,6 +41,8 @@ def fit_model(fit: Fit, schema: Schema) -> Model:
     """Run the solver. A solver's module has `solve(fit) -> Solution`."""
     fit.options.check_needs(fit.data.n_features)
     module = import_module(f"lss_dask.solvers.{SOLVERS[fit.options.solver].module}")
+    if not (fit.options.reads_once or fit.options.solver == "appm"):  # those see to it themselves
+        fit = replace(fit, data=fit.data.transformed(blanked))
     solution = module.solve(fit)
     return build_model(solution, schema, fit.data.passes, fit.history)
 

@@ -13,7 +13,7 @@ from lss_dask.block import Array, Block
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.matrix.coordinates import Coordinates
-from lss_dask.objective.labels import EncodeLabels
+from lss_dask.objective.labels import EncodeLabels, check_class_count
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.survey import Survey, SurveyPass
@@ -159,7 +159,7 @@ def make_problem(
         raise InputError("every sample_weight is zero")
     labels, weight = None, survey.weight
     if options.classify:
-        labels, weight = _labels(options, survey.label_weights, class_names)
+        labels, weight = _labels(options, survey, class_names)
     n_classes = len(labels.classes) if labels else 1
     loss = options.make_loss(n_classes)
     if loss is options.loss and n_classes > 2:
@@ -192,14 +192,18 @@ def _check_targets(loss: Loss, survey: Survey) -> None:
 
 
 def _labels(
-    options: FitOptions, totals: dict[Any, float], class_names: Sequence[Any] | None
+    options: FitOptions, survey: Survey, class_names: Sequence[Any] | None
 ) -> tuple[EncodeLabels, float]:
+    totals = survey.label_weights
     try:
         found = sorted(totals)
     except TypeError:
         raise InputError("the target y mixes text and numbers as labels") from None
     names = found if class_names is None else [class_names[int(code)] for code in found]
     weights = np.array([totals[label] for label in found])
+    seen = weights > 1e-11 * survey.weight  # `partial_fit` may declare classes ahead of their rows
+    if seen.all():
+        check_class_count(names, weights, survey.n_rows - survey.absent_rows)
     factors = None
     if isinstance(options.class_weight, str):
         factors = weights.sum() / (len(weights) * np.where(weights > 0, weights, np.inf))

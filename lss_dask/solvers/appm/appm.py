@@ -7,10 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lss_dask.block import Array
+from lss_dask.block import Array, Place
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError
+from lss_dask.matrix.absent import present
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.holdout import HoldOut
@@ -87,7 +88,7 @@ class Appm:
         assert survey.sample is not None
         self.sample = sample = survey.sample
         self.size = sample_size(fit.options, data, problem.n_outputs)
-        self.is_complete = len(sample) == survey.n_rows and sample.rates.min() >= 1
+        self.is_complete = survey.is_complete
         self.rows = sample_rows(problem, sample, problem.weight, encode=True)
         weights = self.rows.weight * sample.probabilities * problem.weight
         self.lightest = float(weights.min(initial=np.inf, where=weights > 0))
@@ -192,6 +193,7 @@ class Appm:
         problem, rows, held = self.problem, self.rows, None
         if hold_out:
             kept, aside = hold_out.split(problem.encode(self.sample.rows()))
+            kept = present(kept, Place())[0]
             rows, held = (Rows(b, problem.coordinates, b.total_weight) for b in (kept, aside))
         point = tracks[0].candidate
         for track in tracks:
@@ -205,7 +207,7 @@ class Appm:
             best: Reading | None = tracks[0].best
             assert best is not None
             gap = tracks[0].gap / best.objective if best.objective else 0.0
-            self.fit.record(len(rows), best.objective, gap, len(rows))
+            self.fit.record(problem.survey.n_rows, best.objective, gap, len(rows))
 
 
 def _true_loss(problem: Problem, rows: Rows, point: Array) -> float:
