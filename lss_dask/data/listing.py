@@ -29,31 +29,27 @@ class NoDataError(InputError):
 
 
 def list_files(
-    location: Location | Sequence[Location | DataFile],
+    location: Location | Sequence[Location],
     options: ReadOptions | None = None,
     *,
     say: Callable[[str], None] | None = None,
 ) -> list[DataFile]:
     """The data files at one or more locations, each location's sorted by path. Reads no rows.
 
-    `say` is told of all that the locations cover and that is left out. A file that is already
-    listed is taken as it is, so that it stays the file that was chosen.
+    `say` is told of all that the locations cover and that is left out.
     """
     locations = [location] if isinstance(location, str | os.PathLike) else list(location)
     if not locations:
         raise InputError("no data files were given")
     listing = _Listing(options or ReadOptions())
     for place in locations:
-        if isinstance(place, DataFile):
-            listing.files[place.path] = place
-            continue
         try:
             listing.add(os.fspath(place))
         except OSError as error:
             kind = InputError if isinstance(error, PermissionError) else RunError
             raise kind(f"cannot list {place}: {error}") from error
     if not listing.files:
-        raise listing.nothing_at(str(locations[0]))
+        raise listing.nothing_at(os.fspath(locations[0]))
     if say:
         for note in listing.notes():
             say(note)

@@ -109,7 +109,7 @@ def test_features_that_plain_parquet_would_misread(tmp_path):
 def test_listed_files_outlast_a_commit(table, load):
     files = list_files(table)
     write_deltalake(table, rows(30, shop=["north"] * 3), mode="overwrite")
-    assert sorted(load(files, target="y").y) == [10, 11, 12, 20, 22]
+    assert sorted(load(table, files=files, target="y").y) == [10, 11, 12, 20, 22]
 
 
 def test_a_job_follows_a_table(tmp_path):

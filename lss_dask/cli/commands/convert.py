@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
     destination = open_destination(
         args.out, options.storage_options, append=args.append, overwrite=args.overwrite
     )
-    files = list_files(args.data, options)
+    files = list_files(args.data, options, say=say)
     destination.refuse_repeats(files)
     schema = destination.schema
     if schema is not None:
@@ -42,6 +42,7 @@ def run(args: argparse.Namespace) -> int:
             runner := TaskRunner(),
             columns=columns,
             options=options,
+            files=files,
             classify=True,
             schema=schema,
             need_target=not args.no_target if schema is None else schema.target is not None,
