@@ -19,6 +19,7 @@ from tests.clusters import Cluster, wait_until
 from tests.days import Driver, make_day, run, write_day
 
 BLOCK_BYTES = 2**17
+SCANS = 1  # the read that finds the levels counts as a pass, and is not in the checkpoint
 FIT = ["--target=label", "--loss=logistic", "--sample-size=400", "--tol=1e-13"]
 
 
@@ -35,7 +36,7 @@ def undisturbed(data):
         patch.setattr(block, "BLOCK_BYTES", BLOCK_BYTES)
         assert run("train", data, *FIT, "--out", f"{data}.lss", "--workers=0").code == 0
     model = Model.load(f"{data}.lss")
-    assert model.n_passes >= 6  # faults strike after each of the first three
+    assert model.n_passes >= SCANS + 6  # faults strike after each of the first three
     return model
 
 
@@ -43,7 +44,7 @@ def undisturbed(data):
 def start(data, tmp_path):
     def driver(*flags, hold=0):
         command = "train", data, *FIT, "--out", tmp_path / "model.lss", *flags
-        return Driver(*command, hold=hold, block_bytes=BLOCK_BYTES)
+        return Driver(*command, hold=hold and SCANS + hold, block_bytes=BLOCK_BYTES)
 
     return driver
 
@@ -111,7 +112,7 @@ def test_the_local_cluster_binds_loopback_and_stops_cleanly(start, tmp_path, sto
         os.killpg(driver.process.pid, signal.SIGCONT)
         assert driver.finish() == 128 + stop
     assert driver.log[-1]["message"] == f"stopped by {stop.name}"
-    assert (tmp_path / "model.lss.checkpoint" / "pass-0001.zip").exists()
+    assert (tmp_path / "model.lss.checkpoint" / f"pass-{SCANS + 1:04d}.zip").exists()
     wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in family))
 
 
