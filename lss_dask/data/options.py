@@ -45,9 +45,12 @@ class ReadOptions:
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
     scratch: str | None = None
     table_version: int | None = field(default=None, kw_only=True)
+    numeric: tuple[str, ...] = field(default=(), kw_only=True)
+    merge_labels: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         _set(self, "na_values", _words(self.na_values))
+        _set(self, "numeric", _words(self.numeric))
         characters = {name: mark for mark, name in DELIMITER_NAMES.items()}
         characters |= {"\\t": "\t", ", ": ",", "point": ".", "none": ""}
         for name in ("delimiter", "quote", "decimal", "thousands"):

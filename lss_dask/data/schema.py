@@ -112,7 +112,9 @@ class Schema:
     header can be matched to it; `positional` says that the training table had none.
     `labels` are a frame's own labels for the inputs, where their names were made up. `given` are
     the roles that the fit took as values and not as columns. `delimiter` and `decimal` are how the
-    training files wrote numbers, where they showed it.
+    training files wrote numbers, where they showed it, and `units` pairs columns with the units
+    that their numbers had. Without `exact_text`, as in version 1, 3.0 and 3.00 are the level 3 and
+    units are not known.
     """
 
     inputs: tuple[Input, ...]
@@ -130,6 +132,8 @@ class Schema:
     given: tuple[str, ...] = ()
     delimiter: str | None = None
     decimal: str | None = None
+    units: tuple[tuple[str, str], ...] = ()
+    exact_text: bool = False
 
     @staticmethod
     def for_array(n_features: int, names: Sequence[str] | None = None) -> Schema:
@@ -185,6 +189,7 @@ class Schema:
         try:
             values = _known(Schema, stored)
             values["inputs"] = tuple(map(_read_input, stored["inputs"]))
+            values["units"] = tuple((name, unit) for name, unit in stored.get("units", ()))
             return Schema(**values)
         except (AttributeError, KeyError, TypeError, ValueError) as error:
             raise InputError(f"the stored schema is damaged: {error!r}") from error
@@ -202,7 +207,7 @@ def _plain(record: Any) -> dict[str, Any]:
     def convert(value: Any) -> Any:
         if isinstance(value, pa.Array):
             return value.to_pylist()
-        return list(value) if isinstance(value, tuple) else value
+        return list(map(convert, value)) if isinstance(value, tuple) else value
 
     return {field.name: convert(getattr(record, field.name)) for field in fields(record)}
 

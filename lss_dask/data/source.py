@@ -46,6 +46,7 @@ _TABLES = ("csv", "parquet", "frame")
 _APPLIES_TO = {
     **dict.fromkeys(CSV_OPTIONS, ("csv",)),
     **dict.fromkeys(("na_values", "default_na", "categorical", "hashed"), _TABLES),
+    **dict.fromkeys(("numeric", "merge_labels"), _TABLES),
     "encoding": ("csv", "libsvm"),
     "index_base": ("libsvm",),
     "full_scan": _TABLES,

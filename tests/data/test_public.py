@@ -3,8 +3,6 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_svmlight_file
 
-from lss_dask.errors import InputError
-
 
 @pytest.mark.parametrize(
     ("name", "target", "rows", "layout"),
@@ -39,8 +37,8 @@ def test_the_adult_test_file_against_the_training_files_schema(public_data, load
     schema = load(public_data / "csv/adult.data.gz", target="last", classify=True).schema
     scored = load(public_data / "csv/adult.test.gz", schema=schema, need_target=False)
     assert scored.X.shape == (16_281, 108) and scored.counts["unseen"] == {}
-    with pytest.raises(InputError, match=r"'<=50K\.' is not one of the model's classes"):
-        load(public_data / "csv/adult.test.gz", schema=schema)
+    labelled = load(public_data / "csv/adult.test.gz", schema=schema)
+    assert labelled.y.sum() == 3846 and "such as '<=50K.' to '<=50K'" in labelled.notes
 
 
 @pytest.mark.parametrize(

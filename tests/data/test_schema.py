@@ -1,5 +1,6 @@
 import json
 import zlib
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,7 +41,7 @@ def test_encoding_filling_and_dropping(trained):
 
 def test_the_stored_schema_of_version_1_opens(trained):
     stored = json.loads((FIXTURES / "schema-v1.json").read_text())
-    assert Schema.from_json(stored) == trained.schema
+    assert Schema.from_json(stored) == replace(trained.schema, exact_text=False)
     assert Schema.from_json(json.loads(json.dumps(trained.schema.to_json()))) == trained.schema
     with pytest.raises(InputError, match="upgrade"):
         Schema.from_json(stored | {"version": 3})
@@ -66,8 +67,8 @@ def test_scoring_matches_by_name_and_keeps_every_row(trained, load, write):
 def test_scoring_errors(trained, load, write):
     with pytest.raises(InputError, match="no column 'colour', which the model needs"):
         load(write("zip,color,ok,x\n9,red,true,1\n"), schema=trained.schema, need_target=False)
-    with pytest.raises(InputError, match=r"row 2 .*'yes\.' is not one of.*differs from 'yes'"):
-        load(write(TRAIN.replace("yes", "yes.")), schema=trained.schema)
+    with pytest.raises(InputError, match=r"row 2 .*'maybe' is not one of the model's classes"):
+        load(write(TRAIN.replace("yes", "maybe")), schema=trained.schema)
 
 
 def test_a_file_without_names_is_matched_by_position(trained, load, write):

@@ -31,6 +31,8 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_false",
         help="take NA, null, ? and the like as ordinary text",
     )
+    add("--numeric", **_LIST, help="read these columns as numbers, even with leading zeros")
+    add("--merge-labels", action="store_true", help="one class for Yes, yes., TRUE and the like")
     add("--index-base", type=int, choices=(0, 1), help="first feature index of LIBSVM files")
     add("--table-version", type=int, metavar="N", help="of a Delta table (default: the latest)")
     add("--full-scan", action="store_true", help="look for NaN in all of a Parquet data set")

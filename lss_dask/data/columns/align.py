@@ -14,6 +14,7 @@ from lss_dask.block import Array, Features
 from lss_dask.data.columns.cells import label_texts, level_texts
 from lss_dask.data.columns.plan import choose_features
 from lss_dask.data.columns.profile import unknown_label
+from lss_dask.data.columns.respelling import Points
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request, listed
 from lss_dask.data.schema import Input, Schema
@@ -68,6 +69,9 @@ def map_columns(have: Schema, want: Schema, origin: str, request: Request) -> Co
     places, start = np.full(have.n_features, -1, np.int32), 0
     for column in want.named().inputs:
         source = stored[names.require(column.name, "the model")]
+        if source.kind == column.kind == "category":
+            points = Points.for_levels(column.known_levels) if want.exact_text else Points.TRIM_ALL
+            source = replace(source, levels=points.apply(source.levels)[0])
         within = _places_within(source, column, origin, request)
         first = starts[source.name]
         places[first : first + source.width] = np.where(within >= 0, start + within, -1)

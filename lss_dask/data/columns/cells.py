@@ -201,6 +201,8 @@ def parse_numbers(column: pa.Array, name: str, spelling: Spelling) -> pa.Array:
         bare = pc.replace_substring(texts, spelling.thousands, "")
         texts = pc.if_else(pc.match_substring_regex(texts, grouped), bare, texts)
     if spelling.decimal == ",":
+        # Before an exponent, a point cannot be a thousands mark.
+        texts = pc.replace_substring_regex(texts, r"^([+-]?\d)\.(\d+[eE][+-]?\d+)$", r"\1,\2")
         texts = pc.replace_substring(pc.replace_substring(texts, ".", "!"), ",", ".")
     row = pc.index(pc.match_substring_regex(texts, _FLOAT), False).as_py()
     if row >= 0:
@@ -213,7 +215,12 @@ def parse_numbers(column: pa.Array, name: str, spelling: Spelling) -> pa.Array:
 
 
 def level_texts(values: pa.Array) -> pa.Array:
-    """Values as levels, so that 3, 3.0 and " 3" are one level whatever file they came from."""
+    """Values as labels, so that 3, 3.0 and " 3" are one whatever file they came from."""
+    return pc.replace_substring_regex(_clean_texts(values), r"^(-?\d+)\.0{1,2}$", r"\1")
+
+
+def _clean_texts(values: pa.Array) -> pa.Array:
+    """Numbers in their shortest form, and texts without the differences that cannot be seen."""
     if pa.types.is_floating(values.type):
         values = _plain_numbers(values)
         whole = pc.and_(pc.equal(pc.floor(values), values), pc.less(pc.abs(values), 2.0**62))
@@ -224,10 +231,8 @@ def level_texts(values: pa.Array) -> pa.Array:
     if pc.all(pc.string_is_ascii(texts)).as_py() is False:
         normal = [text and unicodedata.normalize("NFC", text) for text in texts.to_pylist()]
         texts = pa.array(normal, pa.string())
-    texts = pc.if_else(
-        _is_in(texts, ("True", "TRUE", "False", "FALSE")), pc.ascii_lower(texts), texts
-    )
-    return pc.replace_substring_regex(texts, r"^(-?\d+)\.0{1,2}$", r"\1")
+    is_truth = _is_in(texts, ("True", "TRUE", "False", "FALSE"))
+    return pc.if_else(is_truth, pc.ascii_lower(texts), texts)
 
 
 def loosely(level: str) -> str:
@@ -276,10 +281,12 @@ def _levels(column: pa.Array, name: str, spelling: Spelling) -> pa.Array:
             plain = column.cast(pa.string()) if pa.types.is_null(column.type) else column
             column = _plain_numbers(plain) if pa.types.is_float16(plain.type) else plain
             column = column.dictionary_encode()
-        levels = level_texts(column.dictionary)
+        is_decimal = pa.types.is_decimal(column.dictionary.type)
+        levels = (level_texts if is_decimal else _clean_texts)(column.dictionary)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
         raise CellError(0, name, f"cannot read it as text ({error}): use --drop") from error
-    levels = pc.if_else(_is_in(levels, spelling.missing_text), None, levels)
+    compared = level_texts(levels) if spelling.na_values else levels  # -200 covers -200.0
+    levels = pc.if_else(_is_in(compared, spelling.missing_text), None, levels)
     codes = column.indices.cast(pa.int32()).fill_null(len(levels))
     levels = pa.concat_arrays([levels.fill_null(MISSING_LEVEL), pa.array([MISSING_LEVEL])])
     return pa.DictionaryArray.from_arrays(codes, levels, safe=False)

@@ -13,20 +13,32 @@ import pyarrow.compute as pc
 from lss_dask.data.columns.cells import CellError, looks_like_number, loosely
 from lss_dask.data.columns.plan import Header, Plan, leave_out
 from lss_dask.data.columns.profile import ColumnProfile, Profile
+from lss_dask.data.columns.respelling import LABEL, are_mixed_truths
 from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.data.request import Request, counted, listed
 from lss_dask.data.schema import MISSING_LEVEL, Input, Schema, sort_levels
 from lss_dask.errors import InputError
 
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DAY = (
-    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{{4}})"
-    rf"|\d\d?[- ]{_MONTH}[- ,]+\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}"
+# In English, French, German, Spanish, Italian, Portuguese and Dutch.
+_MONTH = (
+    r"(jan|ene|gen|f[eé][bv]|m[aä]r|maa|mrt|a[pvb]r|ma[iyg]|mei|ju[nli]|giu|lug|a[ug][go]|ao[uû]"
+    r"|se[pt]|o[cktu]t|nov|d[eéi][cz])\pL*\.?"
 )
-_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?(\d\d)?)?"
-_DATE = rf"(?i)^(({_DAY})([t ]{_TIME})?|{_TIME})$"
-_DATE_NAME = re.compile(r"(?i)(^|[^a-z])(date|day|datum|month|timestamp)$|^date([^a-z]|$)")
-_SERIAL_DATES = (25_569, 54_789)  # 1970 and 2050, as spreadsheets count days
+_NTH = r"\d\d?(st|nd|rd|th|er|\.)?"
+_DAY = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})"
+    r"|\d{4}[年년] ?\d\d?[月월] ?\d\d?[日일]"
+    rf"|(\pL[\pL-]+\.?,? )?({_NTH}[-/ ]?(of |de )?{_MONTH}[-/ ,]*(de )?\d{{2,4}}"
+    rf"|{_MONTH}[- ]{_NTH}[-, ]+\d{{4}})|\d{{4}}[- ]{_MONTH}[- ]\d\d?"
+)
+_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?(\d\d)?)?"
+_DATE = rf"(?i)^(({_DAY})((t|,? | at ){_TIME})?|{_TIME})$"
+_DATE_NAME = re.compile(
+    r"(?i:(^|[^a-z])(date|datum|fecha|day|month|time(stamp)?|dob|since|until)([^a-z]|$)"
+    r"|(date|datum|birthday|[_ ](at|on|dt)|created|updated|joined|opened|closed)$)|[a-z]Date"
+)
+# Up to 2050: as spreadsheets count days, as 20240131, in seconds and in milliseconds.
+_DATES_AS_NUMBERS = ((18_264, 54_789), (19_500_101, 20_500_101), (3e8, 2.6e9), (3e11, 2.6e12))
 _MANY_LEVELS = 1000
 _FEWEST_IDS = 100
 
@@ -37,7 +49,7 @@ def settle_schema(header: Header, plan: Plan, profile: Profile, request: Request
         schema = _new_schema(header, plan, profile, request)
     else:
         schema = (
-            _extended(request.schema, plan, profile)
+            _extended(request.schema, plan, profile, request)
             if request.extend and profile.n_rows
             else request.schema
         )
@@ -71,7 +83,7 @@ def _new_schema(header: Header, plan: Plan, profile: Profile, request: Request) 
         target = profile.columns[plan.roles["target"]]
         if target.kind == "text":
             classes = sorted({*target.levels.to_pylist(), *map(str, request.classes)})
-            _warn_of_lookalikes(plan.roles["target"], classes, request)
+            _check_classes(classes, plan, request)
         elif target.kind == "boolean":
             classes = [False, True]
     schema = Schema(
@@ -84,6 +96,8 @@ def _new_schema(header: Header, plan: Plan, profile: Profile, request: Request) 
         delimiter=header.marks[0],
         decimal=header.marks[1],
         positional=header.positional,
+        units=tuple(plan.units.items()),
+        exact_text=True,
     )
     return schema.with_roles(plan.roles)
 
@@ -112,28 +126,50 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
         mean = column.total / np.maximum(column.count, 1)
         if column.kind == "vector":
             return Input(name, "vector", len(mean), fill=tuple(mean.tolist()))
-        if _SERIAL_DATES[0] < mean < _SERIAL_DATES[1] and _DATE_NAME.search(name):
-            request.warn(f"column {name!r} is used as a number, but may hold spreadsheet dates")
+        is_doubtful = _DATE_NAME.search(name) and name not in request.options.numeric
+        if is_doubtful and any(low < mean < high for low, high in _DATES_AS_NUMBERS):
+            request.warn(
+                f"column {name!r} is used as a number, but may hold spreadsheet dates or "
+                "timestamps: name it in --drop, or in --numeric if it is meant so"
+            )
         return Input(name, column.kind, fill=float(mean))
     levels = sort_levels(_levels_seen(column).to_pylist())
     if name not in plan.declared:
         if len(levels) > _MANY_LEVELS:
             request.warn(f"column {name!r} gives {len(levels):,} one-hot features (see --hash)")
         elif 2 * sum(map(looks_like_number, levels)) > len(levels):
-            request.warn(f"column {name!r} is one-hot encoded as text, though it has numbers")
+            request.warn(
+                f"column {name!r} is one-hot encoded as text, though it has numbers (see --numeric)"
+            )
         _warn_of_lookalikes(name, levels, request)
     if request.columns.drop_first:
         return Input.category(name, levels[1:], baseline=levels[0])
     return Input.category(name, levels)
 
 
-def _warn_of_lookalikes(name: str, levels: Sequence[str], request: Request) -> None:
+def _check_classes(classes: Sequence[str], plan: Plan, request: Request) -> None:
+    name = plan.roles["target"]
+    if not are_mixed_truths(classes):
+        _warn_of_lookalikes(name, classes, request, " (--merge-labels joins them)")
+        return
+    problem = (
+        f"the target {name!r} spells true and false in several ways ({listed(classes)}): "
+        "--merge-labels makes two classes of them"
+    )
+    if name not in plan.declared:
+        raise InputError(f"{problem}, and --categorical keeps them apart")
+    request.warn(problem)
+
+
+def _warn_of_lookalikes(
+    name: str, levels: Sequence[str], request: Request, advice: str = ""
+) -> None:
     first: dict[str, str] = {}
     for level in levels:
-        if (other := first.setdefault(loosely(level), level)) != level:
+        if (other := first.setdefault(loosely(level.removesuffix(".0")), level)) != level:
             request.warn(
                 f"column {name!r} has values that differ only in spelling, such as {other!r} and "
-                f"{level!r}; they are kept apart"
+                f"{level!r}; they are kept apart{advice}"
             )
             return
 
@@ -143,7 +179,7 @@ def _levels_seen(column: ColumnProfile) -> pa.Array:
     return pa.concat_arrays([column.levels, missing])
 
 
-def _extended(schema: Schema, plan: Plan, profile: Profile) -> Schema:
+def _extended(schema: Schema, plan: Plan, profile: Profile, request: Request) -> Schema:
     inputs = tuple(
         column.with_levels(_levels_seen(profile.columns[column.name]))
         if column.kind == "category"
@@ -153,6 +189,8 @@ def _extended(schema: Schema, plan: Plan, profile: Profile) -> Schema:
     classes = schema.classes
     if classes is not None and plan.roles.get("target") in plan.known:
         classes = sorted({*classes, *profile.columns[plan.roles["target"]].levels.to_pylist()})
+        if len(classes) > len(schema.classes or ()):
+            _check_classes(classes, plan, request)
     return replace(schema, inputs=inputs, classes=classes)
 
 
@@ -204,12 +242,31 @@ def report_profile(schema: Schema, plan: Plan, profile: Profile, request: Reques
     for message, names in messages.items():
         if names:
             request.change(f"{message}: {_tally({n: k for n, k in filled.items() if n in names})}")
+    if schema.exact_text or request.schema is None:
+        _report_spellings(plan, profile, request)
+    target = profile.columns.get(plan.roles.get("target", ""), ColumnProfile())
+    if example := target.respelled.get(LABEL):
+        request.change(
+            "labels are matched to the classes that they spell, such as {!r} to {!r}".format(
+                *example
+            )
+        )
     if unseen and request.extend:
         request.note(f"rows with new levels: {_tally(unseen)}")
     elif unseen:
         request.warn(
             f"rows with a level that the model lacks, which adds nothing: {_tally(unseen)}"
         )
+
+
+def _report_spellings(plan: Plan, profile: Profile, request: Request) -> None:
+    for name in filter(profile.columns.__contains__, plan.points):
+        found = profile.columns[name].respelled
+        if len(texts := sorted(found[form][0] for form in found if form != LABEL)) > 1:
+            request.warn(
+                f"column {name!r} writes whole numbers in several ways, such as {texts[0]!r} and "
+                f"{texts[1]!r}; equal numbers count as one level"
+            )
 
 
 def _tally(counts: dict[str, int]) -> str:

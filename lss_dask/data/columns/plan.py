@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 import pyarrow as pa
 
 from lss_dask.data.columns.cells import Spelling, conform, label_texts
+from lss_dask.data.columns.respelling import Examples, Points, match_labels
+from lss_dask.data.columns.units import conform_with_unit
 from lss_dask.data.limits import MAX_COLUMNS
 from lss_dask.data.names import Names
 from lss_dask.data.options import flag
@@ -17,6 +20,7 @@ from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 
 KEPT = "\x1f"  # prefix of a column that is carried along untouched
+_RESPELLED = b"lss-dask-respelled"
 _UNUSABLE = {
     "date": "it holds dates or times (see --categorical and --hash)",
     "other": "its type is not supported",
@@ -34,7 +38,12 @@ class Header:
     is_text: bool = False
     marks: tuple[str | None, str | None] = (None, None)  # the delimiter and the decimal mark
     declared: frozenset[str] = frozenset()  # categorical by their type
-    values: Mapping[str, str] = field(default_factory=dict)  # the kinds of such columns' levels
+    values: Mapping[str, str] = field(default_factory=dict)  # kinds as a target, where they differ
+    units: Mapping[str, str] = field(default_factory=dict)
+    printed: frozenset[str] = frozenset()  # texts that were numbers, in which 3.0 is the level 3
+
+    def kind_as_target(self, name: str) -> str:
+        return self.values.get(name) or self.kinds[name]
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,9 @@ class Plan:
     hashed: frozenset[str] = frozenset()
     known: Mapping[str, Any] = field(default_factory=dict)  # the levels that a model has
     any_label: bool = False  # a label that is not known is no error
+    units: Mapping[str, str] = field(default_factory=dict)
+    points: Mapping[str, Points] = field(default_factory=dict)
+    merge_labels: bool = False
 
     def for_table(self, names: Sequence[str], origin: str) -> Plan:
         """The plan for another file, whose names may differ in order, case or spacing."""
@@ -69,13 +81,35 @@ class Plan:
 
     def conform(self, columns: Mapping[str, Any]) -> pa.Table:
         """The planned columns of a raw table, renamed and in their standard forms."""
-        sources = self.sources.items()
-        return pa.table({name: self.conform_one(name, columns[source]) for name, source in sources})
+        done = {name: self._conform(name, columns[source]) for name, source in self.sources.items()}
+        examples = {name: found for name, (_, found) in done.items() if found}
+        metadata = {_RESPELLED: json.dumps(examples)} if examples else None
+        return pa.table({name: column for name, (column, _) in done.items()}, metadata=metadata)
 
     def conform_one(self, name: str, column: Any) -> Any:
+        return self._conform(name, column)[0]
+
+    def _conform(self, name: str, column: Any) -> tuple[Any, Examples]:
         if name not in self.kinds:
-            return column
-        return conform(column, self.kinds[name], name, self.spelling)
+            return column, {}
+        if name in self.units:
+            return conform_with_unit(column, self.units[name], name, self.spelling), {}
+        cells = conform(column, self.kinds[name], name, self.spelling)
+        if not isinstance(cells, pa.DictionaryArray):
+            return cells, {}
+        levels, examples = self.points.get(name, Points.KEEP).apply(cells.dictionary)
+        is_closed = name in self.known and name not in self.declared  # no class can be added
+        if name == self.roles.get("target") and (is_closed or self.merge_labels):
+            classes = self.known[name].to_pylist() if name in self.known else []
+            levels, matched = match_labels(levels, classes, self.merge_labels)
+            examples = {**examples, **matched}
+        return pa.DictionaryArray.from_arrays(cells.indices, levels, safe=False), examples
+
+
+def respelled_in(table: pa.Table) -> dict[str, Examples]:
+    """What `Plan.conform` made of the spellings in a table's columns."""
+    stored = json.loads((table.schema.metadata or {}).get(_RESPELLED, "{}"))
+    return {name: {k: tuple(pair) for k, pair in found.items()} for name, found in stored.items()}
 
 
 def make_plan(header: Header, request: Request) -> Plan:
@@ -99,7 +133,34 @@ def make_plan(header: Header, request: Request) -> Plan:
         sources={**plan.sources, **kept},
         spelling=spelling(request, header.is_text),
         any_label=request.any_label,
+        units=_units(plan, header, request.schema),
+        points=_points(plan, header, request.schema),
+        merge_labels=_merges_labels(plan, request),
     )
+
+
+def _units(plan: Plan, header: Header, schema: Schema | None) -> dict[str, str]:
+    numbers = [name for name, kind in plan.kinds.items() if kind == "number"]
+    known = header.units if schema is None else dict(schema.units)
+    return {name: known[name] for name in numbers if name in known}
+
+
+def _points(plan: Plan, header: Header, schema: Schema | None) -> dict[str, Points]:
+    def choose(name: str) -> Points:
+        if name == plan.roles.get("target") or (schema and not schema.exact_text):
+            return Points.TRIM_ALL
+        if name in plan.known:
+            return Points.for_levels(plan.known[name])
+        return Points.TRIM if name in plan.hashed or name in header.printed else Points.KEEP
+
+    return {name: choose(name) for name, kind in plan.kinds.items() if kind in ("text", "unknown")}
+
+
+def _merges_labels(plan: Plan, request: Request) -> bool:
+    is_numbers = plan.kinds.get(plan.roles.get("target", "")) == "number"
+    if request.options.merge_labels and is_numbers and not request.skip_idle_options:
+        raise InputError("--merge-labels is for a target of text, and this one holds numbers")
+    return request.options.merge_labels
 
 
 def spelling(request: Request, is_text: bool) -> Spelling:
@@ -145,10 +206,14 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
         raise InputError(f"{name!r} is in --categorical or --hash, but is not a feature")
     for name in sorted(declared & hashed):
         raise InputError(f"{name!r} cannot be in both --categorical and --hash")
+    numeric = dict.fromkeys(names.choose_all(request.options.numeric, "--numeric"), "number")
+    for name in sorted((declared | hashed) & numeric.keys()):
+        raise InputError(f"{name!r} cannot be in --numeric and in --categorical or --hash")
+    chosen = numeric | dict.fromkeys(declared | hashed, "text")
     kinds = {}
     for name in candidates:
-        kind = "text" if name in declared or name in hashed else header.kinds[name]
-        unused = None if columns.features or name in declared | hashed else header.unused.get(name)
+        kind = chosen.get(name) or header.kinds[name]
+        unused = None if columns.features or name in chosen else header.unused.get(name)
         if unused or kind in _UNUSABLE:
             leave_out(name, unused or _UNUSABLE[kind], request)
         else:
@@ -157,17 +222,15 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
     kinds |= dict.fromkeys(roles.values(), "number")
     if "target" in roles:
         target = roles["target"]
-        kinds[target] = _target_kind(
-            target, "text" if target in declared else None, header, request
-        )
-    declared |= header.declared.intersection(features) - hashed
+        kinds[target] = _target_kind(target, chosen.get(target), header, request)
+    declared |= header.declared.intersection(features).difference(chosen)
     return Plan(
         kinds, {name: name for name in kinds}, features, roles, Spelling(), declared, hashed
     )
 
 
 def _target_kind(name: str, declared: str | None, header: Header, request: Request) -> str:
-    kind = declared or header.values.get(name) or header.kinds[name]
+    kind = declared or header.kind_as_target(name)
     if kind in ("vector", "date", "other"):
         raise InputError(f"the target {name!r} must hold numbers or labels, one for each row")
     if kind == "text" and not request.classify:
@@ -200,11 +263,14 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
         sources[column.name] = by_position.get(column.name) or names.require(
             column.name, "the model"
         )
+    texts = {sources[column.name] for column in inputs if column.is_text}
+    for name in sorted(texts & {names.find(word) for word in request.options.numeric}):
+        raise InputError(f"{name!r} cannot be in --numeric: the model has it as text")
     known = {column.name: column.known_levels for column in inputs if column.kind == "category"}
     if target := roles.get("target"):
         if schema.classes is not None and not has_boolean_classes(schema):
             kinds[target], known[target] = "text", label_texts(schema.classes)
-        elif schema.classes is not None or header.kinds[sources[target]] == "boolean":
+        elif schema.classes is not None or header.kind_as_target(sources[target]) == "boolean":
             kinds[target] = "boolean"
     features = tuple(column.name for column in inputs)
     hashed = frozenset(column.name for column in inputs if column.kind == "hashed")

@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 
 from lss_dask.block import Array
 from lss_dask.data.columns.cells import CellError, kind_of, loosely, to_floats
-from lss_dask.data.columns.plan import Plan
+from lss_dask.data.columns.plan import Plan, respelled_in
+from lss_dask.data.columns.respelling import Examples, merge_examples
 from lss_dask.data.limits import MAX_CLASSES, MAX_GUESSED_LEVELS, MAX_LEVELS
 from lss_dask.data.request import listed
 from lss_dask.data.schema import MISSING_LEVEL
@@ -35,6 +36,7 @@ class ColumnProfile:
     limit: int = 0
     unseen: int = 0
     single: bool = True  # float32 holds every value
+    respelled: Examples = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,9 @@ def profile_table(
         }
     except CellError as error:
         raise error if rows is None else error.after(rows[error.row] - error.row) from None
+    for name, examples in respelled_in(table).items():
+        if name in columns:
+            columns[name] = replace(columns[name], respelled=examples)
     profile = Profile(table.num_rows, columns=columns)
     if rows is not None:
         profile = renumbered(profile, lambda row: int(rows[row]))
@@ -143,6 +148,7 @@ def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> 
         limit=a.limit,
         unseen=a.unseen + b.unseen,
         single=a.single and b.single,
+        respelled=merge_examples(a.respelled, b.respelled),
     )
 
 

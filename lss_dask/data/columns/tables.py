@@ -152,5 +152,5 @@ def _read_kept(reads: Sequence[Callable], names: Sequence[str]) -> pa.Table:
         return pa.table({})
     tables = [read(names).select(names) for read in reads]
     tables = tables or [pa.table({name: pa.array([], pa.string()) for name in names})]
-    joined = pa.concat_tables(tables, promote_options="permissive")
+    joined = pa.concat_tables(tables, promote_options="permissive").replace_schema_metadata()
     return joined.rename_columns([name.removeprefix(KEPT) for name in names])

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from lss_dask.data.columns.plan import Header, make_plan
+from lss_dask.data.columns.plan import Header, Plan, make_plan
 from lss_dask.data.columns.profile import Profile, merge_profiles
 from lss_dask.data.columns.tables import Piece, hive_kinds, table_source, warn_of_extra_columns
 from lss_dask.data.draft import Draft, Findings
@@ -15,7 +15,7 @@ from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Source, Workspace, counted
-from lss_dask.data.text.csv_rows import EMPTY_ROWS, REPAIRED, TOTAL_ROWS, CsvParser
+from lss_dask.data.text.csv_rows import EMPTY_ROWS, REPAIRED, CsvParser
 from lss_dask.data.text.dialect import Dialect, sniff
 from lss_dask.data.text.parsing import (
     TextFile,
@@ -25,6 +25,7 @@ from lss_dask.data.text.parsing import (
     stretches_of,
 )
 from lss_dask.data.text.text import read_head
+from lss_dask.data.text.totals import DOUBTFUL_ROWS, TOTAL_ROWS
 from lss_dask.errors import InputError
 
 
@@ -46,6 +47,7 @@ def open_csv(files: Sequence[DataFile], request: Request, workspace: Workspace) 
         names = [*dialect.kinds, *constants]
         warn_of_extra_columns(names, header, file.path, request)
         parser = CsvParser(dialect, plan.for_table(names, file.path), constants)
+        warn_of_numbers(dialect, parser.plan, file.path, request)
         texts.append(TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser))
     stretches = stretches_of(texts, workspace.scratch)
 
@@ -79,7 +81,49 @@ def csv_header(dialects: Sequence[Dialect], origin: str, folders: Mapping[str, s
     }
     shown = next((dialect for dialect in dialects if dialect.decimal), None)
     marks = (shown.delimiter, shown.decimal) if shown else (None, None)
-    return Header(origin, kinds, first.positional, unused, is_text=True, marks=marks)
+    header = Header(origin, kinds, first.positional, unused, is_text=True, marks=marks)
+    return _with_spellings(header, dialects)
+
+
+def _with_spellings(header: Header, dialects: Sequence[Dialect]) -> Header:
+    """What the first rows of all the files show about how each column is written."""
+    own = {fold(name): name for name in header.kinds}
+    kinds, values, units, printed = dict(header.kinds), {}, dict[str, str](), set(header.kinds)
+    for dialect in dialects:
+        for theirs in dialect.kinds:
+            name = theirs if theirs in kinds else own.get(fold(theirs), "")
+            if name and theirs in dialect.codes and header.kinds[name] == "number":
+                kinds[name], values[name] = "text", "number"
+            if name and theirs in dialect.truths:
+                values[name] = "boolean"
+            if name and theirs in dialect.units:
+                units.setdefault(name, dialect.units[theirs])
+            if theirs not in dialect.printed:
+                printed.discard(name)
+    printed &= dialects[0].kinds.keys()  # a folder's name keeps its text
+    return replace(header, kinds=kinds, values=values, units=units, printed=frozenset(printed))
+
+
+def warn_of_numbers(dialect: Dialect, plan: Plan, origin: str, request: Request) -> None:
+    """Tell of numbers that may be on another scale than they are read on, once for a column."""
+    knows_units = request.schema is None or request.schema.exact_text
+    for name in (name for name, kind in plan.kinds.items() if kind == "number"):
+        source = plan.sources[name]
+        found, expected = dialect.units.get(source), plan.units.get(name)
+        if found and not expected and knows_units:
+            doubt = f"is in {found}, which is ignored: the model's numbers had no unit"
+        elif expected and not found and dialect.kinds.get(source) == "number":
+            doubt = f"has numbers without a unit, which are taken to be in {expected}"
+        elif source in dialect.grouped and not request.options.decimal:
+            mark = dialect.decimal or "."
+            doubt = (
+                f"has numbers like 1{mark}200 beside others like 900, and {mark!r} is read as the "
+                "decimal mark (see --decimal and --thousands)"
+            )
+        else:
+            continue
+        if not any(f"column {name!r} {doubt}" in note for note in request.notes):
+            request.warn(f"column {name!r} {doubt} ({origin})")
 
 
 def asked_names(request: Request) -> list[str]:
@@ -88,6 +132,13 @@ def asked_names(request: Request) -> list[str]:
         return list(request.schema.input_names)
     named = [*request.roles().values(), *request.columns.features, *request.columns.drop]
     return [name for name in named if name not in ("first", "last")]
+
+
+def text_names(request: Request) -> list[str]:
+    """The columns that the user or the model wants as text."""
+    if request.schema is not None:
+        return [column.name for column in request.schema.inputs if column.is_text]
+    return [*request.columns.categorical, *request.columns.hashed]
 
 
 def known_marks(request: Request) -> tuple[str, str] | None:
@@ -107,6 +158,8 @@ def report_events(events: Counter[str], request: Request) -> None:
     if events[TOTAL_ROWS]:
         request.counts[TOTAL_ROWS] = events[TOTAL_ROWS]
         request.warn("the last row is skipped as a row of totals (--skip-footer 0 keeps it)")
+    if events[DOUBTFUL_ROWS]:
+        request.warn("the last row is used, but may be a row of totals (--skip-footer 1 skips it)")
     if events[REPAIRED]:
         request.warn("bytes that are not UTF-8 are read as the code page cp1252 (see --encoding)")
 
@@ -116,7 +169,11 @@ def _sniff_files(
 ) -> dict[DataFile, Dialect]:
     """The dialects of the files that are not empty."""
     guess = partial(
-        _sniff_file, options=request.options, asked=asked_names(request), marks=known_marks(request)
+        _sniff_file,
+        options=request.options,
+        asked=asked_names(request),
+        marks=known_marks(request),
+        texts=text_names(request),
     )
     dialects: list[Dialect] = []
     while len(dialects) < len(files) and not (dialects and dialects[-1].kinds):
@@ -136,6 +193,7 @@ def _sniff_file(
     options: ReadOptions,
     asked: Sequence[str],
     marks: tuple[str, str] | None,
+    texts: Sequence[str],
     like: Dialect | None = None,
 ) -> Dialect:
-    return sniff(read_head(file, options.encoding), options, file.path, asked, like, marks)
+    return sniff(read_head(file, options.encoding), options, file.path, asked, like, marks, texts)

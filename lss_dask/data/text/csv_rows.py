@@ -20,8 +20,9 @@ from lss_dask.data.text.dialect import Dialect, records
 from lss_dask.data.text.headings import Record
 from lss_dask.data.text.parsing import ParsedChunk
 from lss_dask.data.text.text import Chunk, count_lines
+from lss_dask.data.text.totals import TOTAL_ROWS, judge_last_row
 
-EMPTY_ROWS, TOTAL_ROWS, REPAIRED = "empty_rows", "total_rows", "cp1252_chunks"
+EMPTY_ROWS, REPAIRED = "empty_rows", "cp1252_chunks"
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\s*:?", re.IGNORECASE)
 
 
@@ -44,8 +45,12 @@ class CsvParser:
                 line = skipped + count_lines(data[:opened])
                 raise CellError(row, None, "a quote mark is never closed (see --quote)", line)
         try:
-            raw = self._read(self._unpadded(data), events)
-            table, profile = profile_table(self._conform(raw), self.plan)
+            table = self._conform(self._read(self._unpadded(data), events))
+            if chunk.last and self.dialect.skip_footer is None and not events[TOTAL_ROWS]:
+                verdict = judge_last_row(table, self.plan, is_whole=chunk.first)
+                events.update([verdict] if verdict else [])
+                table = table.slice(0, len(table) - events[TOTAL_ROWS])
+            table, profile = profile_table(table, self.plan)
         except CellError as error:
             record = next(islice(self._records(data, skipped), error.row, None), None)
             raise CellError(
@@ -136,13 +141,20 @@ class CsvParser:
         wanted = set(self.plan.sources.values())
         return [name for name in self.dialect.kinds if name in wanted] or [*self.dialect.kinds][:1]
 
+    def _units(self) -> dict[str, str]:
+        """Those that the plan expects, and else the file's own."""
+        numbers = (name for name, kind in self.plan.kinds.items() if kind in ("number", "unknown"))
+        own = {name: self.dialect.units.get(self.plan.sources[name]) for name in numbers}
+        return {name: unit for name, unit in own.items() if unit} | dict(self.plan.units)
+
     def _try_typed(self, data: bytes) -> pa.Table | None:
         typed = {"number": pa.float64(), "text": pa.dictionary(pa.int32(), pa.string())}
         uses = Counter(self.plan.sources.values())
         types = dict.fromkeys(self._columns(), pa.string())
+        units = self._units()
         for name, kind in self.plan.kinds.items():
             source = self.plan.sources[name]
-            if source in types and uses[source] == 1 and source not in self.dialect.units:
+            if source in types and uses[source] == 1 and name not in units:
                 types[source] = typed.get(kind, pa.string())
         try:
             return self._read_as(data, types, max(2**20, 2**12 * len(self.dialect.kinds)))
@@ -191,17 +203,12 @@ class CsvParser:
         columns |= {k: pa.repeat(value, raw.num_rows) for k, value in self.constants.items()}
         sources = dict(self.plan.sources)
         for name, source in self.plan.sources.items():
-            unit = self.dialect.units.get(source)
-            if unit and self.plan.kinds.get(name) in ("number", "unknown"):
-                columns[KEPT + KEPT + name] = pc.replace_substring(columns[source], unit, "")
-            elif name.startswith(KEPT) and self.dialect.padded:
-                columns[KEPT + KEPT + name] = pc.utf8_trim_whitespace(columns[source])
-            else:
-                continue
-            sources[name] = KEPT + KEPT + name
+            if name.startswith(KEPT) and self.dialect.padded:
+                sources[name] = KEPT + name
+                columns[KEPT + name] = pc.utf8_trim_whitespace(columns[source])
         decimal, thousands = self.dialect.decimal or ".", self.dialect.thousands
         spelling = replace(self.plan.spelling, decimal=decimal, thousands=thousands)
-        plan = replace(self.plan, sources=sources, spelling=spelling)
+        plan = replace(self.plan, sources=sources, spelling=spelling, units=self._units())
         return plan.conform(columns).combine_chunks()
 
 

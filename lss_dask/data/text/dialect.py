@@ -10,7 +10,9 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from lss_dask.data.columns.cells import Spelling, guess_kind, looks_like_number
+from lss_dask.data.columns.cells import Spelling, are_codes, guess_kind, looks_like_number
+from lss_dask.data.columns.respelling import are_mixed_truths, are_printed_numbers
+from lss_dask.data.columns.units import find_unit, is_numeric, split_unit
 from lss_dask.data.limits import MAX_COLUMNS, MAX_LINE_BYTES
 from lss_dask.data.names import fold
 from lss_dask.data.options import DELIMITER_NAMES, ReadOptions
@@ -20,10 +22,6 @@ from lss_dask.data.text.text import GUESSED_UTF8, Head, Quoting
 from lss_dask.errors import InputError
 
 _SAMPLE_ROWS = 1000
-_WITH_UNIT = re.compile(
-    r"[+-]?(?P<before>[$€£¥₹]) ?[+-]?[\d.,]+"
-    r"|[+-]?\d[\d.,]*(?P<gap>\s?)(?P<after>[%$€£¥₹]|(?:°|[^\W\d])(?:[^\W\d]|[/²³]){0,9})"
-)
 _PLAIN_DECIMAL = re.compile(r"-?\d*\.(\d\d?|\d{4,})")
 _GROUPED = r"[1-9]\d{0,2}(M\d{3})+"
 
@@ -46,6 +44,10 @@ class Dialect:
     unnamed: tuple[str, ...] = ()
     renamed: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)
+    codes: tuple[str, ...] = ()  # digits with leading zeros
+    printed: frozenset[str] = frozenset()  # as a program prints numbers
+    truths: frozenset[str] = frozenset()  # true and false, in several spellings
+    grouped: tuple[str, ...] = ()  # the decimal mark looks like a thousands mark here
     positional: bool = False
     splittable: bool = False
 
@@ -75,6 +77,8 @@ class Dialect:
         if self.units:
             units = listed(f"{name} ({unit})" for name, unit in self.units.items())
             text += f"; numbers have units, unless the column is in --categorical: {units}"
+        if self.codes:
+            text += f"; leading zeros make codes, unless in --numeric: {listed(self.codes)}"
         return text
 
 
@@ -104,11 +108,13 @@ def sniff(
     asked: Sequence[str],
     like: Dialect | None = None,
     marks: tuple[str, str] | None = None,
+    texts: Sequence[str] = (),
 ) -> Dialect:
     """The file's dialect, without columns if it is empty.
 
     `asked` are column names that are expected, `like` is an earlier file's dialect, and
     `marks` are the delimiter and decimal mark that a model was trained on; all settle doubts.
+    `texts` name the columns that are read as text, whatever they hold.
     """
     lines = [line.decode() for line in head.data.removeprefix(b"\xef\xbb\xbf").splitlines(True)]
     quote = '"' if options.quote is None else options.quote
@@ -128,19 +134,27 @@ def sniff(
     _refuse_other_formats(lines, origin)
     spelling = Spelling(options.na_values, default_na_numbers=options.default_na)
     expected = {fold(name) for name in (like.kinds if like and not like.positional else asked)}
-    heading = find_heading(rows, options, spelling, expected, _is_numeric)
+    heading = find_heading(rows, options, spelling, expected, is_numeric)
     names, unnamed, renamed = name_columns(heading)
     positional = not heading.rows
     if positional and like and len(like.kinds) == len(names):  # a later part of a split file
         names, unnamed, positional = list(like.kinds), like.unnamed, like.positional
     body = [row.cells for row in heading.body if len(row.cells) == len(names)]
     columns = {name: [cells[i] for cells in body] for i, name in enumerate(names)}
-    units = {name: unit for name, values in columns.items() if (unit := _unit(values, spelling))}
-    for name, unit in units.items():
-        columns[name] = [value.replace(unit, "").strip() for value in columns[name]]
+    units = {
+        name: unit for name, values in columns.items() if (unit := find_unit(values, spelling))
+    }
+    missing = set(spelling.missing_numbers)
+    present = {name: set(values) - missing for name, values in columns.items()}
+    for name in units:
+        columns[name] = [(split_unit(value) or [value])[0] for value in columns[name]]
     kinds = {name: guess_kind(values, spelling) for name, values in columns.items()}
     numbers = {name: values for name, values in columns.items() if kinds[name] == "number"}
     known = (like.delimiter, like.decimal) if like and like.decimal else marks
+    codes = set(map(fold, texts))
+    others = {name: numbers.pop(name) for name in list(numbers) if fold(name) in codes}
+    if not known and any(_PLAIN_DECIMAL.fullmatch(v) for cells in others.values() for v in cells):
+        known = delimiter, "."
     decimal, thousands = _guess_marks(numbers, delimiter, options, known, origin)
     start = heading.rows[0].start if heading.rows else heading.body[0].start
     return Dialect(
@@ -158,6 +172,10 @@ def sniff(
         unnamed=unnamed,
         renamed=renamed,
         units=units,
+        codes=tuple(name for name in numbers if are_codes(present[name])),
+        printed=frozenset(name for name in names if are_printed_numbers(present[name])),
+        truths=frozenset(name for name in names if are_mixed_truths(present[name])),
+        grouped=tuple(name for name in numbers if _is_grouped(numbers[name], decimal or ".")),
         positional=positional,
         splittable=head.seekable and all(row.stop - row.start == 1 for row in heading.body),
     )
@@ -196,26 +214,12 @@ def _is_padded(lines: Sequence[str], delimiter: str, quote: str) -> bool:
     return 2 * text.count(delimiter + " ") > text.count(delimiter)
 
 
-def _is_numeric(value: str) -> bool:
-    if looks_like_number(value):
-        return True
-    match = _WITH_UNIT.fullmatch(value)
-    return bool(match and (match["before"] or match["gap"] or "." in value or "%" in value))
-
-
-def _unit(values: Sequence[str], spelling: Spelling) -> str | None:
-    """The one unit that a column's numbers are written with, as in 3.5 kg, $12 or 40%."""
-    present = set(values).difference(spelling.missing_numbers)
-    units, plainly = set(), len(present) > 12  # a few values like 4G and 5G are names
-    for value in present:
-        if match := _WITH_UNIT.fullmatch(value):
-            units.add(match["before"] or match["after"])
-            plainly |= _is_numeric(value)
-        elif not looks_like_number(value):
-            return None
-    unit = units.pop() if len(units) == 1 and plainly else None
-    # Beside bare numbers, a suffix may be a multiplier, as in 900 and 1.2k.
-    return unit if unit and all(unit in value for value in present) else None
+def _is_grouped(values: Sequence[str], mark: str) -> bool:
+    """Whether a column runs 946, 998, 1,046, so that its mark hardly starts a fraction."""
+    distinct, grouped = set(values), re.compile(rf"[1-9]\d?[{mark}]\d{{3}}")
+    marked = [value for value in distinct if mark in value]
+    hundreds = sum(len(value) == 3 and value.isdigit() for value in distinct)
+    return hundreds >= 3 and bool(marked) and all(map(grouped.fullmatch, marked))
 
 
 def _guess_marks(
@@ -227,6 +231,7 @@ def _guess_marks(
 ) -> tuple[str | None, str]:
     """The decimal and thousands marks."""
     votes: Counter[str] = Counter()
+    exponents: Counter[str] = Counter()  # some programs give these a point in any language
     doubts: dict[str, tuple[str, str]] = {}
     inner: Counter[str] = Counter()
     doubtful = {mark: re.compile(_GROUPED.replace("M", f"[{mark}]")) for mark in ".,"}
@@ -238,16 +243,18 @@ def _guess_marks(
         for value in filter(looks_like_number, others):
             digits = re.sub(r"\s", " ", value.strip("+-()\u2212")).replace("\u2019", "'")
             marks = [mark for mark in digits if mark in ".,' "]
-            inner.update(marks)
+            inner.update(marks * ("e" not in digits.lower()))
             if marks and marks[-1] in doubtful:
-                if not doubtful[marks[-1]].fullmatch(digits):
+                if "e" in digits.lower():
+                    exponents[marks[-1]] += 1
+                elif not doubtful[marks[-1]].fullmatch(digits):
                     votes[marks[-1]] += 1
                 elif len(marks) > 1:
                     votes["." if marks[-1] == "," else ","] += 1
                 else:
                     doubts.setdefault(marks[-1], (name, value))
     decimal = options.decimal or {".": ",", ",": "."}.get(options.thousands or "")
-    if not decimal and votes:
+    if not decimal and (votes := votes or exponents):
         decimal = max(".,", key=votes.__getitem__)
     if not decimal and known and known[0] == delimiter:
         decimal = known[1]

@@ -19,7 +19,14 @@ from lss_dask.data.layout import arrange
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.request import Request
 from lss_dask.data.schema import Schema
-from lss_dask.data.text.csv_files import asked_names, csv_header, known_marks, report_events
+from lss_dask.data.text.csv_files import (
+    asked_names,
+    csv_header,
+    known_marks,
+    report_events,
+    text_names,
+    warn_of_numbers,
+)
 from lss_dask.data.text.csv_rows import CsvParser
 from lss_dask.data.text.dialect import sniff
 from lss_dask.data.text.text import (
@@ -55,7 +62,8 @@ def stream_blocks(
     request = Request(columns, options, classify, schema, extend=True)
     start, whole = read_start(file)
     head = make_head(start, whole, options.encoding, ORIGIN)
-    dialect = sniff(head, options, ORIGIN, asked_names(request), marks=known_marks(request))
+    marks, texts = known_marks(request), text_names(request)
+    dialect = sniff(head, options, ORIGIN, asked_names(request), marks=marks, texts=texts)
     if not dialect.kinds:
         raise InputError(f"{ORIGIN} is empty")
     request.note(f"{ORIGIN} is read as {dialect.describe()}")
@@ -64,6 +72,7 @@ def stream_blocks(
         chain([start], read_blocks(file)), dialect.encoding, dialect.quoting, ORIGIN
     )
     parser = CsvParser(dialect, make_plan(header, request))
+    warn_of_numbers(dialect, parser.plan, ORIGIN, request)
     if schema is None:
         first = next(chunks)
         schema = _first_schema(first, parser, header, request)
