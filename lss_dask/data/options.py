@@ -10,7 +10,7 @@ from typing import Any
 from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.errors import InputError
 
-FORMATS = ("csv", "parquet", "zarr", "npy", "libsvm")
+FORMATS = ("csv", "parquet", "zarr", "npy", "libsvm", "arrow", "jsonl", "xlsx")
 MISSING_POLICIES = ("fill", "error")
 DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 CSV_OPTIONS = (
@@ -46,6 +46,7 @@ class ReadOptions:
     scratch: str | None = None
     table_version: int | None = field(default=None, kw_only=True)
     numeric: tuple[str, ...] = field(default=(), kw_only=True)
+    sheet: str | int | None = field(default=None, kw_only=True)
     merge_labels: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:

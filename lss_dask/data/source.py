@@ -12,6 +12,7 @@ from urllib.parse import unquote
 
 from lss_dask.block import Runner
 from lss_dask.data.binary.arrays import open_arrays
+from lss_dask.data.binary.arrow_files import MAGIC, open_arrow
 from lss_dask.data.binary.parquet import open_parquet
 from lss_dask.data.binary.store import is_converted, open_stores
 from lss_dask.data.draft import Draft
@@ -22,7 +23,9 @@ from lss_dask.data.options import CSV_OPTIONS, ReadOptions, flag
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.csv_files import open_csv
+from lss_dask.data.text.json_lines import looks_like_json_lines, open_json_lines
 from lss_dask.data.text.libsvm import looks_like_libsvm, open_libsvm
+from lss_dask.data.text.workbooks import open_workbooks
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location
 
@@ -31,6 +34,9 @@ __all__ = ["DataFile", "Source", "list_files", "open_request", "open_source"]
 _READERS: dict[str, Callable[[Sequence[DataFile], Request, Workspace], Source | Draft]] = {
     "csv": open_csv,
     "parquet": open_parquet,
+    "arrow": open_arrow,
+    "jsonl": open_json_lines,
+    "xlsx": open_workbooks,
     "libsvm": open_libsvm,
     "zarr": open_arrays,
     "npy": open_arrays,
@@ -40,14 +46,19 @@ _EXTENSIONS = {
     "csv": r"\.(csv|tsv|tab)(\.(gz|bz2|xz|zst|zip))?$",
     "libsvm": r"\.(libsvm|svm|svmlight)(\.(gz|bz2|xz|zst|zip))?$",
     "parquet": r"\.(parquet|parq|pq)$",
+    "arrow": r"\.(arrows?|feather|ipc)$",
+    "jsonl": r"\.(jsonl|ndjson|json)(\.(gz|bz2|xz|zst|zip))?$",
+    "xlsx": r"\.xls[xm]$",
     "npy": r"\.npy$",
 }
-_TABLES = ("csv", "parquet", "frame")
+_TABLES = ("csv", "parquet", "arrow", "jsonl", "xlsx", "frame")
 _APPLIES_TO = {
     **dict.fromkeys(CSV_OPTIONS, ("csv",)),
     **dict.fromkeys(("na_values", "default_na", "categorical", "hashed"), _TABLES),
     **dict.fromkeys(("numeric", "merge_labels"), _TABLES),
-    "encoding": ("csv", "libsvm"),
+    **dict.fromkeys(("skip_rows", "header_rows", "skip_footer"), ("csv", "xlsx")),
+    "sheet": ("xlsx",),
+    "encoding": ("csv", "jsonl", "libsvm"),
     "index_base": ("libsvm",),
     "full_scan": _TABLES,
 }
@@ -81,8 +92,8 @@ def open_request(
 ) -> Source:
     """Open files, folders, globs, URLs or a frame as encoded rows. Use it in a `with` block.
 
-    A table's schema takes one read, which is `first_read` if that is given. Otherwise text is
-    parsed into scratch files, and of Parquet only the columns with text or nulls are read.
+    A table's schema takes one read, which is `first_read` if that is given. Otherwise text and
+    Arrow go to scratch files, and of Parquet only the columns with text or nulls are read.
     Zarr and .npy are not read.
     """
     if isinstance(location, Frame):
@@ -150,6 +161,10 @@ def detect_format(files: Sequence[DataFile], options: ReadOptions) -> str:
         magic = content.read(6)
     if magic.startswith(b"PAR1\x15") or magic == b"\x93NUMPY":
         return "npy" if magic == b"\x93NUMPY" else "parquet"
+    if magic.startswith(MAGIC):
+        return "arrow"
+    if not named and looks_like_json_lines(first, options):
+        return "jsonl"
     return "libsvm" if not named and looks_like_libsvm(first, options) else "csv"
 
 

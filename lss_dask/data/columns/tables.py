@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -87,6 +87,10 @@ def hive_kinds(files: Sequence[DataFile], request: Request) -> dict[str, str]:
     }
 
 
+def folder_values(file: DataFile, names: Collection[str]) -> dict[str, str]:
+    return {name: text for name, text in file.hive_keys.items() if name in names}
+
+
 def common_type(types: Iterable[pa.DataType]) -> pa.DataType:
     """The type that holds values of all these types, which is text if no other does."""
     try:
@@ -97,6 +101,8 @@ def common_type(types: Iterable[pa.DataType]) -> pa.DataType:
 
 
 def as_type(column: pa.ChunkedArray, dtype: pa.DataType) -> pa.ChunkedArray:
+    if column.type == dtype:
+        return column
     if column.null_count == len(column):
         return pa.chunked_array([pa.nulls(len(column), dtype)])
     try:

@@ -8,61 +8,48 @@ from dataclasses import replace
 from functools import partial
 
 from lss_dask.data.columns.plan import Header, Plan, make_plan
-from lss_dask.data.columns.profile import Profile, merge_profiles
-from lss_dask.data.columns.tables import Piece, hive_kinds, table_source, warn_of_extra_columns
-from lss_dask.data.draft import Draft, Findings
+from lss_dask.data.columns.tables import folder_values, hive_kinds, warn_of_extra_columns
+from lss_dask.data.draft import Draft
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
-from lss_dask.data.request import Request, Source, Workspace, counted
+from lss_dask.data.request import Request, Workspace, counted
 from lss_dask.data.text.csv_rows import EMPTY_ROWS, REPAIRED, CsvParser
 from lss_dask.data.text.dialect import Dialect, sniff
-from lss_dask.data.text.parsing import (
-    TextFile,
-    parse_files,
-    pieces_found,
-    portions_of,
-    stretches_of,
-)
+from lss_dask.data.text.parsing import TextFile, draft_of, stretches_of
 from lss_dask.data.text.text import read_head
 from lss_dask.data.text.totals import DOUBTFUL_ROWS, TOTAL_ROWS
 from lss_dask.errors import InputError
 
 
-def open_csv(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
-    dialects = _sniff_files(files, request, workspace)
+def open_csv(
+    files: Sequence[DataFile],
+    request: Request,
+    workspace: Workspace,
+    as_sheets: ReadOptions | None = None,
+) -> Draft:
+    """`as_sheets` says how the files are written, if they are copies of a workbook's sheets."""
+    dialects = _sniff_files(files, as_sheets or request.options, request, workspace)
     folders = hive_kinds(list(dialects), request)
     first = next(iter(dialects))
     header = csv_header(list(dialects.values()), first.path, folders)
     examples: dict[str, str] = {}
     for file, dialect in dialects.items():
-        examples.setdefault(dialect.describe(), file.path)
+        examples.setdefault(dialect.describe(is_sheet=bool(as_sheets)), file.path)
     for guesses, path in examples.items():
         request.note(f"{path} is read as {guesses}")
+    header = replace(header, marks=(None, None)) if as_sheets else header
     plan = make_plan(header, request)
     texts = []
     for file, dialect in dialects.items():
-        constants = {k: v for k, v in file.hive_keys.items() if k in folders}
-        constants = {k: v for k, v in constants.items() if k not in dialect.kinds}
+        constants = folder_values(file, folders.keys() - dialect.kinds.keys())
         names = [*dialect.kinds, *constants]
         warn_of_extra_columns(names, header, file.path, request)
         parser = CsvParser(dialect, plan.for_table(names, file.path), constants)
         warn_of_numbers(dialect, parser.plan, file.path, request)
         texts.append(TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser))
-    stretches = stretches_of(texts, workspace.scratch)
-
-    def source_of(pieces: list[Piece], profile: Profile, events: Counter[str]) -> Source:
-        report_events(events, request)
-        return replace(table_source(header, plan, profile, pieces, request), scans=1)
-
-    def settle(found: Findings) -> Source:
-        return source_of(pieces_found(stretches, found), found.whole_profile, found.events)
-
-    def scan() -> Source:
-        return source_of(*parse_files(texts, merge_profiles, workspace))
-
-    units = [stretch for file in stretches for stretch in file]
-    return Draft(header, plan, request, units, portions_of, settle, scan)
+    units = stretches_of(texts, workspace.scratch)
+    return draft_of(header, plan, request, units, workspace, report_events)
 
 
 def csv_header(dialects: Sequence[Dialect], origin: str, folders: Mapping[str, str]) -> Header:
@@ -165,12 +152,12 @@ def report_events(events: Counter[str], request: Request) -> None:
 
 
 def _sniff_files(
-    files: Sequence[DataFile], request: Request, workspace: Workspace
+    files: Sequence[DataFile], options: ReadOptions, request: Request, workspace: Workspace
 ) -> dict[DataFile, Dialect]:
     """The dialects of the files that are not empty."""
     guess = partial(
         _sniff_file,
-        options=request.options,
+        options=options,
         asked=asked_names(request),
         marks=known_marks(request),
         texts=text_names(request),

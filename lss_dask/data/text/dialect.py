@@ -55,7 +55,7 @@ class Dialect:
     def quoting(self) -> Quoting:
         return Quoting(self.quote.encode(), self.delimiter.encode() + b" " * self.padded)
 
-    def describe(self) -> str:
+    def describe(self, is_sheet: bool = False) -> str:
         """The guesses, each with the flag that overrides it."""
         marks = DELIMITER_NAMES | {".": "point"}
         encoding = "utf-8" if self.encoding == GUESSED_UTF8 else self.encoding
@@ -66,10 +66,11 @@ class Dialect:
         ]
         if self.thousands:
             guesses.append(f"--thousands {marks.get(self.thousands, self.thousands)}")
+        guesses = [] if is_sheet else guesses
         if self.title_lines:
             guesses.append(f"--skip-rows {self.title_lines}")
         guesses.append(f"--header-rows {self.header_rows}")
-        text = "CSV, " + " ".join(guesses)
+        text = ("a sheet, " if is_sheet else "CSV, ") + " ".join(guesses)
         if self.positional:
             text += f"; no header, so the columns are c1 to c{len(self.kinds)}"
         if self.renamed:
@@ -139,7 +140,10 @@ def sniff(
     positional = not heading.rows
     if positional and like and len(like.kinds) == len(names):  # a later part of a split file
         names, unnamed, positional = list(like.kinds), like.unnamed, like.positional
-    body = [row.cells for row in heading.body if len(row.cells) == len(names)]
+    is_all = head.whole and len(rows) < _SAMPLE_ROWS
+    footer = options.skip_footer if is_all and options.skip_footer else 0
+    sample = heading.body[: max(len(heading.body) - footer, 0)]
+    body = [row.cells for row in sample if len(row.cells) == len(names)]
     columns = {name: [cells[i] for cells in body] for i, name in enumerate(names)}
     units = {
         name: unit for name, values in columns.items() if (unit := find_unit(values, spelling))
@@ -172,7 +176,7 @@ def sniff(
         unnamed=unnamed,
         renamed=renamed,
         units=units,
-        codes=tuple(name for name in numbers if are_codes(present[name])),
+        codes=tuple(name for name in numbers if are_codes(filter(is_numeric, present[name]))),
         printed=frozenset(name for name in names if are_printed_numbers(present[name])),
         truths=frozenset(name for name in names if are_mixed_truths(present[name])),
         grouped=tuple(name for name in numbers if _is_grouped(numbers[name], decimal or ".")),
@@ -184,7 +188,10 @@ def sniff(
 def _refuse_other_formats(lines: Sequence[str], origin: str) -> None:
     start = "".join(lines[:5]).lstrip()[:200]
     if re.match(r'\[?\s*\{\s*"[^"]*"\s*:|<(\?xml|!doctype|html)', start, re.IGNORECASE):
-        raise InputError(f"{origin} holds JSON or markup, not a table: save it as CSV or Parquet")
+        raise InputError(
+            f"{origin} holds JSON or markup, not a table: save it as CSV or Parquet, or "
+            "give --format jsonl if each line is an object"
+        )
 
 
 def _guess_delimiter(lines: Sequence[str], quote: str) -> str:

@@ -24,7 +24,7 @@ from lss_dask.data.listing import DataFile
 from lss_dask.data.options import ReadOptions, flag
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Input, Schema
-from lss_dask.data.text.parsing import ParsedChunk, TextFile, parse_files
+from lss_dask.data.text.parsing import ParsedChunk, TextFile, parse_files, stretches_of
 from lss_dask.data.text.text import Chunk, Quoting, read_head
 from lss_dask.errors import InputError
 
@@ -58,7 +58,8 @@ def open_libsvm(files: Sequence[DataFile], request: Request, workspace: Workspac
         if role != "target" or request.columns.target not in (None, "y", "first", "1"):
             raise InputError(f"{origin} has only labels and features, and no {flag(role)} {name}")
     tasks = [partial(_text_file, file, request.options, request.need_target) for file in files]
-    pieces, seen, _ = parse_files(list(workspace.runner.stream(tasks)), _Indices.merge, workspace)
+    stretches = stretches_of(list(workspace.runner.stream(tasks)), workspace.scratch)
+    pieces, seen, _ = parse_files(stretches, _Indices.merge, workspace)
     stored = _stored_schema(seen, origin, request)
     schema = request.schema or select_features(stored, (), origin, request)
     columns = map_columns(stored, schema, origin, request)

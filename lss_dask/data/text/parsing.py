@@ -1,7 +1,8 @@
-"""Parsing text files on the workers, once, into scratch files."""
+"""Parsing files on the workers, once, into scratch files."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,10 +13,12 @@ from typing import Any
 import pyarrow as pa
 
 from lss_dask.data.columns.cells import CellError
-from lss_dask.data.columns.tables import Piece
-from lss_dask.data.draft import Findings, OutOfOrderError, Portion
+from lss_dask.data.columns.plan import Header, Plan
+from lss_dask.data.columns.profile import Profile, merge_profiles
+from lss_dask.data.columns.tables import Piece, table_source
+from lss_dask.data.draft import Draft, Findings, OutOfOrderError, Portion
 from lss_dask.data.listing import DataFile
-from lss_dask.data.request import Workspace
+from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.text import (
     Chunk,
@@ -40,6 +43,7 @@ class ParsedChunk:
     n_read: int
     summary: Any
     events: Counter[str] = field(default_factory=Counter)
+    n_lines: int = 0
 
 
 @dataclass(frozen=True)
@@ -54,15 +58,47 @@ class TextFile:
 
 
 @dataclass(frozen=True)
-class Stretch:
-    """A span of a file's bytes, or with None all of it. Its chunks go to scratch under `name`."""
+class Unit(ABC):
+    """A part of a file that one task reads. Its chunks go to scratch under `name`."""
 
-    text: TextFile
-    span: tuple[int, int] | None
+    file: DataFile
     scratch: Scratch
     name: str
 
-    def chunks(self) -> Iterator[Chunk]:
+    @abstractmethod
+    def chunks(self) -> Iterator[ParsedChunk]:
+        """At least one. A CellError gives places within its chunk."""
+
+    def parsed(self) -> Iterator[ParsedChunk]:
+        for number, parsed in enumerate(self.chunks()):
+            self.scratch.write(parsed.table, f"{self.name}-{number}")
+            yield parsed
+
+    def piece(self, number: int, n_read: int, n_rows: int, nbytes: int = 0) -> Piece:
+        read = partial(self._read, f"{self.name}-{number}")
+        return Piece(read, self.file.path, 0, n_read, n_rows, n_rows, nbytes)
+
+    def _read(self, name: str, start: int, stop: int, names: Sequence[str]) -> pa.Table:
+        if (table := self.scratch.read(name)) is None:
+            for _ in self.parsed():  # a resumed run took this unit from its checkpoint
+                pass
+            if (table := self.scratch.read(name)) is None:
+                raise self.scratch.unseen()
+        return table.slice(start, stop - start)
+
+
+@dataclass(frozen=True)
+class Stretch(Unit):
+    """A span of a text file's bytes, or with None all of it."""
+
+    text: TextFile
+    span: tuple[int, int] | None
+
+    def chunks(self) -> Iterator[ParsedChunk]:
+        for chunk in self._cut():
+            yield replace(self.text.parse(chunk), n_lines=count_lines(chunk.data))
+
+    def _cut(self) -> Iterator[Chunk]:
         """Raises OutOfOrderError if it ends inside a quoted field: the file cannot be split."""
         text, path = self.text, self.text.file.path
         if self.span is None:
@@ -74,24 +110,6 @@ class Stretch:
                 raise OutOfOrderError
             yield make_chunk(data, self.span[0] == 0, last, text.encoding, path)
         text.file.check_unchanged()
-
-    def parsed(self) -> Iterator[tuple[Chunk, ParsedChunk]]:
-        for number, chunk in enumerate(self.chunks()):
-            parsed = self.text.parse(chunk)
-            self.scratch.write(parsed.table, f"{self.name}-{number}")
-            yield chunk, parsed
-
-    def piece(self, number: int, n_read: int, n_rows: int, nbytes: int = 0) -> Piece:
-        read = partial(self._read, f"{self.name}-{number}")
-        return Piece(read, self.text.file.path, 0, n_read, n_rows, n_rows, nbytes)
-
-    def _read(self, name: str, start: int, stop: int, names: Sequence[str]) -> pa.Table:
-        if (table := self.scratch.read(name)) is None:
-            for _ in self.parsed():  # a resumed run took this stretch from its checkpoint
-                pass
-            if (table := self.scratch.read(name)) is None:
-                raise self.scratch.unseen()
-        return table.slice(start, stop - start)
 
 
 @dataclass
@@ -128,42 +146,69 @@ def stretches_of(texts: Sequence[TextFile], scratch: Scratch) -> list[list[Stret
     for number, text in enumerate(texts):
         spans = byte_spans(text.file.size) if text.splittable else []
         cuts = spans if len(spans) > 1 else [None]
-        found.append([Stretch(text, cut, scratch, f"{number}-{i}") for i, cut in enumerate(cuts)])
+        found.append(
+            [Stretch(text.file, scratch, f"{number}-{i}", text, cut) for i, cut in enumerate(cuts)]
+        )
     return found
 
 
+def draft_of(
+    header: Header,
+    plan: Plan,
+    request: Request,
+    files: Sequence[Sequence[Unit]],
+    workspace: Workspace,
+    report: Callable[[Counter[str], Request], None] | None = None,
+) -> Draft:
+    """Of a table, whose chunks' summaries are profiles. `report` tells of their events."""
+
+    def source_of(pieces: list[Piece], profile: Profile, events: Counter[str]) -> Source:
+        if report:
+            report(events, request)
+        return replace(table_source(header, plan, profile, pieces, request), scans=1)
+
+    def settle(found: Findings) -> Source:
+        return source_of(_pieces_found(files, found), found.whole_profile, found.events)
+
+    def scan() -> Source:
+        return source_of(*parse_files(files, merge_profiles, workspace))
+
+    units = [unit for file in files for unit in file]
+    return Draft(header, plan, request, units, _portions, settle, scan)
+
+
 def parse_files(
-    texts: Sequence[TextFile], merge: Merge, workspace: Workspace
+    files: Sequence[Sequence[Unit]], merge: Merge, workspace: Workspace
 ) -> tuple[list[Piece], Any, Counter[str]]:
     """The files' pieces in order, with their merged summaries and events."""
-    files, stream = stretches_of(texts, workspace.scratch), workspace.runner.stream
-    results = iter(stream([partial(_parse, stretch, merge) for file in files for stretch in file]))
+    stream = workspace.runner.stream
+    results = iter(stream([partial(_parse, unit, merge) for file in files for unit in file]))
     pieces, total = list[Piece](), Parsed()
     for file in files:
         parsed = _gather(islice(results, len(file)), merge)
         if parsed.torn:
+            assert isinstance(file[0], Stretch)
             whole = replace(file[0], span=None, name=f"{file[0].name}-whole")
             parsed = _gather(iter(stream([partial(_parse, whole, merge)])), merge)
         if parsed.error is not None:
-            raise parsed.error.at(file[0].text.file.path)
+            raise parsed.error.at(file[0].file.path)
         pieces += _numbered(parsed.pieces)
         total.add(parsed, merge)
     return pieces, total.summary, total.events
 
 
-def portions_of(stretch: Stretch) -> Iterator[Portion]:
-    """For a table, whose parser's summary is a profile."""
-    for _, parsed in stretch.parsed():
+def _portions(unit: Unit) -> Iterator[Portion]:
+    for parsed in unit.parsed():
         yield Portion(parsed.table, parsed.summary, events=parsed.events)
 
 
-def pieces_found(files: Sequence[Sequence[Stretch]], findings: Findings) -> list[Piece]:
-    units, pieces = iter(findings.by_unit), list[Piece]()
+def _pieces_found(files: Sequence[Sequence[Unit]], findings: Findings) -> list[Piece]:
+    tallies, pieces = iter(findings.by_unit), list[Piece]()
     for file in files:
         pieces += _numbered(
-            stretch.piece(number, tally.n_read, tally.n_rows)
-            for stretch in file
-            for number, tally in enumerate(next(units))
+            unit.piece(number, tally.n_read, tally.n_rows)
+            for unit in file
+            for number, tally in enumerate(next(tallies))
         )
     return pieces
 
@@ -187,13 +232,14 @@ def _gather(results: Iterator[Parsed], merge: Merge) -> Parsed:
     return total
 
 
-def _parse(stretch: Stretch, merge: Merge) -> Parsed:
+def _parse(unit: Unit, merge: Merge) -> Parsed:
     total = Parsed()
     try:
-        for number, (chunk, parsed) in enumerate(stretch.parsed()):
-            piece = stretch.piece(number, parsed.n_read, len(parsed.table), parsed.table.nbytes)
-            lines = count_lines(chunk.data)
-            total.add(Parsed([piece], parsed.n_read, lines, parsed.summary, parsed.events), merge)
+        for number, chunk in enumerate(unit.parsed()):
+            piece = unit.piece(number, chunk.n_read, len(chunk.table), chunk.table.nbytes)
+            total.add(
+                Parsed([piece], chunk.n_read, chunk.n_lines, chunk.summary, chunk.events), merge
+            )
     except CellError as error:
         total.add(Parsed(error=error.after(0)), merge)  # a copy, without the traceback
     except OutOfOrderError:

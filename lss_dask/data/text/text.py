@@ -128,7 +128,10 @@ def _decompressed(raw: IO[bytes], magic: bytes, path: str) -> Any:
         return raw
     archive = zipfile.ZipFile(raw)
     if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
-        raise InputError(f"{path} is a spreadsheet or document: save its table as CSV")
+        raise InputError(
+            f"{path} is a spreadsheet or document: save its table as .xlsx or CSV, or "
+            "give --format xlsx if it is one"
+        )
     skipped = re.compile(r"(^|/)(\.|__MACOSX|readme|licen[cs]e)|/$", re.IGNORECASE)
     members = [info for info in archive.infolist() if not skipped.search(info.filename)]
     if len(members) != 1 or members[0].flag_bits & 1:
@@ -170,7 +173,9 @@ def make_head(
 
 
 def _not_text(origin: str) -> InputError:
-    return InputError(f"{origin} is not text, nor Parquet, Zarr or .npy (see --encoding, --format)")
+    return InputError(
+        f"{origin} is not text, nor in another known format (see --encoding, --format)"
+    )
 
 
 def _guess_encoding(raw: bytes, origin: str) -> str:

@@ -1,0 +1,185 @@
+"""Opening Arrow IPC files and streams. Feather is another name for the files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import pyarrow as pa
+
+from lss_dask import block
+from lss_dask.data.columns.cells import kind_of
+from lss_dask.data.columns.plan import KEPT, Header, Plan, make_plan
+from lss_dask.data.columns.profile import profile_table
+from lss_dask.data.columns.tables import (
+    as_type,
+    common_type,
+    folder_values,
+    hive_kinds,
+    warn_of_extra_columns,
+)
+from lss_dask.data.draft import Draft
+from lss_dask.data.listing import DataFile
+from lss_dask.data.names import Names, fold
+from lss_dask.data.request import Request, Workspace
+from lss_dask.data.text.parsing import ParsedChunk, Unit, draft_of
+from lss_dask.errors import InputError
+
+MAGIC = (b"ARROW1", b"FEA1\0", b"\xff\xff\xff\xff")  # a file, a file of 2016, and a stream
+_CHUNKS_IN_BLOCK = 4
+
+
+@dataclass(frozen=True)
+class _Contents:
+    """`n_batches` is None for a stream, which can be read only from its start."""
+
+    types: Mapping[str, pa.DataType]
+    index: frozenset[str]  # a pandas frame's
+    n_batches: int | None
+
+
+@dataclass(frozen=True)
+class _Batches(Unit):
+    """Some record batches of a file, or with None a whole stream."""
+
+    numbers: range | None
+    plan: Plan
+    constants: Mapping[str, str]
+    kept: Mapping[str, pa.DataType]
+
+    def chunks(self) -> Iterator[ParsedChunk]:
+        for raw in self._tables():
+            columns = {
+                name: as_type(column, _plain(column.type))
+                for name, column in zip(raw.column_names, raw.columns, strict=True)
+            }
+            columns |= {name: pa.repeat(text, len(raw)) for name, text in self.constants.items()}
+            table = self.plan.conform(columns)
+            for name, dtype in self.kept.items():
+                position = table.column_names.index(name)
+                table = table.set_column(position, name, as_type(table[name], dtype))
+            table, profile = profile_table(table.combine_chunks(), self.plan)
+            yield ParsedChunk(table, profile.n_read, profile)
+        self.file.check_unchanged()
+
+    def _tables(self) -> Iterator[pa.Table]:
+        """The planned columns in tables of about one size, however the writer cut them."""
+        wanted, limit = set(self.plan.sources.values()), block.BLOCK_BYTES // _CHUNKS_IN_BLOCK
+        with _opened(self.file) as reader:
+            names = [name for name in reader.schema.names if name in wanted]
+            gathered, size = list[pa.RecordBatch](), 0
+            for whole in reader if self.numbers is None else map(reader.get_batch, self.numbers):
+                row_bytes = max(whole.nbytes // max(len(whole), 1), 8 * len(names), 1)
+                step, batch = max(limit // row_bytes, 1), whole.select(names)
+                for start in range(0, len(batch), step):
+                    if size >= limit / 2:
+                        yield pa.Table.from_batches(gathered)
+                        gathered, size = [], 0
+                    gathered.append(batch.slice(start, step))
+                    size += len(gathered[-1]) * row_bytes
+            empty = reader.schema.empty_table().select(names)
+            yield pa.Table.from_batches(gathered) if gathered else empty
+
+
+def open_arrow(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
+    contents = list(workspace.runner.stream([partial(_read_contents, file) for file in files]))
+    folders = hive_kinds(files, request)
+    header = _header(files[0].path, contents, folders)
+    plan = make_plan(header, request)
+    plans = []
+    for file, content in zip(files, contents, strict=True):
+        names = list(dict.fromkeys([*content.types, *folders]))
+        data = [name for name in names if name not in content.index]
+        warn_of_extra_columns(data, header, file.path, request)
+        plans.append(plan.for_table(names, file.path))
+    kept = {
+        name: common_type(
+            _decoded(content.types.get(local.sources[name], pa.string()))
+            for local, content in zip(plans, contents, strict=True)
+        )
+        for name in plan.sources
+        if name.startswith(KEPT)
+    }
+    scratch, units = workspace.scratch, []
+    scratch.create()
+    for number, (file, content, local) in enumerate(zip(files, contents, plans, strict=True)):
+        constants = folder_values(file, folders.keys() - content.types.keys())
+        units.append(
+            [
+                _Batches(file, scratch, f"{number}-{i}", numbers, local, constants, kept)
+                for i, numbers in enumerate(_runs(file, content.n_batches))
+            ]
+        )
+    return draft_of(header, plan, request, units, workspace)
+
+
+def _runs(file: DataFile, n_batches: int | None) -> Sequence[range | None]:
+    if n_batches is None:
+        return [None]
+    count = max(min(n_batches, file.size // block.BLOCK_BYTES), 1)
+    return [range(*ends) for ends in pairwise(n_batches * i // count for i in range(count + 1))]
+
+
+def _header(origin: str, contents: Sequence[_Contents], folders: Mapping[str, str]) -> Header:
+    first, seen = contents[0], dict[str, str]()
+    for content in contents:
+        for name, dtype in content.types.items():
+            if not pa.types.is_null(dtype):
+                seen.setdefault(fold(name), kind_of(dtype))
+    kinds = {name: seen.get(fold(name), "unknown") for name in first.types}
+    kinds |= {name: kind for name, kind in folders.items() if name not in kinds}
+    coded = {name: dtype for name, dtype in first.types.items() if pa.types.is_dictionary(dtype)}
+    return Header(
+        origin,
+        kinds,
+        unused=dict.fromkeys(first.index, "it is a pandas index"),
+        declared=frozenset(coded),
+        values={name: kind_of(dtype.value_type) for name, dtype in coded.items()},
+    )
+
+
+def _read_contents(file: DataFile) -> _Contents:
+    with _opened(file) as reader:
+        schema, n_batches = reader.schema, getattr(reader, "num_record_batches", None)
+    names = Names(schema.names, file.path).names
+    index = (schema.pandas_metadata or {}).get("index_columns", ())
+    types = dict(zip(names, map(_plain, schema.types), strict=True))
+    return _Contents(types, frozenset(name for name in index if isinstance(name, str)), n_batches)
+
+
+def _plain(dtype: pa.DataType) -> pa.DataType:
+    """Without the views that Polars writes, for which Arrow lacks many functions."""
+    if pa.types.is_dictionary(dtype):
+        return pa.dictionary(pa.int32(), _plain(dtype.value_type))
+    views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    return views.get(str(dtype), dtype)
+
+
+def _decoded(dtype: pa.DataType) -> pa.DataType:
+    return dtype.value_type if pa.types.is_dictionary(dtype) else dtype
+
+
+@contextmanager
+def _opened(file: DataFile) -> Iterator[Any]:
+    file.check_unchanged()
+    options = pa.ipc.IpcReadOptions(use_threads=False)
+    try:
+        # Mapped, so that one huge batch need not fit in memory unless it is compressed.
+        with pa.memory_map(file.key) if file.is_local else file.open() as content:
+            magic = content.read(6)
+            content.seek(0)
+            if magic.startswith(MAGIC[1]):
+                raise InputError(f"{file.path} is in Feather 1: save it again, as Feather 2")
+            opener = pa.ipc.open_file if magic == MAGIC[0] else pa.ipc.open_stream
+            yield opener(content, options=options)
+    except pa.ArrowNotImplementedError as error:
+        raise InputError(f"{file.path} has a type that pyarrow cannot read: {error}") from error
+    except (pa.ArrowInvalid, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        file.check_unchanged()
+        raise InputError(f"{file.path} is truncated, damaged or not Arrow: {error}") from error

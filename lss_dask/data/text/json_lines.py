@@ -1,0 +1,213 @@
+"""Opening JSON Lines: an object on each line, whose keys are the columns."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.json
+
+from lss_dask.data.columns.cells import CellError, Spelling, guess_kind, kind_of
+from lss_dask.data.columns.plan import KEPT, Header, Plan, make_plan
+from lss_dask.data.columns.profile import profile_table
+from lss_dask.data.columns.tables import common_type, folder_values, hive_kinds
+from lss_dask.data.draft import Draft
+from lss_dask.data.listing import DataFile
+from lss_dask.data.names import Names
+from lss_dask.data.options import ReadOptions
+from lss_dask.data.request import Request, Workspace, listed
+from lss_dask.data.text.csv_files import report_events
+from lss_dask.data.text.csv_rows import REPAIRED
+from lss_dask.data.text.parsing import ParsedChunk, TextFile, draft_of, stretches_of
+from lss_dask.data.text.text import Chunk, Quoting, read_head
+from lss_dask.errors import InputError
+
+_LATE_KEY = "late key "  # how the name of such an event starts
+
+
+@dataclass(frozen=True)
+class _Start:
+    """What a file's first lines show."""
+
+    types: Mapping[str, pa.DataType]
+    kinds: Mapping[str, str]
+    encoding: str
+    seekable: bool
+    whole: bool
+
+
+def looks_like_json_lines(file: DataFile, options: ReadOptions) -> bool:
+    line = read_head(file, options.encoding).data.removeprefix(b"\xef\xbb\xbf").lstrip()
+    return line.startswith(b"{") and line.splitlines()[0].rstrip().endswith(b"}")
+
+
+def open_json_lines(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
+    tasks = [partial(_read_start, file, request.options) for file in files]
+    starts = list(workspace.runner.stream(tasks))
+    kinds: dict[str, str] = {}
+    for start in starts:  # a writer may omit a key that has no value
+        kinds |= {k: v for k, v in start.kinds.items() if kinds.get(k, "unknown") == "unknown"}
+    if not kinds:
+        raise InputError(f"{files[0].path} is empty")
+    if not all(start.whole for start in starts):
+        seen = Names(list(kinds), files[0].path)
+        kinds |= {name: "unknown" for name in _expected(request) if not seen.find(name)}
+    folders = {k: v for k, v in hive_kinds(files, request).items() if k not in kinds}
+    header = Header(files[0].path, kinds | folders)
+    plan = make_plan(header, request)
+    types = {
+        name: common_type(dict.fromkeys(start.types.get(name, pa.null()) for start in starts))
+        for name in plan.sources.values()
+        if name not in folders
+    }
+    texts = []
+    for file, start in zip(files, starts, strict=True):
+        parser = _Parser(plan, types, frozenset(kinds), folder_values(file, folders))
+        texts.append(TextFile(file, start.encoding, start.seekable, Quoting(), parser))
+    units = stretches_of(texts, workspace.scratch)
+    return draft_of(header, plan, request, units, workspace, _report)
+
+
+def _expected(request: Request) -> Sequence[str]:
+    """Names that may first appear below the lines that were looked at."""
+    schema = request.schema
+    if schema is None:
+        words = (word for word in request.columns.features if word not in ("first", "last"))
+        return [word for word in words if not word.lstrip("-").isdigit()]
+    return () if schema.is_array or schema.positional else schema.input_names
+
+
+def _report(events: Counter[str], request: Request) -> None:
+    report_events(events, request)
+    late = sorted(event.removeprefix(_LATE_KEY) for event in events if event.startswith(_LATE_KEY))
+    if late and request.schema is None and not request.columns.features:
+        request.warn(
+            f"keys that no file's first lines have are left out: {listed(late)} (see --features)"
+        )
+
+
+def _read_start(file: DataFile, options: ReadOptions) -> _Start:
+    head = read_head(file, options.encoding)
+    try:
+        rows = list(_objects(head.data.removeprefix(b"\xef\xbb\xbf")))
+    except CellError as error:
+        raise error.at(file.path) from None
+    types, kinds = {}, {}
+    for name in dict.fromkeys(key for row in rows for key in row):
+        cells = [row.get(name) for row in rows]
+        types[name] = (column := _column(cells)).type
+        kinds[name] = kind_of(column.type)
+        if any(isinstance(cell, dict | list) for cell in cells):
+            kinds[name] = "vector" if kinds[name] == "vector" else "other"
+        elif any(isinstance(cell, int | float) for cell in cells) and kinds[name] == "text":
+            kinds[name] = guess_kind(column.drop_null().to_pylist(), Spelling(options.na_values))
+    return _Start(types, kinds, head.encoding, head.seekable, head.whole)
+
+
+def _lines(data: bytes) -> Iterator[tuple[int, bytes]]:
+    return ((number, line) for number, line in enumerate(data.splitlines()) if line.strip())
+
+
+def _objects(data: bytes) -> Iterator[dict[str, Any]]:
+    for row, (number, line) in enumerate(_lines(data)):
+        try:
+            found = json.loads(line)
+        except (ValueError, RecursionError):
+            found = None
+        if not isinstance(found, dict):
+            text = line[:60].decode(errors="ignore")
+            problem = f"{text!r} is not a whole JSON object, as each line of JSON Lines must be"
+            raise CellError(row, None, problem, number)
+        yield found
+
+
+def _column(cells: Sequence[Any]) -> pa.Array:
+    """As text, if the cells have no type in common."""
+    types = set(map(type, cells)) - {type(None)}
+    try:
+        return _texts(cells) if bool in types and len(types) > 1 else pa.array(cells)
+    except (pa.ArrowException, OverflowError, UnicodeError):
+        return _texts(cells)
+
+
+def _texts(cells: Iterable[Any]) -> pa.Array:
+    def text(cell: Any) -> str:
+        return cell.encode(errors="replace").decode() if isinstance(cell, str) else json.dumps(cell)
+
+    return pa.array([None if cell is None else text(cell) for cell in cells], pa.string())
+
+
+@dataclass(frozen=True)
+class _Parser:
+    """`types` are those of the planned keys in the first lines, where all of `keys` were seen."""
+
+    plan: Plan
+    types: Mapping[str, pa.DataType]
+    keys: frozenset[str]
+    constants: Mapping[str, str]
+
+    def __call__(self, chunk: Chunk) -> ParsedChunk:
+        try:
+            raw, keys = self._by_arrow(chunk.data) or self._by_line(chunk.data)
+            columns = dict(zip(raw.column_names, raw.columns, strict=True))
+            columns |= {name: pa.repeat(text, len(raw)) for name, text in self.constants.items()}
+            table, profile = profile_table(self.plan.conform(columns).combine_chunks(), self.plan)
+        except CellError as error:
+            line = next((n for n, _ in islice(_lines(chunk.data), error.row, None)), None)
+            raise CellError(error.row, error.column, error.problem, line) from None
+        events = Counter({_LATE_KEY + key: 1 for key in keys if key not in self.keys})
+        events[REPAIRED] = int(chunk.repaired)
+        return ParsedChunk(table, profile.n_read, profile, events)
+
+    def _kept(self) -> set[str]:
+        return {source for name, source in self.plan.sources.items() if name.startswith(KEPT)}
+
+    def _wanted_types(self) -> dict[str, pa.DataType]:
+        """Text stays text, where Arrow would make dates of it; a fraction may come late."""
+        wider = {"number": pa.float64(), "vector": pa.list_(pa.float64())}
+        types = {k: pa.string() if pa.types.is_null(v) else v for k, v in self.types.items()}
+        kept = self._kept()
+        for name, kind in self.plan.kinds.items():
+            source = self.plan.sources[name]
+            if source in types and source not in kept and kind == kind_of(types[source]):
+                types[source] = wider.get(kind, types[source])
+        return types
+
+    def _by_arrow(self, data: bytes) -> tuple[pa.Table, list[str]] | None:
+        """The rows and their keys, if each key holds one type."""
+        schema = pa.schema(self._wanted_types())
+        try:
+            table = pyarrow.json.read_json(
+                pa.BufferReader(data),
+                pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
+                pyarrow.json.ParseOptions(explicit_schema=schema),
+            )
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return None
+        return table.select(schema.names), table.column_names
+
+    def _by_line(self, data: bytes) -> tuple[pa.Table, list[str]]:
+        """Slower, but it takes a number here and "NA" there, and tells which line is wrong."""
+        rows, kept, columns = list(_objects(data)), self._kept(), {}
+        for name, dtype in self._wanted_types().items():
+            cells = [row.get(name) for row in rows]
+            columns[name] = _as_kept(cells, dtype, name) if name in kept else _column(cells)
+        keys = list({key for row in rows for key in row})
+        return pa.table(columns or {"": pa.nulls(len(rows))}), keys
+
+
+def _as_kept(cells: Sequence[Any], dtype: pa.DataType, name: str) -> pa.Array:
+    """A kept column has one type throughout, as the file that it goes to must."""
+    if pa.types.is_string(dtype):
+        return _texts(cells)
+    try:
+        return _column(cells).cast(dtype)
+    except pa.ArrowException as error:
+        problem = f"--keep needs one type, and below here the values are not all {dtype} ({error})"
+        raise CellError(0, name, problem) from None

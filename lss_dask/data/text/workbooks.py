@@ -1,0 +1,116 @@
+"""Opening .xlsx workbooks. A sheet is copied to CSV, and then has the rules of any saved sheet."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+from lss_dask.data.data_file import DataFile, describe
+from lss_dask.data.draft import Draft
+from lss_dask.data.request import Request, Workspace, listed
+from lss_dask.data.scratch import Scratch
+from lss_dask.data.text.csv_files import open_csv
+from lss_dask.errors import InputError
+
+_ZEROS = re.compile(r"00+")  # the format that shows 1234 as the postal code 01234
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, SyntaxError, TypeError, ValueError)
+
+
+def open_workbooks(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
+    if find_spec("openpyxl") is None:
+        raise InputError(f"reading {files[0].path} needs openpyxl: pip install 'lss-dask[excel]'")
+    workspace.scratch.create()
+    copy = partial(_copy_sheet, request.options.sheet, workspace.scratch)
+    tasks = [partial(copy, file, f"sheet-{number}.csv") for number, file in enumerate(files)]
+    copies = []
+    for file, (title, *others) in workspace.runner.stream(tasks):
+        copies.append(file)
+        if others:
+            request.warn(
+                f"of {file.path}, only the sheet {title!r} is read, and not {listed(others)} "
+                "(see --sheet)"
+            )
+    options = replace(request.options, encoding="utf-8", delimiter=",", decimal=".")
+    return open_csv(copies, request, workspace, as_sheets=options)
+
+
+def _copy_sheet(
+    wanted: str | int | None, scratch: Scratch, file: DataFile, name: str
+) -> tuple[DataFile, list[str]]:
+    """The copy, under the workbook's name; the sheet's title, and those of others that might do."""
+    import openpyxl
+
+    with file.open() as content:
+        data = io.BytesIO(content.read())
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
+            sheets = _choose(openpyxl.load_workbook(data, True, data_only=True), wanted, file.path)
+            text = _as_csv(sheets[0])
+    except InputError:
+        raise
+    except (*_DAMAGE, OSError) as error:
+        raise InputError(
+            f"{file.path} is damaged, has a password or is not an .xlsx workbook: {error}"
+        ) from error
+    key = f"{scratch.folder}/{name}"
+    try:
+        scratch.fs.pipe_file(key, text.encode())
+    except FileNotFoundError:
+        raise scratch.unseen() from None
+    copy = describe(scratch.fs, key)
+    return replace(copy, path=file.path, logged=file.hive_keys), [sheet.title for sheet in sheets]
+
+
+def _choose(workbook: Any, wanted: str | int | None, origin: str) -> list[Any]:
+    sheets = workbook.worksheets
+    for sheet in sheets:
+        sheet.reset_dimensions()  # some programs state a wrong size, and rows past it would be lost
+    if wanted is None:
+        shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+        if filled := [
+            s for s in shown if any(cell is not None for row in s.values for cell in row)
+        ]:
+            return filled
+        raise InputError(f"{origin} is empty")
+    positions = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
+    titles = {sheet.title.casefold(): sheet for sheet in sheets}
+    if (found := (positions | titles).get(str(wanted).casefold())) is None:
+        raise InputError(
+            f"{origin} has no sheet {wanted!r}, which --sheet names: its sheets are "
+            f"{listed(sheet.title for sheet in sheets)}"
+        )
+    return [found]
+
+
+def _as_csv(sheet: Any) -> str:
+    rows = [list(map(_text, row)) for row in sheet.iter_rows()]
+    for row in rows:
+        while row and not row[-1]:
+            row.pop()
+    first = min((next(i for i, cell in enumerate(row) if cell) for row in rows if row), default=0)
+    width, text = max(map(len, rows), default=0), io.StringIO()
+    # An empty row stays as an empty line, so that messages give the sheet's own row numbers.
+    csv.writer(text).writerows(row and (row + [""] * (width - len(row)))[first:] for row in rows)
+    return text.getvalue()
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        value = int(value)
+    if type(value) is int and _ZEROS.fullmatch(shown := cell.number_format or ""):
+        return str(value).zfill(len(shown))
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        value = value.date()
+    return "" if value is None else str(value)
