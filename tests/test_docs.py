@@ -20,7 +20,6 @@ from lss_dask.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MAY_OMIT_OUTPUT = {"cluster.md", "data.md", "formats.md", "solvers.md", "storage.md"}
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\s*^```text\n(.*?)^```)?", re.S | re.M)
 COMMAND = re.compile(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", re.M)
 NEEDS_A_SHELL = re.compile(r"[|&;<>$`*?~#(){}\[\]]")
@@ -51,15 +50,14 @@ def output_of(language, source, names):
     return printed.getvalue()
 
 
-def check_examples(text, may_omit_output=False):
+def check_examples(text):
     names, flags = {"__name__": "__main__"}, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     for language, source, shown in examples(text):
         printed = output_of(language, source, names)
-        if shown or not may_omit_output:
-            assert shown.strip() != "...", f"{source}\nshows nothing that could be wrong"
-            assert doctest.OutputChecker().check_output(shown, printed, flags), (
-                f"{source}\nprinted:\n{printed}\nand the page shows:\n{shown}"
-            )
+        assert shown.strip() != "...", f"{source}\nshows nothing that could be wrong"
+        assert doctest.OutputChecker().check_output(shown, printed, flags), (
+            f"{source}\nprinted:\n{printed}\nand the page shows:\n{shown}"
+        )
 
 
 def anchors(page):
@@ -73,7 +71,7 @@ def anchors(page):
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    check_examples(page.read_text(), page.name in MAY_OMIT_OUTPUT)
+    check_examples(page.read_text())
 
 
 @pytest.mark.parametrize(
@@ -82,10 +80,9 @@ def test_examples(page, tmp_path, monkeypatch):
 )
 def test_wrong_or_missing_output_fails(template):
     check_examples(template.format("1.2...\n  a\n"))
-    check_examples(template.format(""), may_omit_output=True)
     for shown in ("", "...\n", "1.25\n", "1.3... a\n"):
         with pytest.raises(AssertionError, match="shows"):
-            check_examples(template.format(shown), may_omit_output=bool(shown))
+            check_examples(template.format(shown))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
