@@ -55,6 +55,8 @@ class _Information:
         check_vectors(block, place, numeric_target=self.model.classes is None)
         margins, y = self.model.margins(block, place), self.model.targets(block, place)
         weight = np.ones(len(block)) if block.weight is None else block.weight
+        if "separated" in self.model.details:
+            margins, weight = self._without_separated(margins, y, weight)
         size = _TILE_VALUES // block.X.shape[1] if block.is_dense else len(block)
         side = self.coordinates.size
         total = _Sums(np.zeros((3, side, side)), 0.0, 0.0, 0.0)
@@ -65,6 +67,17 @@ class _Information:
             )
         return total
 
+    def _without_separated(self, margins: Array, y: Array, weight: Array) -> tuple[Array, Array]:
+        """In the limit they tell nothing, and rounding must not pass for information."""
+        sides = self.loss._free_sides(y, margins.shape[1])
+        if sides is None:
+            return margins, weight
+        slope = row_derivatives(self.loss, margins, y, margins.shape[1], False)[1]
+        is_gone = (sides != 0) & (np.abs(slope) < 1e-11)
+        if margins.shape[1] > 1:
+            return np.where(is_gone, 1e30 * sides, margins), weight
+        return np.where(is_gone, 0.0, margins), weight * ~is_gone[:, 0]
+
     def _tile(self, design: Design, margins: Array, y: Array, weight: Array) -> _Sums:
         loss = self.loss
         _, slope, curvature = row_derivatives(loss, margins, y, margins.shape[1], True)
@@ -72,7 +85,8 @@ class _Information:
         pearson = slope * slope
         observed = expected = design.hessian(*loss._hessian_terms(margins, curvature, weight))
         if (information := loss._expected_curvature(margins)) is not None:
-            expected, pearson = design.hessian(weight * information), pearson / information
+            expected = design.hessian(weight * information)
+            pearson = pearson / np.maximum(information, 1e-300)
             curvature = np.ones_like(curvature)
         if slope.shape[1] == 1:
             meat = design.hessian(weight * slope * slope)
@@ -97,13 +111,13 @@ def standard_errors(model: Model, data: Dataset, loss: Loss | None = None) -> tu
 
     Classical: dispersion times the inverse of the expected Hessian. Robust: the sandwich
     H^-1 (sum_i w_i g_i g_i^T) H^-1. A weight counts as that many copies of its row. They are NaN
-    for coefficients that the data cannot tell apart.
+    for coefficients that the data cannot tell apart, or that have no finite optimum.
     """
     check_inference(model.options)
     loss = model.loss or loss
     if loss is None:
         raise InputError("standard errors need the loss object, which a model file does not hold")
-    if model.status != "converged":
+    if not model.is_settled:
         raise InputError(f"standard errors need a converged fit, and this one is {model.status}")
     if model.coefficients.size > MAX_DENSE_SIDE:
         raise InputError(f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients")
@@ -117,6 +131,8 @@ def standard_errors(model: Model, data: Dataset, loss: Loss | None = None) -> tu
             np.eye(len(coordinates.active)), np.eye(n_outputs) - 1 / n_outputs
         )
     inverse, rank, unknown = _pseudo_inverse(expected, to_user)
+    is_separated = np.isin(model.schema.feature_names, model.separated_features)
+    unknown |= np.repeat(np.append(is_separated, False), n_outputs)
     dispersion = 1.0
     if not loss.traits.unit_dispersion:
         freedom = sums.weight - rank / n_outputs

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lss_dask.block import Array
+from lss_dask.block import Array, Features
+from lss_dask.matrix.forms import as_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,12 +18,14 @@ class Coordinates:
     user's units, of shape (d + 1, n_outputs) with the intercept last. `scale` is 1 unless the
     penalty is on standardised columns. `active`, of shape (d + 1,), is False for what cannot
     change the fit: constant columns beside an intercept, or an intercept that is not wanted.
+    Where a few rows dominate a column, values over its `reach` from the centre are far out.
     """
 
     centre: Array
     scale: Array
     active: Array
     n_outputs: int = 1
+    reach: Array | None = None
 
     @classmethod
     def for_columns(
@@ -33,6 +36,33 @@ class Coordinates:
         if intercept:
             return cls(means, scale, np.append(varies, True), n_outputs)
         return cls(np.zeros(len(means)), scale, np.append(varies | (means != 0), False), n_outputs)
+
+    def around(self, columns: Array, medians: Array, reach: Array | float) -> Coordinates:
+        """Centred on the medians of columns with extreme values.
+
+        Less a mean that those have dragged away, the other rows would all look alike.
+        """
+        if not len(columns):
+            return self
+        centre, reaches = self.centre.copy(), np.full(len(self.centre), np.inf)
+        centre[columns] = medians * self.active[-1]
+        reaches[columns] = reach + np.abs(medians - centre[columns])
+        return replace(self, centre=centre, reach=reaches)
+
+    @property
+    def has_extremes(self) -> bool:
+        return self.reach is not None
+
+    def distances(self, X: Features) -> Array:
+        """How far out each raw row lies. Over 1 is beyond the `reach` of some column."""
+        assert self.reach is not None
+        columns = np.flatnonzero(np.isfinite(self.reach))
+        places = np.full(len(self.reach), -1)
+        places[columns] = np.arange(len(columns))
+        part = as_matrix(as_matrix(X).moved(places, len(columns)))
+        part, shift = part.centred(self.centre[columns])
+        reach = self.reach[columns] + np.abs(self.centre[columns] - shift)
+        return np.sqrt(part.squared().matvec(reach**-2.0))
 
     @property
     def size(self) -> int:

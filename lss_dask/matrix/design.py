@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +25,13 @@ class Design:
         self.matrix, shift = as_matrix(X).centred(coordinates.centre, overwrite)
         self.X = self.matrix.stored
         self.coordinates = replace(coordinates, centre=coordinates.centre - shift)
+
+    @cached_property
+    def far_rows(self) -> Array:
+        """The numbers of the rows with a value beyond its column's reach."""
+        if self.coordinates.reach is None:
+            return np.empty(0, np.intp)
+        return np.flatnonzero(self.coordinates.distances(self.X) > 1)
 
     def predict(self, point: Array) -> Array:
         """A point."""

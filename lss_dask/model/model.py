@@ -80,6 +80,16 @@ class Model:
     def traits(self) -> Traits:
         return traits_of(self.options["loss"])
 
+    @property
+    def separated_features(self) -> list[str]:
+        """Those whose coefficients have no finite optimum."""
+        return self.details.get("separated", {}).get("features", [])
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether every coefficient that has an optimum has reached it."""
+        return self.details.get("separated", {}).get("rest_settled", self.status == "converged")
+
     @cached_property
     def reading_schema(self) -> Schema:
         """What rows are opened with for this model. Labels that are no numbers come as codes."""
@@ -92,7 +102,10 @@ class Model:
     def coordinates(self) -> Coordinates:
         """Centred coordinates, in which sums of products over the rows keep their digits."""
         intercept, n_outputs = self.options["fit_intercept"], self.coefficients.shape[1]
-        return Coordinates.for_columns(self.means, self.deviations, intercept, False, n_outputs)
+        plain = Coordinates.for_columns(self.means, self.deviations, intercept, False, n_outputs)
+        if extreme := self.details.get("extreme_columns"):
+            return plain.around(np.array(extreme["positions"]), np.array(extreme["medians"]), 0.0)
+        return plain
 
     def with_source(self, counts: Mapping[str, Any], scans: int, **reading: Any) -> Model:
         """With what opening its rows found, and the `reading` options that are no secret."""

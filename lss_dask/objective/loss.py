@@ -41,6 +41,7 @@ class Traits:
     has_corner: bool = False  # so it is solved rounded, and has no standard errors
     has_curvature_range: bool = False
     vanishes_at_infinity: bool = False  # so separable rows leave it no minimum
+    may_separate: bool = False  # some rows' losses fall for ever, along `Loss._free_sides`
     unit_dispersion: bool = False  # it is a negative log-likelihood as it stands
     metric: tuple[str, float] | None = None  # a usual name for this multiple of its mean
 
@@ -88,6 +89,13 @@ class Loss(ABC):
     ) -> tuple[Array, Array | None]:
         """D and C, both (n, K): a row's weighted Hessian is diag(D_i) - C_i C_i^T."""
         return weight * curvature, None
+
+    def _free_sides(self, y: Array, n_outputs: int) -> Array | None:
+        """Of shape (n, K): the way, 1 or -1, that a prediction can go for ever at no cost, or 0.
+
+        Each row's slope and curvature fade that way. None if no row has such a way.
+        """
+        return None
 
     def _expected_curvature(self, prediction: Array) -> Array | None:
         """The curvature's mean over targets drawn from the model, where that is not its own."""

@@ -16,6 +16,7 @@ else:
     np = Deferred("numpy")
 
 _LOGISTIC_THIRD_DERIVATIVE = 1 / (6 * 3**0.5)
+_LARGE_TARGET = 1e5
 _LARGEST_EXPONENT = 200.0  # far past the point where a bound on sensitivity reaches 1
 
 
@@ -130,9 +131,28 @@ class Tweedie(FusedLoss, name="tweedie"):
 
     power: float = 1.5
     link: ClassVar[str] = "log"
-    traits = Traits(option="power", has_curvature_range=True, metric=("deviance", 2))
+    traits = Traits(
+        option="power", has_curvature_range=True, may_separate=True, metric=("deviance", 2)
+    )
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
+        value, slope = self._plain_terms(prediction, y)
+        if self.power < 2 and np.max(y, initial=0) > _LARGE_TARGET:
+            large = np.flatnonzero(y > _LARGE_TARGET)
+            value[large] = self._uncancelled(prediction[large], y[large])
+        return value, slope
+
+    def _uncancelled(self, prediction: Array, y: Array) -> Array:
+        """The plain formula's rounding grows with y, and would drown the other rows' losses."""
+        up, down, excess = 2.0 - self.power, 1.0 - self.power, prediction - np.log(y)
+        falling = np.expm1(down * excess) / down if down else excess
+        return y**up * (np.expm1(up * excess) / up - falling)
+
+    def _falling(self, prediction: Array, y: Array) -> Array:
+        """y exp((1 - power) prediction), which is 0 for y = 0 however low the prediction."""
+        return y * np.exp(np.minimum((1.0 - self.power) * prediction, 700.0))
+
+    def _plain_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         if self.power == 1:
             from scipy.special import xlogy
 
@@ -142,14 +162,17 @@ class Tweedie(FusedLoss, name="tweedie"):
             ratio = y * np.exp(-prediction)
             return ratio - 1.0 + prediction - np.log(y), 1.0 - ratio
         up, down = 2.0 - self.power, 1.0 - self.power
-        rising, falling = np.exp(up * prediction), y * np.exp(down * prediction)
+        rising, falling = np.exp(up * prediction), self._falling(prediction, y)
         return rising / up - falling / down + y**up / (up * down), rising - falling
 
     def curvature(self, prediction: Array, y: Array) -> Array:
         if self.power == 1:
             return np.exp(prediction)
         up, down = 2.0 - self.power, 1.0 - self.power
-        return up * np.exp(up * prediction) - down * y * np.exp(down * prediction)
+        return up * np.exp(up * prediction) - down * self._falling(prediction, y)
+
+    def _free_sides(self, y: Array, n_outputs: int) -> Array | None:
+        return None if y.all() else -1.0 * (y[:, None] == 0)
 
     def check_targets(self, lowest: float, highest: float) -> None:
         name = {1.0: "poisson", 2.0: "gamma"}.get(self.power, "tweedie")
@@ -193,6 +216,7 @@ class Logistic(FusedLoss, name="logistic"):
         classify=True,
         has_curvature_range=True,
         vanishes_at_infinity=True,
+        may_separate=True,
         unit_dispersion=True,
         metric=("log_loss", 1),
     )
@@ -207,6 +231,9 @@ class Logistic(FusedLoss, name="logistic"):
     def curvature(self, prediction: Array, y: Array) -> Array:
         decay = np.exp(-np.abs(prediction))
         return decay / (1.0 + decay) ** 2
+
+    def _free_sides(self, y: Array, n_outputs: int) -> Array:
+        return 2.0 * y[:, None] - 1.0
 
     def _for_classes(self, count: int) -> Loss:
         return Multinomial() if count > 2 else self
@@ -231,10 +258,11 @@ class Multinomial(FusedLoss):
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         shifted = prediction - prediction.max(axis=1, keepdims=True)
         slope = np.exp(shifted)
-        total = slope.sum(axis=1)
-        slope /= total[:, None]
         labelled = np.arange(len(y)), y.astype(np.intp)
-        slope[labelled] -= 1.0
+        own, slope[labelled] = slope[labelled], 0.0
+        others = slope.sum(axis=1)  # 1 - p would round to 0, which a row's size may magnify
+        slope[labelled], total = -others, own + others
+        slope /= total[:, None]
         return np.log(total) - shifted[labelled], slope
 
     def curvature(self, prediction: Array, y: Array) -> Array:
@@ -245,7 +273,17 @@ class Multinomial(FusedLoss):
         self, prediction: Array, curvature: Array, weight: Array
     ) -> tuple[Array, Array]:
         probabilities = self.probabilities(prediction)
+        if probabilities.max(initial=0) > 1 - 1e-6:
+            # A near-certain class cancels itself. Capping its odds changes the terms by 1e-6.
+            rest = np.where(probabilities > 0.5, 0.0, probabilities).sum(axis=1, keepdims=True)
+            probabilities = np.minimum(probabilities, 1e6 * rest)
+            total = np.maximum(probabilities.sum(axis=1, keepdims=True), 1e-300)
+            return weight * probabilities, np.sqrt(weight) * (probabilities / np.sqrt(total))
         return weight * probabilities, np.sqrt(weight) * probabilities
+
+    def _free_sides(self, y: Array, n_outputs: int) -> Array:
+        """Measured from the prediction for the row's own class."""
+        return -1.0 * (y[:, None] != np.arange(n_outputs))
 
     @staticmethod
     def probabilities(prediction: Array) -> Array:
@@ -267,7 +305,10 @@ class SquaredHinge(FusedLoss, name="squared_hinge"):
         return value if value.ndim == 1 else value.sum(axis=1), -2.0 * sign * shortfall
 
     def curvature(self, prediction: Array, y: Array) -> Array:
-        return 2.0 * (self._signs(prediction, y) * prediction < 1.0)
+        return 2.0 * (self._signs(prediction, y) * prediction < 1.0 - 1e-14)
+
+    def _free_sides(self, y: Array, n_outputs: int) -> Array:
+        return 2.0 * (y[:, None] == (np.arange(n_outputs) if n_outputs > 1 else 1)) - 1.0
 
     def _curvature_range(
         self, prediction: Array, y: Array, curvature: Array, reach: Array

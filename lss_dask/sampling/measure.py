@@ -211,7 +211,8 @@ class _Sweep:
         block, scorer, sample = self.block, self.request.scorer, None
         if scorer:
             uniforms = place.rng(*scorer.seeds).random(len(block))
-            sample = Sample.draw(block, np.minimum(self.rates, 1e12), uniforms, scorer.limit)
+            rates = scorer.with_far_rows(self.rates, block)
+            sample = Sample.draw(block, rates, uniforms, scorer.limit)
         return Measurement(
             len(block),
             block.total_weight,

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lss_dask.block import Array
+from lss_dask.block import Array, Block
 from lss_dask.matrix import kernels
+from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.sampling.sample import scale_for_size
 
 # Shares of the sample for: local leverage f'' q, the gradient column |f'| sqrt(q), q, all rows.
@@ -16,6 +17,7 @@ MIXTURES = {
     "leverage": (0.0, 0.0, 0.95, 0.05),
     "uniform": (0.0, 0.0, 0.0, 1.0),
 }
+_CERTAIN = 1e12
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,18 @@ class Scorer:
     seeds: tuple[int, ...]
     limit: int
     factors: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
+    extremes: Coordinates | None = None  # they tell which rows are far out
+
+    def with_far_rows(self, rates: Array, block: Block) -> Array:
+        """The farthest rows are kept for certain: in a score, one hides the next of its column."""
+        rates = np.minimum(rates, _CERTAIN)
+        if self.extremes is not None:
+            with np.errstate(all="ignore"):
+                distances = self.extremes.distances(block.X)
+            far = np.flatnonzero((distances > 1) & (block.weight is None or block.weight > 0))
+            room = 20 + int(0.1 * np.fmin(rates, 1.0).sum())
+            rates[far[np.argsort(-distances[far], kind="stable")[:room]]] = _CERTAIN
+        return rates
 
     def rates(self, slope: Array, curvature: Array, q: Array, weight: Array | None) -> Array:
         """Derivatives have shape (n, outputs)."""

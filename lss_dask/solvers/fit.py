@@ -58,6 +58,12 @@ def build_model(
     classes = problem.labels.classes.tolist() if problem.labels else None
     if classes is not None and schema.classes is not None:
         classes = [schema.classes[int(code)] for code in classes]
+    details = dict(solution.details)
+    if (typical := problem.typical) and len(typical.columns):
+        details["extreme_columns"] = {
+            "positions": typical.columns.tolist(),
+            "medians": typical.medians.tolist(),
+        }
     return Model(
         schema=schema,
         coefficients=coefficients + 0.0,  # no negative zeros
@@ -74,7 +80,7 @@ def build_model(
         warning=solution.warning,
         n_passes=n_passes,
         history=list(history),
-        details=dict(solution.details),
+        details=details,
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,14 +12,43 @@ from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import Huber, Squared, named_loss
 from lss_dask.solvers.newton.newton import Newton, Pull, Rows
 from lss_dask.solvers.problem import Problem
+from lss_dask.solvers.stopping import ordinary_objective
 
 _HUBER_DEVIATIONS = 1.345  # 95% of least squares' efficiency under normal noise
 _MEDIAN_TO_DEVIATION = 1.4826
 
 
+def ordinary_rows(problem: Problem, rows: Rows) -> Rows:
+    """With weight 0 for the rows that have a far target or a far value in X."""
+    typical = problem.typical
+    if not (typical and (problem.has_far_targets or len(typical.columns))):
+        return rows
+    is_far = typical.is_far(rows.y)
+    is_far[rows.design.far_rows] = True
+    if rows.weight @ is_far >= 0.5 * rows.weight.sum():
+        return rows
+    kept = copy.copy(rows)
+    kept.weight, kept.y = rows.weight * ~is_far, np.where(is_far, typical.target, rows.y)
+    return kept
+
+
+def objective_on(problem: Problem, rows: Rows, point: Array) -> float:
+    """F as the rows estimate it; infinite if it overflows."""
+    with np.errstate(all="ignore"):
+        value = rows.loss_and_slope(problem.loss, rows.predict(point))[0]
+        value += problem.penalty.value(point)
+    return value if np.isfinite(value) else np.inf
+
+
+def best_of(problem: Problem, rows: Rows, *points: Array) -> Array:
+    return min(points, key=lambda point: objective_on(problem, rows, point))
+
+
 def null_point(problem: Problem, rows: Rows) -> Array:
     """No slopes, and an intercept near the best one."""
     table = np.zeros((len(problem.coordinates.active), problem.n_outputs))
+    if problem.loss.traits.of_residual and not problem.loss.traits.quadratic:
+        rows = ordinary_rows(problem, rows)
     total, link = rows.weight.sum(), problem.loss.link
     if problem.options.fit_intercept and total > 0:
         offset = float(rows.weight @ np.broadcast_to(rows.offset, (len(rows), 1))[:, 0]) / total
@@ -41,22 +71,30 @@ def mean_curvature(loss: Loss, rows: Rows, point: Array) -> float:
     return float(total) or 1.0
 
 
+def damped(problem: Problem, pull: Pull, damping: float) -> Pull:
+    """Damped by the rows' second moments; by the ordinary rows' diagonal if others would rule."""
+    if problem.coordinates.has_extremes:
+        return replace(pull, stiffness=pull.stiffness + damping * problem.second_moments)
+    return replace(pull, damping=damping)
+
+
 def rough_fit(problem: Problem, rows: Rows, start: Array, newton: Newton | None = None) -> Array:
     """The rows' minimum, to well within their own sampling error."""
     newton = newton or Newton(rows, problem.loss, problem.penalty)
     pull = Pull(start)
     if problem.loss.link != "identity":
         # A sample may be separable where the data is not. One row's worth of prior prevents it.
-        pull = Pull(start, damping=mean_curvature(newton.loss, rows, start) / len(rows))
+        pull = damped(problem, pull, mean_curvature(newton.loss, rows, start) / len(rows))
     share = min(0.02 * problem.coordinates.size / len(rows), 1e-3)
     point = start
     for _ in range(6):  # the tolerance is relative, and the objective may fall by many digits
         value = rows.loss_and_slope(newton.loss, rows.predict(point))[0] + newton.penalty.value(
             point
         )
-        minimum = newton.minimise(point, share * abs(value), pull)
+        value = ordinary_objective(problem, point, value, rows)
+        minimum = newton.minimise(point, share * value, pull)
         point = minimum.point
-        if minimum.value >= 0.25 * value:
+        if minimum.decrease <= 0.75 * value:
             break
     return point
 
@@ -66,14 +104,26 @@ def residual_scale(rows: Rows, point: Array) -> float:
     residual = rows.predict(point)[:, 0] - rows.y
     distance = np.abs(residual - _median(residual, rows.weight))
     share = rows.weight / rows.weight.sum()
-    of_target = float(share @ np.abs(rows.y - share @ rows.y))
-    level = float(share @ np.abs(rows.y)) or 1.0
-    floor = max(1e-3 * float(share @ distance), 1e-6 * of_target, 1e-10 * level)
+    middle = _median(rows.y, rows.weight)
+    apart = np.abs(rows.y - middle)
+    differs = (apart > 0) & (share > 0)
+    of_target = _median(apart[differs], share[differs]) if differs.any() else 0.0
+    spread = float(share @ np.minimum(distance, 10 * of_target or np.inf))
+    floor = max(1e-3 * spread, 1e-6 * of_target, 1e-10 * (abs(middle) or of_target or 1.0))
     return max(_MEDIAN_TO_DEVIATION * _median(distance, rows.weight), floor)
 
 
 def robust_fit(problem: Problem, rows: Rows) -> tuple[Array, float]:
-    """A Huber fit and its residuals' scale, each refined by the other."""
+    """A Huber fit and its residuals' scale, each refined by the other. Far rows have no say."""
+    ordinary = ordinary_rows(problem, rows)
+    point, scale = _robust_fit(problem, ordinary)
+    if ordinary is not rows:  # a far value in X may cost more than all slopes gain
+        huber = replace(problem, loss=Huber(scale))
+        point = best_of(huber, rows, point, null_point(problem, rows))
+    return point, scale
+
+
+def _robust_fit(problem: Problem, rows: Rows) -> tuple[Array, float]:
     point = null_point(problem, rows)
     if rows.weight.sum() == 0:
         return point, 1.0

@@ -17,6 +17,7 @@ from lss_dask.objective.labels import EncodeLabels, check_class_count
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.survey import Survey, SurveyPass
+from lss_dask.sampling.typical import FAR, Typical
 from lss_dask.solvers.newton.curvature import balanced
 from lss_dask.solvers.options import FitOptions
 
@@ -93,6 +94,7 @@ class Problem:
     coordinates: Coordinates
     weight: float
     labels: EncodeLabels | None
+    typical: Typical | None = None
 
     @property
     def n_outputs(self) -> int:
@@ -110,10 +112,23 @@ class Problem:
 
     @property
     def second_moments(self) -> Array:
-        """Each coordinate's mean square over the rows, flat."""
-        survey, coordinates = self.survey, self.coordinates
-        moments = (survey.variance + (survey.mean - coordinates.centre) ** 2) / coordinates.scale**2
+        """Each coordinate's mean square over the ordinary rows, flat."""
+        coordinates = self.coordinates
+        moments = self.mean_squares(coordinates.centre) / coordinates.scale**2
         return np.repeat(np.append(moments, 1.0) * coordinates.active, self.n_outputs)
+
+    @property
+    def has_far_targets(self) -> bool:
+        ends = np.array([self.survey.lowest_target, self.survey.highest_target])
+        return self.typical is not None and bool(self.typical.is_far(ends).any())
+
+    def mean_squares(self, centre: Array) -> Array:
+        """Of each column less `centre`, over the ordinary rows."""
+        squares = self.survey.variance + (self.survey.mean - centre) ** 2
+        if typical := self.typical:
+            apart = typical.medians - centre[typical.columns]
+            squares[typical.columns] = (2 * typical.deviations) ** 2 + apart**2
+        return squares
 
     def encode(self, block: Block) -> Block:
         """A raw block with class numbers for labels, and class weights applied."""
@@ -173,9 +188,11 @@ def make_problem(
         bool(options.standardize),
         n_classes if n_classes > 2 else 1,
     )
+    if typical := Typical.of(survey):
+        coordinates = coordinates.around(typical.columns, typical.medians, FAR * typical.deviations)
     penalty = _unit_penalty(options, coordinates)
     alpha = 1.0 / weight if isinstance(options.alpha, str) else float(options.alpha)
-    problem = Problem(options, survey, loss, 0.0, penalty, coordinates, weight, labels)
+    problem = Problem(options, survey, loss, 0.0, penalty, coordinates, weight, labels, typical)
     return problem.with_alpha(alpha)
 
 

@@ -7,21 +7,51 @@ import numpy as np
 from lss_dask.block import Array
 from lss_dask.errors import RunError
 from lss_dask.objective.penalty import Penalty
+from lss_dask.sampling.typical import FAR
+from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.problem import Problem, Solution
 
 _EPSILON = float(np.finfo(float).eps)
 
 
 def prediction_error(problem: Problem, point: Array) -> float:
-    """About how far rounding moves a prediction."""
-    sizes = np.append(np.sqrt(problem.survey.variance + problem.survey.mean**2), 1.0)
-    return 4 * _EPSILON * float((sizes @ np.abs(problem.coordinates.coefficients(point))).max())
+    """About how far rounding moves an ordinary row's prediction."""
+    sizes = np.append(np.sqrt(problem.mean_squares(np.zeros(len(problem.survey.mean)))), 1.0)
+    size = float((sizes @ np.abs(problem.coordinates.coefficients(point))).max())
+    if problem.typical and problem.has_far_targets:
+        size = min(size, abs(problem.typical.target) + FAR * problem.typical.target_deviation)
+    return 4 * _EPSILON * size
 
 
-def allowed_gap(problem: Problem, point: Array, objective: float) -> float:
-    """tol F, plus what rounding leaves of the loss when the fit is perfect."""
-    error = prediction_error(problem, point)
-    floor = problem.loss._rounding_floor(error, problem.survey.highest_target)
+def ordinary_objective(problem: Problem, point: Array, objective: float, rows: Rows) -> float:
+    """F, or about the part of it that ordinary rows make up, if far targets make up most.
+
+    An outlier adds its whole size to a robust loss, and next to nothing to the answer.
+    """
+    typical = problem.typical
+    if not (typical and problem.has_far_targets):
+        return abs(objective)
+    with np.errstate(all="ignore"):
+        values = rows.derivatives(problem.sharp_loss, rows.predict(point))[0][:, 0]
+    near = ~typical.is_far(rows.y)
+    # The ordinary rows may fit perfectly, and no sum that holds the others is that exact.
+    least = problem.loss._rounding_floor(typical.target_deviation / FAR, abs(typical.target))
+    return float(np.fmin(abs(objective), 2 * (rows.weight[near] @ values[near]) + least))
+
+
+def allowed_gap(
+    problem: Problem, point: Array, objective: float, rows: Rows | None = None
+) -> float:
+    """tol F, plus what rounding leaves of the loss when the fit is perfect.
+
+    With `rows`, all or a weighted sample, F is the `ordinary_objective`.
+    """
+    target = problem.survey.highest_target
+    if typical := problem.typical:
+        target = min(target, abs(typical.target) + 10 * typical.target_deviation)
+    floor = problem.loss._rounding_floor(prediction_error(problem, point), target)
+    if rows is not None:
+        objective = ordinary_objective(problem, point, objective, rows)
     return max(problem.options.tol, 1e-15) * abs(objective) + floor
 
 

@@ -27,7 +27,10 @@ from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Problem, Solution, make_problem
+from lss_dask.solvers.separation.search import may_separate, saturated
+from lss_dask.solvers.separation.watch import Watch, separated
 from lss_dask.solvers.stopping import (
+    ordinary_objective,
     out_of_passes,
 )
 
@@ -105,6 +108,8 @@ class Appm:
         self, tracks: list[Track], hold_out: HoldOut | None = None, is_warm: bool = False
     ) -> None:
         """Solve for each track's penalty. Unless warm, each starts from the one before."""
+        if is_warm and (self.is_complete or not self._spans(self.size)):
+            is_warm = self._keeps_better_start(tracks[0])
         if self.is_complete:
             self._solve_on_driver(tracks, hold_out)
             return
@@ -116,22 +121,30 @@ class Appm:
             )
         else:
             stepper = SecantSteps(problem, self.rows, len(tracks))
-        descent = Descent(fit, problem, stepper, tracks, hold_out, self.lightest)
-        if (
-            is_warm
-            and self.warm_reading
-            and not stepper.needs_diagonal
-            and self._is_near(tracks[0])
-        ):
+        is_near = is_warm and self._is_near(tracks[0])
+        if isinstance(stepper, SampledSteps) and not is_near:
+            self._start_from_sample(tracks, stepper)
+        watch = None if hold_out else self._watch(tracks[0], tracks[0].candidate)
+        descent = Descent(fit, problem, stepper, tracks, hold_out, self.lightest, self.rows, watch)
+        if is_near and self.warm_reading and not stepper.needs_diagonal:
             descent.absorb(self.warm_reading)
-        else:
-            if isinstance(stepper, SampledSteps) and not (is_warm and self._is_near(tracks[0])):
-                self._start_from_sample(tracks, stepper)
-            if not fit.history:
-                fit.record(problem.survey.n_rows, None, None, len(self.sample))
+        elif not fit.history:
+            fit.record(problem.survey.n_rows, None, None, len(self.sample))
         descent.run(spare_passes=1 if hold_out else 0)
 
     def solution(self, problem: Problem, track: Track) -> Solution:
+        solution = self._outcome(problem, track)
+        if track.separation is None or track.separable:
+            return solution
+        return separated(solution, track.separation, self.fit.feature_names)
+
+    def _watch(self, track: Track, point: Array) -> Watch | None:
+        problem = replace(self.problem, penalty=track.penalty)
+        if not may_separate(problem):
+            return None
+        return Watch(problem, self.rows, point, self.is_complete or self._spans(self.size))
+
+    def _outcome(self, problem: Problem, track: Track) -> Solution:
         if track.best is None:  # no pass was left to measure it, so the sample's estimate stands
             point = track.candidate
             objective = self.rows.loss_and_slope(problem.loss, self.rows.predict(point))[0]
@@ -167,17 +180,20 @@ class Appm:
         """Whether a warm start is about as good on the sample as the sample's own minimum."""
         if not self._spans(self.size):
             return True
-        problem, rows = self.problem, self.few_rows
-        points = track.candidate, pilot.rough_fit(problem, rows, self.start)
-        warm, own = (
-            self.rows.loss_and_slope(problem.loss, self.rows.predict(point))[0]
-            + track.penalty.value(point)
-            for point in points
-        )
-        if warm <= own * (1 + 5 * len(track.candidate) / len(self.rows)):
+        problem = replace(self.problem, penalty=track.penalty)
+        points = track.candidate, pilot.rough_fit(self.problem, self.few_rows, self.start)
+        warm, own = (pilot.objective_on(problem, self.rows, point) for point in points)
+        scale = ordinary_objective(problem, points[1], own, self.rows)
+        if warm - own <= scale * 5 * len(track.candidate) / len(self.rows):
             return True
         track.candidate = self.start
         return False
+
+    def _keeps_better_start(self, track: Track) -> bool:
+        """A warm start that is worse than a cold one gives way to it."""
+        problem, warm = replace(self.problem, penalty=track.penalty), track.candidate
+        track.candidate = pilot.best_of(problem, self.rows, warm, self.start)
+        return track.candidate is warm
 
     def _start_from_sample(self, tracks: list[Track], stepper: SampledSteps) -> None:
         point = tracks[0].candidate
@@ -199,6 +215,8 @@ class Appm:
         for track in tracks:
             track.candidate = point
             solve_exactly(problem, rows, track, self.lightest)
+            if not (hold_out or track.separable):
+                self._look_for_separation(track)
             assert track.best is not None
             point = track.best.point
             if held:
@@ -208,6 +226,16 @@ class Appm:
             assert best is not None
             gap = tracks[0].gap / best.objective if best.objective else 0.0
             self.fit.record(problem.survey.n_rows, best.objective, gap, len(rows))
+
+    def _look_for_separation(self, track: Track) -> None:
+        """After a solve of all the rows on the driver."""
+        assert track.best is not None
+        problem, point = self.problem, track.best.point
+        if (watch := self._watch(track, point)) and watch.request:
+            track.separation = watch.settle_here(problem.encode(self.sample.rows()))
+        if track.separation is not None:
+            track.candidate = saturated(problem, self.rows, point, track.separation)
+            solve_exactly(problem, self.rows, track, self.lightest)
 
 
 def _true_loss(problem: Problem, rows: Rows, point: Array) -> float:

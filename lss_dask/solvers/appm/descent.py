@@ -8,13 +8,18 @@ from typing import Protocol
 import numpy as np
 
 from lss_dask.block import Array
+from lss_dask.engine.dataset import Together
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.holdout import HoldOut
 from lss_dask.sampling.measure import Measure, Measurement
 from lss_dask.sampling.rates import Scorer
 from lss_dask.sampling.sample import Sample
+from lss_dask.solvers import pilot
+from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.problem import Fit, Problem
+from lss_dask.solvers.separation.search import saturated
+from lss_dask.solvers.separation.watch import Watch
 from lss_dask.solvers.stopping import (
     allowed_gap,
     check_unchanged,
@@ -51,6 +56,9 @@ class Track:
     objectives: list[float] = field(default_factory=list)  # of the points that were kept
     converged: bool = False
     separable: bool = False
+    has_restarted: bool = False  # or has no need to
+    separation: Array | None = None  # a direction in which some rows' losses fall for ever
+    is_fading: bool = False  # an extreme row's curvature is on its way out, and hides the gap
 
     @property
     def is_active(self) -> bool:
@@ -92,7 +100,11 @@ class Descent:
         tracks: list[Track],
         hold_out: HoldOut | None = None,
         lightest: float = 1.0,
+        rows: Rows | None = None,
+        watch: Watch | None = None,
     ) -> None:
+        self.watch = watch  # over the only track; it needs `rows`
+        self.rows = rows  # a sample, which tells how much of F the ordinary rows make up
         self.fit, self.problem, self.stepper, self.tracks = fit, problem, stepper, tracks
         self.hold_out, self.lightest, self.loss = hold_out, lightest, problem.loss
         self.data = problem.encoded(fit.data)
@@ -108,7 +120,15 @@ class Descent:
                 self.stepper.needs_diagonal,
                 self.hold_out,
             )
-            self.absorb(self.data.reduce(request))
+            if self.watch and (check := self.watch.request):
+                measurement, findings = self.data.reduce(Together((request, check))).parts
+                if (direction := self.watch.settle(findings)) is not None:
+                    self._saturate(direction)
+                    self.fit.record(measurement.n_rows, None)
+                    continue
+            else:
+                measurement = self.data.reduce(request)
+            self.absorb(measurement)
 
     def absorb(self, measurement: Measurement) -> None:
         """Take in a pass made at the active tracks' candidates."""
@@ -123,6 +143,15 @@ class Descent:
         objective = worst.best.objective if worst.best else np.nan
         gap = worst.gap / objective if objective else 0.0
         self.fit.record(measurement.n_rows, objective, gap, len(measurement.sample or ()))
+
+    def _saturate(self, direction: Array) -> None:
+        """Go at once where Newton's steps would creep, and start afresh on the other rows."""
+        assert self.watch is not None and self.rows is not None
+        (track,) = self.tracks
+        point = track.best.point if track.best else track.candidate
+        track.candidate = saturated(self.problem, self.rows, point, direction)
+        track.separation, track.best, track.last = self.watch.direction, None, None
+        track.predicted, track.gap, track.damping = np.inf, np.inf, 0.0
 
     def _active(self) -> list[Track]:
         return [track for track in self.tracks if track.is_active]
@@ -159,6 +188,9 @@ class Descent:
             track.damping = max(10 * track.damping, 0.05)
             return
         track.best = reading
+        if self.problem.coordinates.has_extremes and reading.diagonal is not None:
+            assert best.diagonal is not None
+            track.is_fading = bool((reading.diagonal < 0.6 * best.diagonal).any())
         if decrease < 0.25 * track.predicted:
             track.damping = max(3 * track.damping, 0.01)
         elif decrease > 0.5 * track.predicted:
@@ -166,6 +198,8 @@ class Descent:
 
     def _advance(self, track: Track) -> None:
         best = track.best
+        if self._starts_again(track):
+            return
         if best is None:  # the first point overflowed on some row that the sample lacked
             track.candidate = track.penalty.project(track.candidate / 8)
             return
@@ -187,8 +221,22 @@ class Descent:
         to_come = 1.25 * track.predicted / (1 - min(track.shrinkage, 0.95))
         if to_come > 1e-3 * allowed:
             to_come = max(to_come, self.stepper.least_gap(track))
-        track.gap = to_come + best.slack
-        track.converged = track.gap <= allowed and not track.damping
+        track.gap = np.inf if track.is_fading else to_come + best.slack
+        is_in_doubt = self.watch is not None and self.watch.request is not None
+        track.converged = track.gap <= allowed and not (track.damping or is_in_doubt)
+
+    def _starts_again(self, track: Track) -> bool:
+        """From no slopes, once, if the first point ruins a far row that was not sampled."""
+        problem, best = self.problem, track.best
+        if self.rows is None or not problem.coordinates.has_extremes or track.has_restarted:
+            return False
+        track.has_restarted, null = True, pilot.null_point(problem, self.rows)
+        if best and best.objective <= 10 * pilot.objective_on(problem, self.rows, null):
+            return False
+        if track.separation is not None:
+            null = saturated(problem, self.rows, null, track.separation)
+        track.candidate = null
+        return True
 
     def _narrow(self) -> None:
         """Sharpen a rounded loss once the rounding is what keeps the tracks from their minimum."""
@@ -206,4 +254,4 @@ class Descent:
 
     def _allowed(self, track: Track) -> float:
         assert track.best is not None
-        return allowed_gap(self.problem, track.best.point, track.best.objective)
+        return allowed_gap(self.problem, track.best.point, track.best.objective, self.rows)

@@ -9,6 +9,7 @@ from lss_dask.solvers.newton.newton import Newton, Rows
 from lss_dask.solvers.problem import Problem
 from lss_dask.solvers.stopping import (
     allowed_gap,
+    ordinary_objective,
     separable_below,
 )
 
@@ -23,14 +24,14 @@ def solve_exactly(problem: Problem, rows: Rows, track: Track, lightest: float = 
     newton = Newton(rows, loss, penalty)
     objective = rows.loss_and_slope(loss, rows.predict(point))[0] + penalty.value(point)
     for _ in range(_MAX_ROUNDS):
-        allowed = allowed_gap(problem, point, objective)
-        tolerance = _MARGIN * allowed + 1e-16 * abs(objective)
+        allowed = allowed_gap(problem, point, objective, rows)
+        tolerance = _MARGIN * allowed + 1e-16 * ordinary_objective(problem, point, objective, rows)
         minimum = newton.minimise(point, tolerance, lowest=lowest, acceptable=allowed)
         point, objective, slack = minimum.point, minimum.value, 0.0
         if loss.traits.has_corner:
             terms = loss._rounding_terms(rows.predict(point)[:, 0], rows.y)
             objective, slack = objective - rows.weight @ terms[0], float(rows.weight @ terms[1])
-        before, allowed = allowed, allowed_gap(problem, point, objective)
+        before, allowed = allowed, allowed_gap(problem, point, objective, rows)
         track.separable = objective < lowest
         if loss.traits.has_corner and slack > allowed:
             loss = narrower(loss, slack, allowed)

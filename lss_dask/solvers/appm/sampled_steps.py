@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,6 +55,7 @@ class SampledSteps:
         newton = self._newton(track, self.problem.loss)
         return pilot.rough_fit(self.problem, self.rows, track.candidate, newton)
 
+    @np.errstate(over="ignore", invalid="ignore")  # a candidate may overflow on a new sample
     def scorer(self, tracks: list[Track], loss: Loss) -> Scorer | None:
         if self.draws and not loss.traits.has_corner and all(map(self._has_settled, tracks)):
             return None
@@ -77,6 +79,8 @@ class SampledSteps:
         probes = probes * problem.coordinates.active[:, None]
         q = np.square(rows.design.predict(probes)).sum(axis=1)
         scorer = Scorer(problem.coordinates.coefficients(probes), scales, seeds, 2 * self.size)
+        if problem.coordinates.has_extremes:
+            scorer = replace(scorer, extremes=problem.coordinates)
         weight = rows.weight * self.probabilities * problem.weight
         sampling = problem.options.sampling
         return scorer.calibrated(
@@ -96,9 +100,13 @@ class SampledSteps:
         level = pilot.mean_curvature(best.loss, rows, best.point)
         newton = self._newton(track, loss)
         share = min(0.03 * len(best.point) / self.size, 1e-3)
+        # Nothing else holds a separated direction. Only an extreme row may need to go further.
+        is_loose = track.separation is not None and not self.problem.coordinates.has_extremes
+        least = self.unseen + 1e-10 * is_loose
         for _ in range(12):
-            stiffness = level * self.variances * (self.unseen + track.damping**2)
-            pull = Pull(best.point, linear, level * track.damping, stiffness)
+            stiffness = level * self.variances * (least + track.damping**2)
+            pull = Pull(best.point, linear, stiffness=stiffness)
+            pull = pilot.damped(self.problem, pull, level * track.damping)
             # No loss is negative, so a model that promises more than F has run off the data.
             lowest = value - 1.5 * abs(best.objective) - best.loss._corner_width
             minimum = newton.minimise(best.point, tolerance, pull, share, lowest, 100 * tolerance)

@@ -38,6 +38,16 @@ class Cholesky:
                 continue
         raise FloatingPointError("the Hessian is not finite")
 
+    @classmethod
+    def of_rows(cls, root: Array) -> Cholesky:
+        """Of root^T root, which is never formed: that would lose twice the digits."""
+        factor = cls.__new__(cls)
+        factor.scale = np.ones(root.shape[1])
+        factor.upper = np.asarray(np.linalg.qr(root, mode="r"))
+        lost = np.flatnonzero(np.diagonal(factor.upper) == 0)
+        factor.upper[lost, lost] = 1e-16 * np.abs(root[:, lost]).max(axis=0, initial=0)
+        return factor
+
     def solve(self, right: Array) -> Array:
         """matrix^-1 right, for a vector or for columns."""
         scaled = (right.T * self.scale).T
@@ -53,6 +63,7 @@ class Curvature(ABC):
 
     diagonal: Array
     softmax_classes: int = 0
+    is_blind: bool = False  # rounding hides some direction, so a small step proves nothing
 
     @abstractmethod
     def dot(self, vector: Array) -> Array: ...
@@ -102,6 +113,30 @@ class DenseCurvature(Curvature):
         return solution
 
 
+class SplitCurvature(DenseCurvature):
+    """matrix + far^T far, for a few rows so large that the sum would keep nothing of the matrix."""
+
+    def __init__(self, matrix: Array, far: Array) -> None:
+        super().__init__(matrix + far.T @ far)
+        ordinary = Cholesky(matrix)
+        self.root = np.vstack([far, ordinary.upper / ordinary.scale])
+        self.is_blind = bool(((np.abs(far) * ordinary.scale > 1e14).sum(axis=1) > 1).any())
+
+    @cached_property
+    def factor(self) -> Cholesky:
+        return Cholesky.of_rows(self.root)
+
+    def dot(self, vector: Array) -> Array:
+        return (self.root @ vector) @ self.root
+
+    def solve(self, right: Array, face: Face | None = None) -> Array:
+        if face is None or face.diagonal is not None:
+            return super().solve(right, face)
+        solution = np.zeros(len(right))
+        solution[face.free] = Cholesky.of_rows(self.root[:, face.free]).solve(right[face.free])
+        return solution
+
+
 class RowCurvature(Curvature):
     """`Design.hessian` plus a diagonal, never formed. A product costs two with the rows."""
 
@@ -144,9 +179,27 @@ def row_curvature(design: Design, rows: Array, coupling: Array | None, shift: Ar
     """`Design.hessian` plus diag(shift), as a matrix where that is affordable."""
     if len(shift) > (MAX_DENSE_SIDE if rows.shape[1] == 1 else _MAX_COUPLED_SIDE):
         return RowCurvature(design, rows, coupling, shift)
+    far = None
+    if 0 < len(design.far_rows) * rows.shape[1] * len(shift) <= MAX_DENSE_SIDE**2:
+        far, is_near = _roots(design, rows, coupling), np.ones((len(rows), 1))
+        is_near[design.far_rows] = 0.0
+        rows, coupling = rows * is_near, None if coupling is None else coupling * is_near
     matrix = design.hessian(rows, coupling)
     matrix[np.diag_indices_from(matrix)] += shift
-    return DenseCurvature(matrix)
+    return DenseCurvature(matrix) if far is None else SplitCurvature(matrix, far)
+
+
+def _roots(design: Design, rows: Array, coupling: Array | None) -> Array:
+    """R such that R^T R is the far rows' part of `Design.hessian`."""
+    far, n_outputs = design.far_rows, rows.shape[1]
+    sizes = np.sqrt(rows[far])
+    factors = np.eye(n_outputs) * sizes[:, None, :]
+    if coupling is not None:
+        unit = coupling[far] / np.where(sizes > 0, sizes, np.inf)
+        share = 1 / (1 + np.sqrt(np.maximum(1 - np.sum(unit**2, axis=1), 0.0)))
+        factors -= (share[:, None] * unit)[:, :, None] * coupling[far][:, None, :]
+    roots = np.einsum("ij,ikl->ikjl", design.dense_rows(far), factors)
+    return roots.reshape(len(far) * n_outputs, -1)
 
 
 def balanced(point: Array, softmax_classes: int) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from lss_dask.matrix.design import Design
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.measure import row_derivatives
-from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature, row_curvature
+from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature, balanced, row_curvature
 from lss_dask.solvers.newton.quadratic import newton_target
 
 _MAX_STEPS = 200
+_MAX_CREEPING = 300  # such a step gains a factor e, and float32 ends at e^89
 _TRUSTED_FLOOR = 1e-4  # above this the curvature is overstated, and a small step proves nothing
 
 
@@ -79,7 +80,28 @@ class _State:
     point: Array
     prediction: Array
     slope: Array
-    value: float
+    value: float  # less `Newton._heavy.total`
+
+
+@dataclass(frozen=True, eq=False)
+class _Heavy:
+    """Rows whose losses are so large that their rounding would hide the gains that matter.
+
+    They enter the objective by their change since the start, from their slopes while it is small.
+    """
+
+    rows: Array
+    prediction: Array
+    value: Array
+    slope: Array
+    total: float
+
+    def changes(self, prediction: Array, value: Array, slope: Array) -> Array:
+        rows = self.rows
+        plain = value[rows] - self.value
+        trapezoid = 0.5 * (slope[rows] + self.slope) * (prediction[rows] - self.prediction)
+        by_slopes = trapezoid.sum(axis=1, keepdims=True)
+        return np.where(np.abs(plain - by_slopes) <= 1e-14 * self.value, by_slopes, plain)
 
 
 class Newton:
@@ -91,6 +113,8 @@ class Newton:
         self._floor = _TRUSTED_FLOOR
         self._pull = Pull(np.empty(0))
         self._anchored = np.empty(0)
+        self._heavy: _Heavy | None = None
+        self._has_extremes = rows.design.coordinates.has_extremes
 
     def minimise(
         self,
@@ -110,27 +134,49 @@ class Newton:
         if pull.damping != self._pull.damping:
             self.curvature = None
         self._pull, self._anchored = pull, self.rows.predict(pull.anchor)
-        state = self._state(
-            start, self._anchored if pull.anchor is start else self.rows.predict(start)
-        )
-        first, previous, fresh = state.value, np.inf, False
-        for _ in range(_MAX_STEPS):
+        prediction = self._anchored if pull.anchor is start else self.rows.predict(start)
+        self._heavy, state = None, self._state(start, prediction, None)
+        if not np.isfinite(state.value):
+            return Minimum(start, np.inf, 0.0, False)
+        if 1e-14 * state.value > tolerance:
+            self._heavy = self._heavy_rows(prediction, tolerance)
+            state = self._state(start, prediction, self._heavy)
+        base = self._heavy.total if self._heavy else 0.0
+        minimum = self._descend(state, tolerance, share, lowest - base, acceptable)
+        return replace(minimum, value=minimum.value + base)
+
+    def _descend(
+        self, state: _State, tolerance: float, share: float, lowest: float, acceptable: float
+    ) -> Minimum:
+        first, previous, start, steps, creeping = state.value, np.inf, state.point, 0, 0
+        is_wary = self._has_extremes and not self._pull.damping
+        while steps < _MAX_STEPS and creeping < _MAX_CREEPING:
             gradient = self._gradient(state)
             target, gain = self._target(state, gradient) if self.curvature else (start, np.inf)
             enough = max(tolerance, share * (first - state.value))
             fresh = not self.curvature or gain > max(self._slow_ratio() * previous, enough)
+            # An extreme row's curvature, held from an earlier point, would make any step small.
+            fresh |= is_wary and gain <= enough
             if fresh:
                 self.curvature = self._hessian(state.prediction)
                 target, gain = self._target(state, gradient)
-            if gain <= enough and self._floor <= _TRUSTED_FLOOR:
-                return self._finish(state, target, gain, first, enough)
-            moved, step = self._line_search(state, target, gain)
-            if moved is None and fresh and gain <= max(acceptable, 1e-11 * abs(state.value)):
-                return self._finish(state, target, gain, first, enough)
+            is_done, moved, step = gain <= enough and self._floor <= _TRUSTED_FLOOR, None, 0.0
+            if not is_done:
+                moved, step = self._line_search(state, target, gain)
+                hidden = max(acceptable, 1e-11 * abs(state.value))
+                is_done = moved is None and fresh and gain <= hidden
+            if is_done:
+                last = self._last_step(state, target, enough)
+                if not (is_wary and self._is_fading(state, last)):
+                    decrease, curvature = first - state.value + max(gain, 0), self.curvature
+                    is_sure = curvature is not None and not curvature.is_blind
+                    return Minimum(last.point, last.value, decrease, is_sure)
+                state, creeping = last, creeping + 1
+                continue
             if moved is None and fresh and self._floor == 1.0:
                 break
             self._adapt(step, fresh)
-            state, previous = moved or state, gain
+            state, previous, steps = moved or state, gain, steps + 1
             if state.value < lowest:
                 break
         return Minimum(state.point, state.value, first - state.value, False)
@@ -147,20 +193,39 @@ class Newton:
         elif fresh and step < 0.1:
             self._floor = min(self._floor * 30, 1.0)
 
-    def _finish(
-        self, state: _State, target: Array, gain: float, first: float, noise: float
-    ) -> Minimum:
-        """Take the last step too: it is free, and has the exact zeros."""
-        last = self._state(
-            target, state.prediction + self.rows.design.predict(target - state.point)
-        )
-        if not last.value <= state.value + max(noise, 1e-12 * abs(state.value)):
-            last = state
-        return Minimum(last.point, last.value, first - state.value + max(gain, 0.0), True)
+    def _last_step(self, state: _State, target: Array, noise: float) -> _State:
+        """It is free, and has the exact zeros."""
+        change = self.rows.design.predict(target - state.point)
+        last = self._state(target, state.prediction + change, self._heavy)
+        return last if last.value <= state.value + max(noise, 1e-12 * abs(state.value)) else state
 
-    def _state(self, point: Array, prediction: Array) -> _State:
-        pull, moved = self._pull, point - self._pull.anchor
-        value, slope = self.rows.loss_and_slope(self.loss, prediction)
+    def _is_fading(self, state: _State, last: _State) -> bool:
+        """Whether the step took most of some row's slope away.
+
+        A row far out in X holds each step to a size that changes its own loss alone, however much
+        the others could gain, until its curvature has faded.
+        """
+        sides = self.loss._free_sides(self.rows.y, self.rows.n_outputs)
+        if sides is None:
+            return False
+        before, after = -sides * state.slope, -sides * last.slope
+        return bool(((before > 1e-100) & (after < 0.6 * before)).any())
+
+    def _heavy_rows(self, prediction: Array, tolerance: float) -> _Heavy | None:
+        value, slope, _ = self.rows.derivatives(self.loss, prediction)
+        weighted = self.rows.weight * value[:, 0]
+        rows = np.flatnonzero(weighted > max(1e6 * np.median(weighted), 1e10 * tolerance))
+        if not len(rows):
+            return None
+        return _Heavy(rows, prediction[rows], value[rows], slope[rows], weighted[rows].sum())
+
+    @np.errstate(all="ignore")
+    def _state(self, point: Array, prediction: Array, heavy: _Heavy | None) -> _State:
+        pull, moved, rows = self._pull, point - self._pull.anchor, self.rows
+        values, slope, _ = row_derivatives(self.loss, prediction, rows.y, rows.n_outputs, False)
+        if heavy:
+            values[heavy.rows] = heavy.changes(prediction, values, slope)
+        value, slope = float(rows.weight @ values[:, 0]), slope * rows.weight[:, None]
         value += self.penalty.value(point) + float(
             moved @ (pull.linear + 0.5 * pull.stiffness * moved)
         )
@@ -194,8 +259,11 @@ class Newton:
         """The quadratic model's minimum, and about how much lower it is."""
         assert self.curvature is not None
         target = newton_target(self.curvature, gradient, state.point, self.penalty)
+        if self.loss.link == "softmax" and self.penalty.is_smooth and self._has_extremes:
+            target = balanced(target, self.rows.n_outputs)  # a far row may hide that direction
         rise = gradient @ (target - state.point) + self.penalty.sharp_change(state.point, target)
-        return target, -0.5 * float(rise)
+        # A rise is the mark of a solve that a far row has spoilt, and no sign of a minimum.
+        return target, 0.5 * (abs(float(rise)) if self._has_extremes else -float(rise))
 
     def _line_search(
         self, state: _State, target: Array, gain: float
@@ -205,14 +273,14 @@ class Newton:
 
         def at(step: float) -> _State:
             point = target if step == 1 else state.point + step * direction
-            return self._state(point, state.prediction + step * change)
+            return self._state(point, state.prediction + step * change, self._heavy)
 
         step, trial = 1.0, at(1.0)
         if self.penalty.is_smooth and state.value - trial.value > 1.2 * gain:
             while step < 8 and (further := at(2 * step)).value < trial.value:
                 step, trial = 2 * step, further
         while not state.value - trial.value >= 0.4 * step * gain:
-            if step < 1e-15:
+            if step < (1e-40 if self._has_extremes else 1e-15):
                 return None, 0.0
             step *= 0.5 if trial.value < state.value + step * gain else 0.25
             trial = at(step)
