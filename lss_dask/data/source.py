@@ -57,6 +57,7 @@ _APPLIES_TO = {
     **dict.fromkeys(("na_values", "default_na", "categorical", "hashed"), _TABLES),
     **dict.fromkeys(("numeric", "merge_labels"), _TABLES),
     **dict.fromkeys(("skip_rows", "header_rows", "skip_footer"), ("csv", "xlsx")),
+    **dict.fromkeys(("decimal", "thousands"), ("csv", "xlsx")),
     "sheet": ("xlsx",),
     "encoding": ("csv", "jsonl", "libsvm"),
     "index_base": ("libsvm",),

@@ -182,6 +182,18 @@ def test_a_sheet_as_people_lay_it_out(workbook, load):
         assert chosen.columns == expected and "--sheet" not in chosen.notes
 
 
+def test_a_cover_sheet_and_numbers_typed_as_text(load, tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    book.active.append(["Exported on Monday"])
+    sheet = book.create_sheet("Data")
+    for row in ["x", "y"], ["0,5", 1], [1.125, 2]:
+        sheet.append(row)
+    book.save(path)
+    with pytest.raises(InputError, match=r"line 2.*'0,5' is not a number: check --decimal"):
+        load(path, target="y")
+    assert load(path, target="y", decimal="comma").columns == {"x": [0.5, 1.125]}
+
+
 def test_workbook_errors(workbook, load, write, monkeypatch):
     with pytest.raises(InputError, match=r"no sheet 'Costs'.*Sheet, Sales, Notes"):
         load(workbook, target="y", sheet="Costs")
@@ -190,5 +202,5 @@ def test_workbook_errors(workbook, load, write, monkeypatch):
     with pytest.raises(InputError, match="--sheet does not apply to csv"):
         load(write("x,y\n1,2\n"), target="y", sheet="Sales")
     monkeypatch.setattr(workbooks, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"pip install 'lss-dask\[excel\]'"):
+    with pytest.raises(InputError, match="needs the extra `excel`"):
         load(workbook, target="y")

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -134,6 +135,10 @@ def test_any_sign_goes_with_any_unit(cents, unit, minus, is_inside):
     assert found.to_pylist() == [value / 100 for value in cents]
 
 
+def test_a_code_that_starts_like_a_currency_is_text(load, column):
+    assert load(column("CAD-17", "CAD18"), target="y").names == ["a=CAD-17", "a=CAD18"]
+
+
 def test_a_model_remembers_units(load, column):
     schema = load(column("3.5 kg", "4 kg"), target="y").schema
     assert scored(load, column("2kg"), schema).columns == {"a": [2]}
@@ -215,6 +220,8 @@ def test_a_row_of_sums_is_skipped(label, load, write):
     data = load(path, target="y")
     assert len(data.y) == 40 and "skipped as a row of totals" in data.notes
     assert len(load(path, target="y", skip_footer=0).y) == 41
+    released = load(path, schema=replace(data.schema, exact_text=False))
+    assert len(released.y) == (40 if label == "Total" else 41)
 
 
 def test_a_row_of_sums_below_many_chunks_gets_a_warning(load, write, small_blocks):

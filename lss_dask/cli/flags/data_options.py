@@ -15,7 +15,7 @@ from lss_dask.errors import InputError
 def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (guessed and shown, unless given)").add_argument
     add("--format", choices=FORMATS, help="the files' format")
-    add("--sheet", metavar="NAME", help="of a workbook, or its position (default: the first)")
+    add("--sheet", metavar="NAME", help="of a workbook, by name or by position from 1")
     add("--encoding", metavar="NAME", help="text encoding, such as utf-8, cp1251 or shift_jis")
     add("--delimiter", metavar="CHAR", help="field separator: one character, tab or space")
     add("--quote", metavar="CHAR", help="quote mark: \" (default), ' or none")

@@ -109,6 +109,8 @@ def unusable(name: str, column: ColumnProfile, plan: Plan) -> str | None:
     if column.kind != "text" or name in plan.declared or name in plan.hashed:
         return None
     advice = "(see --categorical and --hash)"
+    if column.levels is not None and all(map(looks_like_number, column.levels.to_pylist())):
+        advice = "(see --numeric, --categorical and --hash)"
     if column.levels is None:
         return f"it has over {column.limit:,} different texts, like an id {advice}"
     if pc.mean(pc.match_substring_regex(column.levels, _DATE)).as_py() > 0.9:

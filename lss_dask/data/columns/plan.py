@@ -236,7 +236,7 @@ def _target_kind(name: str, declared: str | None, header: Header, request: Reque
     if kind == "text" and not request.classify:
         raise InputError(
             f"the target {name!r} of {header.origin} holds text, and this loss needs numbers: "
-            "for classes, use --loss logistic"
+            "for classes, use --loss logistic; for numbers stored as text, --numeric"
         )
     return "number" if kind == "unknown" and not request.classify else kind
 

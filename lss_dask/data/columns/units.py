@@ -25,6 +25,8 @@ def split_unit(text: str) -> tuple[str, str, bool] | None:
     if match is None:
         return None
     number, unit = match["head"] + match["tail"], match["unit"]
+    if match.re is _BEFORE and unit.isalpha() and not re.search(r"[\s.,]", text):
+        return None  # a code, such as CAD-17
     if number == "-" and _is_money(unit):
         return "0", unit, True
     if not (looks_like_number(number) and any(map(str.isdigit, number))):

@@ -45,7 +45,9 @@ def open_csv(
         constants = folder_values(file, folders.keys() - dialect.kinds.keys())
         names = [*dialect.kinds, *constants]
         warn_of_extra_columns(names, header, file.path, request)
-        parser = CsvParser(dialect, plan.for_table(names, file.path), constants)
+        parser = CsvParser(
+            dialect, plan.for_table(names, file.path), constants, not _has_old_rules(request)
+        )
         warn_of_numbers(dialect, parser.plan, file.path, request)
         texts.append(TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser))
     units = stretches_of(texts, workspace.scratch)
@@ -91,13 +93,17 @@ def _with_spellings(header: Header, dialects: Sequence[Dialect]) -> Header:
     return replace(header, kinds=kinds, values=values, units=units, printed=frozenset(printed))
 
 
+def _has_old_rules(request: Request) -> bool:
+    """Whether the model is older than the rules for sums and units, and so reads without them."""
+    return request.schema is not None and not request.schema.exact_text
+
+
 def warn_of_numbers(dialect: Dialect, plan: Plan, origin: str, request: Request) -> None:
     """Tell of numbers that may be on another scale than they are read on, once for a column."""
-    knows_units = request.schema is None or request.schema.exact_text
     for name in (name for name, kind in plan.kinds.items() if kind == "number"):
         source = plan.sources[name]
         found, expected = dialect.units.get(source), plan.units.get(name)
-        if found and not expected and knows_units:
+        if found and not expected and not _has_old_rules(request):
             doubt = f"is in {found}, which is ignored: the model's numbers had no unit"
         elif expected and not found and dialect.kinds.get(source) == "number":
             doubt = f"has numbers without a unit, which are taken to be in {expected}"

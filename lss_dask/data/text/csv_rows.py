@@ -28,11 +28,15 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\s*:?", r
 
 @dataclass(frozen=True)
 class CsvParser:
-    """`constants` are columns that come from the file's path."""
+    """`constants` are columns that come from the file's path.
+
+    Without `skips_sums`, a last row of sums stays unless a word says that it is one.
+    """
 
     dialect: Dialect
     plan: Plan
     constants: Mapping[str, str] = field(default_factory=dict)
+    skips_sums: bool = True
 
     def __call__(self, chunk: Chunk) -> ParsedChunk:
         events = Counter({REPAIRED: int(chunk.repaired)})
@@ -47,7 +51,7 @@ class CsvParser:
         try:
             table = self._conform(self._read(self._unpadded(data), events))
             if chunk.last and self.dialect.skip_footer is None and not events[TOTAL_ROWS]:
-                verdict = judge_last_row(table, self.plan, is_whole=chunk.first)
+                verdict = judge_last_row(table, self.plan, is_whole=chunk.first and self.skips_sums)
                 events.update([verdict] if verdict else [])
                 table = table.slice(0, len(table) - events[TOTAL_ROWS])
             table, profile = profile_table(table, self.plan)

@@ -11,7 +11,7 @@ from lss_dask.data.columns.cells import Spelling, looks_like_number
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
 
-_MOST_TITLE_ROWS = 100
+MOST_TITLE_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ def _first_table_row(
 ) -> int:
     """Past titles, export details and names of column groups."""
     above: list[int] = []  # the rows above the first that is plainly data
-    for index, row in enumerate(rows[:_MOST_TITLE_ROWS]):
+    for index, row in enumerate(rows[:MOST_TITLE_ROWS]):
         if judge.is_data(row) or (not judge.numeric and row.filled == judge.width):
             above.append(index)
             break

@@ -13,13 +13,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
+from itertools import islice
 from typing import Any
 
 from lss_dask.data.data_file import DataFile, describe
 from lss_dask.data.draft import Draft
+from lss_dask.data.names import fold
+from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, listed
 from lss_dask.data.scratch import Scratch
-from lss_dask.data.text.csv_files import open_csv
+from lss_dask.data.text.csv_files import asked_names, open_csv
+from lss_dask.data.text.headings import MOST_TITLE_ROWS
 from lss_dask.errors import InputError
 
 _ZEROS = re.compile(r"00+")  # the format that shows 1234 as the postal code 01234
@@ -28,9 +32,14 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, SyntaxError, Type
 
 def open_workbooks(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
     if find_spec("openpyxl") is None:
-        raise InputError(f"reading {files[0].path} needs openpyxl: pip install 'lss-dask[excel]'")
+        raise InputError(
+            f"{files[0].path} is a workbook, which needs the extra `excel`: pip install "
+            "'.[excel]' in a clone, or pip install openpyxl"
+        )
     workspace.scratch.create()
-    copy = partial(_copy_sheet, request.options.sheet, workspace.scratch)
+    decimal = request.options.decimal or ("," if request.options.thousands == "." else ".")
+    options = replace(request.options, encoding="utf-8", delimiter=",", decimal=decimal)
+    copy = partial(_copy_sheet, options, asked_names(request), workspace.scratch)
     tasks = [partial(copy, file, f"sheet-{number}.csv") for number, file in enumerate(files)]
     copies = []
     for file, (title, *others) in workspace.runner.stream(tasks):
@@ -40,12 +49,11 @@ def open_workbooks(files: Sequence[DataFile], request: Request, workspace: Works
                 f"of {file.path}, only the sheet {title!r} is read, and not {listed(others)} "
                 "(see --sheet)"
             )
-    options = replace(request.options, encoding="utf-8", delimiter=",", decimal=".")
     return open_csv(copies, request, workspace, as_sheets=options)
 
 
 def _copy_sheet(
-    wanted: str | int | None, scratch: Scratch, file: DataFile, name: str
+    options: ReadOptions, asked: Sequence[str], scratch: Scratch, file: DataFile, name: str
 ) -> tuple[DataFile, list[str]]:
     """The copy, under the workbook's name; the sheet's title, and those of others that might do."""
     import openpyxl
@@ -55,8 +63,10 @@ def _copy_sheet(
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
-            sheets = _choose(openpyxl.load_workbook(data, True, data_only=True), wanted, file.path)
-            text = _as_csv(sheets[0])
+            workbook = openpyxl.load_workbook(data, read_only=True, data_only=True)
+            sheets = _choose(workbook, options.sheet, file.path)
+            sheets.sort(key=partial(_count_lacking, asked))  # which passes over a cover sheet
+            text = _as_csv(sheets[0], options.decimal or ".")
     except InputError:
         raise
     except (*_DAMAGE, OSError) as error:
@@ -93,8 +103,13 @@ def _choose(workbook: Any, wanted: str | int | None, origin: str) -> list[Any]:
     return [found]
 
 
-def _as_csv(sheet: Any) -> str:
-    rows = [list(map(_text, row)) for row in sheet.iter_rows()]
+def _count_lacking(names: Sequence[str], sheet: Any) -> int:
+    top = {fold(str(cell)) for row in islice(sheet.values, MOST_TITLE_ROWS) for cell in row}
+    return sum(fold(name) not in top for name in names)
+
+
+def _as_csv(sheet: Any, decimal: str) -> str:
+    rows = [[_text(cell, decimal) for cell in row] for row in sheet.iter_rows()]
     for row in rows:
         while row and not row[-1]:
             row.pop()
@@ -105,10 +120,12 @@ def _as_csv(sheet: Any) -> str:
     return text.getvalue()
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, decimal: str) -> str:
     value = cell.value
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         value = int(value)
+    if isinstance(value, float):
+        return str(value).replace(".", decimal)
     if type(value) is int and _ZEROS.fullmatch(shown := cell.number_format or ""):
         return str(value).zfill(len(shown))
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
