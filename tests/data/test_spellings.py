@@ -151,6 +151,13 @@ def test_a_model_remembers_units(load, column):
     assert "is in %, which is ignored" in scored(load, column("40%"), shares).notes
 
 
+def test_a_store_in_another_unit_is_refused(load, column, command, tmp_path):
+    schema, store = load(column("3.5 kg", "4 kg"), target="y").schema, tmp_path / "s.zarr"
+    assert command("convert", column("3500 g", "4 g"), "--target", "y", "--out", store).code == 0
+    with pytest.raises(InputError, match="is in g, where kg is expected"):
+        scored(load, store, schema)
+
+
 def test_thousands_commas_among_decimal_commas_get_a_warning(load, write):
     rows = "a;b;y\n946;1,5;1\n998;2,5;2\n875;2,25;2\n1,046;3,5;3\n"
     assert "column 'a' has numbers like 1,200 beside" in load(write(rows), target="y").notes

@@ -15,7 +15,7 @@ from lss_dask.data.columns.cells import label_texts, level_texts
 from lss_dask.data.columns.plan import choose_features
 from lss_dask.data.columns.profile import unknown_label
 from lss_dask.data.columns.respelling import Points
-from lss_dask.data.names import Names
+from lss_dask.data.names import Names, fold
 from lss_dask.data.request import Request, listed
 from lss_dask.data.schema import Input, Schema
 from lss_dask.errors import InputError
@@ -58,6 +58,12 @@ def _without_first_level(column: Input) -> Input:
 
 def map_columns(have: Schema, want: Schema, origin: str, request: Request) -> ColumnMap | None:
     """Where the stored features go among the wanted ones; None if they are already there."""
+    units = {fold(name): unit for name, unit in want.units}
+    for name, unit in have.units:
+        if (expected := units.get(fold(name), unit)) != unit:
+            raise InputError(
+                f"column {name!r} of {origin} is in {unit}, where {expected} is expected"
+            )
     if have.inputs == want.inputs:
         return None
     names = None if have.is_array and want.is_array else Names(list(have.input_names), origin)
