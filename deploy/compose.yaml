@@ -5,14 +5,22 @@ name: lss-dask
 x-common: &common
   image: lss-dask
   pull_policy: never
-  build: { context: .., dockerfile: deploy/Dockerfile }
   init: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
+x-data: &data
+  type: bind
+  source: ${DATA:?set DATA to the absolute path of the data}
+  target: /data
+  read_only: true
+  bind: { create_host_path: false } # a mistyped path is an error, not an empty folder
+
 services:
   certificates:
     <<: *common
+    # The others depend on this service, so one build serves all.
+    build: { context: .., dockerfile: deploy/Dockerfile }
     command: [make-certificates.sh, /certs]
     volumes: ["certs:/certs"]
 
@@ -33,7 +41,7 @@ services:
       [dask, worker, "tls://scheduler:8786", --nthreads=2, --memory-limit=4GB,
        --no-dashboard, "--dashboard-address=127.0.0.1:0",
        --tls-ca-file=/certs/ca.pem, --tls-cert=/certs/cert.pem, --tls-key=/certs/key.pem]
-    volumes: ["certs:/certs:ro", "${DATA:?set DATA to the folder of the data}:/data:ro", "scratch:/scratch"]
+    volumes: ["certs:/certs:ro", *data, "scratch:/scratch"]
     restart: unless-stopped
     depends_on: [scheduler]
     deploy: { replicas: 2 }
@@ -43,7 +51,7 @@ services:
     command: [lss-dask, retrain, /jobs/job.toml, "--scheduler=tls://scheduler:8786", --log-format=json]
     volumes:
       - certs:/certs:ro
-      - ${DATA}:/data:ro
+      - *data
       - scratch:/scratch
       - registry:/registry
       - ./job.toml:/jobs/job.toml:ro

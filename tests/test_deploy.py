@@ -1,4 +1,4 @@
-"""The commands in deploy/ and jobs/, run on loopback. deploy/validate.sh checks the schemas."""
+"""The commands in deploy/ and jobs/, run on loopback. deploy/validate.sh tries the files."""
 
 import os
 import re
@@ -43,6 +43,7 @@ def call(site, *words, **variables):
 def compose_commands():
     services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
     assert not any("ports" in service for service in services.values())
+    assert [name for name in services if "build" in services[name]] == ["certificates"]
     return [services[name]["command"] for name in ("scheduler", "worker", "job")]
 
 
@@ -89,10 +90,12 @@ def test_the_containers_commands_retrain_over_tls_and_refuse_strangers(site, com
 
 def test_the_slurm_script(site):
     make_certificates(site / "certs")
-    (site / "srun").write_text('#!/bin/sh\nshift 2\nexec "$@" --host 127.0.0.1\n')
-    (site / "srun").chmod(0o755)
+    stand_ins = {"srun": 'shift 2; exec "$@" --host 127.0.0.1', "sinfo": "echo 127.0.0.1"}
+    for name, script in stand_ins.items():
+        (site / name).write_text(f"#!/bin/sh\n{script}\n")
+        (site / name).chmod(0o755)
     slurm = {"SLURM_JOB_ID": "7", "SLURM_NTASKS": "1", "SLURM_CPUS_PER_TASK": "1"}
-    slurm |= {"SLURMD_NODENAME": "127.0.0.1", "PATH": f"{site}:{ENVIRONMENT['PATH']}"}
+    slurm |= {"SLURMD_NODENAME": "not a host", "PATH": f"{site}:{ENVIRONMENT['PATH']}"}
     done = call(site, "bash", DEPLOY / "slurm" / "retrain.sbatch", "nightly.toml", "certs", **slurm)
     assert "tls://127.0.0.1" in done.stderr and not (site / "scheduler-7.json").exists()
     assert Registry(site / "registry").index().current == 1
@@ -103,6 +106,24 @@ def test_the_systemd_command(site):
     words = shlex.split(re.search(r"^ExecStart=(.*)", unit, re.MULTILINE)[1])
     assert run(*(w.replace("/etc/lss-dask", str(site)) for w in words[1:]), "--workers=0").code == 0
     assert Registry(site / "registry").index().current == 1
+
+
+@pytest.mark.parametrize(
+    "checks, line, code, verdicts",
+    [
+        ("job", "", 0, ["job: passed"]),
+        ("compose job", "", 2, ["compose: NOT RUN, needs docker-compose python3", "job: passed"]),
+        ("job systemd", "kep = 3", 1, ["job: FAILED", "systemd: NOT RUN, needs systemd-analyze"]),
+    ],
+)
+def test_validation_tells_failed_from_not_run(tmp_path, checks, line, code, verdicts):
+    shutil.copy(DEPLOY / "validate.sh", tmp_path)
+    (tmp_path / "job.toml").write_text((DEPLOY / "job.toml").read_text() + line)
+    for name in "cat", "dirname", "lss-dask", "mktemp", "realpath", "rm":
+        (tmp_path / name).symlink_to(shutil.which(name, path=ENVIRONMENT["PATH"]))
+    variables = ENVIRONMENT | {"PATH": str(tmp_path), "CHECKS": checks}
+    done = subprocess.run(tmp_path / "validate.sh", env=variables, capture_output=True, text=True)
+    assert (done.returncode, done.stdout.splitlines()[-2:]) == (code, verdicts), done.stderr
 
 
 def test_the_image_does_not_run_as_root():
