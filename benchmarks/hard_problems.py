@@ -15,6 +15,8 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
+import dask
+import dask.array as da
 import numpy as np
 from scipy.optimize import linprog
 
@@ -48,7 +50,7 @@ def generate(seed: int) -> Case:
     n = int(rng.integers(500, 800) if is_sampled else rng.integers(60, 250))
     X = np.c_[rng.normal(size=(n, 2)) + rng.choice([0, 3], 2), rng.random(n) < 0.15]
     z = (X - X.mean(axis=0)) @ rng.normal(0, 0.6, 3)
-    y, planted = _targets(loss, z, rng), []
+    y, planted = targets(loss, z, rng), []
     weight = rng.uniform(0.5, 2, n) if rng.random() < 0.5 else np.ones(n)
     outliers = np.zeros(n, bool)
     if rng.random() < 0.6:
@@ -72,7 +74,7 @@ def generate(seed: int) -> Case:
     return Case(loss, X, y, weight, alpha, 200 if is_sampled else "auto", outliers, planted)
 
 
-def _targets(loss: str, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def targets(loss: str, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     if loss == "multinomial":
         return (np.c_[z, -z, 0 * z] + rng.gumbel(size=(len(z), 3))).argmax(axis=1) * 1.0
     if loss in ("logistic", "squared_hinge"):
@@ -215,6 +217,20 @@ class Reference:
         return [point + share * step for share in (1, 0.3, 0.1, 0.01)] + self._searches(point)
 
 
+def stored(array: np.ndarray, n_blocks: int, reads: list[int] | None = None) -> da.Array:
+    """A Dask array that computes each block anew, and notes each time in `reads`."""
+    parts = np.array_split(array, n_blocks)
+
+    def read(index: int) -> np.ndarray:
+        if reads is not None:
+            reads.append(index)
+        return parts[index]
+
+    return da.concatenate(
+        [da.from_delayed(dask.delayed(read)(i), p.shape, p.dtype) for i, p in enumerate(parts)]
+    )
+
+
 def fit(case: Case, seed: int) -> tuple[Any, str]:
     """The fitted estimator, and what it warned of."""
     name = case.loss.replace("multinomial", "logistic")
@@ -223,7 +239,8 @@ def fit(case: Case, seed: int) -> tuple[Any, str]:
     model = kind(name, case.alpha, tol=TOL, sample_size=case.sample_size, random_state=seed, **own)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model.fit(case.X, case.y, case.weight)
+        is_stored = seed // len(LOSSES) % 4 == 3  # which takes the route of one read
+        model.fit(stored(case.X, 1 + seed % 7) if is_stored else case.X, case.y, case.weight)
     return model, " ".join(str(warning.message) for warning in caught)
 
 

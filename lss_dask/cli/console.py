@@ -12,8 +12,8 @@ from typing import Any
 
 from lss_dask.files.redaction import redact
 
-_HEADINGS = ("pass", "rows", "objective", "est. gap", "sample", "seconds")
-_WIDTHS = (4, 14, 18, 9, 9, 8)
+_HEADINGS = ("pass", "rows", "objective", "its error", "est. gap", "sample", "seconds")
+_WIDTHS = (4, 14, 18, 9, 9, 9, 8)
 _as_json = False
 
 
@@ -94,6 +94,7 @@ def _pass_line(entry: dict[str, Any]) -> str:
         "pass": "d",
         "rows": ",",
         "objective": ".12g",
+        "objective_error": ".1g",
         "gap": ".1e",
         "sample_rows": ",",
         "seconds": ".2f",

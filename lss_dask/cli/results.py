@@ -26,6 +26,8 @@ def describe(model: Model) -> dict[str, Any]:
         "loss": model.options["loss"],
         "alpha": model.alpha,
         "objective": model.objective,
+        "objective_error": model.objective_error,
+        "gap": model.gap,
         "status": model.status,
         "passes": model.n_passes,
         "intercept": intercepts[0] if one else dict(zip(labels, intercepts, strict=True)),

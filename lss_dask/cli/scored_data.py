@@ -17,7 +17,7 @@ from lss_dask.cli.flags.data_options import (
     read_options,
 )
 from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
-from lss_dask.cli.opening import DATA_HELP, for_model, open_data
+from lss_dask.cli.opening import DATA_HELP, for_model, listed_request, open_data, open_fit
 from lss_dask.data.options import Columns
 from lss_dask.errors import InputError
 
@@ -45,7 +45,7 @@ def scored_data(
 ) -> Iterator[tuple[Source, Dataset, Model]]:
     from lss_dask.files.atomic import check_writable
     from lss_dask.model.registry import open_model
-    from lss_dask.solvers.fit import fit_model, new_fit
+    from lss_dask.solvers.fit import fit_model
 
     if (args.model is None) == (args.loss is None):
         raise InputError("give either --model, or --loss to fit a model first")
@@ -61,12 +61,13 @@ def scored_data(
             yield source, data, model
         return
     options = replace(fit_options(args), tol=tol)
-    with open_data(args, columns=columns, classify=options.classify, keep=keep) as (source, data):
-        with pass_display() as show:
-            model = fit_model(new_fit(data, options, source.schema, None, show), source.schema)
+    request = listed_request(args, columns=columns, classify=options.classify, keep=keep)
+    with open_fit(args, request, options) as (source, fit):
+        with pass_display() as fit.progress:
+            model = fit_model(fit, source.schema)
         if model.warning:
             say(f"warning: {model.warning}")
-        yield source, data, model
+        yield source, fit.data, model
 
 
 def _refuse_fitting_flags(args: argparse.Namespace, columns: Columns) -> None:

@@ -51,6 +51,10 @@ class Findings:
     summary: Any = None
     out_of_order: bool = False
 
+    @classmethod
+    def nothing(cls) -> Findings:
+        return cls(Profile(), {})
+
     def __sizeof__(self) -> int:
         return self.summary.__sizeof__()
 

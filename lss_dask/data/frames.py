@@ -204,6 +204,7 @@ def _known_unread(
         inputs,
         classes=[False, True] if is_boolean else None,
         missing=request.columns.missing or "fill",
+        exact_text=True,
         na_values=plan.spelling.na_values,
         layout=tuple(header.kinds),
         positional=header.positional,

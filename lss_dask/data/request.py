@@ -41,6 +41,7 @@ class Request:
     any_label: bool = False  # one that the schema lacks becomes -1, and is no error
     as_fitted: bool = False  # the result is wrong without the fit's own weights and offsets
     nameless: bool = False  # the table was made of an array
+    told: int = 0  # notes that the user has seen
     spare_scan: bool = False  # the solver promises to read only once
     skip_idle_options: bool = False  # the options were given for the training data's format
     notes: list[str] = field(default_factory=list)
@@ -119,6 +120,7 @@ class Source:
     partitions: list[Partition]
     kept: list[Callable[[], pa.Table]] = field(default_factory=list)
     scans: int = 0
+    passes: int = 0  # reads that opening made for the solver too
     notes: list[str] = field(default_factory=list)
     counts: dict[str, Any] = field(default_factory=dict)
     scratch: Scratch | None = field(default=None, repr=False)
@@ -133,6 +135,11 @@ class Source:
     def close(self) -> None:
         if self.scratch is not None:
             self.scratch.remove()
+
+    @property
+    def gappy(self) -> list[str]:
+        """The columns whose missing values were filled."""
+        return list(self.counts.get("filled", ()))
 
     def __enter__(self) -> Self:
         return self

@@ -19,6 +19,7 @@ from lss_dask.files.atomic import check_format
 
 FORMAT, VERSION = "lss-dask-schema", 2
 MISSING_LEVEL = ""  # no real level is empty
+GAP = "\x1e"  # in a provisional schema, it starts the name of a mark of missing values
 ROLES = ("target", "weight", "offset", "exposure")
 KINDS = ("number", "boolean", "vector", "category", "hashed", "array")
 
@@ -46,6 +47,10 @@ class Input:
     def category(name: str, levels: Sequence[str], baseline: str | None = None) -> Input:
         array = pa.array(levels, pa.string())
         return Input(name, "category", len(array), levels=array, baseline=baseline)
+
+    @property
+    def number_fill(self) -> float:
+        return 0.0 if isinstance(self.fill, tuple) else float(self.fill or 0.0)
 
     @property
     def is_text(self) -> bool:

@@ -7,7 +7,7 @@ import re
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import IO, Any
 from urllib.parse import unquote
 
 from lss_dask.block import Runner
@@ -25,6 +25,7 @@ from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.csv_files import open_csv
 from lss_dask.data.text.json_lines import looks_like_json_lines, open_json_lines
 from lss_dask.data.text.libsvm import looks_like_libsvm, open_libsvm
+from lss_dask.data.text.stream import open_pipe
 from lss_dask.data.text.workbooks import open_workbooks
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location
@@ -74,6 +75,13 @@ class Frame:
     chunks: Any = None
 
 
+@dataclass(frozen=True, eq=False)
+class Pipe:
+    """CSV that can be read only once."""
+
+    file: IO[bytes]
+
+
 def is_location(X: Any) -> bool:
     """Whether X is a path, glob or URL, or a list of them."""
     items = X if isinstance(X, list | tuple) else [X]
@@ -86,7 +94,7 @@ def open_source(location: Location | Sequence[Location], runner: Runner, **reque
 
 
 def open_request(
-    location: Location | Sequence[Location] | Frame,
+    location: Location | Sequence[Location] | Frame | Pipe,
     request: Request,
     runner: Runner,
     first_read: Callable[[Draft], Source] | None = None,
@@ -97,9 +105,12 @@ def open_request(
     Arrow go to scratch files, and of Parquet only the columns with text or nulls are read.
     Zarr and .npy are not read.
     """
-    if isinstance(location, Frame):
-        _check_options("frame", "X", request)
-        opened = open_frame(location.frame, location.given, location.chunks, request)
+    if isinstance(location, Frame | Pipe):
+        if isinstance(location, Pipe):
+            opened: Source | Draft = open_pipe(location.file, request)
+        else:
+            _check_options("frame", "X", request)
+            opened = open_frame(location.frame, location.given, location.chunks, request)
         source = _settled(opened, first_read)
         return replace(source, notes=request.notes, counts=request.counts)
     files = request.files or list_files(location, request.options, say=request.note)
@@ -118,7 +129,7 @@ def open_request(
         raise
     # Lazy results outlive any `with` block. They hold this handle, and the files go with it.
     handle = replace(scratch)
-    if source.scans:
+    if source.scans or source.passes:
         weakref.finalize(handle, scratch.remove)
     counts = {"files": len(files), **request.counts}
     return replace(source, notes=request.notes, counts=counts, scratch=handle, files=files)

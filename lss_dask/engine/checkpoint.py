@@ -1,4 +1,4 @@
-"""Checkpoints: each pass's summary in a file of its own.
+"""Checkpoints: the summary of each pass, or of each of its waves, in a file of its own.
 
 A solver is a deterministic function of its seed and its summaries. Answering its passes from
 the files therefore brings it back to the same state, whichever solver it is.
@@ -15,6 +15,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.block import Array, Summary
 from lss_dask.engine import codec
+from lss_dask.engine.dataset import Wave
 from lss_dask.errors import InputError, RunError
 from lss_dask.files.access import is_file, reaching
 from lss_dask.files.atomic import Location, StorageOptions, locate, read_archive, write_archive
@@ -22,7 +23,8 @@ from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.tree import Tree
 
 FORMAT, VERSION = "lss-dask-checkpoint", 1
-_OURS = re.compile(r"\.?pass-(\d+)\.zip(\.\w+\.partial)?")
+_OURS = re.compile(r"\.?pass-(\d+)(?:-wave-(\d+))?\.zip(\.\w+\.partial)?")
+_Step = tuple[int, int]  # a pass and a wave, both from 1; 0 for a pass that is whole
 
 
 class OtherDataError(InputError):
@@ -64,31 +66,37 @@ class Checkpoint:
     def is_empty(self) -> bool:
         return not self._stored
 
-    def __call__(self, number: int, function: Any, run: Callable[[], Summary]) -> Summary:
-        number += 1
-        self._chain = fingerprint(self._chain, function)
-        if number in self._stored and (found := self._recall(number)):
-            self.replayed += 1
-            self.say(f"pass {number} is taken from the checkpoint {self.folder}")
+    def __call__(
+        self, number: int, function: Any, run: Callable[[], Summary], wave: Wave | None = None
+    ) -> Summary:
+        step = number + 1, 0 if wave is None else wave.number + 1
+        self._chain = fingerprint(self._chain, function, *([wave] if wave else []))
+        if step in self._stored and (found := self._recall(step)):
+            self.replayed += wave is None or wave.last
+            self.say(f"{_words(step)} is taken from the checkpoint {self.folder}")
             return found[0]
         summary = run()
         if self._writable:
-            self._store(number, summary)
+            self._store(step, summary)
         return summary
 
-    def clear(self, first: int = 0) -> None:
+    def depend_on(self, setting: str) -> None:
+        """From here on, a pass must agree with this too: what only a first read has told."""
+        self._chain = fingerprint(self._chain, setting)
+
+    def clear(self, first: _Step = (0, 0)) -> None:
         """Remove the passes from `first` on, and the folder if nothing else is in it."""
         with contextlib.suppress(OSError, RunError), reaching(self._fs, self._path, "delete"):
-            for path, number in self._files().items():
-                if number >= first:
+            for path, step in self._files().items():
+                if step >= first:
                     self._fs.rm_file(path)
             if isinstance(self._fs, LocalFileSystem):
                 self._fs.rmdir(self._path)
-        self._stored = {number for number in self._stored if number < first}
+        self._stored = {step for step in self._stored if step < first}
 
-    def _recall(self, number: int) -> tuple[Any] | None:
+    def _recall(self, step: _Step) -> tuple[Any] | None:
         try:
-            header, summary = read_pass(self._file(number), self._storage)
+            header, summary = read_pass(self._file(step), self._storage)
             data, request = header["data"], header["request"]
         except (OSError, KeyError, TypeError, ValueError) as error:
             reason = f"cannot be used ({error})"
@@ -98,8 +106,8 @@ class Checkpoint:
             elif request == self._chain:
                 return (summary,)
             reason = "was made with other data, options or software"
-        self.say(f"pass {number} of the checkpoint {reason}: reading the data instead")
-        self.clear(number)
+        self.say(f"{_words(step)} of the checkpoint {reason}: reading the data instead")
+        self.clear(step)
         return None
 
     def _other_data(self) -> None:
@@ -108,31 +116,37 @@ class Checkpoint:
             "or name another with --checkpoint"
         )
 
-    def _store(self, number: int, summary: Any) -> None:
+    def _store(self, step: _Step, summary: Any) -> None:
         arrays: dict[str, Array] = {}
         header = {"format": FORMAT, "version": VERSION, "data": self.data, "request": self._chain}
         try:
             header["summary"] = codec.encode(summary, arrays)
         except TypeError as error:
-            self.say(f"warning: pass {number} is not in the checkpoint: {error}")
+            self.say(f"warning: {_words(step)} is not in the checkpoint: {error}")
             return
         try:
-            write_archive(self._file(number), header, arrays, self._storage)
-            self._stored.add(number)
-        except (
-            OSError,
-            RunError,
-        ) as error:  # the fit matters more, and its model may need the room
+            write_archive(self._file(step), header, arrays, self._storage)
+            self._stored.add(step)
+        except (OSError, RunError) as error:
+            # The fit matters more, and its model may need the room.
             self.say(f"warning: going on without a checkpoint in {self.folder}: {error}")
             self._writable = False
             self.clear()
 
-    def _file(self, number: int) -> str:
-        return f"{self.folder}/pass-{number:04d}.zip"
+    def _file(self, step: _Step) -> str:
+        return f"{self.folder}/pass-{step[0]:04d}{f'-wave-{step[1]}' if step[1] else ''}.zip"
 
-    def _files(self) -> dict[str, int]:
+    def _files(self) -> dict[str, _Step]:
         matches = map(_OURS.fullmatch, Tree(self._fs).names(self._path))
-        return {f"{self._path}/{match[0]}": int(match[1]) for match in matches if match}
+        return {
+            f"{self._path}/{match[0]}": (int(match[1]), int(match[2] or 0))
+            for match in matches
+            if match
+        }
+
+
+def _words(step: _Step) -> str:
+    return f"wave {step[1]} of pass {step[0]}" if step[1] else f"pass {step[0]}"
 
 
 class RollingCheckpoint(Checkpoint):

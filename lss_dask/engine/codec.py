@@ -8,6 +8,7 @@ from dataclasses import MISSING, fields, is_dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse
 
 from lss_dask.block import Array
@@ -17,6 +18,9 @@ _HOMES = tuple(
     f"lss_dask.{name}"
     for name in (
         "block",
+        "data.columns.",
+        "data.draft",
+        "data.schema",
         "engine.",
         "inference.",
         "matrix.",
@@ -51,6 +55,10 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
         return {"float": value.hex()}  # exact, and JSON has no infinity
     if type(value) in (tuple, list):
         return {type(value).__name__: each(value)}
+    if type(value) is frozenset:
+        return {"frozenset": each(sorted(value, key=repr))}
+    if isinstance(value, pa.Array) and pa.types.is_string(value.type):
+        return {"texts": value.to_pylist()}
     if type(value) is dict:
         return {"dict": each(value.items())}
     if isinstance(value, scipy.sparse.csr_array | scipy.sparse.csr_matrix):
@@ -83,6 +91,10 @@ def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
             return each(content)
         case "tuple":
             return tuple(each(content))
+        case "frozenset":
+            return frozenset(each(content))
+        case "texts":
+            return pa.array(content, pa.string())
         case "dict":
             return dict(each(content))
         case "csr_array" | "csr_matrix":

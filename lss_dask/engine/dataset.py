@@ -27,7 +27,18 @@ _LARGE_FAN_IN = 4
 class Journal(Protocol):
     """Sees each pass before it runs, and may answer it from a checkpoint."""
 
-    def __call__(self, number: int, function: Any, run: Callable[[], Summary]) -> Summary: ...
+    def __call__(
+        self, number: int, function: Any, run: Callable[[], Summary], wave: Wave | None = None
+    ) -> Summary: ...
+
+
+@dataclass(frozen=True)
+class Wave:
+    """Some of the tasks of a pass. With the `last`, every block has been read once."""
+
+    tasks: tuple[int, ...]
+    number: int = 0
+    last: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +159,15 @@ class Dataset:
     def is_on_driver(self) -> bool:
         return self._blocks.are_on_driver
 
+    @property
+    def is_stored(self) -> bool:
+        """Whether a pass must read or compute the blocks, as far as is known without a cluster."""
+        return self._blocks.are_stored
+
+    @property
+    def n_tasks(self) -> int:
+        return self._blocks.n_tasks
+
     def count_scans(self, count: int) -> None:
         """Count reads that were needed to open the data. They do not use up `max_passes`."""
         self._reads.scans += count
@@ -188,13 +208,15 @@ class Dataset:
         function: BlockFunction[Summary],
         merge: Callable[[Summary, Summary], Summary] = operator.add,
         large: bool = False,
+        wave: Wave | None = None,
     ) -> Summary:
         """One pass: `function(block, place)` on each block, merged in order in a fixed tree.
 
-        Of `large` summaries, only four are in one place at once.
+        Of `large` summaries, only four are in one place at once. A `wave` reads a part alone.
         """
         blocks, reads = self._blocks, self._reads
-        request, tasks = _Request(self._transforms, function), range(blocks.n_tasks)
+        request = _Request(self._transforms, function)
+        tasks = wave.tasks if wave else range(blocks.n_tasks)
         fan_in = _LARGE_FAN_IN if large else FAN_IN
 
         def run() -> Summary:
@@ -206,8 +228,8 @@ class Dataset:
             return run_pass(blocks, request, merge, fan_in, self.n_features, tasks)
 
         with single_threaded_blas():
-            summary = reads.journal(reads.passes, function, run) if reads.journal else run()
-        reads.passes += 1
+            summary = reads.journal(reads.passes, function, run, wave) if reads.journal else run()
+        reads.passes += wave is None or wave.last
         return summary
 
     def map_here(self, function: BlockFunction[Summary]) -> list[Summary]:

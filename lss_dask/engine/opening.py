@@ -18,7 +18,7 @@ from lss_dask.data.frames import Part
 from lss_dask.data.given import ARGUMENTS, Given
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
-from lss_dask.data.source import Frame, is_location, open_request
+from lss_dask.data.source import Frame, Pipe, is_location, open_request
 from lss_dask.engine.chunks import Aligned, Chunks
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.inputs import array_dataset, in_memory, split_evenly, with_zarr_opened
@@ -70,7 +70,7 @@ def open_rows(
         given = replace(given, classes=request.schema.classes)
     request.given = frozenset(given.values)
     _ask_for_roles(request)
-    if not (is_frame(X) or is_location(X)):
+    if not (is_frame(X) or is_location(X) or isinstance(X, Pipe)):
         opened = _open_array(X, request, given, owner)
     else:
         opened = _open_table(X, request, given, first_read, prepare)
@@ -100,7 +100,7 @@ def _open_table(
         return (first_read or scan)(draft, _units(draft))
 
     source = open_request(
-        X if is_location(X) else Frame(X, given, chunks), request, TaskRunner(), read
+        Frame(X, given, chunks) if is_frame(X) else X, request, TaskRunner(), read
     )
     try:
         if is_location(X) and given.values:
@@ -115,6 +115,7 @@ def _open_table(
         source.close()
         raise
     data.count_scans(source.scans + (chunks.passes if chunks else 0))
+    data.count_passes(source.passes)
     return Opened(source, data)
 
 

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, TypeAlias
 
+import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from lss_dask.block import BLOCK_BYTES, Block, BlockFunction, Place, Summary
@@ -57,6 +58,15 @@ class Blocks:
     @property
     def are_on_driver(self) -> bool:
         return bool(self.stream) or isinstance(self.nodes[0], Block)
+
+    @property
+    def are_stored(self) -> bool:
+        if self.stream or self.persisted or self.are_on_driver:
+            return bool(self.stream)
+        values = (
+            node.value if isinstance(node, DataNode) else node for node in self.graph.values()
+        )
+        return not any(map(_is_table_in_memory, values))
 
     def here(self) -> Iterator[tuple[Block, Place]]:
         """The blocks that the driver holds or streams."""
@@ -189,6 +199,11 @@ class _SummariseEach:
 
     def __dask_tokenize__(self) -> Any:
         return self.key
+
+
+def _is_table_in_memory(value: Any) -> bool:
+    is_held = type(value) is np.ndarray or type(value).__name__ == "DataFrame"
+    return is_held and value.ndim == 2 and len(value) > 0
 
 
 def _block(item: Block | Callable[[], Block]) -> Block:

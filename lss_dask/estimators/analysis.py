@@ -13,7 +13,7 @@ from lss_dask.block import Array
 from lss_dask.estimators.linear import LSSClassifier, LSSRegressor
 from lss_dask.inference.standard_errors import standard_errors
 from lss_dask.inference.table import coefficient_frame
-from lss_dask.solvers.appm.path import solve_path
+from lss_dask.solvers.expansion.path import check_path, path_edges, solve_path
 from lss_dask.solvers.fit import build_model
 
 Estimator = LSSClassifier | LSSRegressor
@@ -23,7 +23,8 @@ Estimator = LSSClassifier | LSSRegressor
 class RegularizationPath:
     """Arrays have a first axis over `alphas`, largest first, then the estimator's shapes.
 
-    They describe fits without the held-out rows. `best_estimator` is fitted to all rows at
+    They describe fits without the held-out rows; with `cv`, fits to all rows, and the mean of the
+    folds' losses. `best_estimator` is fitted to all rows at
     `best_alpha`, and `n_passes` counts the reads of X for everything.
     """
 
@@ -46,17 +47,23 @@ def regularization_path(
     *,
     exposure: Any = None,
     alphas: Any = 20,
-    holdout: float = 0.2,
+    holdout: float | None = None,
+    cv: int | None = None,
 ) -> RegularizationPath:
     """Fit for many alphas, and choose the one with the least mean loss on held-out rows.
 
     `alphas` is a list, or a count for a geometric grid. `holdout` is the share of the rows set
-    aside at random. All L alphas share each read of X, at O(n d L) a pass. `estimator` gives
-    the other options and is not changed.
+    aside, by default 0.2; or else each of `cv` folds is in turn. A hash of a row's features decides
+    where it goes. All L alphas and all folds share each read of X: the first costs O(n d^2), and
+    any other O(n d L cv). `estimator` gives the other options and is not changed.
     """
     best = clone(estimator)
-    with best._fitting(X, (y, sample_weight, offset, exposure)) as (fit, rows):
-        solution, coefficients = solve_path(fit, alphas, holdout)
+    check_path(best._options(), alphas, False)
+    with best._fitting(X, (y, sample_weight, offset, exposure), path_edges(holdout, cv)) as (
+        fit,
+        rows,
+    ):
+        solution, coefficients = solve_path(fit, alphas, holdout, cv, rows.source.gappy)
     best.set_params(alpha=solution.problem.alpha)
     best._adopt(
         best._described(build_model(solution, rows.schema, fit.data.passes, fit.history), rows)
@@ -83,11 +90,12 @@ def coefficient_table(
     *,
     exposure: Any = None,
 ) -> pd.DataFrame:
-    """Standard errors of a smooth fit with alpha=0, from one pass over its training rows.
+    """Standard errors of a smooth fit with alpha=0, from a pass over its training rows.
 
     Columns: coef, std_error, z, p_value, and robust_std_error, robust_z, robust_p_value from
     the sandwich H^-1 (sum_i w_i g_i g_i^T) H^-1. A weight counts as that many copies of its row.
-    Errors are NaN for collinear columns. Cost O(n d^2).
+    Errors are NaN for collinear columns. Cost O(n d^2), and twice that if the fit's `tol` would
+    show in their fourth digit: a second pass then takes them a Newton step nearer the optimum.
 
     The fit's weights, offset or exposure are taken from the same columns, or must be given again.
     """

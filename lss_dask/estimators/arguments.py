@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import re
@@ -120,7 +121,7 @@ def _caller() -> int:
     import inspect
 
     frame, level, home = inspect.currentframe(), 0, os.path.dirname(os.path.dirname(__file__))
-    while frame is not None and frame.f_code.co_filename.startswith(home):
+    while frame is not None and frame.f_code.co_filename.startswith((home, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     return level
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -24,6 +26,8 @@ from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
 from lss_dask.model.registry import open_model
 from lss_dask.objective.loss import NAMED, Loss
+from lss_dask.solvers.expansion import growing
+from lss_dask.solvers.expansion.waves import first_read_for
 from lss_dask.solvers.fit import build_model, fit_model, new_fit
 from lss_dask.solvers.needs import SOLVERS
 from lss_dask.solvers.options import FitOptions
@@ -71,19 +75,33 @@ _SHARED_DOC = """
     feature_names_ : a name for each coefficient.
     objective_, alpha_, n_passes_ : F at the result, the alpha used, and every read of X.
     status_ : "converged", "approximate" or "max_passes".
-    history_ : for each pass, a dict of pass, rows, objective, gap, sample_rows and seconds.
+    gap_ : the estimated (F - F*) / F that `tol` was compared with; NaN if there is none.
+    objective_error_ : the standard error of `objective_`; 0 where a pass measured it.
+    history_ : a dict for each pass: pass, rows, objective, objective_error, gap, sample_rows and
+        seconds.
     details_ : what the solver reports besides.
     """
 
 
-def _reads_once(estimator: _LinearModel) -> bool:
-    if not (estimator.solver in SOLVERS and SOLVERS[estimator.solver].reads_once):
-        raise AttributeError("partial_fit needs solver='sgd' or solver='sampled-newton'")
+def _keeps_summary(estimator: _LinearModel) -> bool:
+    solver = SOLVERS.get(estimator.solver)
+    if not (solver and (solver.reads_once or estimator.solver == "appm")):
+        raise AttributeError("partial_fit needs solver='appm', 'sgd' or 'sampled-newton'")
     return True
 
 
 def _gives_probabilities(estimator: LSSClassifier) -> bool:
     return isinstance(estimator.loss, str) and NAMED.get(estimator.loss, Loss).link == "logit"
+
+
+class _Unpickled:
+    """Holds what `fit` leaves for `partial_fit`. It has rows, which a pickle should not carry."""
+
+    def __init__(self, value: Any = None) -> None:
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Unpickled, ()
 
 
 class _LinearModel(BaseEstimator):
@@ -113,10 +131,12 @@ class _LinearModel(BaseEstimator):
         with self._fitting(X, (y, sample_weight, offset, exposure)) as (fit, rows):
             if fit.options.reads_once:
                 return self._add_rows(fit, rows, None)
+            model = fit_model(fit, rows.schema)
             self.__dict__.pop("_summary", None)
-            return self._adopt(self._described(fit_model(fit, rows.schema), rows))
+            self._leftover = _Unpickled(fit.first and growing.digest_of(fit.first, fit.options))
+            return self._adopt(self._described(model, rows))
 
-    @available_if(_reads_once)
+    @available_if(_keeps_summary)
     def partial_fit(
         self,
         X: Any,
@@ -127,19 +147,22 @@ class _LinearModel(BaseEstimator):
         *,
         exposure: Any = None,
     ) -> Self:
-        """Add rows to the one-pass summary, in one read, and fit to all the rows seen so far.
+        """Add rows to the summary of those before, in one read, and fit to all of them.
 
-        New levels are admitted. A classifier needs `classes` if the first rows lack a class.
+        The default solver keeps an expansion sketch, at O(d^2) a row, and `gap_` says how near it
+        comes. New levels are admitted. A classifier needs `classes` if the first rows lack a class.
         """
-        summary = getattr(self, "_summary", None)
+        summary = getattr(self, "_summary", None) or getattr(self, "_leftover", _Unpickled()).value
         if summary is None and hasattr(self, "_model"):
-            raise InputError("this model keeps no summary of its rows: call fit, or use a new one")
+            raise InputError(
+                "this model keeps no summary of its rows: call fit, or partial_fit on a new one"
+            )
         if classes is not None and not self._classify:
             raise InputError("classes applies to a classifier only")
         known = None if summary is None else self._model.schema
         declared = [] if classes is None else np.asarray(classes).ravel().tolist()
         request = {"schema": known, "extend": known is not None, "classes": declared}
-        with self._fitting(X, (y, sample_weight, offset, exposure), **request) as (fit, rows):
+        with self._fitting(X, (y, sample_weight, offset, exposure), None, **request) as (fit, rows):
             if summary is not None and known is not None:
                 from lss_dask.summaries.stored import widened
 
@@ -203,27 +226,35 @@ class _LinearModel(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def _options(self, seed: int = 0) -> FitOptions:
+        others = (*_READING, "warm_start", "random_state")
+        parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in others}
+        return FitOptions(self._classify, seed=seed, **parameters)
+
     @contextmanager
     def _fitting(
-        self, X: Any, roles: Sequence[Any], **request: Any
+        self, X: Any, roles: Sequence[Any], edges: tuple[float, ...] | None = (), **request: Any
     ) -> Iterator[tuple[Fit, Opened]]:
-        parameters = self.get_params(deep=False)
-        reading = {name: parameters.pop(name) for name in _READING}
-        del parameters["warm_start"], parameters["random_state"]
-        options = FitOptions(self._classify, seed=seed_from(self.random_state), **parameters)
-        request |= {"classify": self._classify, "spare_scan": options.reads_once}
+        """`edges` part the folds of a first read. With None, that read only opens the table."""
+        options = self._options(seed_from(self.random_state))
+        reading = {name: getattr(self, name) for name in _READING}
+        request |= {"classify": self._classify, "spare_scan": options.reads_once or edges is None}
         previous = getattr(self, "_model", None) if self.warm_start else None
-        owner = type(self).__name__
+        owner, began = type(self).__name__, time.perf_counter()
+        first = None if edges is None else first_read_for(options, edges)
         with (
-            open_arguments(X, roles, new_request(**reading, **request), owner) as rows,
+            open_arguments(X, roles, new_request(**reading, **request), owner, first) as rows,
             python_words(),
         ):
-            yield new_fit(rows.data, options, rows.schema, previous), rows
+            fit = new_fit(rows.data, options, rows.schema, previous)
+            yield replace(fit, first=first and first.harvest, began=began), rows
 
     def _add_rows(self, fit: Fit, rows: Opened, summary: Any, classes: Any = None) -> Self:
-        from lss_dask.solvers.one_pass.one_pass import extend
+        from lss_dask.solvers.one_pass import one_pass
 
+        extend = one_pass.extend if fit.options.reads_once else growing.extend
         solution, self._summary = extend(fit, summary, classes)
+        self.__dict__.pop("_leftover", None)
         model = build_model(solution, rows.schema, fit.data.passes, fit.history)
         return self._adopt(self._described(model, rows))
 
@@ -249,6 +280,7 @@ class _LinearModel(BaseEstimator):
         if model.delta is not None:
             self.delta_ = model.delta
         self.objective_, self.alpha_, self.n_passes_ = model.objective, model.alpha, model.n_passes
+        self.gap_, self.objective_error_ = model.gap, model.objective_error
         self.status_, self.history_, self.details_ = model.status, model.history, model.details
         if warn and model.warning:
             warnings.warn(model.warning, ConvergenceWarning, stacklevel=3)

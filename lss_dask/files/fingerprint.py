@@ -44,6 +44,8 @@ def _parts(value: Any) -> Iterator[bytes]:
 def _content(value: Any) -> Sequence[Any]:
     if isinstance(value, Mapping):
         return sorted(value.items(), key=lambda item: repr(item[0]))
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=repr)
     if isinstance(value, Sequence):
         return value
     if isinstance(value, np.ndarray | pa.Array):

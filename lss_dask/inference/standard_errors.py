@@ -1,8 +1,8 @@
-"""Classical and robust standard errors of an unpenalised fit, from one more pass."""
+"""Classical and robust standard errors of an unpenalised fit, from a further pass or two."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE, positive
 
 _TILE_VALUES = 2**20
 _SINGULAR = 1e-12
+_SHOWS = 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class _Sums:
     """Matrices are sum_i w_i a_i a_i^T times: f'', its expected value, and f'^2."""
 
     matrices: Array
+    gradient: Array
     weight: float
     pearson: float
     curvature: float
@@ -36,6 +38,7 @@ class _Sums:
     def __add__(self, other: _Sums) -> _Sums:
         return _Sums(
             self.matrices + other.matrices,
+            self.gradient + other.gradient,
             self.weight + other.weight,
             self.pearson + other.pearson,
             self.curvature + other.curvature,
@@ -59,7 +62,7 @@ class _Information:
             margins, weight = self._without_separated(margins, y, weight)
         size = _TILE_VALUES // block.X.shape[1] if block.is_dense else len(block)
         side = self.coordinates.size
-        total = _Sums(np.zeros((3, side, side)), 0.0, 0.0, 0.0)
+        total = _Sums(np.zeros((3, side, side)), np.zeros(side), 0.0, 0.0, 0.0)
         for start in range(0, len(block), max(size, 1)):
             rows = slice(start, start + size)
             total += self._tile(
@@ -93,7 +96,7 @@ class _Information:
         else:
             meat = design.outer_gram(np.sqrt(weight) * slope)
         totals = (float(np.sum(weight * values)) for values in (1.0, pearson, curvature))
-        return _Sums(np.array([observed, expected, meat]), *totals)
+        return _Sums(np.array([observed, expected, meat]), design.gradient(weight * slope), *totals)
 
 
 def check_inference(options: dict[str, Any]) -> None:
@@ -123,6 +126,8 @@ def standard_errors(model: Model, data: Dataset, loss: Loss | None = None) -> tu
         raise InputError(f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients")
     coordinates = model.coordinates
     sums = data.reduce(_Information(model, loss, coordinates), large=True)
+    if (nearer := _nearer_optimum(model, loss, sums)) is not None:
+        sums = data.reduce(_Information(nearer, loss, coordinates), large=True)
     observed, expected, meat = sums.matrices
     n_outputs = coordinates.n_outputs
     to_user = np.kron(coordinates.coefficients(np.eye(len(coordinates.active))), np.eye(n_outputs))
@@ -149,6 +154,23 @@ def standard_errors(model: Model, data: Dataset, loss: Loss | None = None) -> tu
         for v in variances
     )
     return classical, robust
+
+
+def _nearer_optimum(model: Model, loss: Loss, sums: _Sums) -> Model | None:
+    """The model after a Newton step, if `tol` left enough of one to show in the fourth digit."""
+    coordinates, hessian = model.coordinates, sums.matrices[0]
+    step = -_pseudo_inverse(hessian, np.eye(len(hessian)))[0] @ sums.gradient
+    gain, change = -0.5 * float(step @ sums.gradient), coordinates.coefficients(step)
+    if not 0 < gain <= 100 * model.options["tol"] * model.objective * sums.weight:
+        return None  # then these are not the rows of the fit
+    means, bend = model.means, hessian[-1, -1] or sums.curvature
+    is_level = np.isclose(model.deviations**2, means * (1 - means), atol=0) & (means > 0)
+    is_level &= ~np.isin(model.schema.feature_names, model.separated_features)
+    # How far the margins move: on average, and in the few rows of a level.
+    moved = max(np.sqrt(2 * gain / bend), np.abs(change[:-1][is_level]).max(initial=0))
+    if loss.link == "identity":
+        moved *= np.sqrt(sums.weight / sums.pearson) * sums.curvature / sums.weight
+    return replace(model, coefficients=model.coefficients + change) if moved > _SHOWS else None
 
 
 def _pseudo_inverse(matrix: Array, contrasts: Array) -> tuple[Array, int, Array]:

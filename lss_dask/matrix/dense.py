@@ -8,8 +8,8 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.matrix import kernels
+from lss_dask.matrix.gram import dense_gram
 
-_GRAM_TILE_BYTES = 2**23
 _COPY_BYTES = 2**20
 _FIRST_TILE = 256
 _ROWS_AT_ONCE = 4096
@@ -32,17 +32,7 @@ class DenseMatrix:
         return self.stored.T @ values
 
     def sandwich(self, weight: Array) -> Array:
-        X, (n, d) = self.stored, self.shape
-        total, root = np.zeros((d + 1, d + 1)), np.sqrt(weight)
-        size = max(_GRAM_TILE_BYTES // (8 * d + 8), 1024)
-        buffer = np.empty((min(size, n), d + 1), order="F" if kernels.has_long_columns(X) else "C")
-        for start in range(0, n, size):
-            factors = root[start : start + size]
-            tile = buffer[: len(factors)]
-            np.multiply(X[start : start + size], factors[:, None], out=tile[:, :-1])
-            tile[:, -1] = factors
-            total += tile.T @ tile
-        return total
+        return dense_gram(self.stored, weight)[0]
 
     def squared(self) -> DenseMatrix:
         return DenseMatrix(np.square(self.stored, dtype=float))

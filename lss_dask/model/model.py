@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -75,6 +76,20 @@ class Model:
         return named_loss(
             options["loss"], len(self.classes or ()), **options | {"delta": self.delta}
         )
+
+    @property
+    def gap(self) -> float:
+        """The estimated (F - F*) / F that `tol` was compared with; NaN if there is none."""
+        return self._last("gap", math.nan)
+
+    @property
+    def objective_error(self) -> float:
+        """The standard error of `objective`; 0 where a pass measured it."""
+        return self._last("objective_error", 0.0)
+
+    def _last(self, key: str, absent: float) -> float:
+        value = self.history[-1].get(key, absent) if self.history else math.nan
+        return math.nan if value is None else float(value)
 
     @property
     def traits(self) -> Traits:

@@ -7,6 +7,7 @@ readers can see, so a run may die at any moment. Files that it does not list are
 from __future__ import annotations
 
 import json
+import math
 import os
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
@@ -209,6 +210,7 @@ def _facts(model: Model) -> dict[str, Any]:
         "seed": model.options["seed"],
         "status": model.status,
         "objective": model.objective,
+        "gap": model.gap if math.isfinite(model.gap) else None,
         "passes": model.n_passes,
         "n_rows": model.n_rows,
         "n_features": model.schema.n_features,

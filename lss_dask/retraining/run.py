@@ -26,7 +26,7 @@ from lss_dask.retraining.window import columns_of, find_partitions
 from lss_dask.sampling.holdout import HoldOut
 from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.problem import Progress
-from lss_dask.solvers.resuming import setting_of
+from lss_dask.solvers.resuming import resume, setting_of
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Retraining:
     ) -> None:
         self.job, self.say, self.display = job, say, display
         self.registry = Registry(job.registry.path, job.registry.storage_options)
-        self.partitions = find_partitions(job)
+        self.partitions = find_partitions(job, say)
         self.files = [file for partition in self.partitions for file in partition]
         self.prints = fingerprints(job, self.files)
         self.rows_read = 0
@@ -110,7 +110,7 @@ class Retraining:
                 fit = new_fit(
                     rows, job.options, source.schema, current.model if current else None, show
                 )
-                setting = setting_of(fit, source.schema, self.prints["encoding"], job.gate.holdout)
+                setting = setting_of(job.options, self.prints["encoding"], job.gate.holdout)
                 checkpoint = RollingCheckpoint(
                     f"{registry.location}/checkpoint",
                     self.prints["data"],
@@ -119,7 +119,7 @@ class Retraining:
                     self.say,
                 )
                 self._tidy = checkpoint.clear
-                data.keep_journal(checkpoint)
+                resume(fit, checkpoint)
                 model = fit_model(fit, source.schema)
                 data.keep_journal(None)
             self.rows_read -= checkpoint.replayed * source.counts["rows"]
@@ -199,7 +199,7 @@ class Retraining:
         with open_rows(
             paths,
             request,
-            prepare=lambda schema: HoldOut.by_names(schema.feature_names, 1.0).lotted,
+            prepare=lambda schema: HoldOut.by_names(schema.feature_names, 1.0).lottery,
         ) as rows:
             source, data = rows.source, rows.data
             for note in source.notes:

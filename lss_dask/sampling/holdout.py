@@ -7,12 +7,13 @@ window, rewritten files and corrected labels. Without the label in it, the choic
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lss_dask.block import Array, Block, Features, Place
+from lss_dask.data.schema import GAP, MISSING_LEVEL, Schema
 from lss_dask.matrix.kernels import compiled
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.sketch.hashing import hash_rows, to_uniform
@@ -29,21 +30,92 @@ class Lotted(Block):
 
 
 @dataclass(frozen=True, eq=False)
-class HoldOut:
-    """Holds out the rows whose lots are under `share`. `keys` are from `feature_keys`."""
+class Lottery:
+    """Gives each row a lot in [0, 1). `keys` are from `feature_keys`.
 
-    share: float
+    A number that equals its entry of `fills` counts as missing, and a row of no level as of its
+    category's entry of `baselines`. Both go by position. So lots follow from the raw row, however
+    much of the table was known when it was encoded.
+    """
+
     keys: Array
     seed: int = 0
+    fills: tuple[tuple[int, float], ...] = ()
+    baselines: tuple[tuple[int, int], ...] = ()
+
+    @classmethod
+    def for_schema(cls, schema: Schema, seed: int, gappy: Collection[str] = ()) -> Lottery:
+        """`gappy` columns have missing values. A provisional schema's marks tell that itself."""
+        keys, fills, baselines, start = feature_keys(schema.feature_names), [], [], 0
+        names = {column.name for column in schema.inputs}
+        for column in schema.inputs:
+            if column.name.startswith(GAP):
+                marked = column.name.removeprefix(GAP)
+                keys[start] = 0 if marked in names else _key(f"{marked}={MISSING_LEVEL}")
+            elif column.baseline is not None:
+                baselines.append((start, int(_key(f"{column.name}={column.baseline}"))))
+            elif not column.is_text and (column.name in gappy or GAP + column.name in names):
+                fills.append((start, column.number_fill))
+            start += column.width
+        return cls(keys, seed, tuple(fills), tuple(baselines))
+
+    def __call__(self, block: Block, place: Place | None = None) -> Lotted:
+        """Block transform."""
+        if isinstance(block, Lotted):
+            return block
+        return Lotted(block.X, *block.vectors, _lots(self._raw_content(block.X), self.seed))
+
+    def lots(self, block: Block) -> Array:
+        lots = self(block).lots
+        assert lots is not None
+        return lots
+
+    def _raw_content(self, X: Features) -> Array:
+        content, one = _content(X, self.keys), _bits(np.ones(1)).astype(np.uint64)
+        mixed = X if isinstance(X, MixedMatrix) else None
+        for position, fill in self.fills:
+            bits = _bits(
+                mixed.numbers[:, np.searchsorted(mixed.positions, position)]
+                if mixed
+                else X[:, position]
+            )
+            content -= bits * (bits == _bits(np.array([fill]))) * self.keys[position]
+        codes = {column.start: column.codes for column in mixed.categories} if mixed else {}
+        for position, key in self.baselines:
+            has_none = codes.get(position, np.full(len(content), -1)) < 0
+            content += has_none * (one * np.uint64(key))
+        return content
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """Fold k has the rows whose lots lie between `edges` k - 1 and k."""
+
+    lottery: Lottery
+    edges: tuple[float, ...]
+
+    def __len__(self) -> int:
+        return len(self.edges) + 1
+
+    def of(self, block: Block) -> Array:
+        return np.searchsorted(self.edges, self.lottery.lots(block), "right").astype(np.int8)
+
+    def hold_out(self, fold: int) -> HoldOut:
+        ends = (0.0, *self.edges, 1.0)
+        return HoldOut(self.lottery, ends[fold + 1], ends[fold])
+
+
+@dataclass(frozen=True, eq=False)
+class HoldOut:
+    """Holds out the rows whose lots are from `low` to under `high`."""
+
+    lottery: Lottery
+    high: float
+    low: float = 0.0
 
     @classmethod
     def by_names(cls, names: Sequence[str], share: float, seed: int = 0) -> HoldOut:
-        return cls(share, feature_keys(names), seed)
-
-    def lotted(self, block: Block, place: Place | None = None) -> Lotted:
-        if isinstance(block, Lotted):
-            return block
-        return Lotted(block.X, *block.vectors, draw_lots(block.X, self.keys, self.seed))
+        return cls(Lottery(feature_keys(names), seed), share)
 
     def training(self, block: Block, place: Place | None = None) -> Block:
         """Block transform: held-out rows get weight 0, which spares a copy of the others."""
@@ -55,13 +127,12 @@ class HoldOut:
         return block.take(np.flatnonzero(self._is_held(block)))
 
     def split(self, block: Block) -> tuple[Block, Block]:
-        block = self.lotted(block)
+        block = self.lottery(block)
         return self.training(block), self.held_out(block)
 
     def _is_held(self, block: Block) -> Array:
-        lots = self.lotted(block).lots
-        assert lots is not None
-        return lots < self.share
+        lots = self.lottery.lots(block)
+        return (self.low <= lots) & (lots < self.high)
 
 
 def feature_keys(names: Sequence[str]) -> Array:
@@ -76,7 +147,14 @@ def draw_lots(X: Features, keys: Array, seed: int = 0) -> Array:
     Rows with the same features are told apart by their order in the block. Otherwise a table of
     few distinct rows would lose whole cells to the holdout.
     """
-    content = _content(X, keys)
+    return _lots(_content(X, keys), seed)
+
+
+def _key(name: str) -> np.uint64:
+    return feature_keys([name])[0]
+
+
+def _lots(content: Array, seed: int) -> Array:
     order = np.argsort(content, kind="stable")
     ranked, positions = content[order], np.arange(len(content), dtype=np.uint64)
     is_first = np.ones(len(content), bool)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lss_dask.block import Array, Block
+from lss_dask.block import Array, Block, Features
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.sampling.survey import Survey
 
@@ -56,6 +56,14 @@ class Typical:
         y = np.concatenate([piece.y for piece in pieces if piece.y is not None])
         target, deviation = _middles(y[:: -(-len(y) // 2**12), None])
         return cls(*found, float(target[0]), float(deviation[0]))
+
+    def has_far_cells(self, X: Features) -> bool:
+        if not len(self.columns):
+            return False
+        places = np.full(X.shape[1], -1)
+        places[self.columns] = np.arange(len(self.columns))
+        cells = as_matrix(as_matrix(X).moved(places, len(self.columns))).dense()
+        return bool((np.abs(cells - self.medians) > FAR * self.deviations).any())
 
     def is_far(self, y: Array | float) -> Array:
         return np.abs(y - self.target) > FAR * self.target_deviation

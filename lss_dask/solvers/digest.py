@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.errors import InputError
 from lss_dask.matrix.absent import blanked
 from lss_dask.matrix.forms import expanded
 from lss_dask.matrix.kernels import compiled, readable
@@ -34,6 +35,17 @@ class Digest:
     def __add__(self, other: Digest) -> Digest:
         fingerprint = (self.fingerprint + other.fingerprint) % _WORD
         return Digest(self.survey + other.survey, self.store + other.store, fingerprint)
+
+    def with_classes(self, classes: Any) -> Digest:
+        """Classes that no row has yet get a weight too small to matter."""
+        survey, declared = self.survey, np.asarray(classes).ravel().tolist()
+        if strangers := [label for label in survey.label_weights if label not in declared]:
+            raise InputError(
+                f"the target holds {strangers[0]!r}, which is not in classes={declared}"
+            )
+        trace = 1e-12 * survey.weight
+        weights = {label: survey.label_weights.get(label) or trace for label in declared}
+        return replace(self, survey=replace(survey, label_weights=weights))
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ def new_fit(
         options = replace(options, bounds=_bounds_by_position(options.bounds, schema))
     check_penalty(options, data.n_features)
     start = None if previous is None else _start_from(previous, schema)
-    return Fit(data, options, schema.feature_names, schema.classes, start, progress)
+    return Fit(data, options, schema.feature_names, schema.classes, start, progress, schema=schema)
 
 
 def fit_model(fit: Fit, schema: Schema) -> Model:

@@ -31,7 +31,8 @@ class Needs:
         """`who` names the solver or store in the message."""
         if not self.suits(options.traits):
             names = ", ".join(name for name in loss_names() if self.suits(traits_of(name)))
-            problem = f"needs {self.loss_wording} ({names}), not {options.loss!r}"
+            which = "" if names in self.loss_wording else f" ({names})"
+            problem = f"needs {self.loss_wording}{which}, not {options.loss!r}"
         elif self.ridge_only and options.l1_ratio:
             problem = "fits a ridge penalty only, so l1_ratio must be 0"
         elif self.most_features and n_features > self.most_features:
@@ -64,7 +65,7 @@ _PAPER = Solver(
 )
 _ONE_PASS = Solver("one_pass.one_pass", ("store", "steps"), reads_once=True)
 SOLVERS = {
-    "appm": Solver("appm.appm", ("sampling", "leverage", "tol", "bounds")),
+    "appm": Solver("expansion.one_read", ("sampling", "leverage", "tol", "bounds")),
     "appm-paper": _PAPER,
     "trust-region": _PAPER,
     "sketch": Solver(

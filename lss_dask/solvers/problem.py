@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block
+from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.matrix.coordinates import Coordinates
@@ -44,6 +45,8 @@ class Fit:
     progress: Progress | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     began: float = field(default_factory=time.perf_counter)
+    schema: Schema | None = None
+    first: Any = None  # the `Harvest` of a read that opened a table
 
     @property
     def passes_left(self) -> int:
@@ -63,13 +66,19 @@ class Fit:
         )
 
     def record(
-        self, rows: int, objective: float | None, gap: float | None = None, sample_rows: int = 0
+        self,
+        rows: int,
+        objective: float | None,
+        gap: float | None = None,
+        sample_rows: int = 0,
+        objective_error: float = 0.0,
     ) -> None:
         """Note the pass just made. `gap` estimates (F - F*) / F; None stands for unknown."""
         entry = {
             "pass": self.data.passes,
             "rows": int(rows),
             "objective": _finite(objective),
+            "objective_error": _finite(objective_error),
             "gap": _finite(gap),
             "sample_rows": int(sample_rows),
             "seconds": time.perf_counter() - self.began,

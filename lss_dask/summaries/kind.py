@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Generic, TypeVar
 from lss_dask.block import Array
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
+from lss_dask.sampling.survey import SurveyPass
 from lss_dask.sketch.coverage import Coverage
-from lss_dask.solvers.digest import Digest, Keeper
+from lss_dask.solvers.digest import Digest, DigestPass, Keeper
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
 
@@ -23,10 +24,11 @@ class Kind(ABC, Generic[Store]):
     name: ClassVar[str]
     solvers: ClassVar[tuple[str, ...]]
     store_type: ClassVar[type]
+    version: ClassVar[int] = 1  # of the first format that holds it
 
     @abstractmethod
-    def keeper(self, options: FitOptions, data: Dataset, like: Store | None) -> Keeper:
-        """What makes a block's store, which will add to `like`."""
+    def read(self, fit: Fit, like: Digest | None) -> Digest:
+        """One read of the fit's data. The result will add to `like`."""
 
     @abstractmethod
     def with_columns(self, store: Store, positions: Array, d: int) -> Store:
@@ -44,20 +46,35 @@ class Kind(ABC, Generic[Store]):
     @abstractmethod
     def solve(self, digest: Digest, fit: Fit) -> Solution: ...
 
+    def holds_labels(self, digest: Digest) -> bool:
+        """Whether it was built for a classifier."""
+        return False
+
     def no_larger_than(self, store: Store, other: Store) -> Store:
         """The store at a size that will add to the other."""
         return store
-
-    def label_weights(self, store: Store) -> dict[Any, float] | None:
-        """None unless it was built for a classifier."""
-        return None
 
     def with_classes(self, store: Store, codes: list[int]) -> Store:
         """With class k renumbered `codes[k]`."""
         return store
 
 
-class LinearKind(Kind[Store]):
+class BlockKind(Kind[Store]):
+    """Each block is summarised by itself."""
+
+    @abstractmethod
+    def keeper(self, options: FitOptions, data: Dataset, like: Store | None) -> Keeper:
+        """What makes a block's store, which will add to `like`."""
+
+    def digest_pass(self, fit: Fit, like: Digest | None) -> DigestPass:
+        survey = SurveyPass(fit.options.classify, feature_names=fit.feature_names)
+        return DigestPass(survey, self.keeper(fit.options, fit.data, like.store if like else None))
+
+    def read(self, fit: Fit, like: Digest | None) -> Digest:
+        return fit.data.reduce(self.digest_pass(fit, like), large=True)
+
+
+class LinearKind(BlockKind[Store]):
     """Its stores also subtract, and fold to smaller sizes."""
 
     @abstractmethod

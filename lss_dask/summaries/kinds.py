@@ -6,9 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
-from lss_dask.block import Array, Block
+from lss_dask.block import Array
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.sampling.reservoir import Reservoir
@@ -19,11 +18,13 @@ from lss_dask.solvers.digest import Digest, Keeper
 from lss_dask.solvers.one_pass import one_pass
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
-from lss_dask.summaries.kind import Kind, LinearKind, Packed, Store
+from lss_dask.summaries.expansion import Expansions
+from lss_dask.summaries.kind import BlockKind, Kind, LinearKind, Packed, Store
+from lss_dask.summaries.rows import pack_rows, unpack_rows, with_class_codes
 from lss_dask.summaries.subspace import SubspaceSketches
 
 
-class _Sampled(Kind[Store]):
+class _Sampled(BlockKind[Store]):
     """The kinds that `sgd` and `sampled-newton` draw from."""
 
     solvers = ("sampled-newton", "sgd")
@@ -42,28 +43,20 @@ class _Sampled(Kind[Store]):
 class _Reservoirs(_Sampled[Reservoir]):
     name, store_type = "reservoir", Reservoir
 
-    def label_weights(self, store: Reservoir) -> dict[Any, float] | None:
-        return store.label_weights
+    def holds_labels(self, digest: Digest) -> bool:
+        return digest.store.label_weights is not None
 
     def with_classes(self, store: Reservoir, codes: list[int]) -> Reservoir:
-        assert store.rows.y is not None and store.label_weights is not None
-        y = np.array(codes, store.rows.y.dtype)[store.rows.y.astype(np.intp)]
+        assert store.label_weights is not None
         weights = {codes[int(code)]: total for code, total in store.label_weights.items()}
-        return replace(store, rows=replace(store.rows, y=y), label_weights=weights)
+        return replace(store, rows=with_class_codes(store.rows, codes), label_weights=weights)
 
     def describe(self, store: Reservoir) -> dict[str, Any]:
         heavy = int(np.count_nonzero(store.probabilities == 1))
         return {"sample_size": store.limit, "rows_kept": len(store), "heavy_rows": heavy}
 
     def pack(self, store: Reservoir) -> Packed:
-        X, labels = store.rows.X, store.label_weights
-        arrays: dict[str, Any] = dict(
-            zip(("y", "weight", "offset"), store.rows.vectors, strict=True)
-        )
-        if store.rows.is_sparse:
-            arrays |= {"X_data": X.data, "X_indices": X.indices, "X_indptr": X.indptr}
-        else:
-            arrays["X"] = X
+        arrays, labels = pack_rows(store.rows), store.label_weights
         arrays |= {"uniforms": store.uniforms, "scores": store.scores, "gram": store.gram.moments}
         return {
             "limit": store.limit,
@@ -72,12 +65,9 @@ class _Reservoirs(_Sampled[Reservoir]):
         }, arrays
 
     def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Reservoir:
-        X, labels = arrays.get("X"), settings["label_weights"]
-        if X is None:
-            parts = arrays["X_data"], arrays["X_indices"], arrays["X_indptr"]
-            X = scipy.sparse.csr_array(parts, shape=(len(arrays["y"]), len(arrays["mean"])))
+        labels = settings["label_weights"]
         return Reservoir(
-            Block(X, arrays["y"], arrays["weight"], arrays["offset"]),
+            unpack_rows(arrays),
             arrays["uniforms"],
             arrays["scores"],
             np.inf if settings["threshold"] is None else settings["threshold"],
@@ -110,7 +100,7 @@ class _GradientSketches(_Sampled[Tables], LinearKind[Tables]):
         return {"buckets": layout.buckets, "seed": layout.seed, "heavy_rows": len(store.heavy)}
 
 
-_ALL: tuple[Kind[Any], ...] = (_Reservoirs(), _GradientSketches(), SubspaceSketches())
+_ALL: tuple[Kind[Any], ...] = (_Reservoirs(), _GradientSketches(), SubspaceSketches(), Expansions())
 KINDS = {kind.name: kind for kind in _ALL}
 
 
@@ -124,6 +114,6 @@ def kind_for(options: FitOptions) -> str:
     if not names:
         raise InputError(
             f"solver={options.solver!r} needs the raw data; a summary is fitted by "
-            "sampled-newton, sgd or sketch"
+            "appm, sampled-newton, sgd or sketch"
         )
     return options.store if options.store in names else names[0]

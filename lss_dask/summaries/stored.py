@@ -17,15 +17,15 @@ from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.files.zarr_groups import read_group, write_group
 from lss_dask.model.model import Model
-from lss_dask.sampling.survey import Survey, SurveyPass
-from lss_dask.solvers.digest import Digest, DigestPass
+from lss_dask.sampling.survey import Survey
+from lss_dask.solvers.digest import Digest
 from lss_dask.solvers.fit import build_model, new_fit
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Progress
-from lss_dask.summaries.kind import LinearKind
+from lss_dask.summaries.kind import BlockKind, LinearKind
 from lss_dask.summaries.kinds import KINDS, kind_for, kind_of
 
-FORMAT, VERSION = "lss-dask-summary", 1
+FORMAT, VERSION = "lss-dask-summary", 2
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,10 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class StoredSummary:
-    """A digest of `kind` "reservoir", "linear" or "subspace", with the columns that it describes.
+    """A digest of one of the `KINDS`, with the columns that it describes.
 
-    Summaries add, in any order, if their kinds match; all but reservoirs also subtract. The
-    result has the smaller one's size.
+    Summaries add, in any order, if their kinds match; linear ones also subtract. The result has
+    the smaller one's size.
     """
 
     kind: str
@@ -57,7 +57,7 @@ class StoredSummary:
     @property
     def holds_labels(self) -> bool:
         """Whether it was built for a classifier."""
-        return KINDS[self.kind].label_weights(self.digest.store) is not None
+        return KINDS[self.kind].holds_labels(self.digest)
 
     def __add__(self, other: StoredSummary) -> StoredSummary:
         mine, theirs = self._aligned_with(other)
@@ -71,7 +71,7 @@ class StoredSummary:
     def __sub__(self, other: StoredSummary) -> StoredSummary:
         if not isinstance(kind := KINDS[self.kind], LinearKind):
             raise InputError(
-                f"a {self.kind} cannot be subtracted from, since the rows it dropped are gone: "
+                f"this {self.kind} cannot be subtracted from, since the rows it dropped are gone: "
                 "merge the days that you want, or build with --kind linear or --kind subspace"
             )
         mine, theirs = self._aligned_with(other)
@@ -112,7 +112,7 @@ class StoredSummary:
         span = [survey.lowest_target, survey.highest_target]
         header = {
             "format": FORMAT,
-            "version": VERSION,
+            "version": KINDS[self.kind].version,
             "kind": self.kind,
             "schema": self.schema.to_json(),
             "parts": [vars(part) for part in self.parts],
@@ -186,10 +186,12 @@ def summarise(
     """Read `data` once. `origin` names it in messages; the result takes the size of `like`.
 
     The options that matter are `classify`, `sample_size`, `steps`, `seed`, and the kind:
-    "subspace" for solver="sketch", or else `store`.
+    "subspace" for solver="sketch", "expansion" for "appm", or else `store`. An expansion is made
+    at the minimum of the options' objective, starting from that of `like`.
     """
-    function = _digest_pass(data, schema, options, like)
-    return _summary(data.reduce(function, large=True), schema, options, origin)
+    kind = kind_for(options)
+    digest = KINDS[kind].read(new_fit(data, options, schema), _digest_like(like, kind, schema))
+    return _summary(digest, schema, options, origin)
 
 
 def summarise_stream(
@@ -203,10 +205,13 @@ def summarise_stream(
     A block's schema may have levels and classes that the earlier ones lack.
     """
     total: StoredSummary | None = None
+    if not isinstance(kind := KINDS[kind_for(options)], BlockKind):
+        raise InputError(f"a sketch of the kind {kind.name} cannot be built from {origin}")
     for index, (schema, block) in enumerate(blocks):
         if total is None or schema is not total.schema:
             data = Dataset([], None, schema.n_features, is_sparse=block.is_sparse)
-            function = _digest_pass(data, schema, options, total or like)
+            model = _digest_like(total or like, kind.name, schema)
+            function = kind.digest_pass(new_fit(data, options, schema), model)
             total = total and total._with_schema(schema)
         digest = function(block, Place(index, total.n_rows if total else 0, origin))
         total = StoredSummary(
@@ -240,17 +245,17 @@ def fit_summary(
     nothing.count_passes(1)
     fit = replace(new_fit(nothing, options, schema, previous, progress), began=began)
     solution = KINDS[summary.kind].solve(summary.digest, fit)
-    fit.record(summary.n_rows, solution.objective, None, solution.details.get("rows", 0))
+    if not fit.history:
+        fit.record(
+            summary.n_rows, solution.objective, None, solution.details.get("rows", 0), np.nan
+        )
     return build_model(solution, schema, 1, fit.history)
 
 
-def _digest_pass(
-    data: Dataset, schema: Schema, options: FitOptions, like: StoredSummary | None
-) -> DigestPass:
-    kind = kind_for(options)
-    store = like.digest.store if like is not None and like.kind == kind else None
-    survey = SurveyPass(options.classify, feature_names=schema.feature_names)
-    return DigestPass(survey, KINDS[kind].keeper(options, data, store))
+def _digest_like(like: StoredSummary | None, kind: str, schema: Schema) -> Digest | None:
+    if like is None or like.kind != kind:
+        return None
+    return like.digest if isinstance(KINDS[kind], BlockKind) else like._with_schema(schema).digest
 
 
 def _summary(digest: Digest, schema: Schema, options: FitOptions, origin: str) -> StoredSummary:

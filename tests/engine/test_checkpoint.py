@@ -22,20 +22,20 @@ from tests.days import run, write_day
 
 
 class Training:
-    """`lss-dask train` on a few blocks, with a count of the passes that really run."""
+    """`lss-dask train` on a few blocks, with a count of the waves and passes that really run."""
 
     def __init__(self, folder, monkeypatch):
         self.file, self.out = write_day(folder, 1, 6000, drop=[]), folder / "model.lss"
         self.checkpoint, self.reads, self.at_read = folder / "model.lss.checkpoint", 0, {}
-        reduce_tree = dataset.reduce_tree
+        run_pass = dataset.run_pass
 
         def counted(*arguments):
             self.reads += 1
             self.at_read.pop(self.reads, lambda: None)()
-            return reduce_tree(*arguments)
+            return run_pass(*arguments)
 
         monkeypatch.setattr(block, "BLOCK_BYTES", 2**17)
-        monkeypatch.setattr(dataset, "reduce_tree", counted)
+        monkeypatch.setattr(dataset, "run_pass", counted)
 
     def __call__(self, *flags, stop_at=None):
         def interrupt():
@@ -60,6 +60,7 @@ def train(tmp_path, monkeypatch):
         "--target=shop --l1-ratio=0.5",
         "--hash=shop",
         "--path=3",
+        "--path=3 --cv=3",
         "--leverage=cg",
         "--solver=appm-paper --max-passes=20",
         "--solver=trust-region --max-passes=20",
@@ -68,13 +69,13 @@ def train(tmp_path, monkeypatch):
 def test_a_rerun_reads_only_the_passes_left_and_gives_the_same_model(train, flags):
     whole = train(*flags.split())
     assert whole.code in (0, 3), whole.err
-    expected = Model.load(train.out)
+    expected, steps = Model.load(train.out), train.reads
     train.out.unlink()
     stopped = train(*flags.split(), stop_at=3)
     assert stopped.code == 130 and "will resume from" in stopped.err and not train.out.exists()
     resumed = train(*flags.split())
-    assert resumed.code == whole.code and "warning: pass" not in resumed.err
-    assert train.reads == expected.n_passes - 2 and not train.checkpoint.exists()
+    assert resumed.code == whole.code and "not in the checkpoint" not in resumed.err
+    assert train.reads == steps - 2 and not train.checkpoint.exists()
     np.testing.assert_array_equal(Model.load(train.out).coefficients, expected.coefficients)
 
 
@@ -90,31 +91,33 @@ def test_a_checkpoint_of_other_data_is_refused_and_kept(train, tmp_path):
 @pytest.mark.parametrize(("flag", "replayed"), [("--alpha=0.1", 0), ("--max-passes=40", 2)])
 def test_other_options_never_get_stale_summaries(train, flag, replayed):
     train(flag)
-    expected = Model.load(train.out)
+    expected, steps = Model.load(train.out), train.reads
     train(stop_at=3)
-    assert train(flag).code == 0 and train.reads == expected.n_passes - replayed
+    assert train(flag).code == 0 and train.reads == steps - replayed
     np.testing.assert_array_equal(Model.load(train.out).coefficients, expected.coefficients)
 
 
 @pytest.mark.parametrize("damage", ["cut", "request", "fields"])
 def test_a_pass_that_cannot_be_used_is_read_again(train, damage):
-    train(stop_at=4)
-    file = train.checkpoint / "pass-0002.zip"
+    train()
+    steps = train.reads
+    train(stop_at=3)
+    file = train.checkpoint / "pass-0001-wave-2.zip"
     with zipfile.ZipFile(file) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
     header = json.loads(members["header.json"])
     if damage == "request":
         header["request"] = "0"
     else:
-        del header["summary"]["fields"]["sample"]
+        del header["summary"]["fields"]["profile"]
     with zipfile.ZipFile(file, "w") as archive:
         for name, content in (members | {"header.json": json.dumps(header)}).items():
             archive.writestr(name, content)
     if damage == "cut":
         os.truncate(file, 1000)
     result = train()
-    assert result.code == 0 and "pass 2 of the checkpoint" in result.err
-    assert train.reads == Model.load(train.out).n_passes - 1
+    assert result.code == 0 and "wave 2 of pass 1 of the checkpoint" in result.err
+    assert train.reads == steps - 1
 
 
 def test_data_that_changes_between_passes_is_noticed_and_blocks_no_rerun(train, tmp_path):

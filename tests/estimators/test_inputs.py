@@ -136,7 +136,7 @@ def test_passes_are_the_reads_counted_at_the_source(sample_size, sizes_known):
     y = both[:, 4] if sizes_known else Y
     fitted = LSSClassifier(sample_size=sample_size, random_state=0).fit(both[:, :4], y)
     assert len(reads) == 4 * fitted.n_passes_
-    assert (fitted.n_passes_ <= 2) == (sample_size > N)
+    assert fitted.n_passes_ <= (1 if sample_size > N else 2) + (not sizes_known)
 
 
 def test_fitting_changes_no_input():

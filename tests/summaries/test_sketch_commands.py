@@ -171,7 +171,7 @@ def test_mistakes_are_named_and_nothing_is_lost(sketch):
         "subtract s0 s1 --out out": "are not in the sketch",
         "subtract s0 s0 --out out": "leaves no rows",
         "fit rows --loss huber": "the fit would be lost",
-        "fit s0 --loss huber --json": "serves loss='squared' only",
+        "fit s0 --loss huber --json": "needs loss='squared', not",
         "fit rows --loss squared --solver sketch --json": "cannot use a reservoir sketch",
         "fit rows --loss squared --sample-size 999999 --json": "built to keep",
         "build - --target t --steps 5 --out out": "--steps sizes a linear sketch",

@@ -12,7 +12,17 @@ from lss_dask.errors import InputError
 if TYPE_CHECKING:
     from lss_dask.retraining.run import Outcome
 
-_SHOWN = ("reasons", "metrics", "holdout", "status", "objective", "passes", "n_rows", "n_features")
+_SHOWN = (
+    "reasons",
+    "metrics",
+    "holdout",
+    "status",
+    "objective",
+    "gap",
+    "passes",
+    "n_rows",
+    "n_features",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         "version": outcome.record["number"],
         "current": outcome.current,
         "rows_read": outcome.rows_read,
-        **{name: outcome.record[name] for name in _SHOWN},
+        **{name: outcome.record.get(name) for name in _SHOWN},
     }
     say(_sentence(outcome), "retrained", **facts)
     if args.json:

@@ -16,11 +16,12 @@ from lss_dask.cli.flags.data_options import (
     read_options,
 )
 from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
-from lss_dask.cli.opening import DATA_HELP, open_data
+from lss_dask.cli.opening import DATA_HELP, PIPE, check_piped, open_data
 from lss_dask.cli.results import conclude, describe
 from lss_dask.data.options import ReadOptions
 from lss_dask.errors import InputError
 from lss_dask.files.redaction import redact_url
+from lss_dask.objective.losses import loss_names
 from lss_dask.solvers.options import FitOptions
 
 if TYPE_CHECKING:
@@ -92,12 +93,14 @@ def _add_build_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("sketch").add_argument
     add(
         "--kind",
-        choices=("reservoir", "linear", "subspace"),
+        choices=("reservoir", "linear", "subspace", "expansion"),
         help="reservoir (default) serves any loss; linear serves squared, huber, absolute and "
-        "quantile, and subtracts; subspace serves squared, and subtracts",
+        "quantile, and subtracts; subspace serves squared, and subtracts; expansion serves "
+        "the one --loss that it is built for, and comes nearest to the optimum",
     )
+    add("--loss", choices=loss_names(), help="of an expansion sketch")
     add("--classify", action="store_true", help="the target holds class labels")
-    add("--sample-size", type=int, metavar="ROWS", help="of a reservoir or subspace sketch")
+    add("--sample-size", type=int, metavar="ROWS", help="of any kind but linear")
     add("--steps", type=int, metavar="N", help="that a linear sketch has fresh samplers for")
     add("--seed", type=int, help="default 0")
     add("--like", metavar="SKETCH", help="take this sketch's kind, size and columns")
@@ -113,9 +116,10 @@ def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
     add(
         "--solver",
-        choices=("sampled-newton", "sgd", "sketch"),
-        help="default sampled-newton, or sketch for a subspace sketch",
+        choices=("sampled-newton", "sgd", "sketch", "appm"),
+        help="default sampled-newton; sketch for a subspace sketch; appm for an expansion",
     )
+    add("--tol", type=float, help="the estimated gap up to which an expansion's fit is converged")
     add("--steps", type=int, metavar="N", help="default 200 for sgd, up to 30 for sampled-newton")
     add("--sample-size", type=int, metavar="ROWS", help="use only this many of a reservoir's rows")
     add("--seed", type=int, help="default 0")
@@ -132,14 +136,10 @@ def _build(args: argparse.Namespace, storage: Any) -> StoredSummary:
         "classify": options.classify,
         "schema": like.schema if like else None,
     }
-    if args.data != "-":
+    if args.data != PIPE:
         with open_data(args, extend=like is not None, **request) as (source, data):
             return summarise(data, source.schema, options, redact_url(args.data), like)
-    if args.scheduler or args.workers or args.memory_limit or args.scratch:
-        raise InputError(
-            "standard input is read in this process, so --scheduler, --workers, --memory-limit "
-            "and --scratch do not apply"
-        )
+    check_piped(args)
     blocks = stream_blocks(sys.stdin.buffer, options=read_options(args), say=say, **request)
     return summarise_stream(blocks, options, ORIGIN, like)
 
@@ -152,7 +152,12 @@ def _build_options(args: argparse.Namespace, like: StoredSummary | None) -> FitO
         if given or args.kind not in (None, like.kind) or classify > like.holds_labels:
             raise InputError("--like sets --kind, --classify, --sample-size, --steps and --seed")
         kind, classify = like.kind, like.holds_labels
-    if classify and kind != "reservoir":
+    loss = args.loss or (like.describe().get("loss") if like else None)
+    if (kind == "expansion") != (loss is not None):
+        raise InputError("--kind expansion needs --loss, and no other kind takes it")
+    if loss is not None and "steps" not in given:
+        return FitOptions(classify or loss in loss_names(classify=True), loss, **given)
+    if classify and kind not in ("reservoir", "expansion"):
         raise InputError(f"--classify needs --kind reservoir, not {kind}")
     if "steps" in given and kind != "linear":
         raise InputError(f"--steps sizes a linear sketch; a {kind} sketch takes --sample-size")
@@ -166,6 +171,7 @@ def _build_options(args: argparse.Namespace, like: StoredSummary | None) -> FitO
 def _fit(args: argparse.Namespace, storage: Any) -> int:
     from lss_dask.files.atomic import check_writable
     from lss_dask.model.registry import open_model
+    from lss_dask.summaries.kinds import KINDS
     from lss_dask.summaries.stored import fit_summary
 
     if not (args.out or args.json):
@@ -173,7 +179,7 @@ def _fit(args: argparse.Namespace, storage: Any) -> int:
     if args.out:
         check_writable(args.out, storage)
     summary = _sum_of(args.sketches, storage)
-    args.solver = args.solver or ("sketch" if summary.kind == "subspace" else "sampled-newton")
+    args.solver = args.solver or KINDS[summary.kind].solvers[0]
     previous = open_model(args.warm_start, storage) if args.warm_start else None
     model = fit_summary(summary, fit_options(args), previous)
     model = replace(model, details={**model.details, "parts": summary.describe()["parts"]})

@@ -20,20 +20,27 @@ from lss_dask.cli.flags.model_options import (
     add_solver_arguments,
     fit_options,
 )
-from lss_dask.cli.opening import DATA_HELP, open_data
+from lss_dask.cli.opening import DATA_HELP, PIPE, listed_request, open_fit
 from lss_dask.cli.results import conclude, describe
 from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from lss_dask.data.schema import Schema
+    from lss_dask.data.request import Source
     from lss_dask.engine.dataset import Dataset
     from lss_dask.model.model import Model
     from lss_dask.solvers.problem import Fit
 
+_ALPHAS = 20
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", nargs="+", metavar="DATA", help=f"{DATA_HELP}; or several")
+    add(
+        "data",
+        nargs="+",
+        metavar="DATA",
+        help=f"{DATA_HELP}; or several; or - for CSV on standard input, with --max-passes 1",
+    )
     add("--out", required=True, metavar="MODEL", help="the model file to write")
     add("--json", action="store_true", help="print the result as one JSON object")
     add("--warm-start", metavar="MODEL", help="start from this model's coefficients")
@@ -44,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="choose alpha on held-out rows, among N values or those listed",
     )
     add("--holdout", type=float, metavar="SHARE", help="of the rows, for --path (default 0.2)")
+    add("--cv", type=int, metavar="K", help=f"choose alpha on K folds; implies --path {_ALPHAS}")
     add(
         "--standard-errors",
         action="store_true",
@@ -60,13 +68,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     options, columns = fit_options(args), column_options(args)
+    if args.cv is not None and args.path is None:
+        args.path = _ALPHAS
     if args.holdout is not None and args.path is None:
         raise InputError("--holdout applies only with --path")
 
     from lss_dask.files.atomic import check_writable
     from lss_dask.inference.standard_errors import check_inference
     from lss_dask.model.registry import open_model
-    from lss_dask.solvers.fit import new_fit
+    from lss_dask.solvers.expansion.path import check_path, path_edges
 
     if args.standard_errors:
         if args.path is not None:
@@ -77,17 +87,31 @@ def run(args: argparse.Namespace) -> int:
     storage = read_options(args).storage_options
     check_writable(args.out, storage, reads=args.data)
     args.data = args.data[0] if len(args.data) == 1 else args.data
+    if args.data == PIPE:
+        if options.max_passes != 1 or options.solver != "appm":
+            raise InputError(
+                "standard input can be read only once: pass --max-passes 1, and no --solver"
+            )
+        if args.standard_errors or args.checkpoint:
+            raise InputError("--standard-errors and --checkpoint need data that can be read again")
+        args.no_checkpoint = True
     previous = open_model(args.warm_start, storage) if args.warm_start else None
-    with open_data(args, columns=columns, classify=options.classify) as (source, data):
-        fit = new_fit(data, options, source.schema, previous)
-        with checkpointing(args, fit, source):
-            with pass_display() as fit.progress:
-                model = _fit(args, fit, source.schema)
-            reading = {"categorical": columns.categorical, "drop_first": columns.drop_first}
-            model = model.with_source(source.counts, source.scans, **reading)
-            if args.standard_errors and model.status == "converged":
-                model = _with_standard_errors(model, data, show_table=not args.json)
-            model.save(args.out, storage)
+    edges: tuple[float, ...] = ()
+    if args.path is not None:
+        check_path(options, args.path, previous is not None)
+        edges = path_edges(args.holdout, args.cv)
+    request = listed_request(args, may_pipe=True, columns=columns, classify=options.classify)
+    with (
+        checkpointing(args, request, options) as checkpoint,
+        open_fit(args, request, options, previous, edges, checkpoint) as (source, fit),
+    ):
+        with pass_display() as fit.progress:
+            model = _fit(args, fit, source)
+        reading = {"categorical": columns.categorical, "drop_first": columns.drop_first}
+        model = model.with_source(source.counts, source.scans, **reading)
+        if args.standard_errors and model.is_settled:
+            model = _with_standard_errors(model, fit.data, show_table=not args.json)
+        model.save(args.out, storage)
     if args.json:
         print_json(describe(model))
     return conclude(model, args.out)
@@ -97,13 +121,14 @@ def _alphas(text: str) -> int | list[float]:
     return int(text) if text.isdecimal() else [float(part) for part in text.split(",")]
 
 
-def _fit(args: argparse.Namespace, fit: Fit, schema: Schema) -> Model:
-    from lss_dask.solvers.appm.path import solve_path
+def _fit(args: argparse.Namespace, fit: Fit, source: Source) -> Model:
+    from lss_dask.solvers.expansion.path import solve_path
     from lss_dask.solvers.fit import build_model, fit_model
 
+    schema = source.schema
     if args.path is None:
         return fit_model(fit, schema)
-    solution, _ = solve_path(fit, args.path, 0.2 if args.holdout is None else args.holdout)
+    solution, _ = solve_path(fit, args.path, args.holdout, args.cv, source.gappy)
     path = solution.details["path"]
     for alpha, loss, count in zip(
         path["alphas"], path["holdout_losses"], path["nonzeros"], strict=True

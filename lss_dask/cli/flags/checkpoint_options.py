@@ -9,12 +9,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from lss_dask.cli.console import say
-from lss_dask.cli.flags.data_options import column_options, read_options
 from lss_dask.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from lss_dask.data.source import Source
-    from lss_dask.solvers.problem import Fit
+    from lss_dask.data.request import Request
+    from lss_dask.engine.checkpoint import Checkpoint
+    from lss_dask.solvers.options import FitOptions
 
 
 def add_checkpoint_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,10 +25,12 @@ def add_checkpoint_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 @contextmanager
-def checkpointing(args: argparse.Namespace, fit: Fit, source: Source) -> Iterator[None]:
-    """Store each pass of `fit`, or answer it from an earlier run. Success removes the store."""
+def checkpointing(
+    args: argparse.Namespace, request: Request, options: FitOptions
+) -> Iterator[Checkpoint | None]:
+    """A store of each pass of a fit, which answers from an earlier run. Success removes it."""
     if args.no_checkpoint:
-        yield
+        yield None
         return
     from lss_dask.data.listing import file_stamps
     from lss_dask.data.source import list_files
@@ -36,22 +38,19 @@ def checkpointing(args: argparse.Namespace, fit: Fit, source: Source) -> Iterato
     from lss_dask.files.fingerprint import fingerprint
     from lss_dask.solvers.resuming import setting_of
 
-    options = read_options(args)
-
     def data_now() -> str:
-        return fingerprint(file_stamps(list_files(args.data, options)))
+        return fingerprint(file_stamps(list_files(args.data, request.options)))
 
-    reading = replace(options, storage_options=None, scratch=None), column_options(args)
+    reading = replace(request.options, storage_options=None, scratch=None), request.columns
     checkpoint = Checkpoint(
         args.checkpoint or f"{args.out}.checkpoint",
-        fingerprint(file_stamps(source.files)),
-        setting_of(fit, source.schema, *reading),
-        options.storage_options,
+        fingerprint(file_stamps(request.files or ())),
+        setting_of(options, *reading),
+        request.options.storage_options,
         say,
     )
-    fit.data.keep_journal(checkpoint)
     try:
-        yield
+        yield checkpoint
     except OtherDataError:
         raise
     except InputError:  # the data will be corrected, and the checkpoint would then be in the way
@@ -64,6 +63,4 @@ def checkpointing(args: argparse.Namespace, fit: Fit, source: Source) -> Iterato
         if not checkpoint.is_empty:
             say(f"the same command will resume from {checkpoint.folder}")
         raise
-    finally:
-        fit.data.keep_journal(None)
     checkpoint.clear()

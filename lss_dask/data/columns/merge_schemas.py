@@ -22,6 +22,10 @@ def common_schema(first: Schema, second: Schema) -> Schema:
     others = {column.name: column for column in second.inputs}
     if lone := sorted(others.keys() ^ {column.name for column in first.inputs}):
         _refuse(f"only one has the column {lone[0]!r}")
+    units = dict(second.units)
+    for name, unit in first.units:
+        if units.get(name, unit) != unit:
+            _refuse(f"{name!r} is in {unit!r} in one and in {units[name]!r} in the other")
     inputs = tuple(_common_input(column, others[column.name]) for column in first.inputs)
     return replace(first, inputs=inputs, classes=_common_classes(first.classes, second.classes))
 

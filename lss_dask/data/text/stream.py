@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import IO
+from typing import IO, NoReturn
 
 from lss_dask.block import Block
 from lss_dask.data.columns.cells import CellError
@@ -15,9 +15,11 @@ from lss_dask.data.columns.encode import Encoder
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
 from lss_dask.data.columns.plan import Header, make_plan
 from lss_dask.data.columns.profile import Profile, merge_profiles
+from lss_dask.data.columns.tables import Piece, table_source
+from lss_dask.data.draft import Draft, Findings, Portion
 from lss_dask.data.layout import arrange
 from lss_dask.data.options import Columns, ReadOptions
-from lss_dask.data.request import Request
+from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
 from lss_dask.data.text.csv_files import (
     asked_names,
@@ -29,6 +31,7 @@ from lss_dask.data.text.csv_files import (
 )
 from lss_dask.data.text.csv_rows import CsvParser
 from lss_dask.data.text.dialect import sniff
+from lss_dask.data.text.parsing import ParsedChunk
 from lss_dask.data.text.text import (
     Chunk,
     count_lines,
@@ -57,9 +60,47 @@ def stream_blocks(
     grows as new levels and classes appear, and is the same object until it does. Guesses and
     counts go to `say`; without it, those that are warnings go to `warnings.warn`.
     """
+    request = Request(columns, options, classify, schema, extend=True)
+    header, parser, chunks = _opened(file, request)
+    if schema is None:
+        first = next(chunks)
+        schema = _first_schema(first, parser, header, request)
+        chunks = chain([first], chunks)
+        settled = Request(Columns(), options, classify, schema, extend=True)
+        plan = make_plan(replace(header, positional=False), settled)
+        parser = replace(parser, plan=plan)
+    _tell(request, say or _warn)
+    return _blocks(chunks, parser, header, replace(request, schema=schema), schema, say or _warn)
+
+
+def open_pipe(file: IO[bytes], request: Request) -> Draft:
+    """The text as a table of one unit. Its source has a schema and counts, and no rows to read."""
+    header, parser, chunks = _opened(file, request)
+
+    def portions(unit: None) -> Iterator[Portion]:
+        for parsed in _parsed(chunks, parser):
+            yield Portion(parsed.table, parsed.summary, events=parsed.events)
+
+    def settle(found: Findings) -> Source:
+        report_events(found.events, request)
+        profile = found.whole_profile
+        piece = Piece(_read_again, ORIGIN, 0, profile.n_read, profile.n_rows, profile.n_rows)
+        return replace(table_source(header, parser.plan, profile, [piece], request), scans=1)
+
+    return Draft(header, parser.plan, request, [None], portions, settle, on_driver=True)
+
+
+def _read_again(start: int, stop: int, names: Sequence[str]) -> NoReturn:
+    raise InputError(
+        f"{ORIGIN} can be read only once, and this fit needs more: the table is too wide for a "
+        "sketch, or a column changed its kind. Save it as a file"
+    )
+
+
+def _opened(file: IO[bytes], request: Request) -> tuple[Header, CsvParser, Iterator[Chunk]]:
+    options = request.options
     if options.format not in (None, "csv"):
         raise InputError(f"{ORIGIN} can only be CSV, not --format {options.format}")
-    request = Request(columns, options, classify, schema, extend=True)
     start, whole = read_start(file)
     head = make_head(start, whole, options.encoding, ORIGIN)
     marks, texts = known_marks(request), text_names(request)
@@ -68,20 +109,25 @@ def stream_blocks(
         raise InputError(f"{ORIGIN} is empty")
     request.note(f"{ORIGIN} is read as {dialect.describe()}")
     header = csv_header([dialect], ORIGIN, {})
-    chunks = cut_stream(
-        chain([start], read_blocks(file)), dialect.encoding, dialect.quoting, ORIGIN
-    )
     parser = CsvParser(dialect, make_plan(header, request))
     warn_of_numbers(dialect, parser.plan, ORIGIN, request)
-    if schema is None:
-        first = next(chunks)
-        schema = _first_schema(first, parser, header, request)
-        chunks = chain([first], chunks)
-        settled = Request(Columns(), options, classify, schema, extend=True)
-        plan = make_plan(replace(header, positional=False), settled)
-        parser = CsvParser(dialect, plan)
-    _tell(request, say or _warn)
-    return _blocks(chunks, parser, header, replace(request, schema=schema), schema, say or _warn)
+    blocks = chain([start], read_blocks(file))
+    return header, parser, cut_stream(blocks, dialect.encoding, dialect.quoting, ORIGIN)
+
+
+def _parsed(
+    chunks: Iterable[Chunk], parser: CsvParser, check: Callable[[Profile], None] | None = None
+) -> Iterator[ParsedChunk]:
+    n_read = n_lines = 0
+    for chunk in chunks:
+        try:
+            parsed = parser(chunk)
+            if check:
+                check(parsed.summary)
+        except CellError as error:
+            raise error.after(n_read, n_lines).at(ORIGIN) from None
+        n_read, n_lines = n_read + parsed.summary.n_read, n_lines + count_lines(chunk.data)
+        yield parsed
 
 
 def _first_schema(chunk: Chunk, parser: CsvParser, header: Header, request: Request) -> Schema:
@@ -99,17 +145,14 @@ def _blocks(
     schema: Schema,
     say: Callable[[str], None],
 ) -> Iterator[tuple[Schema, Block]]:
-    total, n_lines = Profile(), 0
+    total, policy = Profile(), request.columns.missing or schema.missing
     events: Counter[str] = Counter()
-    for chunk in chunks:
-        try:
-            parsed = parser(chunk)
-            policy = request.columns.missing or schema.missing
-            check_profile(schema, parser.plan, parsed.summary, policy, lambda error: error)
-        except CellError as error:
-            raise error.after(total.n_read, n_lines).at(ORIGIN) from None
+
+    def check(profile: Profile) -> None:
+        check_profile(schema, parser.plan, profile, policy, lambda error: error)
+
+    for parsed in _parsed(chunks, parser, check):
         total = merge_profiles(total, parsed.summary)
-        n_lines += count_lines(chunk.data)
         events += parsed.events
         if not (n_rows := parsed.table.num_rows):
             continue

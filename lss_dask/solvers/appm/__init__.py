@@ -1,1 +1,1 @@
-"""The default solver."""
+"""Safeguarded passes, each of which returns a gradient and a local sample."""

@@ -40,16 +40,14 @@ _SPANNING_ROWS_PER_COLUMN = 8
 _THREADED_COLUMNS = 250
 
 
-def solve(fit: Fit) -> Solution:
-    with _blas_threads(fit.data):
-        run = Appm(fit)
-        warm = run.problem.starting_point(fit.start)
-        track = Track(run.problem.penalty, run.start if warm is None else warm)
-        run.descend([track], is_warm=warm is not None)
+def finish(run: Appm) -> Solution:
+    warm = run.problem.starting_point(run.fit.start)
+    track = Track(run.problem.penalty, run.start if warm is None else warm)
+    run.descend([track], is_warm=warm is not None)
     return run.solution(run.problem, track)
 
 
-def _blas_threads(data: Dataset) -> AbstractContextManager[None]:
+def blas_threads(data: Dataset) -> AbstractContextManager[None]:
     """BLAS threads spin on after a call, at the next pass's expense; only big matrices repay it."""
     is_big = not data.is_sparse and data.n_features > _THREADED_COLUMNS
     return nullcontext() if is_big else single_threaded_blas()
@@ -77,16 +75,18 @@ def sample_size(options: FitOptions, data: Dataset, n_outputs: int = 1) -> int:
 class Appm:
     """The state after the survey pass, from which any number of tracks can descend."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: Fit, survey: Survey | None = None) -> None:
         self.fit, data = fit, fit.data
         size = sample_size(fit.options, data)
         if fit.options.is_set("leverage") and not self._spans(size):
             raise InputError(
                 "leverage does not apply: the data is too wide for a sample, and is solved without"
             )
-        if not data.n_rows or data.n_rows > size:
-            data.keep_in_memory()
-        survey, self.warm_reading = _survey(fit, size)
+        self.warm_reading: Measurement | None = None
+        if survey is None:
+            if not data.n_rows or data.n_rows > size:
+                data.keep_in_memory()
+            survey, self.warm_reading = _survey(fit, size)
         problem = make_problem(fit.options, survey, fit.class_names)
         assert survey.sample is not None
         self.sample = sample = survey.sample
@@ -101,8 +101,6 @@ class Appm:
         if len(sample) > 3 * few and not self.is_complete:
             self.few_rows = sample_rows(problem, sample.thinned(few), problem.weight, encode=True)
         self.problem, self.start = pilot.smooth_start(problem, self.rows)
-        if not self.is_complete:
-            data.keep_in_memory(survey.nbytes)
 
     def descend(
         self, tracks: list[Track], hold_out: HoldOut | None = None, is_warm: bool = False
@@ -114,6 +112,7 @@ class Appm:
             self._solve_on_driver(tracks, hold_out)
             return
         problem, fit = self.problem, self.fit
+        fit.data.keep_in_memory(problem.survey.nbytes)
         stepper: SampledSteps | SecantSteps
         if self._spans(self.size):
             stepper = SampledSteps(
@@ -128,7 +127,7 @@ class Appm:
         descent = Descent(fit, problem, stepper, tracks, hold_out, self.lightest, self.rows, watch)
         if is_near and self.warm_reading and not stepper.needs_diagonal:
             descent.absorb(self.warm_reading)
-        elif not fit.history:
+        elif not fit.history or fit.history[-1]["pass"] < fit.data.passes:
             fit.record(problem.survey.n_rows, None, None, len(self.sample))
         descent.run(spare_passes=1 if hold_out else 0)
 

@@ -14,7 +14,7 @@ from lss_dask.objective.penalty import Face
 from lss_dask.solvers.newton.conjugate_gradients import ConjugateGradients, Operator
 
 MAX_DENSE_SIDE = 4097  # of a matrix that the driver factors: 134 MB
-_MAX_COUPLED_SIDE = 600  # with several outputs, forming the matrix costs more than iterating
+MAX_COUPLED_SIDE = 600  # with several outputs, forming the matrix costs more than iterating
 _CG_STEPS = 500
 
 
@@ -177,7 +177,7 @@ class RowCurvature(Curvature):
 
 def row_curvature(design: Design, rows: Array, coupling: Array | None, shift: Array) -> Curvature:
     """`Design.hessian` plus diag(shift), as a matrix where that is affordable."""
-    if len(shift) > (MAX_DENSE_SIDE if rows.shape[1] == 1 else _MAX_COUPLED_SIDE):
+    if len(shift) > (MAX_DENSE_SIDE if rows.shape[1] == 1 else MAX_COUPLED_SIDE):
         return RowCurvature(design, rows, coupling, shift)
     far = None
     if 0 < len(design.far_rows) * rows.shape[1] * len(shift) <= MAX_DENSE_SIDE**2:

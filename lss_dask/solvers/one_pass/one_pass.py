@@ -13,6 +13,7 @@ from lss_dask.errors import InputError
 from lss_dask.objective.labels import count_labels
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey
+from lss_dask.sketch.expansion import ExpansionSketch
 from lss_dask.solvers.digest import Digest, DigestPass, KeepRows
 from lss_dask.solvers.one_pass import sampled_newton, sgd
 from lss_dask.solvers.one_pass.buckets import ReservoirStore, Store, fresh_steps
@@ -43,9 +44,9 @@ def extend(fit: Fit, summary: Digest | None, classes: Any = None) -> tuple[Solut
     digest = fit.data.reduce(DigestPass(fit.survey_pass(), keep, earlier), large=True)
     total = digest if summary is None else summary + digest
     if classes is not None:
-        total = replace(total, survey=_with_classes(total.survey, classes))
+        total = total.with_classes(classes)
     solution = fit_digest(total, fit.options, fit.class_names, fit.start)
-    fit.record(digest.survey.n_rows, solution.objective, None, solution.details["rows"])
+    fit.record(digest.survey.n_rows, solution.objective, None, solution.details["rows"], np.nan)
     return solution, total
 
 
@@ -66,6 +67,8 @@ def keeper(options: FitOptions, data: Dataset, like: Any = None) -> Any:
 
 def check_store(options: FitOptions, store: Any) -> None:
     """Refuse options that an existing store cannot honour."""
+    if isinstance(store, ExpansionSketch):
+        raise InputError(f"solver={options.solver!r} cannot use the summary that 'appm' made")
     kind = "reservoir" if isinstance(store, Reservoir) else "linear"
     if options.store != kind:
         raise InputError(f"store={options.store!r} does not suit the summary, which is {kind!r}")
@@ -143,13 +146,3 @@ def _survey_for(options: FitOptions, digest: Digest) -> Survey:
         rows = store.weighted()
         totals = count_labels(rows.y, rows.weight * (survey.weight / rows.weight.sum()), Place())[0]
     return replace(survey, label_weights=totals)
-
-
-def _with_classes(survey: Survey, classes: Any) -> Survey:
-    """Classes that no row has yet get a weight too small to matter."""
-    declared = np.asarray(classes).ravel().tolist()
-    if strangers := [label for label in survey.label_weights if label not in declared]:
-        raise InputError(f"the target holds {strangers[0]!r}, which is not in classes={declared}")
-    trace = 1e-12 * survey.weight
-    weights = {label: survey.label_weights.get(label) or trace for label in declared}
-    return replace(survey, label_weights=weights)

@@ -1,0 +1,296 @@
+"""Encoding a table's portions before its levels and means are known, and mending that by algebra.
+
+A provisional schema has the levels seen so far, a fill that may yet change, and for a column with
+gaps one more feature that marks them. Any later schema is then a linear map of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import scipy.sparse
+
+from lss_dask.block import Array, Block, Features
+from lss_dask.data.columns.cells import to_floats
+from lss_dask.data.columns.encode import Encoder, Table
+from lss_dask.data.columns.inference import unusable
+from lss_dask.data.columns.plan import Plan
+from lss_dask.data.columns.profile import ColumnProfile, only_chunk
+from lss_dask.data.draft import Portion
+from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema, sort_levels
+from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
+
+
+@dataclass(frozen=True)
+class Provisional:
+    """`omitted` columns looked like ids or dates, and were not encoded."""
+
+    schema: Schema
+    omitted: frozenset[str] = frozenset()
+
+    def __or__(self, other: Provisional) -> Provisional:
+        """All the columns, levels and classes of both, with the other's fills."""
+        if self == other:
+            return self
+        inputs = {column.name: column for column in self.schema.inputs}
+        for column in other.schema.inputs:
+            mine = inputs.get(column.name, column)
+            inputs[column.name] = (
+                mine.with_levels(column.levels) if _has_levels(mine, column) else column
+            )
+        labels = [self.schema.classes, other.schema.classes]
+        classes = None if labels == [None, None] else sorted({c for cs in labels for c in cs or ()})
+        schema = replace(self.schema, inputs=tuple(inputs.values()), classes=classes)
+        return Provisional(schema, self.omitted | other.omitted)
+
+    def settled(self, means: Array, drop_first: bool) -> Schema:
+        """What the schema would be if no more rows came. `means` are those of its features."""
+        starts, inputs = _starts(self.schema), []
+        for column in self.schema.inputs:
+            if column.name.startswith(GAP) or column.name in self.omitted:
+                continue
+            if column.kind == "category":
+                levels = sort_levels(column.levels.to_pylist())
+                baseline = levels.pop(0) if drop_first else None
+                column = Input.category(column.name, levels, baseline)
+            elif (gap := starts.get(GAP + column.name)) is not None and means[gap] < 1:
+                mean = (means[starts[column.name]] - means[gap] * column.number_fill) / (
+                    1 - means[gap]
+                )
+                column = replace(column, fill=float(mean))
+            inputs.append(column)
+        return replace(self.schema, inputs=tuple(inputs))
+
+    def can_become(self, schema: Schema) -> bool:
+        mine = {column.name: column for column in self.schema.inputs}
+        return not any(
+            column.name in self.omitted or mine.get(column.name, column).kind != column.kind
+            for column in schema.inputs
+        )
+
+
+@dataclass(frozen=True)
+class ProvisionalEncoder:
+    """Encodes a portion with its own levels, unless it would be wider than `most_features`."""
+
+    plan: Plan
+    classify: bool
+    hash_buckets: int
+    most_features: int
+
+    def __call__(self, portion: Portion, known: Schema | None) -> tuple[Provisional, Block] | None:
+        """`known` has the columns of earlier portions, whose order and fills are kept."""
+        seen, inputs, omitted = portion.profile.columns, [], set()
+        earlier = {column.name: column for column in known.inputs} if known else {}
+        for name in self.plan.features:
+            column = seen[name]
+            if column.kind == "vector" and column.missing:
+                return None
+            if column.kind == "text" and column.count and unusable(name, column, self.plan):
+                omitted.add(name)
+                continue
+            if column.kind != "unknown":
+                inputs.append(self._input(name, column, earlier.get(name)))
+            if column.kind != "text" and column.missing:
+                inputs.append(Input(GAP + name, "boolean"))
+        schema = Schema(tuple(inputs), classes=self._classes(seen, known))
+        if not 0 < schema.n_features <= self.most_features:
+            return None
+        gappy = frozenset(name for name, column in seen.items() if column.missing)
+        single = all(column.name in seen and seen[column.name].single for column in inputs)
+        encoder = Encoder(schema, gappy, self.plan.roles, np.float32 if single else np.float64)
+        has_marks = any(column.name.startswith(GAP) for column in inputs)
+        block = encoder.block([_Marked(portion.table) if has_marks else portion.table])
+        return Provisional(schema, frozenset(omitted)), portion.given.onto(block)
+
+    def _input(self, name: str, column: ColumnProfile, earlier: Input | None) -> Input:
+        if name in self.plan.hashed:
+            return Input(name, "hashed", self.hash_buckets)
+        if column.kind == "text":
+            levels = column.levels.to_pylist() + [MISSING_LEVEL] * (column.missing > 0)
+            if earlier is None or earlier.kind != "category":
+                return Input.category(name, sort_levels(levels))
+            every = Input.category(name, earlier.known_levels.to_pylist())
+            return every.with_levels(pa.array(levels, pa.string()))
+        if column.kind == "vector":
+            return Input(name, "vector", len(column.total))
+        if earlier is not None and earlier.kind == column.kind:
+            return Input(name, column.kind, fill=earlier.fill)
+        return Input(name, column.kind, fill=float(column.total / max(column.count, 1)))
+
+    def _classes(self, seen: Any, known: Schema | None) -> list[Any] | None:
+        target = seen.get(self.plan.roles.get("target"))
+        if not self.classify or target is None or target.kind not in ("text", "boolean"):
+            return None
+        if target.kind == "boolean":
+            return [False, True]
+        return sorted({*target.levels.to_pylist(), *((known and known.classes) or ())})
+
+
+@dataclass(frozen=True)
+class _Marked:
+    """A table with the marks of its gaps as further columns."""
+
+    table: Table
+
+    @property
+    def num_rows(self) -> int:
+        return self.table.num_rows
+
+    def __getitem__(self, name: str) -> pa.ChunkedArray:
+        if not name.startswith(GAP):
+            return self.table[name]
+        values = to_floats(only_chunk(self.table[name.removeprefix(GAP)]))
+        return pa.chunked_array([np.isnan(values)])
+
+
+class Recoding:
+    """From the features of one table's schema to another's, by name.
+
+    What the new one lacks is dropped. `places` has each old feature's new position, or -1. Each of
+    `refills` is (old mark, new number, old fill, new fill).
+    """
+
+    def __init__(self, old: Schema, new: Schema) -> None:
+        self.old, self.new = old, new
+        before, after = _starts(old), _starts(new)
+        olds, news = ({column.name: column for column in s.inputs} for s in (old, new))
+        self.places = np.full(old.n_features, -1)
+        self.refills: list[tuple[int, int, float, float]] = []
+        for name, column in olds.items():
+            own, home = slice(before[name], before[name] + column.width), news.get(name)
+            if home is not None and home.kind == column.kind:
+                within = (
+                    _positions(column.levels, home)
+                    if column.kind == "category"
+                    else np.arange(column.width)
+                )
+                self.places[own] = np.where(within >= 0, after[name] + within, -1)
+            if name.startswith(GAP) and (marked := news.get(name.removeprefix(GAP))):
+                if marked.kind == "category" and home is None:
+                    within = _positions(pa.array([MISSING_LEVEL]), marked)[0]
+                    self.places[own] = -1 if within < 0 else after[marked.name] + within
+                elif not marked.is_text:
+                    fills = (olds.get(marked.name, column).number_fill, marked.number_fill)
+                    self.refills.append((own.start, after[marked.name], *fills))
+
+    @cached_property
+    def is_identity(self) -> bool:
+        same_fills = all(old == new for _, _, old, new in self.refills)
+        in_place = np.array_equal(self.places, np.arange(self.new.n_features))
+        return same_fills and in_place and self.old.classes == self.new.classes
+
+    @cached_property
+    def matrix(self) -> Any:
+        """T, sparse, with new features = T old features."""
+        kept = np.flatnonzero(self.places >= 0)
+        values = np.append(np.ones(len(kept)), [new - old for _, _, old, new in self.refills])
+        rows = np.append(self.places[kept], [refill[1] for refill in self.refills]).astype(int)
+        columns = np.append(kept, [refill[0] for refill in self.refills]).astype(int)
+        shape = self.new.n_features, self.old.n_features
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
+
+    def coefficients(self, old: Array) -> Array:
+        """Of shape (d + 1, k), moved by name. New levels get 0."""
+        new = np.zeros((self.new.n_features + 1, old.shape[1]))
+        kept = np.flatnonzero(self.places >= 0)
+        new[self.places[kept]], new[-1] = old[kept], old[-1]
+        return new
+
+    def pulled_back(self, new: Array) -> Array:
+        """The coefficients that give the old features the margins that `new` gives the new."""
+        return np.vstack([self.matrix.T @ new[:-1], new[-1]])
+
+    def moments(self, mean: Array, spread: Array, weight: float) -> tuple[Array, Array]:
+        """The columns' means, and their sums of squared deviations."""
+        kept, d = self.places >= 0, self.new.n_features
+        means, spreads = (np.bincount(self.places[kept], v[kept], d) for v in (mean, spread))
+        joined = np.bincount(self.places[kept], minlength=d) > 1  # a mark joined the missing level
+        spreads[joined] = weight * means[joined] * (1 - means[joined])
+        for mark, number, old, new in self.refills:
+            share, change = mean[mark], new - old
+            cross = 2 * (old - means[number]) + change * (1 - share)
+            spreads[number] = max(spreads[number] + weight * share * change * cross, 0.0)
+            means[number] += share * change
+        return means, spreads
+
+    def labels(self, weights: dict[Any, float]) -> dict[Any, float]:
+        if self._codes is None:
+            return weights
+        return {int(self._codes[int(code)]): total for code, total in weights.items()}
+
+    def rows(self, block: Block) -> Block:
+        """The block as the new schema would have encoded it."""
+        y = block.y
+        if self._codes is not None and y is not None:
+            y = self._codes[y.astype(np.intp)]
+        return Block(self._features(block.X), y, block.weight, block.offset)
+
+    @cached_property
+    def _codes(self) -> Array | None:
+        old, new = self.old.classes, self.new.classes
+        if old is None or new is None or old == new:
+            return None
+        return np.array([*map(new.index, old), -1])
+
+    @cached_property
+    def strangers(self) -> Array:
+        """The old features of which the new schema knows nothing: no marks, and no baselines."""
+        is_strange, starts = self.places < 0, _starts(self.old)
+        baselines = {c.name: c.baseline for c in self.new.inputs if c.baseline is not None}
+        for column in self.old.inputs:
+            if column.name.startswith(GAP):
+                is_strange[starts[column.name]] = False
+            elif column.name in baselines and column.kind == "category":
+                within = _positions(pa.array([baselines[column.name]]), column)
+                is_strange[starts[column.name] + within[within >= 0]] = False
+        return np.flatnonzero(is_strange)
+
+    def _features(self, X: Features) -> Features:
+        if not isinstance(X, MixedMatrix):
+            X = MixedMatrix(X, np.arange(X.shape[1]), (), X.shape[1])
+        n, starts, d = X.shape[0], _starts(self.new), self.new.n_features
+        spans = [(starts[c.name], c.width) for c in self.new.inputs if c.is_text]
+        is_number = np.ones(d, bool)
+        for start, size in spans:
+            is_number[start : start + size] = False
+        slots, homes = np.cumsum(is_number) - 1, self.places[X.positions]
+        moves = (homes >= 0) & is_number[homes]
+        numbers = np.zeros((n, int(is_number.sum())))
+        numbers[:, slots[homes[moves]]] = X.numbers[:, moves]
+        for mark, number, _, new in self.refills:
+            numbers[X.numbers[:, np.searchsorted(X.positions, mark)] != 0, slots[number]] = new
+        # Each old category, and each mark that became a level, gives a row's new feature or -1.
+        found = [np.append(self.places[c.span], -1)[c.codes] for c in X.categories]
+        marks = np.flatnonzero((homes >= 0) & ~moves)
+        found += [np.where(X.numbers[:, j] != 0, homes[j], -1) for j in marks]
+        categories = tuple(_coded(found, start, size, n) for start, size in spans)
+        return MixedMatrix(numbers, np.flatnonzero(is_number), categories, d) if spans else numbers
+
+
+def _coded(found: Sequence[Array], start: int, size: int, n: int) -> Coded:
+    codes: Array = np.full(n, -1, code_type(size))
+    for features in found:
+        inside = (features >= start) & (features < start + size)
+        codes[inside] = features[inside] - start
+    return Coded(codes, start, size)
+
+
+def _starts(schema: Schema) -> dict[str, int]:
+    starts = accumulate((column.width for column in schema.inputs), initial=0)
+    return {column.name: start for column, start in zip(schema.inputs, starts, strict=False)}
+
+
+def _positions(levels: pa.Array, category: Input) -> Array:
+    return pc.index_in(levels, category.levels).fill_null(-1).to_numpy()
+
+
+def _has_levels(first: Input, second: Input) -> bool:
+    return first.kind == second.kind == "category" and first is not second

@@ -1,0 +1,190 @@
+"""One block's expansion sketch: its parabolas at a guide's point, and rows by local sensitivity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Features
+from lss_dask.matrix.absent import blanked
+from lss_dask.matrix.coordinates import Coordinates
+from lss_dask.matrix.design import Design
+from lss_dask.matrix.forms import affine
+from lss_dask.matrix.gram import dense_gram
+from lss_dask.matrix.mixed import MixedMatrix
+from lss_dask.objective.labels import EncodeLabels
+from lss_dask.objective.loss import Loss
+from lss_dask.sampling.holdout import Folds
+from lss_dask.sampling.measure import row_derivatives
+from lss_dask.sampling.sample import Sample, scale_for_size
+from lss_dask.sampling.shortlist import row_weights
+from lss_dask.sketch.expansion import ExpansionSketch, Kept, Parabolas
+
+# Shares of the sample for: the remainder's slope, leverage, and all rows alike.
+_SHARES = (0.75, 0.15, 0.1)
+_REACH = 2.5  # standard deviations of a margin, at which the remainder is judged
+_EXACT_RATE = 30.0  # such a row stays out of the sums, whose digits it would take
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """Where to expand, in the user's units. |[a, 1] probes|^2 is about a margin's variance.
+
+    `classes` are the labels that `labels` numbers.
+    """
+
+    loss: Loss
+    coefficients: Array
+    probes: Array
+    labels: EncodeLabels | None = None
+    classes: tuple[Any, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Expand:
+    """Makes sketches that keep about a share `rate` of their rows, and at most `limit` in all."""
+
+    rate: float
+    limit: int
+    loss: str
+    folds: Folds | None = None
+
+    def __call__(self, block: Block, guide: Guide, rng: np.random.Generator) -> ExpansionSketch:
+        """Cost n (d K)^2 for dense rows; a category counts as one column."""
+        folds, block = self._folds_of(block), blanked(block)
+        encoded = guide.labels(block) if guide.labels else block
+        weight, K = row_weights(encoded), guide.coefficients.shape[1]
+        with np.errstate(all="ignore"):
+            products = affine(block.X, np.hstack([guide.coefficients, guide.probes]))
+            margins = products[:, :K] + (0.0 if block.offset is None else block.offset[:, None])
+            variance = np.einsum("ij,ij->i", products[:, K:], products[:, K:])
+            terms, remainder = _terms(guide.loss, margins, encoded, weight, variance)
+            scores = [weight * remainder * np.sqrt(variance), weight * variance, weight]
+            is_wild = ~np.isfinite(terms.sum(axis=1) + scores[0] + scores[1])
+        is_absent = weight == 0
+        rates = _rates([np.where(is_wild | is_absent, 0.0, s) for s in scores], self.rate)
+        rates[is_wild] = _EXACT_RATE
+        rates[is_absent] = 0.0
+        terms[(rates >= _EXACT_RATE) | is_absent] = 0.0
+        members = [np.flatnonzero((folds == f) & ~is_absent) for f in range(self._n_folds)]
+        parts = [None] if len(members[0]) == len(block) else members
+        parabolas = _summed(block.X, terms, parts, guide)
+        uniforms = rng.random(len(block))
+        kept = np.flatnonzero(uniforms < rates)
+        keys = uniforms[kept] / rates[kept]
+        piece = Kept(block.take(kept), rates[kept], keys, folds[kept], terms[kept])
+        weights = np.bincount(folds, weight, self._n_folds)
+        return ExpansionSketch(parabolas, (piece,), weights, self.limit, self.loss).bounded()
+
+    def plain(self, block: Block, sample: Sample) -> ExpansionSketch:
+        """Without parabolas: a sample of the block that was drawn for another purpose."""
+        rows, boost = Block.stack(sample.pieces), np.where(sample.rates >= 1, _EXACT_RATE, 1.0)
+        piece = Kept(rows, sample.rates * boost, sample.keys / boost, self._folds_of(rows))
+        if rows.weight is not None:
+            piece = piece.take(np.flatnonzero(rows.weight > 0))
+        weights = np.bincount(self._folds_of(block), row_weights(block), self._n_folds)
+        return ExpansionSketch(None, (piece,), weights, self.limit, self.loss).bounded()
+
+    @property
+    def _n_folds(self) -> int:
+        return len(self.folds) if self.folds else 1
+
+    def _folds_of(self, block: Block) -> Array:
+        return self.folds.of(block) if self.folds else np.zeros(len(block), np.int8)
+
+
+def width_of(loss: Loss) -> float:
+    """The scale that a solver may have chosen for the loss."""
+    return float(loss._corner_width or getattr(loss, "delta", 0.0))
+
+
+def split_terms(terms: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """The value (m,), and the margins, slopes, D and C, each (m, K), of `Kept.terms`."""
+    margins, slope, diagonal, coupling = np.split(terms[:, 1:], 4, axis=1)
+    return terms[:, 0], margins, slope, diagonal, coupling
+
+
+def bent(diagonal: Array, coupling: Array, change: Array) -> Array:
+    """Each row's Hessian times its change of margins."""
+    if change.shape[1] == 1:
+        return diagonal * change
+    return diagonal * change - coupling * np.einsum("ik,ik->i", coupling, change)[:, None]
+
+
+def _terms(
+    loss: Loss, margins: Array, rows: Block, weight: Array, variance: Array
+) -> tuple[Array, Array]:
+    """Each row's weighted parabola, and the size of its remainder's slope within reach."""
+    assert rows.y is not None
+    y, (n, K) = rows.y.astype(float, copy=False), margins.shape
+    value, slope, curvature = row_derivatives(loss, margins, y, K, True)
+    assert curvature is not None
+    diagonal, coupling = loss._hessian_terms(margins, curvature, np.ones((n, 1)))
+    coupling = np.zeros((n, K)) if coupling is None else coupling
+    remainder = np.zeros(n)
+
+    def missed(chosen: Any, reach: float) -> Array:
+        toward = 1.0 if K == 1 else 2.0 * (y[chosen, None] == np.arange(K)) - 1.0
+        step = reach * np.sqrt(variance[chosen])[:, None] * toward
+        pushed = bent(diagonal[chosen], coupling[chosen], step)
+        ahead, behind = (
+            row_derivatives(loss, margins[chosen] + change, y[chosen], K, False)[1] - slope[chosen]
+            for change in (step, -step)
+        )
+        found = (np.abs(ahead - pushed) + np.abs(behind + pushed)).sum(axis=1)
+        return np.where(found <= 1e-12 * np.abs(slope[chosen]).sum(axis=1), 0.0, found)
+
+    if not loss.traits.quadratic:
+        remainder = missed(slice(None), _REACH)
+        if len(short := np.flatnonzero(remainder == 0)):  # of a kink, which they may yet reach
+            remainder[short] = missed(short, 2.5 * _REACH) / 50
+    w = weight[:, None]
+    columns = [w * value, margins, w * slope, w * diagonal, np.sqrt(w) * coupling]
+    return np.concatenate(columns, axis=1, out=np.empty((n, 1 + 4 * K), order="F")), remainder
+
+
+def _rates(scores: list[Array], rate: float) -> Array:
+    """Each part takes its share of the rows, however few of them hold most of its scores."""
+    n = np.count_nonzero(scores[-1])
+    parts = [(share, part) for share, part in zip(_SHARES, scores, strict=True) if part.any()]
+    rates, ones = np.zeros(len(scores[0])), np.ones(len(scores[0]))
+    for share, part in parts:
+        size = min(rate * n * share, 0.9 * np.count_nonzero(part))
+        part = part / part.max()
+        rates += scale_for_size(part, ones, size) * part
+    return np.minimum(rates, 1e12) + (rate >= 1)
+
+
+def _summed(X: Features, terms: Array, parts: list[Any], guide: Guide) -> Parabolas:
+    """For each part, which is some rows or None for all."""
+    value, _, slope, diagonal, coupling = split_terms(terms)
+    d, K = X.shape[1], slope.shape[1]
+    centre = _typical_row(X, np.flatnonzero(diagonal[:, 0] > 0))
+    values, gradients, hessians = [], [], []
+    for rows in parts:
+        chosen = slice(None) if rows is None else rows
+        if K == 1 and isinstance(X, np.ndarray):
+            hessian, gradient = dense_gram(X, diagonal[:, 0], centre, slope[:, 0], rows)
+        else:
+            design = Design(X[chosen], Coordinates(centre, np.ones(d), np.ones(d + 1, bool), K))
+            hessian = design.hessian(diagonal[chosen], coupling[chosen] if coupling.any() else None)
+            gradient = design.gradient(slope[chosen])
+        values.append(value[chosen].sum())
+        gradients.append(gradient)
+        hessians.append(hessian)
+    sums = map(np.array, (values, gradients, hessians))
+    return Parabolas(*sums, centre, guide.coefficients, guide.classes, width_of(guide.loss))  # type: ignore[call-arg,arg-type]
+
+
+def _typical_row(X: Features, rows: Array) -> Array:
+    """The median of a few rows' numbers, which no extreme row moves. Levels keep their 0."""
+    centre = np.zeros(X.shape[1])
+    if len(rows):
+        few = X[rows[np.linspace(0, len(rows) - 1, 15).astype(int)]]
+        if isinstance(few, MixedMatrix):
+            centre[few.positions] = np.median(few.numbers, axis=0)
+        else:
+            centre[:] = np.median(few if isinstance(few, np.ndarray) else few.toarray(), axis=0)
+    return centre

@@ -1,0 +1,190 @@
+"""A linear sketch of the whole objective: each row's parabola, summed, and a few rows beside it.
+
+At a margin z0 a row's loss is about f0 + g0 (z - z0) + h0 (z - z0)^2 / 2. Parabolas add, wherever
+each was made. The kept rows, weighted by 1 / p, estimate what the parabolas miss. So the sum of
+both is unbiased at every point, and for any loss.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from lss_dask.block import Array, Block
+from lss_dask.errors import InputError
+from lss_dask.sketch.gram import complete
+
+
+@dataclass(frozen=True, eq=False)
+class Parabolas:
+    """For each of F folds: value + gradient.t + t.hessian t / 2, summed over its rows.
+
+    t is the change of the coefficients from `anchor`, of shape (d + 1, K), with the intercept taken
+    at `centre`. Both only keep the digits. Shapes are (F,), (F, P) and (F, P, P) for P = (d + 1) K.
+    `travel` sums hessian_jj t_j^2 over moves of the anchor, and so measures their rounding.
+    `width` is the loss's automatic delta or rounding, if it has one.
+    """
+
+    value: Array
+    gradient: Array
+    hessian: Array
+    centre: Array
+    anchor: Array
+    classes: tuple[Any, ...] = ()
+    width: float = 0.0
+    travel: float = 0.0
+
+    def __add__(self, other: Parabolas) -> Parabolas:
+        """At the other's anchor, which is later and so nearer to the minimum."""
+        mine = self.at(other.anchor).centred(other.centre)
+        return replace(
+            other,
+            value=mine.value + other.value,
+            gradient=mine.gradient + other.gradient,
+            hessian=mine.hessian + other.hessian,
+            travel=mine.travel + other.travel,
+        )
+
+    def at(self, anchor: Array) -> Parabolas:
+        change = anchor - self.anchor
+        if not change.any():
+            return self
+        change[-1] += self.centre @ change[:-1]
+        step = change.ravel()
+        bent = self.hessian @ step
+        return replace(
+            self,
+            value=self.value + (self.gradient + 0.5 * bent) @ step,
+            gradient=self.gradient + bent,
+            anchor=anchor,
+            travel=self.travel + float(np.einsum("fjj,j->", self.hessian, step * step)),
+        )
+
+    def centred(self, centre: Array) -> Parabolas:
+        shift = np.append(self.centre - centre, 0.0)
+        if not shift.any():
+            return self
+        folds, (side, K) = len(self.value), self.anchor.shape
+        gradient = self.gradient.reshape(folds, side, K)
+        hessian = self.hessian.reshape(folds, side, K, side, K)
+        hessian = hessian + shift[:, None, None, None] * hessian[:, -1:]
+        hessian += shift[:, None] * hessian[:, :, :, -1:]
+        return replace(
+            self,
+            gradient=(gradient + shift[:, None] * gradient[:, -1:]).reshape(self.gradient.shape),
+            hessian=hessian.reshape(self.hessian.shape),
+            centre=centre,
+        )
+
+    def mapped(self, features: Any, anchor: Array) -> Parabolas:
+        """For rows whose features are now `features` @ a, a sparse matrix; at a new `anchor`."""
+        whole = scipy.sparse.block_diag([features, [[1.0]]], format="csr")
+        old = self.at(whole.T @ anchor)
+        each = scipy.sparse.kron(whole, scipy.sparse.eye_array(anchor.shape[1]), format="csr")
+        return replace(
+            old,
+            gradient=(each @ old.gradient.T).T,
+            hessian=np.array([each @ (each @ matrix).T for matrix in old.hessian]),
+            centre=features @ old.centre,
+            anchor=anchor,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """Rows that were each kept with probability min(1, rate), as their keys are under 1.
+
+    `terms`, of shape (m, 1 + 4 K), holds what each added to the parabolas, with its weight: the
+    value, the margins, the slopes, and D and C of the Hessian diag(D) - C C^T. None if nothing.
+    """
+
+    rows: Block
+    rates: Array
+    keys: Array
+    folds: Array
+    terms: Array | None = None
+
+    def take(self, chosen: Array) -> Kept:
+        terms = None if self.terms is None else self.terms[chosen]
+        return Kept(
+            self.rows.take(chosen), self.rates[chosen], self.keys[chosen], self.folds[chosen], terms
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ExpansionSketch:
+    """`weights` has each fold's total. Of the rows in `pieces`, at most `limit` are held."""
+
+    parabolas: Parabolas | None
+    pieces: tuple[Kept, ...]
+    weights: Array
+    limit: int
+    loss: str = ""
+
+    def __len__(self) -> int:
+        return sum(len(piece.rows) for piece in self.pieces)
+
+    def __sizeof__(self) -> int:
+        sums = 0 if self.parabolas is None else self.parabolas.hessian.nbytes
+        return sums + sum(piece.rows.nbytes + 8 * 8 * len(piece.rows) for piece in self.pieces)
+
+    def __add__(self, other: ExpansionSketch) -> ExpansionSketch:
+        if self.loss != other.loss:
+            raise InputError(
+                f"one sketch is of the loss {self.loss}, and the other of {other.loss}"
+            )
+        first, second = self.parabolas, other.parabolas
+        if first and second and first.classes != second.classes:  # one lacked a class
+            if len(first.classes) < len(second.classes):
+                return self.without_parabolas() + other
+            return self + other.without_parabolas()
+        return ExpansionSketch(
+            first + second if first and second else first or second,
+            self.pieces + other.pieces,
+            self.weights + other.weights,
+            max(self.limit, other.limit),
+            self.loss,
+        ).bounded()
+
+    def with_rows(self, change: Callable[[Block], Block]) -> ExpansionSketch:
+        return replace(self, pieces=tuple(replace(p, rows=change(p.rows)) for p in self.pieces))
+
+    def without_parabolas(self) -> ExpansionSketch:
+        """The kept rows alone, which are still an unbiased sample."""
+        pieces = tuple(replace(piece, terms=None) for piece in self.pieces)
+        return replace(self, parabolas=None, pieces=pieces)
+
+    def bounded(self) -> ExpansionSketch:
+        """With the rows of the smallest keys, and rates lowered to match (priority sampling)."""
+        if len(self) <= self.limit:
+            return self
+        size = 3 * self.limit // 4  # with room to spare, since each thinning adds variance
+        threshold = np.partition(np.concatenate([p.keys for p in self.pieces]), size)[size]
+        pieces = [piece.take(np.flatnonzero(piece.keys < threshold)) for piece in self.pieces]
+        scaled = [replace(p, rates=p.rates * threshold, keys=p.keys / threshold) for p in pieces]
+        return replace(self, pieces=(stacked(scaled),))
+
+    def recoded(
+        self, rows: Callable[[Block], Block], features: Any, anchor: Callable[[Array], Array]
+    ) -> ExpansionSketch:
+        """In another linear encoding, given for rows, as a sparse matrix, and for coefficients."""
+        sums = self.parabolas and self.parabolas.mapped(features, anchor(self.parabolas.anchor))
+        return replace(self.with_rows(rows), parabolas=sums)
+
+
+def stacked(pieces: Sequence[Kept]) -> Kept:
+    """One piece, with weights and offsets even where some had none."""
+    pieces = [piece for piece in pieces if len(piece.rows)] or pieces[:1]
+    width = max((piece.terms.shape[1] for piece in pieces if piece.terms is not None), default=0)
+    terms = [np.zeros((len(p.rows), width)) if p.terms is None else p.terms for p in pieces]
+    return Kept(
+        Block.stack([complete(piece.rows) for piece in pieces]),
+        np.concatenate([piece.rates for piece in pieces]),
+        np.concatenate([piece.keys for piece in pieces]),
+        np.concatenate([piece.folds for piece in pieces]),
+        np.concatenate(terms) if width else None,
+    )

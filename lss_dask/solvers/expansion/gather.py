@@ -1,0 +1,191 @@
+"""What a task of the first read does with each block."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Block, Place
+from lss_dask.data.columns.provisional import Provisional, ProvisionalEncoder
+from lss_dask.data.draft import Portion
+from lss_dask.data.schema import Schema
+from lss_dask.engine.dataset import Dataset
+from lss_dask.matrix.forms import expanded
+from lss_dask.sampling.holdout import Folds, Lottery
+from lss_dask.sampling.remainder import Expand, Guide
+from lss_dask.sampling.survey import Survey, SurveyPass
+from lss_dask.solvers.appm.appm import sample_size
+from lss_dask.solvers.digest import fingerprint
+from lss_dask.solvers.expansion.harvest import Bearing, Harvest
+from lss_dask.solvers.expansion.steering import can_sketch, loss_name, steer
+from lss_dask.solvers.options import FitOptions
+
+_KEPT_SHARE = 1.5  # of the sample size, over all waves
+_SAMPLE_BYTES = 2**26
+_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN = 8000, 30
+_FEWEST_ROWS_PER_COLUMN = 15  # of a block that is worth a pilot
+
+
+@dataclass(frozen=True, eq=False)
+class Gather:
+    """The task of one wave: it surveys each block, and expands it at `bearing`.
+
+    Without one, a task finds its own from the rows that it has. `schema` is the blocks', or else
+    `encoder` makes them of a table's portions. `earlier` rows were in earlier fits. Rows
+    that are `identified` get a fingerprint, which keeps the draws of different days apart.
+    """
+
+    options: FitOptions
+    schema: Schema | None = None
+    encoder: ProvisionalEncoder | None = None
+    drop_first: bool = False
+    forced: bool = False
+    edges: tuple[float, ...] = ()
+    folds: Folds | None = None  # in place of `edges`, where the schema is known
+    n_rows: int | None = None
+    n_tasks: int = 1
+    earlier: int = 0
+    identified: bool = False
+    wave_tasks: int = 1
+    n_waves: int = 1
+    task_rows: float = 0.0
+    bearing: Bearing | None = None
+    sketching: bool = True
+
+    def __call__(self, block: Block, place: Place) -> Harvest:
+        assert self.schema is not None
+        content = fingerprint(expanded(block)) if self.identified else 0
+        visit = _Visit(self, None, block, place, self.schema, None, content)
+        return replace(visit.harvest(), fingerprint=content)
+
+    def visit(self, state: Harvest | None, portion: Portion, place: Place) -> Harvest:
+        """`state` with one more portion of a table."""
+        assert self.encoder is not None
+        if state is not None and state.columns is None:
+            return state
+        source = state.columns if state else self.bearing
+        if (encoded := self.encoder(portion, source.schema if source else None)) is None:
+            return Harvest(None)
+        columns, block = encoded
+        return plus(state, _Visit(self, state, block, place, columns.schema, columns).harvest())
+
+    def next_bearing(self, harvest: Harvest, share: float) -> Bearing | None:
+        """From a harvest of this `share` of all the rows."""
+        schema = self.schema
+        if harvest.survey is not None and harvest.columns is not None:
+            schema = harvest.columns.settled(harvest.survey.mean, self.drop_first)
+        if schema is None or not schema.n_features:
+            return None
+        return steer(harvest, schema, self.options, share)
+
+
+def gather_for(options: FitOptions, **fields: Any) -> Gather:
+    """What says when to stop is left out, so that a rerun which goes further finds its waves."""
+    forced = fields.pop("forced", False) or options.max_passes == 1
+    general = replace(options, tol=FitOptions.tol, max_passes=FitOptions.max_passes)
+    sketching = options.sampling == "local" and options.leverage == "auto"
+    return Gather(general, forced=forced, sketching=sketching, **fields)
+
+
+def plus(total: Harvest | None, more: Harvest) -> Harvest:
+    return more if total is None else total + more
+
+
+@dataclass(eq=False)
+class _Visit:
+    """One block, in `schema`. `state` has the task's blocks before it."""
+
+    task: Gather
+    state: Harvest | None
+    block: Block
+    place: Place
+    schema: Schema
+    columns: Provisional | None
+    salt: int = 0
+
+    def __post_init__(self) -> None:
+        task, state, options = self.task, self.state, self.task.options
+        before = state.survey.n_rows if state and state.survey else 0
+        self.seen = before + len(self.block)
+        self.n_rows = task.n_rows or int(max(task.task_rows, self.seen) * task.n_tasks)
+        self.size = _kept_rows(options, task.n_rows and task.n_rows + task.earlier, self.block)
+        self.seeds = options.seed, before + task.earlier + self.salt
+        self.survey = self._survey(self.size, self.n_rows + task.earlier, self.seeds)
+        n_classes = len(self.survey.label_weights)
+        self.n_outputs = n_classes if n_classes > 2 else 1
+
+    def harvest(self) -> Harvest:
+        task, block, d = self.task, self.block, self.schema.n_features
+        fits = can_sketch(task.options, d, self.n_outputs, task.forced, block.is_dense)
+        is_small = (task.n_rows or np.inf) <= self.size and not task.forced
+        if not (task.sketching and fits) or is_small:
+            return Harvest(self.survey, None, self.columns)
+        expand, rng = self._expand(), self.place.rng(*self.seeds, 1)
+        own = self.state.bearing if self.state else None
+        bearing = task.bearing or (own if own and self.seen < 2 * own.n_rows else None)
+        if guide := self._guide(bearing):
+            return Harvest(self.survey, expand(block, guide, rng), self.columns, bearing)
+        return self._piloted(expand, rng)
+
+    def _piloted(self, expand: Expand, rng: np.random.Generator) -> Harvest:
+        """Expanded at the minimum of a sample of the block; or that sample, if there is none."""
+        block, side = self.block, self.n_outputs * (self.schema.n_features + 1)
+        count = min(self.size, max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * side))
+        count = max(count, int(expand.rate * len(block)))
+        if self.seen < _FEWEST_ROWS_PER_COLUMN * side:
+            count = len(block)
+        pilot = self._survey(count, len(block), (*self.seeds, 2))
+        assert pilot.sample is not None
+        plain = Harvest(self.survey, expand.plain(block, pilot.sample), self.columns)
+        if count >= len(block) or self.task.bearing is not None:
+            return plain
+        found, share = plain, min(self.seen / self.n_rows, 1.0)
+        for _ in range(1 if len(block) < 3 * count else 2):  # the block is at hand
+            bearing = self.task.next_bearing(plus(self.state, replace(found, survey=pilot)), share)
+            if (guide := self._guide(bearing)) is None:
+                return plain
+            found = Harvest(self.survey, expand(block, guide, rng), self.columns, bearing)
+        return found
+
+    def _expand(self) -> Expand:
+        """Each wave keeps as many rows, since the small first ones are furthest from the end."""
+        task, options, folds = self.task, self.task.options, self.task.folds
+        budget = self.size * min(_KEPT_SHARE / task.n_waves, 1.0)
+        budget /= 4 if options.traits.quadratic and self.n_rows > self.size else 1
+        rate = budget / (max(self.n_rows * task.wave_tasks / task.n_tasks, 1) + task.earlier)
+        if task.edges:
+            folds = Folds(Lottery.for_schema(self.schema, options.seed), task.edges)
+        return Expand(rate, 4 * self.size, loss_name(options), folds)
+
+    def _guide(self, bearing: Bearing | None) -> Guide | None:
+        """None if the block has a class that the bearing lacks."""
+        guide = bearing.guide_for(self.schema) if bearing else None
+        if guide is None or guide.labels is None:
+            return guide
+        is_known = self.survey.label_weights.keys() <= set(guide.labels.classes.tolist())
+        return guide if is_known else None
+
+    def _survey(self, size: int, n_rows: int, seeds: tuple[int, ...]) -> Survey:
+        options, names = self.task.options, self.schema.feature_names
+        # The first block of a task draws as any survey would, and the others independently.
+        seed = int(np.random.default_rng(seeds).integers(2**62)) if any(seeds[1:]) else options.seed
+        survey = SurveyPass(
+            options.classify, size, max(n_rows, 1), 1, seed, options.sampling == "uniform", names
+        )
+        found = survey(self.block, self.place)
+        if found.weight and not options.classify:
+            options.make_loss().check_targets(found.lowest_target, found.highest_target)
+        return found
+
+
+def _kept_rows(options: FitOptions, n_rows: int | None, block: Block) -> int:
+    """The sample size, as far as it is cheap to send beside a Gram matrix."""
+    shape = Dataset([], None, block.X.shape[1], is_sparse=not block.is_dense)
+    shape.n_rows = n_rows
+    size = sample_size(options, shape)
+    if options.is_set("sample_size") or (n_rows or np.inf) <= size:
+        return size
+    affordable = _SAMPLE_BYTES * len(block) // max(block.nbytes, 1)
+    return min(size, max(affordable, _PILOT_ROWS_PER_COLUMN * block.X.shape[1]))

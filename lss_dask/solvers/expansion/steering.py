@@ -1,0 +1,155 @@
+"""From the rows read so far to the point at which the next ones are expanded."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array
+from lss_dask.data.schema import Schema
+from lss_dask.engine.dataset import Dataset
+from lss_dask.errors import InputError
+from lss_dask.matrix.kernels import PROBES
+from lss_dask.sampling.remainder import Guide, width_of
+from lss_dask.sketch.expansion import ExpansionSketch, Parabolas
+from lss_dask.solvers import pilot
+from lss_dask.solvers.appm.sampled_steps import sample_rows
+from lss_dask.solvers.expansion.harvest import Bearing, Harvest, unknown_effects
+from lss_dask.solvers.expansion.surrogate import Estimate, Surrogate
+from lss_dask.solvers.fit import new_fit
+from lss_dask.solvers.newton.curvature import MAX_COUPLED_SIDE, MAX_DENSE_SIDE, Cholesky
+from lss_dask.solvers.newton.newton import Pull
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.problem import Problem, make_problem
+
+_GUIDE_TOLERANCE = 1e-5
+_SOUND_GAP = 0.2  # past this, a surrogate says less than its rows do by themselves
+_SCALE_ROWS = 4000
+_SAME_SCALE = 0.2
+_WORTHWHILE_SIDE, _WORTHWHILE_COUPLED = 1025, 256
+
+
+def steer(harvest: Harvest, schema: Schema, options: FitOptions, share: float) -> Bearing | None:
+    """The minimum so far, or None if there is none yet. `share` of all the rows have been read."""
+    harvest = harvest.in_schema(schema)
+    survey, sketch = harvest.sampled(), harvest.sketch
+    if survey is None or survey.sample is None or sketch is None or not len(sketch):
+        return None
+    try:
+        problem = make_problem(_for_columns(options, schema), survey, schema.classes)
+    except InputError:  # such as one class so far; it will be told if it lasts
+        return None
+    if not can_sketch(options, schema.n_features, problem.n_outputs, forced=True):
+        return None
+    if isinstance(options.alpha, str):  # the penalty is that of all the rows
+        problem = problem.with_alpha(share / problem.weight)
+    classes = class_labels(problem, schema)
+    sketch = for_classes(sketch, classes)
+    hint = sketch.parabolas
+    if options.has_auto_delta or options.traits.has_corner:
+        sample = (
+            survey.sample
+            if hint is None
+            else survey.sample.thinned(_SCALE_ROWS + 10 * schema.n_features)
+        )
+        rows = sample_rows(problem, sample, problem.weight, encode=True)
+        problem = with_scale(pilot.smooth_start(problem, rows)[0], hint, _SAME_SCALE)
+    start = None if hint is None else problem.coordinates.point(hint.anchor)
+    surrogate = Surrogate(problem, sketch)
+    estimate = rough_minimum(surrogate, start)
+    guide = guide_at(surrogate, estimate, classes)
+    return Bearing(guide, schema, survey.n_rows) if guide else None
+
+
+def rough_minimum(surrogate: Surrogate, start: Array | None) -> Estimate:
+    """Finite even for separable rows, and from the kept rows alone if the surrogate is unsound."""
+    problem, rows = surrogate.problem, surrogate.rows
+    objective, null = surrogate.over(), pilot.null_point(problem, rows)
+    for given in (start, None):
+        point = pilot.rough_fit(problem, rows, null) if given is None else given
+        prior = pilot.mean_curvature(problem.loss, rows, null) / problem.survey.n_rows
+        pull = Pull(point, damping=prior * (problem.loss.link != "identity"))
+        estimate = objective.minimum(problem.penalty, point, _GUIDE_TOLERANCE, pull)
+        if estimate.relative_gap < _SOUND_GAP or (given is None and estimate.gap < np.inf):
+            return estimate
+        if given is None:
+            break
+    curvature = rows.derivatives(problem.loss, rows.predict(point))[2]
+    return replace(
+        estimate, point=point, hessian=rows.design.hessian(rows.weight[:, None] * curvature)
+    )
+
+
+def guide_at(surrogate: Surrogate, estimate: Estimate, classes: tuple[Any, ...]) -> Guide | None:
+    """A margin's variance is the dispersion times a^T H^-1 a, with H summed over the rows."""
+    problem, rows = surrogate.problem, surrogate.rows
+    coordinates, K = problem.coordinates, problem.n_outputs
+    with np.errstate(all="ignore"):
+        _, slope, curvature = rows.derivatives(problem.loss, rows.predict(estimate.point))
+        own = rows.weight * surrogate.probabilities * problem.weight
+        bend = float(rows.weight @ curvature.sum(axis=1))
+        dispersion = (
+            float(rows.weight @ (own * np.square(slope).sum(axis=1))) / bend if bend else 1.0
+        )
+    matrix = estimate.hessian + np.diag(problem.penalty.ridge_diagonal)
+    matrix = np.mean([matrix[k::K, k::K] for k in range(K)], axis=0)
+    if not (np.isfinite(matrix).all() and np.isfinite(dispersion)):
+        return None
+    matrix[np.diag_indices_from(matrix)] *= 1 + 1e-10  # or collinear columns' rounding would count
+    noise = np.random.default_rng([problem.options.seed, problem.survey.n_rows])
+    probes = Cholesky(matrix).colour(noise.standard_normal((len(matrix), PROBES)))
+    probes *= np.sqrt(dispersion / (PROBES * problem.weight))
+    constant = np.flatnonzero(~coordinates.active[:-1])
+    probes[constant] = unknown_effects(len(constant), PROBES)
+    coefficients = coordinates.coefficients(estimate.point)
+    return Guide(
+        problem.loss, coefficients, coordinates.coefficients(probes), problem.labels, classes
+    )
+
+
+def with_scale(problem: Problem, sums: Parabolas | None, within: float) -> Problem:
+    """With the automatic delta or rounding that the parabolas had, if that is as good."""
+    options, loss = problem.options, problem.loss
+    if sums is None or not (options.has_auto_delta or options.traits.has_corner):
+        return problem
+    if not abs(sums.width - width_of(loss)) <= within * width_of(loss):
+        return problem
+    if options.traits.has_corner:
+        return replace(problem, loss=loss._with_corner(sums.width))
+    return replace(problem, loss=replace(options, delta=sums.width).make_loss())
+
+
+def loss_name(options: FitOptions) -> str:
+    return str(options.to_json()["loss"])
+
+
+def can_sketch(
+    options: FitOptions, n_features: int, n_outputs: int, forced: bool, is_dense: bool = True
+) -> bool:
+    """Whether a Gram matrix costs less than the reads that it spares; or, if `forced`, fits."""
+    side = (n_features + 1) * n_outputs
+    if n_outputs > 1:
+        return side <= (MAX_COUPLED_SIDE if forced else _WORTHWHILE_COUPLED)
+    if forced or options.traits.quadratic:
+        return side <= MAX_DENSE_SIDE
+    return not options.traits.has_corner and side <= _WORTHWHILE_SIDE * (1 if is_dense else 2)
+
+
+def class_labels(problem: Problem, schema: Schema) -> tuple[Any, ...]:
+    found = problem.labels.classes.tolist() if problem.labels else []
+    return tuple(found if schema.classes is None else (schema.classes[int(c)] for c in found))
+
+
+def for_classes(sketch: ExpansionSketch, classes: tuple[Any, ...]) -> ExpansionSketch:
+    is_stale = sketch.parabolas is not None and sketch.parabolas.classes != classes
+    return sketch.without_parabolas() if is_stale else sketch
+
+
+def _for_columns(options: FitOptions, schema: Schema) -> FitOptions:
+    """Groups and bounds may be for columns that are yet to come. A guide can do without them."""
+    try:
+        return new_fit(Dataset([], None, schema.n_features), options, schema).options
+    except InputError:
+        return replace(options, groups=None, bounds=None)

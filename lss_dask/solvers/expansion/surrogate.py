@@ -1,0 +1,292 @@
+"""The objective as an expansion sketch estimates it: its minimum, and how far that may be off."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lss_dask.block import Array
+from lss_dask.objective.penalty import Penalty
+from lss_dask.sampling.remainder import bent, split_terms
+from lss_dask.sketch.expansion import ExpansionSketch, stacked
+from lss_dask.solvers.newton.curvature import Cholesky, Curvature, DenseCurvature, positive
+from lss_dask.solvers.newton.newton import Newton, Pull, Rows, _Heavy, _State
+from lss_dask.solvers.problem import Problem
+
+_MARGIN = 4.0  # the true gap is about a chi-square, with the noise as its mean
+_PROBES = 24
+_BEYOND = 3.0
+SOLVED = 1e-3  # of the tolerance: what a minimisation may leave
+_EPSILON = float(np.finfo(float).eps)
+_UNRESOLVED = (1e-24, 1e-12)  # curvature that is real, but that a Gram matrix has lost
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """value + gradient.t + t.matrix t / 2, with t = point - anchor."""
+
+    anchor: Array
+    value: float
+    gradient: Array
+    matrix: Array
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        """Its value and gradient."""
+        step = point - self.anchor
+        pushed = self.matrix @ step
+        return self.value + float((self.gradient + 0.5 * pushed) @ step), self.gradient + pushed
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A minimum of the surrogate. `gap` estimates F - F* there, with a margin, or is infinite.
+
+    `hessian` is the mean loss's, without the penalty.
+    """
+
+    point: Array
+    objective: float
+    error: float  # the standard error of `objective`
+    gap: float
+    hessian: Array
+
+    @property
+    def relative_gap(self) -> float:
+        if not 0 < self.objective < np.inf:
+            return np.inf if self.gap else 0.0
+        return self.gap / self.objective
+
+
+class Surrogate:
+    """The kept rows' objective, plus the sum of all parabolas less the kept rows' own.
+
+    `sketch` must be of the problem's classes, or have no parabolas.
+    """
+
+    def __init__(self, problem: Problem, sketch: ExpansionSketch) -> None:
+        self.problem, kept = problem, stacked(sketch.pieces)
+        self.probabilities, self.folds = np.minimum(kept.rates, 1.0), kept.folds
+        block = problem.encode(kept.rows)
+        block = replace(block, weight=block.weight / self.probabilities)
+        self.rows = Rows(block, problem.coordinates, problem.weight)
+        self.nbytes = block.nbytes
+        self.has_far_cells = problem.typical is not None and problem.typical.has_far_cells(block.X)
+        self.shares = sketch.weights / sketch.weights.sum()
+        size, scale = problem.coordinates.size, 1 / (self.probabilities * problem.weight)
+        terms = np.zeros((len(block), 1 + 4 * problem.n_outputs))
+        value, self.margins, slope, diagonal, coupling = split_terms(
+            terms if kept.terms is None else kept.terms
+        )
+        self.terms = (
+            value * scale,
+            slope * scale[:, None],
+            diagonal * scale[:, None],
+            coupling * np.sqrt(scale)[:, None],
+        )
+        nothing = Quadratic(np.zeros(size), 0.0, np.zeros(size), np.zeros((size, size)))
+        self.corrections, self.travel = [nothing] * len(self.shares), 0.0
+        if sketch.parabolas is not None:
+            self._subtract_kept(sketch)
+
+    def over(self, folds: Array | None = None) -> Objective:
+        """The mean over the folds of a mask, or over all."""
+        return Objective(self, np.ones(len(self.shares), bool) if folds is None else folds)
+
+    def parabolas_at(self, prediction: Array) -> tuple[Array, Array]:
+        """The kept rows' weighted values and slopes by their parabolas."""
+        value, slope, diagonal, coupling = self.terms
+        # A row without a parabola may have any margin.
+        change = np.where(
+            slope.any(axis=1, keepdims=True) | (diagonal != 0), prediction - self.margins, 0.0
+        )
+        pushed = bent(diagonal, coupling, change)
+        return value + np.einsum("ik,ik->i", slope + 0.5 * pushed, change), slope + pushed
+
+    def _subtract_kept(self, sketch: ExpansionSketch) -> None:
+        problem, design, sums = self.problem, self.rows.design, sketch.parabolas
+        assert sums is not None
+        coordinates, K = problem.coordinates, problem.n_outputs
+        anchor = coordinates.point(sums.anchor)
+        sums = sums.at(coordinates.coefficients(anchor)).centred(coordinates.centre)
+        unit = np.repeat(coordinates.active / np.append(coordinates.scale, 1.0), K)
+        values, slopes = self.parabolas_at(self.rows.predict(anchor))
+        diagonal, coupling = self.terms[2:]
+        self.travel, self.corrections = sums.travel / problem.weight, []
+        for fold in range(len(self.shares)):
+            mine = (self.folds == fold)[:, None]
+            own = design.hessian(diagonal * mine, coupling * mine if coupling.any() else None)
+            self.corrections.append(
+                Quadratic(
+                    anchor,
+                    float(sums.value[fold] / problem.weight - values @ mine[:, 0]),
+                    unit * sums.gradient[fold] / problem.weight - design.gradient(slopes * mine),
+                    sums.hessian[fold] * (unit / problem.weight) * unit[:, None] - own,
+                )
+            )
+
+
+class Objective:
+    """The surrogate's mean loss over some folds."""
+
+    def __init__(self, surrogate: Surrogate, folds: Array) -> None:
+        self.surrogate, self.problem = surrogate, surrogate.problem
+        share = float(surrogate.shares[folds].sum()) or 1.0
+        self.scale = folds[surrogate.folds] / share
+        self.rows = copy.copy(surrogate.rows)
+        self.rows.weight = surrogate.rows.weight * self.scale
+        parts = [part for part, wanted in zip(surrogate.corrections, folds, strict=True) if wanted]
+        self.correction = Quadratic(
+            parts[0].anchor,
+            sum(part.value for part in parts) / share,
+            np.sum([part.gradient for part in parts], axis=0) / share,
+            np.sum([part.matrix for part in parts], axis=0) / share,
+        )
+        self._origin = surrogate.margins
+        self._exact_at: tuple[Array | float, Array | float] = (0.0, 0.0)
+
+    def mean_loss(self, point: Array) -> float:
+        loss = self.rows.loss_and_slope(self.problem.loss, self.rows.predict(point))[0]
+        return loss + self.correction(point)[0]
+
+    def matched(self, point: Array, loss: float, gradient: Array) -> Objective:
+        """Corrected to the mean loss and the gradient that a pass measured at `point`."""
+        prediction, matched = self.rows.predict(point), copy.copy(self)
+        own, slope = self.rows.loss_and_slope(self.problem.loss, prediction)
+        matched.correction = Quadratic(
+            point, loss - own, gradient - self.rows.design.gradient(slope), self.correction.matrix
+        )
+        matched._origin, matched._exact_at = prediction, self._remainders(prediction)
+        return matched
+
+    def minimum(
+        self,
+        penalty: Penalty,
+        start: Array,
+        tolerance: float,
+        pull: Pull | None = None,
+        hessian: Array | None = None,
+    ) -> Estimate:
+        """To within `tolerance` of the objective. A `hessian` from nearby may spare a new one."""
+        problem, newton = self.problem, _CorrectedNewton(self, penalty)
+        if hessian is not None:
+            newton.adopt(hessian)
+        start = penalty.project(start)
+        with np.errstate(all="ignore"):
+            for _ in range(6):  # the tolerance is relative, and the objective may fall by digits
+                before = abs(self.mean_loss(start) + penalty.value(start))
+                # No loss is negative: a surrogate that says so has run off its data.
+                lowest = -0.5 * before - problem.loss._corner_width
+                allowed = tolerance * before
+                found = newton.minimise(
+                    start, SOLVED * allowed, pull, lowest=lowest, acceptable=allowed
+                )
+                start = found.point
+                if not (found.converged and abs(found.value) < 0.25 * before):
+                    break
+            if hessian is None:
+                newton.curvature = newton._hessian(self.rows.predict(start))
+            return self._judged(penalty, start, newton, found.converged)
+
+    def _judged(
+        self, penalty: Penalty, point: Array, newton: _CorrectedNewton, converged: bool
+    ) -> Estimate:
+        """The gap is the sampling noise of the gradient, in the inverse Hessian's norm."""
+        problem, rows, loss = self.problem, self.rows, self.problem.loss
+        prediction, hessian = rows.predict(point), newton.of_loss
+        objective, slack = self.mean_loss(point) + penalty.value(point), 0.0
+        if loss._corner_width:
+            excess, gaps = loss._rounding_terms(prediction[:, 0], rows.y)
+            objective, slack = objective - rows.weight @ excess, float(rows.weight @ gaps)
+        values, slopes = self._remainders(prediction)
+        values, slopes = values - self._exact_at[0], slopes - self._exact_at[1]
+        # A loss with a kink leaves no remainder until a row crosses it, and one that was not kept
+        # may have. The kept rows that nearly crossed speak for it.
+        further = self._remainders(self._origin + _BEYOND * (prediction - self._origin))[1]
+        further = np.nan_to_num(further - self._exact_at[1], posinf=0.0, neginf=0.0)
+        slopes = np.where(np.abs(slopes) < 1e-6 * np.abs(further), further / _BEYOND**2, slopes)
+        chance = 1.0 - self.surrogate.probabilities
+        error = float(np.sqrt(chance @ values**2))
+        matrix = hessian + np.diag(penalty.ridge_diagonal)
+        if not (converged and np.isfinite(objective + error) and _is_convex(matrix)):
+            return Estimate(point, objective, error, np.inf, hessian)
+        factor, K = Cholesky(matrix), problem.n_outputs
+        noise = np.random.default_rng(0).standard_normal((len(point), _PROBES)) / np.sqrt(_PROBES)
+        probes = factor.colour(np.eye(len(point)) if len(point) <= _PROBES else noise)
+        probes *= np.repeat(problem.coordinates.active, K)[:, None]
+        reach = rows.design.predict(probes.ravel()).reshape(len(rows), K, -1)
+        variance = chance @ np.square(np.einsum("ik,ikp->ip", slopes, reach)).sum(axis=1)
+        moved = np.diagonal(matrix) @ (point - self.correction.anchor) ** 2 + self.surrogate.travel
+        rounding = 100 * _EPSILON**2 * moved * float(np.sum((probes.T / factor.scale) ** 2))
+        gap = _MARGIN * 0.5 * float(variance + rounding) + slack
+        if self._hides_curvature(factor, probes, prediction, penalty):
+            gap = np.inf
+        return Estimate(point, max(float(objective), 0.0), error, gap, hessian)
+
+    def _remainders(self, prediction: Array) -> tuple[Array, Array]:
+        """The weighted values and slopes that the kept rows' parabolas miss."""
+        rows, loss = self.rows, self.problem.loss
+        value, slope, _ = rows.derivatives(loss, prediction)
+        values, slopes = self.surrogate.parabolas_at(prediction)
+        scale = self.scale
+        if loss.traits.quadratic:  # so that rounding is not taken for noise
+            scale = scale * ~self.surrogate.terms[2].any(axis=1)
+        weight = self.surrogate.rows.weight
+        values, slopes = weight * value[:, 0] - values, weight[:, None] * slope - slopes
+        return np.where(scale > 0, scale * values, 0), np.where(
+            scale[:, None] > 0, scale[:, None] * slopes, 0
+        )
+
+    def _hides_curvature(
+        self, factor: Cholesky, probes: Array, prediction: Array, penalty: Penalty
+    ) -> bool:
+        """Whether the flattest direction is under the Gram matrix's rounding, yet not empty."""
+        if self.problem.n_outputs > 1:
+            return False
+        flat = factor.solve(factor.solve(probes.sum(axis=1) / factor.scale**2) / factor.scale**2)
+        flat *= self.problem.coordinates.active
+        flat /= np.linalg.norm(flat / factor.scale) or 1.0
+        level = self.rows.weight @ self.rows.derivatives(self.problem.loss, prediction)[2][:, 0]
+        change = self.rows.design.predict(flat)[:, 0]
+        curvature = level * (self.rows.weight @ change**2) + penalty.ridge_diagonal @ flat**2
+        return bool(_UNRESOLVED[0] < curvature < _UNRESOLVED[1])
+
+
+class _CorrectedNewton(Newton):
+    """Newton's method on the kept rows, with the correction as part of their loss."""
+
+    def __init__(self, objective: Objective, penalty: Penalty) -> None:
+        super().__init__(objective.rows, objective.problem.loss, penalty)
+        self.correction = objective.correction
+        self.of_loss = objective.correction.matrix
+
+    def adopt(self, of_loss: Array) -> None:
+        self.of_loss = of_loss
+        self.curvature = DenseCurvature(of_loss + np.diag(self.penalty.ridge_diagonal))
+
+    def _state(self, point: Array, prediction: Array, heavy: _Heavy | None) -> _State:
+        state = super()._state(point, prediction, heavy)
+        return replace(state, value=state.value + self.correction(point)[0])
+
+    def _gradient(self, state: _State) -> Array:
+        return super()._gradient(state) + self.correction(state.point)[1]
+
+    def _hessian(self, prediction: Array) -> Curvature:
+        own = super()._hessian(prediction)
+        assert isinstance(own, DenseCurvature)
+        matrix = own.matrix + self.correction.matrix
+        self.of_loss = matrix - np.diag(self.penalty.ridge_diagonal)
+        return DenseCurvature(matrix) if _is_convex(matrix) else own
+
+
+def _is_convex(matrix: Array) -> bool:
+    diagonal = np.diagonal(matrix)
+    unit = 1.0 / np.sqrt(positive(diagonal))
+    scaled = matrix * unit * unit[:, None]
+    np.fill_diagonal(scaled, 1.0 + 1e-8)
+    try:
+        np.linalg.cholesky(scaled)
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.isfinite(diagonal).all() and diagonal.min() >= -1e-14 * diagonal.max())

@@ -1,0 +1,135 @@
+"""The first read, in waves: each is expanded at the minimum of those before it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from lss_dask.data.columns.provisional import ProvisionalEncoder
+from lss_dask.data.draft import Draft, Findings, ReadUnit
+from lss_dask.data.request import Source
+from lss_dask.engine.dataset import Dataset, Journal, Wave
+from lss_dask.engine.opening import scan
+from lss_dask.engine.threads import single_threaded_blas
+from lss_dask.solvers.expansion.gather import Gather, gather_for, plus
+from lss_dask.solvers.expansion.harvest import Harvest
+from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
+from lss_dask.solvers.options import FitOptions
+
+_GOLDEN = (5**0.5 - 1) / 2
+_GROWTH = 4
+
+
+def waves_of(n_tasks: int) -> list[Wave]:
+    """Each ends at four times the tasks before it. Every prefix spreads over the whole data.
+
+    The last task comes first: it has the newest levels, and the other class if rows are sorted.
+    """
+    spots = (1 - 1e-9 + _GOLDEN * np.arange(n_tasks)) % 1
+    order = np.argsort(np.argsort(spots)).tolist()
+    ends = [n_tasks]
+    while ends[0] >= 1.5 * _GROWTH:
+        ends.insert(0, 2 * round(ends[0] / _GROWTH / 2))  # even, so that two threads end together
+    ends = [2, *ends] if 2 < ends[0] <= n_tasks else ends
+    return [
+        Wave(tuple(sorted(order[start:stop])), number, stop == n_tasks)
+        for number, (start, stop) in enumerate(pairwise([0, *ends]))
+    ]
+
+
+def read_blocks(data: Dataset, gather: Gather, earlier: Harvest | None = None) -> Harvest:
+    """One read of blocks whose schema is known, added to what `earlier` fits gathered."""
+    total = earlier
+
+    def read(task: Gather, wave: Wave) -> Harvest:
+        nonlocal total
+        total = plus(total, data.reduce(task, large=_is_large(data.n_features), wave=wave))
+        return total
+
+    for _ in _in_waves(replace(gather, n_rows=data.n_rows), data.n_tasks, read):
+        pass
+    assert total is not None
+    return total
+
+
+class TableRead:
+    """A `FirstRead` that also gathers a `harvest`, in the table's final schema, if it can."""
+
+    def __init__(self, options: FitOptions, edges: tuple[float, ...] = ()) -> None:
+        self.options, self.edges = options, edges
+        self.journal: Journal | None = None
+        self.before: Callable[[], None] = lambda: None  # called once the header is known
+        self.harvest: Harvest | None = None
+
+    def __call__(self, draft: Draft, units: Dataset) -> Source:
+        columns, found = draft.request.columns, Findings.nothing()
+        encoder = ProvisionalEncoder(
+            draft.plan, draft.request.classify, columns.hash_buckets, MAX_DENSE_SIDE - 1
+        )
+        gather = gather_for(
+            self.options,
+            edges=self.edges,
+            encoder=encoder,
+            drop_first=columns.drop_first,
+            n_rows=draft.n_rows,
+        )
+
+        def read(task: Gather, wave: Wave) -> Harvest | None:
+            nonlocal found
+            is_spoiled = found.summary is not None and found.summary.survey is None
+            reader = ReadUnit(draft.portions, None if is_spoiled else task.visit)
+            found += units.reduce(reader, large=_is_large(len(draft.plan.features)), wave=wave)
+            return found.summary
+
+        self.before()
+        units.keep_journal(self.journal)
+        for _ in _in_waves(gather, units.n_tasks, read):
+            if found.out_of_order:
+                units.keep_journal(None)
+                source = scan(draft, units)
+                return replace(source, scans=source.scans + 1)
+        source, harvest = draft.settle(found), found.summary
+        if (
+            harvest is None
+            or harvest.columns is None
+            or not harvest.columns.can_become(source.schema)
+        ):
+            return source
+        self.harvest = harvest.in_schema(source.schema)
+        return replace(source, scans=source.scans - 1, passes=1)
+
+
+def first_read_for(options: FitOptions, edges: tuple[float, ...] = ()) -> TableRead | None:
+    """What to open a table with, whose schema is not known yet."""
+    return TableRead(options, edges) if options.solver == "appm" else None
+
+
+def _in_waves(
+    gather: Gather, n_tasks: int, read: Callable[[Gather, Wave], Harvest | None]
+) -> Iterator[None]:
+    """`read` gives the sum so far. Yields after each wave."""
+    waves, done = waves_of(n_tasks), 0
+    gather = replace(gather, n_tasks=n_tasks, n_waves=len(waves))
+    while waves:
+        wave = waves.pop(0)
+        total = read(replace(gather, wave_tasks=len(wave.tasks)), wave)
+        yield
+        done += len(wave.tasks)
+        if not waves or total is None:
+            continue
+        n_read = total.survey.n_rows - gather.earlier if total.survey else 0
+        gather = replace(gather, task_rows=n_read / done, sketching=total.sketch is not None)
+        if total.sketch is None:  # then nothing is gained by stopping again
+            rest = sorted(task for later in waves for task in later.tasks)
+            waves = [Wave(tuple(rest), wave.number + 1, True)]
+            continue
+        share = (n_read + gather.earlier) / max(n_read * n_tasks / done + gather.earlier, 1)
+        with single_threaded_blas():
+            gather = replace(gather, bearing=gather.next_bearing(total, share))
+
+
+def _is_large(n_features: int) -> bool:
+    return n_features > 500

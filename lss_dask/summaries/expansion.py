@@ -1,0 +1,71 @@
+"""The expansion sketch as a kind of summary."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from lss_dask.block import Array, Block
+from lss_dask.matrix.forms import as_matrix, expanded
+from lss_dask.sketch.expansion import ExpansionSketch, Kept, Parabolas, stacked
+from lss_dask.solvers.digest import Digest
+from lss_dask.solvers.expansion import growing
+from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.summaries.kind import Kind, Packed
+from lss_dask.summaries.rows import pack_rows, unpack_rows, with_class_codes
+
+_SUMS = ("value", "gradient", "hessian", "centre", "anchor")
+
+
+class Expansions(Kind[ExpansionSketch]):
+    name, solvers, store_type, version = "expansion", ("appm",), ExpansionSketch, 2
+
+    def read(self, fit: Fit, like: Digest | None) -> Digest:
+        return growing.read_digest(fit, None, growing.bearing_of(like, fit) if like else None)
+
+    def solve(self, digest: Digest, fit: Fit) -> Solution:
+        return growing.fit_digest(digest, fit)
+
+    def holds_labels(self, digest: Digest) -> bool:
+        return bool(digest.survey.label_weights)
+
+    def with_columns(self, store: ExpansionSketch, positions: Array, d: int) -> ExpansionSketch:
+        count = len(positions)
+        moves = scipy.sparse.csr_array((np.ones(count), (positions, np.arange(count))), (d, count))
+
+        def rows(block: Block) -> Block:
+            return replace(block, X=as_matrix(expanded(block).X).moved(positions, d))
+
+        return store.recoded(rows, moves, lambda old: np.vstack([moves @ old[:-1], old[-1]]))
+
+    def with_classes(self, store: ExpansionSketch, codes: list[int]) -> ExpansionSketch:
+        return store.with_rows(partial(with_class_codes, codes=codes))
+
+    def describe(self, store: ExpansionSketch) -> dict[str, Any]:
+        return {"loss": store.loss, "rows_kept": len(store)}
+
+    def pack(self, store: ExpansionSketch) -> Packed:
+        kept, sums = stacked(store.pieces), store.parabolas
+        settings: dict[str, Any] = {"loss": store.loss, "limit": store.limit}
+        arrays = pack_rows(kept.rows) | {"rates": kept.rates, "keys": kept.keys}
+        if kept.terms is not None:
+            arrays["terms"] = kept.terms
+        if sums is not None:
+            settings |= {"classes": list(sums.classes), "width": sums.width, "travel": sums.travel}
+            arrays |= {name: getattr(sums, name) for name in _SUMS}
+        return settings, arrays | {"total_weight": store.weights}
+
+    def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> ExpansionSketch:
+        rates, sums = arrays["rates"], None
+        folds = np.zeros(len(rates), np.int8)
+        kept = Kept(unpack_rows(arrays), rates, arrays["keys"], folds, arrays.get("terms"))
+        if "hessian" in arrays:
+            figures = {name: settings[name] for name in ("width", "travel")}
+            figures |= {name: arrays[name] for name in _SUMS}
+            sums = Parabolas(classes=tuple(settings["classes"]), **figures)
+        limit, loss = settings["limit"], settings["loss"]
+        return ExpansionSketch(sums, (kept,), arrays["total_weight"], limit, loss)
