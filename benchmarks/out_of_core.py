@@ -17,12 +17,7 @@ from benchmarks import workloads
 from benchmarks.page import Page
 from benchmarks.processes import command, median_seconds
 from benchmarks.reference import Objective
-from lss_dask.data.options import Columns
-from lss_dask.data.source import open_source
-from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.runner import TaskRunner
-from lss_dask.solvers.fit import fit_model, new_fit
-from lss_dask.solvers.options import FitOptions
+from lss_dask import LSSClassifier
 from tests.clusters import Cluster
 
 STEP = workloads.BLOCK_ROWS
@@ -56,13 +51,11 @@ def bare_read(client, path: Path, n: int) -> None:
     client.gather(client.map(read, range(0, n, STEP), pure=False))
 
 
-def train(path: Path):
+def train(path: Path) -> LSSClassifier:
     """What `lss-dask train` does, without starting Python."""
-    columns = Columns(target=None if path.suffix == ".zarr" else "y")
-    with open_source(path, TaskRunner(), columns=columns, classify=True) as source:
-        data = Dataset.from_partitions(source.partitions, source.schema.n_features)
-        fit = new_fit(data, FitOptions(classify=True, loss="logistic", tol=1e-6), source.schema)
-        return fit_model(fit, source.schema)
+    return LSSClassifier(tol=1e-6, random_state=0).fit(
+        path, None if path.suffix == ".zarr" else "y"
+    )
 
 
 def _worker_megabytes() -> float:
@@ -85,10 +78,10 @@ def _measure(page: Page, path: Path, objective: Objective) -> list[object]:
             lambda: models.append(train(path)), partial(bare_read, client, path, n), repeats=2
         )
         assert client.run(os.getpid) == workers, "a worker was killed"
-    found, passes = np.split(models[-1].coefficients, [-1]), models[-1].n_passes
+    found, passes = (models[-1].coef_, models[-1].intercept_), models[-1].n_passes_
     gap = objective(*found) / objective.minimum(*found) - 1
     data = f"{path.suffix[1:].title()}, {objective.X.nbytes / 1e9:g} GB"
-    times = f"{ours:.1f}", f"{bare:.2f}", f"**{ours / (passes * bare):.2f}**"
+    times = f"{ours:.1f}", f"{bare:.2f}", f"**{ours / bare:.2f}**"
     return [data, passes, f"{gap:.0e}", *times, f"{driver:.0f}", f"{worker:.0f}"]
 
 
@@ -103,6 +96,7 @@ def storage(page: Page) -> None:
     for write, name, count in (
         (write_zarr, "data.zarr", n // 10),
         (write_zarr, "data.zarr", n),
+        (write_parquet, "data.parquet", n // 10),
         (write_parquet, "data.parquet", n),
     ):
         write(page.scratch / name, X[:count], y[:count])
@@ -110,5 +104,5 @@ def storage(page: Page) -> None:
         rows.append(_measure(page, page.scratch / name, Objective(X[:count], y[:count])))
         print(rows[-1], flush=True)
         shutil.rmtree(page.scratch / name)
-    times = ["Fit, s", "One bare read, s", "Fit over as many bare reads"]
-    page.table("storage", ["Data", "Passes", "Gap", *times, "Driver, MB", "Worker, MB"], rows)
+    times = ["Fit, s", "One bare read, s", "Fit over one bare read"]
+    page.table("storage", ["Data", "Reads", "Gap", *times, "Driver, MB", "Worker, MB"], rows)

@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import costs, in_memory, on_cluster, out_of_core, scaling
+from benchmarks import costs, honesty, in_memory, on_cluster, out_of_core, reads, scaling
 from benchmarks.page import Page
 
 PARTS = {
@@ -19,6 +19,9 @@ PARTS = {
         in_memory.lasso,
         in_memory.sampling,
         on_cluster.cluster,
+        reads.reads,
+        reads.paths,
+        honesty.honesty,
         out_of_core.storage,
         costs.passes,
         costs.memory,

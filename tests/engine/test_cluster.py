@@ -18,7 +18,7 @@ from lss_dask import LSSClassifier, LSSRegressor, load_model
 from lss_dask.block import Block, Partition
 from lss_dask.cli.main import main
 from lss_dask.engine.dataset import Dataset
-from lss_dask.solvers.appm.appm import solve
+from lss_dask.solvers.expansion.one_read import solve
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
 from tests.clusters import Cluster

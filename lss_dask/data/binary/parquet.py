@@ -12,7 +12,7 @@ import pyarrow as pa
 from lss_dask import block
 from lss_dask.data.binary.parquet_file import Footer, column_reader, read_footer, read_rows
 from lss_dask.data.columns.cells import CellError, kind_of, to_floats
-from lss_dask.data.columns.encode import Table
+from lss_dask.data.columns.encode import Table, side_by_side
 from lss_dask.data.columns.plan import KEPT, Header, Plan, make_plan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
@@ -99,6 +99,34 @@ class RowGroups:
         except CellError as error:
             raise error.after(self.first_row + start).at(self.file.path) from None
 
+    def whole_portion(self, start: int, stop: int) -> Portion:
+        """Of every column. Where it can, numbers are summed and copied while in cache."""
+        plan, names = self.plan, list(self.plan.kinds)
+        numbers = tuple(name for name in plan.features if plan.kinds[name] == "number")
+        if not (numbers and self._goes_by_column(start, stop, names)) or self.kept:
+            return self.portion(start, stop, names)
+        read = column_reader(self.file, self.groups, sorted(self.texts))
+        matrix, totals = np.empty((0, 0)), np.empty(len(numbers))
+        for slot, name in enumerate(numbers):
+            values = to_floats(only_chunk(self._column(read, name)))
+            if not np.can_cast(values.dtype, matrix.dtype) or not slot:
+                room = pa.allocate_buffer(values.nbytes * len(numbers))  # reused, unlike NumPy's
+                earlier, shape = matrix, (self.n_rows, len(numbers))
+                matrix = np.ndarray(shape, values.dtype, room, order="F")
+                matrix[: len(earlier), :slot] = earlier[:, :slot]
+            matrix[:, slot] = values
+            with np.errstate(all="ignore"):
+                totals[slot] = values.sum(dtype=float)
+        try:
+            others = self.conformed(start, stop, [name for name in names if name not in numbers])
+            return Portion(*side_by_side(numbers, matrix, others, plan, totals=totals))
+        except CellError as error:
+            raise error.after(self.first_row).at(self.file.path) from None
+
+    def _goes_by_column(self, start: int, stop: int, names: Sequence[str]) -> bool:
+        is_whole = self.file.is_local and stop - start == self.n_rows and not self.has_unlabelled
+        return is_whole and self.n_rows >= max(_LONG_COLUMN, _MANY_VALUES / len(names))
+
     def read(self, start: int, stop: int, names: Sequence[str]) -> pa.Table:
         target = [self.plan.roles["target"]] if self.has_unlabelled else []
         try:
@@ -111,8 +139,7 @@ class RowGroups:
 
     def read_for_encoder(self, start: int, stop: int, names: Sequence[str]) -> Table:
         """Where it can, one column at a time: decoded, checked and copied while in cache."""
-        is_whole = self.file.is_local and stop - start == self.n_rows and not self.has_unlabelled
-        if not is_whole or self.n_rows < max(_LONG_COLUMN, _MANY_VALUES / len(names)):
+        if not self._goes_by_column(start, stop, names):
             return self.read(start, stop, names)
         read = column_reader(self.file, self.groups, sorted(self.texts))
         return _OnDemand(self.n_rows, partial(self._column, read))
@@ -172,7 +199,7 @@ def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspa
 
 
 def _portions(parts: Sequence[tuple[RowGroups, Span]]) -> Iterator[Portion]:
-    return (unit.portion(span.start, span.stop, list(unit.plan.kinds)) for unit, span in parts)
+    return (unit.whole_portion(span.start, span.stop) for unit, span in parts)
 
 
 @dataclass(frozen=True)

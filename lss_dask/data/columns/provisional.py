@@ -122,7 +122,7 @@ class ProvisionalEncoder:
         if column.kind == "vector":
             return Input(name, "vector", len(column.total))
         if earlier is not None and earlier.kind == column.kind:
-            return Input(name, column.kind, fill=earlier.fill)
+            return earlier
         return Input(name, column.kind, fill=float(column.total / max(column.count, 1)))
 
     def _classes(self, seen: Any, known: Schema | None) -> list[Any] | None:
@@ -160,10 +160,13 @@ class Recoding:
 
     def __init__(self, old: Schema, new: Schema) -> None:
         self.old, self.new = old, new
+        self.refills: list[tuple[int, int, float, float]] = []
+        if old.inputs == new.inputs and not any(c.name.startswith(GAP) for c in old.inputs):
+            self.places = np.arange(old.n_features)
+            return
         before, after = _starts(old), _starts(new)
         olds, news = ({column.name: column for column in s.inputs} for s in (old, new))
         self.places = np.full(old.n_features, -1)
-        self.refills: list[tuple[int, int, float, float]] = []
         for name, column in olds.items():
             own, home = slice(before[name], before[name] + column.width), news.get(name)
             if home is not None and home.kind == column.kind:

@@ -27,7 +27,7 @@ class Bearing:
     def guide_for(self, schema: Schema) -> Guide | None:
         """For rows in a provisional schema; None if they have a class that it lacks."""
         guide = self.guide
-        if schema is self.schema:
+        if schema is self.schema or schema == self.schema:
             return guide
         if schema.classes != self.schema.classes:
             return None
