@@ -33,6 +33,8 @@ class Input:
     category: one column for each of `levels`; `baseline` is a known level that has none.
     hashed: a value sets column crc32(its UTF-8 text) mod `width`.
     array: all the nameless columns of a matrix, numbered from `first_index`.
+
+    A category with `parts` is no column of the table: it is the combination of those columns.
     """
 
     name: str
@@ -42,6 +44,7 @@ class Input:
     levels: Any = None  # an Arrow string array, which pickles quickly at a million levels
     baseline: str | None = None
     first_index: int | None = None
+    parts: tuple[str, ...] | None = None
 
     @staticmethod
     def category(name: str, levels: Sequence[str], baseline: str | None = None) -> Input:
@@ -75,9 +78,8 @@ class Input:
     def with_levels(self, levels: Any) -> Input:
         """This category, followed by those of `levels` that it lacks."""
         new = levels.filter(pc.invert(pc.is_in(levels, self.known_levels)))
-        return Input.category(
-            self.name, self.levels.to_pylist() + sort_levels(new.to_pylist()), self.baseline
-        )
+        every = pa.concat_arrays([self.levels, pa.array(sort_levels(new.to_pylist()), pa.string())])
+        return replace(self, width=len(every), levels=every)
 
 
 class FeatureNames(Sequence[str]):
@@ -167,6 +169,13 @@ class Schema:
         return self.feature_names if self.is_array else [column.name for column in self.inputs]
 
     @property
+    def source_names(self) -> Sequence[str]:
+        """The columns that a table must have: `input_names`, with each combination's parts."""
+        if self.is_array:
+            return self.input_names
+        return list(dict.fromkeys(name for c in self.inputs for name in c.parts or [c.name]))
+
+    @property
     def feature_groups(self) -> Array:
         """For each feature, the position of its source column in `input_names`; shape (d,)."""
         if self.is_array:
@@ -219,7 +228,7 @@ def _plain(record: Any) -> dict[str, Any]:
 
 def _known(record: type, stored: Mapping[str, Any]) -> dict[str, Any]:
     values = {field.name: stored[field.name] for field in fields(record) if field.name in stored}
-    tuples = ("fill", "na_values", "layout", "labels", "given")
+    tuples = ("fill", "na_values", "layout", "labels", "given", "parts")
     return {k: tuple(v) if k in tuples and isinstance(v, list) else v for k, v in values.items()}
 
 
@@ -228,5 +237,6 @@ def _read_input(stored: Mapping[str, Any]) -> Input:
     if column.kind not in KINDS or not isinstance(column.width, int) or column.width < 0:
         raise ValueError(f"input {column.name} has kind {column.kind} and width {column.width}")
     if column.kind == "category":
-        return Input.category(column.name, stored["levels"], column.baseline)
+        category = Input.category(column.name, stored["levels"], column.baseline)
+        return replace(category, parts=column.parts)
     return column

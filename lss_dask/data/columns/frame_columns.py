@@ -79,7 +79,7 @@ def _names_for(schema: Schema, texts: list[str], labels: list[Any]) -> tuple[lis
         renamed = dict(zip(found, schema.input_names, strict=True))
         return [renamed.get(text, f"({text})") for text in texts], False
     is_nameless = not has_names and (is_matrix or schema.is_array or schema.positional)
-    return texts, is_nameless and not set(texts) & set(schema.input_names)
+    return texts, is_nameless and not set(texts) & set(schema.source_names)
 
 
 def _kinds(frame: Any, labels: list[Any]) -> tuple[list[str], list[int]]:

@@ -144,9 +144,8 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
                 f"column {name!r} is one-hot encoded as text, though it has numbers (see --numeric)"
             )
         _warn_of_lookalikes(name, levels, request)
-    if request.columns.drop_first:
-        return Input.category(name, levels[1:], baseline=levels[0])
-    return Input.category(name, levels)
+    baseline = levels.pop(0) if request.columns.drop_first else None
+    return replace(Input.category(name, levels, baseline), parts=plan.parts.get(name))
 
 
 def _check_classes(classes: Sequence[str], plan: Plan, request: Request) -> None:

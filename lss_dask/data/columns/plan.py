@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyarrow as pa
 
 from lss_dask.data.columns.cells import Spelling, conform, label_texts
+from lss_dask.data.columns.combined import combine, parts_of
 from lss_dask.data.columns.respelling import Examples, Points, match_labels
 from lss_dask.data.columns.units import conform_with_unit
 from lss_dask.data.limits import MAX_COLUMNS
@@ -20,6 +21,7 @@ from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 
 KEPT = "\x1f"  # prefix of a column that is carried along untouched
+_PART = "\x1d"  # prefix of a column that is read only to be combined with another
 _RESPELLED = b"lss-dask-respelled"
 _UNUSABLE = {
     "date": "it holds dates or times (see --categorical and --hash)",
@@ -48,7 +50,10 @@ class Header:
 
 @dataclass(frozen=True)
 class Plan:
-    """The columns to read, under the schema's names. `sources` gives their names in the table."""
+    """The columns to read, under the schema's names. `sources` gives their names in the table.
+
+    `parts` are the columns of each combination. Its own source is the first of them.
+    """
 
     kinds: Mapping[str, str]
     sources: Mapping[str, str]
@@ -62,6 +67,7 @@ class Plan:
     units: Mapping[str, str] = field(default_factory=dict)
     points: Mapping[str, Points] = field(default_factory=dict)
     merge_labels: bool = False
+    parts: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def for_table(self, names: Sequence[str], origin: str) -> Plan:
         """The plan for another file, whose names may differ in order, case or spacing."""
@@ -70,7 +76,7 @@ class Plan:
         return replace(self, sources={k: table.require(v, asker) for k, v in self.sources.items()})
 
     def only(self, names: Sequence[str]) -> Plan:
-        wanted = set(names)
+        wanted = {key for name in names for key in _keys(name, self.parts.get(name, ()))}
         return replace(
             self,
             kinds={name: kind for name, kind in self.kinds.items() if name in wanted},
@@ -81,13 +87,24 @@ class Plan:
 
     def conform(self, columns: Mapping[str, Any]) -> pa.Table:
         """The planned columns of a raw table, renamed and in their standard forms."""
-        done = {name: self._conform(name, columns[source]) for name, source in self.sources.items()}
+        done = {
+            name: self._combine(name, columns)
+            if name in self.parts
+            else self._conform(name, columns[source])
+            for name, source in self.sources.items()
+            if not name.startswith(_PART)
+        }
         examples = {name: found for name, (_, found) in done.items() if found}
         metadata = {_RESPELLED: json.dumps(examples)} if examples else None
         return pa.table({name: column for name, (column, _) in done.items()}, metadata=metadata)
 
     def conform_one(self, name: str, column: Any) -> Any:
         return self._conform(name, column)[0]
+
+    def _combine(self, name: str, columns: Mapping[str, Any]) -> tuple[Any, Examples]:
+        keys = _keys(name, self.parts[name])
+        done = [self._conform(name, columns[self.sources[key]]) for key in keys]
+        return combine([cells for cells, _ in done]), max((found for _, found in done), key=len)
 
     def _conform(self, name: str, column: Any) -> tuple[Any, Examples]:
         if name not in self.kinds:
@@ -104,6 +121,11 @@ class Plan:
             levels, matched = match_labels(levels, classes, self.merge_labels)
             examples = {**examples, **matched}
         return pa.DictionaryArray.from_arrays(cells.indices, levels, safe=False), examples
+
+
+def _keys(name: str, parts: Sequence[str]) -> list[str]:
+    """Where `Plan.sources` has a column, or each part of a combination."""
+    return [name, *(_PART + part for part in parts[1:])]
 
 
 def respelled_in(table: pa.Table) -> dict[str, Examples]:
@@ -149,6 +171,8 @@ def _points(plan: Plan, header: Header, schema: Schema | None) -> dict[str, Poin
     def choose(name: str) -> Points:
         if name == plan.roles.get("target") or (schema and not schema.exact_text):
             return Points.TRIM_ALL
+        if name in plan.parts:
+            return Points.TRIM
         if name in plan.known:
             return Points.for_levels(plan.known[name])
         return Points.TRIM if name in plan.hashed or name in header.printed else Points.KEEP
@@ -172,9 +196,12 @@ def spelling(request: Request, is_text: bool) -> Spelling:
     )
 
 
-def choose_features(names: Names, roles: Mapping[str, str], request: Request) -> list[str]:
+def choose_features(
+    names: Names, roles: Mapping[str, str], request: Request, combined: Collection[str] = ()
+) -> list[str]:
     """The columns that --features and --drop leave, without those that have another role."""
-    chosen = names.choose_all(request.columns.features, "--features")
+    words = request.columns.features
+    chosen = names.choose_all((word for word in words if word not in combined), "--features")
     dropped = set(names.choose_all(request.columns.drop, "--drop"))
     if roles.get("target") in chosen:
         raise InputError(f"the target {roles['target']!r} cannot be one of --features")
@@ -182,7 +209,7 @@ def choose_features(names: Names, roles: Mapping[str, str], request: Request) ->
         if role != "target" and name == roles.get("target"):
             raise InputError(f"{name!r} cannot be both --target and {flag(role)}")
     others = [name for name in names.names if name not in roles.values()]
-    return [name for name in chosen or others if name not in dropped]
+    return [name for name in (chosen if words else others) if name not in dropped]
 
 
 def leave_out(name: str, reason: str, request: Request) -> None:
@@ -196,9 +223,11 @@ def leave_out(name: str, reason: str, request: Request) -> None:
 def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
     columns = request.columns
     roles = {role: names.choose(word, flag(role)) for role, word in request.roles().items()}
-    declared = frozenset(names.choose_all(columns.categorical, "--categorical"))
+    parts = {word: found for word in columns.categorical if (found := parts_of(word, names))}
+    plain = [word for word in columns.categorical if word not in parts]
+    declared = frozenset(names.choose_all(plain, "--categorical"))
     hashed = frozenset(names.choose_all(columns.hashed, "--hash"))
-    candidates = choose_features(names, roles, request)
+    candidates = choose_features(names, roles, request, parts)
     if not request.need_target and columns.target is not None:
         target = names.choose(columns.target, "--target")
         candidates = [name for name in candidates if name != target]
@@ -210,23 +239,31 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
     for name in sorted((declared | hashed) & numeric.keys()):
         raise InputError(f"{name!r} cannot be in --numeric and in --categorical or --hash")
     chosen = numeric | dict.fromkeys(declared | hashed, "text")
+    used = {part: word for word, found in parts.items() for part in found}
+    if (target := roles.get("target")) in used:
+        raise InputError(f"the target {target!r} cannot be a part of {used[target]!r}")
     kinds = {}
     for name in candidates:
+        if name in used and not (columns.features or name in chosen):
+            request.note(f"column {name!r} is used only as a part of {used[name]!r}")
+            continue
         kind = chosen.get(name) or header.kinds[name]
         unused = None if columns.features or name in chosen else header.unused.get(name)
         if unused or kind in _UNUSABLE:
             leave_out(name, unused or _UNUSABLE[kind], request)
         else:
             kinds[name] = kind
+    kinds |= dict.fromkeys(parts, "text")
     features = tuple(kinds)
     kinds |= dict.fromkeys(roles.values(), "number")
     if "target" in roles:
         target = roles["target"]
         kinds[target] = _target_kind(target, chosen.get(target), header, request)
-    declared |= header.declared.intersection(features).difference(chosen)
-    return Plan(
-        kinds, {name: name for name in kinds}, features, roles, Spelling(), declared, hashed
-    )
+    declared |= header.declared.intersection(features).difference(chosen).union(parts)
+    sources = {name: name for name in kinds}
+    for name, found in parts.items():
+        sources.update(zip(_keys(name, found), found, strict=True))
+    return Plan(kinds, sources, features, roles, Spelling(), declared, hashed, parts=parts)
 
 
 def _target_kind(name: str, declared: str | None, header: Header, request: Request) -> str:
@@ -260,10 +297,11 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
     inputs = schema.named().inputs
     for column in inputs:
         kinds[column.name] = "text" if column.is_text else column.kind
-        sources[column.name] = by_position.get(column.name) or names.require(
-            column.name, "the model"
-        )
-    texts = {sources[column.name] for column in inputs if column.is_text}
+        wanted = column.parts or (column.name,)
+        for key, name in zip(_keys(column.name, wanted), wanted, strict=True):
+            sources[key] = by_position.get(name) or names.require(name, "the model")
+    parts = {column.name: column.parts for column in inputs if column.parts}
+    texts = {sources[column.name] for column in inputs if column.is_text and not column.parts}
     for name in sorted(texts & {names.find(word) for word in request.options.numeric}):
         raise InputError(f"{name!r} cannot be in --numeric: the model has it as text")
     known = {column.name: column.known_levels for column in inputs if column.kind == "category"}
@@ -275,7 +313,7 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
     features = tuple(column.name for column in inputs)
     hashed = frozenset(column.name for column in inputs if column.kind == "hashed")
     declared = frozenset(known) if request.extend else frozenset()
-    return Plan(kinds, sources, features, roles, Spelling(), declared, hashed, known)
+    return Plan(kinds, sources, features, roles, Spelling(), declared, hashed, known, parts=parts)
 
 
 def has_boolean_classes(schema: Schema) -> bool:
@@ -289,7 +327,7 @@ def _match_by_position(
     nameless = schema.positional or schema.is_array
     # Names that only a part of the model's are among were meant as names, and one is missing.
     has_names = all if header.is_text else any
-    if not header.positional and (not nameless or has_names(map(names.find, schema.input_names))):
+    if not header.positional and (not nameless or has_names(map(names.find, schema.source_names))):
         return {}
     extra = set(names.choose_all(request.keep, "--keep"))
     for role, word in request.roles().items():
@@ -299,7 +337,7 @@ def _match_by_position(
             extra.add(found)
     layout = list(schema.layout or schema.input_names)
     unlabelled = [name for name in layout if name != schema.target]
-    for wanted in (layout, unlabelled, *[list(schema.input_names)] * (not header.is_text)):
+    for wanted in (layout, unlabelled, *[list(schema.source_names)] * (not header.is_text)):
         for offered in (list(names.names), [name for name in names.names if name not in extra]):
             if len(wanted) == len(offered):
                 request.note("columns are matched to the model's by position")
