@@ -1,4 +1,4 @@
-"""Exact linear models on a Dask cluster in about four reads of the data."""
+"""Exact linear models on a Dask cluster in one read of the data, or two."""
 
 from importlib import import_module
 from typing import Any

@@ -45,7 +45,7 @@ class _Parser(argparse.ArgumentParser):
 def build_parser(command: str | None) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="lss-dask",
-        description="Exact linear models on a Dask cluster in about four reads of the data.",
+        description="Exact linear models on a Dask cluster in one read of the data, or two.",
         epilog="Exit codes: 0 done, 1 failure at run time, 2 bad input or options, "
         "3 not converged, 4 retrained model refused.",
     )

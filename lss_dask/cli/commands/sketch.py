@@ -78,11 +78,11 @@ def run(args: argparse.Namespace) -> int:
     else:
         summary = _sum_of([args.whole], storage) - _sum_of(args.sketches, storage)
     summary.save(args.out, storage)
-    facts = summary.describe()
+    facts, article = summary.describe(), "an" if summary.kind == "expansion" else "a"
     if args.json:
         print_json(facts)
     say(
-        f"wrote {args.out}: a {summary.kind} sketch of {summary.n_rows:,} rows and "
+        f"wrote {args.out}: {article} {summary.kind} sketch of {summary.n_rows:,} rows and "
         f"{facts['n_features']:,} features, {facts['bytes'] / 1e6:,.1f} MB in memory"
     )
     return 0
