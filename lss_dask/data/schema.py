@@ -11,17 +11,23 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from lss_dask.block import Array
+from lss_dask.data.levels.order import MISSING_LEVEL as MISSING_LEVEL
+from lss_dask.data.levels.order import sorted_levels
+from lss_dask.data.levels.packing import pack_levels, unpack_levels
+from lss_dask.data.levels.search import Vocabulary
+from lss_dask.data.levels.sharing import Shared
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
 
-FORMAT, VERSION = "lss-dask-schema", 2
-MISSING_LEVEL = ""  # no real level is empty
+FORMAT, VERSION = "lss-dask-schema", 3
+MOST_LISTED_LEVELS = 10_000  # a stored category with more has them packed, which needs version 3
 GAP = "\x1e"  # in a provisional schema, it starts the name of a mark of missing values
 ROLES = ("target", "weight", "offset", "exposure")
 KINDS = ("number", "boolean", "vector", "category", "hashed", "array")
+_MISSING_NAME = "(missing)"
+_NAMES_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True)
@@ -47,8 +53,8 @@ class Input:
     parts: tuple[str, ...] | None = None
 
     @staticmethod
-    def category(name: str, levels: Sequence[str], baseline: str | None = None) -> Input:
-        array = pa.array(levels, pa.string())
+    def category(name: str, levels: Any, baseline: str | None = None) -> Input:
+        array = levels if isinstance(levels, pa.Array) else pa.array(levels, pa.string())
         return Input(name, "category", len(array), levels=array, baseline=baseline)
 
     @property
@@ -68,17 +74,31 @@ class Input:
 
     def feature_name(self, index: int) -> str:
         if self.kind == "category":
-            return f"{self.name}={self.levels[index].as_py() or '(missing)'}"
+            return f"{self.name}={self.levels[index].as_py() or _MISSING_NAME}"
         if self.kind == "array":
             return f"{self.name}{index + (self.first_index or 0)}"
         if self.kind == "hashed":
             return f"{self.name}#{index}"
         return f"{self.name}[{index}]" if self.kind == "vector" else self.name
 
+    def feature_names(self) -> Iterator[str]:
+        if self.kind != "category":
+            yield from map(self.feature_name, range(self.width))
+            return
+        for start in range(0, self.width, _NAMES_AT_ONCE):
+            levels = self.levels.slice(start, _NAMES_AT_ONCE).to_pylist()
+            yield from (f"{self.name}={level or _MISSING_NAME}" for level in levels)
+
+    def without_first_level(self) -> Input:
+        rest, first = self.levels[1:], self.levels[0].as_py()
+        return replace(self, width=len(rest), levels=rest, baseline=first)
+
     def with_levels(self, levels: Any) -> Input:
         """This category, followed by those of `levels` that it lacks."""
-        new = levels.filter(pc.invert(pc.is_in(levels, self.known_levels)))
-        every = pa.concat_arrays([self.levels, pa.array(sort_levels(new.to_pylist()), pa.string())])
+        new = levels.filter(~Vocabulary(Shared(self.levels), self.baseline).knows(levels))
+        if not len(new):
+            return self
+        every = pa.concat_arrays([self.levels, sorted_levels(new)])
         return replace(self, width=len(every), levels=every)
 
 
@@ -101,10 +121,14 @@ class FeatureNames(Sequence[str]):
 
     def __iter__(self) -> Iterator[str]:
         for column in self._inputs:
-            yield from map(column.feature_name, range(column.width))
+            yield from column.feature_names()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Sequence) and list(self) == list(other)
+        if isinstance(other, FeatureNames) and self._inputs == other._inputs:
+            return True
+        if not isinstance(other, Sequence) or len(self) != len(other):
+            return False
+        return all(mine == theirs for mine, theirs in zip(self, other, strict=True))
 
     def __repr__(self) -> str:
         return repr(self[:20] + ["..."] * (len(self) > 20))
@@ -191,11 +215,9 @@ class Schema:
         return replace(self, target=target, weight=weight, offset=offset, exposure=exposure)
 
     def to_json(self) -> dict[str, Any]:
-        inputs = [
-            {key: value for key, value in _plain(column).items() if value is not None}
-            for column in self.inputs
-        ]
-        return {"format": FORMAT, "version": VERSION, **_plain(self), "inputs": inputs}
+        inputs = list(map(_stored_input, self.inputs))
+        version = VERSION if any("packed_levels" in column for column in inputs) else 2
+        return {"format": FORMAT, "version": version, **_plain(self), "inputs": inputs}
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> Schema:
@@ -210,11 +232,15 @@ class Schema:
 
 
 def sort_levels(levels: Sequence[str]) -> list[str]:
-    """By value if all are whole numbers, else by code point; the missing level comes last."""
-    present = sorted(level for level in levels if level != MISSING_LEVEL)
-    if all(level.removeprefix("-").isdecimal() and len(level) < 40 for level in present):
-        present.sort(key=int)
-    return present + [MISSING_LEVEL] * (len(present) < len(levels))
+    return sorted_levels(pa.array(levels, pa.string())).to_pylist()
+
+
+def _stored_input(column: Input) -> dict[str, Any]:
+    packed = {}
+    if column.kind == "category" and column.width > MOST_LISTED_LEVELS:
+        packed = {"packed_levels": pack_levels(column.levels)}
+        column = replace(column, levels=None)
+    return {key: value for key, value in _plain(column).items() if value is not None} | packed
 
 
 def _plain(record: Any) -> dict[str, Any]:
@@ -237,6 +263,10 @@ def _read_input(stored: Mapping[str, Any]) -> Input:
     if column.kind not in KINDS or not isinstance(column.width, int) or column.width < 0:
         raise ValueError(f"input {column.name} has kind {column.kind} and width {column.width}")
     if column.kind == "category":
-        category = Input.category(column.name, stored["levels"], column.baseline)
+        packed = stored.get("packed_levels")
+        levels = stored["levels"] if packed is None else unpack_levels(packed)
+        if packed is not None and len(levels) != column.width:
+            raise ValueError(f"input {column.name} has {len(levels)} of {column.width} levels")
+        category = Input.category(column.name, levels, column.baseline)
         return replace(category, parts=column.parts)
     return column

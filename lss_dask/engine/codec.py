@@ -12,6 +12,8 @@ import pyarrow as pa
 import scipy.sparse
 
 from lss_dask.block import Array
+from lss_dask.data.levels.packing import pack_levels, unpack_levels
+from lss_dask.data.schema import MOST_LISTED_LEVELS
 
 # The only classes that a stored file can name are the frozen dataclasses of these modules.
 _HOMES = tuple(
@@ -20,6 +22,7 @@ _HOMES = tuple(
         "block",
         "data.columns.",
         "data.draft",
+        "data.levels.gathering",
         "data.schema",
         "engine.",
         "inference.",
@@ -58,7 +61,10 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
     if type(value) is frozenset:
         return {"frozenset": each(sorted(value, key=repr))}
     if isinstance(value, pa.Array) and pa.types.is_string(value.type):
-        return {"texts": value.to_pylist()}
+        is_long = len(value) > MOST_LISTED_LEVELS and not value.null_count
+        return {"packed_texts": pack_levels(value)} if is_long else {"texts": value.to_pylist()}
+    if isinstance(value, pa.Array) and pa.types.is_integer(value.type) and not value.null_count:
+        return {"integers": encode(value.to_numpy(), arrays)}
     if type(value) is dict:
         return {"dict": each(value.items())}
     if isinstance(value, scipy.sparse.csr_array | scipy.sparse.csr_matrix):
@@ -95,6 +101,10 @@ def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
             return frozenset(each(content))
         case "texts":
             return pa.array(content, pa.string())
+        case "packed_texts":
+            return unpack_levels(content)
+        case "integers":
+            return pa.array(decode(content, arrays))
         case "dict":
             return dict(each(content))
         case "csr_array" | "csr_matrix":

@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from typing import Any, Self
 
 import dask
-from dask.task_spec import Task
+from dask.task_spec import DataNode, Task, TaskRef
 
 from lss_dask.block import Block, BlockFunction, Partition, Place
 from lss_dask.data.columns.frame_columns import is_frame
 from lss_dask.data.draft import Draft, ReadUnit
 from lss_dask.data.frames import Part
 from lss_dask.data.given import ARGUMENTS, Given
+from lss_dask.data.levels.sharing import LARGE_BYTES
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
 from lss_dask.data.source import Frame, Pipe, is_location, open_request
 from lss_dask.engine.chunks import Aligned, Chunks
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.inputs import array_dataset, in_memory, split_evenly, with_zarr_opened
-from lss_dask.engine.runner import TaskRunner
+from lss_dask.engine.runner import TaskRunner, fresh_name
+from lss_dask.engine.sharing import SharedValues
 from lss_dask.errors import InputError
 
 FirstRead = Callable[[Draft, Dataset], Source]
@@ -34,6 +37,7 @@ class Opened:
 
     source: Source
     data: Dataset
+    shared: SharedValues = field(default_factory=SharedValues)
 
     @property
     def schema(self) -> Schema:
@@ -41,6 +45,7 @@ class Opened:
 
     def keeping(self, function: BlockFunction[Any]) -> BlockFunction[Any]:
         """For a lazy result: the scratch files stay for as long as this function does."""
+        self.shared.release()
         return partial(_with_handle, self.source.scratch, function)
 
     def __enter__(self) -> Self:
@@ -48,6 +53,7 @@ class Opened:
 
     def __exit__(self, *exception: object) -> None:
         self.data.release()
+        self.shared.release()
         self.source.close()
 
 
@@ -72,7 +78,10 @@ def open_rows(
     _ask_for_roles(request)
     if not (is_frame(X) or is_location(X) or isinstance(X, Pipe)):
         opened = _open_array(X, request, given, owner)
-    else:
+    elif is_location(X) or dask.is_dask_collection(X):
+        with (shared := SharedValues()).sending():
+            opened = replace(_open_table(X, request, given, first_read, prepare), shared=shared)
+    else:  # the driver encodes it
         opened = _open_table(X, request, given, first_read, prepare)
     if request.schema is None:
         opened.source.schema = _with_given(opened.schema, given, request.target_name)
@@ -110,7 +119,7 @@ def _open_table(
             source.partitions = [
                 replace(p, read=partial(_then, p.read, change)) for p in source.partitions
             ]
-        data = _dataset(source)
+        data = _dataset(source, is_scored=request.schema is not None and not request.extend)
     except BaseException:
         source.close()
         raise
@@ -191,19 +200,34 @@ def _units(draft: Draft) -> Dataset:
     return Dataset.from_partitions([Partition(partial(_same, unit)) for unit in draft.units], 0)
 
 
-def _dataset(source: Source) -> Dataset:
+def _dataset(source: Source, is_scored: bool) -> Dataset:
+    """A lazy score outlives what the workers were sent, so its graph holds the levels, once."""
     d = source.schema.n_features
     if source.in_memory:
         return Dataset.from_blocks(split_evenly(source.partitions[0].read()))
+    levels = (column.levels for column in source.schema.inputs if column.kind == "category")
+    is_large, key = sum(array.nbytes for array in levels) >= LARGE_BYTES, fresh_name("encoder")
     if source.chunks is None and source.stream is None:
-        return Dataset.from_partitions(source.partitions, d)
+        data = Dataset.from_partitions(source.partitions, d)
+        if not (is_scored and is_large):
+            return data
+        return Dataset(
+            [Task(None, _read_one, TaskRef(key), i) for i in range(len(source.partitions))],
+            data.block_rows,
+            d,
+            graph={key: DataNode(key, tuple(source.partitions))},
+            nbytes=data.nbytes,
+            origins=[place.origin for place in data.places],
+            is_sparse=data.is_sparse,
+        )
     chunks = source.chunks or Chunks({}, [])
-    nodes = [Task(None, source.encode, node) for node in chunks.nodes if source.encode]
+    encode = TaskRef(key) if is_large else source.encode
+    nodes = [Task(None, operator.call, encode, node) for node in chunks.nodes]
     return Dataset(
         nodes,
         source.block_rows,
         d,
-        graph=chunks.graph,
+        graph=chunks.graph | ({key: DataNode(key, source.encode)} if is_large else {}),
         nbytes=source.nbytes,
         is_sparse=(source.nbytes or 0) < 2 * d * sum(source.block_rows or ()),
         stream=source.stream,
@@ -221,6 +245,10 @@ def _with_values(source: Source, given: Given) -> list[Partition]:
         replace(p, read=partial(_then, p.read, given.part(slice(stop - count, stop)).onto))
         for p, stop, count in ends
     ]
+
+
+def _read_one(partitions: Sequence[Partition], index: int) -> Block:
+    return partitions[index].read()
 
 
 def _then(read: Callable[[], Block], change: Callable[[Block], Block]) -> Block:

@@ -14,6 +14,8 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
+_FEW_TEXTS = 10_000
+
 
 def fingerprint(*values: Any) -> str:
     """A digest of the values' content, the same in every process.
@@ -34,6 +36,10 @@ def _parts(value: Any) -> Iterator[bytes]:
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
         yield f"{value.dtype.str}{value.shape}".encode()
         yield value.tobytes()
+    elif isinstance(value, pa.StringArray) and len(value) > _FEW_TEXTS and not value.null_count:
+        ends = np.frombuffer(value.buffers()[1], np.int32, len(value) + 1, 4 * value.offset)
+        yield (ends - ends[0]).tobytes()
+        yield value.buffers()[2][ends[0] : ends[-1]].to_pybytes()
     else:
         content = _content(value)
         yield f"[{len(content)}".encode()

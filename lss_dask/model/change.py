@@ -2,18 +2,48 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 
-from lss_dask.data.schema import Schema
+from lss_dask.block import Array
+from lss_dask.data.levels.search import positions
+from lss_dask.data.schema import Input, Schema
 from lss_dask.model.model import Model
+
+
+def feature_positions(schema: Schema, other: Schema) -> Array:
+    """Where each of the schema's features is among the other's, by name, or -1."""
+    levelled = [{c.name for c in s.inputs if c.kind == "category"} for s in (schema, other)]
+    paired = levelled[0] & levelled[1]  # these are matched without making a name for each level
+    homes, named = {}, dict[str, int]()
+    for start, column in _with_starts(other):
+        if column.name in paired:
+            homes[column.name] = start, column.levels
+        else:
+            named.update((name, start + j) for j, name in enumerate(column.feature_names()))
+    found = np.full(schema.n_features, -1)
+    for start, column in _with_starts(schema):
+        own = slice(start, start + column.width)
+        if column.name in paired:
+            first, levels = homes[column.name]
+            within = positions(column.levels, levels)
+            found[own] = np.where(within >= 0, first + within, -1)
+        else:
+            found[own] = [named.get(name, -1) for name in column.feature_names()]
+    return found
+
+
+def _with_starts(schema: Schema) -> Iterator[tuple[int, Input]]:
+    starts = accumulate((column.width for column in schema.inputs), initial=0)
+    return zip(starts, schema.inputs, strict=False)
 
 
 def in_schema(model: Model, schema: Schema) -> Model:
     """The model for rows that `schema` encodes. A feature that it lacks adds nothing."""
-    rows = {name: row for row, name in enumerate(model.schema.feature_names)}
-    found = np.array([*(rows.get(name, -1) for name in schema.feature_names), len(rows)])
+    found = np.append(feature_positions(schema, model.schema), model.schema.n_features)
     known = found >= 0
     return replace(
         model,

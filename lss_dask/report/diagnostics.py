@@ -113,7 +113,7 @@ class DescribeRows:
         target = model.targets(row, place).item()
         values = as_matrix(row.X).dense()[0]
         distances = np.abs(values - model.means) / np.where(model.deviations, model.deviations, 1)
-        order = np.argsort(-distances, kind="stable")[:_UNUSUAL]
+        order = largest_first(distances, _UNUSUAL)
         names = model.schema.feature_names
         prediction = model.predictions(model.margins(row, place)).item()
         return {
@@ -121,6 +121,14 @@ class DescribeRows:
             "target": str(model.classes[int(target)]) if model.classes else target,
             "prediction": str(prediction) if model.classes else prediction,
         }
+
+
+def largest_first(values: Array, count: int) -> Array:
+    """The positions of the largest values; of equal ones, the first."""
+    negated = -np.nan_to_num(values, nan=-np.inf)
+    last = min(count, len(values)) - 1
+    chosen = np.flatnonzero(negated <= np.partition(negated, last)[last])
+    return chosen[np.argsort(negated[chosen], kind="stable")[:count]]
 
 
 def _bin(values: Array) -> Array:

@@ -13,11 +13,14 @@ import numpy as np
 
 from lss_dask import __version__
 from lss_dask.block import Array
-from lss_dask.model.change import in_schema
+from lss_dask.data.schema import Schema
+from lss_dask.model.change import feature_positions, in_schema
 from lss_dask.model.model import Model
 from lss_dask.report.charts import Chart
+from lss_dask.report.diagnostics import largest_first
 
 _LARGEST, _MOVED, _LISTED = 12, 8, 2000
+_MANY_LEVELS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,7 @@ def render_report(
         histogram=_histogram(findings.diagnostics),
         largest=coefficients[:_LARGEST],
         listed=coefficients,
+        many_levels=_many_levels(model),
         n_coefficients=model.coefficients[:-1].size,
         n_nonzero=int(np.count_nonzero(model.coefficients[:-1])),
         intercepts=model.coefficients[-1].tolist(),
@@ -76,7 +80,7 @@ def _effects(model: Model, coefficients: Array) -> Array:
 
 
 def _largest(model: Model, effects: Array, count: int) -> list[dict[str, Any]]:
-    order = np.argsort(-np.abs(effects), axis=None, kind="stable")[:count]
+    order = largest_first(np.abs(effects).ravel(), count)
     top, rows = float(np.abs(effects).max()) or 1.0, []
     for at in zip(*np.unravel_index(order, effects.shape), strict=True):
         name, effect = model.schema.feature_names[at[0]], float(effects[at])
@@ -87,10 +91,29 @@ def _largest(model: Model, effects: Array, count: int) -> list[dict[str, Any]]:
     return rows
 
 
+def _many_levels(model: Model) -> list[dict[str, Any]]:
+    """No one level of such a column has much effect, but together they may."""
+    rows, start = list[dict[str, Any]](), 0
+    for column in model.schema.inputs:
+        own, start = slice(start, start + column.width), start + column.width
+        if column.kind == "category" and column.width > _MANY_LEVELS:
+            values, shares = model.coefficients[own], model.means[own]
+            variance = (shares @ values**2 - (shares @ values) ** 2).max()
+            row = {"name": column.name, "levels": column.width}
+            extremes = {"lowest": float(values.min()), "highest": float(values.max())}
+            rows.append(row | extremes | {"effect": math.sqrt(max(variance, 0.0))})
+    return sorted(rows, key=lambda row: -row["effect"])
+
+
+def _only_in(schema: Schema, other: Schema) -> dict[str, Any]:
+    lone = np.flatnonzero(feature_positions(schema, other) < 0)
+    return {"count": len(lone), "names": sorted(schema.feature_names[j] for j in lone[:_LISTED])}
+
+
 def _change(model: Model, name: str, previous: Model) -> dict[str, Any]:
-    now, then = set(model.schema.feature_names), set(previous.schema.feature_names)
+    now, then = model.schema, previous.schema
     change: dict[str, Any] = {"name": name, "model": previous, "moved": None}
-    change |= {"added": sorted(now - then), "removed": sorted(then - now)}
+    change |= {"added": _only_in(now, then), "removed": _only_in(then, now)}
     if (previous.link, previous.classes) != (model.link, model.classes):
         return change
     before = in_schema(previous, model.schema).coefficients

@@ -15,6 +15,7 @@ from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
     from lss_dask.block import Partition, Place
+    from lss_dask.data.levels.sharing import Shared
     from lss_dask.model.model import Model
 
 
@@ -43,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from lss_dask.data.output import check_output, write_tables
     from lss_dask.engine.runner import TaskRunner
+    from lss_dask.engine.sharing import SharedValues
     from lss_dask.files.atomic import check_writable
     from lss_dask.model.registry import open_model
 
@@ -51,10 +53,14 @@ def run(args: argparse.Namespace) -> int:
     check_writable(args.out, storage, reads=[args.data, args.model])
     model = open_model(args.model, storage)
     keep = args.keep
-    with open_data(args, need_target=False, keep=keep, **for_model(args, model)) as (source, data):
+    with (
+        open_data(args, need_target=False, keep=keep, **for_model(args, model)) as (source, data),
+        SharedValues() as workers,
+    ):
+        shared = workers.send(model)
         kept = source.kept if keep else [None] * len(data.places)
         tasks = [
-            partial(_predictions, model, *parts)
+            partial(_predictions, shared, *parts)
             for parts in zip(source.partitions, data.places, kept, strict=True)
         ]
         count = write_tables(TaskRunner().stream(tasks), args.out, storage)
@@ -63,10 +69,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _predictions(
-    model: Model, partition: Partition, place: Place, kept: Callable[[], Any] | None
+    shared: Shared[Model], partition: Partition, place: Place, kept: Callable[[], Any] | None
 ) -> Any:
     import pyarrow as pa
 
+    model = shared.value
     margins = model.margins(partition.read(), place)
     columns = {"prediction": model.predictions(margins)}
     if model.has_probabilities and model.classes:

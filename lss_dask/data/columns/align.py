@@ -52,8 +52,7 @@ def select_features(schema: Schema, taken: Sequence[str], origin: str, request: 
 def _without_first_level(column: Input) -> Input:
     if column.kind != "category" or column.baseline is not None:
         return column
-    first, *rest = column.levels.to_pylist()
-    return Input.category(column.name, rest, first)
+    return column.without_first_level()
 
 
 def map_columns(have: Schema, want: Schema, origin: str, request: Request) -> ColumnMap | None:
@@ -103,7 +102,7 @@ def _by_position(have: Schema, want: Schema, origin: str, request: Request) -> C
 
 def _places_within(source: Input, wanted: Input, origin: str, request: Request) -> Array:
     if source.kind == wanted.kind == "category":
-        if source.baseline is not None and source.baseline in wanted.levels.to_pylist():
+        if source.baseline is not None and pc.index(wanted.levels, source.baseline).as_py() >= 0:
             raise InputError(
                 f"{origin} has no feature for {source.name}={source.baseline}, which the model "
                 "needs: convert the data without --drop-first"

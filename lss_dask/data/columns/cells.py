@@ -162,6 +162,22 @@ def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
     return numbers
 
 
+def whole_ids(column: Any) -> pa.Array | None:
+    """A column of whole numbers as int64, with null for what is missing; None for any other."""
+    if not (pa.types.is_integer(column.type) or column.type in (pa.float32(), pa.float64())):
+        return None
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if pa.types.is_floating(column.type):
+        column = pc.if_else(pc.is_nan(column), None, column)
+        if (pc.max(pc.abs(column)).as_py() or 0) >= 2.0**62:
+            return None
+    try:
+        return column.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return None
+
+
 def plain_values(column: pa.ExtensionArray) -> pa.Array:
     if column.type.extension_name != "arrow.uuid":
         return column.storage

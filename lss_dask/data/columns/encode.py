@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from lss_dask.block import Array, Block, Features
 from lss_dask.data.columns.cells import label_texts, to_floats
@@ -22,6 +21,7 @@ from lss_dask.data.columns.profile import (
     profile_table,
     weight_of,
 )
+from lss_dask.data.levels.search import Vocabulary, positions
 from lss_dask.data.schema import Input, Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 
@@ -80,12 +80,16 @@ def side_by_side(
 
 @dataclass(frozen=True)
 class Encoder:
-    """Turns tables into a block. Only the `gappy` columns are searched for missing values."""
+    """Turns tables into a block. Only the `gappy` columns are searched for missing values.
+
+    `vocabularies` stand in for the schema's levels, so that a task need not carry those.
+    """
 
     schema: Schema
     gappy: frozenset[str]
     roles: Mapping[str, str] = field(default_factory=dict)
     dtype: type = np.float64
+    vocabularies: Mapping[str, Vocabulary] = field(default_factory=dict)
 
     @staticmethod
     def for_profile(schema: Schema, plan: Plan, profile: Profile) -> Encoder:
@@ -93,7 +97,10 @@ class Encoder:
         seen = {column.name: profile.columns[column.name] for column in schema.inputs}
         gappy = frozenset(name for name, column in seen.items() if column.missing)
         single = all(seen[c.name].single for c in schema.inputs)
-        return Encoder(schema, gappy, plan.roles, np.float32 if single else np.float64)
+        levels = {c.name: Vocabulary.of(c.levels) for c in schema.inputs if c.kind == "category"}
+        inputs = tuple(replace(c, levels=None) if c.name in levels else c for c in schema.inputs)
+        dtype = np.float32 if single else np.float64
+        return Encoder(replace(schema, inputs=inputs), gappy, plan.roles, dtype, levels)
 
     @property
     def row_bytes(self) -> int:
@@ -125,7 +132,7 @@ class Encoder:
             first_row = rows.stop
             for column in inputs:
                 if column.is_text:
-                    codes[column.name][rows] = _codes(only_chunk(table[column.name]), column)
+                    codes[column.name][rows] = self._codes(only_chunk(table[column.name]), column)
                 elif ready is None:
                     cells = only_chunk(table[column.name])
                     numbers[rows, slot : slot + column.width] = self._numbers(cells, column)
@@ -134,8 +141,8 @@ class Encoder:
             return numbers
         spans = list(zip(inputs, accumulate((c.width for c in inputs), initial=0), strict=False))
         categories = tuple(Coded(codes[c.name], start, c.width) for c, start in spans if c.is_text)
-        positions = [start + k for c, start in spans if not c.is_text for k in range(c.width)]
-        return MixedMatrix(numbers, np.array(positions, int), categories, self.schema.n_features)
+        places = [start + k for c, start in spans if not c.is_text for k in range(c.width)]
+        return MixedMatrix(numbers, np.array(places, int), categories, self.schema.n_features)
 
     def _ready_numbers(self, tables: Sequence[Table]) -> Array | None:
         """Such a matrix has no gaps."""
@@ -153,6 +160,18 @@ class Encoder:
         # Arrow's pool reuses the last block's memory, which the system would have to clear anew.
         buffer = pa.allocate_buffer(n_rows * width * np.dtype(self.dtype).itemsize)
         return np.ndarray((n_rows, width), self.dtype, buffer, order=order)
+
+    def _codes(self, cells: pa.Array, column: Input) -> Array:
+        """Each row's feature within its column, or -1 for none."""
+        known = self.vocabularies.get(column.name)
+        levels = column.levels if known is None else known.levels
+        if pa.types.is_int64(cells.type):
+            return positions(cells, levels)
+        if not isinstance(cells, pa.DictionaryArray):  # no value at all in this stretch of the data
+            cells = pa.DictionaryArray.from_arrays(np.zeros(len(cells), np.int32), pa.array([""]))
+        return (
+            _look_up(cells, levels) if column.kind == "category" else _hashed(cells, column.width)
+        )
 
     def _numbers(self, cells: pa.Array, column: Input) -> Array:
         values = to_floats(cells).reshape(len(cells), -1)
@@ -172,16 +191,10 @@ class Encoder:
 
 
 def _look_up(cells: pa.DictionaryArray, levels: pa.Array) -> Array:
-    positions = pc.index_in(cells.dictionary, levels).fill_null(-1).to_numpy()
-    return positions[cells.indices.to_numpy()]
+    return positions(cells.dictionary, levels)[cells.indices.to_numpy()]
 
 
-def _codes(cells: pa.Array, column: Input) -> Array:
-    """Each row's feature within its column, or -1 for none."""
-    if not isinstance(cells, pa.DictionaryArray):  # no value at all in this stretch of the data
-        cells = pa.DictionaryArray.from_arrays(np.zeros(len(cells), np.int32), pa.array([""]))
-    if column.kind == "category":
-        return _look_up(cells, column.levels)
+def _hashed(cells: pa.DictionaryArray, width: int) -> Array:
     words = cells.dictionary.cast(pa.binary()).to_pylist()
     hashes = np.fromiter(map(zlib.crc32, words), np.int64, len(words))
-    return (hashes % column.width)[cells.indices.to_numpy()]
+    return (hashes % width)[cells.indices.to_numpy()]

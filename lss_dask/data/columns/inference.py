@@ -14,9 +14,10 @@ from lss_dask.data.columns.cells import CellError, looks_like_number, loosely
 from lss_dask.data.columns.plan import Header, Plan, leave_out
 from lss_dask.data.columns.profile import ColumnProfile, Profile
 from lss_dask.data.columns.respelling import LABEL, are_mixed_truths
-from lss_dask.data.limits import MAX_FEATURES
+from lss_dask.data.levels.order import sorted_levels
+from lss_dask.data.limits import MAX_FEATURES, MAX_LEVELS
 from lss_dask.data.request import Request, counted, listed
-from lss_dask.data.schema import MISSING_LEVEL, Input, Schema, sort_levels
+from lss_dask.data.schema import MISSING_LEVEL, Input, Schema
 from lss_dask.errors import InputError
 
 # In English, French, German, Spanish, Italian, Portuguese and Dutch.
@@ -53,7 +54,12 @@ def settle_schema(header: Header, plan: Plan, profile: Profile, request: Request
             if request.extend and profile.n_rows
             else request.schema
         )
-    check_width(schema.n_features, header.origin)
+    n_levels = sum(column.width for column in schema.inputs if column.kind == "category")
+    if n_levels > MAX_LEVELS:
+        raise InputError(
+            f"{header.origin} has {n_levels:,} levels; the limit is {MAX_LEVELS:,}: use --hash"
+        )
+    check_width(schema.n_features - n_levels, header.origin)
     return schema
 
 
@@ -135,8 +141,9 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
                 "timestamps: name it in --drop, or in --numeric if it is meant so"
             )
         return Input(name, column.kind, fill=float(mean))
-    levels = sort_levels(_levels_seen(column).to_pylist())
+    category = Input.category(name, sorted_levels(_levels_seen(column)))
     if name not in plan.declared:
+        levels = category.levels.to_pylist()
         if len(levels) > _MANY_LEVELS:
             request.warn(f"column {name!r} gives {len(levels):,} one-hot features (see --hash)")
         elif 2 * sum(map(looks_like_number, levels)) > len(levels):
@@ -144,8 +151,8 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
                 f"column {name!r} is one-hot encoded as text, though it has numbers (see --numeric)"
             )
         _warn_of_lookalikes(name, levels, request)
-    baseline = levels.pop(0) if request.columns.drop_first else None
-    return replace(Input.category(name, levels, baseline), parts=plan.parts.get(name))
+    category = replace(category, parts=plan.parts.get(name))
+    return category.without_first_level() if request.columns.drop_first else category
 
 
 def _check_classes(classes: Sequence[str], plan: Plan, request: Request) -> None:
@@ -176,8 +183,9 @@ def _warn_of_lookalikes(
 
 
 def _levels_seen(column: ColumnProfile) -> pa.Array:
-    missing = pa.array([MISSING_LEVEL] * (column.missing > 0), pa.string())
-    return pa.concat_arrays([column.levels, missing])
+    if not column.missing:
+        return column.levels
+    return pa.concat_arrays([column.levels, pa.array([MISSING_LEVEL])])
 
 
 def _extended(schema: Schema, plan: Plan, profile: Profile, request: Request) -> Schema:

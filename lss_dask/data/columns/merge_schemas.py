@@ -6,9 +6,13 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from lss_dask.block import Array
-from lss_dask.data.schema import ROLES, Input, Schema, sort_levels
+from lss_dask.data.levels.order import sorted_levels
+from lss_dask.data.levels.search import positions
+from lss_dask.data.schema import ROLES, Input, Schema
 from lss_dask.errors import InputError
 
 
@@ -34,15 +38,13 @@ def column_positions(schema: Schema, common: Schema) -> Array:
     """Where each of the schema's features lies in the common one."""
     starts = np.cumsum([0, *(column.width for column in common.inputs)])
     homes = {c.name: (int(start), c) for start, c in zip(starts, common.inputs, strict=False)}
-    positions = []
+    found = [np.empty(0, np.intp)]
     for column in schema.inputs:
         start, home = homes[column.name]
-        if column.kind == "category":
-            places = {level: start + i for i, level in enumerate(home.levels.to_pylist())}
-            positions += [places[level] for level in column.levels.to_pylist()]
-        else:
-            positions += range(start, start + column.width)
-    return np.array(positions, np.intp)
+        is_levelled = column.kind == "category"
+        within = positions(column.levels, home.levels) if is_levelled else np.arange(column.width)
+        found.append(start + within.astype(np.intp))
+    return np.concatenate(found)
 
 
 def _common_input(mine: Input, theirs: Input) -> Input:
@@ -52,8 +54,8 @@ def _common_input(mine: Input, theirs: Input) -> Input:
     if mine.kind == "category":
         if mine.baseline != theirs.baseline:
             _refuse(f"{name!r} omits {mine.baseline!r} in one, {theirs.baseline!r} in the other")
-        levels = {*mine.levels.to_pylist(), *theirs.levels.to_pylist()}
-        return Input.category(name, sort_levels(list(levels)), mine.baseline)
+        levels = sorted_levels(pc.unique(pa.chunked_array([mine.levels, theirs.levels])))
+        return replace(mine, width=len(levels), levels=levels)
     # Sparse text files name only the features that they use, so their widths may differ.
     may_grow = mine.kind == "array" and mine.first_index is not None
     if mine.first_index != theirs.first_index:

@@ -9,10 +9,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from lss_dask.data.columns.cells import Spelling, conform, label_texts
+from lss_dask.data.columns.cells import Spelling, conform, label_texts, whole_ids
 from lss_dask.data.columns.combined import combine, parts_of
 from lss_dask.data.columns.respelling import Examples, Points, match_labels
 from lss_dask.data.columns.units import conform_with_unit
+from lss_dask.data.levels.search import Vocabulary, with_points
 from lss_dask.data.limits import MAX_COLUMNS
 from lss_dask.data.names import Names
 from lss_dask.data.options import flag
@@ -62,7 +63,7 @@ class Plan:
     spelling: Spelling = field(default_factory=Spelling)
     declared: frozenset[str] = frozenset()  # categorical, whatever they look like
     hashed: frozenset[str] = frozenset()
-    known: Mapping[str, Any] = field(default_factory=dict)  # the levels that a model has
+    known: Mapping[str, Vocabulary] = field(default_factory=dict)  # the levels that a model has
     any_label: bool = False  # a label that is not known is no error
     units: Mapping[str, str] = field(default_factory=dict)
     points: Mapping[str, Points] = field(default_factory=dict)
@@ -86,7 +87,10 @@ class Plan:
         )
 
     def conform(self, columns: Mapping[str, Any]) -> pa.Table:
-        """The planned columns of a raw table, renamed and in their standard forms."""
+        """The planned columns of a raw table, renamed and in their standard forms.
+
+        A category of whole numbers stays int64, since making texts of ids is slow.
+        """
         done = {
             name: self._combine(name, columns)
             if name in self.parts
@@ -111,16 +115,29 @@ class Plan:
             return column, {}
         if name in self.units:
             return conform_with_unit(column, self.units[name], name, self.spelling), {}
+        if self._may_stay_whole(name) and (ids := whole_ids(column)) is not None:
+            return ids, self.points.get(name, Points.KEEP).apply(_first_text(ids))[1]
         cells = conform(column, self.kinds[name], name, self.spelling)
         if not isinstance(cells, pa.DictionaryArray):
             return cells, {}
         levels, examples = self.points.get(name, Points.KEEP).apply(cells.dictionary)
         is_closed = name in self.known and name not in self.declared  # no class can be added
         if name == self.roles.get("target") and (is_closed or self.merge_labels):
-            classes = self.known[name].to_pylist() if name in self.known else []
+            classes = self.known[name].levels.to_pylist() if name in self.known else []
             levels, matched = match_labels(levels, classes, self.merge_labels)
             examples = {**examples, **matched}
         return pa.DictionaryArray.from_arrays(cells.indices, levels, safe=False), examples
+
+    def _may_stay_whole(self, name: str) -> bool:
+        is_category = self.kinds[name] == "text" and name not in self.hashed
+        is_respelled = self.spelling.na_values or self.points.get(name) is Points.ADD
+        return is_category and not (
+            is_respelled or name in self.parts or name in self.roles.values()
+        )
+
+
+def _first_text(ids: pa.Array) -> pa.Array:
+    return ids.drop_null()[:1].cast(pa.string())
 
 
 def _keys(name: str, parts: Sequence[str]) -> list[str]:
@@ -174,10 +191,16 @@ def _points(plan: Plan, header: Header, schema: Schema | None) -> dict[str, Poin
         if name in plan.parts:
             return Points.TRIM
         if name in plan.known:
-            return Points.for_levels(plan.known[name])
+            return _points_for(plan.known[name])
         return Points.TRIM if name in plan.hashed or name in header.printed else Points.KEEP
 
     return {name: choose(name) for name, kind in plan.kinds.items() if kind in ("text", "unknown")}
+
+
+def _points_for(known: Vocabulary) -> Points:
+    if known.baseline is None or not ("." in known.baseline or len(with_points(known.levels))):
+        return Points.for_levels(known.levels)
+    return Points.for_levels(pa.concat_arrays([known.levels, pa.array([known.baseline])]))
 
 
 def _merges_labels(plan: Plan, request: Request) -> bool:
@@ -240,8 +263,8 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
         raise InputError(f"{name!r} cannot be in --numeric and in --categorical or --hash")
     chosen = numeric | dict.fromkeys(declared | hashed, "text")
     used = {part: word for word, found in parts.items() for part in found}
-    if (target := roles.get("target")) in used:
-        raise InputError(f"the target {target!r} cannot be a part of {used[target]!r}")
+    for name in used.keys() & {roles.get("target")}:
+        raise InputError(f"the target {name!r} cannot be a part of {used[name]!r}")
     kinds = {}
     for name in candidates:
         if name in used and not (columns.features or name in chosen):
@@ -304,10 +327,10 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
     texts = {sources[column.name] for column in inputs if column.is_text and not column.parts}
     for name in sorted(texts & {names.find(word) for word in request.options.numeric}):
         raise InputError(f"{name!r} cannot be in --numeric: the model has it as text")
-    known = {column.name: column.known_levels for column in inputs if column.kind == "category"}
+    known = {c.name: Vocabulary.of(c.levels, c.baseline) for c in inputs if c.kind == "category"}
     if target := roles.get("target"):
         if schema.classes is not None and not has_boolean_classes(schema):
-            kinds[target], known[target] = "text", label_texts(schema.classes)
+            kinds[target], known[target] = "text", Vocabulary.of(label_texts(schema.classes))
         elif schema.classes is not None or header.kind_as_target(sources[target]) == "boolean":
             kinds[target] = "boolean"
     features = tuple(column.name for column in inputs)

@@ -14,6 +14,8 @@ from lss_dask.block import Array
 from lss_dask.data.columns.cells import CellError, kind_of, loosely, to_floats
 from lss_dask.data.columns.plan import Plan, respelled_in
 from lss_dask.data.columns.respelling import Examples, merge_examples
+from lss_dask.data.levels.gathering import LevelSet, distinct_numbers
+from lss_dask.data.levels.order import is_null
 from lss_dask.data.limits import MAX_CLASSES, MAX_GUESSED_LEVELS, MAX_LEVELS
 from lss_dask.data.request import listed
 from lss_dask.data.schema import MISSING_LEVEL
@@ -24,7 +26,7 @@ from lss_dask.errors import InputError
 class ColumnProfile:
     """`total` and `count` cover the values present, for each element if they are vectors.
 
-    `levels` is None for text of more than `limit` levels. `first_missing` is a row number.
+    `found` is None for text of more than `limit` levels. `first_missing` is a row number.
     """
 
     kind: str = "unknown"
@@ -32,11 +34,16 @@ class ColumnProfile:
     first_missing: int | None = None
     total: Any = 0.0
     count: Any = 0
-    levels: Any = None
+    found: LevelSet | None = None
     limit: int = 0
     unseen: int = 0
     single: bool = True  # float32 holds every value
     respelled: Examples = field(default_factory=dict)
+
+    @property
+    def levels(self) -> Any:
+        """The distinct texts, in no order and without the missing level; or None."""
+        return None if self.found is None else self.found.texts
 
 
 @dataclass(frozen=True)
@@ -136,15 +143,16 @@ def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> 
             f"column {name!r} changes from {found[0]} to {found[1]} part of the way through the "
             "data: correct it, or name it in --categorical or --drop"
         )
-    levels = None
-    if a.levels is not None and b.levels is not None:
-        levels = pc.unique(pa.concat_arrays([a.levels, b.levels]))
+    try:
+        levels = None if a.found is None or b.found is None else a.found | b.found
+    except pa.ArrowCapacityError:
+        raise InputError(f"the levels of {name!r} pass 2 GiB, the limit: use --hash") from None
     return ColumnProfile(
         a.kind,
         *gaps,
         total=a.total + b.total,
         count=a.count + b.count,
-        levels=_within_limit(name, levels, a.limit),
+        found=_within_limit(name, levels, a.limit),
         limit=a.limit,
         unseen=a.unseen + b.unseen,
         single=a.single and b.single,
@@ -152,8 +160,8 @@ def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> 
     )
 
 
-def _within_limit(name: str, levels: Any, limit: int) -> Any:
-    if levels is None or len(levels) <= limit:
+def _within_limit(name: str, levels: LevelSet | None, limit: int) -> LevelSet | None:
+    if levels is None or levels.at_least <= limit:
         return levels
     if limit == MAX_LEVELS:
         raise InputError(f"column {name!r} has more than {limit:,} levels, the limit: use --hash")
@@ -172,6 +180,8 @@ def _missing(column: pa.Array) -> Array:
 def _profile_column(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:
     if isinstance(column, pa.DictionaryArray):
         return _profile_text(column, name, plan)
+    if plan.kinds[name] == "text" and pa.types.is_integer(column.type):
+        return _profile_ids(column, name, plan)
     values = to_floats(column)
     with np.errstate(all="ignore"):
         total = values.sum(axis=0, dtype=np.float64)
@@ -219,20 +229,35 @@ def _profile_text(column: pa.DictionaryArray, name: str, plan: Plan) -> ColumnPr
     is_target = name == plan.roles.get("target")
     unseen = 0
     if name in plan.known:
-        new = ~(pc.is_in(words, plan.known[name]).to_numpy(zero_copy_only=False) | empty)
+        new = ~(plan.known[name].knows(words) | empty)
         unseen = int(counts[new].sum())
         if unseen and is_target and not (plan.any_label or name in plan.declared):
             row = int(new[codes].argmax())
-            raise CellError(row, name, unknown_label(column[row].as_py(), plan.known[name]))
-    levels = None
-    limit = (
-        MAX_CLASSES if is_target else MAX_LEVELS if name in plan.declared else MAX_GUESSED_LEVELS
-    )
-    if name not in plan.hashed and (name not in plan.known or name in plan.declared):
-        levels = _within_limit(name, pc.unique(words.filter((counts > 0) & ~empty)), limit)
+            raise CellError(row, name, unknown_label(column[row].as_py(), plan.known[name].levels))
+    levels, limit = _gathered(name, plan, lambda: pc.unique(words.filter((counts > 0) & ~empty)))
     first_missing = _first_row(empty[codes]) if missing else None
     count = len(codes) - missing
     return ColumnProfile("text", missing, first_missing, 0.0, count, levels, limit, unseen, False)
+
+
+def _profile_ids(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:
+    ids, missing = column.drop_null(), column.null_count
+    unseen = int(np.count_nonzero(~plan.known[name].knows(ids))) if name in plan.known else 0
+    levels, limit = _gathered(name, plan, lambda: distinct_numbers(ids.to_numpy()))
+    first = _first_row(is_null(column)) if missing else None
+    return ColumnProfile("text", missing, first, 0.0, len(ids), levels, limit, unseen, False)
+
+
+def _gathered(
+    name: str, plan: Plan, distinct: Callable[[], pa.Array]
+) -> tuple[LevelSet | None, int]:
+    """A column's levels, if the schema will need them, and how many it may have."""
+    limit = MAX_LEVELS if name in plan.declared else MAX_GUESSED_LEVELS
+    if name == plan.roles.get("target"):
+        limit = MAX_CLASSES
+    if name in plan.hashed or (name in plan.known and name not in plan.declared):
+        return None, limit
+    return _within_limit(name, LevelSet((distinct(),)), limit), limit
 
 
 def unknown_label(label: str, known: pa.Array) -> str:

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.columns.cells import FALSE, TRUE, loosely
+from lss_dask.data.levels.search import with_points
 
 # One text of each form that a column had, with the level that it became.
 Examples = Mapping[str, tuple[str, str]]
@@ -31,6 +32,8 @@ class Points(Enum):
     @staticmethod
     def for_levels(levels: pa.Array) -> Points:
         """How new rows find these levels. Where they are codes, only their own text does."""
+        if not len(with_points(levels)):
+            return Points.TRIM
         whole, pointed, padded = (
             pc.any(pc.match_substring_regex(levels, pattern)).as_py()
             for pattern in (_WHOLE[""], _WHOLE[".0"], r"^-?\d+\.\d+0$")
