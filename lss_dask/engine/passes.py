@@ -27,6 +27,7 @@ from lss_dask.engine.runner import (
     merge_tree,
     reduce_tree,
 )
+from lss_dask.engine.sharing import SharedValues
 
 Batch: TypeAlias = Sequence[Block | Callable[[], Block]]
 Merge: TypeAlias = Callable[[Summary, Summary], Summary]
@@ -90,6 +91,18 @@ def run_pass(
     """The merged summaries of the blocks of some `tasks`."""
     if blocks.stream:
         return functools.reduce(merge, (function(*pair) for pair in blocks.here()))
+    with SharedValues() as workers:
+        return _run_graph(blocks, workers.lightened(function), merge, fan_in, n_features, tasks)
+
+
+def _run_graph(
+    blocks: Blocks,
+    function: BlockFunction[Summary],
+    merge: Merge[Summary],
+    fan_in: int,
+    n_features: int,
+    tasks: Sequence[int],
+) -> Summary:
     if blocks.batches:
         return reduce_tree(*_batched_graph(blocks, function, merge, tasks), merge, fan_in)
     client = current_client()

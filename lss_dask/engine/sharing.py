@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import pickle
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, Self
 
 from lss_dask.data.levels import sharing
 from lss_dask.data.levels.sharing import Shared
 from lss_dask.engine.runner import current_client, fresh_name
+
+_HEAVY_BYTES = 2**23  # Dask warns of a graph over 10 MB
 
 
 class SharedValues:
@@ -42,6 +46,12 @@ class SharedValues:
                 client.register_plugin(Holder(shared.name, value), name=shared.name)
         return shared
 
+    def lightened(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """The function, or one that stands for it if it holds much, such as a large model."""
+        if current_client() is None or _weight(function) < _HEAVY_BYTES:
+            return function
+        return partial(_call, self.send(function))
+
     def release(self) -> None:
         while self._sent:
             client, shared = self._sent.popitem()[1]
@@ -55,3 +65,17 @@ class SharedValues:
 
     def __exit__(self, *exception: object) -> None:
         self.release()
+
+
+def _weight(value: Any) -> int:
+    """Its size when pickled, found without copying its arrays."""
+    buffers: list[pickle.PickleBuffer] = []
+    try:
+        rest = pickle.dumps(value, 5, buffer_callback=buffers.append)
+    except (pickle.PicklingError, AttributeError, TypeError):  # Dask has other ways
+        return 0
+    return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
+
+
+def _call(shared: Shared[Callable[..., Any]], *arguments: Any) -> Any:
+    return shared.value(*arguments)

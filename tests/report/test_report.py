@@ -98,3 +98,15 @@ def test_diagnostics_agree_with_sorting_the_rows():
         )
     counts = np.histogram(y - predicted, found["edges"])[0]
     np.testing.assert_allclose(found["shares"], counts / len(y), atol=5e-4)
+
+
+def test_a_column_with_many_levels_takes_one_row(tmp_path):
+    random = np.random.default_rng(0)
+    frame = pd.DataFrame({"shop": random.integers(150, size=900), "x": random.normal(size=900)})
+    model = LSSRegressor(categorical=["shop"]).fit(frame, frame.x + frame.shop % 5)
+    model.save(tmp_path / "model.lss")
+    cells = list(filter(None, report(tmp_path, tmp_path / "model.lss").texts["levels"]))
+    added, levels = model.predict(frame.assign(x=0.0)), model.coef_[:-1]
+    assert cells[-5:-3] == ["shop", str(frame.shop.nunique())]
+    expected = [levels.min(), levels.max(), added.std()]
+    assert list(map(float, cells[-3:])) == pytest.approx(expected, rel=1e-3)

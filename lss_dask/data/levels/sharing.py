@@ -30,7 +30,7 @@ class Shared(Generic[T]):
         if self.content is not None:
             return self.content
         if not (copies := held.get(self.name or "")):
-            raise RunError("a worker has lost the levels that were sent to it: run this again")
+            raise RunError("a worker has lost what was sent to it: run this again")
         return copies[0]
 
     def __getstate__(self) -> dict[str, Any]:
