@@ -57,21 +57,21 @@ def test_levels_are_sorted_as_python_sorts_them(levels):
 
 
 @quick
-@given(LEVELS, LEVELS, st.lists(NUMBERS | st.none()), st.sampled_from([0, 8]))
-def test_every_search_finds_what_a_dictionary_finds(levels, others, numbers, hashing):
+@given(LEVELS, LEVELS, st.lists(NUMBERS | st.none()), st.sampled_from([0, 512]))
+def test_every_search_finds_what_a_dictionary_finds(levels, others, numbers, hashed_bytes):
     homes, array, words = {text: k for k, text in enumerate(levels)}, texts(levels), others + levels
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "_FEW_LEVELS", 0)
-        patch.setattr(search, "_LEVELS_A_WORD", hashing)
+        patch.setattr(search, "_HASHED_BYTES", hashed_bytes)  # with 0, most hashes collide
         assert search.positions(texts(words), array).tolist() == [homes.get(w, -1) for w in words]
         expected = [homes.get("" if number is None else str(number), -1) for number in numbers]
         assert search.positions(pa.array(numbers, pa.int64()), array).tolist() == expected
 
 
-@pytest.mark.parametrize("form", ["{}", "user {}"])
+@pytest.mark.parametrize("form", ["{}", "user {}", "a long name, {}, of a user"])
 def test_a_small_block_hashes_no_vocabulary_and_an_index_goes_with_its_levels(form, monkeypatch):
-    levels, before = many(form=form).levels, len(search._indexes)
-    monkeypatch.setattr(search, "_by_hashing", None)
+    levels, before = many(form=form).levels[:], len(search._indexes)
+    monkeypatch.setattr(search, "_by_arrow", None)
     words = texts([form.format(-43), "", form.format(0)])
     assert search.positions(words, levels).tolist() == [1, MOST_LISTED_LEVELS, -1]
     assert search._index(levels) is search._index(levels)

@@ -17,8 +17,11 @@ from lss_dask.data.levels.order import as_texts, is_null, whole_numbers
 from lss_dask.data.levels.sharing import Shared, share
 
 _FEW_LEVELS = 2**12
-_LEVELS_A_WORD = 8  # up to here, hashing the levels costs less than searching for each word
+_HASHED_BYTES = 512
 _SLOTS_A_LEVEL = 8
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+_MASKS = np.array([256**count - 1 for count in range(9)], np.uint64)
+_PADDING = np.zeros(8, np.uint8)
 _indexes: dict[int, _Index] = {}
 _building = threading.Lock()
 
@@ -48,7 +51,7 @@ class Vocabulary:
 def positions(words: pa.Array, levels: pa.Array) -> Array:
     """Where each text or int64 is among the levels, or -1. Null stands for the missing level."""
     if pa.types.is_string(words.type) and len(levels) <= _FEW_LEVELS:
-        return _by_hashing(words, levels)
+        return _by_arrow(words, levels)
     return _index(levels).positions(words)
 
 
@@ -66,7 +69,7 @@ def _index(levels: pa.Array) -> _Index:
         return _indexes[id(levels)]
 
 
-def _by_hashing(words: pa.Array, levels: pa.Array) -> Array:
+def _by_arrow(words: pa.Array, levels: pa.Array) -> Array:
     return pc.index_in(words, levels).fill_null(-1).to_numpy()
 
 
@@ -82,10 +85,7 @@ class _Numbers:
             self._homes = np.full(self._high - self._low + 2, -1, np.int32)
             self._homes[values - self._low] = homes
         else:
-            import pandas as pd
-
-            self._homes, self._hashes = np.append(homes, -1).astype(np.int32), pd.Index(values)
-            self._hashes.get_indexer([0])  # it is filled at first use, which threads must not share
+            self._homes, self._hashes = np.append(homes, -1).astype(np.int32), _hash_table(values)
 
     def positions(self, numbers: pa.Array) -> Array:
         values = numbers.fill_null(0).to_numpy()
@@ -113,9 +113,13 @@ class _Index:
         if not is_text:
             coded = words.dictionary_encode(null_encoding="encode")
             return self.positions(as_texts(coded.dictionary))[coded.indices.to_numpy()]
-        if len(self._levels) <= max(_LEVELS_A_WORD * len(words), _FEW_LEVELS):
-            return _by_hashing(words, self._levels)
-        return self._by_bisection(words)
+        with _building:
+            hashes = self._hashes if len(self._levels) > _FEW_LEVELS else None
+        if hashes is None:
+            return _by_arrow(words, self._levels)
+        found = hashes.get_indexer(_hashed(words))
+        is_equal = pc.equal(self._levels.take(np.maximum(found, 0)), words)
+        return np.where(is_equal.to_numpy(zero_copy_only=False), found, -1)
 
     @cached_property
     def pointed(self) -> pa.Array:
@@ -127,17 +131,35 @@ class _Index:
         return None if numbers is None or numbers.null_count == len(numbers) else _Numbers(numbers)
 
     @cached_property
-    def _order(self) -> Array:
-        return pc.sort_indices(self._levels).to_numpy().astype(np.int32)
+    def _hashes(self) -> Any:
+        """None if two levels share a hash."""
+        table = _hash_table(_hashed(self._levels))
+        return table if table.is_unique else None
 
-    def _by_bisection(self, words: pa.Array) -> Array:
-        with _building:
-            order = self._order
-        first, size = np.zeros(len(words), np.int32), len(order)
-        while size > 1:  # the last level that is not above each word lies in [first, first + size)
-            half = size // 2
-            is_later = pc.less_equal(self._levels.take(order[first + half]), words)
-            first += half * is_later.to_numpy(zero_copy_only=False).astype(np.int32)
-            size -= half
-        is_equal = pc.equal(self._levels.take(order[first]), words)
-        return np.where(is_equal.to_numpy(zero_copy_only=False), order[first], -1)
+
+def _hash_table(values: Array) -> Any:
+    """Arrow's tables last for one call, and pandas' stay."""
+    import pandas as pd
+
+    table = pd.Index(values)
+    if table.is_unique:
+        table.get_indexer(values[:1])  # it is filled at first use, which threads must not share
+    return table
+
+
+def _hashed(texts: pa.Array) -> Array:
+    """64 bits from each text's length and bytes, which are mixed in eight at a time."""
+    if not len(texts):
+        return np.empty(0, np.uint64)
+    ends = np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
+    data = np.append(np.frombuffer(texts.buffers()[2], np.uint8)[ends[0] : ends[-1]], _PADDING)
+    eights: Array = np.ndarray(len(data) - 7, "<u8", data, strides=(1,))
+    starts, lengths = ends[:-1] - ends[0], np.diff(ends)
+    hashes, rows = lengths.astype(np.uint64) * _ODD, np.arange(len(texts))
+    for done in range(0, min(lengths.max(), _HASHED_BYTES), 8):
+        rows = rows[lengths[rows] > done]
+        taken = eights[starts[rows] + done] & _MASKS[np.minimum(lengths[rows] - done, 8)]
+        mixed = (hashes[rows] ^ taken) * _ODD
+        mixed = (mixed ^ (mixed >> np.uint64(32))) * _ODD
+        hashes[rows] = mixed ^ (mixed >> np.uint64(29))
+    return hashes
