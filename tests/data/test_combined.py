@@ -76,3 +76,21 @@ def test_different_values_never_make_one_level_and_a_gap_makes_none():
     columns = ["a^", "a", "a\\", "", "a"], ["b", "^b", "b", "b", ""], ["c"] * 5
     found = combine([pa.array(column).dictionary_encode() for column in columns]).to_pylist()
     assert found == ["a\\^^b^c", "a^\\^b^c", "a\\\\^b^c", "", ""]
+
+
+def test_a_combination_alone_is_converted_appended_and_scored(trade, tmp_path, command):
+    trade = trade.assign(y=trade.year % 3 * (trade.exporter == "FR")).drop(columns="x")
+    trade[trade.year < 2004].to_csv(first := tmp_path / "a.csv", index=False)
+    trade[trade.year == 2004].to_csv(second := tmp_path / "b.csv", index=False)
+    trade[["year", "exporter"]].to_csv(new := tmp_path / "new.csv", index=False)
+    store, model, out = tmp_path / "s.zarr", tmp_path / "m.lss", tmp_path / "p.csv"
+    flags = "--out", store, "--target=y", "--categorical=exporter^year"
+    for words in (
+        ("convert", first, *flags),
+        ("convert", second, *flags, "--append"),
+        ("train", store, "--out", model, "--loss=squared", "--alpha=1e-8"),
+        ("predict", model, new, "--out", out),
+    ):
+        result = command(*words)
+        assert result.code == 0, result.err
+    np.testing.assert_allclose(pd.read_csv(out).prediction, trade.y, atol=1e-4)

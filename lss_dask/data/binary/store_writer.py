@@ -61,10 +61,13 @@ class Destination:
         schema = self.schema
         assert schema is not None
         inputs = {fold(column.name): column for column in schema.named().inputs}
+        combined = [column.name for column in schema.inputs if column.parts]
         layout = Names(schema.layout or list(schema.input_names), self.location)
 
         def chosen(field: str) -> list[Input | None]:
-            names = layout.choose_all(getattr(columns, field), flag(field))
+            words = getattr(columns, field)
+            names = layout.choose_all((w for w in words if w not in combined), flag(field))
+            names += [word for word in words if word in combined]
             return [inputs.get(fold(name)) for name in names if name != schema.target]
 
         levelled = [column for column in inputs.values() if column.kind == "category"]
