@@ -9,7 +9,9 @@ from __future__ import annotations
 import json
 import math
 import os
-from contextlib import suppress
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
@@ -18,12 +20,13 @@ from lss_dask import __version__
 from lss_dask.errors import InputError, RunError
 from lss_dask.files.access import is_file, read_bytes, remove
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
-from lss_dask.files.locking import locked
+from lss_dask.files.renewal import held
 from lss_dask.files.tree import Tree
 from lss_dask.model.model import Model
 
 FORMAT, RECORD_FORMAT, VERSION = "lss-dask-registry", "lss-dask-record", 1
-INDEX = "registry.json"
+ACCEPTED_FORMAT = "lss-dask-accepted"
+INDEX, ACCEPTED = "registry.json", "accepted.json"
 
 
 class OvertakenError(RunError):
@@ -64,6 +67,7 @@ class Registry:
     def __init__(self, location: Location, storage_options: StorageOptions = None) -> None:
         self.location, self.storage_options = os.fspath(location).rstrip("/"), storage_options
         self.fs, self.path = locate(self.location, storage_options)
+        self._holder = threading.local()
         with suppress(RunError):  # as in is_registry; an outage stops the first read
             if is_file(self.fs, self.path):
                 raise InputError(f"{self.location} is a file, and a registry is a folder")
@@ -82,6 +86,25 @@ class Registry:
     def record(self, number: int) -> dict[str, Any]:
         """What a version was made from, and how it fared."""
         return self._read(f"{_folder(number)}/record.json", RECORD_FORMAT)
+
+    def newest_record(self) -> dict[str, Any]:
+        """That of the last run, whatever became of its model. Empty if there is none."""
+        versions = self.index().versions
+        return self.record(versions[-1]) if versions else {}
+
+    def accepted(self) -> dict[str, str]:
+        """The partitions that a person has vouched for, each with the stamp of its files then."""
+        try:
+            stamps = self._read(ACCEPTED, ACCEPTED_FORMAT).get("partitions")
+        except FileNotFoundError:
+            return {}
+        if not isinstance(stamps, dict):
+            raise InputError(f"{self.location}/{ACCEPTED} is damaged")
+        return stamps
+
+    def accept(self, stamps: Mapping[str, str]) -> None:
+        with self._lock():
+            self._write(ACCEPTED, ACCEPTED_FORMAT, {"partitions": {**self.accepted(), **stamps}})
 
     def load(self, number: int | None = None) -> Model:
         """A version's model; by default the current one."""
@@ -111,7 +134,7 @@ class Registry:
         self, model: Model, record: dict[str, Any], parent: int | None, promote: bool = True
     ) -> int:
         """Add a version, and with `promote` make it current. `parent` must still be current."""
-        with locked(self.fs, self.path):
+        with self._lock():
             index = self.index()
             if index.current != parent:
                 raise OvertakenError(
@@ -122,6 +145,7 @@ class Registry:
                 self._start(index)
             number = max(index.versions, default=0) + 1
             self.remove(_folder(number))
+            self._check_lock()
             model.save(self.model_file(number), self.storage_options)
             facts = {"number": number, "parent": parent, "promoted": promote, **_facts(model)}
             self._write(f"{_folder(number)}/record.json", RECORD_FORMAT, facts | record)
@@ -130,7 +154,7 @@ class Registry:
 
     def promote(self, number: int) -> None:
         """Make any version current, whatever the gate said of it."""
-        with locked(self.fs, self.path):
+        with self._lock():
             index = self.index()
             self.load(number)  # never point at a model that does not load
             earlier = [served for served in index.served if served != number]
@@ -138,7 +162,7 @@ class Registry:
 
     def roll_back(self) -> int:
         """Make current the version that was so before. Returns its number."""
-        with locked(self.fs, self.path):
+        with self._lock():
             index = self.index()
             if len(index.served) < 2:
                 raise InputError(f"{self.location} has no earlier current version to go back to")
@@ -153,7 +177,7 @@ class Registry:
         """
         if keep < 1:
             raise InputError(f"keep must be at least 1, not {keep}")
-        with locked(self.fs, self.path):
+        with self._lock():
             index = self.index()
             kept = {*index.versions[-keep:], *index.served[-keep:]}
             removed = [number for number in index.versions if number not in kept]
@@ -172,7 +196,21 @@ class Registry:
         return Tree(self.fs).names(f"{self.path}/{folder}".rstrip("/"))
 
     def remove(self, name: str) -> None:
+        self._check_lock()
         remove(self.fs, f"{self.path}/{name}")
+
+    @contextmanager
+    def _lock(self) -> Iterator[None]:
+        with held(self.fs, self.path) as self._holder.check:
+            try:
+                yield
+            finally:
+                del self._holder.check
+
+    def _check_lock(self) -> None:
+        """A writer whose lease has lapsed may have a successor, whose files it must not touch."""
+        if check := getattr(self._holder, "check", None):
+            check()
 
     def _start(self, index: Index) -> None:
         """The index comes first, so versions without one are not debris, and must be kept."""
@@ -196,6 +234,7 @@ class Registry:
         text = json.dumps({"format": kind, "version": VERSION} | content, indent=1, allow_nan=False)
         with atomic_write(f"{self.location}/{name}", self.storage_options) as file:
             file.write(f"{text}\n".encode())
+            self._check_lock()
 
 
 def _folder(number: int) -> str:

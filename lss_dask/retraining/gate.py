@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,7 +12,6 @@ import numpy as np
 from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
 from lss_dask.matrix.absent import present
-from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.metrics import metric_names
 from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
@@ -34,6 +33,12 @@ class Estimate:
     def error(self) -> float:
         return self.deviation / math.sqrt(self.rows)
 
+    @staticmethod
+    def pooled(parts: Sequence[Estimate]) -> Estimate | None:
+        """With each part weighted by its rows."""
+        sums = [e.rows * np.array([1, 1, e.mean, e.deviation**2 + e.mean**2]) for e in parts]
+        return LossSums(np.sum(sums, axis=0)).estimate if parts else None
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -52,13 +57,17 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Gate:
-    """The [gate] table of a job file. Both limits are shares of a loss, and inf lifts one."""
+    """The [gate] table of a job file. docs/retraining.md says what each limit does."""
 
     holdout: float = 0.1
     max_loss_increase: float = 0.01
     max_drift: float = 0.25
     min: Mapping[str, float] = field(default_factory=dict)
     max: Mapping[str, float] = field(default_factory=dict)
+    on_bad_partition: str = "refuse"
+    min_volume: float = 0.2
+    max_missing: float = 0.25
+    max_rescale: float = 1.5
 
     def __post_init__(self) -> None:
         if not 0 < self.holdout <= 0.5:
@@ -66,6 +75,15 @@ class Gate:
         for name in ("max_loss_increase", "max_drift"):
             if not getattr(self, name) > -1:
                 raise InputError(f"{name} must be above -1, not {getattr(self, name)}")
+        if self.on_bad_partition not in ("refuse", "skip"):
+            raise InputError(
+                f"on_bad_partition must be refuse or skip, not {self.on_bad_partition!r}"
+            )
+        for name in ("min_volume", "max_missing"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise InputError(f"{name} must be from 0 to 1, not {getattr(self, name)}")
+        if not self.max_rescale > 1:
+            raise InputError(f"max_rescale must be above 1, not {self.max_rescale}")
 
     def check_metrics(self, loss: str) -> None:
         known = ("n_rows", *metric_names(traits_of(loss)))
@@ -93,14 +111,11 @@ class Gate:
                     f"current model's {current.mean:.6g}, beyond "
                     f"max_loss_increase={self.max_loss_increase:g}"
                 )
-        recent, usual = evidence.recent, evidence.usual
-        if recent and usual:
-            noise = usual.deviation * math.sqrt(1 / recent.rows + 1 / usual.rows)
-            if _exceeds(recent.mean - usual.mean, self.max_drift, usual.mean, noise):
-                yield (
-                    f"the held-out loss on the new files is {recent.mean:.6g} against the usual "
-                    f"{usual.mean:.6g}, beyond max_drift={self.max_drift:g}: check the new data"
-                )
+
+    def drifts(self, recent: Estimate, usual: Estimate) -> bool:
+        """Whether a partition's loss is too far above the usual, whose spread alone counts."""
+        noise = usual.deviation * math.sqrt(1 / recent.rows + 1 / usual.rows)
+        return _exceeds(recent.mean - usual.mean, self.max_drift, usual.mean, noise)
 
     def _limits(self) -> Iterator[tuple[str, str, float]]:
         for side, limits in (("min", self.min), ("max", self.max)):
@@ -147,36 +162,12 @@ class SumLosses:
     def __call__(self, block: Block, place: Place) -> LossSums:
         block, place = present(block, place)
         with np.errstate(all="ignore"):
-            values = _losses(self.loss, self.model, block, place)
+            values = row_losses(self.loss, self.model, block, place)
             if self.baseline:
-                values = values - _losses(self.loss, self.baseline, block, place)
+                values = values - row_losses(self.loss, self.baseline, block, place)
             return LossSums.of(values, block)
 
 
-@dataclass(frozen=True, eq=False)
-class SumForecastLosses:
-    """Block function: `loss` at the predictions of `current`, which has not seen these rows.
-
-    The new model would not do, since it learns a fault in them and so hides it. It stands in only
-    for rows with one of `new_features`, for a new level is no fault.
-    """
-
-    loss: Loss
-    current: Model
-    new: Model
-    new_features: Array
-
-    def __call__(self, block: Block, place: Place) -> LossSums:
-        block, place = present(block, place)
-        is_new = np.bincount(self.new_features.astype(int), minlength=block.X.shape[1]).astype(
-            float
-        )
-        is_novel = as_matrix(block.X).squared().matvec(is_new) > 0
-        with np.errstate(all="ignore"):
-            new, current = (_losses(self.loss, m, block, place) for m in (self.new, self.current))
-            return LossSums.of(np.where(is_novel, new, current), block)
-
-
-def _losses(loss: Loss, model: Model, block: Block, place: Place) -> Array:
+def row_losses(loss: Loss, model: Model, block: Block, place: Place) -> Array:
     margins, y = model.margins(block, place), model.targets(block, place)
     return loss.value(margins if margins.shape[1] > 1 else margins[:, 0], y)

@@ -2,23 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
 from lss_dask.data.listing import DataFile, file_stamps
-from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
+from lss_dask.retraining.gate import Estimate
 from lss_dask.retraining.job import Job
 
 
-def fingerprints(job: Job, files: list[DataFile]) -> dict[str, str]:
+def fingerprints(job: Job, files: list[DataFile], accepted: dict[str, str]) -> dict[str, str]:
     """Of the files, of how they become rows, of the model's options, and of the gate."""
     reading = replace(job.reading, storage_options=None, scratch=None)
     return {
-        "data": fingerprint(file_stamps(files)),
+        "data": fingerprint(file_stamps(files), *filter(None, [accepted])),
         "encoding": fingerprint(_chosen(job.columns), _chosen(reading), job.options.classify),
         "options": fingerprint(_chosen(job.options), job.gate.holdout),
         "gate": fingerprint(_chosen(job.gate)),
@@ -64,11 +65,21 @@ class Incumbent:
             raise InputError(f"{error}; `lss-dask registry` can make another current") from error
 
     @property
-    def schema(self) -> Schema | None:
-        """The schema to extend. Keeping its fills keeps each row on its side of the holdout."""
-        return self.model.schema if self.alike else None
+    def share(self) -> float:
+        """Of the rows, that it was not trained on."""
+        return self.record["holdout"]["share"]
 
-    def unseen(self, files: list[DataFile]) -> list[DataFile]:
+    @property
+    def has_old_lots(self) -> bool:
+        return "lots" not in self.record.get("holdout", {})
+
+    @property
+    def usual(self) -> Estimate | None:
+        """Its held-out loss when it was published."""
+        loss = self.record.get("holdout", {}).get("loss")
+        return Estimate(**loss) if loss and None not in loss.values() else None
+
+    def unseen(self, files: Sequence[DataFile]) -> list[DataFile]:
         seen = self.record.get("files", {}).items()
         return [file for file in files if not file_stamps([file]).items() <= seen]
 

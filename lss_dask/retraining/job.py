@@ -41,8 +41,11 @@ class Selection:
     path: str
     window: int | None = None
     partition_by: str | None = None
+    exclude: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        if not all(isinstance(glob, str) and glob.strip("/") for glob in self.exclude):
+            raise InputError("exclude must be a list of globs in quotes")
         if self.window is not None and self.window < 1:
             raise InputError(f"window must be at least 1, not {self.window}")
         if self.partition_by not in (None, "file", "folder"):

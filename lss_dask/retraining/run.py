@@ -1,29 +1,34 @@
-"""One run of a job: fit, compare with the current model, publish."""
+"""One run of a job: judge the new partitions, fit, compare with the current model, publish."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import asdict, dataclass
+from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from lss_dask.data.listing import DataFile, file_stamps
-from lss_dask.data.request import Request, Source, counted
-from lss_dask.data.schema import Schema
+from lss_dask.data.listing import file_stamps
+from lss_dask.data.request import counted
 from lss_dask.engine.checkpoint import RollingCheckpoint
 from lss_dask.engine.cluster import use_cluster
-from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.opening import open_rows
+from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_writable
+from lss_dask.files.fingerprint import fingerprint
+from lss_dask.files.redaction import redact
 from lss_dask.model.model import Model
 from lss_dask.model.registry import INDEX, OvertakenError, Registry
+from lss_dask.retraining import shelf
+from lss_dask.retraining.gate import Estimate
 from lss_dask.retraining.history import Incumbent, fingerprints, settled_by
 from lss_dask.retraining.job import Job
+from lss_dask.retraining.ledger import Ledger
+from lss_dask.retraining.reading import LOTS, Examiner, Reader, Rows
+from lss_dask.retraining.shelf import NoSketchError, Shelf, loss_setting
 from lss_dask.retraining.sketches import SketchShelf
-from lss_dask.retraining.trial import Trial, run_trial, why_incomparable, with_drift
-from lss_dask.retraining.window import columns_of, find_partitions
-from lss_dask.sampling.holdout import HoldOut
+from lss_dask.retraining.trial import Trial, run_trial, sketched_trial, why_incomparable
+from lss_dask.retraining.window import Partition, files_of, find_window
+from lss_dask.solvers.expansion.parts import ExpandPart, why_unsketchable
 from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.problem import Progress
 from lss_dask.solvers.resuming import resume, setting_of
@@ -33,7 +38,7 @@ from lss_dask.solvers.resuming import resume, setting_of
 class Outcome:
     """`action` is "promoted", "refused" or "unchanged". `record` is the version's that it is about.
 
-    `rows_read` counts the rows of every pass, those on the held-out rows included.
+    `rows_read` counts the rows of every read, those for judging and for the holdout included.
     """
 
     action: str
@@ -53,12 +58,12 @@ class Retraining:
     ) -> None:
         self.job, self.say, self.display = job, say, display
         self.registry = Registry(job.registry.path, job.registry.storage_options)
-        self.partitions = find_partitions(job, say)
-        self.files = [file for partition in self.partitions for file in partition]
-        self.prints = fingerprints(job, self.files)
-        self.rows_read = 0
-        self._notes: set[str] = set()
-        self._tidy: Callable[[], None] = lambda: None  # removes what only a rerun would need
+        self.window, self.reader = find_window(job, say), Reader(job, say)
+        self.files, marks = files_of(self.window.partitions), self.registry.accepted()
+        self.accepted = {
+            p.name: p.stamp for p in self.window.partitions if marks.get(p.name) == p.stamp
+        }
+        self.prints = fingerprints(job, self.files, self.accepted)
 
     def run(self, force: bool = False) -> Outcome:
         """With `force`, fit even if nothing has changed. The gate applies all the same."""
@@ -67,107 +72,210 @@ class Retraining:
             return outcome
         check_writable(f"{registry.location}/{INDEX}", registry.storage_options)
         current = Incumbent.of(registry, self.prints)
-        news = f"{counted(len(self.files), 'file')} in {counted(len(self.partitions), 'partition')}"
+        partitions = counted(len(self.window.partitions), "partition")
+        news = f"{counted(len(self.files), 'file')} in {partitions}"
         if current:
             news += f"; {len(current.unseen(self.files)):,} new since version {current.number}"
         self.say(news)
-        with use_cluster(self.job.cluster):
-            model, trial = (self._from_sketches if self.job.options.reads_once else self._fit)(
-                current
-            )
-        reasons = list(self._objections(model, trial, current))
-        record = self._record(trial, reasons)
+        with use_cluster(self.job.cluster), ExitStack() as opened:
+            night = _Night(self, current, opened)
+            model, record = night.work()
+        promote = not record["reasons"]
         try:
-            number = registry.publish(
-                model, record, current.number if current else None, not reasons
-            )
+            number = registry.publish(model, record, current.number if current else None, promote)
         except OvertakenError:
             if outcome := self._settled():  # an overlapping run did the same work
-                self._tidy()
+                night.clear_checkpoint()
                 return outcome
             raise
         record = registry.record(number)
-        self._tidy()
+        night.tidy()
         if self.job.registry.keep:
             registry.prune(self.job.registry.keep)
-        action = "refused" if reasons else "promoted"
-        return Outcome(action, record, registry.index().current, self.rows_read)
+        action = "promoted" if promote else "refused"
+        return Outcome(action, record, registry.index().current, self.reader.rows_read)
 
     def _settled(self) -> Outcome | None:
         record, current = settled_by(self.registry, self.prints), self.registry.index().current
         if record is None:
             return None
-        accepted = record["promoted"] or record["number"] == current
-        return Outcome("unchanged" if accepted else "refused", record, current, self.rows_read)
+        action = "unchanged" if record["promoted"] or record["number"] == current else "refused"
+        return Outcome(action, record, current, self.reader.rows_read)
 
-    def _fit(self, current: Incumbent | None) -> tuple[Model, Trial]:
-        job, registry = self.job, self.registry
-        with self._open(self.files, current.schema if current else None) as (source, data):
-            with self.display() as show:
-                rows = data.transformed(
-                    HoldOut.by_names(source.schema.feature_names, job.gate.holdout).training
-                )
-                fit = new_fit(
-                    rows, job.options, source.schema, current.model if current else None, show
-                )
-                setting = setting_of(job.options, self.prints["encoding"], job.gate.holdout)
-                checkpoint = RollingCheckpoint(
-                    f"{registry.location}/checkpoint",
-                    self.prints["data"],
-                    setting,
-                    registry.storage_options,
-                    self.say,
-                )
-                self._tidy = checkpoint.clear
-                resume(fit, checkpoint)
-                model = fit_model(fit, source.schema)
-                data.keep_journal(None)
-            self.rows_read -= checkpoint.replayed * source.counts["rows"]
-            model = model.with_source(source.counts, source.scans)
-            return model, self._try(model, current, data, self.files)
 
-    def _from_sketches(self, current: Incumbent | None) -> tuple[Model, Trial]:
-        """Old partitions are not read again, so the models are compared on the new ones."""
-        shelf = SketchShelf(self.job, self.registry, self.prints["encoding"], self._open, self.say)
-        model = shelf.fit(self.partitions, current.schema if current else None)
-        self._tidy = shelf.tidy
-        files = [file for partition in shelf.filled for file in partition]
-        files = (current.unseen(files) if current else files) or shelf.filled[-1]
-        with self._open(files, model.schema) as (_, data):
-            return model, self._try(model, current, data, files)
+class _Night:
+    """The work between finding the window and publishing."""
 
-    def _try(
-        self, model: Model, current: Incumbent | None, data: Dataset, files: list[DataFile]
-    ) -> Trial:
-        if current and (reason := why_incomparable(model, current)):
-            self.say(f"warning: there is no comparison with version {current.number}: {reason}")
-            current = None
-        if current is None:
-            return run_trial(
-                data.transformed(
-                    HoldOut.by_names(model.schema.feature_names, self.job.gate.holdout).held_out
-                ),
-                model,
-                None,
+    def __init__(self, run: Retraining, current: Incumbent | None, opened: ExitStack) -> None:
+        self.run, self.job, self.say, self.current = run, run.job, run.say, current
+        self.opened, self.alike = opened, current if current and current.alike else None
+        self.usual = self.alike.usual if self.alike else None
+        self.last = run.registry.newest_record()
+        if self.last.get("fingerprints", {}).get("encoding") != run.prints["encoding"]:
+            self.last = {}
+        self.ledger = Ledger(self.last, run.window, self.job.gate, run.accepted)
+        self.shelf: Shelf | None = None
+        self.rows: Rows | None = None  # of the last fit that read them
+        self.one_pass: SketchShelf | None = None
+        self.clear_checkpoint: Callable[[], None] = lambda: None
+        self.sketches: set[str] = set()
+
+    def work(self) -> tuple[Model, dict[str, Any]]:
+        """A model of the sound partitions, and its record."""
+        ledger, alike = self.ledger, self.alike
+        ledger.reconsider(self.usual)
+        candidates, model = ledger.usable(), None
+        if alike is None or self._needs_other_guide(alike.model):
+            model = self._fit(candidates) if candidates else None
+        if guide := model or (alike and alike.model):
+            self._judge(guide)
+        sound = ledger.usable()
+        if not any(ledger.entries[partition.name].figures.rows for partition in sound):
+            if alike is None:
+                raise InputError("; ".join(self._bad_partitions()) or "the data has no rows")
+            reasons = [*self._bad_partitions(), "no partition is left to train on"]
+            return alike.model, self._record([], Trial(), reasons)
+        if model and sound != candidates:  # a bad partition has had a say in the columns
+            model = self._fit(sound)
+            self._prepare(model)
+        model = model or self._solve(sound)
+        trial = self._try(model, sound)
+        reasons = list(self._objections(model, trial, sound))
+        if self.job.gate.on_bad_partition == "refuse":
+            reasons = [*self._bad_partitions(), *reasons]
+        else:
+            for fault in self._bad_partitions():
+                self.say(f"warning: training without {fault}")
+        return model, self._record(sound, trial, reasons)
+
+    def tidy(self) -> None:
+        """Remove what only a rerun would have needed, and the sketches that nothing needs."""
+        self.clear_checkpoint()
+        shelf.tidy(self.run.registry, self.sketches)
+        if self.one_pass:
+            self.one_pass.tidy()
+
+    def _needs_other_guide(self, model: Model) -> bool:
+        options = self.job.options
+        is_same = loss_setting(model.options) == loss_setting(options.to_json())
+        return not (is_same or why_unsketchable(options, model))
+
+    def _prepare(self, guide: Model) -> Examiner:
+        job, run, alike = self.job, self.run, self.alike
+        old_share = alike.share if alike and alike.has_old_lots else None
+        by = Examiner(alike.model if alike else guide, job.gate.holdout, old_share)
+        self.shelf = None
+        if not why_unsketchable(job.options, guide):
+            factors = self.last.get("class_factors") if job.options.class_weight else None
+            factors = factors if len(factors or ()) == len(guide.classes or ()) else None
+            expand = ExpandPart(job.options, len(run.window.partitions), by.share, factors)
+            by = replace(by, guide=guide, expand=expand)
+            self.shelf = Shelf(run.registry, run.reader, self.ledger, by, run.prints["encoding"])
+        return by
+
+    def _judge(self, guide: Model) -> None:
+        by, ledger, current, found = self._prepare(guide), self.ledger, self.current, {}
+        for partition in ledger.unjudged():
+            try:
+                if self.shelf:
+                    found[partition] = self.shelf.examine(partition)
+                else:
+                    found[partition] = self.run.reader.examine(partition, by)[0]
+            except InputError as error:
+                if self.job.gate.on_bad_partition == "refuse":
+                    raise
+                ledger.unreadable[partition.name] = f"it cannot be read: {redact(str(error))}"
+
+        def is_trusted(partition: Partition) -> bool:
+            return current is not None and not current.unseen(partition.files)
+
+        ledger.judge(found, self.usual, is_trusted, self.say)
+
+    def _solve(self, partitions: list[Partition]) -> Model:
+        assert self.alike is not None
+        reason = why_unsketchable(self.job.options, self.alike.model)
+        if self.shelf:
+            try:
+                with self.run.display() as show:
+                    return self.shelf.solve(partitions, show)
+            except NoSketchError as error:
+                reason = str(error)
+        if not self.job.options.reads_once:
+            self.say(f"reading the whole window, since {reason}")
+        return self._fit(partitions)
+
+    def _fit(self, partitions: list[Partition]) -> Model:
+        """From the rows, or in one-pass mode from their summaries."""
+        job, run, registry = self.job, self.run, self.run.registry
+        schema, encoding = self.alike.model.schema if self.alike else None, run.prints["encoding"]
+        self.opened.close()
+        if job.options.reads_once:
+            self.one_pass = SketchShelf(registry, run.reader, encoding)
+            return self.one_pass.fit([list(partition) for partition in partitions], schema)
+        files = files_of(partitions)
+        self.rows = rows = self.opened.enter_context(run.reader.open(files, schema))
+        source, previous = rows.source, self.current.model if self.current else None
+        with run.display() as show:
+            training = rows.data.transformed(rows.hold_out(job.gate.holdout).training)
+            fit = new_fit(training, job.options, source.schema, previous, show)
+            checkpoint = RollingCheckpoint(
+                f"{registry.location}/checkpoint",
+                fingerprint(file_stamps(files)),
+                setting_of(job.options, encoding, job.gate.holdout, LOTS),
+                registry.storage_options,
+                self.say,
             )
-        share = min(self.job.gate.holdout, current.record["holdout"]["share"])
-        held_out = HoldOut.by_names(model.schema.feature_names, share).held_out
-        trial = run_trial(data.transformed(held_out), model, current)
-        unseen = current.unseen(files)
-        if len(unseen) == len(files):
-            return with_drift(trial, data.transformed(held_out), model, current)
-        if unseen:
-            with self._open(unseen, model.schema) as (_, recent):
-                return with_drift(trial, recent.transformed(held_out), model, current)
-        return trial
+            self.clear_checkpoint = checkpoint.clear
+            resume(fit, checkpoint)
+            model = fit_model(fit, source.schema)
+            rows.data.keep_journal(None)
+        run.reader.rows_read -= checkpoint.replayed * source.counts["rows"]
+        return model.with_source(source.counts, source.scans)
 
-    def _objections(self, model: Model, trial: Trial, current: Incumbent | None) -> Iterator[str]:
+    def _try(self, model: Model, partitions: list[Partition]) -> Trial:
+        rival, share = self._rival(model, partitions), self.job.gate.holdout
+        share = min(share, rival.share) if rival else share
+        guide = self.shelf and self.shelf.by.guide
+        if self.shelf and guide and guide.classes == model.classes and share == self.shelf.by.share:
+            with suppress(NoSketchError):
+                return sketched_trial(self.shelf.total(partitions), model, rival)
+        rows, files = self.rows, files_of(partitions)
+        if self.one_pass:  # old partitions are not read again, so the new ones compare the models
+            files = [file for partition in self.one_pass.filled for file in partition]
+            files = (rival.unseen(files) if rival else files) or self.one_pass.filled[-1]
+        rows = rows or self.opened.enter_context(self.run.reader.open(files, model.schema))
+        return run_trial(rows.data.transformed(rows.hold_out(share).held_out), model, rival)
+
+    def _rival(self, model: Model, partitions: list[Partition]) -> Incumbent | None:
+        current = self.current
+        if current is None:
+            return None
+        reason = why_incomparable(model, current)
+        if current.has_old_lots and not reason:
+            seen = [p for p in partitions if not current.unseen(p.files)]
+            if moved := sum(self.ledger.entries[p.name].figures.moved for p in seen):
+                reason = (
+                    f"the holdout now goes by raw values, which moves {counted(moved, 'row')} "
+                    "across it, so the comparison starts afresh"
+                )
+        if reason:
+            self.say(f"warning: there is no comparison with version {current.number}: {reason}")
+        return None if reason else current
+
+    def _bad_partitions(self) -> Iterator[str]:
+        for name, faults in self.ledger.faults().items():
+            yield f"partition {name}: {'; '.join(faults)}"
+
+    def _objections(self, model: Model, trial: Trial, sound: list[Partition]) -> Iterator[str]:
         aims = ("converged", "approximate") if self.job.options.reads_once else ("converged",)
         if model.warning or model.status not in aims:
             yield model.warning or f"the fit is {model.status}, not converged"
-        if current and current.alike and model.classes != current.model.classes:
-            changed = set(model.classes or ()) ^ set(current.model.classes or ())
-            yield f"its classes differ from the current model's in {sorted(changed, key=str)[:10]}"
+        if self.alike and model.classes != self.alike.model.classes:
+            before, now = set(self.alike.model.classes or ()), set(model.classes or ())
+            entries = [self.ledger.entries[partition.name] for partition in sound]
+            if not (before < now and any(e.accepted and e.figures.new_labels for e in entries)):
+                changed = sorted(before ^ now, key=str)[:10]
+                yield f"its classes differ from the current model's in {changed}"
         if trial.loss is None:
             yield "no row was held out to test it on: raise gate.holdout"
         elif not math.isfinite(trial.loss.mean):
@@ -175,39 +283,26 @@ class Retraining:
         else:
             yield from self.job.gate.objections(trial.metrics, trial.evidence)
 
-    def _record(self, trial: Trial, reasons: list[str]) -> dict[str, Any]:
+    def _record(self, sound: list[Partition], trial: Trial, reasons: list[str]) -> dict[str, Any]:
         estimates = {"loss": trial.loss, **vars(trial.evidence)}
+        if alike := self.alike:
+            new = [self.ledger.entries[p.name].figures for p in sound if alike.unseen(p.files)]
+            recent = Estimate.pooled([Estimate(*f.held_loss) for f in new if f.held_loss])
+            estimates |= {"recent": recent, "usual": recent and alike.usual}
         holdout = {name: found and _finite(asdict(found)) for name, found in estimates.items()}
+        expand = self.shelf and self.shelf.by.expand
+        self.sketches = self.shelf.in_use() if self.shelf else set()
         return {
             "reasons": reasons,
+            "left_out": self.ledger.faults(),
             "metrics": _finite(trial.metrics),
-            "holdout": {"share": self.job.gate.holdout, **holdout},
-            "fingerprints": self.prints,
-            "files": file_stamps(self.files),
+            "holdout": {"share": self.job.gate.holdout, "lots": LOTS, **holdout},
+            "fingerprints": self.run.prints,
+            "files": file_stamps(files_of(sound)),
             "diagnostics": trial.diagnostics,
+            "partitions": self.ledger.to_json(),
+            "class_factors": expand.factors if expand else None,
         }
-
-    @contextmanager
-    def _open(
-        self, files: list[DataFile], schema: Schema | None
-    ) -> Iterator[tuple[Source, Dataset]]:
-        job = self.job
-        columns = job.columns if schema else columns_of(job, files)
-        request = Request(columns, job.reading, job.options.classify, schema, files=files)
-        request.extend = schema is not None
-        paths = [file.path for file in files]
-        with open_rows(
-            paths,
-            request,
-            prepare=lambda schema: HoldOut.by_names(schema.feature_names, 1.0).lottery,
-        ) as rows:
-            source, data = rows.source, rows.data
-            for note in source.notes:
-                if note not in self._notes:
-                    self._notes.add(note)
-                    self.say(note)
-            yield source, data
-            self.rows_read += data.passes * source.counts["rows"]
 
 
 def _finite(figures: dict[str, Any]) -> dict[str, Any]:

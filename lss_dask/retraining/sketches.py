@@ -2,37 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from lss_dask.data.listing import DataFile, file_stamps
-from lss_dask.data.request import Source
 from lss_dask.data.schema import Schema
-from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.redaction import redact_url
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
 from lss_dask.retraining.job import Job
-from lss_dask.sampling.holdout import HoldOut
+from lss_dask.retraining.reading import LOTS, Reader
 from lss_dask.summaries.stored import StoredSummary, fit_summary, summarise
-
-Opener = Callable[[list[DataFile], Schema | None], AbstractContextManager[tuple[Source, Dataset]]]
 
 
 @dataclass(eq=False)
 class SketchShelf:
     """The summaries under a registry's `sketches/`, each named by all that it depends on."""
 
-    job: Job
     registry: Registry
+    reader: Reader
     encoding: str
-    open_files: Opener
-    say: Callable[[str], None]
     used: set[str] = field(default_factory=set)
     filled: list[list[DataFile]] = field(default_factory=list)  # the partitions that have rows
+
+    @property
+    def job(self) -> Job:
+        return self.reader.job
 
     def fit(self, partitions: list[list[DataFile]], schema: Schema | None) -> Model:
         """A model of the partitions' sum. Two summaries are in memory at a time."""
@@ -62,19 +59,18 @@ class SketchShelf:
         self, files: list[DataFile], schema: Schema | None, like: StoredSummary | None
     ) -> StoredSummary | None:
         origin = redact_url(files[0].path)
-        with self.open_files(files, schema) as (source, data):
-            if not source.counts["rows"]:
+        with self.reader.open(files, schema) as rows:
+            if not rows.source.counts["rows"]:
                 return None
-            hold_out = HoldOut.by_names(source.schema.feature_names, self.job.gate.holdout)
-            rows = data.transformed(hold_out.training)
-            summary = summarise(rows, source.schema, self.job.options, origin, like)
+            training = rows.data.transformed(rows.hold_out(self.job.gate.holdout).training)
+            summary = summarise(training, rows.source.schema, self.job.options, origin, like)
         location = self._location(self._name(files, summary.schema))
         try:
             summary.save(location, self.registry.storage_options)
         except InputError:  # what lies there is damaged
             self.registry.remove(location.removeprefix(f"{self.registry.location}/"))
             summary.save(location, self.registry.storage_options)
-        self.say(f"sketched {summary.n_rows:,} rows of the partition of {origin}")
+        self.reader.say(f"sketched {summary.n_rows:,} rows of the partition of {origin}")
         return summary
 
     def _name(self, files: list[DataFile], schema: Schema) -> str:
@@ -84,7 +80,7 @@ class SketchShelf:
             file_stamps(files),
             self.encoding,
             [(column.name, column.kind, column.fill, column.baseline) for column in schema.inputs],
-            (options.store, options.sample_size, options.seed, self.job.gate.holdout),
+            (options.store, options.sample_size, options.seed, self.job.gate.holdout, LOTS),
             options.steps if options.store == "linear" else None,
         )
         self.used.add(name)

@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
+from lss_dask.block import Place
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.model.change import in_schema
 from lss_dask.model.metrics import Evaluate
 from lss_dask.model.model import Model
 from lss_dask.report.diagnostics import Diagnose
-from lss_dask.retraining.gate import Estimate, Evidence, SumForecastLosses, SumLosses
+from lss_dask.retraining.gate import Estimate, Evidence, SumLosses
 from lss_dask.retraining.history import Incumbent
+from lss_dask.solvers.expansion.parts import Expansions
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,26 +37,42 @@ def why_incomparable(model: Model, current: Incumbent) -> str | None:
 
 
 def run_trial(held_out: Dataset, model: Model, rival: Incumbent | None) -> Trial:
-    """One pass. Both models are judged by the new one's loss, since Huber's delta may move."""
-    assert model.loss
-    functions = [Evaluate(model), Diagnose(model), SumLosses(model.loss, model)]
-    if rival:
-        old = in_schema(rival.model, model.schema)
-        functions += [SumLosses(model.loss, old), SumLosses(model.loss, model, old)]
-    totals, diagnostics, own, *pair = held_out.reduce(Together(tuple(functions))).parts  # type: ignore[arg-type]
+    """One pass."""
+    totals, diagnostics, own, *pair = held_out.reduce(_measures(model, rival)).parts
     if own.estimate is None:
         return Trial()
     evidence = Evidence(*(sums.estimate for sums in pair))
     return Trial(own.estimate, totals.metrics(model), diagnostics.figures(model), evidence)
 
 
-def with_drift(trial: Trial, held_out: Dataset, model: Model, rival: Incumbent) -> Trial:
-    """One pass over the new files, by the current model's loss, in which its record stands."""
-    usual = rival.record.get("holdout", {}).get("loss")
-    if not (usual and None not in usual.values() and rival.model.loss):
-        return trial
-    known = set(rival.model.schema.feature_names)
-    new_features = np.flatnonzero([name not in known for name in model.schema.feature_names])
-    old = in_schema(rival.model, model.schema)
-    recent = held_out.reduce(SumForecastLosses(rival.model.loss, old, model, new_features)).estimate
-    return replace(trial, evidence=replace(trial.evidence, recent=recent, usual=Estimate(**usual)))
+def sketched_trial(total: Expansions, model: Model, rival: Incumbent | None) -> Trial:
+    """No pass. Mean losses come from the sketch, and the other figures from its sample."""
+    total, loss = total.widened(model.schema, in_order=True), model.loss
+    assert loss
+    sample, model = total.held_sample(), in_schema(model, total.schema)
+    if not len(sample):
+        return Trial()
+    totals, diagnostics, *sums = _measures(model, rival)(sample, Place()).parts
+    means = [total.held_loss(loss, model)]
+    if rival:
+        before = total.held_loss(loss, in_schema(rival.model, total.schema))
+        means += [before, means[0] - before]
+    own, *pair = (
+        Estimate(mean, part.estimate.deviation, part.estimate.rows * total.n_held / len(sample))
+        for mean, part in zip(means, sums, strict=True)
+    )
+    exact = {"loss": own.mean * totals.weight}
+    if model.traits.quadratic and totals.sums["loss"]:
+        exact["squared"] = totals.sums["squared"] * exact["loss"] / totals.sums["loss"]
+    totals = replace(totals, n_rows=total.n_held, sums=totals.sums | exact)
+    return Trial(own, totals.metrics(model), diagnostics.figures(model), Evidence(*pair))
+
+
+def _measures(model: Model, rival: Incumbent | None) -> Together:
+    """Both models are judged by the new one's loss, since Huber's delta may move."""
+    assert model.loss
+    functions: list[Any] = [Evaluate(model), Diagnose(model), SumLosses(model.loss, model)]
+    if rival:
+        old = in_schema(rival.model, model.schema)
+        functions += [SumLosses(model.loss, old), SumLosses(model.loss, model, old)]
+    return Together(tuple(functions))

@@ -3,47 +3,148 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
-from lss_dask.data.listing import DataFile, list_files
+from lss_dask.data.listing import DataFile, file_stamps, list_files
 from lss_dask.data.options import Columns
+from lss_dask.data.patterns import Pattern
+from lss_dask.data.request import counted, listed
 from lss_dask.data.source import detect_format
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import locate
+from lss_dask.files.fingerprint import fingerprint
 from lss_dask.retraining.job import Job
 
-
-def find_partitions(job: Job, say: Callable[[str], None] | None = None) -> list[list[DataFile]]:
-    """The files of each partition in the window, oldest first. Reads no rows.
-
-    Age goes by name, with numbers compared by value: a corrected old day is still an old day.
-    """
-    selection, root = job.selection, _root(job)
-    registry = locate(job.registry.path, job.registry.storage_options)[1].rstrip("/")
-    partitions: dict[str, list[DataFile]] = {}
-    for file in list_files(selection.path, job.reading, say=say):
-        if not file.key.startswith(f"{registry}/"):
-            folder = file.key.rpartition("/")[0]
-            by = selection.partition_by or ("folder" if len(folder) > len(root) else "file")
-            if by == "file" and selection.window and file.logged is not None:
-                raise InputError(
-                    f"data.window cannot tell the age of {file.path}, since a Delta table's files "
-                    "have random names: it needs partition folders"
-                )
-            partitions.setdefault(folder if by == "folder" else file.key, []).append(file)
-    if not partitions:
-        raise InputError(f"there are no data files at {selection.path} outside the registry")
-    names = sorted(partitions, key=_natural)
-    return [partitions[name] for name in names[-(selection.window or len(names)) :]]
+_TIME = re.compile(
+    r"(.*[_-])?(y(ea)?r|y+|quarter|month|mm?|w(ee)?k|day|dd?|ds|dt|h(ou)?r|hh?|minute|period|ts)=.*"
+    r"|[^=]*(date|time)[^=]*=.*|([^=]*=)?\D*(19|20)\d\d[-_.]?[01]\d([-_.]?[0-3]\d)?(\D.*)?",
+    re.IGNORECASE,
+)
+_NO_VALUE = ("=__HIVE_DEFAULT_PARTITION__", "=NULL")
 
 
-def columns_of(job: Job, files: list[DataFile]) -> Columns:
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """A folder or a file. `name` is its path below the job's, as in country=DE/day=3."""
+
+    name: str
+    files: tuple[DataFile, ...]
+
+    def __iter__(self) -> Iterator[DataFile]:
+        return iter(self.files)
+
+    @cached_property
+    def stamp(self) -> str:
+        """Changes when any of its files does."""
+        return fingerprint(repr(file_stamps(self.files)))
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """`partitions` are oldest first. `listed` names the older ones too."""
+
+    partitions: list[Partition]
+    listed: frozenset[str]
+
+
+def find_window(job: Job, say: Callable[[str], None] = lambda text: None) -> Window:
+    """Reads no rows. Age goes by name: a corrected old day is still an old day."""
+    partitions, size = _list_partitions(job, say), job.selection.window
+    names = sorted(partitions, key=age_of)
+    if size:
+        if timeless := [name for name in names if _is_timeless(name)]:
+            say(f"warning: data.window leaves out {listed(timeless)}, whose age is not known")
+        lines: dict[str, list[str]] = {}
+        for name in (name for name in names if not _is_timeless(name)):
+            lines.setdefault(_split(name)[0], []).append(name)
+        names = sorted((name for line in lines.values() for name in line[-size:]), key=age_of)
+    if not names:
+        raise InputError(f"there are no data files at {job.selection.path} for the job to read")
+    return Window([Partition(n, tuple(partitions[n])) for n in names], frozenset(partitions))
+
+
+def files_of(partitions: Sequence[Partition]) -> list[DataFile]:
+    return [file for partition in partitions for file in partition]
+
+
+def age_of(name: str) -> tuple[list[str | int], ...]:
+    """A key that sorts the oldest first, with numbers compared by value."""
+    line, time = _split(name)
+    return _natural(time), _natural(line)
+
+
+def series_of(name: str) -> str:
+    """What partitions share that should be alike, such as the days of one country."""
+    line, time = _split(name)
+    kinds = [level for level in time.split("/")[1:] if "=" in level and not _TIME.fullmatch(level)]
+    return "/".join(filter(None, [line, *kinds, "(no time)" * _is_timeless(name)]))
+
+
+def columns_of(job: Job, files: Sequence[DataFile]) -> Columns:
     """As for `train`, a KEY=VALUE folder that the job's path spells out is not a feature."""
     own = [key for key in files[0].hive_keys if f"/{key}=" in _root(job)]
     if not own or detect_format(files, job.reading) not in ("csv", "parquet"):
         return job.columns
     return replace(job.columns, drop=(*job.columns.drop, *own))
+
+
+def _list_partitions(job: Job, say: Callable[[str], None]) -> dict[str, list[DataFile]]:
+    selection, root = job.selection, _root(job)
+    registry = locate(job.registry.path, job.registry.storage_options)[1].rstrip("/")
+    partitions: dict[str, list[DataFile]] = {}
+    excluded = dict.fromkeys(selection.exclude, 0)
+    for file in list_files(selection.path, job.reading, say=say):
+        if file.key.startswith(f"{registry}/"):
+            continue
+        key = file.key.partition("?")[0] if "://" in file.key else file.key  # less a signature
+        below = key.rpartition("/")[0][len(root) :].strip("/")
+        name = f"{below}/{file.name}".lstrip("/")
+        if globs := [glob for glob in excluded if _matches(glob, root, name)]:
+            excluded |= {glob: excluded[glob] + 1 for glob in globs}
+            continue
+        by = selection.partition_by or ("folder" if below else "file")
+        if by == "file" and selection.window and file.logged is not None:
+            raise InputError(
+                f"data.window cannot tell the age of {file.path}, since a Delta table's files "
+                "have random names: it needs partition folders"
+            )
+        partitions.setdefault((below or ".") if by == "folder" else name, []).append(file)
+    for glob, count in excluded.items():
+        say(f"{'' if count else 'warning: '}data.exclude {glob!r} matches {counted(count, 'file')}")
+    return partitions
+
+
+def _matches(glob: str, root: str, name: str) -> bool:
+    """Whether the glob spells out the file, or a folder of it below the root, from any level."""
+    pattern = Pattern(frozenset({tuple(filter(None, glob.rpartition("://")[2].split("/")))}))
+    above = [level for level in root.split("/") if level]
+    levels = above + name.split("/")
+    return any(
+        pattern.covers("/".join(levels[start:]))
+        and not (start < len(above) and pattern.covers("/".join(above[start:])))
+        for start in range(len(levels))
+    )
+
+
+@cache
+def _split(name: str) -> tuple[str, str]:
+    """The folders above the first that tells the time, and the rest."""
+    *folders, _ = levels = name.split("/")
+    first = next((i for i, level in enumerate(levels) if _TIME.fullmatch(level)), None)
+    numbered = (
+        i
+        for i, folder in enumerate(folders)
+        if re.search(r"\d", folder) and (first is None or "=" not in folder)
+    )
+    first = min(next(numbered, len(folders)), len(folders) if first is None else first)
+    return "/".join(levels[:first]), "/".join(levels[first:])
+
+
+def _is_timeless(name: str) -> bool:
+    first, *rest = _split(name)[1].split("/")
+    return any(level.endswith(_NO_VALUE) for level in [first, *filter(_TIME.fullmatch, rest)])
 
 
 def _root(job: Job) -> str:

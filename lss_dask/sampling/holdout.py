@@ -11,14 +11,17 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from lss_dask.block import Array, Block, Features, Place
-from lss_dask.data.schema import GAP, MISSING_LEVEL, Schema
+from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema
 from lss_dask.matrix.kernels import compiled
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.sketch.hashing import hash_rows, to_uniform
 
 _TWIN_STEP = np.uint64(0x9E3779B97F4A7C15)
+_DUPLICATES = 8  # more equal rows are a cell of the table, which must not be held out whole
 _TILE_VALUES = 2**18
 
 
@@ -35,13 +38,16 @@ class Lottery:
 
     A number that equals its entry of `fills` counts as missing, and a row of no level as of its
     category's entry of `baselines`. Both go by position. So lots follow from the raw row, however
-    much of the table was known when it was encoded.
+    much of the table was known when it was encoded. `numerals` has, by position, what to add for
+    each level of a category. Equal rows of a block share a lot in runs of `together`.
     """
 
     keys: Array
     seed: int = 0
     fills: tuple[tuple[int, float], ...] = ()
     baselines: tuple[tuple[int, int], ...] = ()
+    numerals: tuple[tuple[int, Array], ...] = ()
+    together: int = 1
 
     @classmethod
     def for_schema(cls, schema: Schema, seed: int, gappy: Collection[str] = ()) -> Lottery:
@@ -59,18 +65,44 @@ class Lottery:
             start += column.width
         return cls(keys, seed, tuple(fills), tuple(baselines))
 
+    @classmethod
+    def lasting(
+        cls, schema: Schema, gappy: Collection[str], without: Collection[str] = ()
+    ) -> Lottery:
+        """For lots that must last from run to run, in which the columns `without` have no say.
+
+        A row's duplicates share its lot, and the level "3" counts as the number 3.
+        """
+        plain, numerals, start = cls.for_schema(schema, 0, gappy), [], 0
+        keys, baselines, one = plain.keys.copy(), dict(plain.baselines), _bits(np.ones(1))
+        for column in schema.inputs:
+            span = slice(start, start + column.width)
+            if column.name in without:
+                keys[span] = 0
+                baselines.pop(start, None)
+            elif column.kind == "category" and not np.isnan(values := _numbers(column)).all():
+                own = np.append(keys[span], np.uint64(baselines.get(start, 0)))
+                additions = _bits(values) * _key(column.name) - one * own
+                numerals.append((start, additions * ~np.isnan(values)))
+            start += column.width
+        return cls(keys, 0, plain.fills, tuple(baselines.items()), tuple(numerals), _DUPLICATES)
+
     def __call__(self, block: Block, place: Place | None = None) -> Lotted:
         """Block transform."""
         if isinstance(block, Lotted):
             return block
-        return Lotted(block.X, *block.vectors, _lots(self._raw_content(block.X), self.seed))
+        return Lotted(block.X, *block.vectors, self.lots_of(self.content(block.X)))
 
     def lots(self, block: Block) -> Array:
         lots = self(block).lots
         assert lots is not None
         return lots
 
-    def _raw_content(self, X: Features) -> Array:
+    def lots_of(self, content: Array) -> Array:
+        return _lots(content.copy(), self.seed, self.together)
+
+    def content(self, X: Features) -> Array:
+        """A hash of each raw row."""
         content, one = _content(X, self.keys), _bits(np.ones(1)).astype(np.uint64)
         mixed = X if isinstance(X, MixedMatrix) else None
         for position, fill in self.fills:
@@ -84,6 +116,9 @@ class Lottery:
         for position, key in self.baselines:
             has_none = codes.get(position, np.full(len(content), -1)) < 0
             content += has_none * (one * np.uint64(key))
+        for position, additions in self.numerals:
+            if position in codes:
+                content += additions[codes[position]]
         return content
 
 
@@ -154,12 +189,20 @@ def _key(name: str) -> np.uint64:
     return feature_keys([name])[0]
 
 
-def _lots(content: Array, seed: int) -> Array:
+def _numbers(category: Input) -> Array:
+    """The values of its levels and then its baseline; NaN unless float32 holds them exactly."""
+    texts = pa.concat_arrays([category.levels, pa.array([category.baseline or MISSING_LEVEL])])
+    is_numeral = pc.match_substring_regex(texts, r"^(0|-?[1-9]\d{0,6})$")
+    return pc.if_else(is_numeral, texts, "nan").cast(pa.float64()).to_numpy()
+
+
+def _lots(content: Array, seed: int, together: int = 1) -> Array:
     order = np.argsort(content, kind="stable")
     ranked, positions = content[order], np.arange(len(content), dtype=np.uint64)
     is_first = np.ones(len(content), bool)
     is_first[1:] = ranked[1:] != ranked[:-1]
-    content[order] += (positions - np.maximum.accumulate(positions * is_first)) * _TWIN_STEP
+    ranks = positions - np.maximum.accumulate(positions * is_first)
+    content[order] += ranks // np.uint64(together) * _TWIN_STEP
     return to_uniform(hash_rows(seed, 0, content))
 
 

@@ -184,7 +184,7 @@ def test_a_job_on_s3_keeps_its_credentials_to_itself(tmp_path):
         assert load_model("s3://nightly/models", options).n_features_in_ == 9
     finally:
         server.stop()
-    assert len(stored) == 3 and [r.code for r in results[3:]] == [0, 0, 2]
+    assert len(stored) == 5 and [r.code for r in results[3:]] == [0, 0, 2]
     written = [
         *(r.out + r.err for r in results),
         *stored.values(),

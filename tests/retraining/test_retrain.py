@@ -14,7 +14,7 @@ from lss_dask.data.binary import parquet
 from lss_dask.model.registry import Registry
 from lss_dask.retraining.gate import Estimate, Evidence, Gate
 from lss_dask.retraining.job import load_job
-from lss_dask.retraining.window import find_partitions
+from lss_dask.retraining.window import find_window
 from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.days import make_day, run, write_day, write_job
 
@@ -55,15 +55,16 @@ def test_seven_days(tmp_path, reads):
     write_day(tmp_path, 21, 5000)
     reads.clear()
     warm = retrain(job)
-    assert warm["action"] == "promoted" and warm["passes"] <= 3 and warm["passes"] < cold["passes"]
-    assert reads == set(range(2, 22))
+    assert warm["action"] == "promoted" and warm["passes"] == 1
+    assert (reads, warm["rows_read"], warm["n_rows"]) == ({21}, 5000, 100_000)
 
     reads.clear()
     idle = retrain(job)
     assert (idle["action"], idle["version"], idle["rows_read"], reads) == ("unchanged", 2, 0, set())
 
     write_day(tmp_path, 22, 5000, shops=["a", "b", "c", "new"])
-    assert retrain(job)["passes"] <= cold["passes"]
+    retrain(job)
+    assert reads == {22}
     served = load_model(tmp_path / "registry")
     effects = dict(zip(served.feature_names_, served.coef_[0], strict=True))
     assert effects["shop=new"] - effects["shop=a"] == pytest.approx(1.5, abs=0.25)
@@ -113,13 +114,13 @@ def test_one_pass_mode_reads_only_the_new_day(tmp_path, reads):
     ):
         write_day(tmp_path, day, **options)
         reads.clear()
-        assert retrain(job, code=code)["n_rows"] == 8000
-        assert reads == {day}
+        assert retrain(job, code=code)["n_rows"] == (6000 if code else 8000)
+        assert reads == ({6, 7} if code else {day})  # with no sound new day, the last one compares
     served = load_model(tmp_path / "registry")
     np.testing.assert_allclose(served.coef_[0, :8], np.linspace(-1.2, 1.2, 8), atol=0.15)
     assert "shop=new" in served.feature_names_
     sketches = sorted((tmp_path / "registry" / "sketches").iterdir())
-    assert len(sketches) == 4
+    assert len(sketches) == 3
 
     for sketch in sketches:
         (sketch / "zarr.json").write_text("damaged")
@@ -143,7 +144,10 @@ def test_a_rollback_stands_until_the_data_changes(tmp_path):
     ("changes", "reason"),
     [
         ({"model": {"alpha": 10.0}}, "max_loss_increase"),
-        ({"model": {"max_passes": 1, "sample_size": 500, "alpha": 0.01}}, "not converged"),
+        (
+            {"model": {"max_passes": 1, "sample_size": 500, "tol": 1e-15, "alpha": 0.01}},
+            "not converged",
+        ),
         ({"gate": {"min.auc": 0.99}, "model": {"seed": 1}}, "gate.min.auc"),
         ({"gate": {"max.loss": 0.01}, "model": {"seed": 1}}, "gate.max.loss"),
     ],
@@ -163,13 +167,13 @@ def test_refusals(tmp_path, changes, reason):
         lambda day: day.assign(x7=1000 * day["x7"]),
     ],
 )
-def test_a_fault_that_the_new_model_learns_is_still_refused(tmp_path, spoil):
+def test_a_large_bad_day_is_refused_and_not_learnt(tmp_path, spoil):
     write_day(tmp_path, 1)
     retrain(job := write_job(tmp_path))
     path = write_day(tmp_path, 2, 8000)
     spoil(pd.read_parquet(path, partitioning=None)).to_parquet(path)
     outcome = retrain(job, code=4)
-    assert outcome["holdout"]["difference"]["mean"] < 0 and "max_drift" in outcome["reasons"][0]
+    assert outcome["n_rows"] == 2000 and outcome["reasons"][0].startswith("partition day=2: ")
 
 
 @pytest.mark.parametrize("data", [{}, {"hashed": ["x0"]}], ids=["dense", "sparse"])
@@ -179,18 +183,19 @@ def test_a_new_level_that_changes_everything_is_no_fault(tmp_path, data):
     path = write_day(tmp_path, 2, shops=["new"])
     frame = pd.read_parquet(path, partitioning=None)
     frame.assign(label=frame["label"] & (frame["x7"] > 2)).to_parquet(path)
-    assert retrain(job)["holdout"]["recent"]["rows"] > 150
+    assert retrain(job)["n_rows"] == 4000
 
 
 @pytest.mark.parametrize("model", [{}, {"solver": "sampled-newton", "tol": None}])
-def test_a_day_without_rows_or_labels_stops_nothing(tmp_path, model):
+def test_days_without_rows_or_labels_can_be_skipped(tmp_path, model):
     write_day(tmp_path, 1)
-    retrain(job := write_job(tmp_path, model=model))
+    retrain(job := write_job(tmp_path, model=model, gate={"on_bad_partition": "skip"}))
     write_day(tmp_path, 2, 0)
-    assert retrain(job)["current"] == 2
     path = write_day(tmp_path, 3)
     pd.read_parquet(path, partitioning=None).assign(label=np.nan).to_parquet(path)
-    assert [retrain(job)[key] for key in ("current", "n_rows")] == [3, 2000]
+    outcome = retrain(job)
+    assert (outcome["current"], outcome["n_rows"]) == (2, 2000)
+    assert list(outcome["left_out"]) == ["day=2", "day=3"]
 
 
 def test_messages_about_the_data_name_keys_and_not_flags(tmp_path):
@@ -283,7 +288,7 @@ def test_a_stale_checkpoint_does_not_block_the_next_night(tmp_path, monkeypatch)
         patch.setattr(Registry, "publish", lambda *_: open("/dev/full", "wb", 0).write(b"x"))  # noqa: SIM115
         assert run("retrain", job).code == 1
         again = run("retrain", job)
-    assert "pass 1 is taken from the checkpoint" in again.err
+    assert " is taken from the checkpoint" in again.err
     assert again.err.endswith("lss-dask: error: [Errno 28] No space left on device\n")
     write_day(tmp_path, 2)
     assert retrain(job)["n_rows"] == 4000
@@ -295,7 +300,7 @@ def test_the_window_goes_by_name_with_numbers_by_value(tmp_path):
         shutil.copy(path, path.with_name("second.parquet"))
 
     def days(**data):
-        found = find_partitions(load_job(write_job(tmp_path, data=data)))
+        found = find_window(load_job(write_job(tmp_path, data=data))).partitions
         return [[file.hive_keys["day"] for file in files] for files in found]
 
     assert days(window=2) == days(window=2, path="data") == [["10", "10"], ["11", "11"]]
@@ -321,6 +326,6 @@ def test_a_table_of_few_distinct_rows_loses_no_cell():
 
 def test_one_wild_row_earns_no_allowance():
     usual, wild = Estimate(1.0, 1.0, 1000), Estimate(1e6, 3.2e7, 1000)
-    assert len(list(Gate().objections({}, Evidence(usual, wild, wild, usual)))) == 2
-    noise = Evidence(usual, Estimate(0.02, 0.5, 1000), Estimate(1.4, 1.0, 25), usual)
-    assert not list(Gate().objections({}, noise))
+    assert len(list(Gate().objections({}, Evidence(usual, wild)))) == 1
+    assert not list(Gate().objections({}, Evidence(usual, Estimate(0.02, 0.5, 1000))))
+    assert Gate().drifts(wild, usual) and not Gate().drifts(Estimate(1.4, 1.0, 25), usual)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _SHOWN = (
     "reasons",
+    "left_out",
     "metrics",
     "holdout",
     "status",
@@ -71,10 +72,17 @@ def _sentence(outcome: Outcome) -> str:
     if outcome.action == "unchanged":
         return f"data and options are as for version {number}: nothing to do, and {stays}"
     if outcome.action == "refused":
-        return f"error: version {number} is refused, and {stays}: {'; '.join(record['reasons'])}"
+        reasons = "; ".join(record["reasons"])
+        if reasons.startswith("partition "):
+            reasons += (
+                ". Mend the files, name them in data.exclude, or if the change is real run "
+                "`lss-dask registry accept`"
+            )
+        return f"error: version {number} is refused, and {stays}: {reasons}"
     before = record["holdout"]["current"]
     return (
         f"version {number} is now current: {record['status']}, held-out loss "
         f"{record['metrics']['loss']:.6g}"
         + (f" against {before['mean']:.6g}" if before and before["mean"] is not None else "")
+        + (f", without {', '.join(record['left_out'])}" if record["left_out"] else "")
     )

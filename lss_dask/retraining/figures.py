@@ -1,0 +1,234 @@
+"""What one read tells about a partition, for judging it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.data.schema import Schema
+from lss_dask.matrix.forms import as_matrix
+from lss_dask.matrix.mixed import MixedMatrix
+from lss_dask.model.model import Model
+from lss_dask.objective.labels import class_numbers
+from lss_dask.retraining.gate import Estimate, LossSums, row_losses
+from lss_dask.sampling.holdout import feature_keys
+from lss_dask.sketch.hashing import hash_rows
+
+_SAMPLE_ROWS, _MOST_COLUMNS, _FEWEST_VALUES = 4096, 512, 30
+_HUGE = 1e100  # stands for a loss that is not finite, which JSON cannot hold
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Plain values. `rows` have a target, and `unlabelled` ones have none.
+
+    `content` is a hash of the rows, in any order; None where few of them differ. `loss` is that of
+    a model, named by `measure`, on the rows whose levels it knows, and `held_loss` is the same on
+    those held out. `agreement` is the rank correlation of its predictions with the targets, over
+    `sampled` rows, of which the share `novel` have a new level. `moved` rows were on the other side
+    of the holdout in the first release.
+
+    `missing` has the share of gaps by column. `columns` has, for numbers: the share that differ
+    from the commonest; then the mean logarithms of their size and of the distance between two,
+    and the standard error of those.
+    """
+
+    rows: int = 0
+    unlabelled: int = 0
+    content: str | None = None
+    measure: str = ""
+    loss: list[float] | None = None
+    held_loss: list[float] | None = None
+    agreement: float | None = None
+    sampled: int = 0
+    novel: float = 0.0
+    moved: int = 0
+    target: str = "y"
+    only_target: str | None = None
+    new_labels: list[str] = field(default_factory=list)
+    missing: Mapping[str, float] = field(default_factory=dict)
+    columns: Mapping[str, list[float]] = field(default_factory=dict)
+
+    @property
+    def forecast(self) -> Estimate | None:
+        return Estimate(*self.loss) if self.loss else None
+
+
+@dataclass(frozen=True, eq=False)
+class Glance:
+    """Sums over some rows, and a uniform `sample` of them, which has the smallest `keys`.
+
+    Its columns are the target, whether the row has a new level, K margins, and the numbers `names`.
+    """
+
+    content: int
+    distinct: int
+    loss: LossSums
+    held_loss: LossSums
+    moved: int
+    targets: frozenset[Any]  # each block's lowest and highest
+    new_labels: frozenset[Any]
+    keys: Array
+    sample: Array
+    names: tuple[str, ...]
+
+    def __sizeof__(self) -> int:
+        return self.sample.nbytes
+
+    def __add__(self, other: Glance) -> Glance:
+        keys = np.append(self.keys, other.keys)
+        chosen = np.argsort(keys)[:_SAMPLE_ROWS]
+        return Glance(
+            (self.content + other.content) % 2**64,
+            max(self.distinct, other.distinct),
+            self.loss + other.loss,
+            self.held_loss + other.held_loss,
+            self.moved + other.moved,
+            self.targets | other.targets,
+            self.new_labels | other.new_labels,
+            keys[chosen],
+            np.vstack([self.sample, other.sample])[chosen],
+            self.names or other.names,
+        )
+
+    def figures(self, model: Model, counts: Mapping[str, Any]) -> Figures:
+        """`counts` are those of the partition's source."""
+        K, target = model.coefficients.shape[1], model.schema.target or "y"
+        y, is_novel, margins, numbers = np.split(self.sample, [1, 2, 2 + K], axis=1)
+        columns = dict(zip(self.names, map(_describe, numbers.T), strict=True))
+        columns[target] = _describe(y[:, 0])[: 1 if model.classes else None]
+        widths = {c.name: c.width for c in model.schema.inputs if c.kind == "vector"}
+        n, gaps = counts["rows"], counts.get("filled", {})
+        return Figures(
+            rows=n,
+            unlabelled=counts.get("dropped_rows", 0),
+            content=f"{self.content:016x}" if self.distinct >= _FEWEST_VALUES else None,
+            measure=model.options["loss"],
+            loss=_plain(self.loss.estimate),
+            held_loss=_plain(self.held_loss.estimate),
+            agreement=_agreement(margins, y),
+            sampled=len(y),
+            novel=float(is_novel.mean()) if len(y) else 0.0,
+            moved=self.moved,
+            target=target,
+            only_target=_text(*self.targets) if len(self.targets) == 1 else None,
+            new_labels=sorted(map(_text, self.new_labels))[:10],
+            missing={name: count / (n * widths.get(name, 1)) for name, count in gaps.items()},
+            columns=columns,
+        )
+
+
+def glance_at(
+    block: Block,
+    place: Place,
+    model: Model,
+    novel: Array,
+    content: Array,
+    is_held: Array,
+    gappy: Collection[str],
+    moved: int,
+) -> Glance:
+    """Of rows that have weight. `model` is in their schema, and lacks the features `novel`.
+
+    `content` is a hash of each row's features.
+    """
+    assert block.y is not None and model.loss is not None
+    y, classes = block.y.astype(float), model.schema.classes
+    marks = (y + 0.0).view(np.uint64)
+    if classes is not None:
+        marks = feature_keys(list(map(str, classes)))[block.y.astype(np.intp)]
+    hashes = hash_rows(0, 0, content + hash_rows(0, 1, marks))
+    is_novel, is_strange = np.zeros((2, len(y)), bool)
+    if novel.any():
+        is_novel = as_matrix(block.X).squared().matvec(novel.astype(float)) > 0
+    labels = model.labels(block.y) if model.classes else y
+    if model.classes:
+        y = class_numbers(labels, np.array(model.classes)).astype(float)
+        is_strange = y < 0
+    is_known = ~(is_novel | is_strange)
+    known = block if is_known.all() else block.take(np.flatnonzero(is_known))
+    held = np.flatnonzero(is_held[is_known])
+    total = int(hashes.sum())
+    keys = place.rng(total).random(len(y))
+    rows = np.argsort(keys)[:_SAMPLE_ROWS]
+    rows = rows[~is_strange[rows]]
+    few = block.take(rows)
+    names, numbers = _numbers(few, model.schema, gappy)
+    with np.errstate(all="ignore"):
+        losses = row_losses(model.loss, model, known, place)
+        sums = LossSums.of(losses, known), LossSums.of(losses[held], known.take(held))
+    return Glance(
+        total,
+        len(np.unique(hashes[rows])),
+        *sums,
+        moved,
+        frozenset(labels[[y.argmin(), y.argmax()]].tolist() if len(y) else ()),
+        frozenset(np.unique(labels[is_strange])[:10].tolist()),
+        keys[rows],
+        np.column_stack([y[rows], is_novel[rows], model.margins(few, place), numbers]),
+        names,
+    )
+
+
+def _numbers(block: Block, schema: Schema, gappy: Collection[str]) -> tuple[tuple[str, ...], Array]:
+    """The columns of numbers, with NaN for what was filled in."""
+    positions: list[int] = []
+    fills: list[float] = []
+    start = 0
+    for column in schema.inputs:
+        if not column.is_text and (width := min(column.width, _MOST_COLUMNS - len(positions))):
+            positions += range(start, start + width)
+            fill = column.fill if column.name in gappy and column.fill is not None else np.nan
+            fills += np.broadcast_to(fill, column.width)[:width].tolist()
+        start += column.width
+    X = block.X
+    if isinstance(X, MixedMatrix) and np.isin(positions, X.positions).all():
+        values = X.numbers[:, np.searchsorted(X.positions, positions)]
+    else:
+        places = np.full(X.shape[1], -1)
+        places[positions] = np.arange(len(positions))
+        values = as_matrix(as_matrix(X).moved(places, len(positions))).dense()
+    with np.errstate(all="ignore"):
+        values = np.where(values == np.array(fills).astype(values.dtype), np.nan, values)
+    return tuple(schema.feature_names[j] for j in positions), values
+
+
+def _describe(values: Array) -> list[float]:
+    """Logarithms move by the same step whatever the distribution is, and no outlier rules them."""
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return []
+    varied = 1 - np.unique(values, return_counts=True)[1].max() / len(values)
+    present = values[values != 0]
+    distances = np.abs(np.diff(present))
+    logs = [np.log(np.abs(present)), np.log(distances[distances > 0])]
+    if len(logs[1]) < _FEWEST_VALUES:
+        return [round(float(varied), 5)]
+    error = max(part.std() / math.sqrt(len(part)) for part in logs)
+    return [round(float(x), 5) for x in (varied, logs[0].mean(), logs[1].mean(), error)]
+
+
+def _agreement(margins: Array, y: Array) -> float | None:
+    if len(y) < _FEWEST_VALUES:
+        return None
+    if margins.shape[1] > 1:
+        margins, y = margins - margins.mean(axis=1, keepdims=True), y == np.arange(margins.shape[1])
+    first, second = (pd.DataFrame(v).rank().to_numpy() - (len(y) + 1) / 2 for v in (margins, y))
+    size = math.sqrt(np.sum(first**2) * np.sum(second**2))
+    return round(float(np.sum(first * second)) / size, 5) if size else None
+
+
+def _plain(estimate: Estimate | None) -> list[float] | None:
+    if estimate is None:
+        return None
+    return [value if abs(value) < _HUGE else _HUGE for value in vars(estimate).values()]
+
+
+def _text(label: Any) -> str:
+    return f"{label:g}" if isinstance(label, float) else repr(label)

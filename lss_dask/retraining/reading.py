@@ -1,0 +1,210 @@
+"""Opening a job's files, and the one read of a partition that both judges and sketches it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lss_dask.block import Block, Place
+from lss_dask.data.columns.encode import Encoder
+from lss_dask.data.columns.inference import settle_schema
+from lss_dask.data.columns.plan import Header, Plan
+from lss_dask.data.draft import Draft, Portion, ReadUnit
+from lss_dask.data.listing import DataFile
+from lss_dask.data.request import Request, Source
+from lss_dask.data.schema import Schema
+from lss_dask.engine.dataset import Dataset
+from lss_dask.engine.opening import FirstRead, open_rows, scan
+from lss_dask.matrix.absent import present
+from lss_dask.model.change import in_schema
+from lss_dask.model.model import Model
+from lss_dask.retraining.figures import Figures, Glance, glance_at
+from lss_dask.retraining.job import Job
+from lss_dask.retraining.window import Partition, columns_of
+from lss_dask.sampling.holdout import HoldOut, Lottery
+from lss_dask.solvers.expansion.parts import ExpandPart, Expansions, why_unsketchable
+
+LOTS = 2  # the rule that decides the holdout; the first release's records name none
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Opened files."""
+
+    source: Source
+    data: Dataset
+
+    def hold_out(self, share: float) -> HoldOut:
+        return HoldOut(Lottery.lasting(self.source.schema, self.source.gappy), share)
+
+
+@dataclass(frozen=True, eq=False)
+class Seen:
+    """What some blocks of a partition gave. `expansions` is None if any could not be sketched."""
+
+    n_rows: int
+    glance: Glance
+    expansions: Expansions | None
+
+    def __sizeof__(self) -> int:
+        return self.glance.__sizeof__() + self.expansions.__sizeof__()
+
+    def __add__(self, other: Seen) -> Seen:
+        both = self.expansions and other.expansions and self.expansions + other.expansions
+        return Seen(self.n_rows + other.n_rows, self.glance + other.glance, both)
+
+
+@dataclass(frozen=True, eq=False)
+class Examiner:
+    """Judges rows by the model `judge`, and sketches them at `guide` if there is one.
+
+    `old_share` is the share that a version of the first release held out.
+    """
+
+    judge: Model
+    share: float
+    old_share: float | None = None
+    guide: Model | None = None
+    expand: ExpandPart | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Blocks:
+    """Block function, for blocks of one schema. `folders` are the columns that a path gives."""
+
+    judge: Model
+    guide: Model | None
+    expand: ExpandPart | None
+    novel: np.ndarray
+    held: HoldOut
+    formerly_held: HoldOut | None
+    identity: Lottery | None
+    gappy: Collection[str]
+    n_rows: float
+
+    @staticmethod
+    def of(
+        by: Examiner, schema: Schema, gappy: Collection[str], folders: Collection[str], n: float
+    ) -> _Blocks:
+        known = set(by.judge.schema.feature_names)
+        guide = by.guide and in_schema(by.guide, schema)
+        if by.expand is None or why_unsketchable(by.expand.options, guide):
+            guide = None
+        has_folders = any(column.name in folders for column in schema.inputs)
+        return _Blocks(
+            in_schema(by.judge, schema),
+            guide,
+            by.expand,
+            np.array([name not in known for name in schema.feature_names]),
+            HoldOut(Lottery.lasting(schema, gappy), by.share),
+            HoldOut.by_names(schema.feature_names, by.old_share) if by.old_share else None,
+            Lottery.lasting(schema, gappy, folders) if has_folders else None,
+            gappy,
+            n,
+        )
+
+    def __call__(self, block: Block, place: Place, before: int = 0) -> Seen:
+        block = Block(block.X, *block.vectors)
+        content = self.held.lottery.content(block.X)
+        lots = self.held.lottery.lots_of(content)
+        is_held, moved = lots < self.held.high, 0
+        if old := self.formerly_held:
+            moved = int(np.sum((old.lottery.lots(block) < old.high) != (lots < old.high)))
+        content = self.identity.content(block.X) if self.identity else content
+        counts = slice(None) if block.weight is None else block.weight != 0
+        rows, among = present(block, place)
+        facts = self.novel, content[counts], is_held[counts], self.gappy, moved
+        glance, sketch = glance_at(rows, among, self.judge, *facts), None
+        if self.guide and self.expand and not glance.new_labels:
+            n_rows = max(self.n_rows, len(block))
+            sketch = self.expand(block, is_held, self.guide, place, n_rows, glance.content + before)
+        return Seen(len(block), glance, sketch)
+
+
+@dataclass(frozen=True, eq=False)
+class _Portions:
+    """A table's visitor. A portion has the model's levels and its own, so none is scanned."""
+
+    by: Examiner
+    header: Header
+    plan: Plan
+    request: Request
+    folders: Collection[str]
+    n_rows: int | None
+    n_tasks: int
+
+    def __call__(self, seen: Seen | None, portion: Portion, place: Place) -> Seen:
+        schema = settle_schema(self.header, self.plan, portion.profile, self.request)
+        encoder = Encoder.for_profile(schema, self.plan, portion.profile)
+        block, before = encoder.block([portion.table]), seen.n_rows if seen else 0
+        n_rows = self.n_rows or (before + len(block)) * self.n_tasks
+        function = _Blocks.of(self.by, schema, encoder.gappy, self.folders, n_rows)
+        more = function(block, place, before)
+        return seen + more if seen else more
+
+
+class Reader:
+    """Counts the rows that it reads, and tells each note once."""
+
+    def __init__(self, job: Job, say: Callable[[str], None]) -> None:
+        self.job, self.say, self.rows_read = job, say, 0
+        self._notes: set[str] = set()
+        self._noted: set[str] = set()  # files
+
+    @contextmanager
+    def open(
+        self, files: Sequence[DataFile], schema: Schema | None, first_read: FirstRead | None = None
+    ) -> Iterator[Rows]:
+        """With the levels that `schema` lacks added to it."""
+        job, paths = self.job, [file.path for file in files]
+        columns = job.columns if schema else columns_of(job, files)
+        request = Request(columns, job.reading, job.options.classify, schema, files=files)
+        request.extend = schema is not None
+
+        def lottery(found: Schema) -> Lottery:
+            return Lottery.lasting(found, list(request.counts.get("filled", ())))
+
+        with open_rows(paths, request, first_read=first_read, prepare=lottery) as opened:
+            for note in () if self._noted.issuperset(paths) else opened.source.notes:
+                if note not in self._notes:
+                    self._notes.add(note)
+                    self.say(note)
+            self._noted.update(paths)
+            yield Rows(opened.source, opened.data)
+            self.rows_read += opened.data.passes * opened.source.counts["rows"]
+
+    def examine(self, partition: Partition, by: Examiner) -> tuple[Figures, Expansions | None]:
+        """One read where it is sketched. A table too wide for that is scanned for levels first."""
+        schema, folders = (by.guide or by.judge).schema, tuple(partition.files[0].hive_keys)
+        nothing = Figures(target=schema.target or "y")
+        if not any(file.size for file in partition):
+            return nothing, None
+        found: list[Seen] = []
+
+        def first_read(draft: Draft, units: Dataset) -> Source:
+            if not (by.guide and units.n_tasks):
+                return scan(draft, units)
+            request = replace(draft.request, files=(), notes=[])
+            sizes = draft.n_rows, units.n_tasks
+            visit = _Portions(by, draft.header, draft.plan, request, folders, *sizes)
+            findings = units.reduce(ReadUnit(draft.portions, visit), large=True)
+            if findings.out_of_order:
+                source = scan(draft, units)
+                return replace(source, scans=source.scans + 1)
+            found.extend(filter(None, [findings.summary]))
+            return draft.settle(findings)
+
+        with self.open(partition.files, schema, first_read) as rows:
+            source, counts = rows.source, rows.source.counts
+            if not counts["rows"]:
+                return replace(nothing, unlabelled=counts.get("dropped_rows", 0)), None
+            if not found:
+                function = _Blocks.of(by, source.schema, source.gappy, folders, counts["rows"])
+                found.append(rows.data.reduce(function, large=True))
+        sketch = found[0].expansions
+        if sketch and by.expand:
+            sketch = sketch.thinned(*by.expand.sizes(counts["rows"], schema.n_features))
+        return found[0].glance.figures(by.judge, counts), sketch
