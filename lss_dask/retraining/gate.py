@@ -115,6 +115,7 @@ class Gate:
     def drifts(self, recent: Estimate, usual: Estimate) -> bool:
         """Whether a partition's loss is too far above the usual, whose spread alone counts."""
         noise = usual.deviation * math.sqrt(1 / recent.rows + 1 / usual.rows)
+        noise *= 1.5  # three standard errors, since a false alarm lasts until a person answers it
         return _exceeds(recent.mean - usual.mean, self.max_drift, usual.mean, noise)
 
     def _limits(self) -> Iterator[tuple[str, str, float]]:

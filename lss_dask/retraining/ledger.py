@@ -143,8 +143,8 @@ class Ledger:
             n: f for n, f in crowd.items() if n not in self.entries and series_of(n) == series
         }
         sound = {name: found for name, found in sound.items() if series_of(name) == series}
-        if len(sound) + len(waiting) > 2:
-            sound |= waiting
+        if crowd:  # of two that differ, nothing tells which is wrong
+            sound = sound | waiting if len(sound) + len(waiting) > 2 else {}
         names = sorted((n for n in sound if n != partition.name and sound[n].rows), key=age_of)
         names = names[-_PEERS:]
         # A table's log, and not the day, decides how many rows one of its files has.
