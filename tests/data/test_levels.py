@@ -85,6 +85,12 @@ def test_packed_levels_come_back(levels):
     assert unpack_levels(pack_levels(texts(["x", *levels])[1:])).to_pylist() == levels
 
 
+@quick
+@given(st.lists(NUMBERS) | st.lists(st.integers(-9, 30)))
+def test_distinct_numbers(values):
+    assert gathering.distinct_numbers(np.array(values, np.int64)).to_pylist() == sorted(set(values))
+
+
 def test_gathering_levels_takes_linear_work(monkeypatch):
     joined, work = LevelSet._joined, []
     monkeypatch.setattr(gathering, "_FEW", 0)

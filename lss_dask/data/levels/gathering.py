@@ -53,6 +53,10 @@ class LevelSet:
 
 
 def distinct_numbers(values: Array) -> pa.Array:
-    """By sorting, which at millions is several times as fast as a hash table."""
+    """In order. At millions, marking or sorting is several times as fast as a hash table."""
+    if len(values) and (span := int(values.max()) - int(low := values.min())) < 8 * len(values):
+        is_present = np.zeros(span + 1, bool)
+        is_present[values - low] = True
+        return pa.array(np.flatnonzero(is_present) + low)
     ordered = np.sort(values)
     return pa.array(np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]))
