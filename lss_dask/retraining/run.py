@@ -252,8 +252,7 @@ class _Night:
             return None
         reason = why_incomparable(model, current)
         if current.has_old_lots and not reason:
-            seen = [p for p in partitions if not current.unseen(p.files)]
-            if moved := sum(self.ledger.entries[p.name].figures.moved for p in seen):
+            if moved := sum(self.ledger.entries[p.name].figures.moved for p in partitions):
                 reason = (
                     f"the holdout now goes by raw values, which moves {counted(moved, 'row')} "
                     "across it, so the comparison starts afresh"

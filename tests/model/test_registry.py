@@ -4,6 +4,7 @@ import resource
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -14,7 +15,7 @@ import pandas as pd
 import pytest
 
 from lss_dask import load_model
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, RunError
 from lss_dask.files import locking
 from lss_dask.model.registry import OvertakenError, Registry, open_model
 from lss_dask.sampling.holdout import draw_lots, feature_keys
@@ -78,6 +79,39 @@ def test_a_dead_runs_claim_lapses(tmp_path, model, monkeypatch):
     began = time.monotonic()
     assert publish(registry, model, 1) == 1 and time.monotonic() - began > 0.3
     assert registry.names(".claims") == []
+
+
+def test_a_lease_outlives_a_slow_publisher(tmp_path, model, monkeypatch):
+    monkeypatch.setattr(locking, "LEASE_SECONDS", 0.8)
+    registry, save, saving = Registry(f"memory:/{tmp_path}"), type(model).save, threading.Event()
+
+    def slowly(*arguments):
+        if not saving.is_set():
+            saving.set()
+            time.sleep(2)
+        save(*arguments)
+
+    monkeypatch.setattr(type(model), "save", slowly)
+    with ThreadPoolExecutor(1) as pool:
+        slow = pool.submit(publish, registry, model, 1, False)
+        saving.wait()
+        assert (publish(registry, model, 2, False), slow.result()) == (2, 1)
+    assert [registry.load(number).objective for number in (1, 2)] == [1, 2]
+    assert registry.names(".claims") == []
+
+
+def test_a_publisher_whose_lease_ran_out_publishes_nothing(tmp_path, model, monkeypatch):
+    registry, save = Registry(f"memory:/{tmp_path}"), type(model).save
+    publish(registry, model, 1)
+
+    def after_a_long_stall(*arguments):
+        monkeypatch.setattr(locking, "LEASE_SECONDS", 0.0)
+        save(*arguments)
+
+    monkeypatch.setattr(type(model), "save", after_a_long_stall)
+    with pytest.raises(RunError, match="ran out"):
+        publish(registry, model, 2)
+    assert registry.index().versions == [1]
 
 
 def test_fifty_kills_of_two_overlapping_publishers(tmp_path):

@@ -1,0 +1,155 @@
+"""A night reads the new day alone, and is exact all the same."""
+
+import shutil
+from unittest.mock import Mock
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
+from sklearn.metrics import log_loss, roc_auc_score
+
+from lss_dask import load_model
+from lss_dask.model.registry import Registry
+from lss_dask.retraining import shelf
+from lss_dask.sampling.holdout import draw_lots, feature_keys
+from tests.clusters import ROOT
+from tests.days import make_day, run, unreadable, write_day, write_job
+from tests.nights import Nights, counting_rows
+
+FEW = {"sample_size": 3000}  # so that small days are sketched, and not kept whole
+
+
+def test_quiet_nights_need_no_old_file_and_no_more_sketches_for_a_long_window(
+    tmp_path, monkeypatch
+):
+    nights = Nights(tmp_path, 1000, 40, model=FEW)
+    nights.start(40)
+    nights.add()
+    nights.retrain()
+    loaded, load = [], shelf.load_sketch
+    monkeypatch.setattr(shelf, "load_sketch", lambda *what: loaded.append(what) or load(*what))
+    nights.add()
+    with unreadable([nights.path(day) for day in range(1, 42)]), counting_rows() as counts:
+        outcome = nights.retrain().json
+    assert counts == {42: 1000} and (outcome["action"], outcome["rows_read"]) == ("promoted", 1000)
+    assert nights.gap() < 1e-6 and len(loaded) < 16
+
+    rows = pd.concat(nights.sound[day] for day in range(3, 43))
+    X = pd.get_dummies(rows.drop(columns="label"), prefix_sep="=", dtype=float)
+    held = rows[draw_lots(X.to_numpy(), feature_keys(X.columns)) < 0.1]
+    registry, metrics = tmp_path / "registry", outcome["metrics"]
+    new, old = (
+        load_model(Registry(registry).model_file(n)).predict_proba(held.drop(columns="label"))[:, 1]
+        for n in (3, 2)
+    )
+    assert metrics["n_rows"] == len(held)
+    assert metrics["loss"] == pytest.approx(log_loss(held.label, new), rel=1e-5)
+    assert outcome["holdout"]["current"]["mean"] == pytest.approx(log_loss(held.label, old), 1e-5)
+    assert metrics["auc"] == pytest.approx(roc_auc_score(held.label, new), abs=0.01)
+
+
+def test_drift_has_some_old_days_read_again(tmp_path):
+    nights = Nights(tmp_path, 4000, 8, drift=0.05, model=FEW)
+    nights.start(8)
+    with counting_rows() as counts:
+        for _ in range(5):
+            nights.add()
+            result = nights.retrain()
+            assert result.code == 0 and "whole window" not in result.err and nights.gap() < 1e-6
+    assert 5 < counts.total() / 4000 < 5 * 8
+
+
+def test_a_damaged_sketch_and_an_interrupted_run_lose_nothing(tmp_path, monkeypatch):
+    nights, registry = Nights(tmp_path, 3000, 4, model=FEW), tmp_path / "registry"
+    nights.start(4)
+    nights.add()
+    shutil.copytree(registry, tmp_path / "before")
+    nights.retrain()
+    undisturbed = load_model(registry).coef_
+    shutil.rmtree(registry)
+    shutil.copytree(tmp_path / "before", registry)
+    with monkeypatch.context() as patch:
+        patch.setattr(Registry, "_commit", Mock(side_effect=OSError("the disk is full")))
+        assert run("retrain", nights.job).code == 1
+    assert nights.retrain().json["rows_read"] == 0
+    np.testing.assert_array_equal(load_model(registry).coef_, undisturbed)
+
+    for path in (registry / "expansions").iterdir():
+        content = bytearray(path.read_bytes())
+        content[len(content) // 2] ^= 1
+        path.write_bytes(content)
+    nights.add()
+    result = nights.retrain()
+    assert "the sketch of day=4 is lost" in result.err and nights.gap() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("target", "model", "peer"),
+    [
+        ("amount", {"loss": "squared"}, lambda n: Ridge(alpha=1e-3 * n)),
+        ("count", {"loss": "poisson"}, lambda n: PoissonRegressor(alpha=1e-3)),
+        ("grade", {}, lambda n: LogisticRegression(C=1e3 / n)),
+        (
+            "label",
+            {"class_weight": "balanced"},
+            lambda n: LogisticRegression(C=1e3 / n, class_weight="balanced"),
+        ),
+    ],
+    ids=["squared", "poisson", "three classes", "balanced"],
+)
+def test_csv_days_with_gaps_a_baseline_and_a_new_level(tmp_path, target, model, peer):
+    data = {"path": "data", "target": target, "drop": None, "drop_first": True, "window": 3}
+    job = write_job(tmp_path, data=data, model=FEW | {"alpha": 1e-3, "tol": 1e-7} | model)
+    (tmp_path / "data").mkdir()
+    days = []
+    for day, shops in enumerate(["abc", "abc", "abc", ["a", "new", "c"], "ab"]):
+        rows, rng = make_day(day, 3000, shops=shops), np.random.default_rng(day)
+        rows["count"] = rng.poisson(np.exp(rows.x0 / 2))
+        rows["grade"] = np.array(list("ABC"))[np.digitize(rows.amount, [-1, 1])]
+        rows["x3"] = rows.x3.where(rng.random(3000) > 0.1 * (day % 2))
+        days.append(rows[[*rows.columns[:9], target]])
+        days[-1].to_csv(tmp_path / "data" / f"{day}.csv", index=False)
+        if day > 1:
+            result = run("retrain", job, "--json", "--debug")
+            assert result.code == 0 and "whole window" not in result.err, result.err
+    served, rows = load_model(tmp_path / "registry"), pd.concat(days[2:])
+    X = pd.get_dummies(rows.drop(columns=target), prefix_sep="=", dtype=float)
+    is_training = draw_lots(X.fillna(0).to_numpy(), feature_keys(X.columns)) >= 0.1
+    X = X.fillna(pd.concat(days[:3]).x3.mean())[list(served.feature_names_)][is_training]
+    best = peer(len(X))
+    if target != "amount":
+        best.set_params(solver="newton-cholesky", tol=1e-10)
+    best.fit(X, rows[target][is_training])
+    np.testing.assert_allclose(served.coef_, best.coef_, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "reason"),
+    [
+        ({"data": {"hashed": ["shop"]}}, "coefficients are too many"),
+        ({"model": {"loss": "quantile", "tol": 1e-4}}, "the quantile loss has a corner"),
+    ],
+)
+def test_what_no_sketch_serves_is_read_whole_and_still_judged(tmp_path, changes, reason):
+    tables = {"data": {"target": "amount"}, "model": {"loss": "huber"}}
+    job = write_job(tmp_path, **{name: t | changes.get(name, {}) for name, t in tables.items()})
+    for day in 1, 2:
+        write_day(tmp_path, day, 500, drop="label")
+        result = run("retrain", job)
+    assert result.code == 0 and "reading the whole window, since" in result.err
+    assert reason in result.err and not (tmp_path / "registry" / "expansions").exists()
+    path = write_day(tmp_path, 3, 500, drop="label")
+    pd.read_parquet(path, partitioning=None).eval("amount = amount / 100").to_parquet(path)
+    assert "day=3: column 'amount' is 0.0" in run("retrain", job).err
+
+
+def test_a_released_registry_whose_rows_change_sides_says_so(tmp_path):
+    fixtures = ROOT / "tests" / "fixtures"
+    shutil.copytree(fixtures / "job-v1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(fixtures / "registry-v1", tmp_path / "registry")
+    for path in (tmp_path / "days").iterdir():  # the first release told duplicates apart
+        path.write_text(path.read_text() + path.read_text().partition("\n")[2])
+    result = run("retrain", tmp_path / "job.toml", "--json")
+    assert "the comparison starts afresh" in result.err
+    assert result.json["action"] == "promoted" and result.json["holdout"]["current"] is None
