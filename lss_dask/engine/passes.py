@@ -92,34 +92,26 @@ def run_pass(
     if blocks.stream:
         return functools.reduce(merge, (function(*pair) for pair in blocks.here()))
     with SharedValues() as workers:
-        return _run_graph(blocks, workers.lightened(function), merge, fan_in, n_features, tasks)
-
-
-def _run_graph(
-    blocks: Blocks,
-    function: BlockFunction[Summary],
-    merge: Merge[Summary],
-    fan_in: int,
-    n_features: int,
-    tasks: Sequence[int],
-) -> Summary:
-    if blocks.batches:
-        return reduce_tree(*_batched_graph(blocks, function, merge, tasks), merge, fan_in)
-    client = current_client()
-    if client and not blocks.futures and blocks.are_on_driver:
-        blocks.futures = client.scatter(blocks.nodes, hash=False)
-    nodes, base = (blocks.futures, {}) if blocks.futures else (blocks.nodes, blocks.graph)
-    small = fan_in >= FAN_IN and len(nodes) * n_features <= _MOST_GATHERED_VALUES
-    if not (client and small and len(tasks) == len(nodes) and (groups := _groups(blocks, client))):
-        chosen = [nodes[i] for i in tasks], [blocks.places[i] for i in tasks]
-        return reduce_tree(*graph_of(function, *chosen, base), merge, fan_in)
-    graph, name = dict(base), fresh_name("pass")
-    keys = [(name, group[0]) for group in groups]
-    for key, group in zip(keys, groups, strict=True):
-        summarise = _SummariseEach(key, function, [blocks.places[i] for i in group])
-        graph[key] = Task(key, summarise, *(nodes[i] for i in group))
-    found = dict(zip(chain(*groups), chain(*compute(graph, keys)), strict=True))
-    return merge_tree([found[index] for index in tasks], merge, fan_in)
+        function = workers.lightened(function)
+        if blocks.batches:
+            return reduce_tree(*_batched_graph(blocks, function, merge, tasks), merge, fan_in)
+        client = current_client()
+        if client and not blocks.futures and blocks.are_on_driver:
+            blocks.futures = client.scatter(blocks.nodes, hash=False)
+        nodes, base = (blocks.futures, {}) if blocks.futures else (blocks.nodes, blocks.graph)
+        small = fan_in >= FAN_IN and len(nodes) * n_features <= _MOST_GATHERED_VALUES
+        if not (
+            client and small and len(tasks) == len(nodes) and (groups := _groups(blocks, client))
+        ):
+            chosen = [nodes[i] for i in tasks], [blocks.places[i] for i in tasks]
+            return reduce_tree(*graph_of(function, *chosen, base), merge, fan_in)
+        graph, name = dict(base), fresh_name("pass")
+        keys = [(name, group[0]) for group in groups]
+        for key, group in zip(keys, groups, strict=True):
+            summarise = _SummariseEach(key, function, [blocks.places[i] for i in group])
+            graph[key] = Task(key, summarise, *(nodes[i] for i in group))
+        found = dict(zip(chain(*groups), chain(*compute(graph, keys)), strict=True))
+        return merge_tree([found[index] for index in tasks], merge, fan_in)
 
 
 def graph_of(
