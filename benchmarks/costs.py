@@ -12,7 +12,7 @@ from benchmarks.in_memory import ROWS
 from benchmarks.page import Page
 from benchmarks.processes import command, median_seconds, python
 from lss_dask.engine.inputs import as_dataset
-from lss_dask.solvers.appm.appm import solve
+from lss_dask.solvers.expansion.one_read import solve
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
 
@@ -28,7 +28,7 @@ print(kind(loss, tol=1e-6).fit(X, numpy.load(y)).n_passes_)
 def _pass_costs(X: np.ndarray, y: np.ndarray) -> list[float]:
     """Seconds of a product, and of a real fit's gradient pass, scoring pass and survey."""
     data, functions = as_dataset(X, y), []
-    data.keep_journal(lambda _, function, run: functions.append(function) or run())
+    data.keep_journal(lambda _, function, run, wave: functions.append(function) or run())
     solve(Fit(data, FitOptions(classify=True, loss="logistic")))
     data.keep_journal(None)
     survey, scoring, gradient = functions[0], functions[1], functions[-1]

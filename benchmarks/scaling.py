@@ -20,7 +20,7 @@ from lss_dask import LSSClassifier
 from lss_dask.block import BLOCK_BYTES, Block, Partition
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.passes import batch_length
-from lss_dask.solvers.appm.appm import solve
+from lss_dask.solvers.expansion.one_read import solve
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
 from tests.clusters import Cluster
@@ -72,7 +72,7 @@ def _timed_fit(cluster: Cluster, folder: Path, n: int, blocks: int, sized: bool 
     def clocks() -> np.ndarray:
         return np.array([time.perf_counter(), time.process_time() + sum(scheduler.cpu_times()[:2])])
 
-    def journal(_number, _function, run):
+    def journal(_number, _function, run, _wave):
         before, summary = clocks(), run()
         spent[:] += clocks() - before
         return summary
