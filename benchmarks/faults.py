@@ -51,7 +51,7 @@ def write_day(folder: Path, day: int, rows: int, flipped: bool = False, shops: s
 
 
 def processes(folder: Path) -> None:
-    """Each fault strikes during pass 3. The model is compared with an undisturbed one."""
+    """Each fault strikes during the third wave of the first read. The model is compared with an undisturbed one."""
     out = folder / "model.lss"
     command = ["train", folder / "data", "--target=label", "--drop=day", "--loss=logistic"]
     command += ["--out", out, f"--worker-timeout={WORKER_TIMEOUT}"]
@@ -72,12 +72,12 @@ def processes(folder: Path) -> None:
                 victim.kill()
             began, code = time.monotonic(), driver.finish()
             print(f"{name} killed: exit code {code} after {time.monotonic() - began:.1f} s")
-            return max(driver.passes)
+            return max(driver.steps)
 
     def resume(cluster: Cluster, done: int) -> None:
         with Driver(*command, *cluster.arguments) as driver:
             outcome = difference(driver)
-            print(f"  rerun: {driver.replayed} of {done} finished passes recalled; {outcome}")
+            print(f"  rerun: {driver.replayed} of {done} finished waves recalled; {outcome}")
 
     with Cluster(folder / "first") as cluster:
         with Driver(*command, *cluster.arguments) as driver:

@@ -96,7 +96,7 @@ def run(*words):
 class Driver:
     """A command in a process of its own, with JSON logs.
 
-    After pass `hold` it waits for `release`. `block_bytes` makes small data split.
+    After step `hold` it waits for `release`. `block_bytes` makes small data split.
     """
 
     def __init__(self, *words, hold=0, block_bytes=0):
@@ -121,9 +121,9 @@ class Driver:
         self.process.stderr.close()
 
     def until_held(self):
-        while self.hold not in self.passes:
+        while self.hold not in self.steps:
             line = self.process.stderr.readline()
-            assert line, f"the command ended before pass {self.hold}: {self.log}"
+            assert line, f"the command ended before step {self.hold}: {self.log}"
             self.log.append(json.loads(line))
 
     def release(self):
@@ -139,8 +139,8 @@ class Driver:
         return code
 
     @property
-    def passes(self):
-        return [entry["pass"] for entry in self.log if entry["event"] == "pass"]
+    def steps(self):
+        return [entry["step"] for entry in self.log if entry["event"] == "step"]
 
     @property
     def replayed(self):

@@ -325,7 +325,8 @@ class SquaredHinge(FusedLoss, name="squared_hinge"):
 
 def loss_names(classify: bool | None = None) -> tuple[str, ...]:
     """Of the classification losses, the others, or all."""
-    return tuple(name for name, kind in NAMED.items() if classify in (None, kind.traits.classify))
+    wanted = (True, False) if classify is None else (classify,)
+    return tuple(name for w in wanted for name, kind in NAMED.items() if kind.traits.classify == w)
 
 
 def traits_of(loss: str | Loss) -> Traits:

@@ -103,6 +103,7 @@ def test_penalty_flags(cli):
 
 def test_a_fit_cut_short_exits_with_3_and_a_warm_start_goes_on(cli):
     command = f"train data.csv {LOGISTIC} --sample-size 300 --out m.lss --json"
+    command += " --sampling leverage"  # which goes by passes
     assert cli(f"{command} --max-passes 2", 3)["status"] == "max_passes"
     cold = cli(command)
     assert cli(f"{command} --warm-start m.lss")["passes"] <= 2 < cold["passes"]

@@ -19,7 +19,6 @@ from tests.clusters import Cluster, wait_until
 from tests.days import Driver, make_day, run, write_day
 
 BLOCK_BYTES = 2**17
-SCANS = 1  # the read that finds the levels counts as a pass, and is not in the checkpoint
 FIT = ["--target=label", "--loss=logistic", "--sample-size=400", "--tol=1e-13"]
 
 
@@ -36,7 +35,7 @@ def undisturbed(data):
         patch.setattr(block, "BLOCK_BYTES", BLOCK_BYTES)
         assert run("train", data, *FIT, "--out", f"{data}.lss", "--workers=0").code == 0
     model = Model.load(f"{data}.lss")
-    assert model.n_passes >= SCANS + 6  # faults strike after each of the first three
+    assert model.n_passes >= 2  # faults strike after each of the first one's three waves
     return model
 
 
@@ -44,7 +43,7 @@ def undisturbed(data):
 def start(data, tmp_path):
     def driver(*flags, hold=0):
         command = "train", data, *FIT, "--out", tmp_path / "model.lss", *flags
-        return Driver(*command, hold=hold and SCANS + hold, block_bytes=BLOCK_BYTES)
+        return Driver(*command, hold=hold, block_bytes=BLOCK_BYTES)
 
     return driver
 
@@ -60,7 +59,7 @@ def test_workers_die_in_mid_pass_and_another_joins(start, tmp_path, undisturbed)
         flags = "--scheduler-file", cluster.scheduler_file, "--wait-for-workers=2"
         with start(*flags, hold=2) as driver:
             driver.until_held()
-            cluster.workers[0].send_signal(signal.SIGSTOP)  # the next pass waits for its blocks
+            cluster.workers[0].send_signal(signal.SIGSTOP)  # the next wave waits for its blocks
             driver.release()
             first = set(client.nthreads())
             cluster.add_worker()
@@ -78,7 +77,7 @@ def test_a_fit_survives_the_loss_of_driver_workers_and_scheduler(start, tmp_path
     def fail(done, victims, *flags):
         with start(*cluster.arguments, *flags, hold=done + 1) as driver:
             driver.until_held()
-            assert driver.replayed == done  # no finished pass is repeated
+            assert driver.replayed == done  # no finished wave is repeated
             for victim in victims or [driver.process]:
                 victim.kill()
                 victim.wait()
@@ -112,7 +111,7 @@ def test_the_local_cluster_binds_loopback_and_stops_cleanly(start, tmp_path, sto
         os.killpg(driver.process.pid, signal.SIGCONT)
         assert driver.finish() == 128 + stop
     assert driver.log[-1]["message"] == f"stopped by {stop.name}"
-    assert (tmp_path / "model.lss.checkpoint" / f"pass-{SCANS + 1:04d}.zip").exists()
+    assert (tmp_path / "model.lss.checkpoint" / "pass-0001-wave-1.zip").exists()
     wait_until(lambda: not any(p.is_running() and p.status() != "zombie" for p in family))
 
 

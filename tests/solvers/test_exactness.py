@@ -126,7 +126,8 @@ def test_local_sampling_needs_fewer_passes_than_uniform_on_rare_levels():
 def test_a_fit_cut_short_says_so(max_passes):
     X, y = problem("logistic")
     with pytest.warns(ConvergenceWarning, match="max_passes"):
-        fitted = estimator("logistic", sample_size=2000, max_passes=max_passes).fit(X, y)
+        options = {"sample_size": 2000, "max_passes": max_passes, "sampling": "leverage"}
+        fitted = estimator("logistic", **options).fit(X, y)
     assert (fitted.status_, fitted.n_passes_) == ("max_passes", max_passes)
     assert 1e-8 < gap_of(fitted, X, y) < 0.05
 

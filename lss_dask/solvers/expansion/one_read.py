@@ -57,7 +57,7 @@ def takes_sketch(fit: Fit, in_memory_too: bool = False) -> bool:
         return False
     if not (forced or in_memory_too or data.is_stored):
         return False
-    is_small = (data.n_rows or np.inf) <= sample_size(options, data)
+    is_small = data.n_rows is not None and data.n_rows <= sample_size(options, data)
     return not is_small and can_sketch(options, data.n_features, 1, forced, not data.is_sparse)
 
 
