@@ -15,6 +15,7 @@ from dask.task_spec import Task
 from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
 from lss_dask.engine.passes import Blocks, batch_length, graph_of, read_batch, run_pass
 from lss_dask.engine.runner import FAN_IN, Graph, LostDataError, current_client, fresh_name
+from lss_dask.engine.shards import Shards, Split, run_split_pass
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError
 
@@ -220,17 +221,27 @@ class Dataset:
         fan_in = _LARGE_FAN_IN if large else FAN_IN
 
         def run() -> Summary:
-            for _ in range(_TRIES - 1):
-                try:
-                    return run_pass(blocks, request, merge, fan_in, self.n_features, tasks)
-                except LostDataError:
-                    blocks.futures = []
-            return run_pass(blocks, request, merge, fan_in, self.n_features, tasks)
+            return self._retried(run_pass, request, merge, fan_in, self.n_features, tasks)
 
         with single_threaded_blas():
             summary = reads.journal(reads.passes, function, run, wave) if reads.journal else run()
         reads.passes += wave is None or wave.last
         return summary
+
+    def reduce_to_shards(self, function: BlockFunction[Split], count: int) -> tuple[Any, Shards]:
+        """One pass, of which `count` shards stay on the workers. No checkpoint holds it."""
+        with single_threaded_blas():
+            found = self._retried(run_split_pass, _Request(self._transforms, function), count)
+        self._reads.passes += 1
+        return found
+
+    def _retried(self, run: Callable[..., Summary], *arguments: Any) -> Summary:
+        for _ in range(_TRIES - 1):
+            try:
+                return run(self._blocks, *arguments)
+            except LostDataError:
+                self._blocks.futures = []
+        return run(self._blocks, *arguments)
 
     def map_here(self, function: BlockFunction[Summary]) -> list[Summary]:
         """`function(block, place)` on the driver's own blocks, without sending them away."""

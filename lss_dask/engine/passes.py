@@ -129,6 +129,19 @@ def graph_of(
     return graph, keys
 
 
+def graph_of_tasks(
+    blocks: Blocks, function: BlockFunction[Any], merge: Any, tasks: Sequence[int]
+) -> tuple[Graph, list[Any]]:
+    """A summary for each of `tasks`, left unmerged, and their keys."""
+    if blocks.batches:
+        return _batched_graph(blocks, function, merge, tasks)
+    client = current_client()
+    if client and not blocks.futures and blocks.are_on_driver:
+        blocks.futures = client.scatter(blocks.nodes, hash=False)
+    nodes, base = (blocks.futures, {}) if blocks.futures else (blocks.nodes, blocks.graph)
+    return graph_of(function, [nodes[i] for i in tasks], [blocks.places[i] for i in tasks], base)
+
+
 def batch_length(n_blocks: int, nbytes: int | None) -> int:
     """Blocks a task. The cluster has no say, since the batches fix the order of rounding."""
     filling = BLOCK_BYTES * n_blocks // nbytes if nbytes else 1

@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array
+from lss_dask.errors import InputError
+from lss_dask.estimators.arguments import python_words
 from lss_dask.estimators.linear import LSSClassifier, LSSRegressor
+from lss_dask.inference.clusters import Clustering
 from lss_dask.inference.standard_errors import standard_errors
-from lss_dask.inference.table import coefficient_frame
+from lss_dask.inference.table import check_level, coefficient_frame
 from lss_dask.solvers.expansion.path import check_path, path_edges, solve_path
 from lss_dask.solvers.fit import build_model
 
@@ -58,6 +62,8 @@ def regularization_path(
     any other O(n d L cv). `estimator` gives the other options and is not changed.
     """
     best = clone(estimator)
+    if best.absorb:
+        raise InputError("a path does not go with absorb: use categorical in its place")
     check_path(best._options(), alphas, False)
     with best._fitting(X, (y, sample_weight, offset, exposure), path_edges(holdout, cv)) as (
         fit,
@@ -89,6 +95,9 @@ def coefficient_table(
     offset: Any = None,
     *,
     exposure: Any = None,
+    cluster: Any = None,
+    cluster_correction: str = "gk",
+    level: float | None = None,
 ) -> pd.DataFrame:
     """Standard errors of a smooth fit with alpha=0, from a pass over its training rows.
 
@@ -98,9 +107,25 @@ def coefficient_table(
     show in their fourth digit: a second pass then takes them a Newton step nearer the optimum.
 
     The fit's weights, offset or exposure are taken from the same columns, or must be given again.
+
+    `cluster` names one or two columns of X, which need not be features, and adds
+    cluster_std_error, cluster_z and cluster_p_value. Their variance is multiplied by
+    g = G / (G - 1) and k = (N - 1) / (N - K), where K leaves out absorbed levels that nest in the
+    clusters; `cluster_correction` may also be "g" or "none". `table.attrs` says what was used.
+    With `cluster` or a `level` (0.95 by default) come the normal interval's lower and upper, and
+    under a log or logit link exp_coef.
     """
+    check_is_fitted(estimator)
+    check_level(level)
+    model, request, clustering = estimator._model, {}, None
+    if cluster is not None:
+        clustering = Clustering.of(model.reading_schema, cluster, cluster_correction)
+        request = {"schema": clustering.schema, "extend": clustering.needs_levels}
+    elif cluster_correction != "gk":
+        raise InputError("cluster_correction needs cluster")
     own_loss = None if isinstance(estimator.loss, str) else estimator.loss
     roles = y, sample_weight, offset, exposure
-    with estimator._known_rows(X, roles, as_fitted=True) as rows:
-        errors = standard_errors(estimator._model, rows.data, own_loss)
-    return coefficient_frame(estimator._model, *errors)
+    with estimator._known_rows(X, roles, as_fitted=True, **request) as rows, python_words():
+        reader = clustering.reader(rows.schema) if clustering else None
+        errors = standard_errors(model, rows.data, own_loss, reader)
+    return coefficient_frame(model, errors, level)

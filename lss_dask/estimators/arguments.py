@@ -28,7 +28,7 @@ from lss_dask.engine.inputs import as_table, is_lazy
 from lss_dask.engine.opening import FirstRead, Opened, open_rows
 from lss_dask.errors import InputError
 
-_OWN_ARGUMENTS = ARGUMENTS | {"categorical": "categorical", "drop_first": "drop_first"}
+_OWN_ARGUMENTS = ARGUMENTS | {name: name for name in ("categorical", "drop_first", "absorb")}
 _READING = {field.name for field in fields(ReadOptions)}
 _CHOOSING = {field.name for field in fields(Columns)} - _OWN_ARGUMENTS.keys()
 _log = logging.getLogger("lss_dask")
@@ -166,7 +166,7 @@ def _checked(X: Any, request: Request) -> Any:
         words = request.columns.categorical
         names = tuple(f"x{word}" if word.isdigit() else word for word in words)
         request.columns, request.nameless = replace(request.columns, categorical=names), True
-        return as_table(X, list(request.schema.input_names) if request.schema else None)
+        return as_table(X, list(request.schema.source_names) if request.schema else None)
     if request.schema is None:
         plain = Request(replace(request.columns, categorical=(), drop_first=False), request.options)
         if (plain.columns, plain.options) != (Columns(), ReadOptions()):

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,6 +18,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.data.columns.frame_columns import is_frame
+from lss_dask.data.source import is_location
 from lss_dask.engine.opening import Opened
 from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import new_request, open_arguments, python_words
@@ -26,6 +28,7 @@ from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
 from lss_dask.model.registry import open_model
 from lss_dask.objective.loss import NAMED, Loss
+from lss_dask.solvers.effects.absorbed import effects_of, notes_on, own_coefficients, with_absorbed
 from lss_dask.solvers.expansion import growing
 from lss_dask.solvers.expansion.waves import first_read_for
 from lss_dask.solvers.fit import build_model, fit_model, new_fit
@@ -68,11 +71,14 @@ _SHARED_DOC = """
         index.
     drop_first : give each category's first level no feature.
     read_options : a dict of how to read a table, with the keys of a job file's [data].
+    absorb : columns whose levels get effects without a penalty, which stay out of `coef_`.
+        "a^b" has a level for each combination. For least squares and the GLMs.
 
     Attributes
     ----------
     coef_, intercept_ : in scikit-learn's shapes.
     feature_names_ : a name for each coefficient.
+    effects_ : for each absorbed column, a pandas Series of its effects by level.
     objective_, alpha_, n_passes_ : F at the result, the alpha used, and every read of X.
     status_ : "converged", "approximate" or "max_passes".
     gap_ : the estimated (F - F*) / F that `tol` was compared with; NaN if there is none.
@@ -113,6 +119,7 @@ class _LinearModel(BaseEstimator):
     categorical: Any = None
     drop_first: bool = False
     read_options: Mapping[str, Any] | None = None
+    absorb: Any = None
 
     def fit(
         self,
@@ -152,6 +159,8 @@ class _LinearModel(BaseEstimator):
         The default solver keeps an expansion sketch, at O(d^2) a row, and `gap_` says how near it
         comes. New levels are admitted. A classifier needs `classes` if the first rows lack a class.
         """
+        if self.absorb:
+            raise InputError("partial_fit does not go with absorb: call fit on all rows")
         summary = getattr(self, "_summary", None) or getattr(self, "_leftover", _Unpickled()).value
         if summary is None and hasattr(self, "_model"):
             raise InputError(
@@ -221,6 +230,12 @@ class _LinearModel(BaseEstimator):
         check_is_fitted(self)
         self._model.save(path, storage_options)
 
+    @cached_property
+    def effects_(self) -> dict[str, Any]:
+        if not (hasattr(self, "_model") and "absorbed" in self._model.details):
+            raise AttributeError("effects_ needs a fit with absorb")
+        return effects_of(self._model)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -242,10 +257,12 @@ class _LinearModel(BaseEstimator):
         previous = getattr(self, "_model", None) if self.warm_start else None
         owner, began = type(self).__name__, time.perf_counter()
         first = None if edges is None else first_read_for(options, edges)
-        with (
-            open_arguments(X, roles, new_request(**reading, **request), owner, first) as rows,
-            python_words(),
-        ):
+        asked = new_request(**reading, **request)
+        if options.absorb and not (is_frame(X) or is_location(X)):
+            raise InputError("absorb names columns, so X must be a frame or a file")
+        with python_words():
+            asked.columns = with_absorbed(asked.columns, options.absorb)
+        with open_arguments(X, roles, asked, owner, first) as rows, python_words():
             fit = new_fit(rows.data, options, rows.schema, previous)
             yield replace(fit, first=first and first.harvest, began=began), rows
 
@@ -265,16 +282,19 @@ class _LinearModel(BaseEstimator):
     def _adopt(self, model: Model, warn: bool = True) -> Self:
         self._model, schema = model, model.schema
         slopes, intercept = model.coefficients[:-1].T, model.coefficients[-1]
+        self.feature_names_ = schema.feature_names
+        if "absorbed" in model.details:
+            self.feature_names_, own = own_coefficients(model)
+            slopes = own[None]
         self.coef_ = slopes if self._classify else slopes[0]
         self.intercept_ = intercept if self._classify else float(intercept[0])
-        self.feature_names_ = schema.feature_names
-        self.n_features_in_ = len(schema.input_names)
-        for name in ("feature_names_in_", "delta_"):
+        self.n_features_in_ = len(schema.source_names)
+        for name in ("feature_names_in_", "delta_", "effects_"):
             self.__dict__.pop(name, None)
         if not (
             schema.is_array or schema.labels or (schema.positional and schema.layout[:1] == ("x0",))
         ):
-            self.feature_names_in_ = np.array(schema.input_names, dtype=object)
+            self.feature_names_in_ = np.array(schema.source_names, dtype=object)
         if model.classes is not None:
             self.classes_ = np.array(model.classes)
         if model.delta is not None:
@@ -282,6 +302,8 @@ class _LinearModel(BaseEstimator):
         self.objective_, self.alpha_, self.n_passes_ = model.objective, model.alpha, model.n_passes
         self.gap_, self.objective_error_ = model.gap, model.objective_error
         self.status_, self.history_, self.details_ = model.status, model.history, model.details
+        for note in notes_on(model) if warn else ():
+            warnings.warn(note, stacklevel=3)
         if warn and model.warning:
             warnings.warn(model.warning, ConvergenceWarning, stacklevel=3)
         return self
@@ -289,7 +311,7 @@ class _LinearModel(BaseEstimator):
     def _known_rows(self, X: Any, roles: Sequence[Any], **request: Any) -> Opened:
         """Rows as the fitted model reads them."""
         check_is_fitted(self)
-        request |= {"schema": self._model.reading_schema, "classify": self._classify}
+        request = {"schema": self._model.reading_schema, "classify": self._classify} | request
         return open_arguments(
             X, roles, new_request(self.read_options, **request), type(self).__name__
         )
@@ -349,6 +371,7 @@ class LSSRegressor(RegressorMixin, _LinearModel):
         categorical: Any = None,
         drop_first: bool = False,
         read_options: Mapping[str, Any] | None = None,
+        absorb: Any = None,
     ) -> None:
         _keep_parameters(self, locals())
 
@@ -388,6 +411,7 @@ class LSSClassifier(ClassifierMixin, _LinearModel):
         categorical: Any = None,
         drop_first: bool = False,
         read_options: Mapping[str, Any] | None = None,
+        absorb: Any = None,
     ) -> None:
         _keep_parameters(self, locals())
 

@@ -10,6 +10,10 @@ import numpy as np
 from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
+from lss_dask.inference.absorbed import absorbed_errors
+from lss_dask.inference.clusters import ClusterReader, clustered_errors
+from lss_dask.inference.influence import SumInfluence
+from lss_dask.inference.table import Errors
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.design import Design
@@ -109,8 +113,10 @@ def check_inference(options: dict[str, Any]) -> None:
         raise InputError("standard errors do not hold under class_weight")
 
 
-def standard_errors(model: Model, data: Dataset, loss: Loss | None = None) -> tuple[Array, Array]:
-    """Classical and robust standard errors, shaped like the coefficients. Cost O(n (d K)^2).
+def standard_errors(
+    model: Model, data: Dataset, loss: Loss | None = None, reader: ClusterReader | None = None
+) -> Errors:
+    """Classical, robust and, with a `reader`, clustered standard errors. Cost O(n (d K)^2).
 
     Classical: dispersion times the inverse of the expected Hessian. Robust: the sandwich
     H^-1 (sum_i w_i g_i g_i^T) H^-1. A weight counts as that many copies of its row. They are NaN
@@ -122,12 +128,17 @@ def standard_errors(model: Model, data: Dataset, loss: Loss | None = None) -> tu
         raise InputError("standard errors need the loss object, which a model file does not hold")
     if not model.is_settled:
         raise InputError(f"standard errors need a converged fit, and this one is {model.status}")
+    if "absorbed" in model.details:
+        return absorbed_errors(model, data, loss, reader)
     if model.coefficients.size > MAX_DENSE_SIDE:
-        raise InputError(f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients")
-    coordinates = model.coordinates
-    sums = data.reduce(_Information(model, loss, coordinates), large=True)
+        raise InputError(
+            f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients: --absorb takes "
+            "categories of many levels out of them"
+        )
+    coordinates, own = model.coordinates, data.transformed(reader) if reader else data
+    sums = own.reduce(_Information(model, loss, coordinates), large=True)
     if (nearer := _nearer_optimum(model, loss, sums)) is not None:
-        sums = data.reduce(_Information(nearer, loss, coordinates), large=True)
+        sums = own.reduce(_Information(nearer, loss, coordinates), large=True)
     observed, expected, meat = sums.matrices
     n_outputs = coordinates.n_outputs
     to_user = np.kron(coordinates.coefficients(np.eye(len(coordinates.active))), np.eye(n_outputs))
@@ -153,7 +164,12 @@ def standard_errors(model: Model, data: Dataset, loss: Loss | None = None) -> tu
         np.where(unknown, np.nan, np.sqrt(np.abs(v))).reshape(model.coefficients.shape)
         for v in variances
     )
-    return classical, robust
+    if reader is None:
+        return Errors(classical, robust)
+    raw = coordinates.coefficients(bread.T).reshape(len(coordinates.active), n_outputs, -1)
+    totals = data.reduce(SumInfluence(nearer or model, loss, raw, reader), large=True).clusters
+    clustered, facts = clustered_errors(reader, totals, sums.weight, rank)
+    return Errors(classical, robust, np.where(unknown, np.nan, clustered), facts)
 
 
 def _nearer_optimum(model: Model, loss: Loss, sums: _Sums) -> Model | None:

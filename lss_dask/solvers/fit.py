@@ -15,6 +15,7 @@ from lss_dask.errors import InputError
 from lss_dask.matrix.absent import blanked
 from lss_dask.model.change import in_schema
 from lss_dask.model.model import Model
+from lss_dask.solvers.effects import solve as effects
 from lss_dask.solvers.needs import SOLVERS
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Progress, Solution, Start, check_penalty
@@ -43,7 +44,8 @@ def fit_model(fit: Fit, schema: Schema) -> Model:
     module = import_module(f"lss_dask.solvers.{SOLVERS[fit.options.solver].module}")
     if not (fit.options.reads_once or fit.options.solver == "appm"):  # those see to it themselves
         fit = replace(fit, data=fit.data.transformed(blanked))
-    solution = module.solve(fit)
+    solution = effects.solve(fit, schema) if effects.takes_tables(fit, schema) else None
+    solution = solution or module.solve(fit)
     return build_model(solution, schema, fit.data.passes, fit.history)
 
 
@@ -51,7 +53,9 @@ def build_model(
     solution: Solution, schema: Schema, n_passes: int, history: list[dict[str, Any]]
 ) -> Model:
     problem = solution.problem
-    coefficients = problem.coordinates.coefficients(solution.point)
+    coefficients = solution.coefficients
+    if coefficients is None:
+        coefficients = problem.coordinates.coefficients(solution.point)
     if problem.loss.link == "softmax":  # adding a constant to all classes changes nothing
         level = coefficients if problem.penalty.is_zero else coefficients[-1:]
         level -= level.mean(axis=1, keepdims=True)

@@ -58,6 +58,13 @@ LEAST_SQUARES = Needs(lambda traits: traits.quadratic, "loss='squared'")
 LINEAR_STORE = Needs(
     lambda traits: traits.of_residual, "a loss of the residual alone", instead="store='reservoir'"
 )
+PAIR_TABLES = Needs(
+    lambda traits: traits.quadratic or traits.may_separate,
+    "least squares or a generalised linear model",
+    ridge_only=True,
+    most_classes=2,
+    instead="--categorical in its place",
+)
 _PAPER = Solver(
     "paper",
     ("sampling", "leverage", "tol"),
@@ -65,7 +72,7 @@ _PAPER = Solver(
 )
 _ONE_PASS = Solver("one_pass.one_pass", ("store", "steps"), reads_once=True)
 SOLVERS = {
-    "appm": Solver("expansion.one_read", ("sampling", "leverage", "tol", "bounds")),
+    "appm": Solver("expansion.one_read", ("sampling", "leverage", "tol", "bounds", "absorb")),
     "appm-paper": _PAPER,
     "trust-region": _PAPER,
     "sketch": Solver(

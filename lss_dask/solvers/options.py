@@ -11,7 +11,7 @@ from typing import Any
 from lss_dask.errors import InputError
 from lss_dask.objective.loss import Loss, Traits
 from lss_dask.objective.losses import loss_names, named_loss, traits_of
-from lss_dask.solvers.needs import SOLVERS
+from lss_dask.solvers.needs import PAIR_TABLES, SOLVERS
 
 SAMPLINGS = ("local", "leverage", "uniform")
 LEVERAGE_ROUTES = ("auto", "cg", "sketch", "exact")
@@ -43,8 +43,10 @@ class FitOptions:
     tol: float = 1e-8
     max_passes: int = 50
     seed: int = 0
+    absorb: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "absorb", column_names("absorb", self.absorb) or None)
         self._check_values()
         self._check_combinations()
 
@@ -79,6 +81,8 @@ class FitOptions:
         plain = {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
         if isinstance(self.class_weight, Mapping):  # JSON keys would turn labels into text
             plain["class_weight"] = _plain(list(self.class_weight.items()))
+        if not self.absorb:  # so that what was stored without the option still matches
+            del plain["absorb"]
         if not isinstance(self.loss, str):
             plain["loss"] = f"custom:{type(self.loss).__name__}"
         return plain
@@ -121,6 +125,10 @@ class FitOptions:
             raise InputError("groups act on the lasso term, so they need l1_ratio above 0")
         if self.class_weight is not None and not self.classify:
             raise InputError(f"class_weight needs a classification loss, not {self.loss!r}")
+        if self.absorb:
+            PAIR_TABLES.check("absorb", self)
+            for name in filter(self.is_set, ("bounds", "sampling", "leverage", "sample_size")):
+                raise InputError(f"absorb does not go with the option {name}")
         if self.sampling == "uniform" and self.is_set("leverage"):
             raise InputError("sampling='uniform' uses no scores, so leverage does not apply")
 
@@ -145,6 +153,14 @@ class FitOptions:
         else:
             span = f"strictly between {low} and {high}" if strict else f"from {low} to {high}"
         raise InputError(f"{name} must be {kind} {span}, not {value!r}")
+
+
+def column_names(option: str, value: Any) -> tuple[str, ...]:
+    """One name or a list of them, each once."""
+    names = [] if value is None else [value] if isinstance(value, str) else _plain(value)
+    if not (isinstance(names, list) and all(isinstance(name, str) and name for name in names)):
+        raise InputError(f"{option} must be a column's name or a list of names, not {value!r:.80}")
+    return tuple(dict.fromkeys(names))
 
 
 def _plain(value: Any) -> Any:

@@ -172,6 +172,7 @@ class Solution:
     status: str  # "converged", "approximate" or "max_passes"
     warning: str | None = None  # why a solver that aims at the optimum did not get there
     details: dict[str, Any] = field(default_factory=dict)
+    coefficients: Array | None = None  # in the user's units, where the point would lose digits
 
 
 def make_problem(

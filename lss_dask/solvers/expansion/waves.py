@@ -104,7 +104,7 @@ class TableRead:
 
 def first_read_for(options: FitOptions, edges: tuple[float, ...] = ()) -> TableRead | None:
     """What to open a table with, whose schema is not known yet."""
-    return TableRead(options, edges) if options.solver == "appm" else None
+    return TableRead(options, edges) if options.solver == "appm" and not options.absorb else None
 
 
 def _in_waves(

@@ -1,0 +1,160 @@
+"""Each row's influence on the coefficients, summed by cluster. Such sums add over blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import numpy as np
+import pandas as pd
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.data.columns.combined import JOIN
+from lss_dask.data.names import Names
+from lss_dask.data.schema import Input, Schema
+from lss_dask.errors import InputError
+from lss_dask.matrix.mixed import Coded, MixedMatrix
+from lss_dask.solvers.options import column_names
+
+CORRECTIONS = ("gk", "g", "none")
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """Rows are read with `schema`: the model's, and then the cluster columns that it lacks.
+
+    `inputs` are the clusters' positions among its inputs, of which the model has `n_own`.
+    """
+
+    names: tuple[str, ...]
+    schema: Schema
+    inputs: tuple[int, ...]
+    n_own: int
+    correction: str = "gk"
+
+    @staticmethod
+    def of(schema: Schema, cluster: object, correction: str = "gk") -> Clustering:
+        names, inputs, places = check_clusters(cluster, correction), list(schema.inputs), []
+        if schema.is_array:
+            raise InputError("cluster names columns, so the fit must be to a frame or a table")
+        own = [column.name for column in inputs]
+        for name in names:
+            found = Names(own, "the model").find(name)
+            if found and inputs[own.index(found)].kind == "category":
+                places.append(own.index(found))
+                continue
+            is_whole = JOIN not in name or name in schema.layout
+            parts = (name,) if is_whole else tuple(part.strip() for part in name.split(JOIN))
+            is_taken = found or name in (
+                schema.target,
+                schema.weight,
+                schema.offset,
+                schema.exposure,
+            )
+            column = Input.category(f"{name} (cluster)" if is_taken else name, [])
+            places.append(len(inputs))
+            inputs.append(replace(column, parts=parts) if is_taken or not is_whole else column)
+        wider = replace(schema, inputs=tuple(inputs)) if len(inputs) > len(own) else schema
+        return Clustering(names, wider, tuple(places), len(own), correction)
+
+    @property
+    def needs_levels(self) -> bool:
+        """Whether opening must find the levels of a column that the model lacks."""
+        return len(self.schema.inputs) > self.n_own
+
+    def reader(self, opened: Schema) -> ClusterReader:
+        """For blocks of the schema that opening gave."""
+        for before, after in zip(self.schema.inputs[: self.n_own], opened.inputs, strict=False):
+            if before.width != after.width:
+                raise InputError(f"{before.name!r} has new levels: these are not the fit's rows")
+        starts = list(accumulate((column.width for column in opened.inputs), initial=0))
+        columns = tuple((starts[place], opened.inputs[place].width) for place in self.inputs)
+        return ClusterReader(columns, starts[self.n_own], self.names, self.correction)
+
+
+@dataclass(frozen=True)
+class ClusterReader:
+    """`columns` are the clusters' (first feature, levels). The model has `width` features."""
+
+    columns: tuple[tuple[int, int], ...]
+    width: int
+    names: tuple[str, ...]
+    correction: str
+
+    def __call__(self, block: Block, place: Place | None = None) -> Block:
+        """Block transform: only the model's own features."""
+        X = block.X
+        if X.shape[1] == self.width:
+            return block
+        own = tuple(column for column in X.categories if column.start < self.width)
+        own_part = MixedMatrix(X.numbers, X.positions, own, self.width) if own else X.numbers
+        return replace(block, X=own_part)
+
+    def codes(self, block: Block) -> list[Array]:
+        """From 0, which is a category's baseline."""
+        if not isinstance(block.X, MixedMatrix):
+            raise InputError("clusters are read from a table's columns, and not from a store")
+        found = {(column.start, column.size): column.codes for column in block.X.categories}
+        return [found[column].astype(np.int64) + 1 for column in self.columns]
+
+
+@dataclass(frozen=True, eq=False)
+class KeyedSums:
+    """A row of `sums` for each of the distinct `keys`."""
+
+    keys: Array
+    sums: Array
+
+    @staticmethod
+    def of(keys: Array, values: Array) -> KeyedSums:
+        codes, distinct = pd.factorize(keys)
+        return KeyedSums(distinct, Coded(codes.astype(np.int32), 0, len(distinct)).sums(values))
+
+    def __sizeof__(self) -> int:
+        return self.keys.nbytes + self.sums.nbytes
+
+    def __add__(self, other: KeyedSums) -> KeyedSums:
+        return KeyedSums.of(np.append(self.keys, other.keys), np.vstack([self.sums, other.sums]))
+
+
+def by_cluster(codes: Sequence[Array], values: Array) -> tuple[KeyedSums, ...]:
+    """For each way of clustering, and for two ways also for their intersection."""
+    keys = [*codes, codes[0] << 32 | codes[1]] if len(codes) == 2 else codes
+    return tuple(KeyedSums.of(key, values) for key in keys)
+
+
+def clustered_errors(
+    reader: ClusterReader, totals: Sequence[KeyedSums], weight: float, n_parameters: int
+) -> tuple[Array, dict[str, object]]:
+    """The errors, and how they were made. Two ways: the first plus the second, less both.
+
+    With G clusters, N = `weight` and K parameters, a term is multiplied by g = G / (G - 1), and
+    the whole by k = (N - 1) / (N - K). An error is NaN where the difference is below 0.
+    """
+    counts = [len(total.keys) for total in totals]
+    for name, count in zip(reader.names, counts, strict=False):
+        if count < 2:
+            raise InputError(f"clustered errors need two clusters or more, and {name!r} has one")
+    variance = np.zeros(totals[0].sums.shape[1])
+    for sign, count, total in zip((1, 1, -1), counts, totals, strict=False):
+        g = count / (count - 1) if reader.correction != "none" else 1.0
+        variance += sign * g * np.einsum("ij,ij->j", total.sums, total.sums)
+    if reader.correction == "gk":
+        variance *= (weight - 1) / (weight - n_parameters) if weight > n_parameters else np.nan
+    facts = {
+        "clusters": dict(zip(reader.names, counts, strict=False)),
+        "correction": reader.correction,
+        "N": weight,
+        "K": n_parameters,
+    }
+    return np.sqrt(np.where(variance >= 0, variance, np.nan)), facts
+
+
+def check_clusters(cluster: object, correction: str) -> tuple[str, ...]:
+    names = column_names("cluster", cluster)
+    if not 1 <= len(names) <= 2:
+        raise InputError(f"cluster takes one column or two, not {len(names)}")
+    if correction not in CORRECTIONS:
+        raise InputError(f"the correction must be {', '.join(CORRECTIONS)}, not {correction!r}")
+    return names

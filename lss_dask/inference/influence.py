@@ -1,0 +1,94 @@
+"""The sums of each row's influence on the coefficients: its score times the inverse Hessian."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.inference.clusters import ClusterReader, KeyedSums, by_cluster
+from lss_dask.matrix.absent import present
+from lss_dask.matrix.forms import affine
+from lss_dask.model.model import Model
+from lss_dask.objective.loss import Loss
+from lss_dask.sampling.measure import row_derivatives
+from lss_dask.solvers.effects.layout import Layout
+from lss_dask.solvers.effects.tables import rows_aside
+
+_TILE_VALUES = 2**22
+_NONE = np.iinfo(np.int32).max
+
+
+@dataclass(frozen=True, eq=False)
+class Influences:
+    """`squares` is sum_i w_i u_i^2, and `pearson` sums the squared Pearson residuals.
+
+    `bounds`, of shape (ways, 2, features), has the least cluster of each absorbed level's rows, and
+    minus the greatest.
+    """
+
+    squares: Array
+    pearson: float
+    clusters: tuple[KeyedSums, ...]
+    bounds: Array
+
+    def __sizeof__(self) -> int:
+        return self.bounds.nbytes + sum(part.__sizeof__() for part in self.clusters)
+
+    def __add__(self, other: Influences) -> Influences:
+        return Influences(
+            self.squares + other.squares,
+            self.pearson + other.pearson,
+            tuple(a + b for a, b in zip(self.clusters, other.clusters, strict=True)),
+            np.minimum(self.bounds, other.bounds),
+        )
+
+    def is_nested(self, span: slice) -> bool:
+        """Whether each of a column's levels lies within one cluster, for some way of clustering."""
+        return any((low[span] >= -high[span]).all() for low, high in self.bounds)
+
+
+@dataclass(frozen=True, eq=False)
+class SumInfluence:
+    """Block function. `bread`, of shape (d + 1, K, m), takes a row's score to its influence u."""
+
+    model: Model
+    loss: Loss
+    bread: Array
+    reader: ClusterReader | None = None
+    absorbed: Layout | None = None
+
+    def __call__(self, block: Block, place: Place) -> Influences:
+        block, place = present(block, place)
+        clusters = self.reader.codes(block) if self.reader else []
+        block = self.reader(block) if self.reader else block
+        margins, y = self.model.margins(block, place), self.model.targets(block, place)
+        bounds = np.full((len(clusters), 2, self.absorbed.width if self.absorbed else 0), _NONE)
+        if self.absorbed:
+            levels = self.absorbed.parts(block.X)[0]
+            kept = np.ones(len(block), bool)
+            if self.loss.traits.may_separate:
+                kept = ~rows_aside(self.absorbed, self.model.coefficients[:, 0], levels)
+            block, margins, y = block.take(kept), margins[kept], y[kept]
+            clusters = [codes[kept] for codes in clusters]
+            for (low, high), codes in zip(bounds, clusters, strict=True):
+                for column, span in zip(levels, self.absorbed.features, strict=True):
+                    np.minimum.at(low[span], column[kept], codes)
+                    np.minimum.at(high[span], column[kept], -codes)
+        weight = np.ones(len(block)) if block.weight is None else block.weight
+        slope = row_derivatives(self.loss, margins, y, margins.shape[1], False)[1]
+        variance = self.loss._expected_curvature(margins)
+        pearson = weight @ (slope**2 if variance is None else slope**2 / variance).sum(axis=1)
+        size, total = max(_TILE_VALUES // max(self.bread.shape[2], 1), 1), None
+        for start in range(0, max(len(block), 1), size):
+            rows = slice(start, start + size)
+            each = sum(
+                affine(block.X[rows], self.bread[:, k]) * slope[rows, k, None]
+                for k in range(slope.shape[1])
+            )
+            sums = by_cluster([codes[rows] for codes in clusters], each * weight[rows, None])
+            tile = Influences(weight[rows] @ each**2, 0.0 if start else pearson, sums, bounds)
+            total = tile if total is None else total + tile
+        assert total is not None
+        return total

@@ -1,0 +1,153 @@
+"""Loops over pair tables: a summed weight for each pair of levels that occurs in some row."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+
+from lss_dask.block import Array, Features
+from lss_dask.matrix.kernels import compiled
+
+
+def pair_table(first: Array, others: Array, weight: Array, shape: tuple[int, int]) -> Features:
+    """CSR, from codes of shapes (n,) and (k, n), in which -1 is no level. Cost O(n k)."""
+    if 2 * shape[0] * shape[1] <= others.size:
+        cells = np.zeros(shape)
+        _add_to_cells(first, others, weight, cells)
+        return scipy.sparse.csr_array(cells)
+    data, indices, starts = _sorted_pairs(first, others, weight, *shape)
+    return scipy.sparse.csr_array((data, indices, starts), shape=shape)
+
+
+def level_sums(codes: Array, weight: Array, numbers: Array, slope: Array, total: Array) -> None:
+    """Add each row's (weight, weight * numbers, slope) to its level's row of `total`."""
+    _add_rows(codes, weight, numbers, slope, total)
+
+
+def through_rows(table: Features, scale: Array, vectors: Array) -> Array:
+    """vectors table^T diag(scale) table, in one sweep; `vectors` has one in each row."""
+    product = np.zeros(vectors.shape)
+    _through_rows(table.indptr, table.indices, table.data, scale, vectors, product)
+    return product
+
+
+def scaled_squares(table: Features, scale: Array) -> Array:
+    """The diagonal of table^T diag(scale) table."""
+    total = np.zeros(table.shape[1])
+    _add_squares(table.indptr, table.indices, table.data, scale, total)
+    return total
+
+
+def linked(table: Features, span: slice) -> Array:
+    """For the table's columns in `span`, the first of them that a chain of rows links each to."""
+    labels = np.arange(span.stop - span.start)
+    _link(table.indptr, table.indices, span.start, labels)
+    return labels
+
+
+def joined(first: Array, second: Array) -> Array:
+    """The labels of two sets of rows together."""
+    ends = np.column_stack([np.arange(len(second)), second]).ravel()
+    labels = first.copy()
+    _link(np.arange(0, len(ends) + 1, 2), ends, 0, labels)
+    return labels
+
+
+@compiled
+def _add_to_cells(first: Array, others: Array, weight: Array, cells: Array) -> None:
+    for codes in others:
+        for i in range(len(first)):
+            if first[i] >= 0 and codes[i] >= 0:
+                cells[first[i], codes[i]] += weight[i]
+
+
+@compiled
+def _sorted_pairs(
+    first: Array, others: Array, weight: Array, height: int, width: int
+) -> tuple[Array, Array, Array]:
+    k, n = others.shape
+    ends = np.zeros(height + 2, np.int32)
+    for i in range(n):
+        ends[first[i] + 2] += first[i] >= 0
+    for level in range(height):
+        ends[level + 2] += ends[level + 1]
+    # A row's weight and codes lie side by side, since each row lands far from the last.
+    rows = np.empty((n, 1 + (k + 1) // 2))
+    codes = rows.view(np.int32)
+    for i in range(n):
+        if first[i] >= 0:
+            at = ends[first[i] + 1]
+            ends[first[i] + 1] += 1
+            rows[at, 0] = weight[i]
+            for j in range(k):
+                codes[at, 2 + j] = others[j, i]
+    data, indices = np.empty(n * k), np.empty(n * k, np.int32)
+    starts, slots, count = np.zeros(height + 1, np.int32), np.full(width, -1, np.int32), 0
+    for level in range(height):
+        begin = count
+        for j in range(k):
+            for at in range(ends[level], ends[level + 1]):
+                code = codes[at, 2 + j]
+                if code < 0 or rows[at, 0] == 0:
+                    continue
+                if slots[code] >= begin:
+                    data[slots[code]] += rows[at, 0]
+                else:
+                    slots[code], indices[count], data[count] = count, code, rows[at, 0]
+                    count += 1
+        starts[level + 1] = count
+    return data[:count], indices[:count], starts
+
+
+@compiled
+def _add_rows(codes: Array, weight: Array, numbers: Array, slope: Array, total: Array) -> None:
+    p = numbers.shape[1]
+    for i in range(len(codes)):
+        level = codes[i]
+        if level >= 0:
+            total[level, 0] += weight[i]
+            for j in range(p):
+                total[level, 1 + j] += weight[i] * numbers[i, j]
+            total[level, 1 + p] += slope[i]
+
+
+@compiled
+def _through_rows(
+    starts: Array, indices: Array, data: Array, scale: Array, vectors: Array, product: Array
+) -> None:
+    """Unsigned positions spare a check for negative ones."""
+    for row in range(len(scale)):
+        begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
+        for j in range(len(vectors)):
+            total = 0.0
+            for at in range(begin, end):
+                total += data[at] * vectors[j, np.uint32(indices[at])]
+            total *= scale[row]
+            for at in range(begin, end):
+                product[j, np.uint32(indices[at])] += data[at] * total
+
+
+@compiled
+def _add_squares(starts: Array, indices: Array, data: Array, scale: Array, total: Array) -> None:
+    for row in range(len(scale)):
+        for at in range(starts[row], starts[row + 1]):
+            total[indices[at]] += data[at] * data[at] * scale[row]
+
+
+@compiled
+def _link(starts: Array, indices: Array, offset: int, labels: Array) -> None:
+    """Union-find, in which a label is never above its position."""
+    for row in range(len(starts) - 1):
+        root = -1
+        for at in range(starts[row], starts[row + 1]):
+            node = indices[at] - offset
+            if node < 0 or node >= len(labels):
+                continue
+            while labels[node] != node:
+                labels[node] = labels[labels[node]]
+                node = labels[node]
+            if root >= 0:
+                labels[max(root, node)] = min(root, node)
+            root = node if root < 0 else min(root, node)
+    for node in range(len(labels)):
+        labels[node] = labels[labels[node]]

@@ -1,0 +1,1 @@
+"""Categories of many levels: Newton's method on their exact, sparse Hessian."""

@@ -1,0 +1,288 @@
+"""Newton's method with a read for each step. Least squares needs one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array
+from lss_dask.data.request import listed
+from lss_dask.data.schema import Schema
+from lss_dask.engine.runner import LostDataError
+from lss_dask.engine.shards import Shards
+from lss_dask.engine.threads import single_threaded_blas
+from lss_dask.errors import InputError
+from lss_dask.solvers.effects.absorbed import Connections, absorbed_layout, is_infinite, set_aside
+from lss_dask.solvers.effects.iterate import Memory
+from lss_dask.solvers.effects.layout import Layout
+from lss_dask.solvers.effects.steps import Accuracy, Projection, Step, penalised_step
+from lss_dask.solvers.effects.system import System
+from lss_dask.solvers.effects.tables import Tables, Tabulate, shard_edges, tabulate
+from lss_dask.solvers.needs import PAIR_TABLES
+from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
+from lss_dask.solvers.problem import Fit, Solution, make_problem
+from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passes
+
+_MOST_NUMBERS, _MOST_CATEGORIES = 256, 40
+_TRUSTED = 1e-5  # of F before a step of least squares: below it, F after has too few digits
+_LONGEST = 12.0  # of a level's step under a link
+_DRIFTS = 4
+
+
+def takes_tables(fit: Fit, schema: Schema) -> bool:
+    """Whether levels make the data too wide for a dense Hessian, in a problem that tables suit."""
+    options, texts = fit.options, [column.width for column in schema.inputs if column.is_text]
+    if options.absorb:
+        return True
+    if schema.n_features < MAX_DENSE_SIDE or schema.n_features - sum(texts) > _MOST_NUMBERS:
+        return False
+    if any(map(options.is_set, ("solver", "sampling", "leverage", "sample_size", "bounds"))):
+        return False
+    if not (isinstance(options.loss, str) and PAIR_TABLES.suits(options.traits)):
+        return False
+    has_optimum = options.traits.quadratic or (options.alpha != 0 and options.max_passes > 2)
+    is_binary = len(schema.classes or ()) <= 2
+    return has_optimum and is_binary and not options.l1_ratio and len(texts) <= _MOST_CATEGORIES
+
+
+def solve(fit: Fit, schema: Schema) -> Solution | None:
+    """None if the first read finds more than two classes, which another solver must take."""
+    fit.data.keep_in_memory()
+    with single_threaded_blas():
+        newton = _Newton(fit, schema)
+        if newton.problem.n_outputs > 1:
+            if fit.options.absorb:
+                PAIR_TABLES.check("absorb", fit.options, n_classes=newton.problem.n_outputs)
+            fit.record(newton.problem.survey.n_rows, None)
+            return None
+        return newton.run()
+
+
+class _Newton:
+    """Sums here are over rows, and are not divided by their weight. `x` is the coefficients."""
+
+    def __init__(self, fit: Fit, schema: Schema) -> None:
+        self.fit, options, self.absorbs = fit, fit.options, bool(fit.options.absorb)
+        texts = [column.name for column in schema.inputs if column.is_text and column.width]
+        self.layout = layout = (
+            absorbed_layout(schema, options.absorb)
+            if self.absorbs
+            else Layout.of(schema, texts, options.fit_intercept)
+        )
+        loss, self.memory = options.make_loss(), Memory()
+        sets_aside = self.absorbs and loss.traits.may_separate
+        self.function = Tabulate(layout, loss, shard_edges(layout, fit.data), sets_aside=sets_aside)
+        self.shards: Shards | None = None
+        self.connections: Connections | None = None
+        self._read(replace(self.function, survey=fit.survey_pass()))
+        assert self.tables.survey is not None
+        self.problem = problem = make_problem(options, self.tables.survey, fit.class_names)
+        self.function = replace(self.function, labels=problem.labels)
+        self.ridge = problem.alpha * problem.weight * problem.coordinates.scale**2
+        for span in layout.features if self.absorbs else ():
+            self.ridge[span] = 0.0
+        self.x = np.zeros(layout.width + 1)
+        self.explained = np.zeros(len(layout.numbers), bool)
+        self.has_new_rows = True  # the rows that count are not those of the last step
+
+    def run(self) -> Solution:
+        fit, is_quadratic = self.fit, self.problem.loss.traits.quadratic
+        if not is_quadratic:
+            self._start()
+        best, gap, drifts = (np.inf, self.x), np.inf, 0
+        last = np.full(len(self.explained), np.inf)
+        while is_quadratic or fit.passes_left > 0:
+            if not is_quadratic or np.isfinite(best[0]):
+                self._read(replace(self.function, coefficients=self.x))
+                check_unchanged(self.problem, self.tables.n_read)
+            value = self.tables.loss + 0.5 * float(self.ridge @ self.x[:-1] ** 2)
+            allowed = self._allowed(min(value, best[0]))
+            if not (value <= best[0] + allowed and np.isfinite(self.tables.dense).all()):
+                self._record(best[0], gap)
+                if is_quadratic:
+                    break
+                self._retreat(best[1] if np.isfinite(best[0]) else None, value - best[0], gap)
+                continue
+            best = value, self.x
+            goal = Accuracy(1e-4 * allowed, 0.0 if is_quadratic else 1e-5)
+            if is_quadratic:  # F after the step may be far smaller
+                goal = Accuracy(max(_TRUSTED * 1e-2 * allowed, 1e-16 * value, 1e-300))
+            step, self.x = self._step(goal, self.ridge)
+            gap, after = max(step.gain, 0.0) + step.left, max(value - step.gain, 0.0)
+            if is_quadratic and after >= _TRUSTED * value:
+                gap = step.left + 1e-16 * value
+            if self._set_aside():
+                best, gap = (np.inf, self.x), np.inf
+            moves = np.abs(step.dense[1:]) * np.sqrt(
+                self.problem.survey.variance[self.layout.numbers]
+            )
+            is_drifting = (moves > 0.5 * last) & (moves > 1e-4) & (not is_quadratic)
+            is_near, last = gap <= self._allowed(after), moves
+            drifts += is_near
+            self._record(after if is_near or is_quadratic else value, gap)
+            if is_near and not is_drifting.any():
+                return self._solution(after)
+            if is_near and drifts >= _DRIFTS and not self.ridge.any():
+                return self._separated(after, is_drifting)
+            if is_quadratic and fit.passes_left < 1:
+                best = after, self.x
+                break
+        value, self.x = best if np.isfinite(best[0]) else (np.nan, self.x)
+        found = self._solution(value)
+        short = out_of_passes(self.problem, found.point, found.objective, gap / self.problem.weight)
+        return replace(short, details=found.details)
+
+    def _read(self, function: Tabulate) -> None:
+        self.shards = self.connections = None  # the workers need the room
+        self.tables: Tables
+        self.tables, self.shards = tabulate(self.fit.data, function)
+        self.last_read = function
+
+    def _start(self) -> None:
+        """From the warm start, or else from the first read's least-squares problem."""
+        problem, layout, stops = self.problem, self.layout, self.tables.stops
+        labels, survey = problem.labels, problem.survey
+        if (point := problem.starting_point(self.fit.start)) is not None:
+            self.x = problem.coordinates.coefficients(point)[:, 0]
+            self.x[:-1][is_infinite(self.x[:-1], problem.loss.link) & self.absorbs] = 0.0
+        elif labels is None:
+            self.x = self._step(Accuracy(1e-300, 1e-9), self.ridge, is_start=True)[1]
+        elif self.fit.options.fit_intercept or self.absorbs:
+            share = survey.label_weights[labels.classes.tolist()[1]] / survey.weight
+            bend = share * (1 - share)
+            if labels.classes.dtype.kind in "fiub":
+                goal = Accuracy(1e-300, 1e-5)
+                self.x = self._step(goal, self.ridge / bend, is_start=True)[1]
+                self.x /= np.diff(labels.classes.astype(float)) * bend
+                for span in layout.features:  # a parabola overshoots towards the rarer class
+                    self.x[span] = _within_odds(self.x[span], share)
+            self.x[-1] = np.log(share / (1 - share)) - survey.mean @ self.x[:-1]
+        self.has_new_rows = True
+        if stops is not None:
+            self._set_aside()
+        self._record(np.nan, np.inf)
+
+    def _step(self, goal: Accuracy, ridge: Array, is_start: bool = False) -> tuple[Step, Array]:
+        try:
+            return self._try_step(goal, ridge, is_start)
+        except LostDataError:  # a worker died with tables that cannot be made again from its blocks
+            self._read(self.last_read)
+            return self._try_step(goal, ridge, is_start)
+
+    def _try_step(self, goal: Accuracy, ridge: Array, is_start: bool) -> tuple[Step, Array]:
+        """The step, and the coefficients after it."""
+        layout, x, link = self.layout, self.x, self.problem.loss.link
+        assert self.shards is not None
+        penalty = None if self.absorbs else (ridge, x)
+        system = System(layout, self.tables, self.shards, self.function.edges, penalty)
+        own, slopes = ridge[layout.numbers], x[layout.numbers]
+        if self.absorbs:
+            projection = Projection(system, goal, self.memory)
+            if self.has_new_rows:
+                self.explained = projection.explained(by_others_too=not own.any())
+            step = projection.step(own, slopes, self.explained)
+            rest, self.connections = layout.rest_of(x), Connections.of(system)
+            rest = np.where(is_infinite(rest, link), 0.0, rest)
+            shares = layout.rest_of(self.problem.survey.mean)
+            step = replace(step, rest=self.connections.centred(rest + step.rest, shares) - rest)
+        else:
+            intercept = bool(self.fit.options.fit_intercept)
+            step = penalised_step(system, own, slopes, intercept, goal, self.memory)
+        self.has_new_rows = False
+        lead = system.lead_step(step.rest, step.dense)
+        if link == "log" and self.absorbs and not is_start:
+            lead += self._exponential(system.mean_steps())
+        change = layout.assembled(lead, step.rest, step.dense)
+        if link != "identity" and not is_start and (most := np.abs(lead).max()) > _LONGEST:
+            change *= _LONGEST / most if step.gain > goal.floor * 1e4 else 0.0
+        return step, x + change
+
+    def _exponential(self, steps: Array) -> Array:
+        """What to add to the parabola's mean step of a level, to get the Poisson loss's own."""
+        if getattr(self.problem.loss, "power", None) != 1:
+            return np.zeros(len(steps))
+        return np.log1p(np.maximum(steps, -0.999)) - steps
+
+    def _retreat(self, best: Array | None, rise: float, gain: float) -> None:
+        """Back towards the best point, to the minimum of the parabola through what is known."""
+        if best is None:  # the start itself overflowed
+            self.x = self.x * is_infinite(self.x, self.problem.loss.link)
+            return
+        share = gain / (rise + 2 * gain) if np.isfinite(rise + gain) else 0.0
+        self.x = best + max(share, 0.1) * (self.x - best)
+
+    def _set_aside(self) -> bool:
+        stops = self.tables.stops
+        if stops is None or not set_aside(self.x, stops, len(self.layout.columns)):
+            return False
+        if not any((stops[:, span] > 0).all(axis=0).any() for span in self.layout.features[:1]):
+            raise InputError(
+                f"within each level of {self.layout.names[0]!r} the targets are all alike, so no "
+                "effect is finite and no row is left to fit"
+            )
+        self.has_new_rows = True
+        return True
+
+    def _allowed(self, value: float) -> float:
+        problem = self.problem
+        finite = np.where(is_infinite(self.x, problem.loss.link) & self.absorbs, 0.0, self.x)
+        point = problem.coordinates.point(finite[:, None])
+        return problem.weight * allowed_gap(problem, point, value / problem.weight)
+
+    def _record(self, value: float, gap: float) -> None:
+        relative = gap / value if value else 0.0
+        self.fit.record(self.problem.survey.n_rows, value / self.problem.weight, relative)
+
+    def _solution(self, value: float) -> Solution:
+        problem, x = self.problem, self.x.copy()
+        details: dict[str, Any] = {"cg_iterations": self.memory.iterations}
+        if self.absorbs:
+            details["absorbed"] = self._facts()
+            lead, shares = x[self.layout.features[0]], problem.survey.mean[self.layout.features[0]]
+            is_finite = ~is_infinite(lead, problem.loss.link)
+            level = -x[-1]
+            if self.fit.options.fit_intercept:
+                level = np.average(lead[is_finite], weights=shares[is_finite] + 1e-300)
+            lead[is_finite] -= level
+            x[-1] += level
+        point = problem.coordinates.point(x[:, None])
+        found = Solution(problem, point, value / problem.weight, "converged", None, details)
+        return replace(found, coefficients=x[:, None])
+
+    def _facts(self) -> dict[str, Any]:
+        layout, link, names = self.layout, self.problem.loss.link, self.fit.feature_names
+        assert names is not None
+        spans = dict(
+            sorted(zip(layout.names, layout.features, strict=True), key=lambda p: p[1].start)
+        )
+        facts = {
+            "levels": {name: span.stop - span.start for name, span in spans.items()},
+            "levels_set_aside": {
+                name: int(is_infinite(self.x[span], link).sum()) for name, span in spans.items()
+            },
+            "rows_set_aside": self.tables.aside,
+            "explained": [names[j] for j in layout.numbers[self.explained].tolist()],
+        }
+        if self.connections and len(spans) > 1:
+            facts["connected_sets"] = self.connections.n_sets(0, 1)
+        return facts
+
+    def _separated(self, value: float, is_drifting: Array) -> Solution:
+        assert self.fit.feature_names is not None
+        names = [self.fit.feature_names[j] for j in self.layout.numbers[is_drifting].tolist()]
+        found = self._solution(value)
+        warning = (
+            f"the coefficients of {listed(names)} have no finite optimum, since they separate some "
+            "rows' targets from the others: drop them, or set alpha above 0"
+        )
+        details = found.details | {"separated": {"features": names, "rest_settled": True}}
+        return replace(found, status="approximate", warning=warning, details=details)
+
+
+def _within_odds(steps: Array, share: float) -> Array:
+    """Steps in log odds that change a probability `share` as its tangent says, but stay finite."""
+    chance = np.clip(share + share * (1 - share) * steps, share / 5, 1 - (1 - share) / 5)
+    exact = np.log(chance / (1 - chance)) - np.log(share / (1 - share))
+    return np.where(np.abs(exact) < np.abs(steps), exact, steps)
