@@ -14,6 +14,7 @@ from lss_dask.retraining.gate import Estimate, Gate
 _SURE = 5.0  # standard errors: there are many columns, and many nights
 _ENOUGH_PEERS = 5  # to show how far a column moves from one to the next
 _EARLY_RESCALE = 2.0  # until then, max_rescale counts so many times over
+_SWINGS = 4.0  # times the distance from a series' median loss to its ninth decile
 _EXPECTED_OTHERS = 15  # rows that should have differed, where all are alike
 
 
@@ -84,8 +85,8 @@ class Standard:
         target, gate = f"the target {found.target!r}", self.gate
         if found.new_labels:
             yield f"{target} has labels that the model lacks: {', '.join(found.new_labels)}"
-        usual, recent = self._usual_loss(found.measure), found.forecast
-        if usual and recent and gate.drifts(recent, usual):
+        (usual, ceiling), recent = self._usual_loss(found.measure), found.forecast
+        if usual and recent and recent.mean > ceiling and gate.drifts(recent, usual):
             yield (
                 f"the loss on {target} is {recent.mean:.4g} against the usual {usual.mean:.4g}, "
                 f"beyond max_drift={gate.max_drift:g}"
@@ -97,18 +98,23 @@ class Standard:
         now, before, noise = found.agreement, median(others), _SURE / math.sqrt(found.sampled)
         is_opposed = now < -noise / 2 and before > 0
         is_unrelated = now < before / 4 and found.novel < 0.5
-        if (is_opposed or is_unrelated) and now < min(before - noise, *others):
+        if (is_opposed or is_unrelated) and now < min(
+            before - noise, sorted(others)[len(others) // 4]
+        ):
             yield (
                 f"{target} has a correlation of {now:.2f} with the predictions, against the "
                 f"usual {before:.2f}, as if flipped or shuffled"
             )
 
-    def _usual_loss(self, measure: str) -> Estimate | None:
-        """The model's own or the series', since some series are harder to predict."""
+    def _usual_loss(self, measure: str) -> tuple[Estimate | None, float]:
+        """The model's own or the series', whichever is higher; and how high the series swings."""
         seen = [peer.forecast for peer in self.peers if peer.measure == measure]
         ranked = sorted(filter(None, seen), key=lambda estimate: estimate.mean)
-        choices = filter(None, [self.usual, *ranked[len(ranked) // 2 :][:1]])
-        return max(choices, key=lambda estimate: estimate.mean, default=None)
+        if not ranked:
+            return self.usual, 0.0
+        middle, high = ranked[len(ranked) // 2], ranked[int(0.9 * (len(ranked) - 1))]
+        usual = self.usual if self.usual and self.usual.mean > middle.mean else middle
+        return usual, middle.mean + _SWINGS * (high.mean - middle.mean)
 
     def _is_gappier(self, share: float, usual: float, n_rows: int) -> bool:
         """Wholly empty counts even where most is usually so."""

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,8 +21,9 @@ from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.opening import FirstRead, open_rows, scan
+from lss_dask.engine.runner import current_client
 from lss_dask.matrix.absent import present
-from lss_dask.model.change import in_schema
+from lss_dask.model.change import feature_positions, in_schema
 from lss_dask.model.model import Model
 from lss_dask.retraining.figures import Figures, Glance, glance_at
 from lss_dask.retraining.job import Job
@@ -28,6 +32,8 @@ from lss_dask.sampling.holdout import HoldOut, Lottery
 from lss_dask.solvers.expansion.parts import ExpandPart, Expansions, why_unsketchable
 
 LOTS = 2  # the rule that decides the holdout; the first release's records name none
+_MOST_AT_ONCE = 16
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +95,6 @@ class _Blocks:
     def of(
         by: Examiner, schema: Schema, gappy: Collection[str], folders: Collection[str], n: float
     ) -> _Blocks:
-        known = set(by.judge.schema.feature_names)
         guide = by.guide and in_schema(by.guide, schema)
         if by.expand is None or why_unsketchable(by.expand.options, guide):
             guide = None
@@ -98,7 +103,7 @@ class _Blocks:
             in_schema(by.judge, schema),
             guide,
             by.expand,
-            np.array([name not in known for name in schema.feature_names]),
+            feature_positions(schema, by.judge.schema) < 0,
             HoldOut(Lottery.lasting(schema, gappy), by.share),
             HoldOut.by_names(schema.feature_names, by.old_share) if by.old_share else None,
             Lottery.lasting(schema, gappy, folders) if has_folders else None,
@@ -107,7 +112,6 @@ class _Blocks:
         )
 
     def __call__(self, block: Block, place: Place, before: int = 0) -> Seen:
-        block = Block(block.X, *block.vectors)
         content = self.held.lottery.content(block.X)
         lots = self.held.lottery.lots_of(content)
         is_held, moved = lots < self.held.high, 0
@@ -153,6 +157,21 @@ class Reader:
         self.job, self.say, self.rows_read = job, say, 0
         self._notes: set[str] = set()
         self._noted: set[str] = set()  # files
+        self._lock = threading.Lock()
+        self._last: tuple[Any, _Blocks] | None = None
+
+    def each(
+        self, read: Callable[[Partition], Result], partitions: list[Partition]
+    ) -> list[Result]:
+        """On a cluster several are read at once, since one may be too small to keep it busy."""
+        client = current_client() if len(partitions) > 1 else None
+        if client is None:
+            return list(map(read, partitions))
+        pool = ThreadPoolExecutor(min(max(sum(client.nthreads().values()), 1), _MOST_AT_ONCE))
+        try:
+            return list(pool.map(read, partitions))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
     @contextmanager
     def open(
@@ -167,14 +186,17 @@ class Reader:
         def lottery(found: Schema) -> Lottery:
             return Lottery.lasting(found, list(request.counts.get("filled", ())))
 
-        with open_rows(paths, request, first_read=first_read, prepare=lottery) as opened:
-            for note in () if self._noted.issuperset(paths) else opened.source.notes:
-                if note not in self._notes:
-                    self._notes.add(note)
-                    self.say(note)
-            self._noted.update(paths)
+        prepare = None if first_read else lottery  # so that workers cache the lots
+        with open_rows(paths, request, first_read=first_read, prepare=prepare) as opened:
+            with self._lock:
+                for note in () if self._noted.issuperset(paths) else opened.source.notes:
+                    if note not in self._notes:
+                        self._notes.add(note)
+                        self.say(note)
+                self._noted.update(paths)
             yield Rows(opened.source, opened.data)
-            self.rows_read += opened.data.passes * opened.source.counts["rows"]
+            with self._lock:
+                self.rows_read += opened.data.passes * opened.source.counts["rows"]
 
     def examine(self, partition: Partition, by: Examiner) -> tuple[Figures, Expansions | None]:
         """One read where it is sketched. A table too wide for that is scanned for levels first."""
@@ -202,9 +224,16 @@ class Reader:
             if not counts["rows"]:
                 return replace(nothing, unlabelled=counts.get("dropped_rows", 0)), None
             if not found:
-                function = _Blocks.of(by, source.schema, source.gappy, folders, counts["rows"])
+                function = replace(self._blocks(by, source, folders), n_rows=counts["rows"])
                 found.append(rows.data.reduce(function, large=True))
         sketch = found[0].expansions
         if sketch and by.expand:
             sketch = sketch.thinned(*by.expand.sizes(counts["rows"], schema.n_features))
         return found[0].glance.figures(by.judge, counts), sketch
+
+    def _blocks(self, by: Examiner, source: Source, folders: Collection[str]) -> _Blocks:
+        """The last one serves again where it can, since a million levels take seconds to key."""
+        key, last = (by, source.schema, source.gappy, folders), self._last
+        if last is None or last[0] != key:
+            self._last = last = key, _Blocks.of(*key, 0)
+        return last[1]

@@ -19,6 +19,7 @@ from lss_dask.files.redaction import redact
 from lss_dask.model.model import Model
 from lss_dask.model.registry import INDEX, OvertakenError, Registry
 from lss_dask.retraining import shelf
+from lss_dask.retraining.figures import Figures
 from lss_dask.retraining.gate import Estimate
 from lss_dask.retraining.history import Incumbent, fingerprints, settled_by
 from lss_dask.retraining.job import Job
@@ -174,17 +175,24 @@ class _Night:
         return by
 
     def _judge(self, guide: Model) -> None:
-        by, ledger, current, found = self._prepare(guide), self.ledger, self.current, {}
-        for partition in ledger.unjudged():
+        by, ledger, current = self._prepare(guide), self.ledger, self.current
+
+        def examine(partition: Partition) -> Figures | InputError:
             try:
                 if self.shelf:
-                    found[partition] = self.shelf.examine(partition)
-                else:
-                    found[partition] = self.run.reader.examine(partition, by)[0]
+                    return self.shelf.examine(partition)
+                return self.run.reader.examine(partition, by)[0]
             except InputError as error:
                 if self.job.gate.on_bad_partition == "refuse":
                     raise
-                ledger.unreadable[partition.name] = f"it cannot be read: {redact(str(error))}"
+                return error
+
+        new, found = ledger.unjudged(), {}
+        for partition, result in zip(new, self.run.reader.each(examine, new), strict=True):
+            if isinstance(result, Figures):
+                found[partition] = result
+            else:
+                ledger.unreadable[partition.name] = f"it cannot be read: {redact(str(result))}"
 
         def is_trusted(partition: Partition) -> bool:
             return current is not None and not current.unseen(partition.files)
@@ -251,12 +259,12 @@ class _Night:
         if current is None:
             return None
         reason = why_incomparable(model, current)
-        if current.has_old_lots and not reason:
-            if moved := sum(self.ledger.entries[p.name].figures.moved for p in partitions):
-                reason = (
-                    f"the holdout now goes by raw values, which moves {counted(moved, 'row')} "
-                    "across it, so the comparison starts afresh"
-                )
+        moved = sum(self.ledger.entries[p.name].figures.moved for p in partitions)
+        if moved and current.has_old_lots and not reason:
+            reason = (
+                f"the holdout now goes by raw values, which moves {counted(moved, 'row')} "
+                "across it, so the comparison starts afresh"
+            )
         if reason:
             self.say(f"warning: there is no comparison with version {current.number}: {reason}")
         return None if reason else current

@@ -160,12 +160,12 @@ class Shelf:
         )
         self.by = replace(self.by, guide=model)
         self._bundles.clear()
-        for partition in chosen:
-            self._expand(partition)
+        self.reader.each(self.examine, chosen)
 
     def _sum(self, partitions: list[Partition], closeness: int) -> Expansions:
         """Its kept rows are as many whatever the window is, and bundles spare most of the loads."""
         entries = self.ledger.entries
+        self.reader.each(self.examine, [p for p in partitions if p.name not in self.names])
         n_rows = sum(entries[partition.name].figures.rows for partition in partitions)
         wanted = 2 * sample_rows_for(self.options, self.schema.n_features)
         rate = closeness * 2.0 ** round(math.log2(wanted / n_rows))  # steady, so bundles last

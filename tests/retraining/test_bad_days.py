@@ -35,6 +35,19 @@ def test_ordinary_nights_pass(tmp_path):
         assert nights.retrain().json["reasons"] == [], week
 
 
+def test_a_series_that_swings_is_allowed_to(tmp_path):
+    def with_noise(share):
+        return lambda day, _: day.assign(label=day.label ^ (np.arange(len(day)) < share * len(day)))
+
+    nights = Nights(tmp_path, 3000, 30, gate=SKIP)
+    for share in 0, 0.04, 0, 0.05, 0, 0, 0.04:
+        nights.add(spoil=with_noise(share) if share else None)
+    nights.start(0)
+    nights.add(spoil=with_noise(0.12))
+    bad = nights.add(spoil=with_noise(0.35))
+    assert list(nights.retrain().json["left_out"]) == [bad]
+
+
 def test_a_refusal_lasts_until_the_day_is_excluded_or_accepted(tmp_path):
     def in_cents(day, _):
         return day.assign(x3=100 * day.x3)

@@ -153,3 +153,19 @@ def test_a_released_registry_whose_rows_change_sides_says_so(tmp_path):
     result = run("retrain", tmp_path / "job.toml", "--json")
     assert "the comparison starts afresh" in result.err
     assert result.json["action"] == "promoted" and result.json["holdout"]["current"] is None
+
+
+def test_a_cluster_reads_several_days_at_once_and_gives_the_same_model(tmp_path):
+    from distributed import Client
+
+    def coefficients(folder, cluster):
+        nights = Nights(folder, 2000, 4, model=FEW, cluster=cluster)
+        nights.start(4)
+        nights.start(2)
+        return load_model(folder / "registry").coef_
+
+    alone = coefficients(tmp_path / "alone", {})
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with Client(processes=False, threads_per_worker=3, set_as_default=False, **options) as client:
+        cluster = {"workers": None, "scheduler": client.scheduler.address}
+        np.testing.assert_array_equal(coefficients(tmp_path / "cluster", cluster), alone)
