@@ -8,7 +8,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from lss_dask.files.atomic import check_format
 from lss_dask.files.redaction import remember_secrets
 from lss_dask.objective.losses import loss_names, traits_of
 from lss_dask.retraining.gate import Gate
+from lss_dask.solvers.effects.absorbed import with_absorbed
 from lss_dask.solvers.options import FitOptions
 
 FORMAT, VERSION = "lss-dask-job", 1
@@ -114,6 +115,8 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
             with _blaming(f"{file}: [{section}]"):
                 parts.append(kind(**{k: v for k, v in tables[section].items() if k in names}))
     job = Job(*parts)
+    with _blaming(f"{file}: [model]"):
+        job = replace(job, columns=with_absorbed(job.columns, job.options.absorb))
     with _blaming(f"{file}: [gate]"):
         job.gate.check_metrics(job.options.loss)
     return job

@@ -29,6 +29,7 @@ from lss_dask.retraining.shelf import NoSketchError, Shelf, loss_setting
 from lss_dask.retraining.sketches import SketchShelf
 from lss_dask.retraining.trial import Trial, run_trial, sketched_trial, why_incomparable
 from lss_dask.retraining.window import Partition, files_of, find_window
+from lss_dask.solvers.effects.absorbed import notes_on
 from lss_dask.solvers.expansion.parts import ExpandPart, why_unsketchable
 from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.problem import Progress
@@ -237,6 +238,8 @@ class _Night:
             resume(fit, checkpoint)
             model = fit_model(fit, source.schema)
             rows.data.keep_journal(None)
+        for note in notes_on(model):
+            self.say(note)
         run.reader.rows_read -= checkpoint.replayed * source.counts["rows"]
         return model.with_source(source.counts, source.scans)
 

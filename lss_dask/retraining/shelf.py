@@ -26,6 +26,7 @@ from lss_dask.files.fingerprint import fingerprint
 from lss_dask.model.change import in_schema
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
+from lss_dask.objective.losses import traits_of
 from lss_dask.retraining.figures import Figures
 from lss_dask.retraining.ledger import Ledger
 from lss_dask.retraining.reading import LOTS, Examiner, Reader
@@ -38,7 +39,6 @@ from lss_dask.solvers.expansion.parts import (
     why_unsketchable,
 )
 from lss_dask.solvers.fit import build_model, new_fit
-from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Progress
 
 FORMAT, VERSION, FOLDER = "lss-dask-expansion", 1, "expansions"
@@ -55,8 +55,8 @@ class NoSketchError(Exception):
 
 def loss_setting(options: dict[str, Any]) -> list[Any]:
     """Those of a model's options that shape a row's parabola."""
-    shaping = ("loss", "delta", "quantile", "power", "theta", "class_weight")
-    return [options.get(name, getattr(FitOptions, name, None)) for name in shaping]
+    own = traits_of(options["loss"]).option
+    return [options["loss"], options["class_weight"], own and options[own]]
 
 
 class Shelf:

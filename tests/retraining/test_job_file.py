@@ -53,6 +53,12 @@ def test_a_malformed_file(tmp_path, text, message):
     assert result.code == 2 and message in result.err
 
 
+def test_the_columns_of_a_count_model(tmp_path):
+    data = {"exposure": "years", "categorical": ["zone"], "drop_first": True}
+    columns = load_job(write_job(tmp_path, data=data, model={"loss": "poisson"})).columns
+    assert (columns.exposure, columns.categorical, columns.drop_first) == ("years", ("zone",), True)
+
+
 def test_flags_take_precedence_over_the_files_cluster():
     file = ROOT / "deploy" / "job.toml"
     assert load_job(file, {"scheduler": "tls://127.0.0.1:1"}).cluster.tls_key == "/certs/key.pem"

@@ -6,8 +6,10 @@ from unittest.mock import Mock
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from sklearn.linear_model import LogisticRegression, PoissonRegressor, Ridge
 from sklearn.metrics import log_loss, roc_auc_score
+from sklearn.preprocessing import OneHotEncoder
 
 from lss_dask import load_model
 from lss_dask.model.registry import Registry
@@ -142,6 +144,34 @@ def test_what_no_sketch_serves_is_read_whole_and_still_judged(tmp_path, changes,
     path = write_day(tmp_path, 3, 500, drop="label")
     pd.read_parquet(path, partitioning=None).eval("amount = amount / 100").to_parquet(path)
     assert "day=3: column 'amount' is 0.0" in run("retrain", job).err
+
+
+@pytest.mark.parametrize("absorb", [False, True])
+def test_ids_that_come_and_go(tmp_path, absorb):
+    data = {"path": "data", "drop": None, "window": 2, "categorical": None if absorb else ["user"]}
+    model = {
+        "loss": "squared",
+        "tol": 1e-12,
+        **({"absorb": ["user"], "alpha": 0} if absorb else {}),
+    }
+    job, days = write_job(tmp_path, data=data, model=model), []
+    (tmp_path / "data").mkdir()
+    for day in range(4):
+        rng = np.random.default_rng(day)
+        rows = pd.DataFrame({"x": rng.normal(size=6000), "user": rng.integers(4500, size=6000)})
+        rows["user"] += 200 * day
+        rows["label"] = (rows.x + np.sin(rows.user) + rng.normal(size=6000)) * (-1) ** (day == 3)
+        rows.to_parquet(tmp_path / "data" / f"{day}.parquet")
+        days.append(rows)
+        if day:
+            result = run("retrain", job, "--debug")
+            assert result.code == (4 if day == 3 else 0), result.err
+    assert "reading the whole window" in result.err and "partition 3.parquet: " in result.err
+    rows = pd.concat(days[1:3])
+    rows = rows[draw_lots(rows[["x", "user"]].to_numpy(), feature_keys(["x", "user"])) >= 0.1]
+    X = scipy.sparse.hstack([rows[["x"]].to_numpy(), OneHotEncoder().fit_transform(rows[["user"]])])
+    best = Ridge(alpha=1e-9 if absorb else 1.0, tol=1e-10).fit(X, rows.label)
+    assert load_model(tmp_path / "registry").coef_[0] == pytest.approx(best.coef_[0], rel=1e-5)
 
 
 def test_a_released_registry_whose_rows_change_sides_says_so(tmp_path):

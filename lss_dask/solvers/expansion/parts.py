@@ -33,6 +33,7 @@ from lss_dask.solvers.stopping import allowed_gap
 _NO_LIMIT = 2**40
 _LEAST_MOVE = 0.05  # of a margin, in the loss's own scale, while a sketch is in use
 _FEWEST_KEPT = 50
+_WIDEST = 1025  # each part stores two Hessians, which then take 17 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,10 +187,11 @@ def why_unsketchable(options: FitOptions, model: Model | None = None) -> str | N
         return "sampling and leverage are settings of passes over the rows"
     if options.traits.has_corner:
         return f"the {options.loss} loss has a corner"
-    if getattr(options, "absorb", None):
+    if options.absorb:
         return "absorbed effects are not sketched"
-    if model and not can_sketch(options, *_shape(model), forced=False):
-        return f"{model.coefficients.size:,} coefficients are too many for a sketch"
+    side, n_outputs = model.coefficients.shape if model else (1, 1)
+    if side > _WIDEST or not can_sketch(options, side - 1, n_outputs, forced=False):
+        return f"{side * n_outputs:,} coefficients are too many for a sketch"
     return None
 
 
@@ -245,10 +247,6 @@ class _RowNoise(Objective):
         reach = rows.design.predict(probes.ravel()).reshape(len(rows), K, -1)
         pushes = np.einsum("ik,ikp->ip", slopes, reach)
         return (1 - self.surrogate.probabilities) * np.square(pushes).sum(axis=1)
-
-
-def _shape(model: Model) -> tuple[int, int]:
-    return model.schema.n_features, model.coefficients.shape[1]
 
 
 def _thinned(sketch: ExpansionSketch, size: float) -> ExpansionSketch:
