@@ -83,8 +83,9 @@ class Standard:
 
     def _of_labels(self, found: Figures) -> Iterator[str]:
         target, gate = f"the target {found.target!r}", self.gate
-        if found.new_labels:
-            yield f"{target} has labels that the model lacks: {', '.join(found.new_labels)}"
+        admitted = {label for peer in self.peers for label in peer.new_labels}
+        if strangers := [label for label in found.new_labels if label not in admitted]:
+            yield f"{target} has labels that the model lacks: {', '.join(strangers)}"
         (usual, ceiling), recent = self._usual_loss(found.measure), found.forecast
         if usual and recent and recent.mean > ceiling and gate.drifts(recent, usual):
             yield (

@@ -283,7 +283,7 @@ class _Night:
         if self.alike and model.classes != self.alike.model.classes:
             before, now = set(self.alike.model.classes or ()), set(model.classes or ())
             entries = [self.ledger.entries[partition.name] for partition in sound]
-            if not (before < now and any(e.accepted and e.figures.new_labels for e in entries)):
+            if not (before < now and any(entry.figures.new_labels for entry in entries)):
                 changed = sorted(before ^ now, key=str)[:10]
                 yield f"its classes differ from the current model's in {changed}"
         if trial.loss is None:

@@ -223,6 +223,9 @@ def test_a_new_class_needs_a_person(tmp_path):
         frame.assign(label=np.array(names)[frame["label"]]).to_parquet(path)
         outcome = retrain(write_job(tmp_path), code=code)
     assert "'YES'" in outcome["reasons"][0]
+    assert run("registry", "accept", tmp_path / "registry", "day=2").code == 0
+    assert retrain(tmp_path / "job.toml")["action"] == "promoted"
+    assert list(load_model(tmp_path / "registry").classes_) == ["YES", "no", "yes"]
 
 
 def test_huber_models_are_compared_on_one_loss(tmp_path):
