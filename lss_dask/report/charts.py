@@ -38,6 +38,11 @@ class Chart:
         for x, y in zip(xs, ys, strict=True):
             self._parts.append(f'<circle cx="{self._px(x)}" cy="{self._py(y)}" r="3.5"/>')
 
+    def mark(self, x: float, y: float, label: str, style: str) -> None:
+        """A dot that shows its label when pointed at."""
+        place = f'class="{style}" cx="{self._px(x)}" cy="{self._py(y)}" r="3.5"'
+        self._parts.append(f"<circle {place}><title>{escape(label)}</title></circle>")
+
     def bars(self, edges: Numbers, heights: Numbers) -> None:
         for left, right, height in zip(edges, edges[1:], heights, strict=False):
             x, y = self._px(left), self._py(height)

@@ -21,6 +21,7 @@ from lss_dask.report.diagnostics import largest_first
 
 _LARGEST, _MOVED, _LISTED = 12, 8, 2000
 _MANY_LEVELS = 100
+_HEADROOM = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,7 @@ def render_report(
         n_coefficients=model.coefficients[:-1].size,
         n_nonzero=int(np.count_nonzero(model.coefficients[:-1])),
         intercepts=model.coefficients[-1].tolist(),
+        partitions=_partitions((record or {}).get("partitions", ())),
         change=previous and _change(model, *previous),
     )
 
@@ -161,6 +163,39 @@ def _fit_chart(model: Model, found: Mapping[str, Any]) -> Chart | None:
         chart.line(xs, ys)
     chart.dots(xs, ys)
     return chart
+
+
+def _partitions(entries: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
+    """Each series' losses, ending at the right with its newest; and the partitions with faults."""
+    if not entries:
+        return None
+    series: dict[str, list[Mapping[str, Any]]] = {}
+    for entry in entries:
+        series.setdefault(entry["series"], []).append(entry)
+    lines = [
+        [
+            (i + 1 - len(own), e["figures"]["loss"][0], e)
+            for i, e in enumerate(own)
+            if e["figures"]["loss"]
+        ]
+        for own in series.values()
+    ]
+    points, chart = [point for line in lines for point in line], None
+    if points:
+        # One wild loss must not flatten the others, so it is drawn at the top.
+        sound = [loss for _, loss, entry in points if not entry["faults"]]
+        top = _HEADROOM * max(sound, default=0.0) or math.inf
+        xs, ys = [x for x, _, _ in points], [min(loss, top) for _, loss, _ in points]
+        chart = Chart(xs, ys, "partition, from the newest at 0", "loss on arrival")
+        for line in lines:
+            kept = [(x, loss) for x, loss, entry in line if not entry["faults"]]
+            chart.line([x for x, _ in kept], [loss for _, loss in kept])
+        for x, y, (_, loss, entry) in zip(xs, ys, points, strict=True):
+            chart.mark(
+                x, y, f"{entry['name']}: {_figure(loss)}", "fault" if entry["faults"] else ""
+            )
+    flagged = [entry for entry in entries if entry["faults"]]
+    return {"chart": chart, "flagged": flagged, "ends": (entries[0]["name"], entries[-1]["name"])}
 
 
 def _histogram(found: Mapping[str, Any]) -> Chart | None:

@@ -80,6 +80,10 @@ def test_a_registrys_page_needs_no_data_and_shows_the_change(tmp_path):
     assert "loss on the same held-out rows" in change and "circle" in page.tags
     refused = report(tmp_path, tmp_path / "registry", "--model-version=3")
     assert any("Refused by the gate" in text for text in refused.texts["top"])
+    texts = refused.texts["partitions"]
+    losses = dict(text.split(": ") for text in texts if text.startswith("day=") and ": " in text)
+    assert float(losses["day=2"]) > 3 * float(losses["day=0"]) > 1
+    assert texts[texts.index("day=2") + 1] == "left out" and "max_drift" in " ".join(texts)
 
 
 def test_diagnostics_agree_with_sorting_the_rows():

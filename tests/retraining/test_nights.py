@@ -14,6 +14,7 @@ from sklearn.preprocessing import OneHotEncoder
 from lss_dask import load_model
 from lss_dask.model.registry import Registry
 from lss_dask.retraining import shelf
+from lss_dask.retraining.ledger import entries_of
 from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.clusters import ROOT
 from tests.days import make_day, run, unreadable, write_day, write_job
@@ -199,3 +200,15 @@ def test_a_cluster_reads_several_days_at_once_and_gives_the_same_model(tmp_path)
     with Client(processes=False, threads_per_worker=3, set_as_default=False, **options) as client:
         cluster = {"workers": None, "scheduler": client.scheduler.address}
         np.testing.assert_array_equal(coefficients(tmp_path / "cluster", cluster), alone)
+
+
+def test_stored_verdicts_and_sketches_of_the_first_version():
+    stored = ROOT / "tests" / "fixtures" / "registry-v1-partitions"
+    listed = run("registry", "list", stored, "--json").json["partitions"]
+    assert [(p["name"], p["state"], p["rows"]) for p in listed[1:]] == [
+        ("2.csv", "sound", 60),
+        ("3.csv", "accepted", 60),
+    ]
+    entry = entries_of(Registry(stored).newest_record())["2.csv"]
+    figures, sketch = shelf.load_sketch(f"{stored}/expansions/{entry.sketch}")
+    assert figures == entry.figures and sketch.training.weights[0] + sketch.n_held == 60
