@@ -16,6 +16,7 @@ from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
 from lss_dask.engine.passes import Blocks, batch_length, graph_of, read_batch, run_pass
 from lss_dask.engine.runner import FAN_IN, Graph, LostDataError, current_client, fresh_name
 from lss_dask.engine.shards import Shards, Split, run_split_pass
+from lss_dask.engine.sharing import SharedValues
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError
 
@@ -101,7 +102,7 @@ class Dataset:
         self._blocks = Blocks(
             list(nodes), self.places, graph or {}, nbytes, persisted, stream=stream
         )
-        self._reads = _Reads()
+        self._reads, self._shared = _Reads(), SharedValues()
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[Block]) -> Dataset:
@@ -142,6 +143,7 @@ class Dataset:
     def release(self) -> None:
         """Free the cache."""
         self._blocks.futures = []
+        self._shared.release()
 
     @property
     def nbytes(self) -> int | None:
@@ -230,8 +232,10 @@ class Dataset:
 
     def reduce_to_shards(self, function: BlockFunction[Split], count: int) -> tuple[Any, Shards]:
         """One pass, of which `count` shards stay on the workers. No checkpoint holds it."""
+        self._shared.release()  # it is kept till now, for a lost shard to be made again
+        request = self._shared.lightened(_Request(self._transforms, function))
         with single_threaded_blas():
-            found = self._retried(run_split_pass, _Request(self._transforms, function), count)
+            found = self._retried(run_split_pass, request, count)
         self._reads.passes += 1
         return found
 

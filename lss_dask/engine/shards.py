@@ -43,7 +43,9 @@ class Shards:
         if self.client is None and len(self.held) == 1:
             return [function(self.held[0], *shared)]
         graph, keys = self._graph(function, [shared] * len(self.held))
-        return gather(self.client, self._start(graph, keys)) if self.client else _here(graph, keys)
+        return (
+            gather(self.client, self._start(graph, keys)) if self.client else compute(graph, keys)
+        )
 
     def sum(self, function: Callable[..., Any], *shared: Any) -> Any:
         return functools.reduce(operator.add, self.map(function, *shared))
@@ -53,7 +55,8 @@ class Shards:
         if self.client is None:
             pairs = zip(self.held, arguments, strict=True)
             return Shards([function(shard, *own) for shard, own in pairs])
-        return Shards(self._start(*self._graph(function, arguments)), self.client)
+        graph, keys = self._graph(function, arguments)  # sent one by one, as each may be large
+        return Shards([self._start({key: graph[key]}, [key])[0] for key in keys], self.client)
 
     def _graph(
         self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]
@@ -101,12 +104,6 @@ def run_split_pass(
             Shards(held, client).map(_is_ready)
         commons = [_total(*commons, *news)]
     return commons[0], Shards(held, client)
-
-
-def _here(graph: Graph, keys: list[Any]) -> list[Any]:
-    import dask.threaded
-
-    return list(dask.threaded.get(graph, keys))
 
 
 def _apply(function: Callable[..., Any], shard: Any, arguments: tuple[Any, ...]) -> Any:

@@ -31,6 +31,14 @@ def through_rows(table: Features, scale: Array, vectors: Array) -> Array:
     return product
 
 
+def last_columns(table: Features, scale: Array, count: int) -> Array:
+    """The last `count` columns of table^T diag(scale) table, dense."""
+    total = np.zeros((table.shape[1], count))
+    if count:
+        _add_last_columns(table.indptr, table.indices, table.data, scale, total)
+    return total
+
+
 def scaled_squares(table: Features, scale: Array) -> Array:
     """The diagonal of table^T diag(scale) table."""
     total = np.zeros(table.shape[1])
@@ -125,6 +133,22 @@ def _through_rows(
             total *= scale[row]
             for at in range(begin, end):
                 product[j, np.uint32(indices[at])] += data[at] * total
+
+
+@compiled
+def _add_last_columns(
+    starts: Array, indices: Array, data: Array, scale: Array, total: Array
+) -> None:
+    first, tail = total.shape[0] - total.shape[1], np.zeros(total.shape[1])
+    for row in range(len(scale)):
+        tail[:] = 0.0
+        for at in range(starts[row], starts[row + 1]):
+            if indices[at] >= first:
+                tail[indices[at] - first] = data[at] * scale[row]
+        for at in range(starts[row], starts[row + 1]):
+            column, value = np.uint32(indices[at]), data[at]
+            for j in range(len(tail)):
+                total[column, j] += value * tail[j]
 
 
 @compiled

@@ -90,8 +90,9 @@ def test_published_values_in_shuffled_partitions_on_two_workers(public_data, two
 
 
 def test_tables_past_the_budget_stay_on_the_workers(frame, two_workers):
+    frame = frame.assign(year=frame.year + 8 * (frame.index % 3))
     rows = dd.from_pandas(frame[["y", "x", "firm", "year"]], 3)
-    with dask.config.set({"lss_dask.table_bytes": 3500}):
+    with dask.config.set({"lss_dask.table_bytes": 10_000}):
         fitted = LSSRegressor(alpha=0, absorb=["firm", "year"]).fit(rows, "y")
         assert any("lss-shard" in str(entry[0]) for entry in two_workers.transition_log)
     dummies = pd.get_dummies(frame[["firm", "year"]].astype(str), drop_first=True)

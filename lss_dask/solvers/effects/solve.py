@@ -27,7 +27,7 @@ from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passe
 
 _MOST_NUMBERS, _MOST_CATEGORIES = 256, 40
 _TRUSTED = 1e-5  # of F before a step of least squares: below it, F after has too few digits
-_LONGEST = 12.0  # of a level's step under a link
+_LONGEST, _LONGEST_OWN = 100.0, 3.0  # of a level's step under a link; of the part that is its own
 _DRIFTS = 4
 
 
@@ -36,6 +36,8 @@ def takes_tables(fit: Fit, schema: Schema) -> bool:
     options, texts = fit.options, [column.width for column in schema.inputs if column.is_text]
     if options.absorb:
         return True
+    if fit.first is not None:  # the read that opened the table has served another solver
+        return False
     if schema.n_features < MAX_DENSE_SIDE or schema.n_features - sum(texts) > _MOST_NUMBERS:
         return False
     if any(map(options.is_set, ("solver", "sampling", "leverage", "sample_size", "bounds"))):
@@ -144,9 +146,10 @@ class _Newton:
         """From the warm start, or else from the first read's least-squares problem."""
         problem, layout, stops = self.problem, self.layout, self.tables.stops
         labels, survey = problem.labels, problem.survey
-        if (point := problem.starting_point(self.fit.start)) is not None:
+        start = self.fit.start
+        start = start and replace(start, coefficients=self._finite(start.coefficients))
+        if (point := problem.starting_point(start)) is not None:
             self.x = problem.coordinates.coefficients(point)[:, 0]
-            self.x[:-1][is_infinite(self.x[:-1], problem.loss.link) & self.absorbs] = 0.0
         elif labels is None:
             self.x = self._step(Accuracy(1e-300, 1e-9), self.ridge, is_start=True)[1]
         elif self.fit.options.fit_intercept or self.absorbs:
@@ -183,8 +186,7 @@ class _Newton:
             if self.has_new_rows:
                 self.explained = projection.explained(by_others_too=not own.any())
             step = projection.step(own, slopes, self.explained)
-            rest, self.connections = layout.rest_of(x), Connections.of(system)
-            rest = np.where(is_infinite(rest, link), 0.0, rest)
+            rest, self.connections = self._finite(layout.rest_of(x)), Connections.of(system)
             shares = layout.rest_of(self.problem.survey.mean)
             step = replace(step, rest=self.connections.centred(rest + step.rest, shares) - rest)
         else:
@@ -192,23 +194,22 @@ class _Newton:
             step = penalised_step(system, own, slopes, intercept, goal, self.memory)
         self.has_new_rows = False
         lead = system.lead_step(step.rest, step.dense)
-        if link == "log" and self.absorbs and not is_start:
-            lead += self._exponential(system.mean_steps())
+        if link == "identity" or is_start:
+            return step, x + layout.assembled(lead, step.rest, step.dense)
+        lead += self._bent(steps := system.mean_steps()) - steps
         change = layout.assembled(lead, step.rest, step.dense)
-        if link != "identity" and not is_start and (most := np.abs(lead).max()) > _LONGEST:
-            change *= _LONGEST / most if step.gain > goal.floor * 1e4 else 0.0
-        return step, x + change
+        return step, x + change / max(np.abs(step.rest).max(initial=0) / _LONGEST, 1.0)
 
-    def _exponential(self, steps: Array) -> Array:
-        """What to add to the parabola's mean step of a level, to get the Poisson loss's own."""
-        if getattr(self.problem.loss, "power", None) != 1:
-            return np.zeros(len(steps))
-        return np.log1p(np.maximum(steps, -0.999)) - steps
+    def _bent(self, steps: Array) -> Array:
+        """A level of little curvature would overshoot. For Poisson the exact step is known."""
+        if self.absorbs and getattr(self.problem.loss, "power", None) == 1:
+            return np.log1p(np.maximum(steps, -0.999))
+        return np.clip(steps, -_LONGEST_OWN, _LONGEST_OWN)
 
     def _retreat(self, best: Array | None, rise: float, gain: float) -> None:
         """Back towards the best point, to the minimum of the parabola through what is known."""
         if best is None:  # the start itself overflowed
-            self.x = self.x * is_infinite(self.x, self.problem.loss.link)
+            self.x = self.x - self._finite(self.x)
             return
         share = gain / (rise + 2 * gain) if np.isfinite(rise + gain) else 0.0
         self.x = best + max(share, 0.1) * (self.x - best)
@@ -217,18 +218,21 @@ class _Newton:
         stops = self.tables.stops
         if stops is None or not set_aside(self.x, stops, len(self.layout.columns)):
             return False
-        if not any((stops[:, span] > 0).all(axis=0).any() for span in self.layout.features[:1]):
-            raise InputError(
-                f"within each level of {self.layout.names[0]!r} the targets are all alike, so no "
-                "effect is finite and no row is left to fit"
-            )
+        for name, span in zip(self.layout.names, self.layout.features, strict=True):
+            if not (stops[:, span] > 0).all(axis=0).any():
+                raise InputError(
+                    f"within each level of {name!r} the targets are all alike, so no effect is "
+                    "finite and no row is left to fit"
+                )
         self.has_new_rows = True
         return True
 
+    def _finite(self, x: Array) -> Array:
+        return np.where(is_infinite(x, self.problem.loss.link) & self.absorbs, 0.0, x)
+
     def _allowed(self, value: float) -> float:
         problem = self.problem
-        finite = np.where(is_infinite(self.x, problem.loss.link) & self.absorbs, 0.0, self.x)
-        point = problem.coordinates.point(finite[:, None])
+        point = problem.coordinates.point(self._finite(self.x)[:, None])
         return problem.weight * allowed_gap(problem, point, value / problem.weight)
 
     def _record(self, value: float, gap: float) -> None:

@@ -10,39 +10,49 @@ import numpy as np
 
 from lss_dask.block import Array, Features
 from lss_dask.engine.shards import Shards
-from lss_dask.matrix.pair_tables import joined, linked, scaled_squares, through_rows
+from lss_dask.matrix.pair_tables import joined, last_columns, linked, scaled_squares, through_rows
 from lss_dask.solvers.effects.layout import Layout
 from lss_dask.solvers.effects.tables import LeadTables, Tables
 
 _LINKS_PER_ENTRY = 8
+_MOST_NARROW = 16
 
 
 @dataclass(frozen=True, eq=False)
 class _Lead:
-    """A shard of the lead's tables, with the inverse of its diagonal and the penalty's gradient."""
+    """A shard of the lead's tables, with the inverse of its diagonal and the penalty's gradient.
+
+    `wide` is `pairs` without its last, narrow columns, such as years. Those hold most of the
+    entries, and their products are worked out once.
+    """
 
     sums: Array
     pairs: Features
+    wide: Features
     inverse: Array
     gradient: Array
 
     def __sizeof__(self) -> int:
-        return self.sums.nbytes + 12 * self.pairs.nnz + 2 * self.inverse.nbytes
+        entries = self.pairs.nnz + self.wide.nnz * (self.wide is not self.pairs)
+        return self.sums.nbytes + 12 * entries + 2 * self.inverse.nbytes
 
     @staticmethod
-    def of(tables: LeadTables, ridge: Array | float, pull: Array | float) -> _Lead:
-        inverse = inverted(tables.sums[:, 0] + ridge)
-        return _Lead(tables.sums, tables.pairs, inverse, tables.sums[:, -1] + pull)
+    def of(tables: LeadTables, ridge: Array | float, pull: Array | float, n_wide: int) -> _Lead:
+        sums, pairs = tables.sums, tables.pairs
+        wide = pairs if n_wide == pairs.shape[1] else pairs[:, :n_wide]
+        return _Lead(sums, pairs, wide, inverted(sums[:, 0] + ridge), sums[:, -1] + pull)
 
-    def eliminated(self) -> tuple[Array, Array, Array]:
-        """What it takes from the rest's sums, from the dense sums, and from the diagonal."""
+    def eliminated(self) -> tuple[Array, ...]:
+        """What it takes from the rest's and the dense sums, the diagonal, and narrow columns."""
         sums = self.sums.copy()
         sums[:, -1] = self.gradient
         scaled = sums * self.inverse[:, None]
-        return self.pairs.T @ scaled, sums.T @ scaled, scaled_squares(self.pairs, self.inverse)
+        squares = scaled_squares(self.pairs, self.inverse)
+        narrow = last_columns(self.pairs, self.inverse, self.pairs.shape[1] - self.wide.shape[1])
+        return self.pairs.T @ scaled, sums.T @ scaled, squares, narrow
 
     def product(self, vectors: Array) -> Array:
-        return through_rows(self.pairs, self.inverse, vectors)
+        return through_rows(self.wide, self.inverse, vectors)
 
     def solved(self, rest: Array, dense: Array, share: float) -> Array:
         total = self.pairs @ rest + self.sums[:, :-1] @ dense
@@ -50,7 +60,7 @@ class _Lead:
 
     def links(self, span: slice) -> Features:
         """What it takes from one column's block. Without the busiest levels, which fill it."""
-        part = self.pairs[:, span]
+        part = self.wide[:, span]
         counts = np.diff(part.indptr)
         costs = np.cumsum(np.bincount(counts) * np.arange(counts.max(initial=0) + 1.0) ** 2)
         most = np.searchsorted(costs, _LINKS_PER_ENTRY * max(part.nnz, 2**17), "right")
@@ -93,8 +103,11 @@ class System:
             own = [(ridge[lead][a:b], pull[lead][a:b]) for a, b in pairwise(edges)]
             self.ridge = layout.rest_of(ridge)
             self.cross[:, -1] += layout.rest_of(pull)
-        self._lead = shards.changed(_Lead.of, own)
-        cross, dense, squares = map(sum, zip(*self._lead.map(_Lead.eliminated), strict=True))
+        starts = [span.start for span in layout.spans] + [layout.n_rest]
+        self._n_wide = next(start for start in starts if layout.n_rest - start <= _MOST_NARROW)
+        self._lead = shards.changed(_Lead.of, [(*part, self._n_wide) for part in own])
+        taken = zip(*self._lead.map(_Lead.eliminated), strict=True)
+        cross, dense, squares, self._narrow = map(sum, taken)
         self.cross -= cross
         self.dense = tables.dense - dense
         self.own = tables.sums[:, 0] + self.ridge
@@ -108,8 +121,11 @@ class System:
 
     def product(self, vectors: Array) -> Array:
         """With the rest's block, of each row of `vectors`."""
-        vectors = np.ascontiguousarray(vectors)
-        taken = self._lead.sum(_Lead.product, vectors)
+        n = self._n_wide
+        wide, taken = np.ascontiguousarray(vectors[:, :n]), vectors[:, n:] @ self._narrow.T
+        taken[:, n:] += wide @ self._narrow[:n]
+        if n:
+            taken[:, :n] += self._lead.sum(_Lead.product, wide)
         return vectors * self.own + (self._pairs @ vectors.T).T - taken
 
     def lead_step(self, rest: Array, dense: Array, share: float = 1.0) -> Array:

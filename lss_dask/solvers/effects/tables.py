@@ -21,7 +21,7 @@ from lss_dask.objective.loss import Loss
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.solvers.effects.layout import Layout
 
-INFINITE = 1e4  # under a link, an effect of at least this size stands for one without bound
+INFINITE = 1e8  # under a link, an effect of at least this size stands for one without bound
 _BUDGET = "256 MiB"
 _SHARDS_IN_BUDGET = 2
 _UNKNOWN_BLOCK_ROWS = 10**6
