@@ -41,6 +41,7 @@ class Request:
     any_label: bool = False  # one that the schema lacks becomes -1, and is no error
     as_fitted: bool = False  # the result is wrong without the fit's own weights and offsets
     nameless: bool = False  # the table was made of an array
+    absorbed: Sequence[str] = ()  # categories that keep their first level, whatever `drop_first`
     told: int = 0  # notes that the user has seen
     spare_scan: bool = False  # the solver promises to read only once
     skip_idle_options: bool = False  # the options were given for the training data's format

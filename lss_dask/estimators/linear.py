@@ -257,7 +257,7 @@ class _LinearModel(BaseEstimator):
         previous = getattr(self, "_model", None) if self.warm_start else None
         owner, began = type(self).__name__, time.perf_counter()
         first = None if edges is None else first_read_for(options, edges)
-        asked = new_request(**reading, **request)
+        asked = new_request(**reading, **request, absorbed=options.absorb or ())
         if options.absorb and not (is_frame(X) or is_location(X)):
             raise InputError("absorb names columns, so X must be a frame or a file")
         with python_words():

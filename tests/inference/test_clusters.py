@@ -164,9 +164,10 @@ def test_the_command(frame, tmp_path, capsys, name):
     words = f"train {path} --target y --loss squared --absorb firm --cluster year --workers 0"
     assert main([*words.split(), "--out", str(tmp_path / "m.lss"), "--json"]) == 0
     printed = capsys.readouterr()
-    table = pd.DataFrame(json.loads(printed.out)["details"]["coefficient_table"])
+    result = json.loads(printed.out)
+    table = pd.DataFrame(result["details"]["coefficient_table"])
     X = np.column_stack([frame.x, frame.zone == "s", pd.get_dummies(frame.firm)])
     peer = sm.OLS(frame.y, X).fit(cov_type="cluster", cov_kwds={"groups": frame.year})
-    assert table.feature.tolist() == ["x", "zone=n", "zone=s"]
-    assert table.cluster_std_error[:2].to_numpy() == pytest.approx(peer.bse[:2])
+    assert table.feature.tolist() == list(result["coef"]) == ["x", "zone=s"]
+    assert table.cluster_std_error.to_numpy() == pytest.approx(peer.bse[:2])
     assert "year (G = 8)" in printed.err and "N = 1,200 and K = 42" in printed.err

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from dataclasses import replace
+from math import isnan
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import pass_display, print_json, print_table, say
@@ -106,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
         if args.path is not None:
             raise InputError("standard errors need alpha=0, so they do not go with --path")
         options = replace(options, alpha=args.alpha or 0.0, tol=args.tol or 1e-12)
-        columns = replace(columns, drop_first=not options.absorb)
+        columns = replace(columns, drop_first=True)
         check_inference(options.to_json())
         check_level(args.level)
     reading = {"categorical": columns.categorical, "drop_first": columns.drop_first}
@@ -130,6 +131,7 @@ def run(args: argparse.Namespace) -> int:
         check_path(options, args.path, previous is not None)
         edges = path_edges(args.holdout, args.cv)
     request = listed_request(args, may_pipe=True, columns=columns, classify=options.classify)
+    request.absorbed = options.absorb or ()
     with (
         checkpointing(args, request, options) as checkpoint,
         open_fit(args, request, options, previous, edges, checkpoint) as (source, fit),
@@ -143,7 +145,7 @@ def run(args: argparse.Namespace) -> int:
             model = _with_standard_errors(model, fit.data, args, request)
         model.save(args.out, storage)
     if args.json:
-        print_json(describe(model))
+        print_json(describe(model) | _without_effects(model))
     return conclude(model, args.out)
 
 
@@ -166,6 +168,17 @@ def _fit(args: argparse.Namespace, fit: Fit, source: Source) -> Model:
         mark = "  <- chosen" if alpha == solution.problem.alpha else ""
         say(f"alpha {alpha:<10.4g} held-out loss {loss:<14.9g} {count:,} non-zero{mark}")
     return build_model(solution, schema, fit.data.passes, fit.history)
+
+
+def _without_effects(model: Model) -> dict[str, Any]:
+    """Absorbed effects stay out of --json's `coef`, as they do of `coef_`."""
+    from lss_dask.solvers.effects.absorbed import own_coefficients
+
+    if "absorbed" not in model.details:
+        return {}
+    names, slopes = own_coefficients(model)
+    pairs = zip(names, slopes.tolist(), strict=True)
+    return {"coef": {name: None if isnan(slope) else slope for name, slope in pairs}}
 
 
 def _without_clusters(columns: Columns, args: argparse.Namespace) -> Columns:
@@ -212,6 +225,8 @@ def _with_standard_errors(
     table = coefficient_frame(model, _errors(model, data, args, request), args.level).reset_index()
     if table["std_error"].isna().any():
         say("warning: some columns are collinear or constant, and have no standard error")
+    elif table.filter(["cluster_std_error"]).isna().any(axis=None):
+        say("warning: some two-way variances came out below 0, and give no clustered error")
     if not args.json:
         unclustered = ("z", "p_value", "robust_z", "robust_p_value") if args.cluster else ()
         shown = table.drop(columns=list(unclustered))

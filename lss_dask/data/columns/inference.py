@@ -16,6 +16,7 @@ from lss_dask.data.columns.profile import ColumnProfile, Profile
 from lss_dask.data.columns.respelling import LABEL, are_mixed_truths
 from lss_dask.data.levels.order import sorted_levels
 from lss_dask.data.limits import MAX_FEATURES, MAX_LEVELS
+from lss_dask.data.names import fold
 from lss_dask.data.request import Request, counted, listed
 from lss_dask.data.schema import MISSING_LEVEL, Input, Schema
 from lss_dask.errors import InputError
@@ -152,7 +153,8 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
             )
         _warn_of_lookalikes(name, levels, request)
     category = replace(category, parts=plan.parts.get(name))
-    return category.without_first_level() if request.columns.drop_first else category
+    has_baseline = request.columns.drop_first and fold(name) not in map(fold, request.absorbed)
+    return category.without_first_level() if has_baseline else category
 
 
 def _check_classes(classes: Sequence[str], plan: Plan, request: Request) -> None:

@@ -247,6 +247,8 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
     columns = request.columns
     roles = {role: names.choose(word, flag(role)) for role, word in request.roles().items()}
     parts = {word: found for word in columns.categorical if (found := parts_of(word, names))}
+    for word in (word for word in request.absorbed if word not in parts):
+        names.require(word, "--absorb")
     plain = [word for word in columns.categorical if word not in parts]
     declared = frozenset(names.choose_all(plain, "--categorical"))
     hashed = frozenset(names.choose_all(columns.hashed, "--hash"))
