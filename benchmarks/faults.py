@@ -51,7 +51,7 @@ def write_day(folder: Path, day: int, rows: int, flipped: bool = False, shops: s
 
 
 def processes(folder: Path) -> None:
-    """Each fault strikes during the third wave of the first read. The model is compared with an undisturbed one."""
+    """Each fault strikes in the first read, at wave 3. An undisturbed model is the measure."""
     out = folder / "model.lss"
     command = ["train", folder / "data", "--target=label", "--drop=day", "--loss=logistic"]
     command += ["--out", out, f"--worker-timeout={WORKER_TIMEOUT}"]
