@@ -95,7 +95,6 @@ def storage(page: Page) -> None:
     rows = []
     for write, name, count in (
         (write_zarr, "data.zarr", n // 10),
-        (write_zarr, "data.zarr", n),
         (write_parquet, "data.parquet", n // 10),
         (write_parquet, "data.parquet", n),
     ):

@@ -57,9 +57,9 @@ class Lottery:
         for column in schema.inputs:
             if column.name.startswith(GAP):
                 marked = column.name.removeprefix(GAP)
-                keys[start] = 0 if marked in names else _key(f"{marked}={MISSING_LEVEL}")
+                keys[start] = 0 if marked in names else _level_key(marked, MISSING_LEVEL)
             elif column.baseline is not None:
-                baselines.append((start, int(_key(f"{column.name}={column.baseline}"))))
+                baselines.append((start, int(_level_key(column.name, column.baseline))))
             elif not column.is_text and (column.name in gappy or GAP + column.name in names):
                 fills.append((start, column.number_fill))
             start += column.width
@@ -183,6 +183,10 @@ def draw_lots(X: Features, keys: Array, seed: int = 0) -> Array:
     few distinct rows would lose whole cells to the holdout.
     """
     return _lots(_content(X, keys), seed)
+
+
+def _level_key(column: str, level: str) -> np.uint64:
+    return _key(Input.category(column, [level]).feature_name(0))
 
 
 def _key(name: str) -> np.uint64:

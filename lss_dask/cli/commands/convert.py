@@ -25,6 +25,7 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.data.binary.store_writer import open_destination, write_store
     from lss_dask.data.source import list_files, open_source
     from lss_dask.engine.runner import TaskRunner
+    from lss_dask.engine.sharing import SharedValues
 
     options, columns = data_options.read_options(args), data_options.column_options(args)
     destination = open_destination(
@@ -37,6 +38,8 @@ def run(args: argparse.Namespace) -> int:
         destination.refuse_changes(columns, args.no_target)
     with (
         cluster_options.connect(args),
+        SharedValues() as workers,
+        workers.sending(),
         open_source(
             args.data,
             runner := TaskRunner(),

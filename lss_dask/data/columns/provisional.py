@@ -96,6 +96,8 @@ class ProvisionalEncoder:
             if column.kind == "text" and column.count and unusable(name, column, self.plan):
                 omitted.add(name)
                 continue
+            if column.found and column.found.at_least > self.most_features:
+                return None
             if column.kind != "unknown":
                 inputs.append(self._input(name, column, earlier.get(name)))
             if column.kind != "text" and column.missing:

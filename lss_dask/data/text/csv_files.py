@@ -122,7 +122,7 @@ def warn_of_numbers(dialect: Dialect, plan: Plan, origin: str, request: Request)
 def asked_names(request: Request) -> list[str]:
     """The column names that the user or the model expects."""
     if request.schema is not None and not (request.schema.is_array or request.schema.positional):
-        return list(request.schema.input_names)
+        return list(request.schema.source_names)
     named = [*request.roles().values(), *request.columns.features, *request.columns.drop]
     return [name for name in named if name not in ("first", "last")]
 

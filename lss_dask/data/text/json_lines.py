@@ -80,7 +80,7 @@ def _expected(request: Request) -> Sequence[str]:
     if schema is None:
         words = (word for word in request.columns.features if word not in ("first", "last"))
         return [word for word in words if not word.lstrip("-").isdigit()]
-    return () if schema.is_array or schema.positional else schema.input_names
+    return () if schema.is_array or schema.positional else schema.source_names
 
 
 def _report(events: Counter[str], request: Request) -> None:
