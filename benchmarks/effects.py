@@ -5,6 +5,8 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -97,6 +99,11 @@ def effects_reads(page: Page) -> None:
     page.table("effects_reads", ["Data", "Rows", "Loss", "Ids", "Status", "Reads", "Gap"], lines)
 
 
+def _near_minimum(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    fitted = LSSClassifier(categorical=CLICKS, tol=1e-13).fit(rows, "y")
+    return fitted.coef_, fitted.intercept_
+
+
 def effects_clicks(page: Page) -> None:
     """The peers are given a one-hot matrix, untimed. The product starts from the frame."""
     rows = workloads.table("clicks", page.rows(1_000_000))
@@ -107,7 +114,8 @@ def effects_clicks(page: Page) -> None:
         GLUM,
         *map(scikit_learn, ("lbfgs", "newton-cg")),
     ]
-    least = objective.minimum()
+    with ProcessPoolExecutor(1) as pool:  # a race cannot fork beside threads
+        least = objective.minimum(*pool.submit(_near_minimum, rows).result())
     results = [race(one, objective, least, page.cap(30), page.repeats) for one in field]
     lines = [
         [one.name, result, result.times_as_long_as(results[0])]
@@ -132,12 +140,15 @@ def _against_pyfixest(
         found[key] = estimate(formula, rows, "iid", demeaner=demeaner, **frugal).coef().to_numpy()
 
     lsmr = pf.LsmrDemeaner(backend="within", preconditioner="additive")
-    peers = {"lsmr": partial(theirs, "lsmr", lsmr)}
-    if name != "regional":  # where alternating projections take minutes, or give up
-        peers["map"] = partial(theirs, "map", pf.MapDemeaner())
-    seconds = dict(
-        zip(["ours", *peers], median_seconds(ours, *peers.values(), repeats=repeats), strict=True)
-    )
+    peers = {}
+    for key, demeaner in {"map": pf.MapDemeaner(), "lsmr": lsmr}.items():
+        if key == "map" and name == "regional" and len(rows) > 1_000_000:
+            continue  # too slow on a tenth of the rows already
+        with suppress(ValueError):  # its demeaning gave up
+            theirs(key, demeaner)
+            peers[key] = partial(theirs, key, demeaner)
+    medians = median_seconds(ours, *peers.values(), repeats=repeats)
+    seconds = dict(zip(["ours", *peers], medians, strict=True))
     best = min(peers, key=seconds.__getitem__)
     times = [f"{seconds[key]:.2f}" if key in seconds else "-" for key in ("ours", "map", "lsmr")]
     apart = np.abs(found["ours"] - found[best]).max()
@@ -151,7 +162,7 @@ def _against_pyfixest(
 
 
 def effects(page: Page) -> None:
-    """From a pandas frame in memory to the coefficients."""
+    """From a pandas frame in memory to the coefficients. A dash is a solver that gave up."""
     warnings.simplefilter("ignore")
     lines = []
     for n, repeats in ((page.rows(1_000_000), page.repeats), (page.rows(10_000_000), 1)):
