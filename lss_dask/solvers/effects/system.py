@@ -107,7 +107,7 @@ class System:
         self._n_wide = next(start for start in starts if layout.n_rest - start <= _MOST_NARROW)
         self._lead = shards.changed(_Lead.of, [(*part, self._n_wide) for part in own])
         taken = zip(*self._lead.map(_Lead.eliminated), strict=True)
-        cross, dense, squares, self._narrow = map(sum, taken)
+        cross, dense, squares, self._narrow = (reduce(np.add, parts) for parts in taken)
         self.cross -= cross
         self.dense = tables.dense - dense
         self.own = tables.sums[:, 0] + self.ridge
