@@ -89,7 +89,7 @@ def _real(page: Page) -> Iterator[list[str]]:
                 offset = np.log(table["Exposure"].to_numpy()) if "exposure" in roles else 0.0
                 return gap_of(model, X.to_numpy(float), table[roles["y"]].to_numpy(float), offset)
 
-            fit(1.0)  # or importing modules would count as reading
+            fit(0.1)  # or importing modules would count as reading
             yield [name, form, *_cells(path, fit, gap)]
             path.unlink()
 
