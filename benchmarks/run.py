@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import costs, honesty, in_memory, on_cluster, out_of_core, reads, scaling
+from benchmarks import costs, effects, honesty, in_memory, on_cluster, out_of_core, reads, scaling
 from benchmarks.page import Page
 
 PARTS = {
@@ -21,6 +21,7 @@ PARTS = {
         on_cluster.cluster,
         reads.reads,
         reads.paths,
+        effects.effects_reads,
         honesty.honesty,
         out_of_core.storage,
         costs.passes,

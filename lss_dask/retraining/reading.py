@@ -181,7 +181,7 @@ class Reader:
         job, paths = self.job, [file.path for file in files]
         columns = job.columns if schema else columns_of(job, files)
         request = Request(columns, job.reading, job.options.classify, schema, files=files)
-        request.extend = schema is not None
+        request.extend, request.absorbed = schema is not None, job.options.absorb or ()
 
         def lottery(found: Schema) -> Lottery:
             return Lottery.lasting(found, list(request.counts.get("filled", ())))
