@@ -27,6 +27,15 @@ bench-quick: $(VENV)/.has-bench
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
+# s3fs pins botocore, and pip would try hundreds of releases of boto3 to find the one that fits.
+$(VENV)/.has-s3: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile s3fs
+	$(BIN)/python -m pip install --quiet --no-compile \
+		"boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
+	touch $@
+
+$(VENV)/.has-test $(VENV)/.has-bench: $(VENV)/.has-s3
+
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -109,7 +109,7 @@ def paths(page: Page) -> None:
         ("robust", "squared"),
         *((name, "logistic") for name in ("easy", "dense", "rare")),
     ):
-        write_parquet(path, *workloads.in_memory(name, page.rows(1_000_000)))
+        write_parquet(path, *workloads.in_memory(name, page.rows(500_000)))
         for l1_ratio in (0, 1):
             kind = LSSRegressor if loss == "squared" else LSSClassifier
             found = regularization_path(kind(l1_ratio=l1_ratio, random_state=0), path, "y", cv=5)

@@ -24,6 +24,7 @@ from lss_dask.sketch.expansion import ExpansionSketch, Kept, Parabolas
 
 # Shares of the sample for: the remainder's slope, leverage, and all rows alike.
 _SHARES = (0.75, 0.15, 0.1)
+_PATH_SHARES = (0.35, 0.5, 0.15)  # far from the guide, the rows have to supply the curvature
 _REACH = 2.5  # standard deviations of a margin, at which the remainder is judged
 _EXACT_RATE = 30.0  # such a row stays out of the sums, whose digits it would take
 
@@ -50,6 +51,7 @@ class Expand:
     limit: int
     loss: str
     folds: Folds | None = None
+    for_path: bool = False
 
     def __call__(self, block: Block, guide: Guide, rng: np.random.Generator) -> ExpansionSketch:
         """Cost n (d K)^2 for dense rows; a category counts as one column."""
@@ -63,8 +65,8 @@ class Expand:
             terms, remainder = _terms(guide.loss, margins, encoded, weight, variance)
             scores = [weight * remainder * np.sqrt(variance), weight * variance, weight]
             is_wild = ~np.isfinite(terms.sum(axis=1) + scores[0] + scores[1])
-        is_absent = weight == 0
-        rates = _rates([np.where(is_wild | is_absent, 0.0, s) for s in scores], self.rate)
+        is_absent, shares = weight == 0, _PATH_SHARES if self.for_path else _SHARES
+        rates = _rates([np.where(is_wild | is_absent, 0.0, s) for s in scores], shares, self.rate)
         rates[is_wild] = _EXACT_RATE
         rates[is_absent] = 0.0
         terms[(rates >= _EXACT_RATE) | is_absent] = 0.0
@@ -145,10 +147,10 @@ def _terms(
     return np.concatenate(columns, axis=1, out=np.empty((n, 1 + 4 * K), order="F")), remainder
 
 
-def _rates(scores: list[Array], rate: float) -> Array:
+def _rates(scores: list[Array], shares: tuple[float, ...], rate: float) -> Array:
     """Each part takes its share of the rows, however few of them hold most of its scores."""
     n = np.count_nonzero(scores[-1])
-    parts = [(share, part) for share, part in zip(_SHARES, scores, strict=True) if part.any()]
+    parts = [(share, part) for share, part in zip(shares, scores, strict=True) if part.any()]
     rates, ones = np.zeros(len(scores[0])), np.ones(len(scores[0]))
     for share, part in parts:
         size = min(rate * n * share, 0.9 * np.count_nonzero(part))

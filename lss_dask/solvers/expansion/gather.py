@@ -48,6 +48,7 @@ class Gather:
     n_tasks: int = 1
     earlier: int = 0
     identified: bool = False
+    for_path: bool = False
     wave_tasks: int = 1
     n_waves: int = 1
     task_rows: float = 0.0
@@ -154,10 +155,11 @@ class _Visit:
         task, options, folds = self.task, self.task.options, self.task.folds
         budget = self.size * min(_KEPT_SHARE / task.n_waves, 1.0)
         budget /= 4 if options.traits.quadratic and self.n_rows > self.size else 1
+        budget *= 1.5 if task.for_path else 1
         rate = budget / (max(self.n_rows * task.wave_tasks / task.n_tasks, 1) + task.earlier)
         if task.edges:
             folds = Folds(Lottery.for_schema(self.schema, options.seed), task.edges)
-        return Expand(rate, 4 * self.size, loss_name(options), folds)
+        return Expand(rate, 4 * self.size, loss_name(options), folds, task.for_path)
 
     def _guide(self, bearing: Bearing | None) -> Guide | None:
         """None if the block has a class that the bearing lacks."""

@@ -64,7 +64,10 @@ def takes_sketch(fit: Fit, in_memory_too: bool = False) -> bool:
 def first_read(fit: Fit, folds: Folds | None = None) -> Harvest:
     if fit.passes_left > 1:
         fit.data.keep_in_memory()
-    return read_blocks(fit.data, gather_for(fit.options, folds=folds, schema=fit.schema))
+    return read_blocks(
+        fit.data,
+        gather_for(fit.options, folds=folds, for_path=folds is not None, schema=fit.schema),
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -72,6 +72,7 @@ class TableRead:
         gather = gather_for(
             self.options,
             edges=self.edges,
+            for_path=bool(self.edges),
             encoder=encoder,
             drop_first=columns.drop_first,
             n_rows=draft.n_rows,
