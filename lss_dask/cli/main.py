@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import logging
+import os
 import signal
 import sys
 import threading
@@ -13,7 +14,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from lss_dask import __version__
 from lss_dask.cli.console import log_format, say
@@ -81,7 +82,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _explain(error: BaseException) -> tuple[str, int]:
     """One line, and the exit code."""
     if isinstance(error, KeyboardInterrupt):
-        stop = signal.SIGTERM if isinstance(error, _Terminated) else signal.SIGINT
+        stop = _signal_of(error)
         return f"stopped by {stop.name}", 128 + stop
     if isinstance(error, InputError | RunError):
         return str(error), 2 if isinstance(error, InputError) else 1
@@ -115,13 +116,27 @@ class _Terminated(KeyboardInterrupt):
     """SIGTERM, which unwinds the stack as Ctrl-C does."""
 
 
+def _signal_of(stop: KeyboardInterrupt) -> signal.Signals:
+    return signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT
+
+
 @contextmanager
 def _stop_on_sigterm() -> Iterator[None]:
     def stop(*_: object) -> NoReturn:
         raise _Terminated
 
+    def repeat_lost_stop(lost: Any) -> None:
+        """Python drops what is raised within a finalizer, or Dask's garbage collection hook."""
+        if isinstance(lost.exc_value, KeyboardInterrupt):
+            threading.Timer(0.01, os.kill, [os.getpid(), _signal_of(lost.exc_value)]).start()
+        else:
+            report(lost)
+
+    report = sys.unraisablehook
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
+            sys.unraisablehook = repeat_lost_stop
+            stack.callback(setattr, sys, "unraisablehook", report)
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, stop))
         yield
 

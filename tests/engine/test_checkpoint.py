@@ -1,5 +1,7 @@
 import json
 import os
+import signal
+import time
 import zipfile
 from dataclasses import dataclass
 
@@ -189,3 +191,12 @@ def test_a_checkpoint_of_the_first_release():
     assert isinstance(survey, Survey) and survey.label_weights == {0: 1.0, 1: 2.0}
     np.testing.assert_allclose(survey.mean, [2, 3])
     np.testing.assert_array_equal(survey.sample.rows().X, np.arange(6).reshape(3, 2))
+
+
+def test_a_stop_that_lands_in_a_finalizer_is_not_lost(train):
+    class Doomed:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    train.at_read[2] = lambda: Doomed() is None or time.sleep(20)
+    assert train().code == 128 + signal.SIGTERM and not train.out.exists()
