@@ -15,7 +15,8 @@ from lss_dask.data.source import is_location
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import new_request, open_arguments
-from lss_dask.estimators.linear import LSSClassifier, LSSRegressor, seed_from
+from lss_dask.estimators.base import seed_from
+from lss_dask.estimators.linear import LSSClassifier, LSSRegressor
 from lss_dask.inference.coreset import ROUGH_TOL, check_size, draw_coreset
 from lss_dask.inference.influential import (
     Subject,
