@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
 from functools import partial
 from importlib import metadata
 from pathlib import Path
@@ -32,6 +32,7 @@ FLIGHTS = ["carrier", "origin", "dest", "month", "hour", "tailnum", "flight"]
 TRADE = ["Origin", "Destination", "Product", "Year"]
 GRAVITY = ["exporter^year", "importer^year", "pair_id"]
 WORKER = ("--memory-limit", "2GB", "--nanny")  # which ends a worker that passes its limit
+MAP_CAP = 40  # seconds; where levels are weakly connected it would run for many minutes
 LOAD = """import sys, time, lss_dask
 load, began = lss_dask.load_model, time.perf_counter()
 load(sys.argv[1])
@@ -124,33 +125,47 @@ def effects_clicks(page: Page) -> None:
     page.table("effects_clicks", ["Solver", "Seconds to a gap of 1e-6", "Times as long"], lines)
 
 
+def _pyfixest(solver: str, loss: str, formula: str, rows: pd.DataFrame) -> np.ndarray:
+    import pyfixest as pf
+
+    warnings.simplefilter("ignore")
+    lsmr = partial(pf.LsmrDemeaner, backend="within", preconditioner="additive")
+    demeaner = pf.MapDemeaner() if solver == "map" else lsmr()
+    estimate = pf.fepois if loss == "poisson" else pf.feols
+    frugal = {"lean": True, "copy_data": False, "store_data": False}
+    return estimate(formula, rows, "iid", demeaner=demeaner, **frugal).coef().to_numpy()
+
+
+def _finishes(work: Callable[[], object], cap: float) -> bool:
+    child = multiprocessing.get_context("spawn").Process(target=work)
+    child.start()
+    child.join(cap)
+    child.kill()
+    child.join()
+    return child.exitcode == 0
+
+
 def _against_pyfixest(
     name: str, rows: pd.DataFrame, loss: str, numbers: list[str], ids: list[str], repeats: int
 ) -> list[object]:
-    import pyfixest as pf
-
     formula, found = f"y ~ {' + '.join(numbers)} | {' + '.join(ids)}", {}
-    estimate = pf.fepois if loss == "poisson" else pf.feols
 
     def ours() -> None:
         found["ours"] = LSSRegressor(loss, alpha=0, absorb=ids, tol=1e-6).fit(rows, "y").coef_
 
-    def theirs(key: str, demeaner: object) -> None:
-        frugal = {"lean": True, "copy_data": False, "store_data": False}
-        found[key] = estimate(formula, rows, "iid", demeaner=demeaner, **frugal).coef().to_numpy()
+    def theirs(solver: str) -> None:
+        found[solver] = _pyfixest(solver, loss, formula, rows)
 
-    lsmr = pf.LsmrDemeaner(backend="within", preconditioner="additive")
-    peers = {}
-    for key, demeaner in {"map": pf.MapDemeaner(), "lsmr": lsmr}.items():
-        if key == "map" and name == "regional" and len(rows) > 1_000_000:
-            continue  # too slow on a tenth of the rows already
-        with suppress(ValueError):  # its demeaning gave up
-            theirs(key, demeaner)
-            peers[key] = partial(theirs, key, demeaner)
+    peers = {"lsmr": partial(theirs, "lsmr")}
+    if _finishes(partial(_pyfixest, "map", loss, formula, rows), MAP_CAP):
+        peers["map"] = partial(theirs, "map")
     medians = median_seconds(ours, *peers.values(), repeats=repeats)
     seconds = dict(zip(["ours", *peers], medians, strict=True))
     best = min(peers, key=seconds.__getitem__)
-    times = [f"{seconds[key]:.2f}" if key in seconds else "-" for key in ("ours", "map", "lsmr")]
+    times = [
+        f"{seconds[key]:.2f}" if key in seconds else f"over {MAP_CAP}"
+        for key in ("ours", "map", "lsmr")
+    ]
     apart = np.abs(found["ours"] - found[best]).max()
     return [
         name,
@@ -162,7 +177,7 @@ def _against_pyfixest(
 
 
 def effects(page: Page) -> None:
-    """From a pandas frame in memory to the coefficients. A dash is a solver that gave up."""
+    """From a pandas frame in memory to the coefficients."""
     warnings.simplefilter("ignore")
     lines = []
     for n, repeats in ((page.rows(1_000_000), page.repeats), (page.rows(10_000_000), 1)):
