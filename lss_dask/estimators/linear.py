@@ -14,7 +14,7 @@ from lss_dask.estimators.base import LinearModel
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.model import Model
 from lss_dask.model.registry import open_model
-from lss_dask.objective.loss import NAMED, Loss
+from lss_dask.objective.losses import traits_of
 
 _SHARED_DOC = """
 
@@ -69,7 +69,7 @@ _SHARED_DOC = """
 
 
 def _gives_probabilities(estimator: LSSClassifier) -> bool:
-    return isinstance(estimator.loss, str) and NAMED.get(estimator.loss, Loss).link == "logit"
+    return isinstance(estimator.loss, str) and traits_of(estimator.loss).likelihood
 
 
 class LSSRegressor(RegressorMixin, LinearModel):
@@ -77,11 +77,14 @@ class LSSRegressor(RegressorMixin, LinearModel):
 
     With r = prediction - y, `loss` is "squared" (r^2 / 2), "huber" (r^2 / (2 delta) within
     `delta`, |r| - delta / 2 beyond), "absolute", "quantile" (pinball at `quantile`), "poisson",
-    "gamma", "tweedie" (half deviance with a log link, at `power`), or a `Loss` of your own.
-    delta="auto" is 1.345 robust standard deviations of the residuals, and is kept in `delta_`."""
+    "gamma", "tweedie" (half deviance with a log link, at `power`), "negative_binomial" (the same,
+    for the variance mu + mu^2 / theta), or a `Loss` of your own.
+    delta="auto" is 1.345 robust standard deviations of the residuals, and is kept in `delta_`.
+    theta="auto" maximises the likelihood jointly with the coefficients, and is kept in `theta_`."""
 
     __doc__ = (__doc__ or "") + _SHARED_DOC
     _classify = False
+    theta: float | str = "auto"  # for the estimators that earlier releases pickled
     score = LinearModel.score
 
     def __init__(
@@ -111,16 +114,25 @@ class LSSRegressor(RegressorMixin, LinearModel):
         drop_first: bool = False,
         read_options: Mapping[str, Any] | None = None,
         absorb: Any = None,
+        theta: float | str = "auto",
     ) -> None:
         _keep_parameters(self, locals())
+
+    @property
+    def theta_(self) -> float:
+        """The negative binomial's theta, given or estimated."""
+        if not hasattr(self, "_model") or self._model.theta is None:
+            raise AttributeError("theta_ needs a fit with loss='negative_binomial'")
+        return self._model.theta
 
 
 class LSSClassifier(ClassifierMixin, LinearModel):
     """Linear classification by local sensitivity sampling.
 
-    `loss` is "logistic" (multinomial past two classes), "squared_hinge" (one against the rest
-    past two), or a `Loss` of your own for two classes, which sees y as 0 and 1. `class_weight`
-    is None, "balanced" or {label: weight}, and multiplies the rows' weights."""
+    `loss` is "logistic" (multinomial past two classes), "probit" (two classes), "squared_hinge"
+    (one against the rest past two), or a `Loss` of your own for two classes, which sees y as 0
+    and 1. `class_weight` is None, "balanced" or {label: weight}, and multiplies the rows'
+    weights."""
 
     __doc__ = (__doc__ or "") + _SHARED_DOC
     _classify = True

@@ -193,7 +193,7 @@ def _subject_at(coefficients: Any, d: int, loss: Any, alpha: float) -> Subject:
         Expansion(rule, table, 1.0 if rule.traits.has_corner else None),
         _as_given(d, intercept=len(point) > d),
         Penalty(d, ridge=not_negative("alpha", alpha)),
-        _PlainTargets(rule.link in ("logit", "margin")),
+        _PlainTargets(rule.link in ("logit", "probit", "margin")),
     )
 
 

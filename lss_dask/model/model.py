@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, log_expit, log_softmax
+from scipy.special import expit, log_expit, log_ndtr, log_softmax, ndtr
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.schema import Schema
@@ -73,9 +73,13 @@ class Model:
         options = self.options
         if options["loss"].startswith("custom:"):
             return None
-        return named_loss(
-            options["loss"], len(self.classes or ()), **options | {"delta": self.delta}
-        )
+        found = {"delta": self.delta, "theta": self.theta}
+        return named_loss(options["loss"], len(self.classes or ()), **options | found)
+
+    @property
+    def theta(self) -> float | None:
+        """The negative binomial's, given or estimated."""
+        return self.details.get("theta")
 
     @property
     def gap(self) -> float:
@@ -173,19 +177,19 @@ class Model:
 
     @property
     def has_probabilities(self) -> bool:
-        return self.link in ("logit", "softmax")
+        return self.link in ("logit", "probit", "softmax")
 
     def probabilities(self, margins: Array) -> Array:
         """Shape (n, classes)."""
         if self.link == "softmax":
             return Multinomial.probabilities(margins)
-        return expit(margins * [-1.0, 1.0])
+        return (ndtr if self.link == "probit" else expit)(margins * [-1.0, 1.0])
 
     def log_probabilities(self, margins: Array) -> Array:
         """Finite where the probabilities underflow."""
         if self.link == "softmax":
             return log_softmax(margins, axis=1)
-        return log_expit(margins * [-1.0, 1.0])
+        return (log_ndtr if self.link == "probit" else log_expit)(margins * [-1.0, 1.0])
 
     def save(self, location: Location, storage_options: StorageOptions = None) -> None:
         if odd := [c for c in self.classes or () if not isinstance(c, str | int | float)]:

@@ -42,7 +42,8 @@ class Traits:
     has_curvature_range: bool = False
     vanishes_at_infinity: bool = False  # so separable rows leave it no minimum
     may_separate: bool = False  # some rows' losses fall for ever, along `Loss._free_sides`
-    unit_dispersion: bool = False  # it is a negative log-likelihood as it stands
+    likelihood: bool = False  # it is half a distribution's unit deviance
+    unit_dispersion: bool = False  # that distribution has no dispersion to estimate
     metric: tuple[str, float] | None = None  # a usual name for this multiple of its mean
 
 
@@ -58,7 +59,7 @@ class Loss(ABC):
     traits: ClassVar[Traits] = Traits()
 
     def __init_subclass__(cls, name: str | None = None, **keywords: Any) -> None:
-        """`class Probit(Loss, name="probit")` is all that a new built-in loss takes."""
+        """`class Cauchit(Loss, name="cauchit")` is all that a new built-in loss takes."""
         super().__init_subclass__(**keywords)
         if name is not None:
             NAMED[name] = cls
@@ -100,6 +101,22 @@ class Loss(ABC):
     def _expected_curvature(self, prediction: Array) -> Array | None:
         """The curvature's mean over targets drawn from the model, where that is not its own."""
         return None
+
+    def _mean(self, prediction: Array) -> Array:
+        """The target's expected value."""
+        return np.exp(prediction) if self.link == "log" else prediction
+
+    def _variance(self, prediction: Array) -> Array:
+        """The target's variance at a dispersion of 1. For a `likelihood`."""
+        raise NotImplementedError
+
+    def _deviance(self, prediction: Array, y: Array) -> Array:
+        """Each row's unit deviance. For a `likelihood`."""
+        return 2.0 * self.value(prediction, y)
+
+    def _log_likelihood(self, prediction: Array, y: Array, dispersion: float = 1.0) -> Array:
+        """Each row's, with all its constants. For a `likelihood`; this one is a classifier's."""
+        return -self.value(prediction, y)
 
     def _curvature_range(
         self, prediction: Array, y: Array, curvature: Array, reach: Array

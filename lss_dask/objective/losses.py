@@ -6,17 +6,19 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from lss_dask.errors import InputError
+from lss_dask.objective.compound_poisson import compound_poisson_peak
 from lss_dask.objective.loss import NAMED, Deferred, FusedLoss, Loss, Traits
 
 if TYPE_CHECKING:
     import numpy as np
+    from scipy import special
 
     from lss_dask.block import Array
 else:
-    np = Deferred("numpy")
+    np, special = Deferred("numpy"), Deferred("scipy.special")
 
 _LOGISTIC_THIRD_DERIVATIVE = 1 / (6 * 3**0.5)
-_LARGE_TARGET = 1e5
+LARGE_TARGET = 1e5
 _LARGEST_EXPONENT = 200.0  # far past the point where a bound on sensitivity reaches 1
 
 
@@ -24,7 +26,7 @@ _LARGEST_EXPONENT = 200.0  # far past the point where a bound on sensitivity rea
 class Squared(FusedLoss, name="squared"):
     """r^2 / 2, with r = prediction - y."""
 
-    traits = Traits(of_residual=True, quadratic=True, has_curvature_range=True)
+    traits = Traits(of_residual=True, quadratic=True, has_curvature_range=True, likelihood=True)
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         residual = prediction - y
@@ -32,6 +34,12 @@ class Squared(FusedLoss, name="squared"):
 
     def curvature(self, prediction: Array, y: Array) -> Array:
         return np.ones_like(prediction)
+
+    def _variance(self, prediction: Array) -> Array:
+        return np.ones_like(prediction)
+
+    def _log_likelihood(self, prediction: Array, y: Array, dispersion: float = 1.0) -> Array:
+        return -self.value(prediction, y) / dispersion - 0.5 * np.log(2 * np.pi * dispersion)
 
     def _curvature_range(
         self, prediction: Array, y: Array, curvature: Array, reach: Array
@@ -132,13 +140,17 @@ class Tweedie(FusedLoss, name="tweedie"):
     power: float = 1.5
     link: ClassVar[str] = "log"
     traits = Traits(
-        option="power", has_curvature_range=True, may_separate=True, metric=("deviance", 2)
+        option="power",
+        has_curvature_range=True,
+        may_separate=True,
+        likelihood=True,
+        metric=("deviance", 2),
     )
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         value, slope = self._plain_terms(prediction, y)
-        if self.power < 2 and np.max(y, initial=0) > _LARGE_TARGET:
-            large = np.flatnonzero(y > _LARGE_TARGET)
+        if self.power < 2 and np.max(y, initial=0) > LARGE_TARGET:
+            large = np.flatnonzero(y > LARGE_TARGET)
             value[large] = self._uncancelled(prediction[large], y[large])
         return value, slope
 
@@ -154,10 +166,8 @@ class Tweedie(FusedLoss, name="tweedie"):
 
     def _plain_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         if self.power == 1:
-            from scipy.special import xlogy
-
             slope = np.exp(prediction) - y
-            return slope - y * prediction + xlogy(y, y), slope
+            return slope - y * prediction + special.xlogy(y, y), slope
         if self.power == 2:
             ratio = y * np.exp(-prediction)
             return ratio - 1.0 + prediction - np.log(y), 1.0 - ratio
@@ -187,9 +197,26 @@ class Tweedie(FusedLoss, name="tweedie"):
     def _curvature_range(
         self, prediction: Array, y: Array, curvature: Array, reach: Array
     ) -> tuple[Array, Array]:
-        # |f'''| <= f'', which grows by at most e^|u|
-        change = curvature * np.exp(np.minimum(reach, _LARGEST_EXPONENT)) * reach / 3
-        return curvature - change, curvature + change
+        return exponential_range(curvature, reach)
+
+    def _variance(self, prediction: Array) -> Array:
+        return np.exp(self.power * prediction)
+
+    def _log_likelihood(self, prediction: Array, y: Array, dispersion: float = 1.0) -> Array:
+        """At power 1 it is Poisson's, whatever the dispersion."""
+        dispersion = 1.0 if self.power == 1 else dispersion
+        return self._saturated(y, dispersion) - self.value(prediction, y) / dispersion
+
+    def _saturated(self, y: Array, dispersion: float) -> Array:
+        """The log-likelihood of a perfect prediction."""
+        if self.power == 1:
+            return special.xlogy(y, y) - y - special.gammaln(y + 1.0)
+        if self.power == 2:
+            shape = 1.0 / dispersion
+            return shape * (np.log(shape) - 1.0) - special.gammaln(shape) - np.log(y)
+        found, positive = np.zeros(len(y)), y[y > 0]
+        found[y > 0] = compound_poisson_peak(positive, self.power, dispersion)
+        return found
 
     def _rounding_floor(self, error: float, highest_target: float) -> float:
         return super()._rounding_floor(error, highest_target ** (2 - self.power))
@@ -217,6 +244,7 @@ class Logistic(FusedLoss, name="logistic"):
         has_curvature_range=True,
         vanishes_at_infinity=True,
         may_separate=True,
+        likelihood=True,
         unit_dispersion=True,
         metric=("log_loss", 1),
     )
@@ -234,6 +262,12 @@ class Logistic(FusedLoss, name="logistic"):
 
     def _free_sides(self, y: Array, n_outputs: int) -> Array:
         return 2.0 * y[:, None] - 1.0
+
+    def _mean(self, prediction: Array) -> Array:
+        return special.expit(prediction)
+
+    def _variance(self, prediction: Array) -> Array:
+        return self.curvature(prediction, prediction)
 
     def _for_classes(self, count: int) -> Loss:
         return Multinomial() if count > 2 else self
@@ -284,6 +318,12 @@ class Multinomial(FusedLoss):
     def _free_sides(self, y: Array, n_outputs: int) -> Array:
         """Measured from the prediction for the row's own class."""
         return -1.0 * (y[:, None] != np.arange(n_outputs))
+
+    def _mean(self, prediction: Array) -> Array:
+        return self.probabilities(prediction)
+
+    def _variance(self, prediction: Array) -> Array:
+        return self.curvature(prediction, prediction)
 
     @staticmethod
     def probabilities(prediction: Array) -> Array:
@@ -341,6 +381,12 @@ def named_loss(name: str, n_classes: int = 2, **options: Any) -> Loss:
     kind: Any = NAMED[name]
     value = options.get(kind.traits.option)
     return (kind() if value in (None, "auto") else kind(value))._for_classes(n_classes)
+
+
+def exponential_range(curvature: Array, reach: Array) -> tuple[Array, Array]:
+    """Where the third derivative is no larger than the second, which so grows by at most e^|u|."""
+    change = curvature * np.exp(np.minimum(reach, _LARGEST_EXPONENT)) * reach / 3
+    return curvature - change, curvature + change
 
 
 def _range_across_a_jump(

@@ -40,12 +40,14 @@ def new_fit(
 
 def fit_model(fit: Fit, schema: Schema) -> Model:
     """Run the solver. A solver's module has `solve(fit) -> Solution`."""
+    given = fit
     fit.options.check_needs(fit.data.n_features)
     module = import_module(f"lss_dask.solvers.{SOLVERS[fit.options.solver].module}")
     if not (fit.options.reads_once or fit.options.solver == "appm"):  # those see to it themselves
         fit = replace(fit, data=fit.data.transformed(blanked))
     solution = effects.solve(fit, schema) if effects.takes_tables(fit, schema) else None
     solution = solution or module.solve(fit)
+    given.solved = solution.problem
     return build_model(solution, schema, fit.data.passes, fit.history)
 
 
@@ -63,6 +65,8 @@ def build_model(
     if classes is not None and schema.classes is not None:
         classes = [schema.classes[int(code)] for code in classes]
     details = dict(solution.details)
+    if problem.loss.traits.option == "theta":
+        details["theta"] = float(vars(problem.loss)["theta"])
     if (typical := problem.typical) and len(typical.columns):
         details["extreme_columns"] = {
             "positions": typical.columns.tolist(),

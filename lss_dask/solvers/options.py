@@ -16,6 +16,7 @@ from lss_dask.solvers.needs import PAIR_TABLES, SOLVERS
 SAMPLINGS = ("local", "leverage", "uniform")
 LEVERAGE_ROUTES = ("auto", "cg", "sketch", "exact")
 STORES = ("reservoir", "linear")
+_LATER = ("absorb", "theta")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,7 @@ class FitOptions:
     max_passes: int = 50
     seed: int = 0
     absorb: Any = None
+    theta: float | str = "auto"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "absorb", column_names("absorb", self.absorb) or None)
@@ -62,8 +64,12 @@ class FitOptions:
     def has_auto_delta(self) -> bool:
         return self.traits.option == "delta" and not self.is_set("delta")
 
+    @property
+    def has_auto_theta(self) -> bool:
+        return self.traits.option == "theta" and not self.is_set("theta")
+
     def make_loss(self, n_classes: int = 2) -> Loss:
-        """With delta="auto" its delta is 1, until a solver has seen residuals."""
+        """An automatic delta or theta is 1, until a solver has seen residuals."""
         if isinstance(self.loss, Loss):
             return self.loss
         return named_loss(self.loss, n_classes, **vars(self))
@@ -81,8 +87,9 @@ class FitOptions:
         plain = {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
         if isinstance(self.class_weight, Mapping):  # JSON keys would turn labels into text
             plain["class_weight"] = _plain(list(self.class_weight.items()))
-        if not self.absorb:  # so that what was stored without the option still matches
-            del plain["absorb"]
+        for name in _LATER:  # so that what was stored without the option still matches
+            if not self.is_set(name):
+                del plain[name]
         if not isinstance(self.loss, str):
             plain["loss"] = f"custom:{type(self.loss).__name__}"
         return plain
@@ -101,6 +108,7 @@ class FitOptions:
         self._number("alpha", 0, inf)
         self._number("l1_ratio", 0, 1)
         self._number("delta", 0, inf, strict=True)
+        self._number("theta", 0, inf, strict=True)
         self._number("quantile", 0, 1, strict=True)
         self._number("power", 1, 2)
         self._number("tol", 0, 1, strict=True)

@@ -6,6 +6,7 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from lss_dask.block import Array
 from lss_dask.objective.loss import Loss
@@ -57,6 +58,8 @@ def null_point(problem: Problem, rows: Rows) -> Array:
             table[-1] = np.log(mean or problem.survey.highest_target / problem.weight) - offset
         elif link == "logit":
             table[-1] = np.log((mean + 1e-6) / (1 - mean + 1e-6)) - offset
+        elif link == "probit":
+            table[-1] = ndtri(np.clip(mean, 1e-6, 1 - 1e-6)) - offset
         elif link == "identity" and not problem.labels:
             table[-1] = mean - offset
     return problem.penalty.project(table.ravel())

@@ -47,6 +47,7 @@ class Fit:
     began: float = field(default_factory=time.perf_counter)
     schema: Schema | None = None
     first: Any = None  # the `Harvest` of a read that opened a table
+    solved: Problem | None = None  # set by `fit_model`
 
     @property
     def passes_left(self) -> int:

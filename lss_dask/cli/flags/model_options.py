@@ -42,6 +42,11 @@ def add_objective_arguments(parser: argparse.ArgumentParser, require_loss: bool 
     add("--delta", type=_or_auto(float), help="the huber loss's width (default auto)")
     add("--quantile", type=float, help="of the quantile loss (default 0.5)")
     add("--power", type=float, help="of the tweedie loss, from 1 to 2 (default 1.5)")
+    add(
+        "--theta",
+        type=_or_auto(float),
+        help="of the negative_binomial loss, whose variance is mu + mu^2 / theta (default auto)",
+    )
     add("--class-weight", action="append", metavar="balanced|LABEL=WEIGHT", help="repeatable")
     add(
         "--standardize",
