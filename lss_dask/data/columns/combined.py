@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lss_dask.data.levels.order import escaped
 from lss_dask.data.names import Names
 from lss_dask.data.schema import MISSING_LEVEL
 from lss_dask.errors import InputError
@@ -27,6 +28,8 @@ def parts_of(word: str, names: Names) -> tuple[str, ...]:
 
 def combine(parts: Sequence[pa.DictionaryArray]) -> pa.DictionaryArray:
     """Conformed texts as one, which is missing where any of them is."""
+    if len(parts) == 1:
+        return parts[0]
     codes, levels = parts[0].indices.to_numpy(), _escaped(parts[0].dictionary)
     for part in parts[1:]:
         size = len(part.dictionary)
@@ -39,6 +42,5 @@ def combine(parts: Sequence[pa.DictionaryArray]) -> pa.DictionaryArray:
 
 
 def _escaped(levels: pa.Array) -> pa.Array:
-    """So that a^ with b differs from a with ^b. The missing level is null."""
-    texts = pc.replace_substring(pc.replace_substring(levels, "\\", "\\\\"), JOIN, "\\" + JOIN)
-    return pc.if_else(pc.equal(levels, MISSING_LEVEL), None, texts)
+    """The missing level is null."""
+    return pc.if_else(pc.equal(levels, MISSING_LEVEL), None, escaped(levels, JOIN))

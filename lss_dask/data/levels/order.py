@@ -27,6 +27,11 @@ def as_texts(values: pa.Array) -> pa.Array:
     return values.cast(pa.string()).fill_null(MISSING_LEVEL)
 
 
+def escaped(levels: pa.Array, mark: str) -> pa.Array:
+    """So that levels joined by a mark stay apart: a^ with b differs from a with ^b."""
+    return pc.replace_substring(pc.replace_substring(levels, "\\", "\\\\"), mark, "\\" + mark)
+
+
 def is_null(values: pa.Array) -> Array:
     return values.is_null().to_numpy(zero_copy_only=False)
 

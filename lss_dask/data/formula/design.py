@@ -1,0 +1,173 @@
+"""From a block of a formula's variables to the block of its features."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from math import prod
+
+import numpy as np
+import pyarrow.compute as pc
+import scipy.sparse
+
+from lss_dask.block import Array, Features
+from lss_dask.data.formula.basis import Basis
+from lss_dask.data.schema import Schema
+from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
+
+_MOST_ZEROS = 64  # in a row's products of levels and numbers; past it, a block is sparse
+
+
+@dataclass(frozen=True)
+class _Codes:
+    """The `slot`-th category, without its level `omitted`. Each level is `stride` features on."""
+
+    slot: int
+    size: int
+    omitted: int
+    stride: int
+
+    def offsets(self, X: MixedMatrix, none: int) -> Array:
+        table = np.arange(self.size + 1)
+        if self.omitted >= 0:
+            table[self.omitted :] -= 1
+        table *= self.stride
+        table[[self.omitted, -1]] = none
+        return table[X.categories[self.slot].codes]
+
+
+@dataclass(frozen=True)
+class _Numbers:
+    """`size` of the numbers from the `slot`-th on, or a basis of that one."""
+
+    slot: int
+    size: int
+    basis: Basis | None
+    stride: int
+
+    def values(self, X: MixedMatrix) -> Array:
+        if self.basis is not None:
+            return self.basis(X.numbers[:, self.slot])
+        return X.numbers[:, self.slot : self.slot + self.size]
+
+
+@dataclass(frozen=True)
+class _Product:
+    start: int
+    width: int
+    categories: tuple[_Codes, ...]
+    numbers: tuple[_Numbers, ...]
+
+    @property
+    def n_filled(self) -> int:
+        return prod(factor.size for factor in self.numbers) if self.width else 0
+
+    def codes(self, X: MixedMatrix) -> Array:
+        """Each row's first feature, or -1 for none."""
+        total = np.zeros(len(X.numbers), np.int64)
+        for factor in self.categories:
+            total += factor.offsets(X, -self.width - 1)
+        return np.maximum(total, -1)
+
+    def values(self, X: MixedMatrix) -> tuple[Array, Array]:
+        """The numbers' products, (n, n_filled), and each one's distance from the first feature."""
+        values, steps = np.ones((len(X.numbers), 1)), np.zeros(1, np.int64)
+        for place, factor in enumerate(self.numbers):
+            own = factor.values(X)
+            pairs = own.T[:, None] * values.T if place else own.T
+            values = pairs.reshape(len(steps) * factor.size, len(own)).T
+            steps = (factor.stride * np.arange(factor.size)[:, None] + steps).ravel()
+        return values, steps
+
+    def write(self, X: MixedMatrix, out: Array) -> None:
+        if not self.categories and len(self.numbers) == 1 and (basis := self.numbers[0].basis):
+            basis(X.numbers[:, self.numbers[0].slot], out)
+            return
+        values, steps = self.values(X)
+        if not self.categories:
+            out[:] = values
+            return
+        codes = self.codes(X)
+        rows = np.flatnonzero(codes >= 0)
+        out[:] = 0
+        for step, column in zip(steps, values.T, strict=True):
+            out[rows, codes[rows] + step] = column[rows]
+
+
+@dataclass(frozen=True)
+class Design:
+    """It holds no levels, so it is light to send. Products of categories stay integer codes."""
+
+    products: tuple[_Product, ...]
+    width: int
+
+    @staticmethod
+    def of(schema: Schema) -> Design:
+        variables, slots, n_texts, n_numbers = schema.plain.inputs, {}, 0, 0
+        for variable in variables:
+            slots[variable.name] = n_texts if variable.is_text else n_numbers
+            n_texts += variable.is_text
+            n_numbers += 0 if variable.is_text else variable.width
+        products = []
+        starts = accumulate((column.width for column in schema.inputs), initial=0)
+        for column, start in zip(schema.inputs, starts, strict=False):
+            categories, numbers, stride = [], [], 1
+            for factor in schema.factors_of(column):
+                variable, slot = factor.variable, slots[factor.variable.name]
+                if not variable.is_text:
+                    numbers.append(_Numbers(slot, factor.width, factor.basis, stride))
+                elif factor.baseline is None:
+                    categories.append(_Codes(slot, variable.width, -1, stride))
+                else:
+                    omitted = pc.index(variable.levels, factor.baseline).as_py()
+                    categories.append(_Codes(slot, variable.width, omitted, stride))
+                stride *= factor.width
+            products.append(_Product(start, column.width, tuple(categories), tuple(numbers)))
+        return Design(tuple(products), schema.n_features)
+
+    @property
+    def is_sparse(self) -> bool:
+        return sum(p.width - p.n_filled for p in self.products if p.numbers) > _MOST_ZEROS
+
+    @property
+    def row_bytes(self) -> int:
+        if self.is_sparse:
+            return sum(12 * p.n_filled for p in self.products)
+        return sum(8 * p.width if p.numbers else 4 for p in self.products)
+
+    def __call__(self, X: Features) -> Features:
+        if not isinstance(X, MixedMatrix):
+            X = MixedMatrix(X, np.arange(X.shape[1]), (), X.shape[1])
+        with np.errstate(all="ignore"):  # a row of weight 0 may hold anything
+            return self._sparse(X) if self.is_sparse else self._mixed(X)
+
+    def _mixed(self, X: MixedMatrix) -> Features:
+        dense = [product for product in self.products if product.numbers and product.width]
+        places = [product.start + j for product in dense for j in range(product.width)]
+        numbers, slot = np.empty((len(X.numbers), len(places)), order="F"), 0
+        for product in dense:
+            product.write(X, numbers[:, slot : slot + product.width])
+            slot += product.width
+        coded = tuple(
+            Coded(product.codes(X).astype(code_type(product.width)), product.start, product.width)
+            for product in self.products
+            if not product.numbers
+        )
+        return MixedMatrix(numbers, np.array(places, int), coded, self.width) if coded else numbers
+
+    def _sparse(self, X: MixedMatrix) -> Features:
+        products: Sequence[_Product] = [product for product in self.products if product.width]
+        n, slots = len(X.numbers), sum(product.n_filled for product in products)
+        index = np.int32 if n * slots < 2**31 else np.int64
+        data, indices, slot = np.empty((n, slots)), np.empty((n, slots), index), 0
+        for product in products:
+            (values, steps), codes = product.values(X), product.codes(X)[:, None]
+            own, slot = slice(slot, slot + len(steps)), slot + len(steps)
+            data[:, own] = np.where(codes >= 0, values, 0)
+            indices[:, own] = product.start + np.maximum(codes, 0) + steps
+        parts = data.ravel(), indices.ravel(), np.arange(n + 1, dtype=index) * slots
+        matrix = scipy.sparse.csr_array(parts, shape=(n, self.width))
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
+        return matrix
