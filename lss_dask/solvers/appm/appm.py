@@ -245,7 +245,9 @@ def _survey(fit: Fit, size: int) -> tuple[Survey, Measurement | None]:
     """The survey and, if the objective is known before it, a warm start's gradient too."""
     options, start, survey_pass = fit.options, fit.start, fit.survey_pass(size)
     unknown = options.traits.has_corner or options.has_auto_delta or isinstance(options.loss, Loss)
-    unknown |= options.class_weight is not None or options.bounds is not None
+    unknown |= (
+        options.class_weight is not None or options.bounds is not None or options.has_auto_theta
+    )
     if start is None or unknown or len(start.coefficients) != fit.data.n_features + 1:
         return fit.data.reduce(survey_pass), None
     n_outputs = start.coefficients.shape[1]
