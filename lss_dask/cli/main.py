@@ -34,6 +34,7 @@ COMMANDS = {
     "retrain": "run a job file: fit, compare with the current model, publish",
     "registry": "list, roll back, promote or prune published models",
     "report": "write an HTML page about a model",
+    "export": "write a model as SQL, as an ONNX graph or as a CSV table",
     "demo": "train on New York's flights of 2013",
 }
 

@@ -11,6 +11,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.estimators.base import LinearModel
+from lss_dask.estimators.exporting import Exporting
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.model import Model
 from lss_dask.model.registry import open_model
@@ -72,7 +73,7 @@ def _gives_probabilities(estimator: LSSClassifier) -> bool:
     return isinstance(estimator.loss, str) and traits_of(estimator.loss).likelihood
 
 
-class LSSRegressor(RegressorMixin, LinearModel):
+class LSSRegressor(RegressorMixin, Exporting, LinearModel):
     """Linear regression by local sensitivity sampling.
 
     With r = prediction - y, `loss` is "squared" (r^2 / 2), "huber" (r^2 / (2 delta) within
@@ -126,7 +127,7 @@ class LSSRegressor(RegressorMixin, LinearModel):
         return self._model.theta
 
 
-class LSSClassifier(ClassifierMixin, LinearModel):
+class LSSClassifier(ClassifierMixin, Exporting, LinearModel):
     """Linear classification by local sensitivity sampling.
 
     `loss` is "logistic" (multinomial past two classes), "probit" (two classes), "squared_hinge"

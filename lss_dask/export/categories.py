@@ -1,0 +1,141 @@
+"""How a raw column's values find a category's levels, as the encoder finds them."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain, count
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lss_dask.block import Array
+from lss_dask.data.columns.cells import Spelling, conform, level_texts
+from lss_dask.data.columns.combined import JOIN
+from lss_dask.data.columns.respelling import Points
+from lss_dask.data.schema import MISSING_LEVEL, Input, Schema
+from lss_dask.export.expression import VOID, Cases, IsMissing, Level, Lookup, Value
+
+_NUMBER = r"^-?([0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?|inf)$"
+_PRINTED_ALIKE = r"^-?([0-9]{1,18}|[1-9][0-9]{0,6}\.[0-9]{1,8}|0\.0{0,2}[1-9][0-9]{0,11})$"
+_PART = re.compile(r"((?:[^\\^]|\\.)*)\^", re.DOTALL)
+_TRUTHS = ("True", "TRUE", "False", "FALSE")
+
+
+@dataclass(frozen=True, eq=False)
+class Keys:
+    """Combinations of the levels of `columns`, each as one text."""
+
+    columns: tuple[Level, ...]
+    texts: Any
+    separator: str = ""
+
+    @staticmethod
+    def of(columns: Sequence[Level], parts: Sequence[Any]) -> Keys:
+        """`parts` has, for each column, its level in each combination."""
+        if len(parts) == 1:
+            return Keys(tuple(columns), parts[0])
+        marks = chain(JOIN + "|~", map(chr, count(0xE000)))
+        mark = next(m for m in marks if not any(_any(pc.match_substring(p, m)) for p in parts))
+        return Keys(tuple(columns), pc.binary_join_element_wise(*parts, mark), mark)
+
+    def look_up(self, values: Array) -> Lookup:
+        return Lookup(self.columns, self.texts, values, self.separator)
+
+
+@dataclass(frozen=True, eq=False)
+class Category:
+    """An input's levels, as the raw columns spell them. `parts` leave out the missing level of a
+    combination, which is at `missing_at`."""
+
+    columns: tuple[Level, ...]
+    parts: tuple[Any, ...]
+    missing_at: int | None
+    refuses_missing: bool
+
+    @staticmethod
+    def of(column: Input, schema: Schema) -> Category:
+        levels, refuses = column.levels, schema.missing == "error"
+        at = pc.index(levels, MISSING_LEVEL).as_py()
+        points = Points.TRIM if column.parts else Points.for_levels(column.known_levels)
+        points = points if schema.exact_text else Points.TRIM_ALL
+        parts = [Points.TRIM.apply(levels)[0] if points is Points.ADD else levels]
+        if column.parts:
+            parts = _split(levels.filter(pc.not_equal(levels, MISSING_LEVEL)), len(column.parts))
+        spelling = spelling_of(schema) if refuses or at >= 0 else None
+        names = column.parts or (column.name,)
+        columns = tuple(_level(*pair, points, spelling) for pair in zip(names, parts, strict=True))
+        return Category(columns, tuple(parts), at if column.parts and at >= 0 else None, refuses)
+
+    def effects(self, coefficients: Array) -> list[Value]:
+        """For each column of `coefficients`, of shape (levels, K), the one at a row's level."""
+        keys, at = Keys.of(self.columns, self.parts), self.missing_at
+        if at is None:
+            return [self.checked(keys.look_up(values)) for values in coefficients.T]
+        return [
+            self.checked(keys.look_up(np.delete(values, at)), float(values[at]))
+            for values in coefficients.T
+        ]
+
+    def checked(self, value: Value, if_missing: float | None = None) -> Value:
+        if_missing = VOID if self.refuses_missing else if_missing
+        if if_missing is None:
+            return value
+        return Cases(tuple((IsMissing(column), if_missing) for column in self.columns), value)
+
+
+def spelling_of(schema: Schema) -> Spelling:
+    return Spelling(schema.na_values, schema.default_na)
+
+
+def with_decomposed(keys: Any) -> tuple[Any, Array]:
+    """The keys, and then those with accents written apart; and which key each one spells.
+
+    It serves formats that cannot normalise Unicode.
+    """
+    places = np.flatnonzero(~pc.string_is_ascii(keys).to_numpy(zero_copy_only=False))
+    composed = keys.take(places)
+    apart = pa.array([unicodedata.normalize("NFD", key) for key in composed.to_pylist()], keys.type)
+    is_new = pc.not_equal(apart, composed).to_numpy(zero_copy_only=False)
+    homes = np.concatenate([np.arange(len(keys)), places[is_new]])
+    return pa.concat_arrays([keys, apart.filter(is_new)]), homes
+
+
+def _any(flags: Any) -> bool:
+    return bool(flags.true_count)
+
+
+def _split(levels: Any, n_parts: int) -> list[Any]:
+    """The inverse of `combine`."""
+    if _any(pc.match_substring(levels, "\\")):
+        parts = [
+            [re.sub(r"\\([\\^])", r"\1", part) for part in _PART.findall(level + JOIN)]
+            for level in levels.to_pylist()
+        ]
+        lists = pa.array(parts, pa.list_(pa.string()))
+    else:
+        lists = pc.split_pattern(levels, JOIN)
+    return [pc.list_element(lists, k) for k in range(n_parts)]
+
+
+def _level(name: str, levels: Any, points: Points, missing: Spelling | None) -> Level:
+    """Only the steps that can make a difference with these levels."""
+    spelling = missing or Spelling()
+    words = [word for word in spelling.missing_text if word]
+    words += [word + end for word in words for end in (".0", ".00")] + list(_TRUTHS)
+    read = conform(pa.array(words, pa.string()), "text", name, spelling).to_pylist()
+    respellings = {
+        word: level
+        for word, level in zip(words, read, strict=True)
+        if level != word and (level == MISSING_LEVEL or pc.index(levels, level).as_py() >= 0)
+    }
+    numbers = levels.filter(pc.match_substring_regex(levels, _NUMBER))
+    odd = pc.unique(numbers.filter(pc.invert(pc.match_substring_regex(numbers, _PRINTED_ALIKE))))
+    floats = odd.filter(pc.equal(level_texts(odd.cast(pa.float64())), odd)).to_pylist()
+    zeros = {Points.KEEP: 0, Points.TRIM_ALL: 2}.get(points, 1) if len(numbers) else 0
+    is_ascii = not pc.string_is_ascii(levels).false_count
+    return Level(name, respellings, zeros, len(numbers) > 0, tuple(floats), is_ascii, bool(missing))

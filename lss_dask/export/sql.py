@@ -1,0 +1,224 @@
+"""An expression as SQL, and the lookup table that goes with it."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from functools import singledispatchmethod
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lss_dask.data.request import listed
+from lss_dask.errors import InputError
+from lss_dask.export import expression as tree
+from lss_dask.export.categories import with_decomposed
+from lss_dask.export.dialects import Dialect, chained, dialect_named
+from lss_dask.export.expression import Value, unused_name
+from lss_dask.export.scoring import Scoring
+from lss_dask.export.sql_columns import ColumnReader, case
+
+MANY_LEVELS = 1000  # more go to the lookup table, if there is one
+MOST_INLINE_LEVELS = 20_000
+_LARGEST_EXPONENT = 700.0  # sums and ratios of such powers still stay in range
+
+
+def to_sql(
+    scoring: Scoring,
+    dialect: str,
+    output: str = "prediction",
+    label: Any = None,
+    lookup: str | None = None,
+) -> str:
+    """One expression over the raw columns. `lookup` names the table that `lookup_table` fills."""
+    writer = _Writer(dialect_named(dialect), scoring.names, lookup)
+    values = scoring.outputs(output, label)
+    if len(values) > 1:
+        classes = listed(map(str, scoring.model.classes or ()))
+        raise InputError(f"an expression gives one class's {output}: name a label among {classes}")
+    return writer.write(values[0])
+
+
+def lookup_table(scoring: Scoring) -> pa.Table:
+    """Distinct keys, and their values, for each lookup of over `MANY_LEVELS` levels.
+
+    A key is a digest of its lookup, a colon and a level. The digest alone has the value of an
+    unseen level, so that a query gives NULL from the table of another model.
+    """
+    keys, values = [pa.array([], pa.string())], [np.empty(0)]
+    found = {_digest(node): node for node in _large_lookups(scoring.margins)}
+    for digest, node in found.items():
+        levels, homes = with_decomposed(node.keys)
+        # PostgreSQL refuses a NUL, and SQLite's shell cuts a text short at one.
+        kept = ~pc.match_substring(levels, "\0").to_numpy(zero_copy_only=False)
+        keys += [pa.array([digest]), pc.binary_join_element_wise(digest, levels.filter(kept), ":")]
+        values += [np.zeros(1), node.values[homes[kept]]]
+    names = _lookup_columns(scoring.names)
+    return pa.table([pa.concat_arrays(keys), np.concatenate(values)], names)
+
+
+def _large_lookups(value: Any) -> Iterator[tree.Lookup]:
+    if isinstance(value, tree.Lookup):
+        yield from [value] * (len(value.keys) > MANY_LEVELS)
+    elif isinstance(value, tuple):
+        for part in value:
+            yield from _large_lookups(part)
+    elif isinstance(value, tree.Let):
+        yield from _large_lookups(value.value)
+    elif isinstance(value, tree.Call | tree.Cases):
+        yield from _large_lookups(tuple(getattr(value, field.name) for field in fields(value)))
+
+
+def _digest(node: tree.Lookup) -> str:
+    """It starts with a letter, so that no reader takes a key for a number or a formula."""
+    every = pa.ListArray.from_arrays([0, len(node.keys)], node.keys)
+    digest = hashlib.sha256(pc.binary_join(every, "\0")[0].as_buffer())
+    digest.update(node.values.astype("<f8").tobytes())
+    return "k" + digest.hexdigest()[:10]
+
+
+def _lookup_columns(names: Sequence[str]) -> list[str]:
+    """Within a subquery they would hide a raw column of the same name."""
+    return [unused_name(name, names) for name in ("lss_key", "lss_value")]
+
+
+class _Writer:
+    """Each node's text needs no parentheses around it."""
+
+    def __init__(self, dialect: Dialect, names: Sequence[str], lookup: str | None) -> None:
+        self.dialect, self.columns = dialect, ColumnReader(dialect, names)
+        self._table = (
+            None if lookup is None else ".".join(map(dialect.identifier, lookup.split(".")))
+        )
+        self._key, self._value = _lookup_columns(names)
+        self._bound: dict[Value, str] = {}
+
+    def write(self, value: Value) -> str:
+        if not isinstance(value, tree.Node):
+            return self.dialect.number(value)
+        return self._bound.get(value) or self._write(value)
+
+    @singledispatchmethod
+    def _write(self, node: tree.Node) -> str:
+        raise NotImplementedError(node)
+
+    @_write.register
+    def _number(self, node: tree.Number) -> str:
+        return self.columns.number(node)
+
+    @_write.register
+    def _truth(self, node: tree.Truth) -> str:
+        return self.columns.truth(node)
+
+    @_write.register
+    def _dot(self, node: tree.Dot) -> str:
+        return self.columns.dot(node)
+
+    @_write.register
+    def _is_missing(self, node: tree.IsMissing) -> str:
+        return f"({self.columns.level(node.column)} = '')"
+
+    @_write.register
+    def _lookup(self, node: tree.Lookup) -> str:
+        dialect, zero = self.dialect, self.dialect.number(0)
+        joint = f" || {dialect.literal(node.separator)} || "
+        key = chained([self.columns.level(column) for column in node.columns], joint)
+        if self._table and len(node.keys) > MANY_LEVELS:
+            value, digest = dialect.aggregate.format(self._value), _digest(node)
+            select = (
+                f"SELECT {value} FROM {self._table} AS {self._key} WHERE {self._key}.{self._key}"
+            )
+            return f"coalesce(({select} = '{digest}:' || {key}), ({select} = '{digest}'))"
+        if len(node.keys) > MOST_INLINE_LEVELS:
+            names = listed(repr(column.name) for column in node.columns)
+            raise InputError(
+                f"the {len(node.keys):,} levels of {names} are too many for one expression: pass "
+                "lookup, the name of a table that you fill with lookup_table()"
+            )
+        levels, homes = (
+            (node.keys, slice(None)) if dialect.normalize else with_decomposed(node.keys)
+        )
+        pairs = [
+            (dialect.literal(level), dialect.number(value))
+            for level, value in zip(levels.to_pylist(), node.values[homes].tolist(), strict=True)
+            if value and self.columns.can_hold(level)
+        ]
+        if dialect.mapping is None or not pairs:
+            return case(pairs, zero, key)
+        entries = ", ".join(dialect.pair.format(*pair) for pair in pairs)
+        return f"coalesce({dialect.mapping.format(entries, key)}, {zero})"
+
+    @_write.register
+    def _call(self, node: tree.Call) -> str:
+        arguments = list(map(self.write, node.arguments))
+        if node.function == "exp":
+            return self._exp(arguments[0])
+        if node.function.isalpha():
+            return f"{node.function}({', '.join(arguments)})"
+        is_long = node.function == "+" and not self._bound and sum(map(len, arguments)) > 100
+        return chained(arguments, ("\n" if is_long else " ") + f"{node.function} ")
+
+    def _exp(self, exponent: str) -> str:
+        if not self.dialect.is_strict:
+            return f"exp({exponent})"
+        number = self.dialect.number
+
+        def within_range(x: str) -> str:
+            low = f"{x} < {number(-_LARGEST_EXPONENT)}", number(0)
+            high = f"{x} > {number(_LARGEST_EXPONENT)}", self.dialect.infinity
+            return case([low, high], f"exp({x})")
+
+        return self.columns.let(exponent, within_range)
+
+    @_write.register
+    def _cases(self, node: tree.Cases) -> str:
+        branches = [(self.write(test), self.write(value)) for test, value in node.branches]
+        return case(branches, self.write(node.otherwise))
+
+    @_write.register
+    def _let(self, node: tree.Let) -> str:
+        def body(name: str) -> str:
+            outer, self._bound = self._bound, self._bound | {node.value: name}
+            text = self.write(node.body)
+            self._bound = outer
+            return text
+
+        return self.columns.let(self.write(node.value), body)
+
+    @_write.register
+    def _softmax(self, node: tree.Softmax) -> str:
+        def share(margins: list[str]) -> str:
+            powers = [self._exp(f"({margin} - {margins[node.chosen]})") for margin in margins]
+            return f"({self.dialect.number(1)} / {chained(powers, ' + ')})"
+
+        return self.columns.let_all(list(map(self.write, node.margins)), share)
+
+    @_write.register
+    def _label(self, node: tree.Label) -> str:
+        labels, margins = (
+            list(map(self._constant, node.labels)),
+            list(map(self.write, node.margins)),
+        )
+        if len(margins) == 1:
+            return self.columns.let(
+                margins[0], lambda m: case([(f"{m} > 0", labels[1]), (f"{m} <= 0", labels[0])])
+            )
+
+        def largest(names: list[str]) -> str:
+            top = chained(names, ", ", self.dialect.greatest)
+            return self.columns.let(top, lambda m: case(zip(names, labels, strict=True), subject=m))
+
+        return self.columns.let_all(margins, largest)
+
+    def _constant(self, label: Any) -> str:
+        if isinstance(label, bool | int):
+            return str(label).upper()
+        if isinstance(label, float):
+            return self.dialect.number(label)
+        text = label.decode() if isinstance(label, bytes) else str(label)
+        if not self.columns.can_hold(text):
+            raise InputError(f"{self.dialect.name} has no text with a NUL, as the label {text!r}")
+        return self.dialect.literal(text)

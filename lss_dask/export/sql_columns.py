@@ -1,0 +1,171 @@
+"""SQL that reads a raw column as the encoder does, whatever its type in the database."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from itertools import count
+
+import numpy as np
+
+from lss_dask.data.columns.cells import FALSE, TRUE
+from lss_dask.errors import InputError
+from lss_dask.export.dialects import Dialect, chained
+from lss_dask.export.expression import Dot, Level, Number, Truth, unused_name
+
+_NAN_TEXTS = ("nan", "-nan", "NaN")
+
+
+def case(branches: Iterable[tuple[str, str]], otherwise: str = "NULL", subject: str = "") -> str:
+    whens = [f"WHEN {condition} THEN {value}" for condition, value in branches]
+    if not whens:
+        return otherwise
+    last = [] if otherwise == "NULL" else [f"ELSE {otherwise}"]
+    return " ".join(["CASE", *[subject] * bool(subject), *whens, *last, "END"])
+
+
+class ColumnReader:
+    """Each method gives an expression that needs no parentheses around it."""
+
+    def __init__(self, dialect: Dialect, names: Sequence[str]) -> None:
+        dialect.check_apart(names)
+        self.dialect = dialect
+        prefix = unused_name("v_", names)
+        self._variables = (f"{prefix}{k}" for k in count(1))
+
+    def let(self, value: str, body: Callable[[str], str]) -> str:
+        """`body` of a name for `value`, which is then written and computed once."""
+        if value.isidentifier():
+            return body(value)
+        name = next(self._variables)
+        return self.dialect.let.format(body(name), name, value)
+
+    def let_all(self, values: Sequence[str], body: Callable[[list[str]], str]) -> str:
+        array, element = self.dialect.array, self.dialect.element
+        if array and element:
+            return self.let(
+                array.format(",\n".join(values)),
+                lambda name: body([element.format(name, k + 1) for k in range(len(values))]),
+            )
+        names = [next(self._variables) for _ in values]
+        named = [f"{value} AS {name}" for value, name in zip(values[:-1], names, strict=False)]
+        return self.dialect.let.format(body(names), names[-1], ",\n".join([*named, values[-1]]))
+
+    def texts(self, texts: Iterable[str]) -> list[str]:
+        return [self.dialect.literal(text) for text in texts if self.can_hold(text)]
+
+    def can_hold(self, text: str) -> bool:
+        return not (self.dialect.is_strict and "\0" in text)
+
+    def number(self, node: Number, column: str | None = None) -> str:
+        dialect = self.dialect
+        column = column or dialect.identifier(node.name)
+        value, fill = dialect.as_double.format(column), dialect.number(node.fill)
+        branches = [(f"abs({value}) < {dialect.infinity}", value)]
+        if node.codes:  # a column of floats holds a code rounded
+            with np.errstate(over="ignore"):
+                codes = dict.fromkeys([*node.codes, *np.float32(node.codes).tolist()])
+            branches.insert(0, (f"{value} IN ({', '.join(map(dialect.number, codes))})", fill))
+        if not math.isnan(node.fill) or (dialect.is_strict and node.words):
+            text = f"trim({dialect.as_text.format(column)})"
+            gap = f"{column} IS NULL OR {self._among(text, [*node.words, *_NAN_TEXTS])}"
+            branches.insert(0 if dialect.is_strict else len(branches), (gap, fill))
+        return case(branches)
+
+    def truth(self, node: Truth) -> str:
+        number = self.dialect.number
+
+        def value(text: str) -> str:
+            return case(
+                [
+                    (self._among(text, [*node.words, *_NAN_TEXTS]), number(node.fill)),
+                    (self._among(f"lower({text})", [*TRUE, "1.00"]), number(1)),
+                    (self._among(f"lower({text})", [*FALSE, "0.00"]), number(0)),
+                ]
+            )
+
+        return self.let(f"coalesce({self._trimmed(node.name)}, '')", value)
+
+    def dot(self, node: Dot) -> str:
+        dialect = self.dialect
+        if node.names is not None:
+            return self._weighted(node, list(map(dialect.identifier, node.names)))
+        if dialect.element is None:
+            raise InputError(f"column {node.name!r} holds lists, and {dialect.name} has none")
+        column, width = dialect.identifier(node.name), len(node.weights)
+        value = self._weighted(node, [dialect.element.format(column, k + 1) for k in range(width)])
+        return case([(f"{column} IS NULL OR {dialect.length.format(column)} = {width}", value)])
+
+    def _weighted(self, node: Dot, elements: Sequence[str]) -> str:
+        terms = [
+            f"{self.dialect.number(weight)} * {self.number(Number(node.name, fill), element)}"
+            for weight, fill, element in zip(node.weights, node.fills, elements, strict=True)
+        ]
+        return chained(terms, "\n+ ")
+
+    def level(self, node: Level) -> str:
+        dialect = self.dialect
+        column, text = dialect.identifier(node.name), self._trimmed(node.name)
+        if dialect.normalize and not node.is_ascii:
+            text = dialect.normalize.format(text)
+        is_float = dialect.is_float.format(column)
+        if node.has_numbers:
+            text = case([(is_float, self._float_text(node))], text)
+        may_be_nan = node.tells_missing and not (node.has_numbers or "nan" in node.respellings)
+        targets: dict[str, list[str]] = {}
+        for word, level in node.respellings.items():
+            targets.setdefault(level, []).append(word)
+
+        def respelled(name: str) -> str:
+            branches = [(self._among(name, v), dialect.literal(k)) for k, v in targets.items()]
+            if may_be_nan:
+                branches.append((f"{is_float} AND {self._among(name, _NAN_TEXTS)}", "''"))
+            if not (dialect.has_booleans or node.has_numbers):
+                stored = {"true": 1, "false": 0}
+                branches += [
+                    (f"{name} = '{stored[k]}' AND typeof({column}) = 'integer'", f"'{k}'")
+                    for k in stored
+                    if k in targets
+                ]
+            for zeros in (1, 2) if node.has_numbers else ():
+                condition = self._is_whole(name, zeros)
+                if zeros > node.zeros:
+                    if dialect.is_decimal is None:
+                        continue
+                    condition = f"{dialect.is_decimal.format(column)} AND {condition}"
+                branches.append((condition, f"substr({name}, 1, length({name}) - {zeros + 1})"))
+            return case(branches, name)
+
+        if targets or node.has_numbers or may_be_nan:
+            text = self.let(text, respelled)
+        return f"coalesce({text}, '')"
+
+    def _trimmed(self, name: str) -> str:
+        return self.dialect.trim.format(self.dialect.as_text.format(self.dialect.identifier(name)))
+
+    def _float_text(self, node: Level) -> str:
+        dialect = self.dialect
+        column = dialect.identifier(node.name)
+        text = dialect.as_text.format(column)
+
+        def level(value: str) -> str:
+            whole = f"CAST({value} AS BIGINT)"
+            digits = case([(f"{value} = {whole}", dialect.as_text.format(whole))], text)
+            odd = [(f"{value} = {dialect.number(float(k))}", f"'{k}'") for k in node.floats]
+            small = f"abs({value}) < {dialect.number(2.0**62)}"
+            return case([*odd, (small, digits), (f"abs({value}) <= {dialect.infinity}", text)])
+
+        # By way of its text, a float32 is the double that its level names. SQLite has none.
+        source = f"({text})" if dialect.matches else column
+        return self.let(dialect.as_double.format(source), level)
+
+    def _is_whole(self, text: str, zeros: int) -> str:
+        """Whether the text is digits, a point and so many zeros."""
+        end = "0" * zeros
+        if self.dialect.matches:
+            return self.dialect.matches.format(text, f"-?[0-9]+[.]{end}")
+        digits = f"substr({text}, 1 + ({text} GLOB '-*'))"
+        return f"{digits} GLOB '[0-9]*' AND ltrim({digits}, '0123456789') = '.{end}'"
+
+    def _among(self, text: str, words: Iterable[str]) -> str:
+        return self.dialect.among.format(text, ", ".join(self.texts(dict.fromkeys(words))))
