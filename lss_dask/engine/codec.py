@@ -22,6 +22,7 @@ _HOMES = tuple(
         "block",
         "data.columns.",
         "data.draft",
+        "data.formula.",
         "data.levels.gathering",
         "data.schema",
         "engine.",

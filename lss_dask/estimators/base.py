@@ -186,7 +186,7 @@ class LinearModel(BaseEstimator):
         return tags
 
     def _options(self, seed: int = 0) -> FitOptions:
-        others = (*_READING, "warm_start", "random_state")
+        others = (*_READING, "formula", "warm_start", "random_state")
         parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in others}
         return FitOptions(self._classify, seed=seed, **parameters)
 
