@@ -107,7 +107,8 @@ class Model:
     @property
     def is_settled(self) -> bool:
         """Whether every coefficient that has an optimum has reached it."""
-        return self.details.get("separated", {}).get("rest_settled", self.status == "converged")
+        is_done = self.status == "converged" or "theta_unbounded" in self.details
+        return self.details.get("separated", {}).get("rest_settled", is_done)
 
     @cached_property
     def reading_schema(self) -> Schema:

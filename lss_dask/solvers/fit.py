@@ -111,4 +111,4 @@ def _start_from(previous: Model, schema: Schema) -> Start:
     if classes is not None and schema.classes is not None:
         codes = {label: code for code, label in enumerate(schema.classes)}
         classes = [codes.get(label, -1) for label in classes]
-    return Start(coefficients, None if classes is None else np.array(classes))
+    return Start(coefficients, None if classes is None else np.array(classes), previous.theta)

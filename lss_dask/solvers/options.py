@@ -129,6 +129,11 @@ class FitOptions:
         for name in sorted({name for solver in SOLVERS.values() for name in solver.options}):
             if self.is_set(name) and name not in SOLVERS[self.solver].options:
                 raise InputError(f"solver={self.solver!r} does not take the option {name}")
+        if self.has_auto_theta and self.solver != "appm":
+            raise InputError(
+                f"solver={self.solver!r} cannot estimate theta: give theta a value, or use "
+                "solver='appm'"
+            )
         if self.groups is not None and self.l1_ratio == 0:
             raise InputError("groups act on the lasso term, so they need l1_ratio above 0")
         if self.class_weight is not None and not self.classify:

@@ -31,6 +31,7 @@ class Start:
 
     coefficients: Array
     classes: Array | None = None
+    theta: float | None = None
 
 
 @dataclass(eq=False)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from lss_dask.block import Array
 from lss_dask.data.request import listed
@@ -24,11 +25,14 @@ from lss_dask.solvers.needs import PAIR_TABLES
 from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
 from lss_dask.solvers.problem import Fit, Solution, make_problem
 from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passes
+from lss_dask.solvers.theta.search import Profile, concluded, with_theta
+from lss_dask.solvers.theta.sums import theta_of
 
 _MOST_NUMBERS, _MOST_CATEGORIES = 256, 40
 _TRUSTED = 1e-5  # of F before a step of least squares: below it, F after has too few digits
 _LONGEST, _LONGEST_OWN = 100.0, 3.0  # of a level's step under a link; of the part that is its own
 _DRIFTS = 4
+_STEADY = 1e-2  # of F: after a step that gains more, theta's score says little
 
 
 def takes_tables(fit: Fit, schema: Schema) -> bool:
@@ -59,7 +63,8 @@ def solve(fit: Fit, schema: Schema) -> Solution | None:
                 PAIR_TABLES.check("absorb", fit.options, n_classes=newton.problem.n_outputs)
             fit.record(newton.problem.survey.n_rows, None)
             return None
-        return newton.run()
+        solution = newton.run()
+    return concluded(solution) if fit.options.has_auto_theta else solution
 
 
 class _Newton:
@@ -81,7 +86,12 @@ class _Newton:
         self._read(replace(self.function, survey=fit.survey_pass()))
         assert self.tables.survey is not None
         self.problem = problem = make_problem(options, self.tables.survey, fit.class_names)
-        self.function = replace(self.function, labels=problem.labels)
+        self.function = replace(
+            self.function, labels=problem.labels, sums_theta=options.has_auto_theta
+        )
+        self.profile = Profile(problem)
+        if options.has_auto_theta and fit.start and fit.start.theta:
+            self._take_theta(fit.start.theta)
         self.ridge = problem.alpha * problem.weight * problem.coordinates.scale**2
         for span in layout.features if self.absorbs else ():
             self.ridge[span] = 0.0
@@ -115,8 +125,11 @@ class _Newton:
             gap, after = max(step.gain, 0.0) + step.left, max(value - step.gain, 0.0)
             if is_quadratic and after >= _TRUSTED * value:
                 gap = step.left + 1e-16 * value
+            theta = None
             if self._set_aside():
                 best, gap = (np.inf, self.x), np.inf
+            elif self.tables.theta is not None:
+                theta, gap = self._theta_step(best[1], gap, after)
             moves = np.abs(step.dense[1:]) * np.sqrt(
                 self.problem.survey.variance[self.layout.numbers]
             )
@@ -128,6 +141,9 @@ class _Newton:
                 return self._solution(after)
             if is_near and drifts >= _DRIFTS and not self.ridge.any():
                 return self._separated(after, is_drifting)
+            if theta is not None and fit.passes_left > 0:
+                self._take_theta(theta)
+                best = np.inf, self.x  # losses at two thetas do not compare
             if is_quadratic and fit.passes_left < 1:
                 best = after, self.x
                 break
@@ -135,6 +151,20 @@ class _Newton:
         found = self._solution(value)
         short = out_of_passes(self.problem, found.point, found.objective, gap / self.problem.weight)
         return replace(short, details=found.details)
+
+    def _theta_step(self, before: Array, gap: float, value: float) -> tuple[float | None, float]:
+        """A new theta if one is due, and the gap with what theta may gain."""
+        assert self.tables.theta is not None
+        if gap > _STEADY * value:
+            return None, gap
+        theta = theta_of(self.problem.loss)
+        found, gain = self.profile.step(theta, self.tables.theta, self.x - before)
+        gain *= self.problem.weight
+        return found if gain > 0.1 * self._allowed(value) else None, gap + gain
+
+    def _take_theta(self, theta: float) -> None:
+        self.problem = with_theta(self.problem, theta)
+        self.function = replace(self.function, loss=self.problem.loss)
 
     def _read(self, function: Tabulate) -> None:
         self.shards = self.connections = None  # the workers need the room
@@ -161,7 +191,11 @@ class _Newton:
                 self.x /= np.diff(labels.classes.astype(float)) * bend
                 for span in layout.features:  # a parabola overshoots towards the rarer class
                     self.x[span] = _within_odds(self.x[span], share)
-            self.x[-1] = np.log(share / (1 - share)) - survey.mean @ self.x[:-1]
+            level = np.log(share / (1 - share))
+            if problem.loss.link == "probit":  # with the same tangent at the mean
+                level = ndtri(share)
+                self.x *= bend * np.sqrt(2 * np.pi) * np.exp(0.5 * level**2)
+            self.x[-1] = level - survey.mean @ self.x[:-1]
         self.has_new_rows = True
         if stops is not None:
             self._set_aside()

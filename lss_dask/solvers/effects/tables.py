@@ -20,6 +20,7 @@ from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.solvers.effects.layout import Layout
+from lss_dask.solvers.theta.sums import SumTheta, ThetaSums, theta_of
 
 INFINITE = 1e8  # under a link, an effect of at least this size stands for one without bound
 _BUDGET = "256 MiB"
@@ -67,6 +68,7 @@ class Tables(_Additive):
     weight: float
     stops: Array | None
     survey: Survey | None
+    theta: ThetaSums | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,7 @@ class Tabulate:
     survey: SurveyPass | None = None
     sets_aside: bool = False
     expected: bool = False  # take the curvature's mean under the model
+    sums_theta: bool = False
 
     def __call__(self, block: Block, place: Place) -> Split:
         n_read, survey = len(block), self.survey(block, place) if self.survey else None
@@ -103,7 +106,11 @@ class Tabulate:
             dense = _dense_sums(numbers, g, h)
         counts = n_read, 0 if aside is None else int(aside.sum()), block.total_weight
         stops = self._stops(block, codes)
-        return Split(Tables(sums, pairs, dense, float(value.sum()), *counts, stops, survey), lead)
+        theta = None
+        if self.sums_theta and self.coefficients is not None:
+            theta = SumTheta(theta_of(self.loss), self.coefficients[:, None])(block, place)
+        tables = Tables(sums, pairs, dense, float(value.sum()), *counts, stops, survey, theta)
+        return Split(tables, lead)
 
     def _aside(self, codes: list[Array]) -> Array | None:
         if not self.sets_aside or self.coefficients is None:

@@ -22,6 +22,8 @@ from lss_dask.solvers.expansion.waves import read_blocks
 from lss_dask.solvers.newton.curvature import MAX_COUPLED_SIDE, MAX_DENSE_SIDE
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.solvers.theta import joint
+from lss_dask.solvers.theta.search import concluded
 
 
 def extend(fit: Fit, summary: Digest | None, classes: Any = None) -> tuple[Solution, Digest]:
@@ -71,9 +73,11 @@ def fit_digest(digest: Digest, fit: Fit) -> Solution:
     with appm.blas_threads(fit.data):
         state = Sketched(fit, _harvest_of(digest, fit.options))
         if state.run.is_complete:
-            return appm.finish(state.run)
+            return (joint.by_turns if fit.options.has_auto_theta else appm.finish)(state.run)
         _check_width(state.surrogate is not None)
         estimate = state.minimum(state.start)
+        if fit.options.has_auto_theta:
+            estimate = joint.sketched_minimum(state, estimate.point)
         if state.is_doubtful(estimate):
             estimate = replace(estimate, gap=np.inf)
     state.record(estimate)
@@ -81,7 +85,8 @@ def fit_digest(digest: Digest, fit: Fit) -> Solution:
     warning = None
     if not np.isfinite(estimate.gap):
         warning = "the sketch cannot tell how far this fit is from the optimum: fit to the rows"
-    return Solution(state.problem, estimate.point, estimate.objective, status, warning)
+    solution = Solution(state.problem, estimate.point, estimate.objective, status, warning)
+    return concluded(solution) if fit.options.has_auto_theta else solution
 
 
 def _harvest_of(digest: Digest, options: FitOptions) -> Harvest:

@@ -25,15 +25,16 @@ from lss_dask.solvers.expansion.steering import (
     rough_minimum,
     with_scale,
 )
-from lss_dask.solvers.expansion.surrogate import Estimate, Surrogate
+from lss_dask.solvers.expansion.surrogate import PROMISING, Estimate, Surrogate
 from lss_dask.solvers.expansion.waves import read_blocks
 from lss_dask.solvers.problem import Fit, Problem, Solution
 from lss_dask.solvers.separation.search import may_separate
 from lss_dask.solvers.separation.watch import Watch
 from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passes
+from lss_dask.solvers.theta import joint
+from lss_dask.solvers.theta.search import with_sampled_theta
 
 _SAME_DELTA = 0.05
-_PROMISING = 0.1  # past this relative gap, a surrogate has run off its data
 _NEAR, _MOST_BYTES = 3e-4, 2**27
 _SHRINKAGE = 1e-2  # what a further expansion must bring, to earn another
 
@@ -46,7 +47,7 @@ def solve(fit: Fit) -> Solution:
         state = Sketched(fit, fit.first)
         if state.run.is_complete:
             fit.first = Harvest(state.problem.survey)
-        return finish(state)
+        return joint.finish(state) if fit.options.has_auto_theta else finish(state)
 
 
 def takes_sketch(fit: Fit, in_memory_too: bool = False) -> bool:
@@ -55,7 +56,7 @@ def takes_sketch(fit: Fit, in_memory_too: bool = False) -> bool:
     forced = options.max_passes == 1
     if fit.schema is None or options.sampling != "local" or options.leverage != "auto":
         return False
-    if not (forced or in_memory_too or data.is_stored):
+    if not (forced or in_memory_too or data.is_stored or options.has_auto_theta):
         return False
     is_small = data.n_rows is not None and data.n_rows <= sample_size(options, data)
     return not is_small and can_sketch(options, data.n_features, 1, forced, not data.is_sparse)
@@ -111,7 +112,10 @@ class Sketched:
         self.size, sums = self.sketch.limit // 4, self.sketch.parabolas
         self.run.problem = with_scale(self.problem, sums, _SAME_DELTA)
         self.start = self.problem.coordinates.point(sums.anchor) if sums else None
-        self.surrogate = Surrogate(self.problem, self.sketch)
+        self.surrogate = surrogate = Surrogate(self.problem, self.sketch)
+        if self.start is not None:
+            problem = with_sampled_theta(self.problem, surrogate.rows, self.start)
+            self.run.problem = surrogate.problem = problem
 
     @property
     def problem(self) -> Problem:
@@ -124,7 +128,7 @@ class Sketched:
         tolerance = min(problem.options.tol, 1e-8)
         if start is not None:
             estimate = objective.minimum(problem.penalty, start, tolerance)
-            if estimate.relative_gap < _PROMISING or self.is_exact(estimate):
+            if estimate.relative_gap < PROMISING or self.is_exact(estimate):
                 return estimate
         rough = rough_minimum(self.surrogate, None)
         estimate = objective.minimum(problem.penalty, rough.point, tolerance)
@@ -191,7 +195,7 @@ def finish(state: Sketched) -> Solution:
         found, measured = fit.data.reduce(Together((reread, measure)), large=True).parts
         state.adopt(found)
         estimate = state.minimum(point)
-        if not (estimate.relative_gap < _PROMISING or state.is_exact(estimate)):
+        if not (estimate.relative_gap < PROMISING or state.is_exact(estimate)):
             run.warm_reading = measured  # so that the read serves as the first of the passes
             break
     track = Track(problem.penalty, run.start if is_doubtful else point)

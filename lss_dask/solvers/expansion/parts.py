@@ -187,6 +187,8 @@ def why_unsketchable(options: FitOptions, model: Model | None = None) -> str | N
         return "sampling and leverage are settings of passes over the rows"
     if options.traits.has_corner:
         return f"the {options.loss} loss has a corner"
+    if options.has_auto_theta:
+        return "theta is estimated from all the rows; give it a value to use sketches"
     if options.absorb:
         return "absorbed effects are not sketched"
     side, n_outputs = model.coefficients.shape if model else (1, 1)

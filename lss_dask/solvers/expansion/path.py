@@ -20,6 +20,8 @@ from lss_dask.solvers.newton.newton import Newton
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Problem, Solution
 from lss_dask.solvers.stopping import out_of_passes
+from lss_dask.solvers.theta import joint
+from lss_dask.solvers.theta.sums import theta_of
 
 _LASSO_RANGE = 1e-4
 _HOLDOUT, _MOST_FOLDS = 0.2, 100
@@ -69,17 +71,24 @@ def solve_path(
         if fit.first is None and takes_sketch(fit, in_memory_too=cv is not None):
             fit.first = first_read(fit, folds)
         state = Sketched(fit, fit.first)
+        if fit.options.has_auto_theta:  # losses compare only at one theta
+            joint.take_first_theta(state)
         grid = _default_grid(state.run, alphas) if np.ndim(alphas) == 0 else np.sort(alphas)[::-1]
         problems = [state.problem.with_alpha(float(alpha)) for alpha in grid]
         found = _from_sketch(state, problems, folds, cv is not None)
         solution, points, losses, converged = found or _by_passes(
             state.run, problems, folds, cv is not None
         )
+        shared = {}
+        if fit.options.has_auto_theta:
+            shared = {"theta": theta_of(solution.problem.loss)}
+            solution = joint.finish_from(state, solution)
     problem = solution.problem
     problem = replace(problem, options=replace(fit.options, alpha=problem.alpha))
     coefficients = np.array([problem.coordinates.coefficients(point) for point in points])
     path = {
         **({"holdout": edges[0]} if cv is None else {"cv": int(cv)}),
+        **shared,
         "alphas": [problem.alpha for problem in problems],
         "holdout_losses": losses.tolist(),
         "nonzeros": [int(np.count_nonzero(table[:-1])) for table in coefficients],

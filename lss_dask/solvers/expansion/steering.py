@@ -23,6 +23,7 @@ from lss_dask.solvers.newton.curvature import MAX_COUPLED_SIDE, MAX_DENSE_SIDE, 
 from lss_dask.solvers.newton.newton import Pull
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Problem, make_problem
+from lss_dask.solvers.theta.search import with_sampled_theta
 
 _GUIDE_TOLERANCE = 1e-5
 _SOUND_GAP = 0.2  # past this, a surrogate says less than its rows do by themselves
@@ -58,7 +59,11 @@ def steer(harvest: Harvest, schema: Schema, options: FitOptions, share: float) -
         problem = with_scale(pilot.smooth_start(problem, rows)[0], hint, _SAME_SCALE)
     start = None if hint is None else problem.coordinates.point(hint.anchor)
     surrogate = Surrogate(problem, sketch)
+    if start is not None:
+        surrogate.problem = with_sampled_theta(problem, surrogate.rows, start)
     estimate = rough_minimum(surrogate, start)
+    if start is None:
+        surrogate.problem = with_sampled_theta(problem, surrogate.rows, estimate.point)
     guide = guide_at(surrogate, estimate, classes)
     return Bearing(guide, schema, survey.n_rows) if guide else None
 

@@ -18,6 +18,7 @@ from lss_dask.solvers.problem import Problem
 _MARGIN = 4.0  # the true gap is about a chi-square, with the noise as its mean
 _PROBES = 24
 _BEYOND = 3.0
+PROMISING = 0.1  # past this relative gap, a surrogate has run off its data
 SOLVED = 1e-3  # of the tolerance: what a minimisation may leave
 _EPSILON = float(np.finfo(float).eps)
 _UNRESOLVED = (1e-24, 1e-12)  # curvature that is real, but that a Gram matrix has lost
@@ -159,6 +160,21 @@ class Objective:
         )
         matched._origin, matched._exact_at = prediction, self._remainders(prediction)
         return matched
+
+    def refined(
+        self, point: Array, known: tuple[Array, Array], value: float, gradient: Array
+    ) -> Objective:
+        """For a part of the remainders whose sum a pass measured at `point`.
+
+        `known` has its weighted values and slopes in the kept rows, which miss `value` and
+        `gradient` of that sum.
+        """
+        refined, own = copy.copy(self), self.correction(point)
+        refined.correction = Quadratic(
+            point, own[0] + value, own[1] + gradient, self.correction.matrix
+        )
+        refined._exact_at = known
+        return refined
 
     def minimum(
         self,

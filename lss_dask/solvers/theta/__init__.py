@@ -1,0 +1,1 @@
+"""The negative binomial's theta, by maximum likelihood jointly with the coefficients."""
