@@ -36,6 +36,8 @@ _SHARED_DOC = """
     l1_ratio : from 0 (ridge) to 1 (lasso).
     groups : a label for each column, or "columns" to group the levels of each text column.
         |x|_1 becomes sum_g sqrt(size_g) |x_g|_2.
+    penalty_weights : factors of each feature's penalty, 1 by default and 0 for none: d numbers, or
+        a dict by column, term or feature name.
     bounds : (lower, upper), each None, a number or d numbers; or {feature name: (lower, upper)}.
     standardize : penalise the coefficients of standardised columns. `coef_` keeps your units.
     solver : "appm" (exact), "appm-paper", "trust-region", "sketch", "sgd" or "sampled-newton".
@@ -85,7 +87,9 @@ class LSSRegressor(RegressorMixin, Exporting, LinearModel):
 
     __doc__ = (__doc__ or "") + _SHARED_DOC
     _classify = False
-    theta: float | str = "auto"  # for the estimators that earlier releases pickled
+    # For the estimators that earlier releases pickled.
+    theta: float | str = "auto"
+    penalty_weights: Any = None
     score = LinearModel.score
 
     def __init__(
@@ -116,6 +120,7 @@ class LSSRegressor(RegressorMixin, Exporting, LinearModel):
         read_options: Mapping[str, Any] | None = None,
         absorb: Any = None,
         theta: float | str = "auto",
+        penalty_weights: Any = None,
     ) -> None:
         _keep_parameters(self, locals())
 
@@ -137,6 +142,7 @@ class LSSClassifier(ClassifierMixin, Exporting, LinearModel):
 
     __doc__ = (__doc__ or "") + _SHARED_DOC
     _classify = True
+    penalty_weights: Any = None  # for the estimators that earlier releases pickled
     score = LinearModel.score
 
     def __init__(
@@ -164,6 +170,7 @@ class LSSClassifier(ClassifierMixin, Exporting, LinearModel):
         drop_first: bool = False,
         read_options: Mapping[str, Any] | None = None,
         absorb: Any = None,
+        penalty_weights: Any = None,
     ) -> None:
         _keep_parameters(self, locals())
 

@@ -20,11 +20,13 @@ from lss_dask.files.atomic import Location, StorageOptions, read_archive, write_
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.forms import affine
 from lss_dask.matrix.validation import check_features, check_vectors
+from lss_dask.model.penalty_weights import weights_by_feature
 from lss_dask.objective.labels import class_numbers
 from lss_dask.objective.loss import Loss, Traits
 from lss_dask.objective.losses import Multinomial, named_loss, traits_of
 
-FORMAT, VERSION = "lss-dask-model", 1
+FORMAT, VERSION = "lss-dask-model", 2
+_LOSSES_OF_VERSION_2 = ("probit", "negative_binomial")
 _ARRAY_FIELDS = ("coefficients", "means", "deviations")
 _HEADER_FIELDS = (
     "link",
@@ -80,6 +82,12 @@ class Model:
     def theta(self) -> float | None:
         """The negative binomial's, given or estimated."""
         return self.details.get("theta")
+
+    @cached_property
+    def penalty_weights(self) -> Array | None:
+        """What each feature's penalty was multiplied by, (d,); None stands for ones."""
+        given, absorbed = self.options.get("penalty_weights"), self.options.get("absorb")
+        return weights_by_feature(given, self.schema, absorbed or ())
 
     @property
     def gap(self) -> float:
@@ -201,7 +209,9 @@ class Model:
                 weights = [[str(label), factor] for label, factor in weights]
             as_text = replace(self, classes=texts, options=self.options | {"class_weight": weights})
             return as_text.save(location, storage_options)
-        header = {"format": FORMAT, "version": VERSION, "schema": self.schema.to_json()}
+        # A file that a reader of version 1 understands in full keeps that version.
+        is_new = self.options["loss"] in _LOSSES_OF_VERSION_2 or "penalty_weights" in self.options
+        header = {"format": FORMAT, "version": 1 + is_new, "schema": self.schema.to_json()}
         header |= {name: getattr(self, name) for name in _HEADER_FIELDS}
         arrays = {name: getattr(self, name) for name in _ARRAY_FIELDS}
         write_archive(location, header, arrays, storage_options)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -31,11 +31,12 @@ class Face:
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """ridge / 2 |x|^2 + lasso sum_g sqrt(size_g) |x_g|, for lower <= x <= upper.
+    """ridge / 2 sum_j v_j x_j^2 + lasso sum_g |v_g| |x_g|, for lower <= x <= upper.
 
     Points are flat: the C-order ravel of (n_features + 1, n_outputs), whose last row, the
     intercept, is free. `groups` numbers each column's group from 0, and a group spans all
-    outputs; without it every coefficient stands alone. Bounds have shape (n_features,).
+    outputs; without it every coefficient stands alone. Bounds have shape (n_features,), as have
+    the `weights` v, which are 1 if not given. A column of weight 0 is in no group.
     The ridge is smooth and goes with the loss. The rest is "sharp" and goes through `prox`.
     """
 
@@ -45,6 +46,7 @@ class Penalty:
     lasso: float = 0.0
     groups: Array | None = None
     bounds: tuple[Array, Array] | None = None
+    weights: Array | None = None
 
     @property
     def is_smooth(self) -> bool:
@@ -52,7 +54,26 @@ class Penalty:
 
     @property
     def is_zero(self) -> bool:
-        return self.is_smooth and self.ridge == 0
+        return self.bounds is None and not self.is_penalised.any()
+
+    @cached_property
+    def column_weights(self) -> Array:
+        return np.ones(self.n_features) if self.weights is None else self.weights
+
+    @cached_property
+    def is_penalised(self) -> Array:
+        """For each column, whether the ridge or the lasso acts on it."""
+        return (self.column_weights > 0) & bool(self.ridge or self.lasso)
+
+    @property
+    def spares_some(self) -> bool:
+        """Whether there are coefficients, beside the intercept, that cost nothing."""
+        return not ((self.ridge or self.lasso) and self.is_penalised.all())
+
+    @property
+    def least_ridge(self) -> float:
+        """The penalty is at least this times |x|^2 / 2."""
+        return self.ridge * (1.0 if self.weights is None else float(self.weights.min()))
 
     @property
     def has_groups(self) -> bool:
@@ -61,11 +82,23 @@ class Penalty:
     @cached_property
     def ridge_diagonal(self) -> Array:
         """The ridge's Hessian."""
-        return self._spread(np.full(self.n_features, self.ridge), 0.0)
+        return self._spread(self.ridge * self.column_weights, 0.0)
+
+    def on(self, columns: Array) -> Penalty:
+        """The same penalty on some of the columns, which must hold whole groups."""
+        groups, bounds, weights = self.groups, self.bounds, self.weights
+        return replace(
+            self,
+            n_features=len(columns),
+            groups=None if groups is None else np.unique(groups[columns], return_inverse=True)[1],
+            bounds=None if bounds is None else (bounds[0][columns], bounds[1][columns]),
+            weights=None if weights is None else weights[columns],
+        )
 
     def value(self, point: Array) -> float:
-        coefficients = point[: -self.n_outputs]
-        return 0.5 * self.ridge * float(coefficients @ coefficients) + self.sharp_value(point)
+        slopes = point[: -self.n_outputs]
+        pulls = self.ridge_diagonal[: -self.n_outputs] * slopes
+        return 0.5 * float(pulls @ slopes) + self.sharp_value(point)
 
     def sharp_value(self, point: Array) -> float:
         return float(self._strengths @ self._norms(point)) if self.lasso else 0.0
@@ -163,13 +196,20 @@ class Penalty:
     def _ids(self) -> Array:
         if self.groups is None or not self.lasso:
             return np.arange((self.n_features + 1) * self.n_outputs)
-        return self._spread(self.groups, self.groups.max() + 1)
+        return self._spread(self._groups, self._groups.max() + 1)
+
+    @cached_property
+    def _groups(self) -> Array:
+        assert self.groups is not None
+        apart = np.where(self.column_weights > 0, self.groups, -1 - np.arange(self.n_features))
+        return np.unique(apart, return_inverse=True)[1]
 
     @cached_property
     def _strengths(self) -> Array:
         if self.groups is None:
-            return self._spread(np.full(self.n_features, self.lasso), 0.0)
-        return np.append(self.lasso * np.sqrt(np.bincount(self.groups)), 0.0)
+            return self._spread(self.lasso * self.column_weights, 0.0)
+        squares = np.bincount(self._groups, self.column_weights**2)
+        return np.append(self.lasso * np.sqrt(squares), 0.0)
 
     @cached_property
     def _box(self) -> tuple[Array, Array]:

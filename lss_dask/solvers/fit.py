@@ -15,9 +15,10 @@ from lss_dask.errors import InputError
 from lss_dask.matrix.absent import blanked
 from lss_dask.model.change import in_schema
 from lss_dask.model.model import Model
+from lss_dask.model.penalty_weights import weights_by_feature
 from lss_dask.solvers.effects import solve as effects
 from lss_dask.solvers.needs import SOLVERS
-from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.options import FeatureWeights, FitOptions
 from lss_dask.solvers.problem import Fit, Progress, Solution, Start, check_penalty
 
 
@@ -33,9 +34,25 @@ def new_fit(
         options = replace(options, groups=schema.feature_groups)
     if isinstance(options.bounds, Mapping):
         options = replace(options, bounds=_bounds_by_position(options.bounds, schema))
+    options = with_feature_weights(options, schema)
     check_penalty(options, data.n_features)
     start = None if previous is None else _start_from(previous, schema)
     return Fit(data, options, schema.feature_names, schema.classes, start, progress, schema=schema)
+
+
+def with_feature_weights(
+    options: FitOptions, schema: Schema, is_partial: bool = False
+) -> FitOptions:
+    """With a weight for each feature, if the user or a formula's smooth term gives any."""
+    given = options.given_weights
+    values = weights_by_feature(given, schema, options.absorb or (), is_partial)
+    if values is None or (given is None and options.alpha == 0):
+        return replace(options, penalty_weights=None)
+    if "penalty_weights" not in SOLVERS[options.solver].options:
+        raise InputError(
+            f"solver={options.solver!r} cannot penalise a smooth term: use solver='appm'"
+        )
+    return replace(options, penalty_weights=FeatureWeights(given, values))
 
 
 def fit_model(fit: Fit, schema: Schema) -> Model:
@@ -59,8 +76,8 @@ def build_model(
     if coefficients is None:
         coefficients = problem.coordinates.coefficients(solution.point)
     if problem.loss.link == "softmax":  # adding a constant to all classes changes nothing
-        level = coefficients if problem.penalty.is_zero else coefficients[-1:]
-        level -= level.mean(axis=1, keepdims=True)
+        is_free = np.append(~problem.penalty.is_penalised & (problem.penalty.bounds is None), True)
+        coefficients[is_free] -= coefficients[is_free].mean(axis=1, keepdims=True)
     classes = problem.labels.classes.tolist() if problem.labels else None
     if classes is not None and schema.classes is not None:
         classes = [schema.classes[int(code)] for code in classes]

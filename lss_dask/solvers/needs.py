@@ -70,14 +70,16 @@ _PAPER = Solver(
     ("sampling", "leverage", "tol"),
     Needs(lambda traits: traits.has_curvature_range, "a smooth built-in loss", most_classes=2),
 )
-_ONE_PASS = Solver("one_pass.one_pass", ("store", "steps"), reads_once=True)
+_ONE_PASS = Solver("one_pass.one_pass", ("store", "steps", "penalty_weights"), reads_once=True)
 SOLVERS = {
-    "appm": Solver("expansion.one_read", ("sampling", "leverage", "tol", "bounds", "absorb")),
+    "appm": Solver(
+        "expansion.one_read", ("sampling", "leverage", "tol", "bounds", "absorb", "penalty_weights")
+    ),
     "appm-paper": _PAPER,
     "trust-region": _PAPER,
     "sketch": Solver(
         "sketched",
-        ("tol",),
+        ("tol", "penalty_weights"),
         Needs(LEAST_SQUARES.suits, LEAST_SQUARES.loss_wording, True, MAX_SKETCH_COLUMNS),
     ),
     "sgd": _ONE_PASS,

@@ -16,7 +16,15 @@ from lss_dask.solvers.needs import PAIR_TABLES, SOLVERS
 SAMPLINGS = ("local", "leverage", "uniform")
 LEVERAGE_ROUTES = ("auto", "cg", "sketch", "exact")
 STORES = ("reservoir", "linear")
-_LATER = ("absorb", "theta")
+_LATER = ("absorb", "theta", "penalty_weights")
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureWeights:
+    """`penalty_weights` once the features are known: what was `given`, and a value for each."""
+
+    given: Any
+    values: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +54,11 @@ class FitOptions:
     seed: int = 0
     absorb: Any = None
     theta: float | str = "auto"
+    penalty_weights: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "absorb", column_names("absorb", self.absorb) or None)
+        object.__setattr__(self, "penalty_weights", _checked_weights(self.penalty_weights))
         self._check_values()
         self._check_combinations()
 
@@ -67,6 +77,17 @@ class FitOptions:
     @property
     def has_auto_theta(self) -> bool:
         return self.traits.option == "theta" and not self.is_set("theta")
+
+    @property
+    def given_weights(self) -> Any:
+        """`penalty_weights` as the user gave them: None, a dict or a list."""
+        weights = self.penalty_weights
+        return weights.given if isinstance(weights, FeatureWeights) else weights
+
+    @property
+    def feature_weights(self) -> Any:
+        """Each feature's factor in the penalty, or None for ones. `new_fit` works them out."""
+        return None if self.penalty_weights is None else self.penalty_weights.values
 
     def make_loss(self, n_classes: int = 2) -> Loss:
         """An automatic delta or theta is 1, until a solver has seen residuals."""
@@ -87,8 +108,9 @@ class FitOptions:
         plain = {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
         if isinstance(self.class_weight, Mapping):  # JSON keys would turn labels into text
             plain["class_weight"] = _plain(list(self.class_weight.items()))
+        plain["penalty_weights"] = _plain(self.given_weights)
         for name in _LATER:  # so that what was stored without the option still matches
-            if not self.is_set(name):
+            if plain[name] == getattr(FitOptions, name) and name != self.traits.option:
                 del plain[name]
         if not isinstance(self.loss, str):
             plain["loss"] = f"custom:{type(self.loss).__name__}"
@@ -174,6 +196,26 @@ def column_names(option: str, value: Any) -> tuple[str, ...]:
     if not (isinstance(names, list) and all(isinstance(name, str) and name for name in names)):
         raise InputError(f"{option} must be a column's name or a list of names, not {value!r:.80}")
     return tuple(dict.fromkeys(names))
+
+
+def _checked_weights(given: Any) -> Any:
+    """A dict by name or a list, of floats. A number as a key stands for an array's column."""
+    if given is None or isinstance(given, FeatureWeights):
+        return given
+    if hasattr(given, "to_dict") and all(isinstance(key, str) for key in given.to_dict()):
+        given = given.to_dict()  # a Series goes by its names
+    plain = _plain(given)
+    if not isinstance(plain, dict | list):
+        raise InputError(
+            f"penalty_weights must be a dict by name or a list of numbers, not {given!r:.80}"
+        )
+    for key, weight in plain.items() if isinstance(plain, dict) else enumerate(plain):
+        if type(weight) not in (int, float) or weight < 0:
+            raise InputError(f"penalty_weights[{key!r}] must be a finite number of at least 0")
+    if isinstance(plain, list):
+        return [float(weight) for weight in plain]
+    named = {f"x{k}" if isinstance(k, Integral) else str(k): float(w) for k, w in plain.items()}
+    return named or None
 
 
 def _plain(value: Any) -> Any:

@@ -279,7 +279,9 @@ def _unit_penalty(options: FitOptions, coordinates: Coordinates) -> Penalty:
         if groups is not None and any((np.isfinite(b) & (b != 0)).any() for b in (lower, upper)):
             raise InputError("with groups, bounds may only fix signs: each must be 0 or None")
         bounds = lower * coordinates.scale, upper * coordinates.scale
-    return Penalty(d, coordinates.n_outputs, groups=groups, bounds=bounds)
+    return Penalty(
+        d, coordinates.n_outputs, groups=groups, bounds=bounds, weights=options.feature_weights
+    )
 
 
 def _bound(given: Any, absent: float, d: int) -> Array:

@@ -62,6 +62,11 @@ def separable_below(problem: Problem, penalty: Penalty, lightest: float) -> floa
     return 0.5 * lightest / problem.weight
 
 
+def penalty_to_raise(problem: Problem) -> str:
+    """The option that has left some coefficients without a penalty."""
+    return "their penalty_weights" if problem.alpha else "alpha"
+
+
 def out_of_passes(problem: Problem, point: Array, objective: float, gap: float) -> Solution:
     """`gap` estimates F - F*, or is infinite."""
     options = problem.options

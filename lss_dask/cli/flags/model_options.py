@@ -31,6 +31,12 @@ def add_objective_arguments(parser: argparse.ArgumentParser, require_loss: bool 
         const="columns",
         help="group lasso: each column's levels enter or leave together",
     )
+    add(
+        "--penalty-weight",
+        action="append",
+        metavar="NAME=WEIGHT",
+        help="multiply the penalty of a column, term or feature; 0 frees it; repeatable",
+    )
     add("--non-negative", action="store_true", help="keep every coefficient at 0 or above")
     add(
         "--bound",
@@ -76,6 +82,7 @@ def fit_options(args: argparse.Namespace) -> FitOptions:
     given["classify"] = args.loss in loss_names(classify=True)
     given["bounds"] = _bounds(args)
     given["class_weight"] = _class_weight(args.class_weight)
+    given["penalty_weights"] = _penalty_weights(args.penalty_weight or [])
     return FitOptions(**{name: value for name, value in given.items() if value is not None})
 
 
@@ -107,3 +114,16 @@ def _class_weight(texts: list[str] | None) -> Any:
         return {text.rpartition("=")[0]: float(text.rpartition("=")[2]) for text in texts}
     except ValueError:
         raise InputError(f"--class-weight takes balanced or LABEL=WEIGHT, not {texts}") from None
+
+
+def _penalty_weights(texts: list[str]) -> dict[str, float]:
+    weights: dict[str, float] = {}
+    for text in texts:
+        name, _, weight = text.rpartition("=")
+        if name in weights:
+            raise InputError(f"--penalty-weight names {name!r} twice")
+        try:
+            weights[name] = float(weight if name else "")
+        except ValueError:
+            raise InputError(f"--penalty-weight takes NAME=WEIGHT, not {text!r}") from None
+    return weights

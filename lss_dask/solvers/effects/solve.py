@@ -24,7 +24,7 @@ from lss_dask.solvers.effects.tables import Tables, Tabulate, shard_edges, tabul
 from lss_dask.solvers.needs import PAIR_TABLES
 from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
 from lss_dask.solvers.problem import Fit, Solution, make_problem
-from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passes
+from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passes, penalty_to_raise
 from lss_dask.solvers.theta.search import Profile, concluded, with_theta
 from lss_dask.solvers.theta.sums import theta_of
 
@@ -48,9 +48,17 @@ def takes_tables(fit: Fit, schema: Schema) -> bool:
         return False
     if not (isinstance(options.loss, str) and PAIR_TABLES.suits(options.traits)):
         return False
-    has_optimum = options.traits.quadratic or (options.alpha != 0 and options.max_passes > 2)
+    is_held = options.alpha != 0 and _penalises_levels(options.feature_weights, schema)
+    has_optimum = options.traits.quadratic or (is_held and options.max_passes > 2)
     is_binary = len(schema.classes or ()) <= 2
     return has_optimum and is_binary and not options.l1_ratio and len(texts) <= _MOST_CATEGORIES
+
+
+def _penalises_levels(weights: Array | None, schema: Schema) -> bool:
+    if weights is None:
+        return True
+    is_level = np.repeat([c.is_text for c in schema.inputs], [c.width for c in schema.inputs])
+    return bool(weights[is_level].all())
 
 
 def solve(fit: Fit, schema: Schema) -> Solution | None:
@@ -92,7 +100,8 @@ class _Newton:
         self.profile = Profile(problem)
         if options.has_auto_theta and fit.start and fit.start.theta:
             self._take_theta(fit.start.theta)
-        self.ridge = problem.alpha * problem.weight * problem.coordinates.scale**2
+        self.ridge = problem.penalty.ridge_diagonal[:: problem.n_outputs][:-1] * problem.weight
+        self.ridge *= problem.coordinates.scale**2
         for span in layout.features if self.absorbs else ():
             self.ridge[span] = 0.0
         self.x = np.zeros(layout.width + 1)
@@ -139,7 +148,8 @@ class _Newton:
             self._record(after if is_near or is_quadratic else value, gap)
             if is_near and not is_drifting.any():
                 return self._solution(after)
-            if is_near and drifts >= _DRIFTS and not self.ridge.any():
+            is_drifting &= self.ridge[self.layout.numbers] == 0
+            if is_near and drifts >= _DRIFTS and is_drifting.any():
                 return self._separated(after, is_drifting)
             if theta is not None and fit.passes_left > 0:
                 self._take_theta(theta)
@@ -218,7 +228,7 @@ class _Newton:
         if self.absorbs:
             projection = Projection(system, goal, self.memory)
             if self.has_new_rows:
-                self.explained = projection.explained(by_others_too=not own.any())
+                self.explained = projection.explained(is_free=own == 0)
             step = projection.step(own, slopes, self.explained)
             rest, self.connections = self._finite(layout.rest_of(x)), Connections.of(system)
             shares = layout.rest_of(self.problem.survey.mean)
@@ -313,7 +323,8 @@ class _Newton:
         found = self._solution(value)
         warning = (
             f"the coefficients of {listed(names)} have no finite optimum, since they separate some "
-            "rows' targets from the others: drop them, or set alpha above 0"
+            "rows' targets from the others: drop them, or set "
+            f"{penalty_to_raise(self.problem)} above 0"
         )
         details = found.details | {"separated": {"features": names, "rest_settled": True}}
         return replace(found, status="approximate", warning=warning, details=details)

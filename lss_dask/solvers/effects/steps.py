@@ -77,11 +77,11 @@ class Projection:
         gram = system.dense[1:, 1:] - targets @ self.fits.T - self.fits @ residuals.T
         self.gram = 0.5 * (gram + gram.T)
 
-    def explained(self, by_others_too: bool) -> Array:
-        """The numbers of which nothing is left: by the effects, or also by the numbers before."""
+    def explained(self, is_free: Array) -> Array:
+        """The numbers of which nothing is left: by the effects, or by free numbers before them."""
         gram, floors = self.gram[:-1, :-1].copy(), _EXPLAINED * self.sizes
         gone = np.diagonal(gram) <= floors
-        for j in range(len(gram) * by_others_too):
+        for j in np.flatnonzero(is_free):
             gone[j] = gram[j, j] <= floors[j]
             if not gone[j]:
                 gram[j + 1 :, j + 1 :] -= np.outer(gram[j + 1 :, j], gram[j, j + 1 :] / gram[j, j])

@@ -65,6 +65,8 @@ def solve_path(
     """
     check_path(fit.options, alphas, fit.start is not None)
     assert fit.schema is not None
+    if (weights := fit.options.feature_weights) is not None and not weights.any():
+        raise InputError("every penalty weight is 0, so a path has no alpha to choose")
     edges = path_edges(holdout, cv)
     folds = Folds(Lottery.for_schema(fit.schema, fit.options.seed, gappy), edges)
     with fit.data, blas_threads(fit.data):
@@ -154,16 +156,18 @@ def _share(gap: float, objective: float) -> float | None:
 def _default_grid(run: Appm, count: int) -> Array:
     """From an alpha that leaves next to nothing of the coefficients to one that hardly acts."""
     problem, rows = run.problem, run.rows
-    flat = np.zeros(len(problem.coordinates.scale))
-    only_intercept = replace(problem.penalty, bounds=(flat, flat), groups=None, lasso=0.0)
-    start = only_intercept.project(pilot.null_point(problem, rows))
-    point = pilot.rough_fit(problem, rows, start, Newton(rows, problem.loss, only_intercept))
+    weights = problem.penalty.column_weights
+    lower, upper = problem.penalty.bounds or (-np.inf, np.inf)
+    pinned = np.where(weights > 0, 0.0, lower), np.where(weights > 0, 0.0, upper)
+    only_free = replace(problem.penalty, bounds=pinned, groups=None, lasso=0.0)
+    start = only_free.project(pilot.null_point(problem, rows))
+    point = pilot.rough_fit(problem, rows, start, Newton(rows, problem.loss, only_free))
     if problem.options.l1_ratio:
         slope = rows.loss_and_slope(problem.loss, rows.predict(point))[1]
         top = problem.with_alpha(1.0).penalty.zeroing_multiple(rows.design.gradient(slope))
         top = 1.1 * top or 1.0  # the sample only estimates it
         return np.geomspace(top, _LASSO_RANGE * top, count)
-    moments = problem.second_moments[: -problem.n_outputs]
+    moments = problem.second_moments[:: problem.n_outputs][:-1][weights > 0] / weights[weights > 0]
     moments = moments[moments > 0] if moments.any() else np.ones(1)
     level = pilot.mean_curvature(problem.loss, rows, point)
     bottom = 0.1 * level * np.median(moments) / problem.survey.n_rows

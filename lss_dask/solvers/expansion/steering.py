@@ -18,7 +18,7 @@ from lss_dask.solvers import pilot
 from lss_dask.solvers.appm.sampled_steps import sample_rows
 from lss_dask.solvers.expansion.harvest import Bearing, Harvest, unknown_effects
 from lss_dask.solvers.expansion.surrogate import Estimate, Surrogate
-from lss_dask.solvers.fit import new_fit
+from lss_dask.solvers.fit import new_fit, with_feature_weights
 from lss_dask.solvers.newton.curvature import MAX_COUPLED_SIDE, MAX_DENSE_SIDE, Cholesky
 from lss_dask.solvers.newton.newton import Pull
 from lss_dask.solvers.options import FitOptions
@@ -154,7 +154,10 @@ def for_classes(sketch: ExpansionSketch, classes: tuple[Any, ...]) -> ExpansionS
 
 def _for_columns(options: FitOptions, schema: Schema) -> FitOptions:
     """Groups and bounds may be for columns that are yet to come. A guide can do without them."""
+    unweighted = replace(options, penalty_weights=None)
     try:
-        return new_fit(Dataset([], None, schema.n_features), options, schema).options
+        placed = new_fit(Dataset([], None, schema.n_features), unweighted, schema).options
     except InputError:
-        return replace(options, groups=None, bounds=None)
+        placed = replace(options, groups=None, bounds=None)
+    placed = replace(placed, penalty_weights=options.given_weights)
+    return with_feature_weights(placed, schema, is_partial=True)

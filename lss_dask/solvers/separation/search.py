@@ -23,8 +23,7 @@ _PRICE = 1e-5  # of a coefficient's size, against one more entry that moves
 
 
 def may_separate(problem: Problem) -> bool:
-    penalty = problem.penalty
-    is_free = problem.loss.traits.may_separate and not (penalty.ridge or penalty.lasso)
+    is_free = problem.loss.traits.may_separate and problem.penalty.spares_some
     return is_free and (problem.labels is not None or problem.survey.lowest_target == 0)
 
 
@@ -80,10 +79,14 @@ def saturated(problem: Problem, rows: Rows, point: Array, direction: Array) -> A
 
 
 def allowed_signs(problem: Problem) -> tuple[Array, Array]:
-    """For each coordinate, whether the bounds let it fall for ever, and rise for ever."""
+    """For each coordinate, whether the penalty lets it fall for ever, and rise for ever."""
     ends = (np.full(problem.coordinates.size, end) for end in (-np.inf, np.inf))
     falls, rises = (np.isinf(problem.penalty.project(end)) for end in ends)
-    return falls, rises
+    return falls & _is_free(problem), rises & _is_free(problem)
+
+
+def _is_free(problem: Problem) -> Array:
+    return np.repeat(np.append(~problem.penalty.is_penalised, True), problem.n_outputs)
 
 
 @np.errstate(all="ignore")
@@ -116,14 +119,14 @@ def _suspects(loss: Loss, rows: Rows, sides: Array, point: Array) -> Array:
 
 
 def _unseen_directions(problem: Problem, rows: Rows, suspects: Array) -> Array:
-    """Columns that span the directions which move no entry but suspects."""
+    """Columns that span the unpenalised directions which move no entry but suspects."""
     design, moments = rows.design, problem.second_moments
     unit, weight = 1 / np.sqrt(positive(moments)), 1.0 * (rows.weight > 0)
     if problem.coordinates.has_extremes:  # one such row would make all others look like rounding
         factors = (unit[:: rows.n_outputs][:-1] / problem.coordinates.scale) ** 2
         weight /= 1 + design.matrix.squared().matvec(factors) / len(factors)
     terms = problem.loss._hessian_terms(-_GONE * suspects, 1.0 * ~suspects, weight[:, None])
-    active = np.flatnonzero(moments)
+    active = np.flatnonzero(moments * _is_free(problem))
     gram = (design.hessian(*terms) * unit * unit[:, None])[np.ix_(active, active)]
     values, vectors = np.linalg.eigh(gram)
     null = vectors[:, values <= 1e-12 * max(values[-1], weight.sum())]

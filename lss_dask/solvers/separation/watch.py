@@ -24,6 +24,7 @@ from lss_dask.solvers.separation.search import (
     may_separate,
     moves,
 )
+from lss_dask.solvers.stopping import penalty_to_raise
 
 _WITNESSES = 500
 _NAMED = 10
@@ -92,7 +93,7 @@ class Watch:
         self._by_column = may_separate(problem) and not (spans and is_searchable(problem))
         if may_separate(problem) and not problem.survey.is_complete:
             unseen = rows.design.matrix.constant_columns() & (problem.survey.variance > 0)
-            self._by_column |= bool(unseen.any())
+            self._by_column |= bool((unseen & ~problem.penalty.is_penalised).any())
 
     @property
     def request(self) -> BlockFunction[Any] | None:
@@ -154,7 +155,7 @@ def separated(solution: Solution, direction: Array, names: Sequence[str] | None)
     warning = (
         f"some rows are separated: {listed} can predict {outcome} without error, so without a "
         "penalty those coefficients have no finite optimum, and their values are arbitrary. "
-        "Set alpha above 0, or merge or drop those features"
+        f"Set {penalty_to_raise(problem)} above 0, or merge or drop those features"
     )
     is_settled = solution.status == "converged"
     if not is_settled:
