@@ -18,11 +18,13 @@ from lss_dask.data.columns.cells import Spelling, conform, level_texts
 from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.columns.respelling import Points
 from lss_dask.data.schema import MISSING_LEVEL, Input, Schema
-from lss_dask.export.expression import VOID, Cases, IsMissing, Level, Lookup, Value
+from lss_dask.errors import InputError
+from lss_dask.export.expression import VOID, Cases, IsMissing, Level, Lookup, Node, Value
 
 _NUMBER = r"^-?([0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?|inf)$"
 _PRINTED_ALIKE = r"^-?([0-9]{1,18}|[1-9][0-9]{0,6}\.[0-9]{1,8}|0\.0{0,2}[1-9][0-9]{0,11})$"
 _PART = re.compile(r"((?:[^\\^]|\\.)*)\^", re.DOTALL)
+_DATE, _TIME = r"\d{4}-\d\d-\d\d ", r"\d\d:\d\d:\d\d(\.\d+)?"
 _TRUTHS = ("True", "TRUE", "False", "FALSE")
 
 
@@ -61,15 +63,27 @@ class Category:
     def of(column: Input, schema: Schema) -> Category:
         levels, refuses = column.levels, schema.missing == "error"
         at = pc.index(levels, MISSING_LEVEL).as_py()
-        points = Points.TRIM if column.parts else Points.for_levels(column.known_levels)
+        names, is_combined = column.sources, len(column.sources) > 1
+        points = Points.TRIM if is_combined else Points.for_levels(column.known_levels)
         points = points if schema.exact_text else Points.TRIM_ALL
         parts = [Points.TRIM.apply(levels)[0] if points is Points.ADD else levels]
-        if column.parts:
-            parts = _split(levels.filter(pc.not_equal(levels, MISSING_LEVEL)), len(column.parts))
+        if is_combined:
+            parts = _split(levels.filter(pc.not_equal(levels, MISSING_LEVEL)), len(names))
         spelling = spelling_of(schema) if refuses or at >= 0 else None
-        names = column.parts or (column.name,)
         columns = tuple(_level(*pair, points, spelling) for pair in zip(names, parts, strict=True))
-        return Category(columns, tuple(parts), at if column.parts and at >= 0 else None, refuses)
+        return Category(columns, tuple(parts), at if is_combined and at >= 0 else None, refuses)
+
+    @staticmethod
+    def crossed(categories: Sequence[Category], picks: Sequence[Array]) -> Category:
+        """Of single columns. `picks` has, for each, its level's position in each combination."""
+        parts = tuple(c.parts[0].take(pick) for c, pick in zip(categories, picks, strict=True))
+        columns = tuple(category.columns[0] for category in categories)
+        return Category(columns, parts, None, categories[0].refuses_missing)
+
+    def is_known(self, if_missing: float) -> Node:
+        """1 for a row at one of the levels, and else 0."""
+        known = Keys.of(self.columns, self.parts).look_up(np.ones(len(self.parts[0])))
+        return self.checked(known, if_missing)
 
     def effects(self, coefficients: Array) -> list[Value]:
         """For each column of `coefficients`, of shape (levels, K), the one at a row's level."""
@@ -81,7 +95,7 @@ class Category:
             for values in coefficients.T
         ]
 
-    def checked(self, value: Value, if_missing: float | None = None) -> Value:
+    def checked(self, value: Node, if_missing: float | None = None) -> Node:
         if_missing = VOID if self.refuses_missing else if_missing
         if if_missing is None:
             return value
@@ -138,4 +152,22 @@ def _level(name: str, levels: Any, points: Points, missing: Spelling | None) -> 
     floats = odd.filter(pc.equal(level_texts(odd.cast(pa.float64())), odd)).to_pylist()
     zeros = {Points.KEEP: 0, Points.TRIM_ALL: 2}.get(points, 1) if len(numbers) else 0
     is_ascii = not pc.string_is_ascii(levels).false_count
-    return Level(name, respellings, zeros, len(numbers) > 0, tuple(floats), is_ascii, bool(missing))
+    traits = len(numbers) > 0, tuple(floats), is_ascii, bool(missing), _zero_time(name, levels)
+    return Level(name, respellings, zeros, *traits)
+
+
+def _zero_time(name: str, levels: Any) -> str:
+    """Arrow prints each decimal place of a time's unit, and databases print those they need."""
+    present = levels.filter(pc.not_equal(levels, MISSING_LEVEL))
+
+    def are_all(pattern: str) -> bool:
+        return len(present) > 0 and not pc.match_substring_regex(present, pattern).false_count
+
+    if are_all(rf"^{_DATE}{_TIME}(Z|[+-]\d{{4}})$"):
+        raise InputError(
+            f"the levels of {name!r} are times with a zone, whose text depends on a database's "
+            "settings: fit with them as dates, or as times without a zone"
+        )
+    if not are_all(f"^({_DATE})?{_TIME}$") or len(pc.unique(pc.binary_length(present))) > 1:
+        return ""
+    return re.sub(r"\d", "0", present[0].as_py())

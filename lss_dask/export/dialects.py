@@ -94,6 +94,7 @@ class Dialect:
     quote: str = '"'
     fold: Callable[[str], str] = lambda name: name.translate(_ASCII_LOWER)
     has_booleans: bool = True
+    is_shallow: bool = False  # its parser takes few nested subqueries
     is_strict: bool = False  # casts of words, and exp out of range, raise errors; no text has NUL
     aggregate: str = "{}"  # around the value in a subquery
 
@@ -161,6 +162,7 @@ _SQLITE = Dialect(
     greatest="max({})",
     quote="`",  # in double quotes, the name of a column that is not there is a text
     has_booleans=False,
+    is_shallow=True,
 )
 _POSTGRES = Dialect(
     "postgres",

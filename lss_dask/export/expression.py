@@ -58,7 +58,8 @@ class Level(Node):
 
     Then the `respellings` apply, or else a whole number loses a point with up to `zeros` zeros.
     If it `has_numbers`, a whole float is its digits. `floats` are the levels that stand for floats
-    which databases print in different ways.
+    which databases print in different ways. A time that leaves out its last zeros is completed from
+    the end of `zero_time`.
     """
 
     name: str
@@ -68,6 +69,11 @@ class Level(Node):
     floats: tuple[str, ...] = ()
     is_ascii: bool = True
     tells_missing: bool = False  # whether a missing value differs from an unseen level
+    zero_time: str = ""
+
+    @property
+    def shortest_time(self) -> int:
+        return len("yyyy-mm-dd" if "-" in self.zero_time else "hh:mm:ss")
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +96,7 @@ class IsMissing(Node):
 
 @dataclass(frozen=True, eq=False)
 class Call(Node):
-    """+ and * take any number of arguments; - / pow < <= > >= = two; exp ln sqrt abs floor one.
+    """+ and * take any number of arguments; - / pow < <= > >= = two; any other function one.
 
     The arguments lie in the function's domain, or a `Cases` around it discards the result.
     """
@@ -109,9 +115,12 @@ class Cases(Node):
 
 @dataclass(frozen=True, eq=False)
 class Let(Node):
-    """`body`, which uses `value` several times and holds no other column."""
+    """`body`, which uses the `values` several times and holds no other column.
 
-    value: Value
+    Each value may use those before it.
+    """
+
+    values: tuple[Value, ...]
     body: Value
 
 
@@ -141,7 +150,7 @@ def total(terms: Sequence[Value]) -> Value:
 
 
 def let(value: Value, body: Callable[[Value], Value]) -> Node:
-    return Let(value, body(value))
+    return Let((value,), body(value))
 
 
 def where(condition: Node, value: Value, otherwise: Value = VOID) -> Node:

@@ -60,6 +60,8 @@ class _Graph:
             self._nodes.append(helper.make_node("Identity", [result], [name]))
             is_text = isinstance(values[0], tree.Label) and _labels(values[0]).dtype == object
             results.append(self._tensor(name, is_text, None if is_one else len(values)))
+        if not self._inputs:
+            raise InputError("the model reads no column, and an ONNX graph needs an input")
         order = {name: k for k, name in enumerate(self._names)}
         inputs = [
             self._inputs[name] for name in sorted(self._inputs, key=lambda n: order.get(n, -1))
@@ -168,6 +170,10 @@ class _Graph:
             is_whole = self._op("RegexFullMatch", text, pattern=pattern)
             digits = self._first_part(text, delimiter=".", maxsplit=1)
             level = self._op("Where", is_whole, digits, text)
+        for length in range(node.shortest_time, len(node.zero_time)):
+            completed = self._op("StringConcat", text, self._scalar(node.zero_time[length:]))
+            is_short = self._op("RegexFullMatch", text, pattern=f".{{{length}}}")
+            level = self._op("Where", is_short, completed, level)
         if node.respellings:
             places = self._positions(text, list(node.respellings))
             spelled = self._constant(np.array(list(node.respellings.values()), object))
@@ -203,6 +209,9 @@ class _Graph:
 
     @_write.register
     def _call(self, node: tree.Call) -> str:
+        if node.function == "cos":  # onnxruntime has none for doubles
+            sine = tree.call("sin", tree.call("/", node.arguments[0], 2.0))
+            return self.write(tree.call("-", 1.0, tree.call("*", 2.0, sine, sine)))
         operator = _OPERATORS.get(node.function, node.function.title())
         first, *rest = map(self.write, node.arguments)
         if not rest:

@@ -13,19 +13,18 @@ from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
 from lss_dask.block import Array
+from lss_dask.data.formula.expression import Expression
 from lss_dask.data.request import listed
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
-from lss_dask.export.categories import Category, spelling_of
+from lss_dask.export.categories import spelling_of
 from lss_dask.export.expression import (
     VOID,
     Cases,
-    Dot,
     Label,
     Node,
     Number,
     Softmax,
-    Truth,
     Value,
     call,
     let,
@@ -33,6 +32,7 @@ from lss_dask.export.expression import (
     polynomial,
     total,
 )
+from lss_dask.export.terms import effects, value_of
 from lss_dask.model.model import Model
 
 OUTPUTS = ("prediction", "probability", "margin")
@@ -50,7 +50,9 @@ class Scoring:
     @property
     def names(self) -> list[str]:
         """The raw columns, in order."""
-        shift = [value for value in self._shift.values() if isinstance(value, str)]
+        shift: list[str] = []
+        for value in self._shift.values():
+            shift += [value] if isinstance(value, str) else getattr(value, "columns", ())
         return list(dict.fromkeys([*self.model.schema.source_names, *shift]))
 
     @cached_property
@@ -61,7 +63,7 @@ class Scoring:
             raise InputError("the model has coefficients that are not finite")
         terms, start = [coefficients[-1].tolist()], 0
         for column in schema.inputs:
-            terms.append(_effects(column, coefficients[start : start + column.width], schema))
+            terms.append(effects(column, coefficients[start : start + column.width], schema))
             start += column.width
         shift = [_shift(role, value, schema) for role, value in self._shift.items()]
         return tuple(total([*parts, *shift]) for parts in zip(*terms, strict=True))
@@ -114,7 +116,10 @@ class Scoring:
             raise InputError(
                 f"the model's {role} was given as values, so its column has no name: pass --{role}"
             )
-        return given or {role: name for role in roles if (name := getattr(schema, role))}
+        own: dict[str, Any] = {role: name for role in roles if (name := getattr(schema, role))}
+        if schema.formula and schema.formula.offset:
+            own["offset"] = schema.formula.offset
+        return given or own
 
 
 def _spells(label: Any, known: Any) -> bool:
@@ -133,6 +138,8 @@ def _toward(k: int, margin: Value) -> Value:
 
 
 def _shift(role: str, value: Any, schema: Schema) -> Value:
+    if isinstance(value, Expression):
+        return value_of(value, schema)
     if isinstance(value, str):
         column = Number(value, VOID, tuple(spelling_of(schema).missing_codes))
         return logarithm(column) if role == "exposure" else column
@@ -141,34 +148,6 @@ def _shift(role: str, value: Any, schema: Schema) -> Value:
         kind = "positive" if role == "exposure" else "finite"
         raise InputError(f"{role} must be a column's name or one {kind} number")
     return math.log(value) if role == "exposure" else float(value)
-
-
-def _effects(column: Input, coefficients: Array, schema: Schema) -> list[Value]:
-    """What an input adds to each margin, from its `coefficients` of shape (width, K)."""
-    if column.kind == "hashed":
-        raise InputError(
-            f"column {column.name!r} is hashed, and SQL and ONNX have no common CRC-32 to find its "
-            "buckets with: fit with it as categorical"
-        )
-    if column.kind == "category":
-        return Category.of(column, schema).effects(coefficients)
-    if column.kind in ("number", "boolean"):
-        value = numbers_in(column, schema)
-        return [call("*", slope, value) for slope in coefficients[0].tolist()]
-    is_filled = schema.missing != "error" and column.fill is not None
-    fills = np.array(column.fill) if is_filled else np.full(column.width, VOID)
-    if column.kind == "array":
-        return [Dot("X", weights, fills, schema.input_names) for weights in coefficients.T]
-    return [Dot(column.name, weights, fills) for weights in coefficients.T]
-
-
-def numbers_in(column: Input, schema: Schema) -> Node:
-    spelling = spelling_of(schema)
-    fill = VOID if schema.missing == "error" or column.fill is None else column.number_fill
-    words = tuple(dict.fromkeys(spelling.missing_numbers))
-    if column.kind == "boolean":
-        return Truth(column.name, fill, words)
-    return Number(column.name, fill, tuple(spelling.missing_codes), words)
 
 
 def normal_distribution(margin: Value) -> Node:

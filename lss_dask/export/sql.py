@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import fields
-from functools import singledispatchmethod
+from functools import partial, singledispatchmethod
 from typing import Any
 
 import numpy as np
@@ -67,7 +67,7 @@ def _large_lookups(value: Any) -> Iterator[tree.Lookup]:
         for part in value:
             yield from _large_lookups(part)
     elif isinstance(value, tree.Let):
-        yield from _large_lookups(value.value)
+        yield from _large_lookups(value.values)
     elif isinstance(value, tree.Call | tree.Cases):
         yield from _large_lookups(tuple(getattr(value, field.name) for field in fields(value)))
 
@@ -180,13 +180,15 @@ class _Writer:
 
     @_write.register
     def _let(self, node: tree.Let) -> str:
-        def body(name: str) -> str:
-            outer, self._bound = self._bound, self._bound | {node.value: name}
-            text = self.write(node.body)
+        def write(value: Value, names: list[str]) -> str:
+            outer = self._bound
+            self._bound = outer | dict(zip(node.values, names, strict=False))
+            text = self.write(value)
             self._bound = outer
             return text
 
-        return self.columns.let(self.write(node.value), body)
+        values = [partial(write, value) for value in node.values]
+        return self.columns.let_in_turn(values, partial(write, node.body))
 
     @_write.register
     def _softmax(self, node: tree.Softmax) -> str:

@@ -13,6 +13,7 @@ from lss_dask.errors import InputError
 from lss_dask.export.dialects import Dialect, chained
 from lss_dask.export.expression import Dot, Level, Number, Truth, unused_name
 
+Writing = Callable[[list[str]], str]
 _NAN_TEXTS = ("nan", "-nan", "NaN")
 
 
@@ -35,12 +36,29 @@ class ColumnReader:
 
     def let(self, value: str, body: Callable[[str], str]) -> str:
         """`body` of a name for `value`, which is then written and computed once."""
-        if value.isidentifier():
-            return body(value)
-        name = next(self._variables)
-        return self.dialect.let.format(body(name), name, value)
+        return self.let_in_turn([lambda _: value], lambda names: body(names[0]))
 
-    def let_all(self, values: Sequence[str], body: Callable[[list[str]], str]) -> str:
+    def let_in_turn(self, values: Sequence[Writing], body: Writing) -> str:
+        """Each of `values`, and then `body`, is written from the names of the values before it."""
+        names: list[str] = []
+        steps = []
+        for value in values:
+            text = value(names)
+            names.append(text if text.isidentifier() else next(self._variables))
+            steps += [(names[-1], text)] * (names[-1] != text)
+        result = body(names)
+        if self.dialect.is_shallow and len(steps) > 1:
+            (last, text), *rest = steps
+            tables = [f"{last} AS (SELECT {text} AS {last})"]
+            for name, text in rest:  # a LIMIT keeps the text from being copied to each use
+                tables.append(f"{name} AS (SELECT *, {text} AS {name} FROM {last} LIMIT 1)")
+                last = name
+            return f"(WITH {', '.join(tables)} SELECT {result} FROM {last} LIMIT 1)"
+        for name, text in reversed(steps):
+            result = self.dialect.let.format(result, name, text)
+        return result
+
+    def let_all(self, values: Sequence[str], body: Writing) -> str:
         array, element = self.dialect.array, self.dialect.element
         if array and element:
             return self.let(
@@ -134,9 +152,12 @@ class ColumnReader:
                         continue
                     condition = f"{dialect.is_decimal.format(column)} AND {condition}"
                 branches.append((condition, f"substr({name}, 1, length({name}) - {zeros + 1})"))
+            if node.zero_time:
+                completed = f"({name} || substr('{node.zero_time}', length({name}) + 1))"
+                branches.append((f"length({name}) >= {node.shortest_time}", completed))
             return case(branches, name)
 
-        if targets or node.has_numbers or may_be_nan:
+        if targets or node.has_numbers or may_be_nan or node.zero_time:
             text = self.let(text, respelled)
         return f"coalesce({text}, '')"
 

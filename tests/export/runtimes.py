@@ -62,7 +62,8 @@ class Database:
         if pa.types.is_decimal(kind):
             return f"numeric({kind.precision}, {kind.scale})"
         names = {"int64": "bigint", "int32": "int", "double": "double precision", "float": "real"}
-        return (names | {"bool": "boolean"}).get(str(kind), "text")
+        names |= {"bool": "boolean", "date32": "date", "time64": "time", "timestamp": "timestamp"}
+        return names.get(str(kind).split("[")[0], "text")
 
 
 class DuckDB(Database):
@@ -87,7 +88,8 @@ class SQLite(Database):
     def fill(self, name, table):
         self.create(name, table)
         marks = ", ".join("?" * table.num_columns)
-        self.connection.executemany(f"INSERT INTO {name} VALUES ({marks})", rows_of(table))
+        rows = ([str(v) if hasattr(v, "isoformat") else v for v in row] for row in rows_of(table))
+        self.connection.executemany(f"INSERT INTO {name} VALUES ({marks})", rows)
 
 
 class Postgres(Database):
@@ -101,6 +103,22 @@ class Postgres(Database):
         with self.connection.cursor().copy(f"COPY {name} FROM STDIN") as copy:
             for row in rows_of(table):
                 copy.write_row(row)
+
+
+class Spark(Database):
+    name = "spark"
+
+    def __init__(self, session):
+        self.session = session
+
+    def load(self, name, table, indexed=False):
+        plain = table.rename_columns([f"c{k}" for k in range(table.num_columns)])
+        frame = self.session.createDataFrame(plain).toDF(*table.column_names)
+        frame.createOrReplaceTempView(f"`{name}`")
+
+    def select(self, expression):
+        found = self.session.sql(f"SELECT `{ROW}`, {expression} FROM scored").collect()
+        return [value for _, value in sorted(found)]
 
 
 class Onnx:
@@ -131,7 +149,8 @@ def postgres_server():
     """A throwaway server that listens only on a socket in its own folder."""
     found = sorted(glob.glob("/usr/lib/postgresql/*/bin/initdb")) or [shutil.which("initdb")]
     if found[-1] is None:
-        pytest.skip("PostgreSQL's server is not installed (Debian: apt-get install postgresql)")
+        stop = pytest.fail if os.environ.get("LSS_DASK_REQUIRE_POSTGRES") else pytest.skip
+        stop("PostgreSQL's server is not installed (Debian: apt-get install postgresql)")
     programs = os.path.dirname(found[-1])
     with tempfile.TemporaryDirectory() as folder:  # pytest's own is closed to other users
         how = {"cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

@@ -79,6 +79,8 @@ def test_csv_of_classes_and_of_absorbed_effects(claims):
 
 
 def test_the_lookup_file_loads(claims, database, capsys):
+    if database.name == "spark":
+        pytest.skip("Spark's tables have no keys")
     ids = [*map(str, range(1100)), '=a,"b"\r\nc', "\\.", None]
     table = pa.table({"id": ids})
     model = LSSRegressor(categorical=["id"]).fit(table, np.arange(len(ids)))

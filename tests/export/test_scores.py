@@ -1,11 +1,13 @@
 """Each database and ONNX give what `predict` gives."""
 
 from dataclasses import replace
+from datetime import datetime
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from scipy.special import ndtr
@@ -160,6 +162,26 @@ def test_levels_in_columns_of_each_type(runtime, spelling):
         assert_scores(runtime, model, pa.table({"c": VALUES[k]}))
 
 
+def test_dates_and_times_as_levels(runtime):
+    moments = [datetime(2020, 1, 31), datetime(2020, 1, 31, 10, 20), datetime(1999, 12, 1, 0, 0, 5)]
+    moments += [datetime(2020, 1, 31, 0, 0, 0, 500_000), None, datetime(2021, 1, 1)]
+    stamps = pa.array(moments, pa.timestamp("us"))
+    columns = {"day": stamps.cast(pa.date32()), "us": stamps, "ns": stamps.cast("timestamp[ns]")}
+    columns |= {} if runtime.name == "spark" else {"time": stamps.cast(pa.time64("us"))}
+    table = pa.table(columns)
+    assert_scores(runtime, distinct_effects(table[:-1], categorical=list(columns)), table)
+    zoned = pa.table({"at": stamps.cast(pa.timestamp("us", "UTC"))})
+    with pytest.raises(ValueError, match="'at' are times with a zone"):
+        runtime.score(distinct_effects(zoned, categorical=["at"]), zoned)
+
+
+def test_days_that_pandas_holds_as_times(database):
+    frame = pd.DataFrame({"day": pd.to_datetime(["2020-01-31", "2020-02-29", None])})
+    model = distinct_effects(frame, categorical=["day"])
+    days = pa.table({"day": pa.array(frame["day"]).cast(pa.date32())})
+    assert_scores(database, model, days, model.predict(frame))
+
+
 def test_white_space_around_levels(runtime):
     model = distinct_effects(pa.table({"c": ["a", "a b", "a\tb", None]}))
     assert_scores(runtime, model, pa.table({"c": ["  a ", " a b", "a  b", "a\tb ", "  ", "A"]}))
@@ -182,6 +204,8 @@ def test_numbers_and_truths_held_as_text(database):
 
 
 def test_collations_do_not_merge_levels(database):
+    if database.name == "spark":
+        pytest.skip("Spark has collations only from release 4")
     model = distinct_effects(pa.table({"c": ["a", "A", "b"]}))
     if database.name == "postgres":
         database.connection.execute(
