@@ -94,7 +94,8 @@ class Dialect:
     quote: str = '"'
     fold: Callable[[str], str] = lambda name: name.translate(_ASCII_LOWER)
     has_booleans: bool = True
-    is_shallow: bool = False  # its parser takes few nested subqueries
+    most_nested: float = math.inf  # more `let`s in turn become a chain, of lists or of tables
+    guard: str | None = None  # a column, an error's text, and a subquery that depends on the column
     is_strict: bool = False  # casts of words, and exp out of range, raise errors; no text has NUL
     aggregate: str = "{}"  # around the value in a subquery
 
@@ -147,6 +148,10 @@ _DUCKDB = Dialect(
     element="{}[{}]",
     length="len({})",
     array="[{}]",
+    most_nested=6,  # each doubles the time to bind a query
+    # A subquery gives one answer for all the texts that their collation takes for equal.
+    guard="CASE WHEN concat({0}, 'a') = concat({0}, 'A') OR concat({0}, 'a') = "
+    "concat({0}, chr(225)) THEN error({1}) ELSE {2} END",
 )
 _SQLITE = Dialect(
     "sqlite",
@@ -162,7 +167,7 @@ _SQLITE = Dialect(
     greatest="max({})",
     quote="`",  # in double quotes, the name of a column that is not there is a text
     has_booleans=False,
-    is_shallow=True,
+    most_nested=1,  # its parser's stack is small
 )
 _POSTGRES = Dialect(
     "postgres",

@@ -127,11 +127,7 @@ class _Writer:
         joint = f" || {dialect.literal(node.separator)} || "
         key = chained([self.columns.level(column) for column in node.columns], joint)
         if self._table and len(node.keys) > MANY_LEVELS:
-            value, digest = dialect.aggregate.format(self._value), _digest(node)
-            select = (
-                f"SELECT {value} FROM {self._table} AS {self._key} WHERE {self._key}.{self._key}"
-            )
-            return f"coalesce(({select} = '{digest}:' || {key}), ({select} = '{digest}'))"
+            return self._from_table(node, key)
         if len(node.keys) > MOST_INLINE_LEVELS:
             names = listed(repr(column.name) for column in node.columns)
             raise InputError(
@@ -150,6 +146,17 @@ class _Writer:
             return case(pairs, zero, key)
         entries = ", ".join(dialect.pair.format(*pair) for pair in pairs)
         return f"coalesce({dialect.mapping.format(entries, key)}, {zero})"
+
+    def _from_table(self, node: tree.Lookup, key: str) -> str:
+        dialect, digest = self.dialect, _digest(node)
+        value = dialect.aggregate.format(self._value)
+        select = f"SELECT {value} FROM {self._table} AS {self._key} WHERE {self._key}.{self._key}"
+        text = f"coalesce(({select} = '{digest}:' || {key}), ({select} = '{digest}'))"
+        if dialect.guard is not None:
+            for column in node.columns:
+                error = dialect.literal(f"select {column.name} with COLLATE C for a lookup table")
+                text = dialect.guard.format(dialect.identifier(column.name), error, text)
+        return text
 
     @_write.register
     def _call(self, node: tree.Call) -> str:

@@ -25,6 +25,16 @@ def case(branches: Iterable[tuple[str, str]], otherwise: str = "NULL", subject: 
     return " ".join(["CASE", *[subject] * bool(subject), *whens, *last, "END"])
 
 
+def _chain_of_tables(steps: Sequence[tuple[str, str]], result: str) -> str:
+    """Each has one row. A LIMIT keeps a step's text from being copied to each use."""
+    (last, text), *rest = steps
+    tables = [f"{last} AS (SELECT {text} AS {last})"]
+    for name, text in rest:
+        tables.append(f"{name} AS (SELECT *, {text} AS {name} FROM {last} LIMIT 1)")
+        last = name
+    return f"(WITH {', '.join(tables)} SELECT {result} FROM {last} LIMIT 1)"
+
+
 class ColumnReader:
     """Each method gives an expression that needs no parentheses around it."""
 
@@ -40,6 +50,9 @@ class ColumnReader:
 
     def let_in_turn(self, values: Sequence[Writing], body: Writing) -> str:
         """Each of `values`, and then `body`, is written from the names of the values before it."""
+        is_long = len(values) > self.dialect.most_nested
+        if is_long and self.dialect.array:
+            return self._chain_of_lists(values, body)
         names: list[str] = []
         steps = []
         for value in values:
@@ -47,16 +60,19 @@ class ColumnReader:
             names.append(text if text.isidentifier() else next(self._variables))
             steps += [(names[-1], text)] * (names[-1] != text)
         result = body(names)
-        if self.dialect.is_shallow and len(steps) > 1:
-            (last, text), *rest = steps
-            tables = [f"{last} AS (SELECT {text} AS {last})"]
-            for name, text in rest:  # a LIMIT keeps the text from being copied to each use
-                tables.append(f"{name} AS (SELECT *, {text} AS {name} FROM {last} LIMIT 1)")
-                last = name
-            return f"(WITH {', '.join(tables)} SELECT {result} FROM {last} LIMIT 1)"
+        if is_long and steps:
+            return _chain_of_tables(steps, result)
         for name, text in reversed(steps):
             result = self.dialect.let.format(result, name, text)
         return result
+
+    def _chain_of_lists(self, values: Sequence[Writing], body: Writing) -> str:
+        """In DuckDB's syntax. Each step adds its value to the one list."""
+        name = next(self._variables)
+        names, chain = [f"{name}[{k + 1}]" for k in range(len(values))], f"[[{values[0]([])}]]"
+        for k, value in enumerate(values[1:], 1):
+            chain = f"[list_append({name}, {value(names[:k])}) FOR {name} IN {chain}]"
+        return f"[{body(names)} FOR {name} IN {chain}][1]"
 
     def let_all(self, values: Sequence[str], body: Writing) -> str:
         array, element = self.dialect.array, self.dialect.element

@@ -219,6 +219,20 @@ def test_collations_do_not_merge_levels(database):
     np.testing.assert_allclose(database.select(model.to_sql(database.name)), expected, rtol=1e-12)
 
 
+def test_duckdb_refuses_a_collation_with_a_lookup_table(duck):
+    model = distinct_effects(pa.table({"c": ["a", "A", *map(str, range(1000))]}), categorical=["c"])
+    duck.load("levels", pa.table(model.lookup_table()))
+    query = f"SELECT {model.to_sql(lookup='levels')} FROM (SELECT {{}} AS c FROM cased)"
+    duck.connection.execute("CREATE TABLE cased (c TEXT COLLATE nocase)")
+    duck.connection.execute("INSERT INTO cased VALUES ('a'), ('A')")
+    with pytest.raises(Exception, match="select c with COLLATE C"):
+        duck.connection.execute(query.replace("{} AS c", "c")).fetchall()
+    found = duck.connection.execute(query.replace("{} AS c", "c COLLATE C AS c")).fetchall()
+    np.testing.assert_allclose(
+        np.sort(np.ravel(found)), np.sort(model.predict(pa.table({"c": ["a", "A"]})))
+    )
+
+
 def test_absorbed_and_combined_effects(runtime):
     rng = np.random.default_rng(0)
     origins = np.array(["a", "a^", "a\\", "b|", "^b", None])
