@@ -237,7 +237,7 @@ def _labels(
     if isinstance(options.class_weight, str):
         factors = weights.sum() / (len(weights) * np.where(weights > 0, weights, np.inf))
     elif options.class_weight is not None:
-        factors = _class_factors(options.class_weight, names)
+        factors = class_factors(options.class_weight, names)
     weights = weights if factors is None else weights * factors
     if np.count_nonzero(weights) < 2:
         raise InputError(
@@ -247,7 +247,7 @@ def _labels(
     return EncodeLabels(np.array(found), factors), float(weights.sum())
 
 
-def _class_factors(class_weight: Mapping[Any, float], names: list[Any]) -> Array:
+def class_factors(class_weight: Mapping[Any, float], names: list[Any]) -> Array:
     # Command lines and job files can only give labels as text.
     given = {_label_text(label): factor for label, factor in class_weight.items()}
     texts = [_label_text(name) for name in names]

@@ -24,10 +24,8 @@ from lss_dask.solvers.appm import appm
 from lss_dask.solvers.expansion.harvest import Harvest, unknown_effects
 from lss_dask.solvers.expansion.one_read import Sketched
 from lss_dask.solvers.expansion.steering import can_sketch, loss_name
-from lss_dask.solvers.expansion.surrogate import Estimate, Objective
-from lss_dask.solvers.newton.curvature import Cholesky
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.problem import Fit, Solution, _class_factors
+from lss_dask.solvers.problem import Fit, Solution, class_factors
 from lss_dask.solvers.stopping import allowed_gap
 
 _NO_LIMIT = 2**40
@@ -170,7 +168,7 @@ class ExpandPart:
             codes = classes if names is None else [names.index(label) for label in classes]
             factors = np.array(self.factors) if self.factors else None
             if isinstance(weights, Mapping):
-                factors = _class_factors(weights, list(classes))
+                factors = class_factors(weights, list(classes))
             labels = EncodeLabels(np.array(codes), factors)
         return Guide(model.loss, model.coefficients, probes, labels, classes)
 
@@ -231,24 +229,12 @@ def solve_sum(total: Expansions, fit: Fit) -> Attempt:
             return Attempt(replace(solution, status="converged"))
         if not np.isfinite(estimate.gap):
             return Attempt(solution, np.full(len(total.counts), np.inf))
-        noise = _RowNoise(state.surrogate, np.ones(1, bool)).at(estimate)
+        directions = unknown_effects(len(estimate.point), PROBES)
+        noise = state.surrogate.over().row_noise(estimate, state.problem.penalty, directions)
         owners = np.repeat(np.arange(len(total.counts)), total.counts)
         shares = np.bincount(owners, noise, len(total.counts)) + 1e-300
         allowed = allowed_gap(state.problem, estimate.point, estimate.objective, state.run.rows)
     return Attempt(solution, shares / shares.sum() * estimate.gap / allowed)
-
-
-class _RowNoise(Objective):
-    def at(self, estimate: Estimate) -> Array:
-        """What each kept row adds to the gradient's variance, in the inverse Hessian's norm."""
-        problem, rows, K = self.problem, self.rows, self.problem.n_outputs
-        slopes = self._remainders(rows.predict(estimate.point))[1]
-        factor = Cholesky(estimate.hessian + np.diag(problem.penalty.ridge_diagonal))
-        probes = factor.colour(unknown_effects(len(estimate.point), PROBES))
-        probes *= np.repeat(problem.coordinates.active, K)[:, None]
-        reach = rows.design.predict(probes.ravel()).reshape(len(rows), K, -1)
-        pushes = np.einsum("ik,ikp->ip", slopes, reach)
-        return (1 - self.surrogate.probabilities) * np.square(pushes).sum(axis=1)
 
 
 def _thinned(sketch: ExpansionSketch, size: float) -> ExpansionSketch:

@@ -231,14 +231,28 @@ class Objective:
         noise = np.random.default_rng(0).standard_normal((len(point), _PROBES)) / np.sqrt(_PROBES)
         probes = factor.colour(np.eye(len(point)) if len(point) <= _PROBES else noise)
         probes *= np.repeat(problem.coordinates.active, K)[:, None]
-        reach = rows.design.predict(probes.ravel()).reshape(len(rows), K, -1)
-        variance = chance @ np.square(np.einsum("ik,ikp->ip", slopes, reach)).sum(axis=1)
+        variance = self._noise(slopes, probes).sum()
         moved = np.diagonal(matrix) @ (point - self.correction.anchor) ** 2 + self.surrogate.travel
         rounding = 100 * _EPSILON**2 * moved * float(np.sum((probes.T / factor.scale) ** 2))
         gap = _MARGIN * 0.5 * float(variance + rounding) + slack
         if self._hides_curvature(factor, probes, prediction, penalty):
             gap = np.inf
         return Estimate(point, max(float(objective), 0.0), error, gap, hessian)
+
+    def row_noise(self, estimate: Estimate, penalty: Penalty, directions: Array) -> Array:
+        """What each kept row adds to the gradient's variance, in the inverse Hessian's norm.
+
+        `directions` are the random ones, of shape (size, k), by which that norm is probed.
+        """
+        problem, slopes = self.problem, self._remainders(self.rows.predict(estimate.point))[1]
+        probes = Cholesky(estimate.hessian + np.diag(penalty.ridge_diagonal)).colour(directions)
+        probes *= np.repeat(problem.coordinates.active, problem.n_outputs)[:, None]
+        return self._noise(slopes, probes)
+
+    def _noise(self, slopes: Array, probes: Array) -> Array:
+        reach = self.rows.design.predict(probes.ravel()).reshape(*slopes.shape, -1)
+        pushes = np.einsum("ik,ikp->ip", slopes, reach)
+        return (1.0 - self.surrogate.probabilities) * np.square(pushes).sum(axis=1)
 
     def _remainders(self, prediction: Array) -> tuple[Array, Array]:
         """The weighted values and slopes that the kept rows' parabolas miss."""

@@ -128,7 +128,7 @@ def by_turns(run: Appm, point: Array | None = None) -> Solution:
         tol = options.tol if run.is_complete else min(tol, 1e-3 * gain / (objective or 1.0))
     if run.is_complete:  # it was all one read
         fit.history.clear()
-        relative = gap / objective if objective else 0.0
+        relative = gap / objective if objective > 0 else 0.0  # a perfect fit may round below 0
         fit.record(problem.survey.n_rows, objective, relative, len(run.rows))
     if gap <= allowed_gap(problem, point, objective, run.rows) or not track.converged:
         return concluded(solution)
