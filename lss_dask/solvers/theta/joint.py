@@ -105,7 +105,7 @@ def by_turns(run: Appm, point: Array | None = None) -> Solution:
     profile, tol = Profile(run.problem), options.tol if run.is_complete else _FIRST_TOL
     is_warm = point is not run.start
     for turn in range(_TURNS_ON_DRIVER if run.is_complete else options.max_passes):
-        problem, tol = run.problem, max(tol, options.tol)
+        problem, tol = run.problem, max(tol, options.tol / 4)  # theta needs its share of tol
         run.problem = replace(problem, options=replace(options, tol=tol))
         track = Track(problem.penalty, point)
         progress, fit.progress = fit.progress, None if run.is_complete else fit.progress
