@@ -1,14 +1,18 @@
-"""One BLAS thread a task: Dask already fills the cores, and threaded sums round differently."""
+"""Threads. A task gets one of BLAS's: Dask fills the cores, and threaded sums round differently."""
 
 from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
 
+from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+Result = TypeVar("Result")
 _lock = threading.Lock()
 _limit = ExitStack()
 _holders = 0
@@ -36,3 +40,9 @@ def single_threaded_blas() -> Iterator[None]:
             _holders -= 1
             if _holders == 0:
                 _limit.close()
+
+
+def map_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+    """The driver's own work on all its cores, with results that do not depend on their number."""
+    with single_threaded_blas(), ThreadPoolExecutor(CPU_COUNT) as pool:
+        return list(pool.map(function, items))

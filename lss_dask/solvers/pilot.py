@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from lss_dask.block import Array
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import Huber, Squared, named_loss
-from lss_dask.solvers.newton.newton import Newton, Pull, Rows
+from lss_dask.solvers.newton.newton import Minimiser, Newton, Pull, Rows
 from lss_dask.solvers.problem import Problem
 from lss_dask.solvers.stopping import ordinary_objective
 
@@ -81,7 +81,7 @@ def damped(problem: Problem, pull: Pull, damping: float) -> Pull:
     return replace(pull, damping=damping)
 
 
-def rough_fit(problem: Problem, rows: Rows, start: Array, newton: Newton | None = None) -> Array:
+def rough_fit(problem: Problem, rows: Rows, start: Array, newton: Minimiser | None = None) -> Array:
     """The rows' minimum, to well within their own sampling error."""
     newton = newton or Newton(rows, problem.loss, problem.penalty)
     pull = Pull(start)

@@ -23,6 +23,7 @@ from lss_dask.solvers.appm.descent import Descent, Reading, Track
 from lss_dask.solvers.appm.exact import solve_exactly
 from lss_dask.solvers.appm.sampled_steps import ProbeRoute, SampledSteps, sample_rows
 from lss_dask.solvers.appm.secant_steps import SecantSteps
+from lss_dask.solvers.classes.steps import ClassSteps, has_many_classes
 from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.options import FitOptions
@@ -114,7 +115,9 @@ class Appm:
         problem, fit = self.problem, self.fit
         fit.data.keep_in_memory(problem.survey.nbytes)
         stepper: SampledSteps | SecantSteps
-        if self._spans(self.size):
+        if has_many_classes(problem, self.rows) and not fit.options.is_set("leverage"):
+            stepper = ClassSteps(problem, self.rows, self.sample, self.size)
+        elif self._spans(self.size):
             stepper = SampledSteps(
                 problem, self.rows, self.sample.probabilities, self.size, self._route()
             )
@@ -211,8 +214,13 @@ class Appm:
             kept = present(kept, Place())[0]
             rows, held = (Rows(b, problem.coordinates, b.total_weight) for b in (kept, aside))
         point = tracks[0].candidate
+        classes = None
+        if not hold_out and has_many_classes(problem, rows):
+            classes = ClassSteps(problem, rows, self.sample, self.size)
         for track in tracks:
             track.candidate = point
+            if classes:
+                track.candidate = classes.approach(track)
             solve_exactly(problem, rows, track, self.lightest)
             if not (hold_out or track.separable):
                 self._look_for_separation(track)

@@ -13,9 +13,10 @@ from lss_dask.objective.loss import Loss
 from lss_dask.sampling.rates import Scorer
 from lss_dask.sampling.sample import Sample
 from lss_dask.solvers import pilot
-from lss_dask.solvers.appm.descent import Track
-from lss_dask.solvers.newton.curvature import Cholesky, DenseCurvature
-from lss_dask.solvers.newton.newton import Newton, Pull, Rows
+from lss_dask.solvers.appm.descent import Reading, Track
+from lss_dask.solvers.newton.cholesky import Cholesky
+from lss_dask.solvers.newton.curvature import DenseCurvature
+from lss_dask.solvers.newton.newton import Minimiser, Newton, Pull, Rows
 from lss_dask.solvers.problem import Problem
 
 # From the sample's factor and the point it was made at, to probes in the solver's coordinates.
@@ -92,14 +93,11 @@ class SampledSteps:
             self._adopt(sample_rows(self.problem, sample, weight), sample.probabilities)
 
     def propose(self, track: Track, loss: Loss, tolerance: float) -> tuple[Array, float]:
-        best, rows = track.best, self.rows
+        best = track.best
         assert best is not None
-        value, slope = rows.loss_and_slope(best.loss, rows.predict(best.point))
-        linear = best.gradient - rows.design.gradient(slope)
-        value += track.penalty.value(best.point)
-        level = pilot.mean_curvature(best.loss, rows, best.point)
-        newton = self._newton(track, loss)
-        share = min(0.03 * len(best.point) / self.size, 1e-3)
+        value, gradient, level = self._sample_at(track, best)
+        linear, value = best.gradient - gradient, value + track.penalty.value(best.point)
+        newton, share = self._newton(track, loss), self._share()
         # Nothing else holds a separated direction. Only an extreme row may need to go further.
         is_loose = track.separation is not None and not self.problem.coordinates.has_extremes
         least = self.unseen + 1e-10 * is_loose
@@ -120,14 +118,27 @@ class SampledSteps:
     def least_gap(self, track: Track) -> float:
         return 0.0
 
+    def _sample_at(self, track: Track, best: Reading) -> tuple[float, Array, float]:
+        """The sample's loss, its gradient and the scale of its curvature."""
+        rows = self.rows
+        value, slope = rows.loss_and_slope(best.loss, rows.predict(best.point))
+        return value, rows.design.gradient(slope), pilot.mean_curvature(best.loss, rows, best.point)
+
+    def _share(self) -> float:
+        """What a step may leave of its gain: well under the sample's own error."""
+        return min(0.03 * self.problem.coordinates.size / self.size, 1e-3)
+
     def _adopt(self, rows: Rows, probabilities: Array) -> None:
         self.rows, self.probabilities = rows, probabilities
         self.newton: Newton | None = None
-        # A column that is constant in the sample alone gets the curvature of an average one.
-        unseen = rows.design.matrix.constant_columns() & (self.problem.survey.variance > 0)
+        self._note_unseen(rows.design.matrix.constant_columns())
+
+    def _note_unseen(self, is_constant: Array) -> None:
+        """A column that is constant in the sample alone gets the curvature of an average one."""
+        unseen = is_constant & (self.problem.survey.variance > 0)
         self.unseen = np.repeat(np.append(unseen, False), self.problem.n_outputs)
 
-    def _newton(self, track: Track, loss: Loss) -> Newton:
+    def _newton(self, track: Track, loss: Loss) -> Minimiser:
         if not (self.newton and self.newton.penalty is track.penalty and self.newton.loss is loss):
             self.newton = Newton(self.rows, loss, track.penalty)
         return self.newton

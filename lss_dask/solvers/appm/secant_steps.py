@@ -23,6 +23,7 @@ from lss_dask.solvers.newton.curvature import (
     Curvature,
     balanced,
     positive,
+    secant_solve,
 )
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.newton.quadratic import newton_target
@@ -128,15 +129,8 @@ class _SecantCurvature(Curvature):
         return self._base_dot(vector) + (added @ vector) @ added - (removed @ vector) @ removed
 
     def precondition(self, vector: Array) -> Array:
-        """The exact inverse, by the two-loop recursion."""
-        vector, shares = vector.copy(), []
-        for step, change in reversed(self.pairs):
-            shares.append((step @ vector) / (step @ change))
-            vector -= shares[-1] * change
-        vector = self._base_solve(vector)
-        for (step, change), share in zip(self.pairs, reversed(shares), strict=True):
-            vector += (share - (change @ vector) / (step @ change)) * step
-        return vector
+        """The exact inverse."""
+        return secant_solve(self.pairs, self._base_solve, vector)
 
     def solve(self, right: Array, face: Face | None = None) -> Array:
         return self.precondition(right) if face is None else super().solve(right, face)

@@ -3,59 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from lss_dask.block import Array
 from lss_dask.matrix.design import Design
 from lss_dask.objective.penalty import Face
+from lss_dask.solvers.newton.cholesky import Cholesky
 from lss_dask.solvers.newton.conjugate_gradients import ConjugateGradients, Operator
+from lss_dask.solvers.newton.output_blocks import MOST_VALUES, OutputBlocks
 
 MAX_DENSE_SIDE = 4097  # of a matrix that the driver factors: 134 MB
 MAX_COUPLED_SIDE = 600  # with several outputs, forming the matrix costs more than iterating
 _CG_STEPS = 500
-
-
-class Cholesky:
-    """L L^T of a positive semidefinite matrix, scaled to a unit diagonal.
-
-    The least multiple of the diagonal that rounding demands is added, so columns may be
-    duplicated or empty. Newton's iteration removes what that costs in accuracy.
-    """
-
-    def __init__(self, matrix: Array) -> None:
-        diagonal = np.diagonal(matrix)
-        self.scale = 1.0 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        scaled = matrix * self.scale * self.scale[:, None]
-        for jitter in 10.0 ** np.arange(-13, 6, 2):
-            np.fill_diagonal(scaled, 1.0 + jitter)
-            try:
-                self.upper = np.linalg.cholesky(scaled).T
-                return
-            except np.linalg.LinAlgError:
-                continue
-        raise FloatingPointError("the Hessian is not finite")
-
-    @classmethod
-    def of_rows(cls, root: Array) -> Cholesky:
-        """Of root^T root, which is never formed: that would lose twice the digits."""
-        factor = cls.__new__(cls)
-        factor.scale = np.ones(root.shape[1])
-        factor.upper = np.asarray(np.linalg.qr(root, mode="r"))
-        lost = np.flatnonzero(np.diagonal(factor.upper) == 0)
-        factor.upper[lost, lost] = 1e-16 * np.abs(root[:, lost]).max(axis=0, initial=0)
-        return factor
-
-    def solve(self, right: Array) -> Array:
-        """matrix^-1 right, for a vector or for columns."""
-        scaled = (right.T * self.scale).T
-        return self.colour(solve_triangular(self.upper, scaled, trans="T", check_finite=False))
-
-    def colour(self, noise: Array) -> Array:
-        """L^-T noise: white noise comes out with covariance matrix^-1."""
-        return (solve_triangular(self.upper, noise, check_finite=False).T * self.scale).T
 
 
 class Curvature(ABC):
@@ -151,13 +113,13 @@ class RowCurvature(Curvature):
         share = 0.01 if len(rows) < len(design.coordinates.active) else 1.0
         self.jacobi = positive(share * from_rows + shift)
         self.jacobi[-rows.shape[1] :] = self.diagonal[-rows.shape[1] :]
-        self.blocks: list[Cholesky] = []
+        self.blocks: OutputBlocks | None = None
         side, n_outputs = len(design.coordinates.active), rows.shape[1]
-        if side**2 * n_outputs <= MAX_DENSE_SIDE**2:  # each output's own Hessian preconditions
-            self.blocks = [
-                Cholesky(design.gram(own[:, k]) + np.diag(shift[k::n_outputs]))
-                for k in range(n_outputs)
-            ]
+        is_dense = isinstance(design.X, np.ndarray)
+        if side**2 * n_outputs <= (
+            MOST_VALUES if is_dense and n_outputs > 1 else MAX_DENSE_SIDE**2
+        ):
+            self.blocks = OutputBlocks.of_design(design, own, from_rows, shift)
 
     def dot(self, vector: Array) -> Array:
         change = self.design.predict(vector)
@@ -169,10 +131,7 @@ class RowCurvature(Curvature):
         return product
 
     def precondition(self, vector: Array) -> Array:
-        if not self.blocks:
-            return vector / self.jacobi
-        table = vector.reshape(-1, len(self.blocks))
-        return np.column_stack([b.solve(table[:, k]) for k, b in enumerate(self.blocks)]).ravel()
+        return self.blocks.solve(vector) if self.blocks else vector / self.jacobi
 
 
 def row_curvature(design: Design, rows: Array, coupling: Array | None, shift: Array) -> Curvature:
@@ -212,6 +171,26 @@ def balanced(point: Array, softmax_classes: int) -> Array:
         return point
     table = point.reshape(-1, softmax_classes)
     return (table - (table @ np.full(softmax_classes, 1 / softmax_classes))[:, None]).ravel()
+
+
+def secant_solve(
+    pairs: Sequence[tuple[Array, Array]], base: Operator, vector: Array, scaled: bool = False
+) -> Array:
+    """The inverse of BFGS updates by (step, gradient change) pairs, by the two-loop recursion.
+
+    `base` inverts the matrix that is updated. With `scaled`, the last pair sets its size.
+    """
+    vector, shares = vector.copy(), []
+    for step, change in reversed(pairs):
+        shares.append((step @ vector) / (step @ change))
+        vector -= shares[-1] * change
+    vector = base(vector)
+    if scaled and pairs:
+        step, change = pairs[-1]
+        vector *= (step @ change) / (change @ base(change))
+    for (step, change), share in zip(pairs, reversed(shares), strict=True):
+        vector += (share - (change @ vector) / (step @ change)) * step
+    return vector
 
 
 def positive(diagonal: Array) -> Array:

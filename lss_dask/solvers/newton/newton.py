@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -73,6 +74,22 @@ class Minimum:
     value: float
     decrease: float  # from the start
     converged: bool
+
+
+class Minimiser(Protocol):
+    loss: Loss
+    penalty: Penalty
+
+    def minimise(
+        self,
+        start: Array,
+        tolerance: float,
+        pull: Pull | None = None,
+        share: float = 0.0,
+        lowest: float = -np.inf,
+        acceptable: float = 0.0,
+    ) -> Minimum:
+        """See `Newton.minimise`."""
 
 
 @dataclass(frozen=True, eq=False)

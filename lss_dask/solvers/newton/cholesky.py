@@ -1,0 +1,48 @@
+"""A Cholesky factor that any positive semidefinite matrix has."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from lss_dask.block import Array
+
+
+class Cholesky:
+    """L L^T of a positive semidefinite matrix, scaled to a unit diagonal.
+
+    The least multiple of the diagonal that rounding demands is added, so columns may be
+    duplicated or empty. Newton's iteration removes what that costs in accuracy.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        diagonal = np.diagonal(matrix)
+        self.scale = 1.0 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        scaled = matrix * self.scale * self.scale[:, None]
+        for jitter in 10.0 ** np.arange(-13, 6, 2):
+            np.fill_diagonal(scaled, 1.0 + jitter)
+            try:
+                self.upper = np.linalg.cholesky(scaled).T
+                return
+            except np.linalg.LinAlgError:
+                continue
+        raise FloatingPointError("the Hessian is not finite")
+
+    @classmethod
+    def of_rows(cls, root: Array) -> Cholesky:
+        """Of root^T root, which is never formed: that would lose twice the digits."""
+        factor = cls.__new__(cls)
+        factor.scale = np.ones(root.shape[1])
+        factor.upper = np.asarray(np.linalg.qr(root, mode="r"))
+        lost = np.flatnonzero(np.diagonal(factor.upper) == 0)
+        factor.upper[lost, lost] = 1e-16 * np.abs(root[:, lost]).max(axis=0, initial=0)
+        return factor
+
+    def solve(self, right: Array) -> Array:
+        """matrix^-1 right, for a vector or for columns."""
+        scaled = (right.T * self.scale).T
+        return self.colour(solve_triangular(self.upper, scaled, trans="T", check_finite=False))
+
+    def colour(self, noise: Array) -> Array:
+        """L^-T noise: white noise comes out with covariance matrix^-1."""
+        return (solve_triangular(self.upper, noise, check_finite=False).T * self.scale).T
