@@ -49,6 +49,17 @@ class Coordinates:
         reaches[columns] = reach + np.abs(medians - centre[columns])
         return replace(self, centre=centre, reach=reaches)
 
+    def on(self, columns: Array) -> Coordinates:
+        """Of some columns and the intercept."""
+        reach = None if self.reach is None else self.reach[columns]
+        return Coordinates(
+            self.centre[columns],
+            self.scale[columns],
+            self.active[np.append(columns, -1)],
+            self.n_outputs,
+            reach if reach is not None and np.isfinite(reach).any() else None,
+        )
+
     @property
     def has_extremes(self) -> bool:
         return self.reach is not None
@@ -96,5 +107,8 @@ class Coordinates:
 
     def hessian(self, raw: Array) -> Array:
         """The (d + 1, d + 1) Hessian by the point, from that by the coefficients of one output."""
+        if not self.centre.any():
+            units = self.active / np.append(self.scale, 1.0)
+            return raw * units * units[:, None]
         half = self.gradient(raw).reshape(raw.shape)
         return self.gradient(half.T).reshape(raw.shape)

@@ -69,7 +69,8 @@ class DenseMatrix:
         origins = np.zeros(width, int)
         origins[places[kept]] = kept
         result = X.take(origins, axis=1) if X.flags.c_contiguous else X[:, origins]
-        result[:, np.setdiff1d(np.arange(width), places)] = 0
+        if len(kept) < width:
+            result[:, np.setdiff1d(np.arange(width), places)] = 0
         return result
 
     def first_non_finite(self) -> tuple[int, int, float] | None:

@@ -12,6 +12,7 @@ from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.forms import affine, as_matrix
 
 _TILE_BYTES = 2**23
+_MANY_COLUMNS = 2000
 
 
 class Design:
@@ -26,6 +27,13 @@ class Design:
         self.X = self.matrix.stored
         self.coordinates = replace(coordinates, centre=coordinates.centre - shift)
 
+    def on(self, columns: Array) -> Design:
+        """Some of the columns, in order."""
+        places = np.full(len(self.coordinates.scale), -1)
+        places[columns] = np.arange(len(columns))
+        part = self.matrix.moved(places, len(columns))
+        return Design(part, self.coordinates.on(columns), overwrite=True)
+
     @cached_property
     def far_rows(self) -> Array:
         """The numbers of the rows with a value beyond its column's reach."""
@@ -35,7 +43,12 @@ class Design:
 
     def predict(self, point: Array) -> Array:
         """A point."""
-        return affine(self.X, self.coordinates.coefficients(point))
+        X, coefficients = self.X, self.coordinates.coefficients(point)
+        if isinstance(X, np.ndarray) and X.shape[1] > _MANY_COLUMNS:
+            used = np.flatnonzero(coefficients[:-1].any(axis=1))
+            if 16 * len(used) < X.shape[1]:  # a value costs its cache line, and a copy
+                return affine(X.take(used, axis=1), coefficients[np.append(used, -1)])
+        return affine(X, coefficients)
 
     def gradient(self, slope: Array) -> Array:
         """A^T slope, flat."""

@@ -113,6 +113,13 @@ class Penalty:
         """The nearest point within the bounds."""
         return point if self.bounds is None else np.clip(point, *self._box)
 
+    @cached_property
+    def coordinate_terms(self) -> tuple[Array, Array, Array]:
+        """Each coordinate's factor of |x|, and its bounds. They are all `sharp` has but groups."""
+        size = (self.n_features + 1) * self.n_outputs
+        box = self._box if self.bounds else (np.full(size, -np.inf), np.full(size, np.inf))
+        return self._spread(self.lasso * self.column_weights, 0.0), *box
+
     def shared_metric(self, diagonal: Array) -> Array:
         """The least diagonal above the given one that is level within each group."""
         if not self.has_groups:

@@ -199,7 +199,10 @@ class Centre:
 
         Over the ball, the penalty is at least delta + bend |x - y|^2 / 2.
         """
-        ridge, length = self.penalty.ridge, np.linalg.norm(self.point[: -self.penalty.n_outputs])
+        ridge, length = (
+            self.penalty.least_ridge,
+            np.linalg.norm(self.point[: -self.penalty.n_outputs]),
+        )
         if ball.radius <= length / 2:
             bend, delta = ridge, ridge * length * (length / 2 - ball.radius)
         else:

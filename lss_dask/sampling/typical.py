@@ -74,9 +74,10 @@ def _middles(table: Array) -> tuple[Array, Array]:
 
     One or two such values may be the outliers themselves, and count for 1 at most.
     """
-    table = table.astype(float)
-    medians = np.sort(table, axis=0)[(len(table) - 1) // 2]
-    distances = np.sort(np.abs(table - medians), axis=0)
-    counts = np.count_nonzero(distances, axis=0)
-    middle = distances[len(table) - 1 - counts // 2, np.arange(table.shape[1])]
+    columns = np.array(table.T, float, order="C")
+    columns.sort()
+    medians = columns[:, (len(table) - 1) // 2].copy()
+    distances = np.sort(np.abs(columns - medians[:, None]))
+    counts = np.count_nonzero(distances, axis=1)
+    middle = distances[np.arange(len(columns)), len(table) - 1 - counts // 2]
     return medians, np.where(counts > 2, middle, np.where(counts, np.minimum(middle, 1.0), 1.0))

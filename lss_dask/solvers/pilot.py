@@ -11,7 +11,8 @@ from scipy.special import ndtri
 from lss_dask.block import Array
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import Huber, Squared, named_loss
-from lss_dask.solvers.newton.newton import Minimiser, Newton, Pull, Rows
+from lss_dask.solvers.newton.newton import Minimiser, Pull, Rows
+from lss_dask.solvers.newton.working_set import minimiser
 from lss_dask.solvers.problem import Problem
 from lss_dask.solvers.stopping import ordinary_objective
 
@@ -83,7 +84,7 @@ def damped(problem: Problem, pull: Pull, damping: float) -> Pull:
 
 def rough_fit(problem: Problem, rows: Rows, start: Array, newton: Minimiser | None = None) -> Array:
     """The rows' minimum, to well within their own sampling error."""
-    newton = newton or Newton(rows, problem.loss, problem.penalty)
+    newton = newton or minimiser(rows, problem.loss, problem.penalty, problem.second_moments)
     pull = Pull(start)
     if problem.loss.link != "identity":
         # A sample may be separable where the data is not. One row's worth of prior prevents it.

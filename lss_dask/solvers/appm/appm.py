@@ -51,6 +51,7 @@ def finish(run: Appm) -> Solution:
 def blas_threads(data: Dataset) -> AbstractContextManager[None]:
     """BLAS threads spin on after a call, at the next pass's expense; only big matrices repay it."""
     is_big = not data.is_sparse and data.n_features > _THREADED_COLUMNS
+    is_big &= not data.n_rows or data.n_rows * data.n_features > 2**20
     return nullcontext() if is_big else single_threaded_blas()
 
 
@@ -211,8 +212,9 @@ class Appm:
         problem, rows, held = self.problem, self.rows, None
         if hold_out:
             kept, aside = hold_out.split(problem.encode(self.sample.rows()))
-            kept = present(kept, Place())[0]
-            rows, held = (Rows(b, problem.coordinates, b.total_weight) for b in (kept, aside))
+            fewer = present(kept, Place())[0]
+            rows = Rows(fewer, problem.coordinates, fewer.total_weight, overwrite=fewer is not kept)
+            held = Rows(aside, problem.coordinates, aside.total_weight, overwrite=True)
         point = tracks[0].candidate
         classes = None
         if not hold_out and has_many_classes(problem, rows):

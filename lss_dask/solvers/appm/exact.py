@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from lss_dask.solvers.appm.descent import Reading, Track, narrower
-from lss_dask.solvers.newton.newton import Newton, Rows
+from lss_dask.solvers.newton.newton import Rows
+from lss_dask.solvers.newton.working_set import minimiser
 from lss_dask.solvers.problem import Problem
 from lss_dask.solvers.stopping import (
     allowed_gap,
@@ -21,7 +22,7 @@ def solve_exactly(problem: Problem, rows: Rows, track: Track, lightest: float = 
     """Bring `track` to the minimum over `rows`, which are all the rows there are."""
     loss, penalty, point = problem.loss, track.penalty, track.candidate
     lowest = separable_below(problem, penalty, lightest)
-    newton = Newton(rows, loss, penalty)
+    newton = minimiser(rows, loss, penalty, problem.second_moments)
     objective = rows.loss_and_slope(loss, rows.predict(point))[0] + penalty.value(point)
     for _ in range(_MAX_ROUNDS):
         allowed = allowed_gap(problem, point, objective, rows)
@@ -35,7 +36,7 @@ def solve_exactly(problem: Problem, rows: Rows, track: Track, lightest: float = 
         track.separable = objective < lowest
         if loss.traits.has_corner and slack > allowed:
             loss = narrower(loss, slack, allowed)
-            newton = Newton(rows, loss, penalty)
+            newton = minimiser(rows, loss, penalty, problem.second_moments)
         elif track.separable or allowed >= 0.5 * before:  # else the tolerance was set too high
             track.converged = minimum.converged and not track.separable
             break

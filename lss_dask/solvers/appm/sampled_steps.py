@@ -163,7 +163,6 @@ class SampledSteps:
             and isinstance(newton.curvature, DenseCurvature)
         ):
             return newton.curvature.factor
-        ridge = scale * min(track.penalty.ridge for track in tracks)
-        shift = (self.variances * (self.unseen + 1e-10))[::n_outputs]
-        shift[:-1] += ridge
+        ridge = scale * np.min([track.penalty.ridge_diagonal for track in tracks], axis=0)
+        shift = (self.variances * (self.unseen + 1e-10) + ridge)[::n_outputs]
         return Cholesky(self.rows.design.gram(self.rows.weight * curvature) + np.diag(shift))

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
 from lss_dask.block import Array, Features
-from lss_dask.matrix.design import Design
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Face
 from lss_dask.sampling.sample import Sample
 from lss_dask.solvers import pilot
 from lss_dask.solvers.appm.descent import Track
+from lss_dask.solvers.newton.cholesky import Cholesky
 from lss_dask.solvers.newton.curvature import (
     MAX_DENSE_SIDE,
-    Cholesky,
     Curvature,
     balanced,
     positive,
@@ -42,18 +40,7 @@ class _Correlations:
         counts, d = design.matrix.filled(), design.matrix.shape[1]
         frequent = np.argsort(-counts, kind="stable")[: min(MAX_DENSE_SIDE - 1, len(rows) // 2)]
         self.columns = np.sort(frequent[counts[frequent] >= max(0.01 * len(rows), 10)])
-        whole = design.coordinates
-        part = replace(
-            whole,
-            centre=whole.centre[self.columns],
-            scale=whole.scale[self.columns],
-            active=whole.active[np.append(self.columns, -1)],
-        )
-        places = np.full(d, -1)
-        places[self.columns] = np.arange(len(self.columns))
-        gram = Design(design.matrix.moved(places, len(self.columns)), part).gram(rows.weight)[
-            :-1, :-1
-        ]
+        gram = design.on(self.columns).gram(rows.weight)[:-1, :-1]
         unit = 1.0 / np.sqrt(positive(np.diagonal(gram)))
         self.matrix = gram * unit * unit[:, None]
         # The fewer rows a column has, the less its smallest eigenvalues can be trusted.
@@ -189,8 +176,9 @@ class SecantSteps:
         gradient = best.gradient + penalty.ridge_diagonal * best.point
         self.anchors[track] = best.point, gradient, best.loss
         diagonal = positive(np.maximum(best.diagonal, self.floor) + penalty.ridge_diagonal)
-        has_flat = penalty.is_smooth and penalty.ridge > 0
-        flat = self.flat / np.sqrt(penalty.ridge) if has_flat else self.flat[:0]
+        bends = self.flat.power(2) @ penalty.ridge_diagonal[:: penalty.n_outputs]
+        curved = np.flatnonzero((bends > 0) & penalty.is_smooth)
+        flat = scipy.sparse.csr_array(self.flat[curved].multiply(bends[curved, None] ** -0.5))
         curvature = _SecantCurvature(
             diagonal, self.base, list(self.pairs[track]), flat, self.classes
         )

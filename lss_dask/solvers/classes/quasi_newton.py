@@ -87,7 +87,7 @@ class QuasiNewton:
         return Minimum(state.point, state.value, sum(gains), False)
 
     def _is_slow(self, gains: list[float]) -> bool:
-        """Whether new blocks may repay their cost. Each try waits three times as long as the last."""
+        """Whether new blocks may repay their cost. Each try makes the next wait longer."""
         if min(self._age, len(gains)) < self._patience or sum(gains[-2:]) < 0.1 * sum(gains[-4:-2]):
             return False
         self._patience *= 3

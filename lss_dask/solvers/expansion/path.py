@@ -16,7 +16,6 @@ from lss_dask.solvers.appm.appm import Appm, blas_threads
 from lss_dask.solvers.appm.descent import Track
 from lss_dask.solvers.expansion.folds import FoldPaths
 from lss_dask.solvers.expansion.one_read import Sketched, first_read, takes_sketch
-from lss_dask.solvers.newton.newton import Newton
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Problem, Solution
 from lss_dask.solvers.stopping import out_of_passes
@@ -161,7 +160,7 @@ def _default_grid(run: Appm, count: int) -> Array:
     pinned = np.where(weights > 0, 0.0, lower), np.where(weights > 0, 0.0, upper)
     only_free = replace(problem.penalty, bounds=pinned, groups=None, lasso=0.0)
     start = only_free.project(pilot.null_point(problem, rows))
-    point = pilot.rough_fit(problem, rows, start, Newton(rows, problem.loss, only_free))
+    point = pilot.rough_fit(replace(problem, penalty=only_free), rows, start)
     if problem.options.l1_ratio:
         slope = rows.loss_and_slope(problem.loss, rows.predict(point))[1]
         top = problem.with_alpha(1.0).penalty.zeroing_multiple(rows.design.gradient(slope))

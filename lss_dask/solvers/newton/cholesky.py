@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.blas import dtrsv
 
 from lss_dask.block import Array
 
@@ -33,16 +34,20 @@ class Cholesky:
         """Of root^T root, which is never formed: that would lose twice the digits."""
         factor = cls.__new__(cls)
         factor.scale = np.ones(root.shape[1])
-        factor.upper = np.asarray(np.linalg.qr(root, mode="r"))
+        factor.upper = np.asfortranarray(np.linalg.qr(root, mode="r"))
         lost = np.flatnonzero(np.diagonal(factor.upper) == 0)
         factor.upper[lost, lost] = 1e-16 * np.abs(root[:, lost]).max(axis=0, initial=0)
         return factor
 
     def solve(self, right: Array) -> Array:
         """matrix^-1 right, for a vector or for columns."""
-        scaled = (right.T * self.scale).T
-        return self.colour(solve_triangular(self.upper, scaled, trans="T", check_finite=False))
+        return self.colour(self._back((right.T * self.scale).T, transposed=True))
 
     def colour(self, noise: Array) -> Array:
         """L^-T noise: white noise comes out with covariance matrix^-1."""
-        return (solve_triangular(self.upper, noise, check_finite=False).T * self.scale).T
+        return (self._back(noise, transposed=False).T * self.scale).T
+
+    def _back(self, right: Array, transposed: bool) -> Array:
+        if right.ndim == 1 and len(right):  # SciPy's wrapper would cost more than a small solve
+            return dtrsv(self.upper, right, trans=transposed)
+        return solve_triangular(self.upper, right, trans=int(transposed), check_finite=False)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import operator
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -34,13 +36,28 @@ class Rows:
         weight = np.ones(len(block)) if block.weight is None else block.weight
         self.weight = weight / total_weight
         self.offset = 0.0 if block.offset is None else block.offset[:, None]
+        self._known: tuple[Any, ...] = (None,)
 
     def __len__(self) -> int:
         return len(self.y)
 
+    def on(self, columns: Array) -> Rows:
+        part = copy.copy(self)
+        part.design = self.design.on(columns)
+        return part
+
     def predict(self, point: Array) -> Array:
         """Shape (n, K), with the offsets."""
         return self.design.predict(point) + self.offset
+
+    def gradient(self, loss: Loss, point: Array, prediction: Array | None = None) -> Array:
+        """Of the weighted loss. The last is kept: each alpha of a path starts where one ended."""
+        key = point, loss, self.weight, self.design
+        if not all(map(operator.is_, key, self._known)):
+            prediction = self.predict(point) if prediction is None else prediction
+            with np.errstate(all="ignore"):
+                self._known = *key, self.design.gradient(self.loss_and_slope(loss, prediction)[1])
+        return self._known[-1]
 
     def derivatives(self, loss: Loss, prediction: Array) -> tuple[Array, Array, Array]:
         """Unweighted values (n, L), and slopes and curvatures (n, L K), of L models."""

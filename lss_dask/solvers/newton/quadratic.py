@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from lss_dask.block import Array
+from lss_dask.matrix.kernels import compiled
 from lss_dask.objective.penalty import Penalty
 from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature
 
@@ -10,16 +13,20 @@ from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature
 def newton_target(curvature: Curvature, gradient: Array, point: Array, penalty: Penalty) -> Array:
     """argmin_z gradient.(z - point) + (z - point).H (z - point) / 2 + sharp(z).
 
-    A proximal gradient step chooses which coefficients are zero or at a bound, and Newton steps
-    solve for the others. Unlike coordinate descent, that is not slowed by correlated columns.
+    Coordinate descent, or else a proximal gradient step, chooses which coefficients are zero or at
+    a bound. Newton steps solve for the others, and are not slowed by correlated columns.
     Each step lowers the model, so stopping early still gives a direction of descent.
     """
     if penalty.is_smooth:
         return point - curvature.solve(gradient)
     rounds, face_steps = (50, 200) if isinstance(curvature, DenseCurvature) else (4, 3)
+    by_coordinates = type(curvature) is DenseCurvature and not penalty.has_groups
     search, gained = _Search(curvature, penalty, point, gradient), 0.0
+    settled = False
     for _ in range(rounds):
-        gain = search.proximal_step()
+        gain, has_left_face = search.sweeps() if by_coordinates else (search.proximal_step(), True)
+        if settled and not has_left_face:
+            break
         for _ in range(face_steps):
             face_gain, settled = search.face_step()
             gain += face_gain
@@ -44,6 +51,13 @@ class _Search:
             gradient,
         )
         self.metric = penalty.shared_metric(curvature.diagonal)
+
+    def sweeps(self) -> tuple[float, bool]:
+        """As many as cost about one factorisation. The gain, and whether the face changed."""
+        assert isinstance(self.curvature, DenseCurvature)
+        self.point, self.gradient = self.point.copy(), self.gradient.copy()
+        matrix, count = np.ascontiguousarray(self.curvature.matrix), 20 + len(self.point) // 2
+        return _sweeps(matrix, self.point, self.gradient, *self.penalty.coordinate_terms, count)
 
     def proximal_step(self) -> float:
         for halvings in range(40):
@@ -80,3 +94,36 @@ class _Search:
     def _move(self, trial: Array, gain: float, bent: Array) -> float:
         self.point, self.gradient = trial, self.gradient + bent
         return max(gain, 0.0)
+
+
+@compiled
+def _sweeps(
+    matrix: Array,
+    point: Array,
+    gradient: Array,
+    strengths: Array,
+    lower: Array,
+    upper: Array,
+    count: int,
+) -> tuple[float, bool]:
+    """Coordinate descent in place, until no coordinate has changed its face for some sweeps."""
+    gain, calm, has_left_face = 0.0, 0, False
+    for _ in range(count):
+        calm += 1
+        for j in range(len(point)):
+            bend, old = matrix[j, j] if matrix[j, j] > 0 else 1.0, point[j]
+            free = old - gradient[j] / bend
+            new = max(free - strengths[j] / bend, 0.0) + min(free + strengths[j] / bend, 0.0)
+            new = min(max(new, lower[j]), upper[j])
+            if new != old:
+                step, row = new - old, matrix[j]
+                gain -= step * (gradient[j] + 0.5 * row[j] * step)
+                gain -= strengths[j] * (abs(new) - abs(old))
+                if new * old <= 0 or new in (lower[j], upper[j]) or old in (lower[j], upper[j]):
+                    calm, has_left_face = 0, True
+                point[j] = new
+                for k in range(len(point)):
+                    gradient[k] += step * row[k]
+        if calm > count // 8:
+            break
+    return max(gain, 0.0), has_left_face
