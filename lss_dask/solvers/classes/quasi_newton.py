@@ -65,7 +65,8 @@ class QuasiNewton:
             self._blocks = None
             self._pairs.clear()
         self._pull = pull
-        state, gains, left = self._state(start), [], np.inf
+        state = self._state(start)
+        gains: list[float] = []
         tolerance = max(tolerance, 0.3 * acceptable)
         while np.isfinite(state.value) and state.value >= lowest and len(gains) < _MOST_STEPS:
             if self._is_slow(gains):

@@ -40,10 +40,10 @@ class Tiles:
         vectors = Block.stack([Block(np.empty((len(p), 0)), *p.vectors) for p in pieces])
         assert vectors.y is not None
         self.y, self.offset = vectors.y.astype(float), vectors.offset
-        self.weight = 1.0 if vectors.weight is None else vectors.weight
-        self.weight = self.weight / (sample.probabilities * total_weight)
+        weight = 1.0 if vectors.weight is None else vectors.weight
+        self.weight: Array = weight / (sample.probabilities * total_weight)
         self.size = max(_TILE_VALUES // (len(self.unit) + 4 * self.n_outputs), 256)
-        self.A = np.empty((len(self.y), len(self.unit)), dtype)
+        self.A: Array = np.empty((len(self.y), len(self.unit)), dtype)
         self.A[:, -1] = factors[-1]
         self.lengths = np.empty(len(self.y))
 

@@ -97,12 +97,12 @@ class WorkingSet:
             return (moved * moved / self._steps).reshape(-1, self.rows.n_outputs)[:-1].sum(axis=1)
 
     def _used(self, point: Array) -> Array:
-        return point.reshape(-1, self.rows.n_outputs)[:-1].any(axis=1)
+        return np.count_nonzero(point.reshape(-1, self.rows.n_outputs)[:-1], axis=1) > 0
 
     def _widened(self, kept: Array, gradient: Array) -> tuple[Array, bool]:
         """With the most promising other columns; and whether one that must move was left out."""
         gains = np.where(kept, 0.0, self._gains(_NEAR * gradient))
-        count, wanted = max(np.count_nonzero(kept), _FEWEST_ADDED), np.flatnonzero(gains)
+        count, wanted = max(int(kept.sum()), _FEWEST_ADDED), np.flatnonzero(gains)
         chosen = kept.copy()
         chosen[wanted[np.argsort(-gains[wanted], kind="stable")[:count]]] = True
         chosen[0] |= not chosen.any()
