@@ -94,6 +94,9 @@ def open_fit(
     from lss_dask.solvers.fit import new_fit
     from lss_dask.solvers.resuming import resume
 
+    if options.absorb and edges:
+        raise InputError("absorbed effects do not go with --path or --cv: make them terms instead")
+    request.absorbed, request.fit_intercept = options.absorb or (), options.fit_intercept
     if first := first_read_for(options, edges):
         first.journal, first.before = checkpoint, partial(_tell, request)
     is_piped = not request.files

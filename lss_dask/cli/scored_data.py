@@ -45,6 +45,7 @@ def scored_data(
 ) -> Iterator[tuple[Source, Dataset, Model]]:
     from lss_dask.files.atomic import check_writable
     from lss_dask.model.registry import open_model
+    from lss_dask.solvers.effects.absorbed import with_absorbed
     from lss_dask.solvers.fit import fit_model
 
     if (args.model is None) == (args.loss is None):
@@ -61,6 +62,7 @@ def scored_data(
             yield source, data, model
         return
     options = replace(fit_options(args), tol=tol)
+    columns = with_absorbed(columns, options.absorb)
     request = listed_request(args, columns=columns, classify=options.classify, keep=keep)
     with open_fit(args, request, options) as (source, fit):
         with pass_display() as fit.progress:

@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from lss_dask import block
 from lss_dask.block import Block, Partition
 from lss_dask.data.columns.cells import CellError, kind_of
@@ -21,7 +19,8 @@ from lss_dask.data.columns.frame_columns import (
     plain_numbers,
 )
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
-from lss_dask.data.columns.plan import Header, Plan, make_plan
+from lss_dask.data.columns.plan import Header, Plan
+from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
     Profile,
@@ -72,7 +71,7 @@ class _Reader:
         if profile.n_dropped:
             given = given.part(drop_unlabelled(table, plan)[1])
         if not n_read:  # an empty partition's types are often made up
-            profile = Profile(columns=dict.fromkeys(plan.kinds, ColumnProfile()))
+            profile = Profile(columns=dict.fromkeys(plan.profiled, ColumnProfile()))
         return Portion(kept, profile, given)
 
     def encode(self, encoder: Encoder, part: Part) -> Block:
@@ -171,7 +170,7 @@ def _settle(
     if not profile.n_read and request.schema is None:
         raise InputError("X has no rows (0 samples)")
     profile = replace(
-        profile, columns=dict.fromkeys(plan.kinds, ColumnProfile()) | dict(profile.columns)
+        profile, columns=dict.fromkeys(plan.profiled, ColumnProfile()) | dict(profile.columns)
     )
     schema = settle_schema(header, plan, profile, request)
     policy = request.columns.missing or schema.missing
@@ -195,7 +194,7 @@ def _known_unread(
     if request.schema is not None:
         grows = request.extend and plan.known
         return None if grows or request.options.full_scan else request.schema
-    is_plain = np.isin(list(plan.kinds.values()), ("number", "boolean")).all()
+    is_plain = set(plan.kinds.values()) <= {"number", "boolean"} and not plan.recipe
     if not (request.spare_scan and is_plain and plan.features) or request.options.full_scan:
         return None
     inputs = tuple(Input(name, plan.kinds[name]) for name in plan.features)

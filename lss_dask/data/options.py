@@ -96,6 +96,7 @@ class Columns:
     hash_buckets: int = 4096
     drop_first: bool = False
     missing: str | None = None
+    formula: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("features", "drop", "categorical", "hashed"):
@@ -104,6 +105,11 @@ class Columns:
             if getattr(self, name) is not None:
                 _set(self, name, str(getattr(self, name)))
         _check_choice(self, "missing", MISSING_POLICIES)
+        if not isinstance(self.formula, str | None):
+            raise InputError(f"--formula must be text, not {self.formula!r:.80}")
+        for name in ("features", "hashed") if self.formula is not None else ():
+            if getattr(self, name):
+                raise InputError(f"--formula names the features, so {flag(name)} does not apply")
         if self.offset is not None and self.exposure is not None:
             raise InputError("give --offset or --exposure, not both")
         if not (isinstance(self.hash_buckets, int) and 2 <= self.hash_buckets <= MAX_FEATURES):

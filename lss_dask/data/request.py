@@ -42,6 +42,7 @@ class Request:
     as_fitted: bool = False  # the result is wrong without the fit's own weights and offsets
     nameless: bool = False  # the table was made of an array
     absorbed: Sequence[str] = ()  # categories that keep their first level, whatever `drop_first`
+    fit_intercept: bool = True  # without one, a formula's first category keeps all its levels
     told: int = 0  # notes that the user has seen
     spare_scan: bool = False  # the solver promises to read only once
     skip_idle_options: bool = False  # the options were given for the training data's format
@@ -52,6 +53,10 @@ class Request:
     @property
     def has_target(self) -> bool:
         return self.need_target or "target" in self.given
+
+    @property
+    def has_new_formula(self) -> bool:
+        return self.schema is None and self.columns.formula is not None
 
     @property
     def names_columns(self) -> bool:

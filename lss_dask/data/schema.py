@@ -22,13 +22,15 @@ from lss_dask.data.formula.terms import (
     Formula,
     Term,
     penalties_of,
+    product_positions,
     split_index,
 )
 from lss_dask.data.levels.order import MISSING_LEVEL as MISSING_LEVEL
 from lss_dask.data.levels.order import escaped, sorted_levels
 from lss_dask.data.levels.packing import pack_levels, unpack_levels
-from lss_dask.data.levels.search import Vocabulary
+from lss_dask.data.levels.search import Vocabulary, positions
 from lss_dask.data.levels.sharing import Shared
+from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
 
@@ -74,6 +76,7 @@ class Input:
 
     @staticmethod
     def product(name: str, term: str, factors: Sequence[Factor]) -> Input:
+        check_interactions([factors])
         width, first = prod(factor.width for factor in factors), factors[0]
         column = Input(name, "vector", width, factors=tuple(factors), term=term)
         if all(factor.is_category for factor in factors):
@@ -140,6 +143,13 @@ class Input:
             return self
         every = pa.concat_arrays([self.levels, sorted_levels(new)])
         return replace(self, width=len(every), levels=every)
+
+    def positions_in(self, other: Input) -> Array:
+        """Where each feature lies in the same input with other levels, or -1."""
+        if self.factors and other.factors:
+            return product_positions(self.factors, other.factors)
+        is_category = self.kind == "category"
+        return positions(self.levels, other.levels) if is_category else np.arange(self.width)
 
     def to_json(self) -> dict[str, Any]:
         stored, column = {}, self
@@ -265,7 +275,8 @@ class Schema:
         """The columns that a table must have: `input_names`, with each combination's parts."""
         if self.is_array:
             return self.input_names
-        return list(dict.fromkeys(name for c in self.inputs for name in c.sources))
+        inputs = (*self.inputs, *self.plain.inputs) if self.formula else self.inputs
+        return list(dict.fromkeys(name for c in inputs for name in c.sources))
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
@@ -284,6 +295,22 @@ class Schema:
         if not any(f.basis and f.basis.penalties for c in self.inputs for f in c.factors or ()):
             return None
         return np.concatenate([penalties_of(self.factors_of(column)) for column in self.inputs])
+
+    @property
+    def encoding(self) -> list[Any]:
+        """All that decides a row's features, but for which levels there are."""
+        read = [(c.name, c.kind, c.fill, c.baseline) for c in self.plain.inputs]
+        return read + [(f.name, f.baseline, f.basis) for c in self.inputs for f in c.factors or ()]
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Each variable's interval within the boundary knots of all its splines."""
+        found: dict[str, tuple[float, float]] = {}
+        for factor in (factor for column in self.inputs for factor in column.factors or ()):
+            if factor.basis and (breaks := factor.basis.breaks):
+                low, high = found.get(factor.variable.name, (-np.inf, np.inf))
+                found[factor.variable.name] = max(low, breaks[0]), min(high, breaks[-1])
+        return found
 
     @property
     def plain(self) -> Schema:
@@ -369,6 +396,20 @@ class Schema:
             return Schema(**values)
         except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
             raise InputError(f"the stored schema is damaged: {error!r}") from error
+
+
+def check_interactions(products: Sequence[Sequence[Factor]]) -> None:
+    """Before their levels are made."""
+    sizes = {
+        ":".join(factor.name for factor in factors): prod(factor.width for factor in factors)
+        for factors in products
+        if len(factors) > 1
+    }
+    if (total := sum(sizes.values())) > MAX_FEATURES:
+        raise InputError(
+            f"the formula's interactions expand to {total:,} features, of which "
+            f"{max(sizes, key=sizes.__getitem__)} gives most; the limit is {MAX_FEATURES:,}"
+        )
 
 
 def apart(name: str) -> str:

@@ -107,6 +107,8 @@ def open_request(
     """
     if isinstance(location, Frame | Pipe):
         if isinstance(location, Pipe):
+            if request.has_new_formula:
+                raise InputError("--formula takes a read for its levels and knots: give a file")
             opened: Source | Draft = open_pipe(location.file, request)
         else:
             _check_options("frame", "X", request)
@@ -189,6 +191,13 @@ def _format_by_name(file: DataFile) -> str | None:
 
 def _check_options(kind: str, origin: str, request: Request) -> None:
     """Refuse an option that would do nothing, or drop it if it was meant for other data."""
+    if kind not in _TABLES and (
+        request.columns.formula or getattr(request.schema, "formula", None)
+    ):
+        raise InputError(
+            f"a formula needs a table's own columns, and {origin} holds {kind} data, which is "
+            "encoded already"
+        )
     for part in ("columns", "options"):
         given = getattr(request, part)
         for field in fields(given):

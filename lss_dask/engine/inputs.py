@@ -16,6 +16,7 @@ from dask.task_spec import List, Task
 from lss_dask.block import BLOCK_BYTES, Block, Features, Partition
 from lss_dask.data.binary.zarr_objects import ZarrRows, is_zarr, open_zarr_object
 from lss_dask.data.given import Given, real_numbers
+from lss_dask.data.request import listed
 from lss_dask.data.schema import ROLES
 from lss_dask.engine.chunks import Aligned
 from lss_dask.engine.dataset import Dataset
@@ -84,6 +85,8 @@ def as_table(X: Any, names: list[str] | None) -> Any:
     X = X if is_lazy(X) or isinstance(X, np.ndarray) else np.asarray(X, object)
     if X.ndim != 2:
         raise InputError(f"X must have 2 dimensions, not {X.ndim}. Reshape your data")
+    if names and len(names) != X.shape[1]:
+        raise InputError(f"X has {X.shape[1]} columns, but the model needs {listed(names)}")
     names = names or [f"x{j}" for j in range(X.shape[1])]
     if not is_lazy(X):
         return pd.DataFrame(X, columns=names, copy=False)

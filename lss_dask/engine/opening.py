@@ -102,6 +102,8 @@ def _open_table(
 ) -> Opened:
     chunks = _frame_chunks(X, given) if dask.is_dask_collection(X) else None
     given = given if chunks else in_memory(given)
+    if request.has_new_formula:
+        first_read = None  # no row has features until the knots and base levels are known
     if is_location(X) and given.values:
         first_read = None  # which values go with a partition is known only once rows are counted
 
@@ -130,6 +132,8 @@ def _open_table(
 
 def _open_array(X: Any, request: Request, given: Given, owner: str) -> Opened:
     schema = request.schema
+    if request.has_new_formula or (schema and schema.formula):
+        raise InputError("a formula names columns, so X must be a frame, a file or a dense array")
     for role, name in request.roles().items():
         if schema is None or getattr(request.columns, role) is not None:
             raise InputError(f"{ARGUMENTS[role]}={name!r} names a column, and X has no names")
@@ -174,7 +178,8 @@ def _with_given(schema: Schema, given: Given, target_name: str | None) -> Schema
         for role, values in given.values.items()
         if role != "target" and not (isinstance(values, float) and values == neutral.get(role))
     ]
-    if "target" in given.values and target_name and target_name not in schema.layout:
+    is_new = target_name and target_name not in schema.layout and schema.target is None
+    if "target" in given.values and is_new:
         schema, roles = replace(schema, target=target_name), ["target", *roles]
     return replace(schema, given=tuple(roles))
 
@@ -205,7 +210,7 @@ def _dataset(source: Source, is_scored: bool) -> Dataset:
     d = source.schema.n_features
     if source.in_memory:
         return Dataset.from_blocks(split_evenly(source.partitions[0].read()))
-    levels = (column.levels for column in source.schema.inputs if column.kind == "category")
+    levels = (column.levels for column in source.schema.plain.inputs if column.kind == "category")
     is_large, key = sum(array.nbytes for array in levels) >= LARGE_BYTES, fresh_name("encoder")
     if source.chunks is None and source.stream is None:
         data = Dataset.from_partitions(source.partitions, d)

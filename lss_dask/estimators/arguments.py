@@ -28,14 +28,20 @@ from lss_dask.engine.inputs import as_table, is_lazy
 from lss_dask.engine.opening import FirstRead, Opened, open_rows
 from lss_dask.errors import InputError
 
-_OWN_ARGUMENTS = ARGUMENTS | {name: name for name in ("categorical", "drop_first", "absorb")}
+_OWN_ARGUMENTS = ARGUMENTS | {
+    name: name for name in ("categorical", "drop_first", "absorb", "formula")
+}
 _READING = {field.name for field in fields(ReadOptions)}
 _CHOOSING = {field.name for field in fields(Columns)} - _OWN_ARGUMENTS.keys()
 _log = logging.getLogger("lss_dask")
 
 
 def new_request(
-    read_options: Any = None, categorical: Any = None, drop_first: Any = False, **request: Any
+    read_options: Any = None,
+    categorical: Any = None,
+    drop_first: Any = False,
+    formula: Any = None,
+    **request: Any,
 ) -> Request:
     """`read_options` has the keys of a job file's [data] table that are no arguments."""
     if not isinstance(read_options, Mapping | None):
@@ -52,10 +58,12 @@ def new_request(
     choosing = {key: options.pop(key) for key in _CHOOSING & options.keys()}
     if request.get("schema") is not None:  # the model has chosen its columns
         choosing = {key: value for key, value in choosing.items() if key == "missing"}
-        categorical, drop_first = None, False
+        categorical, drop_first, formula = None, False, None
     names: Any = [categorical] if isinstance(categorical, str | int) else categorical
     with python_words():
-        columns = Columns(categorical=names, drop_first=bool(drop_first), **choosing)
+        columns = Columns(
+            categorical=names, drop_first=bool(drop_first), formula=formula, **choosing
+        )
         return Request(columns, ReadOptions(**options), **request)
 
 
@@ -74,7 +82,8 @@ def open_arguments(
         raise InputError("give offset or exposure, not both")
     names = {role: str(v) for role, v in passed.items() if _is_name(role, v, labels)}
     values = {role: _values(role, v) for role, v in passed.items() if role not in names}
-    has_own = is_location(X) or (is_frame(X) and request.schema and request.schema.target)
+    is_named = request.has_new_formula or (request.schema and request.schema.target)
+    has_own = is_location(X) or (is_frame(X) and is_named)
     if request.need_target and "target" not in passed and not has_own:
         raise InputError(f"{owner} requires y to be passed, but the target y is None")
     name = getattr(passed.get("target"), "name", None)
@@ -166,10 +175,10 @@ def _checked(X: Any, request: Request) -> Any:
         words = request.columns.categorical
         names = tuple(f"x{word}" if word.isdigit() else word for word in words)
         request.columns, request.nameless = replace(request.columns, categorical=names), True
-        return as_table(X, list(request.schema.source_names) if request.schema else None)
+        return as_table(X, request.schema and _array_columns(request.schema))
     if request.schema is None:
-        plain = Request(replace(request.columns, categorical=(), drop_first=False), request.options)
-        if (plain.columns, plain.options) != (Columns(), ReadOptions()):
+        plain = replace(request.columns, categorical=(), drop_first=False, formula=None)
+        if (plain, request.options) != (Columns(), ReadOptions()):
             raise InputError("read_options applies to frames and files, and X is an array")
     if is_lazy(X):
         return X
@@ -178,9 +187,16 @@ def _checked(X: Any, request: Request) -> Any:
     return check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X")
 
 
+def _array_columns(schema: Schema) -> list[str]:
+    """A formula need not use all the columns of the array that it was fitted to."""
+    return list(schema.layout if schema.formula and schema.positional else schema.source_names)
+
+
 def _holds_categories(X: Any, request: Request) -> bool:
     """Whether an array's columns are a table's, and not yet the features."""
     schema: Schema | None = request.schema
+    if request.has_new_formula or (schema and schema.formula):
+        return not scipy.sparse.issparse(X)
     if schema is None:
         return bool(request.columns.categorical)
     if not any(column.is_text for column in schema.inputs) or scipy.sparse.issparse(X):

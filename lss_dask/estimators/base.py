@@ -19,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.columns.frame_columns import is_frame
+from lss_dask.data.formula.syntax import fit_settings
 from lss_dask.data.source import is_location
 from lss_dask.engine.opening import Opened
 from lss_dask.errors import InputError
@@ -34,7 +35,7 @@ from lss_dask.solvers.needs import SOLVERS
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
 
-_READING = ("categorical", "drop_first", "read_options")
+_READING = ("categorical", "drop_first", "read_options", "formula")
 
 
 def _keeps_summary(estimator: LinearModel) -> bool:
@@ -64,6 +65,7 @@ class LinearModel(BaseEstimator):
     drop_first: bool = False
     read_options: Mapping[str, Any] | None = None
     absorb: Any = None
+    formula: str | None = None
 
     def fit(
         self,
@@ -103,7 +105,7 @@ class LinearModel(BaseEstimator):
         The default solver keeps an expansion sketch, at O(d^2) a row, and `gap_` says how near it
         comes. New levels are admitted. A classifier needs `classes` if the first rows lack a class.
         """
-        if self.absorb:
+        if self._options().absorb:
             raise InputError("partial_fit does not go with absorb: call fit on all rows")
         summary = getattr(self, "_summary", None) or getattr(self, "_leftover", _Unpickled()).value
         if summary is None and hasattr(self, "_model"):
@@ -186,9 +188,10 @@ class LinearModel(BaseEstimator):
         return tags
 
     def _options(self, seed: int = 0) -> FitOptions:
-        others = (*_READING, "formula", "warm_start", "random_state")
+        others = (*_READING, "warm_start", "random_state")
         parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in others}
-        return FitOptions(self._classify, seed=seed, **parameters)
+        options = FitOptions(self._classify, seed=seed, **parameters)
+        return replace(options, **fit_settings(self.formula, options.absorb))
 
     @contextmanager
     def _fitting(
@@ -202,6 +205,9 @@ class LinearModel(BaseEstimator):
         owner, began = type(self).__name__, time.perf_counter()
         first = None if edges is None else first_read_for(options, edges)
         asked = new_request(**reading, **request, absorbed=options.absorb or ())
+        asked.fit_intercept = options.fit_intercept
+        if options.absorb and edges:
+            raise InputError("a path does not go with absorbed effects: make them terms instead")
         if options.absorb and not (is_frame(X) or is_location(X)):
             raise InputError("absorb names columns, so X must be a frame or a file")
         with python_words():

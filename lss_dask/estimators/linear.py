@@ -55,6 +55,8 @@ _SHARED_DOC = """
     read_options : a dict of how to read a table, with the keys of a job file's [data].
     absorb : columns whose levels get effects without a penalty, which stay out of `coef_`.
         "a^b" has a level for each combination. For least squares and the GLMs.
+    formula : the model as text, such as "y ~ bs(age, df=5) + zone * tenure | firm". It names the
+        target, the features and what to absorb; see docs/formulas.md.
 
     Attributes
     ----------
@@ -121,6 +123,7 @@ class LSSRegressor(RegressorMixin, Exporting, LinearModel):
         absorb: Any = None,
         theta: float | str = "auto",
         penalty_weights: Any = None,
+        formula: str | None = None,
     ) -> None:
         _keep_parameters(self, locals())
 
@@ -171,6 +174,7 @@ class LSSClassifier(ClassifierMixin, Exporting, LinearModel):
         read_options: Mapping[str, Any] | None = None,
         absorb: Any = None,
         penalty_weights: Any = None,
+        formula: str | None = None,
     ) -> None:
         _keep_parameters(self, locals())
 
@@ -204,6 +208,8 @@ def load_model(
 
 def estimator_of(model: Model) -> LSSClassifier | LSSRegressor:
     options = {**model.options, "random_state": model.options["seed"]}
+    if model.schema.formula:
+        options["formula"] = model.schema.formula.text
     if isinstance(options["class_weight"], list):
         options["class_weight"] = dict(options["class_weight"])
     estimator = LSSClassifier() if options["classify"] else LSSRegressor()

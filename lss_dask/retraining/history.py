@@ -18,9 +18,12 @@ from lss_dask.retraining.job import Job
 def fingerprints(job: Job, files: list[DataFile], accepted: dict[str, str]) -> dict[str, str]:
     """Of the files, of how they become rows, of the model's options, and of the gate."""
     reading = replace(job.reading, storage_options=None, scratch=None)
+    coding = [job.options.fit_intercept] if job.columns.formula else []
     return {
         "data": fingerprint(file_stamps(files), *filter(None, [accepted])),
-        "encoding": fingerprint(_chosen(job.columns), _chosen(reading), job.options.classify),
+        "encoding": fingerprint(
+            _chosen(job.columns), _chosen(reading), job.options.classify, *coding
+        ),
         "options": fingerprint(_chosen(job.options), job.gate.holdout),
         "gate": fingerprint(_chosen(job.gate)),
     }

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+from lss_dask.data.formula.syntax import fit_settings
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.engine.cluster import ClusterOptions
 from lss_dask.errors import InputError
@@ -75,6 +76,7 @@ _KEYS = {
     section: {f.name: str(f.type) for part in parts for f in fields(part) if f.name != "classify"}
     for section, parts in _SECTIONS.items()
 }
+_KEYS["model"]["formula"] = _KEYS["data"]["formula"]  # it says as much of one as of the other
 _REQUIRED = (("data", "path"), ("model", "loss"), ("registry", "path"))
 
 
@@ -108,6 +110,9 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
     tables["cluster"] = _overridden(tables["cluster"], cluster or {})
     with _blaming(f"{file}: [model]"):
         _complete_model(tables["model"])
+        formula = tables["model"].pop("formula", None)
+        if formula is not None and tables["data"].setdefault("formula", formula) != formula:
+            raise InputError("formula differs from the one under [data]: give it once")
     parts = []
     for section, kinds in _SECTIONS.items():
         for kind in kinds:
@@ -116,7 +121,8 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
                 parts.append(kind(**{k: v for k, v in tables[section].items() if k in names}))
     job = Job(*parts)
     with _blaming(f"{file}: [model]"):
-        job = replace(job, columns=with_absorbed(job.columns, job.options.absorb))
+        options = replace(job.options, **fit_settings(job.columns.formula, job.options.absorb))
+        job = replace(job, options=options, columns=with_absorbed(job.columns, options.absorb))
     with _blaming(f"{file}: [gate]"):
         job.gate.check_metrics(job.options.loss)
     return job

@@ -98,7 +98,7 @@ class _Blocks:
         guide = by.guide and in_schema(by.guide, schema)
         if by.expand is None or why_unsketchable(by.expand.options, guide):
             guide = None
-        has_folders = any(column.name in folders for column in schema.inputs)
+        dated = [c.name for c in schema.inputs if not set(c.sources).isdisjoint(folders)]
         return _Blocks(
             in_schema(by.judge, schema),
             guide,
@@ -106,7 +106,7 @@ class _Blocks:
             feature_positions(schema, by.judge.schema) < 0,
             HoldOut(Lottery.lasting(schema, gappy), by.share),
             HoldOut.by_names(schema.feature_names, by.old_share) if by.old_share else None,
-            Lottery.lasting(schema, gappy, folders) if has_folders else None,
+            Lottery.lasting(schema, gappy, dated) if dated else None,
             gappy,
             n,
         )
@@ -182,6 +182,7 @@ class Reader:
         columns = job.columns if schema else columns_of(job, files)
         request = Request(columns, job.reading, job.options.classify, schema, files=files)
         request.extend, request.absorbed = schema is not None, job.options.absorb or ()
+        request.fit_intercept = job.options.fit_intercept
 
         def lottery(found: Schema) -> Lottery:
             return Lottery.lasting(found, list(request.counts.get("filled", ())))

@@ -70,7 +70,7 @@ class Shelf:
         self.options, self.schema = reader.job.options, by.guide.schema
         self._setting = fingerprint(
             encoding,
-            [(c.name, c.kind, c.fill, c.baseline) for c in self.schema.inputs],
+            self.schema.encoding,
             by.guide.classes,
             loss_setting(self.options.to_json()),
             (self.options.sample_size, self.options.seed, by.share, LOTS),

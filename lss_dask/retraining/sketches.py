@@ -79,7 +79,7 @@ class SketchShelf:
         name = fingerprint(
             file_stamps(files),
             self.encoding,
-            [(column.name, column.kind, column.fill, column.baseline) for column in schema.inputs],
+            schema.encoding,
             (options.store, options.sample_size, options.seed, self.job.gate.holdout, LOTS),
             options.steps if options.store == "linear" else None,
         )

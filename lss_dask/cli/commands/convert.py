@@ -6,6 +6,7 @@ import argparse
 
 from lss_dask.cli.console import print_json, say
 from lss_dask.cli.flags import cluster_options, data_options
+from lss_dask.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +29,8 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.engine.sharing import SharedValues
 
     options, columns = data_options.read_options(args), data_options.column_options(args)
+    if columns.formula is not None:
+        raise InputError("a store holds plain columns: give --formula to train, with the table")
     destination = open_destination(
         args.out, options.storage_options, append=args.append, overwrite=args.overwrite
     )

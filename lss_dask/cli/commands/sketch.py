@@ -129,6 +129,11 @@ def _build(args: argparse.Namespace, storage: Any) -> StoredSummary:
     from lss_dask.data.text.stream import ORIGIN, stream_blocks
     from lss_dask.summaries.stored import StoredSummary, summarise, summarise_stream
 
+    if args.formula is not None:
+        raise InputError(
+            "sketches built apart would not share their knots and base levels: give --formula to "
+            "train, or to a job, which keeps a sketch of each partition"
+        )
     like = StoredSummary.load(args.like, storage) if args.like else None
     options = _build_options(args, like)
     request: dict[str, Any] = {

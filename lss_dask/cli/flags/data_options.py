@@ -51,6 +51,11 @@ def add_column_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("columns (by name, by position from 1, or first or last)")
     add = group.add_argument
     add("--target", metavar="COL", help="the column to predict")
+    add(
+        "--formula",
+        metavar="TEXT",
+        help="the model, as in 'y ~ bs(age, df=5) + zone * log(size) | firm'",
+    )
     add("--features", **_LIST, help="use only these columns (default: all the others)")
     add("--drop", **_LIST, help="leave these columns out")
     add("--weight", metavar="COL", help="row weights")

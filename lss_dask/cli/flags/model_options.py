@@ -83,6 +83,10 @@ def fit_options(args: argparse.Namespace) -> FitOptions:
     given["bounds"] = _bounds(args)
     given["class_weight"] = _class_weight(args.class_weight)
     given["penalty_weights"] = _penalty_weights(args.penalty_weight or [])
+    if getattr(args, "formula", None) is not None:
+        from lss_dask.data.formula.syntax import fit_settings
+
+        given |= fit_settings(args.formula, given["absorb"])
     return FitOptions(**{name: value for name, value in given.items() if value is not None})
 
 

@@ -12,8 +12,9 @@ from typing import Any
 import pyarrow as pa
 
 from lss_dask import block
-from lss_dask.data.columns.cells import kind_of
-from lss_dask.data.columns.plan import KEPT, Header, Plan, make_plan
+from lss_dask.data.columns.cells import kind_of, ordered_columns
+from lss_dask.data.columns.plan import KEPT, Header, Plan
+from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import profile_table
 from lss_dask.data.columns.tables import (
     as_type,
@@ -39,6 +40,7 @@ class _Contents:
 
     types: Mapping[str, pa.DataType]
     index: frozenset[str]  # a pandas frame's
+    ordered: frozenset[str]
     n_batches: int | None
 
 
@@ -138,6 +140,7 @@ def _header(origin: str, contents: Sequence[_Contents], folders: Mapping[str, st
         kinds,
         unused=dict.fromkeys(first.index, "it is a pandas index"),
         declared=frozenset(coded),
+        ordered=first.ordered,
         values={name: kind_of(dtype.value_type) for name, dtype in coded.items()},
     )
 
@@ -148,7 +151,12 @@ def _read_contents(file: DataFile) -> _Contents:
     names = Names(schema.names, file.path).names
     index = (schema.pandas_metadata or {}).get("index_columns", ())
     types = dict(zip(names, map(_plain, schema.types), strict=True))
-    return _Contents(types, frozenset(name for name in index if isinstance(name, str)), n_batches)
+    return _Contents(
+        types,
+        frozenset(name for name in index if isinstance(name, str)),
+        ordered_columns(schema),
+        n_batches,
+    )
 
 
 def _plain(dtype: pa.DataType) -> pa.DataType:

@@ -11,16 +11,16 @@ import pyarrow as pa
 
 from lss_dask import block
 from lss_dask.data.binary.parquet_file import Footer, column_reader, read_footer, read_rows
-from lss_dask.data.columns.cells import CellError, kind_of, to_floats
+from lss_dask.data.columns.cells import CellError, kind_of, only_chunk, to_floats
 from lss_dask.data.columns.encode import Table, side_by_side
-from lss_dask.data.columns.plan import KEPT, Header, Plan, make_plan
+from lss_dask.data.columns.plan import KEPT, Header, Plan
+from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
     Profile,
     check_role,
     drop_unlabelled,
     merge_profiles,
-    only_chunk,
     profile_table,
 )
 from lss_dask.data.columns.tables import (
@@ -102,8 +102,8 @@ class RowGroups:
     def whole_portion(self, start: int, stop: int) -> Portion:
         """Of every column. Where it can, numbers are summed and copied while in cache."""
         plan, names = self.plan, list(self.plan.kinds)
-        numbers = tuple(name for name in plan.features if plan.kinds[name] == "number")
-        if not (numbers and self._goes_by_column(start, stop, names)) or self.kept:
+        numbers = tuple(name for name in plan.features if plan.kinds.get(name) == "number")
+        if not (numbers and self._goes_by_column(start, stop, names)) or self.kept or plan.watched:
             return self.portion(start, stop, names)
         read = column_reader(self.file, self.groups, sorted(self.texts))
         matrix, totals = np.empty((0, 0)), np.empty(len(numbers))
@@ -238,7 +238,7 @@ class _Table:
         self, profile: Profile, unscanned: dict[str, ColumnProfile], kept_rows: Sequence[int]
     ) -> Source:
         columns = (
-            dict.fromkeys(self.plan.kinds, ColumnProfile()) | dict(profile.columns) | unscanned
+            dict.fromkeys(self.plan.profiled, ColumnProfile()) | dict(profile.columns) | unscanned
         )
         unchecked = {name: np.shape(seen.total) for name, seen in unscanned.items()}
         pieces = []
@@ -270,6 +270,7 @@ def _header(origin: str, footers: Sequence[Footer], folders: Mapping[str, str]) 
         kinds,
         unused=dict.fromkeys(footers[0].index, "it is a pandas index"),
         declared=footers[0].declared,
+        ordered=footers[0].ordered,
         values={name: kind_of(footers[0].types[name]) for name in footers[0].declared},
     )
 
@@ -292,6 +293,7 @@ def _needing_a_scan(
         names = set(plan.kinds)
     else:
         names = {name for name, kind in plan.kinds.items() if kind in ("text", "unknown")}
+        names |= plan.watched
     for name, kind in plan.kinds.items():
         source = plan.sources[name]
         found = footer.kinds.get(source)

@@ -18,7 +18,7 @@ from lss_dask.data.binary.wide_integers import (
     wide_columns,
     without_arrow_schema,
 )
-from lss_dask.data.columns.cells import kind_of
+from lss_dask.data.columns.cells import kind_of, ordered_columns
 from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError
 
@@ -38,6 +38,7 @@ class Footer:
     index: frozenset[str]  # a pandas frame's index
     declared: frozenset[str]  # a frame's categories
     types: Mapping[str, pa.DataType]  # the null type for a column without a value
+    ordered: frozenset[str]
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,7 @@ def read_footer(file: DataFile) -> Footer:
         frozenset(name for name in pandas.get("index_columns", ()) if isinstance(name, str)),
         declared,
         types,
+        ordered_columns(schema),
     )
 
 

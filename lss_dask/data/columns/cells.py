@@ -127,6 +127,12 @@ def kind_of(dtype: pa.DataType) -> str:
     return {pa.bool_(): "boolean", pa.null(): "unknown"}.get(dtype, "other")
 
 
+def ordered_columns(schema: pa.Schema) -> frozenset[str]:
+    """The categories that say they are ordered, or came from pandas, where all have an order."""
+    coded = (field for field in schema if pa.types.is_dictionary(field.type))
+    return frozenset(field.name for field in coded if field.type.ordered or schema.pandas_metadata)
+
+
 def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
     """A column in the one form that the encoder knows for its kind.
 
@@ -134,7 +140,7 @@ def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
     text: a dictionary of clean levels without nulls. Arrow's null type: no value at all.
     """
     if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        column = only_chunk(column)
     if isinstance(column, pa.ExtensionArray):
         column = plain_values(column)
     if column.null_count == len(column) and kind_of(column.type) != kind:
@@ -167,7 +173,7 @@ def whole_ids(column: Any) -> pa.Array | None:
     if not (pa.types.is_integer(column.type) or column.type in (pa.float32(), pa.float64())):
         return None
     if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        column = only_chunk(column)
     if pa.types.is_floating(column.type):
         column = pc.if_else(pc.is_nan(column), None, column)
         if (pc.max(pc.abs(column)).as_py() or 0) >= 2.0**62:
@@ -270,6 +276,18 @@ def to_floats(column: pa.Array) -> Array:
     if pa.types.is_null(column.type) or pa.types.is_boolean(column.type):
         column = column.cast(pa.float64())
     return column.to_numpy(zero_copy_only=False)
+
+
+def only_chunk(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def missing_cells(column: pa.Array) -> Array:
+    """Of a conformed column."""
+    if isinstance(column, pa.DictionaryArray):
+        empty = pc.equal(column.dictionary, MISSING_LEVEL).to_numpy(zero_copy_only=False)
+        return empty[column.indices.to_numpy()]
+    return np.isnan(to_floats(column))
 
 
 def _is_in(texts: pa.Array, words: Sequence[str]) -> pa.Array:

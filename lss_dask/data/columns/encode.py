@@ -12,15 +12,16 @@ import numpy as np
 import pyarrow as pa
 
 from lss_dask.block import Array, Block, Features
-from lss_dask.data.columns.cells import label_texts, to_floats
+from lss_dask.data.columns.cells import label_texts, only_chunk, to_floats
 from lss_dask.data.columns.plan import Plan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
     Profile,
-    only_chunk,
     profile_table,
     weight_of,
 )
+from lss_dask.data.formula.computed import Computed, WithComputed
+from lss_dask.data.formula.design import Design
 from lss_dask.data.levels.search import Vocabulary, positions
 from lss_dask.data.schema import Input, Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
@@ -82,7 +83,8 @@ def side_by_side(
 class Encoder:
     """Turns tables into a block. Only the `gappy` columns are searched for missing values.
 
-    `vocabularies` stand in for the schema's levels, so that a task need not carry those.
+    `vocabularies` stand in for the schema's levels, so that a task need not carry those. With a
+    formula, the schema has its variables, and `design` makes the features of them.
     """
 
     schema: Schema
@@ -90,17 +92,20 @@ class Encoder:
     roles: Mapping[str, str] = field(default_factory=dict)
     dtype: type = np.float64
     vocabularies: Mapping[str, Vocabulary] = field(default_factory=dict)
+    computed: Mapping[str, Computed] = field(default_factory=dict)
+    design: Design | None = None
 
     @staticmethod
     def for_profile(schema: Schema, plan: Plan, profile: Profile) -> Encoder:
-        schema = schema.named()
+        design, schema = schema.formula and Design.of(schema), schema.plain.named()
         seen = {column.name: profile.columns[column.name] for column in schema.inputs}
         gappy = frozenset(name for name, column in seen.items() if column.missing)
         single = all(seen[c.name].single for c in schema.inputs)
         levels = {c.name: Vocabulary.of(c.levels) for c in schema.inputs if c.kind == "category"}
         inputs = tuple(replace(c, levels=None) if c.name in levels else c for c in schema.inputs)
-        dtype = np.float32 if single else np.float64
-        return Encoder(replace(schema, inputs=inputs), gappy, plan.roles, dtype, levels)
+        dtype = np.float32 if single and not design else np.float64
+        bare = replace(schema, inputs=inputs)
+        return Encoder(bare, gappy, plan.roles, dtype, levels, plan.computed, design)
 
     @property
     def row_bytes(self) -> int:
@@ -110,13 +115,16 @@ class Encoder:
             else np.dtype(self.dtype).itemsize * column.width
             for column in self.schema.inputs
         )
-        return of_X + 8 * len(self.roles)
+        return (self.design.row_bytes if self.design else of_X) + 8 * len(self.roles)
 
     def block(self, tables: Sequence[Table]) -> Block:
+        if self.computed:
+            tables = [WithComputed(table, self.computed) for table in tables]
         vectors = {role: self._vector(tables, role) for role in self.roles}
         with np.errstate(all="ignore"):  # a row of weight 0 may have any exposure
             offset = np.log(vectors["exposure"]) if "exposure" in vectors else vectors.get("offset")
-        return Block(self.matrix(tables), vectors.get("target"), vectors.get("weight"), offset)
+        X = self.design(self.matrix(tables)) if self.design else self.matrix(tables)
+        return Block(X, vectors.get("target"), vectors.get("weight"), offset)
 
     def matrix(self, tables: Sequence[Table]) -> Features:
         """A NumPy array if every column holds numbers, and else a `MixedMatrix`."""

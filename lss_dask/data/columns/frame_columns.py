@@ -13,7 +13,7 @@ import pyarrow as pa
 from narwhals import dependencies as libraries
 
 from lss_dask.block import Array
-from lss_dask.data.columns.cells import CellError, kind_of
+from lss_dask.data.columns.cells import CellError, kind_of, ordered_columns
 from lss_dask.data.columns.plan import Header, Plan
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request
@@ -67,6 +67,9 @@ def frame_header(frame: Any, request: Request) -> tuple[Header, dict[str, Any], 
     header = Header("X", dict(zip(names, kinds, strict=True)), positional)
     values = {names[j]: kind for j in declared if (kind := _value_kind(frame, labels[j]))}
     header = replace(header, declared=frozenset(names[j] for j in declared), values=values)
+    if request.has_new_formula:
+        own = frozenset(names[j] for j in declared if _has_order(frame, labels[j]))
+        header = replace(header, ordered=own)
     return header, dict(zip(names, labels, strict=True)), tuple(texts) if made_up else ()
 
 
@@ -137,6 +140,13 @@ def column_of(frame: Any, label: Any, name: str, as_values: bool = False) -> Any
     return column
 
 
+def _has_order(frame: Any, label: Any) -> bool:
+    """Whether a category lists its levels as someone chose, and not as the rows happen to come."""
+    if libraries.is_pyarrow_table(frame):
+        return label in ordered_columns(frame.schema)
+    return hasattr(frame, "iloc") or nw.from_native(frame).collect_schema()[label] == nw.Enum
+
+
 def _value_kind(frame: Any, label: Any) -> str | None:
     """The kind of the values behind a category, where its type tells."""
     if libraries.is_pyarrow_table(frame):
@@ -164,7 +174,7 @@ def _from_pandas(series: Any, name: str) -> Any:
 
 def plain_numbers(frame: Any, plan: Plan, labels: Mapping[str, Any]) -> Array | None:
     """The features of a pandas frame that has only NumPy's numbers: often a view, not a copy."""
-    if not libraries.is_pandas_dataframe(frame) or plan.spelling.missing_codes:
+    if not libraries.is_pandas_dataframe(frame) or plan.spelling.missing_codes or plan.watched:
         return None
     if not plan.features or any(plan.kinds[name] != "number" for name in plan.features):
         return None

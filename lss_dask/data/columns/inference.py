@@ -14,6 +14,7 @@ from lss_dask.data.columns.cells import CellError, looks_like_number, loosely
 from lss_dask.data.columns.plan import Header, Plan, leave_out
 from lss_dask.data.columns.profile import ColumnProfile, Profile
 from lss_dask.data.columns.respelling import LABEL, are_mixed_truths
+from lss_dask.data.formula.settling import formula_schema
 from lss_dask.data.levels.order import sorted_levels
 from lss_dask.data.limits import MAX_FEATURES, MAX_LEVELS
 from lss_dask.data.names import fold
@@ -49,12 +50,11 @@ def settle_schema(header: Header, plan: Plan, profile: Profile, request: Request
     """The schema to encode with: the model's if there is one, else what the profile shows."""
     if request.schema is None:
         schema = _new_schema(header, plan, profile, request)
+        schema = formula_schema(schema, plan, profile, request) if plan.recipe else schema
+    elif request.extend and profile.n_rows:
+        schema = request.schema.with_plain(_extended(request.schema.plain, plan, profile, request))
     else:
-        schema = (
-            _extended(request.schema, plan, profile, request)
-            if request.extend and profile.n_rows
-            else request.schema
-        )
+        schema = request.schema
     n_levels = sum(column.width for column in schema.inputs if column.kind == "category")
     if n_levels > MAX_LEVELS:
         raise InputError(
@@ -76,6 +76,10 @@ def _new_schema(header: Header, plan: Plan, profile: Profile, request: Request) 
     inputs = []
     for name in plan.features:
         if reason := unusable(name, profile.columns[name], plan):
+            if plan.recipe and name not in plan.recipe.optional:
+                problem, has_advice, _ = reason.partition(" (see ")
+                advice = problem + f"; C({name}) makes a category of it" * bool(has_advice)
+                raise InputError(f"the formula cannot use {name!r}: {advice}")
             leave_out(name, reason, request)
         else:
             inputs.append(make_input(name, profile.columns[name], plan, request))
@@ -154,7 +158,7 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
         _warn_of_lookalikes(name, levels, request)
     category = replace(category, parts=plan.parts.get(name))
     has_baseline = request.columns.drop_first and fold(name) not in map(fold, request.absorbed)
-    return category.without_first_level() if has_baseline else category
+    return category.without_first_level() if has_baseline and not plan.recipe else category
 
 
 def _check_classes(classes: Sequence[str], plan: Plan, request: Request) -> None:
@@ -217,7 +221,7 @@ def check_profile(
     if policy == "error" and profile.first_dropped is not None:
         problem = f"the target is missing {advice}"
         raise place(CellError(profile.first_dropped, plan.roles["target"], problem))
-    for column in schema.named().inputs:
+    for column in schema.plain.named().inputs:
         seen = profile.columns[column.name]
         if seen.kind == "vector" and len(seen.total) != column.width:
             problem = f"lists of length {len(seen.total)}, where the model has {column.width}"
@@ -232,14 +236,17 @@ def check_profile(
 
 
 def report_profile(schema: Schema, plan: Plan, profile: Profile, request: Request) -> None:
-    inputs = schema.named().inputs
+    inputs = schema.plain.named().inputs
     seen = {column.name: profile.columns[column.name] for column in inputs}
     filled = {name: column.missing for name, column in seen.items() if column.missing}
     unseen = {name: column.unseen for name, column in seen.items() if column.unseen}
+    if outside := {name: unseen.pop(name) for name in plan.ranges if name in unseen}:
+        tell = request.note if request.extend else request.warn
+        tell(f"rows outside a spline's boundary knots, where it is extrapolated: {_tally(outside)}")
     request.counts |= {"dropped_rows": profile.n_dropped, "filled": filled}
     request.counts["unseen"] = {} if request.extend else unseen
     if request.schema is None:
-        encoded = [f"{c.name} ({c.width:,})" for c in inputs if c.kind == "category"]
+        encoded = [f"{c.name} ({c.width:,})" for c in schema.inputs if c.kind == "category"]
         if encoded:
             request.note(f"one-hot columns, with their widths: {listed(encoded)}")
     if profile.n_dropped:

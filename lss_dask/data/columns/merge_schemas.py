@@ -11,7 +11,6 @@ import pyarrow.compute as pc
 
 from lss_dask.block import Array
 from lss_dask.data.levels.order import sorted_levels
-from lss_dask.data.levels.search import positions
 from lss_dask.data.schema import ROLES, Input, Schema
 from lss_dask.errors import InputError
 
@@ -23,6 +22,13 @@ def common_schema(first: Schema, second: Schema) -> Schema:
     for role in ROLES:
         if (mine := getattr(first, role)) != (theirs := getattr(second, role)):
             _refuse(f"the {role} is {mine!r} in one and {theirs!r} in the other")
+    if first.formula or second.formula:
+        if first.encoding != second.encoding:
+            _refuse("their formulas, or the knots and base levels that those found, differ")
+        pairs = zip(first.plain.inputs, second.plain.inputs, strict=True)
+        inputs = tuple(a.with_levels(b.levels) if a.kind == "category" else a for a, b in pairs)
+        classes = _common_classes(first.classes, second.classes)
+        return first.with_plain(replace(first.plain, inputs=inputs, classes=classes))
     others = {column.name: column for column in second.inputs}
     if lone := sorted(others.keys() ^ {column.name for column in first.inputs}):
         _refuse(f"only one has the column {lone[0]!r}")
@@ -41,9 +47,7 @@ def column_positions(schema: Schema, common: Schema) -> Array:
     found = [np.empty(0, np.intp)]
     for column in schema.inputs:
         start, home = homes[column.name]
-        is_levelled = column.kind == "category"
-        within = positions(column.levels, home.levels) if is_levelled else np.arange(column.width)
-        found.append(start + within.astype(np.intp))
+        found.append(start + column.positions_in(home).astype(np.intp))
     return np.concatenate(found)
 
 

@@ -11,14 +11,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.block import Array
-from lss_dask.data.columns.cells import CellError, kind_of, loosely, to_floats
+from lss_dask.data.columns.cells import (
+    CellError,
+    kind_of,
+    loosely,
+    missing_cells,
+    only_chunk,
+    to_floats,
+)
 from lss_dask.data.columns.plan import Plan, respelled_in
 from lss_dask.data.columns.respelling import Examples, merge_examples
+from lss_dask.data.formula.histogram import Histogram
 from lss_dask.data.levels.gathering import LevelSet, distinct_numbers
 from lss_dask.data.levels.order import is_null
 from lss_dask.data.limits import MAX_CLASSES, MAX_GUESSED_LEVELS, MAX_LEVELS
 from lss_dask.data.request import listed
-from lss_dask.data.schema import MISSING_LEVEL
+from lss_dask.data.schema import MISSING_LEVEL, MOST_LISTED_LEVELS
 from lss_dask.errors import InputError
 
 
@@ -26,7 +34,9 @@ from lss_dask.errors import InputError
 class ColumnProfile:
     """`total` and `count` cover the values present, for each element if they are vectors.
 
-    `found` is None for text of more than `limit` levels. `first_missing` is a row number.
+    `found` is None for text of more than `limit` levels. `first_missing` is a row number. `unseen`
+    counts the rows with a level that the model lacks, or a number outside its knots. `order` has
+    the levels as the column's type lists them.
     """
 
     kind: str = "unknown"
@@ -39,6 +49,8 @@ class ColumnProfile:
     unseen: int = 0
     single: bool = True  # float32 holds every value
     respelled: Examples = field(default_factory=dict)
+    histogram: Histogram | None = None
+    order: tuple[str, ...] = ()
 
     @property
     def levels(self) -> Any:
@@ -78,6 +90,8 @@ def profile_table(
         columns = {
             name: _profile_column(only_chunk(counted[name]), name, plan) for name in plan.kinds
         }
+        for name, computed in plan.computed.items():
+            columns[name] = _profile_column(computed.cells(counted, name, check=True), name, plan)
     except CellError as error:
         raise error if rows is None else error.after(rows[error.row] - error.row) from None
     for name, examples in respelled_in(table).items():
@@ -110,12 +124,10 @@ def drop_unlabelled(table: pa.Table, plan: Plan) -> tuple[pa.Table, Array | None
     """The rows that have a target, with their numbers if any row went."""
     if "target" not in plan.roles:
         return table, None
-    missing = _missing(only_chunk(table[plan.roles["target"]]))
+    name = plan.roles["target"]
+    computed = plan.computed.get(name)
+    missing = computed.gaps(table) if computed else missing_cells(only_chunk(table[name]))
     return (table.filter(~missing), np.flatnonzero(~missing)) if missing.any() else (table, None)
-
-
-def only_chunk(column: pa.ChunkedArray) -> pa.Array:
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def merge_profiles(a: Profile, b: Profile, shift: int | None = None) -> Profile:
@@ -157,6 +169,8 @@ def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> 
         unseen=a.unseen + b.unseen,
         single=a.single and b.single,
         respelled=merge_examples(a.respelled, b.respelled),
+        histogram=a.histogram and b.histogram and a.histogram + b.histogram,
+        order=max(a.order, b.order, key=lambda order: (len(order), order)),
     )
 
 
@@ -170,17 +184,10 @@ def _within_limit(name: str, levels: LevelSet | None, limit: int) -> LevelSet | 
     return None
 
 
-def _missing(column: pa.Array) -> Array:
-    if isinstance(column, pa.DictionaryArray):
-        empty = pc.equal(column.dictionary, MISSING_LEVEL).to_numpy(zero_copy_only=False)
-        return empty[column.indices.to_numpy()]
-    return np.isnan(to_floats(column))
-
-
 def _profile_column(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:
     if isinstance(column, pa.DictionaryArray):
         return _profile_text(column, name, plan)
-    if plan.kinds[name] == "text" and pa.types.is_integer(column.type):
+    if plan.kinds.get(name) == "text" and pa.types.is_integer(column.type):
         return _profile_ids(column, name, plan)
     values = to_floats(column)
     with np.errstate(all="ignore"):
@@ -200,6 +207,11 @@ def _profile_column(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:
     for role in ("weight", "offset", "exposure"):
         if plan.roles.get(role) == name:
             check_role(values, role, name)
+    if name in plan.sketched:
+        return replace(profile, histogram=Histogram.of(values))
+    if name in plan.ranges:
+        low, high = map(np.float64, plan.ranges[name])
+        return replace(profile, unseen=int(np.count_nonzero((values < low) | (values > high))))
     return profile
 
 
@@ -237,7 +249,10 @@ def _profile_text(column: pa.DictionaryArray, name: str, plan: Plan) -> ColumnPr
     levels, limit = _gathered(name, plan, lambda: pc.unique(words.filter((counts > 0) & ~empty)))
     first_missing = _first_row(empty[codes]) if missing else None
     count = len(codes) - missing
-    return ColumnProfile("text", missing, first_missing, 0.0, count, levels, limit, unseen, False)
+    found = ColumnProfile("text", missing, first_missing, 0.0, count, levels, limit, unseen, False)
+    if name in plan.ordered and len(words) <= MOST_LISTED_LEVELS:
+        return replace(found, order=tuple(words.filter(~empty).to_pylist()))
+    return found
 
 
 def _profile_ids(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:

@@ -18,13 +18,15 @@ import pyarrow.compute as pc
 import scipy.sparse
 
 from lss_dask.block import Array, Block, Features
-from lss_dask.data.columns.cells import to_floats
+from lss_dask.data.columns.cells import only_chunk, to_floats
 from lss_dask.data.columns.encode import Encoder, Table
 from lss_dask.data.columns.inference import unusable
 from lss_dask.data.columns.plan import Plan
-from lss_dask.data.columns.profile import ColumnProfile, only_chunk
+from lss_dask.data.columns.profile import ColumnProfile
 from lss_dask.data.draft import Portion
+from lss_dask.data.formula.design import Design
 from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema, sort_levels
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 
 
@@ -39,6 +41,9 @@ class Provisional:
         """All the columns, levels and classes of both, with the other's fills."""
         if self == other:
             return self
+        if self.schema.formula:
+            both = Provisional(self.schema.plain) | Provisional(other.schema.plain)
+            return Provisional(self.schema.with_plain(both.schema))
         inputs = {column.name: column for column in self.schema.inputs}
         for column in other.schema.inputs:
             mine = inputs.get(column.name, column)
@@ -172,11 +177,7 @@ class Recoding:
         for name, column in olds.items():
             own, home = slice(before[name], before[name] + column.width), news.get(name)
             if home is not None and home.kind == column.kind:
-                within = (
-                    _positions(column.levels, home)
-                    if column.kind == "category"
-                    else np.arange(column.width)
-                )
+                within = column.positions_in(home).astype(np.int64)
                 self.places[own] = np.where(within >= 0, after[name] + within, -1)
             if name.startswith(GAP) and (marked := news.get(name.removeprefix(GAP))):
                 if marked.kind == "category" and home is None:
@@ -259,6 +260,8 @@ class Recoding:
         return np.flatnonzero(is_strange)
 
     def _features(self, X: Features) -> Features:
+        if scipy.sparse.issparse(X) or (self.new.formula and Design.of(self.new).is_sparse):
+            return as_matrix(X).moved(self.places, self.new.n_features)
         if not isinstance(X, MixedMatrix):
             X = MixedMatrix(X, np.arange(X.shape[1]), (), X.shape[1])
         n, starts, d = X.shape[0], _starts(self.new), self.new.n_features

@@ -62,7 +62,7 @@ def table_source(
         reads = [partial(piece.read, span.start, span.stop) for piece, span in parts]
         nbytes = row_bytes * sum(map(len, spans))
         fast = [partial(p.read_for_encoder or p.read, span.start, span.stop) for p, span in parts]
-        read = partial(_read_block, reads if plan.parts else fast, names, encoder)
+        read = partial(_read_block, reads if plan.parts or plan.computed else fast, names, encoder)
         origin = describe_parts(parts) if parts else header.origin
         source.partitions.append(Partition(read, _exact_rows(parts), nbytes, origin))
         source.kept.append(partial(_read_kept, reads, kept))

@@ -16,7 +16,7 @@ from lss_dask.data.formula.basis import Basis
 from lss_dask.data.schema import Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 
-_MOST_ZEROS = 64  # in a row's products of levels and numbers; past it, a block is sparse
+_MOST_ZEROS = 256  # in a row's products of levels and numbers; past it, a block is sparse
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,7 @@ class Design:
 
     products: tuple[_Product, ...]
     width: int
+    is_sparse: bool
 
     @staticmethod
     def of(schema: Schema) -> Design:
@@ -124,16 +125,20 @@ class Design:
                     categories.append(_Codes(slot, variable.width, omitted, stride))
                 stride *= factor.width
             products.append(_Product(start, column.width, tuple(categories), tuple(numbers)))
-        return Design(tuple(products), schema.n_features)
+        n_zeros = sum(p.width - p.n_filled for p in products if p.numbers)
+        needs_codes = any(column.factors is None for column in schema.inputs)  # absorbed, clusters
+        return Design(tuple(products), schema.n_features, n_zeros > _MOST_ZEROS and not needs_codes)
 
     @property
-    def is_sparse(self) -> bool:
-        return sum(p.width - p.n_filled for p in self.products if p.numbers) > _MOST_ZEROS
+    def row_values(self) -> int:
+        return sum(
+            p.width if p.numbers and not self.is_sparse else p.n_filled for p in self.products
+        )
 
     @property
     def row_bytes(self) -> int:
         if self.is_sparse:
-            return sum(12 * p.n_filled for p in self.products)
+            return 12 * self.row_values
         return sum(8 * p.width if p.numbers else 4 for p in self.products)
 
     def __call__(self, X: Features) -> Features:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from lss_dask.block import Array
 from lss_dask.data.formula.basis import Basis
 from lss_dask.data.formula.expression import Expression
+from lss_dask.data.levels.search import positions
 
 if TYPE_CHECKING:
     from lss_dask.data.schema import Input
@@ -93,6 +94,17 @@ def split_index(factors: Sequence[Factor], index: Any) -> list[Any]:
     for factor in factors:
         index, own = divmod(index, max(factor.width, 1))
         found.append(own)
+    return found
+
+
+def product_positions(factors: Sequence[Factor], others: Sequence[Factor]) -> Array:
+    """Where each feature of a product lies in the same product with other levels, or -1."""
+    found, stride = np.zeros(1, np.int64), 1
+    for mine, theirs in zip(factors, others, strict=True):
+        own = positions(mine.levels, theirs.levels) if mine.is_category else np.arange(mine.width)
+        own = own.astype(np.int64)[:, None]
+        found = np.where((own >= 0) & (found >= 0), own * stride + found, -1).ravel()
+        stride *= theirs.width
     return found
 
 

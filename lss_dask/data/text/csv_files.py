@@ -7,9 +7,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from lss_dask.data.columns.plan import Header, Plan, make_plan
+from lss_dask.data.columns.plan import Header, Plan
+from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.tables import folder_values, hive_kinds, warn_of_extra_columns
 from lss_dask.data.draft import Draft
+from lss_dask.data.formula.syntax import parse
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
@@ -124,14 +126,18 @@ def asked_names(request: Request) -> list[str]:
     if request.schema is not None and not (request.schema.is_array or request.schema.positional):
         return list(request.schema.source_names)
     named = [*request.roles().values(), *request.columns.features, *request.columns.drop]
+    if text := request.columns.formula:
+        named += [name for call in parse(text).calls for name in call.expression.columns]
     return [name for name in named if name not in ("first", "last")]
 
 
 def text_names(request: Request) -> list[str]:
     """The columns that the user or the model wants as text."""
     if request.schema is not None:
-        return [column.name for column in request.schema.inputs if column.is_text]
-    return [*request.columns.categorical, *request.columns.hashed]
+        return [column.name for column in request.schema.plain.inputs if column.is_text]
+    calls = parse(request.columns.formula).calls if request.columns.formula else []
+    categories = [call.column for call in calls if call.column and call.function == "C"]
+    return [*request.columns.categorical, *request.columns.hashed, *categories]
 
 
 def known_marks(request: Request) -> tuple[str, str] | None:

@@ -14,7 +14,8 @@ import pyarrow as pa
 import pyarrow.json
 
 from lss_dask.data.columns.cells import CellError, Spelling, guess_kind, kind_of
-from lss_dask.data.columns.plan import KEPT, Header, Plan, make_plan
+from lss_dask.data.columns.plan import KEPT, Header, Plan
+from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import profile_table
 from lss_dask.data.columns.tables import common_type, folder_values, hive_kinds
 from lss_dask.data.draft import Draft

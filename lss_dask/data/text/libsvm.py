@@ -15,8 +15,7 @@ import scipy.sparse
 
 from lss_dask.block import Array, Block, Partition
 from lss_dask.data.columns.align import ColumnMap, label_codes, map_columns, select_features
-from lss_dask.data.columns.cells import CellError
-from lss_dask.data.columns.profile import only_chunk
+from lss_dask.data.columns.cells import CellError, only_chunk
 from lss_dask.data.columns.tables import describe_parts
 from lss_dask.data.layout import arrange
 from lss_dask.data.limits import MAX_FEATURES

@@ -13,7 +13,8 @@ from lss_dask.block import Block
 from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.encode import Encoder
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
-from lss_dask.data.columns.plan import Header, make_plan
+from lss_dask.data.columns.plan import Header
+from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import Profile, merge_profiles
 from lss_dask.data.columns.tables import Piece, table_source
 from lss_dask.data.draft import Draft, Findings, Portion

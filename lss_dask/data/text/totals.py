@@ -6,9 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from lss_dask.block import Array
-from lss_dask.data.columns.cells import kind_of, to_floats
+from lss_dask.data.columns.cells import kind_of, only_chunk, to_floats
 from lss_dask.data.columns.plan import Plan
-from lss_dask.data.columns.profile import only_chunk
 from lss_dask.data.schema import MISSING_LEVEL
 
 TOTAL_ROWS, DOUBTFUL_ROWS = "total_rows", "doubtful_last_rows"

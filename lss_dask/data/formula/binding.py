@@ -1,0 +1,251 @@
+"""A formula against a table's header: which columns to read, as what, and what to compute."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
+
+from lss_dask.data.columns.combined import parts_of
+from lss_dask.data.columns.plan import UNUSABLE, Header, Plan, leave_out, source_keys
+from lss_dask.data.formula.calls import Call
+from lss_dask.data.formula.computed import Computed
+from lss_dask.data.formula.expression import Expression
+from lss_dask.data.formula.recipe import Recipe
+from lss_dask.data.formula.syntax import Outline, parse
+from lss_dask.data.names import Names
+from lss_dask.data.options import flag
+from lss_dask.data.request import Request
+from lss_dask.data.schema import apart
+from lss_dask.errors import InputError
+
+_ASKER = "the formula"
+
+
+def plan_formula(header: Header, names: Names, request: Request) -> Plan:
+    return _Binder(header, names, request).plan()
+
+
+def with_computed(
+    plan: Plan, computed: Mapping[str, Computed], locate: Callable[[str], str]
+) -> Plan:
+    """Reading the columns that these need, too. `locate` finds a column in the table."""
+    kinds, sources = dict(plan.kinds), dict(plan.sources)
+
+    def read(leaf: Expression) -> Expression:
+        name, wanted = leaf.value, (leaf.op, locate(leaf.value))
+        while (
+            name in computed
+            or name in plan.parts
+            or (kinds.setdefault(name, wanted[0]), sources.setdefault(name, wanted[1])) != wanted
+        ):
+            name += f" ({leaf.op})"
+        return replace(leaf, value=name)
+
+    own = {k: replace(c, expression=c.expression.with_leaves(read)) for k, c in computed.items()}
+    return replace(plan, kinds=kinds, sources=sources, computed=own)
+
+
+class _Binder:
+    """Its dictionaries are those of the plan that it makes."""
+
+    def __init__(self, header: Header, names: Names, request: Request) -> None:
+        self.header, self.names, self.request = header, names, request
+        self.text = request.columns.formula or ""
+        # An absorbed column has been added to the categorical ones, but only as an effect.
+        words = Counter(request.columns.categorical) - Counter(request.absorbed)
+        self.categorical = names.choose_all(words, "--categorical")
+        self.numeric = names.choose_all(request.options.numeric, "--numeric")
+        self.roles = {role: names.choose(w, flag(role)) for role, w in request.roles().items()}
+        self.kinds: dict[str, str] = {}
+        self.sources: dict[str, str] = {}
+        self.parts: dict[str, tuple[str, ...]] = {}
+        self.computed: dict[str, Computed] = {}
+        self.variables: dict[tuple[Expression, bool], str] = {}
+
+    def plan(self) -> Plan:
+        outline = parse(self.text)
+        for name in (name for call in outline.removed for name in call.expression.columns):
+            self.names.require(name, _ASKER)
+        targets = self._add_response(outline.response)
+        self._add_offset(outline)
+        effects = {
+            word: parts_of(word, self.names) or (self.names.require(word, "--absorb"),)
+            for word in self.request.absorbed
+        }
+        absorbed = {part for parts in effects.values() for part in parts}
+        others = self._others({*targets, *absorbed, *self.roles.values()}, outline)
+        terms = parse(self.text, others).terms
+        calls = {call: self._bound(call) for term in terms for call in term}
+        used = absorbed.union(*(call.expression.columns for call in calls.values()))
+        for name in sorted(used.intersection(targets)):
+            raise InputError(f"{name!r} is the target, so it cannot be on the right of ~ as well")
+        for name in sorted(set(self.categorical) - used - set(targets)):
+            raise InputError(f"{name!r} is in --categorical, but is not in the formula")
+        # Numbers go first, and so keep their columns' names.
+        named = {call: self._variable(call) for call in sorted(calls.values(), key=self._is_text)}
+        inputs = {parts[0] if len(parts) == 1 else word: parts for word, parts in effects.items()}
+        recipe = Recipe(
+            self.text,
+            tuple(tuple((calls[call], named[calls[call]]) for call in term) for term in terms),
+            {name: self._effect(name, parts) for name, parts in inputs.items()},
+            {name: computed.expression for name, computed in self.computed.items()},
+            outline.has_intercept and self.request.fit_intercept,
+            frozenset(others).difference(*(call.expression.columns for call in outline.calls)),
+            targets[0] if outline.response and outline.response.column and targets else None,
+        )
+        return self._plan_of(recipe, named)
+
+    def _plan_of(self, recipe: Recipe, named: Mapping[Call, str]) -> Plan:
+        features = tuple(dict.fromkeys([*named.values(), *recipe.effects.values()]))
+        if not features:
+            raise InputError("the formula needs a term on the right of ~, besides any offset")
+        declared = {name for call, name in named.items() if call.function == "C"}
+        declared |= {*recipe.effects.values(), *self.categorical, *self.header.declared}
+        plan = Plan(
+            self.kinds,
+            self.sources,
+            features,
+            self.roles,
+            declared=frozenset(declared),
+            parts=self.parts,
+            recipe=recipe,
+            sketched=frozenset(n for call, n in named.items() if call.function not in ("", "C")),
+            ordered=frozenset(k for k, v in self.sources.items() if v in self.header.ordered),
+        )
+        return with_computed(plan, self.computed, str)
+
+    def _add_response(self, response: Call | None) -> tuple[str, ...]:
+        """Returns the columns that the target is made of."""
+        request, roles = self.request, self.roles
+        self.kinds |= dict.fromkeys(roles.values(), "number")
+        self.sources |= {name: name for name in roles.values()}
+        is_given = "target" in request.given
+        if response and not response.column:
+            if is_given or "target" in roles:
+                raise InputError(f"the formula computes {response.text}, so leave --target out")
+            expression = self._typed(response.expression, response)
+            roles["target"] = self._compute(response.subject, expression)
+            return expression.columns
+        if response and is_given:
+            request.note(f"the values of y stand for the formula's {response.text}")
+            return tuple(filter(None, [self.names.find(response.subject)]))
+        if response:
+            name = self.names.require(response.subject, _ASKER)
+            if roles.setdefault("target", name) != name:
+                raise InputError(f"the formula's target is {name!r}, and --target is another")
+        elif is_given:
+            return tuple(
+                filter(None, [request.target_name and self.names.find(request.target_name)])
+            )
+        elif "target" not in roles:
+            raise InputError("name the target on the left of ~ in the formula, or with --target")
+        name = roles["target"]
+        for role in (role for role in roles if role != "target" and roles[role] == name):
+            raise InputError(f"{name!r} cannot be both the target and {flag(role)}")
+        self.kinds[name] = self.header.target_kind(name, self._chosen(name), request.classify)
+        self.sources[name] = name
+        return (name,)
+
+    def _add_offset(self, outline: Outline) -> None:
+        if not outline.offsets:
+            return
+        for role in {"offset", "exposure"} & (self.roles.keys() | self.request.given):
+            raise InputError(f"the formula has an offset(), so leave {flag(role)} out")
+        total, *others = (self._typed(call.expression, call) for call in outline.offsets)
+        for other in others:
+            total = Expression("+", (total, other))
+        role, column = ("exposure", total.args[0]) if total.op == "log" else ("offset", total)
+        if column.op == "number" and column.value != self.roles.get("target"):
+            self.roles[role] = self.sources[column.value] = column.value
+            self.kinds[column.value] = "number"
+        else:
+            label = " + ".join(call.text for call in outline.offsets)
+            self.roles["offset"] = self._compute(label, total)
+
+    def _others(self, taken: Collection[str], outline: Outline) -> tuple[str, ...]:
+        """The columns that a full stop stands for."""
+        request, header = self.request, self.header
+        skipped = {*taken, *self.names.choose_all(request.columns.drop, "--drop")}
+        skipped.update(*(computed.expression.columns for computed in self.computed.values()))
+        spelled = {self.names.find(c.text): c.text for c in (*outline.calls, *outline.removed)}
+        others = []
+        for name in (name for name in header.kinds if outline.has_dot and name not in skipped):
+            reason = header.unused.get(name) or UNUSABLE.get(header.kinds[name])
+            if not reason or self._chosen(name):
+                others.append(spelled.get(name, name))  # so that `. - ID` takes out the column id
+            elif name not in spelled:
+                leave_out(name, reason, request)
+        return tuple(others)
+
+    def _chosen(self, column: str) -> str | None:
+        return (
+            "text" if column in self.categorical else "number" if column in self.numeric else None
+        )
+
+    def _bound(self, call: Call) -> Call:
+        """With the table's own names for its columns."""
+        if call.column is None or call.function not in ("", "C"):
+            typed = self._typed(call.expression, call)
+            return replace(call, expression=replace(typed, op="number") if call.column else typed)
+        name = self.names.require(call.column, _ASKER)
+        kind = self._chosen(name) or self.header.kinds[name]
+        if kind == "other" or kind == ("vector" if call.function else "date"):
+            advice = f"C({name}) makes a category of it" if kind == "date" else "leave it out"
+            raise InputError(f"the formula cannot use {name!r}, a column of kind {kind}: {advice}")
+        text = name if call.text == call.column else call.text
+        return replace(call, text=text, expression=Expression("number", value=name))
+
+    def _typed(self, expression: Expression, call: Call) -> Expression:
+        def typed(leaf: Expression) -> Expression:
+            name = self.names.require(leaf.value, _ASKER)
+            kind = "number" if name in self.numeric else self.header.kind_as_target(name)
+            if leaf.op == "text":
+                return replace(leaf, value=name)
+            if kind not in ("number", "boolean", "unknown"):
+                raise InputError(
+                    f"the formula's {call.text} needs numbers, and {name!r} is a column of kind "
+                    f"{kind} (see --numeric)"
+                )
+            return Expression("boolean" if kind == "boolean" else "number", value=name)
+
+        return expression.with_leaves(typed)
+
+    def _is_text(self, call: Call) -> bool:
+        if call.function or call.column is None:
+            return call.function == "C"
+        return (self._chosen(call.column) or self.header.kinds[call.column]) == "text"
+
+    def _variable(self, call: Call) -> str:
+        key, column = (call.expression, is_text := self._is_text(call)), call.column
+        if column is None:
+            if key not in self.variables:
+                self.variables[key] = self._compute(call.subject, call.expression, is_text)
+            return self.variables[key]
+        if is_text:
+            return self._category(column, (column,))
+        kind = self._chosen(column) or self.header.kinds[column]
+        if call.function and kind != "boolean":
+            kind = "number"
+        if self.kinds.get(column, "unknown") == "unknown":
+            self.kinds[column], self.sources[column] = kind, column
+        return column
+
+    def _effect(self, name: str, parts: tuple[str, ...]) -> str:
+        if name in self.roles.values():
+            raise InputError(f"{name!r} is the weight, offset or exposure, and cannot be absorbed")
+        return self._category(name, parts)
+
+    def _category(self, name: str, parts: tuple[str, ...]) -> str:
+        name = name if self.kinds.get(name, "text") == "text" else apart(name)
+        self.kinds[name] = "text"
+        self.sources.update(zip(source_keys(name, parts), parts, strict=True))
+        if parts != (name,):
+            self.parts[name] = parts
+        return name
+
+    def _compute(self, name: str, expression: Expression, is_text: bool = False) -> str:
+        while name in self.computed or name in self.header.kinds:
+            name = apart(name) if is_text else f"I({name})"
+        self.computed[name] = Computed(expression, is_text)
+        return name

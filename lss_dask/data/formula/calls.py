@@ -1,0 +1,247 @@
+"""A formula's function calls. They have Python's syntax, and are read as data and never run."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice, pairwise
+from math import e, isfinite, pi
+from typing import Any
+
+import numpy as np
+
+from lss_dask.data.formula.expression import FUNCTIONS, Expression, arity
+from lss_dask.data.formula.signatures import SIGNATURES, checked_options, level_text
+from lss_dask.errors import InputError
+
+_OPERATORS: dict[type, str] = {
+    **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"},
+    **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
+}
+_LOGIC = {ast.And: "minimum", ast.BitAnd: "minimum", ast.Or: "maximum", ast.BitOr: "maximum"}
+_SYNONYMS = {"min": "minimum", "max": "maximum", "power": "**", "Q": "Q", "I": "I", "clip": "clip"}
+_ELEMENTWISE = {name: name for name in (*FUNCTIONS, "where")} | _SYNONYMS
+_CONSTANTS = {"np.pi": pi, "np.e": e}
+_MOST_NODES = 300
+_ZERO = Expression("constant", value=0.0)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A factor as it is written: `function` of `expression`, or with "" the expression itself.
+
+    `text` is the whole of it, and `subject` the expression's text.
+    """
+
+    text: str = field(compare=False)
+    subject: str = field(compare=False)
+    expression: Expression
+    function: str = ""
+    options: tuple[tuple[str, Any], ...] = ()
+
+    @staticmethod
+    def of_column(name: str) -> Call:
+        return Call(name, name, Expression("number", value=name))
+
+    @property
+    def column(self) -> str | None:
+        """The column, if the expression is no more than one."""
+        return self.expression.value if self.expression.op == "number" else None
+
+    @property
+    def label(self) -> str:
+        """What its features' names start with."""
+        return f"C({self.subject})" if self.function == "C" else self.text
+
+    def option(self, name: str) -> Any:
+        return dict(self.options).get(name)
+
+
+@dataclass(frozen=True)
+class CallReader:
+    """`quoted` has the columns in backticks, under the identifiers that stand for them."""
+
+    quoted: Mapping[str, str]
+    restore: Callable[[str], str]
+
+    def __call__(self, code: str) -> Call:
+        shown = self.restore(code)[:200]
+        try:
+            node = ast.parse(code.strip(), mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise InputError(
+                f"cannot read {shown!r} in the formula: a name with spaces or signs, or such as "
+                "`class`, goes in backticks"
+            ) from None
+        try:
+            return self._call(node)
+        except InputError as error:
+            raise InputError(f"in the formula's {shown}: {error}") from None
+
+    def _call(self, node: ast.expr) -> Call:
+        function = _dotted(node.func) if isinstance(node, ast.Call) else None
+        if isinstance(node, ast.Call) and function in SIGNATURES:
+            if not node.args:
+                raise InputError(f"{function}() needs a column")
+            subject, options = node.args[0], self._options(function, node)
+        else:
+            subject, function, options = node, "", ()
+        if len(list(islice(ast.walk(subject), _MOST_NODES + 1))) > _MOST_NODES:
+            raise InputError("it is too long")
+        expression = self._expression(subject)
+        if not expression.columns:
+            raise InputError("it names no column")
+        inner = expression.value if expression.op == "number" else self._text(subject)
+        return Call(self._text(node), inner, expression, function or "", options)
+
+    def _text(self, node: ast.expr) -> str:
+        return self.restore(ast.unparse(node))
+
+    def _options(self, function: str, node: ast.Call) -> tuple[tuple[str, Any], ...]:
+        names = SIGNATURES[function]
+        given = [*zip(names, node.args[1:], strict=False)]
+        given += [(str(keyword.arg), keyword.value) for keyword in node.keywords]
+        keys = [key for key, _ in given]
+        if len(node.args) > len(names) + 1 or set(keys) - set(names) or len(set(keys)) < len(keys):
+            raise InputError(f"{function}() takes {', '.join(('a column', *names))}")
+        values = {key: _literal(value) for key, value in given if key != "contrast"}
+        for contrast in (value for key, value in given if key == "contrast"):
+            values = _treatment(contrast) | values
+        return checked_options(function, values)
+
+    def _expression(self, node: ast.expr) -> Expression:
+        read = self._expression
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                return _constant(value)
+            case ast.Name() | ast.Attribute() if name := _dotted(node):
+                if name in _CONSTANTS:
+                    return _constant(_CONSTANTS[name])
+                return Expression("number", value=self.quoted.get(name, name))
+            case ast.UnaryOp(op=ast.UAdd()):
+                return read(node.operand)
+            case ast.UnaryOp():
+                return _apply("-" if type(node.op) is ast.USub else "==", _ZERO, read(node.operand))
+            case ast.BinOp() if type(node.op) in _OPERATORS:
+                return _apply(_OPERATORS[type(node.op)], read(node.left), read(node.right))
+            case ast.BinOp(op=ast.FloorDiv() | ast.Mod()):
+                left, right = read(node.left), read(node.right)
+                whole = _apply("floor", _apply("/", left, right))
+                is_rest = isinstance(node.op, ast.Mod)
+                return _apply("-", left, _apply("*", right, whole)) if is_rest else whole
+            case ast.BinOp() | ast.BoolOp() if type(node.op) in _LOGIC:
+                sides = node.values if isinstance(node, ast.BoolOp) else (node.left, node.right)
+                return _join(_LOGIC[type(node.op)], [_apply("!=", read(s), _ZERO) for s in sides])
+            case ast.Compare():
+                pairs = zip(node.ops, pairwise([node.left, *node.comparators]), strict=True)
+                return _join("minimum", [self._compare(op, *sides) for op, sides in pairs])
+            case ast.IfExp():
+                return _apply("where", read(node.test), read(node.body), read(node.orelse))
+            case ast.Call():
+                return self._function(node)
+        raise InputError(
+            f"{self._text(node)} is not allowed: a formula is made of columns, numbers, arithmetic "
+            "and the listed functions"
+        )
+
+    def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Expression:
+        if _is_text(left):
+            left, right = right, left
+        is_among = isinstance(op, ast.In | ast.NotIn)
+        if not (is_among or (_is_text(right) and isinstance(op, ast.Eq | ast.NotEq))):
+            if type(op) not in _OPERATORS:
+                raise InputError("compare with == or !=, and not with `is`")
+            return _apply(_OPERATORS[type(op)], self._expression(left), self._expression(right))
+        subject, values = (
+            self._expression(left),
+            _literal(right) if is_among else (_literal(right),),
+        )
+        if not (isinstance(values, tuple) and 0 < len(values) < _MOST_NODES):
+            raise InputError(f"`in` takes a list of 1 to {_MOST_NODES - 1} values")
+        if all(isinstance(value, int | float) for value in values):
+            found = _join("maximum", [_apply("==", subject, _constant(v)) for v in values])
+        elif subject.op == "number":
+            column = Expression("text", value=subject.value)
+            found = Expression("in", (column,), tuple(map(level_text, values)))
+        else:
+            raise InputError("only a column can be compared with text")
+        return _apply("==", found, _ZERO) if isinstance(op, ast.NotIn | ast.NotEq) else found
+
+    def _function(self, node: ast.Call) -> Expression:
+        written = _dotted(node.func) or ""
+        op = _ELEMENTWISE.get(written.removeprefix("np.").removeprefix("numpy."))
+        if written in SIGNATURES:
+            raise InputError(f"{written}() cannot stand inside another function")
+        if op is None:
+            known = ", ".join(sorted([*_ELEMENTWISE, *SIGNATURES], key=str.lower))
+            raise InputError(f"{self._text(node.func)} is not one of its functions: {known}")
+        count = {"I": 1, "Q": 1, "clip": 3}.get(op) or arity(op)
+        if node.keywords or len(node.args) != count:
+            raise InputError(f"{written}() takes {count} argument{'s' * (count > 1)}, by position")
+        if op == "Q":
+            return Expression("number", value=str(_literal(node.args[0])))
+        if op != "clip":
+            arguments = [self._expression(argument) for argument in node.args]
+            return arguments[0] if op == "I" else _apply(op, *arguments)
+        clipped = self._expression(node.args[0])
+        for side, bound in zip(("maximum", "minimum"), node.args[1:], strict=True):
+            if not (isinstance(bound, ast.Constant) and bound.value is None):
+                clipped = _apply(side, clipped, self._expression(bound))
+        return clipped
+
+
+def _dotted(node: ast.expr) -> str | None:
+    """A name, which may have full stops, as np.log and Sepal.Length do."""
+    parts = []
+    while isinstance(node, ast.Attribute):
+        parts.append(node.attr)
+        node = node.value
+    return ".".join([node.id, *reversed(parts)]) if isinstance(node, ast.Name) else None
+
+
+def _is_text(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _literal(node: ast.expr) -> Any:
+    match node:
+        case ast.Constant(value=None | str() | int() | float()):
+            return node.value
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)):
+            return -value
+        case ast.List() | ast.Tuple() | ast.Set():
+            return tuple(map(_literal, node.elts))
+    raise InputError("an option must be a number, text in quotes, True, False or a list of them")
+
+
+def _treatment(node: ast.expr) -> dict[str, Any]:
+    call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+    named = [keyword.value for keyword in call.keywords if keyword.arg in ("base", "reference")]
+    is_known = _dotted(call.func) in ("Treatment", "contr.treatment")
+    if not is_known or len(named) < len(call.keywords) or len(named) + len(call.args) > 1:
+        raise InputError("levels are compared with a base level only, as in C(zone, base='A')")
+    return dict(zip(["base"], map(_literal, (*named, *call.args)), strict=False))
+
+
+def _constant(value: float) -> Expression:
+    if not (abs(value) < 1e308 and isfinite(value)):
+        raise InputError("a constant is not finite")
+    return Expression("constant", value=float(value))
+
+
+def _apply(op: str, *arguments: Expression) -> Expression:
+    result = Expression(op, arguments)
+    n_leaves = len(list(islice(result.leaves(), _MOST_NODES + 1)))
+    if n_leaves > _MOST_NODES:
+        raise InputError("it is too long")
+    if n_leaves:
+        return result
+    with np.errstate(all="ignore"):
+        return _constant(float(result.evaluate(np.asarray)))
+
+
+def _join(op: str, parts: Sequence[Expression]) -> Expression:
+    """As a balanced tree, which stays shallow."""
+    half = len(parts) // 2
+    return _apply(op, _join(op, parts[:half]), _join(op, parts[half:])) if half else parts[0]

@@ -1,0 +1,76 @@
+"""Columns that a formula computes from a conformed table's own."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lss_dask.block import Array
+from lss_dask.data.columns.cells import (
+    CellError,
+    Spelling,
+    conform,
+    missing_cells,
+    only_chunk,
+    to_floats,
+)
+from lss_dask.data.formula.expression import Expression
+
+
+@dataclass(frozen=True)
+class Computed:
+    """Numbers, or with `is_text` the levels that they spell."""
+
+    expression: Expression
+    is_text: bool = False
+
+    def gaps(self, table: Any) -> Array:
+        columns = (only_chunk(table[name]) for name in self.expression.columns)
+        return reduce(np.logical_or, map(missing_cells, columns))
+
+    def cells(self, table: Any, name: str, check: bool = False) -> pa.Array:
+        """With `check`, a value that is neither finite nor missing is an error."""
+        with np.errstate(all="ignore"):
+            values = self.expression.evaluate(partial(_read, table))
+        gaps = self.gaps(table)
+        if check and not (is_sound := np.isfinite(values) | gaps).all():
+            row, columns = int(is_sound.argmin()), self.expression.columns
+            found = " and ".join(f"{c} is {table[c][row].as_py()}" for c in columns)
+            advice = ": a logarithm needs values above 0 (see log1p)" if "log" in name else ""
+            problem = f"the formula's {name} is not finite where {found}{advice}"
+            raise CellError(row, columns[0], problem)
+        cells = pa.array(values.astype(float, copy=False), mask=gaps if gaps.any() else None)
+        return conform(cells, "text", name, Spelling()) if self.is_text else cells
+
+
+@dataclass(frozen=True)
+class WithComputed:
+    """A table that has been checked, with its computed columns."""
+
+    table: Any
+    computed: Mapping[str, Computed]
+
+    @property
+    def num_rows(self) -> int:
+        return self.table.num_rows
+
+    def __getitem__(self, name: str) -> pa.ChunkedArray:
+        if name not in self.computed:
+            return self.table[name]
+        return pa.chunked_array([self.computed[name].cells(self.table, name)])
+
+
+def _read(table: Any, node: Expression) -> Array:
+    if node.op != "in":
+        return to_floats(only_chunk(table[node.value])).astype(float, copy=False)
+    cells = only_chunk(table[node.args[0].value])
+    if not isinstance(cells, pa.DictionaryArray):  # whole numbers, or no value at all
+        cells = conform(cells, "text", "", Spelling())
+    is_among = to_floats(pc.is_in(cells.dictionary, pa.array(node.value, pa.string())))
+    return is_among[cells.indices.to_numpy()]

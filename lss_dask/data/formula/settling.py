@@ -1,0 +1,166 @@
+"""From a formula and what the first read found of its variables, to its schema."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lss_dask.data.columns.cells import level_texts
+from lss_dask.data.columns.plan import Plan
+from lss_dask.data.columns.profile import ColumnProfile, Profile
+from lss_dask.data.formula.calls import Call
+from lss_dask.data.formula.coding import ABSENT, REDUCED, Coder
+from lss_dask.data.formula.design import Design
+from lss_dask.data.formula.expression import Expression
+from lss_dask.data.formula.recipe import Recipe
+from lss_dask.data.formula.splines import make_basis, spans_constant
+from lss_dask.data.formula.terms import Factor, Formula
+from lss_dask.data.levels.order import MISSING_LEVEL, sorted_levels
+from lss_dask.data.limits import MAX_FORMULA_NUMBERS
+from lss_dask.data.request import Request, listed
+from lss_dask.data.schema import Input, Schema, check_interactions
+from lss_dask.errors import InputError
+
+
+def formula_schema(plain: Schema, plan: Plan, profile: Profile, request: Request) -> Schema:
+    """`plain` has an input for each variable, as if there were no formula."""
+    recipe = plan.recipe
+    assert recipe is not None
+    variables = {c.name: _variable(c, recipe, profile.columns[c.name]) for c in plain.inputs}
+    terms = [term for term in recipe.terms if all(name in variables for _, name in term)]
+    products = list(_products(terms, recipe, variables, profile, request))
+    check_interactions([factors for _, factors in products])
+    inputs = [
+        Input.product(":".join(factor.name for factor in factors), term, factors)
+        for term, factors in products
+    ]
+    inputs += [
+        replace(variables[read], name=name, parts=variables[read].parts if read == name else None)
+        for name, read in recipe.effects.items()
+    ]
+    for name in (name for name, count in Counter(c.name for c in inputs).items() if count > 1):
+        raise InputError(f"the formula has {name!r} twice, as a term and as an absorbed effect")
+    used = dict.fromkeys(name for term in terms for _, name in term)
+    computed = (recipe.expressions.get(plan.roles.get(role, "")) for role in ("target", "offset"))
+    formula = Formula(recipe.text, tuple(variables[name] for name in used), *computed)
+    schema = replace(
+        plain, inputs=tuple(inputs), formula=formula, target=plain.target or recipe.target
+    )
+    _check_size(schema)
+    for computation in plan.computed.values():
+        _warn_of_absent_levels(computation.expression, profile, request)
+    return schema
+
+
+def _products(
+    terms: Sequence[Sequence[tuple[Call, str]]],
+    recipe: Recipe,
+    variables: Mapping[str, Input],
+    profile: Profile,
+    request: Request,
+) -> Iterator[tuple[str, list[Factor]]]:
+    @cache
+    def factor(call: Call, label: str, name: str, is_reduced: bool) -> Factor:
+        variable = variables[name]
+        if variable.is_text:
+            base = _base(call, variable)
+            return Factor(label, variable, base if is_reduced else None)
+        if not call.function:
+            return Factor(label, variable)
+        seen = profile.columns[name].histogram
+        assert seen is not None
+        basis = make_basis(call, seen, variable.number_fill, request.warn)
+        return Factor(label, variable, basis=basis.without_first() if is_reduced else basis)
+
+    code = Coder(recipe.has_intercept or bool(recipe.effects), list(recipe.effects.values()))
+    for term in terms:
+        # However a category is written, it is the same factor.
+        own = {name if variables[name].is_text else call: (call, name) for call, name in term}
+        spans = [variables[name].is_text or spans_constant(call) for call, name in own.values()]
+        text, parts = ":".join(call.text for call, _ in term), code(list(own), spans)
+        if not parts:
+            request.warn(f"the formula's {text} adds nothing to the other terms, and is left out")
+        for part in parts:
+            codings = zip(own.values(), part, strict=True)
+            yield (
+                text,
+                [factor(c, c.label, name, k == REDUCED) for (c, name), k in codings if k != ABSENT],
+            )
+
+
+def _variable(column: Input, recipe: Recipe, seen: ColumnProfile) -> Input:
+    if expression := recipe.expressions.get(column.name):
+        column = replace(column, expression=expression, parts=expression.columns)
+    calls = [call for term in recipe.terms for call, name in term if name == column.name]
+    if column.kind != "category" or not calls:
+        return column
+    lists = {call.option("levels") for call in calls} - {None}
+    if len(lists) > 1:
+        raise InputError(f"the formula gives {column.name!r} two different lists of levels")
+    levels = _listed_order(column, lists.pop()) if lists else _own_order(column.levels, seen.order)
+    return replace(column, levels=levels, width=len(levels))
+
+
+def _listed_order(column: Input, wanted: Sequence[str]) -> pa.Array:
+    levels = [_find(level, column.levels) or level for level in wanted]
+    others = column.levels.filter(pc.invert(pc.is_in(column.levels, pa.array(levels))))
+    if unlisted := list(filter(None, others[:14].to_pylist())):
+        raise InputError(
+            f"{column.name!r} has values that the formula's levels lack: {listed(unlisted)}"
+        )
+    return pa.concat_arrays([pa.array(list(dict.fromkeys(levels))), others])
+
+
+def _own_order(levels: pa.Array, order: Sequence[str]) -> pa.Array:
+    """That of the column's type; else by value if all are numbers. `levels` are sorted."""
+    own = pa.array(order, pa.string())
+    if list(order) != sorted(order) and not own.equals(sorted_levels(own)):
+        return levels.take(pc.sort_indices(pc.index_in(levels, own)))
+    texts = pc.if_else(pc.equal(levels, MISSING_LEVEL), None, levels)
+    if pc.all(pc.match_substring_regex(texts, r"^-?\d+(\.\d+)?(e[+-]?\d+)?$")).as_py():
+        return levels.take(pc.sort_indices(texts.cast(pa.float64())))
+    return levels
+
+
+def _find(level: str, levels: pa.Array) -> str | None:
+    """A file may write the level 3 as 3.0."""
+    place = pc.index(levels, level).as_py()
+    place = place if place >= 0 else pc.index(level_texts(levels), level).as_py()
+    return levels[place].as_py() if place >= 0 else None
+
+
+def _base(call: Call, variable: Input) -> str:
+    if (wanted := call.option("base")) is None:
+        return variable.levels[0].as_py()
+    if (found := _find(wanted, variable.levels)) is None:
+        raise InputError(
+            f"the base of {call.text} is not a level of {call.subject}, which has "
+            f"{listed(map(repr, variable.levels[:13].to_pylist()))}"
+        )
+    return found
+
+
+def _check_size(schema: Schema) -> None:
+    if not schema.n_features:
+        raise InputError("the formula gives no feature: its categories have one level each")
+    own = sum(variable.width for variable in schema.plain.inputs if not variable.is_text)
+    if (count := Design.of(schema).row_values) > max(MAX_FORMULA_NUMBERS, 2 * own):
+        raise InputError(
+            f"the formula expands to {schema.n_features:,} features, with {count:,} numbers in "
+            f"each row; the limit is {MAX_FORMULA_NUMBERS:,}"
+        )
+
+
+def _warn_of_absent_levels(expression: Expression, profile: Profile, request: Request) -> None:
+    for argument in expression.args:
+        _warn_of_absent_levels(argument, profile, request)
+    if expression.op == "in":
+        seen = profile.columns[name := expression.args[0].value].levels
+        for level in () if seen is None else expression.value:
+            if pc.index(seen, level).as_py() < 0:
+                request.warn(f"the formula compares {name!r} with {level!r}, which no row has")
