@@ -229,3 +229,18 @@ def test_the_proximal_step_minimises_the_weighted_penalty(seed, has_groups):
     assert np.argmin([penalty.sharp_value(z) + np.sum((z - point) ** 2) / 2 for z in trials]) == 0
     point[:3] = 0
     assert penalty.on(np.arange(3, 6)).value(point[3:]) == pytest.approx(penalty.value(point))
+
+
+@pytest.mark.filterwarnings("ignore:column .shop. gives")
+@pytest.mark.parametrize("loss", ["poisson", "logistic"])
+@pytest.mark.parametrize("drop_first", [False, True])
+def test_free_levels_beside_many_penalised_ones(loss, drop_first):
+    frame = table(10_000).assign(shop=[f"s{i % 4500}" for i in range(10_000)])
+    frame["y"] = np.minimum(frame.y, 1)
+    model = estimator(loss, penalty_weights={"zone": 0}, drop_first=drop_first).fit(frame, "y")
+    assert model.status_ == "converged" and model.n_passes_ <= 7
+    mean = model.predict(frame) if loss == "poisson" else model.predict_proba(frame)[:, 1]
+    assert (mean - frame.y).groupby(frame.zone).mean().abs().max() < 1e-6
+    frame.loc[frame.zone == "c", "y"] = 0
+    with pytest.warns(ConvergenceWarning, match="coefficients of '?zone=c'? have no finite"):
+        assert model.fit(frame, "y").status_ == "approximate"

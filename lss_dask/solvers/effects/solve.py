@@ -48,17 +48,17 @@ def takes_tables(fit: Fit, schema: Schema) -> bool:
         return False
     if not (isinstance(options.loss, str) and PAIR_TABLES.suits(options.traits)):
         return False
-    is_held = options.alpha != 0 and _penalises_levels(options.feature_weights, schema)
+    is_held = options.alpha != 0 and _free_levels(options.feature_weights, schema) <= _MOST_NUMBERS
     has_optimum = options.traits.quadratic or (is_held and options.max_passes > 2)
     is_binary = len(schema.classes or ()) <= 2
     return has_optimum and is_binary and not options.l1_ratio and len(texts) <= _MOST_CATEGORIES
 
 
-def _penalises_levels(weights: Array | None, schema: Schema) -> bool:
+def _free_levels(weights: Array | None, schema: Schema) -> int:
     if weights is None:
-        return True
+        return 0
     is_level = np.repeat([c.is_text for c in schema.inputs], [c.width for c in schema.inputs])
-    return bool(weights[is_level].all())
+    return int(np.count_nonzero(weights[is_level] == 0))
 
 
 def solve(fit: Fit, schema: Schema) -> Solution | None:
@@ -104,6 +104,10 @@ class _Newton:
         self.ridge *= problem.coordinates.scale**2
         for span in layout.features if self.absorbs else ():
             self.ridge[span] = 0.0
+        # Those that could run off for ever. Absorbed levels that would are set aside.
+        self.watched = layout.numbers
+        if not self.absorbs and self.ridge.any():
+            self.watched = np.union1d(layout.numbers, np.flatnonzero(self.ridge == 0))
         self.x = np.zeros(layout.width + 1)
         self.explained = np.zeros(len(layout.numbers), bool)
         self.has_new_rows = True  # the rows that count are not those of the last step
@@ -113,7 +117,7 @@ class _Newton:
         if not is_quadratic:
             self._start()
         best, gap, drifts = (np.inf, self.x), np.inf, 0
-        last = np.full(len(self.explained), np.inf)
+        last = np.full(len(self.watched), np.inf)
         while is_quadratic or fit.passes_left > 0:
             if not is_quadratic or np.isfinite(best[0]):
                 self._read(replace(self.function, coefficients=self.x))
@@ -131,6 +135,7 @@ class _Newton:
             if is_quadratic:  # F after the step may be far smaller
                 goal = Accuracy(max(_TRUSTED * 1e-2 * allowed, 1e-16 * value, 1e-300))
             step, self.x = self._step(goal, self.ridge)
+            moves = self._moves(self.x - best[1])
             gap, after = max(step.gain, 0.0) + step.left, max(value - step.gain, 0.0)
             if is_quadratic and after >= _TRUSTED * value:
                 gap = step.left + 1e-16 * value
@@ -139,16 +144,13 @@ class _Newton:
                 best, gap = (np.inf, self.x), np.inf
             elif self.tables.theta is not None:
                 theta, gap = self._theta_step(best[1], gap, after)
-            moves = np.abs(step.dense[1:]) * np.sqrt(
-                self.problem.survey.variance[self.layout.numbers]
-            )
             is_drifting = (moves > 0.5 * last) & (moves > 1e-4) & (not is_quadratic)
             is_near, last = gap <= self._allowed(after), moves
             drifts += is_near
             self._record(after if is_near or is_quadratic else value, gap)
             if is_near and not is_drifting.any():
                 return self._solution(after)
-            is_drifting &= self.ridge[self.layout.numbers] == 0
+            is_drifting &= self.ridge[self.watched] == 0
             if is_near and drifts >= _DRIFTS and is_drifting.any():
                 return self._separated(after, is_drifting)
             if theta is not None and fit.passes_left > 0:
@@ -161,6 +163,16 @@ class _Newton:
         found = self._solution(value)
         short = out_of_passes(self.problem, found.point, found.objective, gap / self.problem.weight)
         return replace(short, details=found.details)
+
+    def _moves(self, change: Array) -> Array:
+        """How far a `change` of the watched coefficients takes the margins of their rows."""
+        sizes = np.sqrt(self.problem.survey.variance)
+        for span in () if self.absorbs else self.layout.features:
+            sizes[span] = 1.0
+            if self.fit.options.fit_intercept and not self.ridge[span].any():
+                # The intercept undoes what all the levels have in common.
+                change[span] -= np.sort(change[span])[(span.stop - span.start) // 2]
+        return np.abs(change[self.watched]) * sizes[self.watched]
 
     def _theta_step(self, before: Array, gap: float, value: float) -> tuple[float | None, float]:
         """A new theta if one is due, and the gap with what theta may gain."""
@@ -319,7 +331,7 @@ class _Newton:
 
     def _separated(self, value: float, is_drifting: Array) -> Solution:
         assert self.fit.feature_names is not None
-        names = [self.fit.feature_names[j] for j in self.layout.numbers[is_drifting].tolist()]
+        names = [self.fit.feature_names[j] for j in self.watched[is_drifting].tolist()]
         found = self._solution(value)
         warning = (
             f"the coefficients of {listed(names)} have no finite optimum, since they separate some "
