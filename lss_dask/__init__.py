@@ -12,10 +12,12 @@ _HOMES = {
     "Loss": "lss_dask.objective.loss",
     "coefficient_table": "lss_dask.estimators.analysis",
     "coreset": "lss_dask.estimators.row_scores",
+    "fit_statistics": "lss_dask.estimators.analysis",
     "leverage_scores": "lss_dask.estimators.row_scores",
     "local_sensitivities": "lss_dask.estimators.row_scores",
     "regularization_path": "lss_dask.estimators.analysis",
     "load_model": "lss_dask.estimators.linear",
+    "wald_tests": "lss_dask.estimators.analysis",
 }
 __all__ = list(_HOMES)
 

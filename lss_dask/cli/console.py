@@ -55,16 +55,25 @@ def print_json(result: Any) -> None:
 
 
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
-    """Text to the left and numbers to the right, on standard output."""
-    cells = [
-        [f"{v:.6g}" if isinstance(v, float) else printable(str(v)) for v in row]
-        for row in [headings, *rows]
-    ]
+    print(table_text(headings, rows), flush=True)
+
+
+def table_text(headings: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 6) -> str:
+    """Text to the left and numbers to the right."""
+    cells = [[_cell(value, digits) for value in row] for row in [headings, *rows]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     is_text = [isinstance(value, str) for value in (rows[0] if rows else headings)]
+    lines = []
     for line in cells:
         parts = zip(line, widths, is_text, strict=True)
-        print("  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in parts).rstrip())
+        lines.append("  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in parts).rstrip())
+    return "\n".join(lines)
+
+
+def _cell(value: Any, digits: int) -> str:
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    return "-" if value is None else printable(str(value)).replace("\n", r"\n")
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""What follows from an estimator besides its fit: a path of alphas, and standard errors."""
+"""What follows from an estimator besides its fit: a path of alphas, and inference."""
 
 from __future__ import annotations
 
@@ -15,8 +15,11 @@ from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import python_words
 from lss_dask.estimators.linear import LSSClassifier, LSSRegressor
 from lss_dask.inference.clusters import Clustering
-from lss_dask.inference.standard_errors import standard_errors
-from lss_dask.inference.table import check_level, coefficient_frame
+from lss_dask.inference.covariance import Covariance
+from lss_dask.inference.likelihood import SumLikelihood, check_likelihood
+from lss_dask.inference.standard_errors import count_coefficients, covariance
+from lss_dask.inference.table import LEVEL, checked_level, coefficient_frame
+from lss_dask.inference.wald import wald_frame
 from lss_dask.solvers.expansion.path import check_path, path_edges, solve_path
 from lss_dask.solvers.fit import build_model
 
@@ -97,26 +100,85 @@ def coefficient_table(
     exposure: Any = None,
     cluster: Any = None,
     cluster_correction: str = "gk",
-    level: float | None = None,
+    level: float = LEVEL,
 ) -> pd.DataFrame:
     """Standard errors of a smooth fit with alpha=0, from a pass over its training rows.
 
     Columns: coef, std_error, z, p_value, and robust_std_error, robust_z, robust_p_value from
-    the sandwich H^-1 (sum_i w_i g_i g_i^T) H^-1. A weight counts as that many copies of its row.
-    Errors are NaN for collinear columns. Cost O(n d^2), and twice that if the fit's `tol` would
-    show in their fourth digit: a second pass then takes them a Newton step nearer the optimum.
+    the sandwich H^-1 (sum_i w_i g_i g_i^T) H^-1; the intervals at `level`, lower, upper,
+    robust_lower and robust_upper; and under a log or logit link exp_coef. If a row lacks an error,
+    a last column, note, says why. A weight counts as that many copies of its row. Cost O(n d^2),
+    and twice that if the fit's `tol` would show in the errors' fourth digit: a second pass then
+    takes them a Newton step nearer the optimum.
 
     The fit's weights, offset or exposure are taken from the same columns, or must be given again.
+    A ridge with `penalty_weights` or a smooth term counts as a prior, and gives Bayesian errors.
 
     `cluster` names one or two columns of X, which need not be features, and adds
     cluster_std_error, cluster_z and cluster_p_value. Their variance is multiplied by
     g = G / (G - 1) and k = (N - 1) / (N - K), where K leaves out absorbed levels that nest in the
     clusters; `cluster_correction` may also be "g" or "none". `table.attrs` says what was used.
-    With `cluster` or a `level` (0.95 by default) come the normal interval's lower and upper, and
-    under a log or logit link exp_coef.
+    lower and upper are then clustered too. Clustered p-values and intervals use Student's t with
+    G - 1 degrees of freedom, and all others the normal distribution.
+    """
+    level, roles = checked_level(level), (y, sample_weight, offset, exposure)
+    found = _covariance(estimator, X, roles, cluster, cluster_correction)
+    return coefficient_frame(estimator._model, found, level)
+
+
+def wald_tests(
+    estimator: Estimator,
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    *,
+    exposure: Any = None,
+    cluster: Any = None,
+    cluster_correction: str = "gk",
+) -> pd.DataFrame:
+    """For each column or term of a formula, the test that its coefficients b are all 0.
+
+    Columns: df, chi2 = b^T V^-1 b and p_value; robust_chi2 and robust_p_value; and with `cluster`,
+    cluster_chi2 and cluster_p_value, which takes chi2 / df as F(df, G - 1). Only combinations that
+    the data fixes are tested, and df counts them. Under a penalty, edf is the term's effective
+    degrees of freedom. The arguments, conditions and cost are those of `coefficient_table`.
+    """
+    roles = y, sample_weight, offset, exposure
+    found = _covariance(estimator, X, roles, cluster, cluster_correction)
+    return wald_frame(estimator._model, found)
+
+
+def fit_statistics(
+    estimator: Estimator,
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    *,
+    exposure: Any = None,
+) -> dict[str, float]:
+    """log_likelihood, aic, bic, deviance, null_deviance, dispersion, df, df_residual, pearson_chi2
+    and n, the sum of the weights; for a loss that is a likelihood.
+
+    df is the number of parameters: the design's rank, absorbed effects and an estimated theta, but
+    not the dispersion. Under a ridge it is the effective number, and a lasso's zeros do not count.
+    aic = 2 df - 2 log_likelihood and bic = df log n - 2 log_likelihood. The dispersion is
+    pearson_chi2 / df_residual for the squared, gamma and Tweedie losses, and else 1. The null model
+    has an intercept and the offset. Cost: one pass, O(n d^2); two with absorbed effects.
     """
     check_is_fitted(estimator)
-    check_level(level)
+    model, roles = estimator._model, (y, sample_weight, offset, exposure)
+    check_likelihood(model)
+    with estimator._known_rows(X, roles, as_fitted=True) as rows, python_words():
+        count, (sums,) = count_coefficients(model, rows.data, [SumLikelihood(model)])
+    return sums.statistics(model, count)
+
+
+def _covariance(
+    estimator: Estimator, X: Any, roles: tuple[Any, ...], cluster: Any, cluster_correction: str
+) -> Covariance:
+    check_is_fitted(estimator)
     model, request, clustering = estimator._model, {}, None
     if cluster is not None:
         clustering = Clustering.of(model.reading_schema, cluster, cluster_correction)
@@ -124,8 +186,6 @@ def coefficient_table(
     elif cluster_correction != "gk":
         raise InputError("cluster_correction needs cluster")
     own_loss = None if isinstance(estimator.loss, str) else estimator.loss
-    roles = y, sample_weight, offset, exposure
     with estimator._known_rows(X, roles, as_fitted=True, **request) as rows, python_words():
         reader = clustering.reader(rows.schema) if clustering else None
-        errors = standard_errors(model, rows.data, own_loss, reader)
-    return coefficient_frame(model, errors, level)
+        return covariance(model, rows.data, own_loss, reader)[0]

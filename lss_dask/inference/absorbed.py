@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array
-from lss_dask.engine.dataset import Dataset
+from lss_dask.block import Array, BlockFunction
+from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError, RunError
-from lss_dask.inference.clusters import ClusterReader, clustered_errors
+from lss_dask.inference.clusters import ClusterReader, clustered_covariance
+from lss_dask.inference.covariance import (
+    CLUSTERED,
+    PLAIN,
+    ROBUST,
+    Covariance,
+    Shrinkage,
+    ridge_diagonal,
+)
+from lss_dask.inference.extra_columns import OnFirstFeatures
 from lss_dask.inference.influence import SumInfluence
-from lss_dask.inference.table import Errors
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
@@ -22,43 +32,79 @@ from lss_dask.solvers.effects.layout import Layout
 from lss_dask.solvers.effects.steps import Accuracy, Projection, pseudo_inverse
 from lss_dask.solvers.effects.system import System
 from lss_dask.solvers.effects.tables import Tabulate, shard_edges, tabulate
+from lss_dask.solvers.newton.curvature import positive
 
 
-def absorbed_errors(
-    model: Model, data: Dataset, loss: Loss, reader: ClusterReader | None
-) -> Errors:
-    """Of the features that are not absorbed, from two passes; three for gamma and tweedie."""
-    layout = Layout.of(model.schema, model.details["absorbed"]["levels"])
-    names, slopes = own_coefficients(model)
+def absorbed_covariance(
+    model: Model,
+    data: Dataset,
+    loss: Loss,
+    reader: ClusterReader | None,
+    beside: Sequence[BlockFunction[Any]],
+) -> tuple[Covariance, Sequence[Any]]:
+    """Of the features that are not absorbed, from two passes; three for a link not canonical."""
+    function, (names, slopes) = _tabulating(model, data, loss), own_coefficients(model)
     if not names:
         raise InputError("every feature is absorbed, so there is no coefficient to give errors for")
-    kept = np.isfinite(slopes) & ~np.isin(names, model.separated_features)
+    layout, kept = function.layout, np.isfinite(slopes) & ~np.isin(names, model.separated_features)
     own = data.transformed(reader) if reader else data
-    function = Tabulate(layout, loss, shard_edges(layout, data), model.coefficients[:, 0])
-    function = replace(function, labels=_labels(model), sets_aside=loss.traits.may_separate)
     with single_threaded_blas():
         expected = None
         if loss._expected_curvature(np.zeros(1)) is not None:
-            expected = _inverse(_projected(model, own, replace(function, expected=True))[1], kept)
+            expected = _projected(model, own, replace(function, expected=True))[1]
         system, projection = _projected(model, own, function)
-        inverse = _inverse(projection, kept)
+        prior = _prior(model, system)
+        inverse = _inverse(projection, kept, prior)
         rest, dense = -projection.fits[:-1].T @ inverse, np.vstack([np.zeros(len(kept)), inverse])
         bread = layout.assembled(system.lead_step(rest, dense, 0.0), rest, dense)
-        sums = data.reduce(SumInfluence(model, loss, bread[:, None], reader, layout), large=True)
+        influence = SumInfluence(model, loss, bread[:, None], reader, layout)
+        riders = (OnFirstFeatures(rider, len(model.means)) for rider in beside)
+        sums, *others = data.reduce(Together((influence, *riders)), large=True).parts
+    classical = inverse if expected is None else _inverse(expected, kept, prior)
     connections, weight = Connections.of(system), system.tables.weight
-    columns, n_slopes = range(len(layout.columns)), int(np.isfinite(slopes).sum())
-    freedom, dispersion = weight - n_slopes - connections.rank(columns), 1.0
+    columns, freedom = range(len(layout.columns)), _freedom(slopes, classical, prior)
+    n_slopes = float(freedom.sum()) if prior.any() else int(freedom.sum())
+    count, dispersion = n_slopes + connections.rank(columns), 1.0
     if not loss.traits.unit_dispersion:
-        dispersion = sums.pearson / freedom if freedom > 0 else np.nan
-    classical = dispersion * np.diagonal(inverse if expected is None else expected)
-    unknown = np.where(kept, 1.0, np.nan)
-    errors = Errors(unknown * np.sqrt(classical), unknown * np.sqrt(sums.squares))
-    if reader is None:
-        return errors
-    counted = [column for column in columns if not sums.is_nested(layout.features[column])]
-    n_parameters = n_slopes + max(connections.rank(counted), 1)
-    clustered, facts = clustered_errors(reader, sums.clusters, weight, n_parameters)
-    return replace(errors, clustered=unknown * clustered, facts=facts)
+        dispersion = sums.pearson / (weight - count) if weight > count else np.nan
+    bias = dispersion * (inverse * prior) @ inverse if prior.any() else 0.0
+    matrices = {PLAIN: dispersion * classical, ROBUST: sums.products + bias}
+    facts: dict[str, Any] = {}
+    if reader is not None:
+        counted = [column for column in columns if not sums.is_nested(layout.features[column])]
+        n_parameters = n_slopes + max(connections.rank(counted), 1)
+        clustered, facts = clustered_covariance(reader, sums.clusters, weight, n_parameters)
+        matrices[CLUSTERED] = clustered + bias
+    shrinkage = Shrinkage(freedom, projection.gram[:-1, :-1]) if prior.any() else None
+    reasons = np.where(kept, "", np.where(np.isnan(slopes), "absorbed", "separated"))
+    loose, lengths = np.eye(len(kept))[:, ~kept], np.sqrt(positive(np.diagonal(inverse)))
+    fixed = layout.numbers, slopes, matrices, loose, lengths, reasons
+    return Covariance(*fixed, count, shrinkage, facts), others
+
+
+def absorbed_freedom(model: Model, data: Dataset, loss: Loss) -> float:
+    """The number of effects and coefficients that the data fixes. Cost: one pass."""
+    function, slopes = _tabulating(model, data, loss), own_coefficients(model)[1]
+    with single_threaded_blas():
+        system, projection = _projected(model, data, replace(function, expected=True))
+    prior = _prior(model, system)
+    inverse = _inverse(projection, np.isfinite(slopes), prior)
+    rank = Connections.of(system).rank(range(len(function.layout.columns)))
+    return rank + float(_freedom(slopes, inverse, prior).sum())
+
+
+def _tabulating(model: Model, data: Dataset, loss: Loss) -> Tabulate:
+    layout = Layout.of(model.schema, model.details["absorbed"]["levels"])
+    function = Tabulate(layout, loss, shard_edges(layout, data), model.coefficients[:, 0])
+    return replace(function, labels=_labels(model), sets_aside=loss.traits.may_separate)
+
+
+def _prior(model: Model, system: System) -> Array:
+    return system.tables.weight * ridge_diagonal(model)[system.layout.numbers]
+
+
+def _freedom(slopes: Array, inverse: Array, prior: Array) -> Array:
+    return np.isfinite(slopes) - np.diagonal(inverse) * prior
 
 
 def _projected(model: Model, data: Dataset, function: Tabulate) -> tuple[System, Projection]:
@@ -69,15 +115,15 @@ def _projected(model: Model, data: Dataset, function: Tabulate) -> tuple[System,
         not system.lead_gain
         <= 1e-6 * tables.dense[0, 0] + max(model.options["tol"], 1e-4) * tables.loss
     ):
-        raise InputError("standard errors with absorbed effects need the rows of the fit")
+        raise InputError("errors and statistics with absorbed effects need the rows of the fit")
     projection = Projection(system, Accuracy(np.inf), Memory())
     if not projection.is_exact:
         raise RunError("the features' fit by the absorbed effects did not converge")
     return system, projection
 
 
-def _inverse(projection: Projection, kept: Array) -> Array:
-    gram = projection.gram[:-1, :-1] * np.outer(kept, kept)
+def _inverse(projection: Projection, kept: Array, prior: Array) -> Array:
+    gram = (projection.gram[:-1, :-1] + np.diag(prior)) * np.outer(kept, kept)
     return pseudo_inverse(gram, np.diagonal(gram))
 
 

@@ -14,6 +14,7 @@ from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.names import Names
 from lss_dask.data.schema import Input, Schema
 from lss_dask.errors import InputError
+from lss_dask.inference.extra_columns import FirstFeatures
 from lss_dask.matrix.mixed import Coded, MixedMatrix
 from lss_dask.solvers.options import column_names
 
@@ -84,15 +85,13 @@ class ClusterReader:
 
     def __call__(self, block: Block, place: Place | None = None) -> Block:
         """Block transform: only the model's own features."""
-        X = block.X
-        if X.shape[1] == self.width:
-            return block
-        own = tuple(column for column in X.categories if column.start < self.width)
-        own_part = MixedMatrix(X.numbers, X.positions, own, self.width) if own else X.numbers
-        return replace(block, X=own_part)
+        return FirstFeatures(self.width)(block)
 
     def codes(self, block: Block) -> list[Array]:
         """From 0, which is a category's baseline."""
+        if block.is_sparse:
+            spans = ((block.X[:, start : start + size], size) for start, size in self.columns)
+            return [(part @ np.arange(1.0, size + 1)).astype(np.int64) for part, size in spans]
         if not isinstance(block.X, MixedMatrix):
             raise InputError("clusters are read from a table's columns, and not from a store")
         found = {(column.start, column.size): column.codes for column in block.X.categories}
@@ -124,22 +123,22 @@ def by_cluster(codes: Sequence[Array], values: Array) -> tuple[KeyedSums, ...]:
     return tuple(KeyedSums.of(key, values) for key in keys)
 
 
-def clustered_errors(
-    reader: ClusterReader, totals: Sequence[KeyedSums], weight: float, n_parameters: int
+def clustered_covariance(
+    reader: ClusterReader, totals: Sequence[KeyedSums], weight: float, n_parameters: float
 ) -> tuple[Array, dict[str, object]]:
-    """The errors, and how they were made. Two ways: the first plus the second, less both.
+    """The matrix, and how it was made. Two ways: the first plus the second, less both.
 
     With G clusters, N = `weight` and K parameters, a term is multiplied by g = G / (G - 1), and
-    the whole by k = (N - 1) / (N - K). An error is NaN where the difference is below 0.
+    the whole by k = (N - 1) / (N - K).
     """
     counts = [len(total.keys) for total in totals]
     for name, count in zip(reader.names, counts, strict=False):
         if count < 2:
             raise InputError(f"clustered errors need two clusters or more, and {name!r} has one")
-    variance = np.zeros(totals[0].sums.shape[1])
+    variance = np.zeros((totals[0].sums.shape[1],) * 2)
     for sign, count, total in zip((1, 1, -1), counts, totals, strict=False):
         g = count / (count - 1) if reader.correction != "none" else 1.0
-        variance += sign * g * np.einsum("ij,ij->j", total.sums, total.sums)
+        variance += sign * g * (total.sums.T @ total.sums)
     if reader.correction == "gk":
         variance *= (weight - 1) / (weight - n_parameters) if weight > n_parameters else np.nan
     facts = {
@@ -148,7 +147,7 @@ def clustered_errors(
         "N": weight,
         "K": n_parameters,
     }
-    return np.sqrt(np.where(variance >= 0, variance, np.nan)), facts
+    return variance, facts
 
 
 def check_clusters(cluster: object, correction: str) -> tuple[str, ...]:

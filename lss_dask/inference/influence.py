@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,23 +23,24 @@ _NONE = np.iinfo(np.int32).max
 
 @dataclass(frozen=True, eq=False)
 class Influences:
-    """`squares` is sum_i w_i u_i^2, and `pearson` sums the squared Pearson residuals.
+    """`products` is sum_i w_i u_i u_i^T, if effects are absorbed. `pearson` is his statistic.
 
     `bounds`, of shape (ways, 2, features), has the least cluster of each absorbed level's rows, and
     minus the greatest.
     """
 
-    squares: Array
+    products: Array
     pearson: float
     clusters: tuple[KeyedSums, ...]
     bounds: Array
 
     def __sizeof__(self) -> int:
-        return self.bounds.nbytes + sum(part.__sizeof__() for part in self.clusters)
+        arrays = self.bounds.nbytes + self.products.nbytes
+        return arrays + sum(part.__sizeof__() for part in self.clusters)
 
     def __add__(self, other: Influences) -> Influences:
         return Influences(
-            self.squares + other.squares,
+            self.products + other.products,
             self.pearson + other.pearson,
             tuple(a + b for a, b in zip(self.clusters, other.clusters, strict=True)),
             np.minimum(self.bounds, other.bounds),
@@ -83,12 +85,13 @@ class SumInfluence:
         size, total = max(_TILE_VALUES // max(self.bread.shape[2], 1), 1), None
         for start in range(0, max(len(block), 1), size):
             rows = slice(start, start + size)
-            each = sum(
+            each: Any = sum(
                 affine(block.X[rows], self.bread[:, k]) * slope[rows, k, None]
                 for k in range(slope.shape[1])
             )
             sums = by_cluster([codes[rows] for codes in clusters], each * weight[rows, None])
-            tile = Influences(weight[rows] @ each**2, 0.0 if start else pearson, sums, bounds)
+            products = each.T @ (each * weight[rows, None]) if self.absorbed else np.zeros(0)
+            tile = Influences(products, 0.0 if start else pearson, sums, bounds)
             total = tile if total is None else total + tile
         assert total is not None
         return total

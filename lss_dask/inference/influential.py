@@ -121,7 +121,7 @@ def subject_of(model: Model, data: Dataset, loss: Any = None) -> Subject:
     return Subject(
         Expansion(loss, model.coefficients, level),
         Coordinates(np.zeros(d), scale, active, n_outputs),
-        Penalty(d, n_outputs, ridge, lasso, groups),
+        Penalty(d, n_outputs, ridge, lasso, groups, weights=model.penalty_weights),
         _Targets(model, _class_weights(model, data)),
     )
 

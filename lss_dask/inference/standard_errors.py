@@ -1,19 +1,28 @@
-"""Classical and robust standard errors of an unpenalised fit, from a further pass or two."""
+"""The covariance of a smooth fit's coefficients, from a further pass or two."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
-from lss_dask.engine.dataset import Dataset
+from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.errors import InputError
-from lss_dask.inference.absorbed import absorbed_errors
-from lss_dask.inference.clusters import ClusterReader, clustered_errors
+from lss_dask.inference.absorbed import absorbed_covariance, absorbed_freedom
+from lss_dask.inference.clusters import ClusterReader, clustered_covariance
+from lss_dask.inference.covariance import (
+    CLUSTERED,
+    LOOSE,
+    PLAIN,
+    ROBUST,
+    Covariance,
+    Shrinkage,
+    ridge_diagonal,
+)
 from lss_dask.inference.influence import SumInfluence
-from lss_dask.inference.table import Errors
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.design import Design
@@ -103,41 +112,60 @@ class _Information:
         return _Sums(np.array([observed, expected, meat]), design.gradient(weight * slope), *totals)
 
 
-def check_inference(options: dict[str, Any]) -> None:
-    """Refuse, from its options alone, a fit for which the formulas do not hold."""
+def check_inference(options: dict[str, Any], is_prior: bool = False) -> None:
+    """Refuse, from its options alone, a fit for which the formulas do not hold.
+
+    A ridge passes if it `is_prior`.
+    """
     if traits_of(options["loss"]).has_corner:
         raise InputError(f"standard errors need a smooth loss, which {options['loss']} is not")
-    if options["alpha"] != 0 or options["bounds"] is not None:
-        raise InputError("standard errors need a fit with alpha=0 and no bounds")
+    is_prior = is_prior and not options["l1_ratio"]
+    if (options["alpha"] != 0 and not is_prior) or options["bounds"] is not None:
+        raise InputError(
+            "standard errors need a fit with alpha=0, or a ridge with penalty_weights or a smooth "
+            "term; and no bounds"
+        )
     if options["class_weight"] is not None:
         raise InputError("standard errors do not hold under class_weight")
 
 
-def standard_errors(
-    model: Model, data: Dataset, loss: Loss | None = None, reader: ClusterReader | None = None
-) -> Errors:
-    """Classical, robust and, with a `reader`, clustered standard errors. Cost O(n (d K)^2).
+def check_size(n_coefficients: int) -> None:
+    if n_coefficients > MAX_DENSE_SIDE:
+        raise InputError(
+            f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients, and there are "
+            f"{n_coefficients:,}: --absorb takes categories of many levels out of them"
+        )
+
+
+def covariance(
+    model: Model,
+    data: Dataset,
+    loss: Loss | None = None,
+    reader: ClusterReader | None = None,
+    beside: Sequence[BlockFunction[Any]] = (),
+    any_ridge: bool = False,
+) -> tuple[Covariance, Sequence[Any]]:
+    """Classical, robust and, with a `reader`, clustered; and the sums of the functions `beside`.
 
     Classical: dispersion times the inverse of the expected Hessian. Robust: the sandwich
-    H^-1 (sum_i w_i g_i g_i^T) H^-1. A weight counts as that many copies of its row. They are NaN
-    for coefficients that the data cannot tell apart, or that have no finite optimum.
+    H^-1 (sum_i w_i g_i g_i^T) H^-1. A ridge's Hessian is added to H, and times the dispersion to
+    the middle term; one that no weights shaped is refused, but with `any_ridge`. A weight counts
+    as that many copies of its row. Cost O(n (d K)^2).
     """
-    check_inference(model.options)
+    check_inference(model.options, any_ridge or model.penalty_weights is not None)
     loss = model.loss or loss
     if loss is None:
         raise InputError("standard errors need the loss object, which a model file does not hold")
     if not model.is_settled:
         raise InputError(f"standard errors need a converged fit, and this one is {model.status}")
     if "absorbed" in model.details:
-        return absorbed_errors(model, data, loss, reader)
-    if model.coefficients.size > MAX_DENSE_SIDE:
-        raise InputError(
-            f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients: --absorb takes "
-            "categories of many levels out of them"
-        )
+        return absorbed_covariance(model, data, loss, reader, beside)
+    check_size(model.coefficients.size)
     coordinates, own = model.coordinates, data.transformed(reader) if reader else data
-    sums = own.reduce(_Information(model, loss, coordinates), large=True)
-    if (nearer := _nearer_optimum(model, loss, sums)) is not None:
+    first = Together((_Information(model, loss, coordinates), *beside))
+    sums, *others = own.reduce(first, large=True).parts
+    prior = _prior(model, sums)
+    if (nearer := _nearer_optimum(model, loss, sums, prior)) is not None:
         sums = own.reduce(_Information(nearer, loss, coordinates), large=True)
     observed, expected, meat = sums.matrices
     n_outputs = coordinates.n_outputs
@@ -146,37 +174,92 @@ def standard_errors(
         to_user = to_user @ np.kron(
             np.eye(len(coordinates.active)), np.eye(n_outputs) - 1 / n_outputs
         )
-    inverse, rank, unknown = _pseudo_inverse(expected, to_user)
-    is_separated = np.isin(model.schema.feature_names, model.separated_features)
-    unknown |= np.repeat(np.append(is_separated, False), n_outputs)
+    spectrum = _Spectrum(expected + np.diag(prior))
+    inverse, count, shrinkage = spectrum.inverse, spectrum.freedom(prior), None
+    if prior.any():
+        shrinkage = Shrinkage(np.einsum("ij,ij->i", inverse, expected), expected)
     dispersion = 1.0
     if not loss.traits.unit_dispersion:
-        freedom = sums.weight - rank / n_outputs
-        dispersion = (
-            sums.pearson / sums.curvature * sums.weight / freedom if freedom > 0 else np.nan
-        )
-    bread = to_user @ _pseudo_inverse(observed, to_user)[0]
-    variances = (
-        dispersion * np.einsum("ij,ij->i", to_user @ inverse, to_user),
-        np.einsum("ij,ij->i", bread @ meat, bread),
-    )
-    classical, robust = (
-        np.where(unknown, np.nan, np.sqrt(np.abs(v))).reshape(model.coefficients.shape)
-        for v in variances
-    )
-    if reader is None:
-        return Errors(classical, robust)
-    raw = coordinates.coefficients(bread.T).reshape(len(coordinates.active), n_outputs, -1)
-    totals = data.reduce(SumInfluence(nearer or model, loss, raw, reader), large=True).clusters
-    clustered, facts = clustered_errors(reader, totals, sums.weight, rank)
-    return Errors(classical, robust, np.where(unknown, np.nan, clustered), facts)
+        left = sums.weight - count / n_outputs
+        dispersion = sums.pearson / sums.curvature * sums.weight / left if left > 0 else np.nan
+    classical = bread = to_user @ inverse
+    if not np.array_equal(observed, expected):
+        bread = to_user @ _Spectrum(observed + np.diag(prior)).inverse
+    bias = dispersion * (bread * prior) @ bread.T if prior.any() else 0.0
+    matrices = {PLAIN: dispersion * classical @ to_user.T, ROBUST: bread @ meat @ bread.T + bias}
+    facts: dict[str, Any] = {}
+    if reader is not None:
+        raw = coordinates.coefficients(bread.T).reshape(len(coordinates.active), n_outputs, -1)
+        totals = data.reduce(SumInfluence(nearer or model, loss, raw, reader), large=True).clusters
+        clustered, facts = clustered_covariance(reader, totals, sums.weight, count)
+        matrices[CLUSTERED] = clustered + bias
+    loose, lengths = spectrum.loose(to_user)
+    loose, reasons = _reasons(model, loose)
+    features, values = np.arange(len(coordinates.active)), model.coefficients.ravel()
+    found = Covariance(features, values, matrices, loose, lengths, reasons, count, shrinkage, facts)
+    return found, others
 
 
-def _nearer_optimum(model: Model, loss: Loss, sums: _Sums) -> Model | None:
+def count_coefficients(
+    model: Model, data: Dataset, beside: Sequence[BlockFunction[Any]]
+) -> tuple[float, Sequence[Any]]:
+    """The design's rank, or under a ridge the trace of the hat matrix; and the sums `beside`.
+
+    Coefficients that a lasso holds at 0, or that lie on a bound, do not count. Past the limit on
+    the Hessian's side it is NaN, except for a lasso without a ridge.
+    """
+    loss, is_free = model.loss, _is_free(model)
+    assert loss is not None
+    if "absorbed" in model.details:
+        return absorbed_freedom(model, data, loss), data.reduce(Together(tuple(beside))).parts
+    if model.coefficients.size > MAX_DENSE_SIDE:
+        is_lasso = model.alpha and model.options["l1_ratio"] == 1
+        count = float(is_free.sum()) if is_lasso else np.nan
+        return count, data.reduce(Together(tuple(beside))).parts
+    first = Together((_Information(model, loss, model.coordinates), *beside))
+    sums, *others = data.reduce(first, large=True).parts
+    prior = _prior(model, sums) * is_free
+    hessian = sums.matrices[1] * np.outer(is_free, is_free) + np.diag(prior)
+    return _Spectrum(hessian).freedom(prior), others
+
+
+def _prior(model: Model, sums: _Sums) -> Array:
+    """The diagonal of the ridge's Hessian, on the scale of the sums."""
+    coordinates = model.coordinates
+    ridge = np.append(ridge_diagonal(model), 0.0) * coordinates.active
+    return np.repeat(sums.weight * ridge, coordinates.n_outputs)
+
+
+def _is_free(model: Model) -> Array:
+    slopes = model.coefficients[:-1]
+    is_free = (slopes != 0) | (model.alpha * model.options["l1_ratio"] == 0)
+    if model.penalty_weights is not None:
+        is_free |= model.penalty_weights[:, None] == 0
+    for side in model.options["bounds"] or ():
+        is_free &= ~np.isclose(slopes, np.array(side, float).reshape(-1, 1), rtol=1e-12, atol=0)
+    return np.append(is_free, [model.options["fit_intercept"]] * slopes.shape[1])
+
+
+def _reasons(model: Model, loose: Array) -> tuple[Array, Array]:
+    """Why each coefficient has no error; and `loose`, with all that is separated."""
+    n_outputs, is_loose = model.coefficients.shape[1], np.linalg.norm(loose, axis=1) >= LOOSE
+    is_constant = np.append(model.deviations <= 1e-14 * np.abs(model.means), False)
+    is_named = np.isin([*model.schema.feature_names, ""], model.separated_features)
+    is_separated = np.repeat(is_named, n_outputs)
+    reasons = np.where(np.repeat(is_constant, n_outputs), "constant", "collinear")
+    if is_separated.any():  # what moves with a separated feature has no optimum either
+        shared = np.abs(loose @ loose[is_separated].T).max(axis=1) >= LOOSE
+        reasons = np.where(is_separated | shared, "separated", reasons)
+        loose = np.hstack([loose, np.eye(len(loose))[:, is_separated & ~is_loose]])
+    return loose, np.where(is_loose | is_separated, reasons, "")
+
+
+def _nearer_optimum(model: Model, loss: Loss, sums: _Sums, prior: Array) -> Model | None:
     """The model after a Newton step, if `tol` left enough of one to show in the fourth digit."""
-    coordinates, hessian = model.coordinates, sums.matrices[0]
-    step = -_pseudo_inverse(hessian, np.eye(len(hessian)))[0] @ sums.gradient
-    gain, change = -0.5 * float(step @ sums.gradient), coordinates.coefficients(step)
+    coordinates, hessian = model.coordinates, sums.matrices[0] + np.diag(prior)
+    gradient = sums.gradient + prior * model.coefficients.ravel()
+    step = -_Spectrum(hessian).inverse @ gradient
+    gain, change = -0.5 * float(step @ gradient), coordinates.coefficients(step)
     if not 0 < gain <= 100 * model.options["tol"] * model.objective * sums.weight:
         return None  # then these are not the rows of the fit
     means, bend = model.means, hessian[-1, -1] or sums.curvature
@@ -189,13 +272,23 @@ def _nearer_optimum(model: Model, loss: Loss, sums: _Sums) -> Model | None:
     return replace(model, coefficients=model.coefficients + change) if moved > _SHOWS else None
 
 
-def _pseudo_inverse(matrix: Array, contrasts: Array) -> tuple[Array, int, Array]:
-    """The inverse on the matrix's range, its rank, and which `contrasts` leave that range."""
-    unit = 1.0 / np.sqrt(positive(np.diagonal(matrix)))
-    values, vectors = np.linalg.eigh(matrix * unit * unit[:, None])
-    kept = values > _SINGULAR * values[-1]
-    scaled = contrasts * unit
-    outside = np.linalg.norm(scaled @ vectors[:, ~kept], axis=1)
-    basis = vectors[:, kept] * unit[:, None]
-    unknown = outside >= 1e-5 * np.linalg.norm(scaled, axis=1)
-    return (basis / values[kept]) @ basis.T, int(kept.sum()), unknown
+class _Spectrum:
+    """A symmetric matrix's `inverse` on its range, judged with its diagonal scaled to 1."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._unit = unit = 1.0 / np.sqrt(positive(np.diagonal(matrix)))
+        values, vectors = np.linalg.eigh(matrix * unit * unit[:, None])
+        kept = values > _SINGULAR * values[-1]
+        basis = vectors[:, kept] * unit[:, None]
+        self._rank, self._null = int(kept.sum()), vectors[:, ~kept]
+        self.inverse = (basis / values[kept]) @ basis.T
+
+    def freedom(self, prior: Array) -> float:
+        """The rank, less what the `prior` on the diagonal takes."""
+        return self._rank - float(np.diagonal(self.inverse) @ prior) if prior.any() else self._rank
+
+    def loose(self, contrasts: Array) -> tuple[Array, Array]:
+        """Each row's part outside the range, as a share of its length; and that length."""
+        scaled = contrasts * self._unit
+        lengths = positive(np.linalg.norm(scaled, axis=1))
+        return scaled @ self._null / lengths[:, None], lengths

@@ -2,78 +2,98 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, stdtr
 
-from lss_dask.block import Array
 from lss_dask.errors import InputError
+from lss_dask.inference.covariance import ROBUST, Covariance
 from lss_dask.model.model import Model
-from lss_dask.solvers.effects.absorbed import own_coefficients
 
+INTERCEPT, LEVEL = "(intercept)", 0.95
+REASONS = {
+    "collinear": "other features can stand in for it; a category must leave out a level",
+    "constant": "it does not vary",
+    "separated": "it separates the targets, and has no finite optimum",
+    "absorbed": "the absorbed effects, with the features before it, explain it wholly",
+    "saturated": "there are no more rows than coefficients",
+    "negative_variance": "the variance clustered in two ways came out below 0",
+    "singular": "some combination has no variance, as when a level has one row or one cluster",
+    "few_clusters": "there are too few clusters to test so many coefficients",
+}
 _FACTORS = {
-    "gk": "G / (G - 1) and by (N - 1) / (N - K), with N = {N:,.12g} and K = {K:,}",
+    "gk": "G / (G - 1) and by (N - 1) / (N - K), with N = {N:,.12g} and K = {K:,.10g}",
     "g": "G / (G - 1)",
     "none": "nothing",
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Errors:
-    """Standard errors, in the table's order. `facts` say how the clustered ones were made."""
-
-    classical: Array
-    robust: Array
-    clustered: Array | None = None
-    facts: dict[str, Any] = field(default_factory=dict)
-
-
-def check_level(level: object) -> None:
-    if not (level is None or (isinstance(level, Real) and 0 < float(level) < 1)):
+def checked_level(level: object) -> float:
+    if level is None:
+        return LEVEL
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise InputError(f"level must be a number strictly between 0 and 1, not {level!r}")
+    return float(level)
 
 
-def coefficient_frame(model: Model, errors: Errors, level: float | None = None) -> pd.DataFrame:
-    """A row for each feature (and class), the intercept last, with two-sided normal p-values.
-
-    A `level` or clusters add intervals, from the clustered errors or else the classical.
-    """
-    has_intercept_row = "absorbed" not in model.details
-    if has_intercept_row:
-        names, values = [*model.schema.feature_names, "(intercept)"], model.coefficients.ravel()
-    else:
-        names, values = own_coefficients(model)
+def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> pd.DataFrame:
+    """A row for each feature (and class), the intercept last, with two-sided p-values."""
+    known, values = model.schema.feature_names, found.values
+    names = [known[j] if j < len(known) else INTERCEPT for j in found.features.tolist()]
     index = pd.Index(names, name="feature")
     if model.coefficients.shape[1] > 1:
         index = pd.MultiIndex.from_product([names, model.classes], names=["feature", "class"])
     columns = {"coef": values}
-    kinds = {"": errors.classical, "robust_": errors.robust, "cluster_": errors.clustered}
     with np.errstate(all="ignore"):
-        for prefix, found in kinds.items():
-            if found is not None:
-                z = values / found.ravel()
-                columns |= {
-                    f"{prefix}std_error": found.ravel(),
-                    f"{prefix}z": z,
-                    f"{prefix}p_value": 2 * ndtr(-np.abs(z)),
-                }
-        if level or errors.facts:
-            chosen = columns.get("cluster_std_error", columns["std_error"])
-            reach = ndtri(0.5 + (level or 0.95) / 2) * chosen
-            columns |= {"lower": values - reach, "upper": values + reach}
-            if model.link in ("log", "logit"):
-                columns["exp_coef"] = np.exp(values)
-    table = pd.DataFrame(columns, index=index)
-    if errors.facts:
-        counts = errors.facts["clusters"].items()
-        ways = " and ".join(f"{name} (G = {count:,})" for name, count in counts)
-        factor = _FACTORS[errors.facts["correction"]].format(**errors.facts)
-        note = f"clustered by {ways}; variances are multiplied by {factor}"
-        table.attrs = errors.facts | {"note": note}
-    if has_intercept_row and not model.options["fit_intercept"]:
-        return table.iloc[: -model.coefficients.shape[1]]
+        for kind in found.matrices:
+            errors, freedom = found.errors(kind), found.freedom(kind)
+            z = values / errors
+            tail = ndtr(-np.abs(z)) if np.isinf(freedom) else stdtr(freedom, -np.abs(z))
+            columns |= {f"{kind}std_error": errors, f"{kind}z": z, f"{kind}p_value": 2 * tail}
+        for prefix, kind in ("", found.kind), (ROBUST, ROBUST):
+            reach = found.quantile(kind, level) * found.errors(kind)
+            columns |= {f"{prefix}lower": values - reach, f"{prefix}upper": values + reach}
+        if model.link in ("log", "logit", "softmax"):
+            columns["exp_coef"] = np.exp(values)
+    reasons = found.reasons
+    for kind, reason in ("", "saturated"), (found.kind, "negative_variance"):
+        reasons = np.where((reasons == "") & np.isnan(found.errors(kind)), reason, reasons)
+    if "absorbed" not in model.details and not model.options["fit_intercept"]:
+        rows = slice(-model.coefficients.shape[1])
+        index, reasons, columns = (
+            index[rows],
+            reasons[rows],
+            {k: v[rows] for k, v in columns.items()},
+        )
+    table = annotated(pd.DataFrame(columns, index=index), reasons, found)
+    table.attrs["level"] = level
     return table
+
+
+def annotated(table: pd.DataFrame, reasons: Any, found: Covariance) -> pd.DataFrame:
+    """With a column `note` if a row lacks a figure, and `attrs` that say how they were made."""
+    if any(reasons):
+        table["note"] = list(map(str, reasons))
+    notes = []
+    if found.facts:
+        counts = found.facts["clusters"].items()
+        ways = " and ".join(f"{name} (G = {count:,})" for name, count in counts)
+        factor = _FACTORS[found.facts["correction"]].format(**found.facts)
+        notes.append(f"clustered by {ways}; variances are multiplied by {factor}")
+    if found.shrinkage is not None:
+        notes.append(
+            "the errors are Bayesian, with the penalty as a prior, and tests are approximate; "
+            f"{found.n_coefficients:.4g} effective degrees of freedom"
+        )
+    table.attrs = found.facts | ({"note": "; ".join(notes)} if notes else {})
+    return table
+
+
+def records_of(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """As plain JSON values."""
+    flat = table.reset_index()
+    is_plain = flat.notna() & ~flat.isin([np.inf, -np.inf])
+    return flat.astype(object).where(is_plain, None).to_dict("records")

@@ -10,33 +10,63 @@ from markupsafe import Markup, escape
 
 _WIDTH, _HEIGHT = 520, 270
 _LEFT, _RIGHT, _TOP, _BOTTOM = 76, 500, 10, 226
-Numbers = Sequence[float]
+_LONGEST_NAME, _LETTER = 16, 6.5
+Numbers = Sequence[float] | np.ndarray
 
 
 class Chart:
-    """Axes that hold all of `xs` and `ys`, to draw on. With `log`, y is given as its log10."""
+    """Axes that hold all of `xs` and `ys`, to draw on. With `log`, y is given as its log10.
+
+    With `names`, x is the position of one of them.
+    """
 
     def __init__(
-        self, xs: Numbers, ys: Numbers, x_title: str, y_title: str, log: bool = False
+        self,
+        xs: Numbers,
+        ys: Numbers,
+        x_title: str,
+        y_title: str,
+        log: bool = False,
+        names: Sequence[str] = (),
     ) -> None:
-        self._x, self._y = _padded(xs), _padded(ys)
+        self._x, self._y = (-0.6, len(names) - 0.4) if names else _padded(xs), _padded(ys)
         self._title, self._parts = f"{y_title} by {x_title}", list[str]()
-        for tick in _ticks(*self._x, whole=all(isinstance(x, int) for x in xs)):
-            self._text(self._px(tick), _BOTTOM + 17, _label(tick, self._x), "middle")
+        self._bottom = _BOTTOM
+        if names:
+            self._name_axis(names)
+        else:
+            for tick in _ticks(*self._x, whole=all(isinstance(x, int) for x in xs)):
+                self._text(self._px(tick), _BOTTOM + 17, _label(tick, self._x), "middle")
         for tick in _ticks(*self._y, whole=log):
             self.line(self._x, (tick, tick), "grid")
             label = f"1e{tick:.0f}" if log else _label(tick, self._y)
             self._text(_LEFT - 7, self._py(tick) + 4, label, "end")
         self._text((_LEFT + _RIGHT) / 2, _HEIGHT - 6, x_title, "middle")
-        self._text(-(_TOP + _BOTTOM) / 2, 12, y_title, "middle", ' transform="rotate(-90)"')
+        self._text(-(_TOP + self._bottom) / 2, 12, y_title, "middle", ' transform="rotate(-90)"')
 
     def line(self, xs: Numbers, ys: Numbers, style: str = "line") -> None:
         points = " ".join(f"{self._px(x)},{self._py(y)}" for x, y in zip(xs, ys, strict=True))
         self._parts.append(f'<polyline class="{style}" points="{points}"/>')
 
-    def dots(self, xs: Numbers, ys: Numbers) -> None:
+    def band(self, xs: Numbers, lows: Numbers, highs: Numbers, style: str) -> None:
+        corners = [*zip(xs, lows, strict=True), *reversed([*zip(xs, highs, strict=True)])]
+        points = " ".join(f"{self._px(x)},{self._py(y)}" for x, y in corners)
+        self._parts.append(f'<polygon class="{style}" points="{points}"/>')
+
+    def dots(self, xs: Numbers, ys: Numbers, style: str = "") -> None:
         for x, y in zip(xs, ys, strict=True):
-            self._parts.append(f'<circle cx="{self._px(x)}" cy="{self._py(y)}" r="3.5"/>')
+            place = f'class="{style}" cx="{self._px(x)}" cy="{self._py(y)}" r="3.5"'
+            self._parts.append(f"<circle {place}/>")
+
+    def shares(self, xs: Numbers, sizes: Numbers) -> None:
+        """Pale bars behind the names' values, on a scale of their own."""
+        width = min(0.7 * (self._px(1) - self._px(0)), 40)
+        for x, size in zip(xs, sizes, strict=True):
+            height = 0.3 * (self._bottom - _TOP) * size / max(sizes)
+            place = f'x="{self._px(x) - width / 2:.1f}" y="{self._bottom - height:.1f}"'
+            self._parts.append(
+                f'<rect class="share" {place} width="{width:.1f}" height="{height:.1f}"/>'
+            )
 
     def mark(self, x: float, y: float, label: str, style: str) -> None:
         """A dot that shows its label when pointed at."""
@@ -53,6 +83,18 @@ class Chart:
         box = f'viewBox="0 0 {_WIDTH} {_HEIGHT}" role="img" aria-label="{escape(self._title)}"'
         return Markup(f"<svg {box}>{''.join(self._parts)}</svg>")
 
+    def _name_axis(self, names: Sequence[str]) -> None:
+        """Slanted where they would overlap. A name that was cut shows whole when pointed at."""
+        length = _LETTER * min(max(map(len, names)), _LONGEST_NAME)
+        is_level = length <= (_RIGHT - _LEFT) / len(names)
+        self._bottom -= 0 if is_level else max(round(0.7 * length) - 15, 0)
+        for place, name in enumerate(names):
+            x, y = self._px(place), self._bottom + (17 if is_level else 11)
+            turn = "" if is_level else f' transform="rotate(-45 {x} {y})"'
+            shown = name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}\u2026"
+            text = Markup("{}<title>{}</title>").format(shown, name)
+            self._text(x, y, text, "middle" if is_level else "end", turn)
+
     def _text(self, x: float, y: float, text: str, anchor: str, more: str = "") -> None:
         place = f'x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}"{more}'
         self._parts.append(f"<text {place}>{escape(text)}</text>")
@@ -61,7 +103,7 @@ class Chart:
         return round(float(np.interp(x, self._x, (_LEFT, _RIGHT))), 1)
 
     def _py(self, y: float) -> float:
-        return round(float(np.interp(y, self._y, (_BOTTOM, _TOP))), 1)
+        return round(float(np.interp(y, self._y, (self._bottom, _TOP))), 1)
 
 
 def _padded(values: Numbers) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
+from lss_dask.report.leading import largest_first
 
 # A value's bin is the top of its float32: the sign, the exponent and 6 bits, so 1.6% wide.
 _SHIFT = 17
@@ -82,9 +83,9 @@ class Diagnose:
             if margins.shape[1] > 1:
                 order = predicted = scores.max(axis=1)
                 outcome = (model.class_numbers(margins) == outcome).astype(float)
-        residual, bins = outcome - predicted, _bin(order)
+        residual, bins = outcome - predicted, bin_of(order)
         sums = [np.bincount(bins, weight * v, _BINS) for v in (1, predicted, outcome, residual**2)]
-        return Diagnostics(np.array(sums), np.bincount(_bin(residual), weight, _BINS))
+        return Diagnostics(np.array(sums), np.bincount(bin_of(residual), weight, _BINS))
 
 
 def count_rows(block: Block, place: Place) -> list[int]:
@@ -123,15 +124,7 @@ class DescribeRows:
         }
 
 
-def largest_first(values: Array, count: int) -> Array:
-    """The positions of the largest values; of equal ones, the first."""
-    negated = -np.nan_to_num(values, nan=-np.inf)
-    last = min(count, len(values)) - 1
-    chosen = np.flatnonzero(negated <= np.partition(negated, last)[last])
-    return chosen[np.argsort(negated[chosen], kind="stable")[:count]]
-
-
-def _bin(values: Array) -> Array:
+def bin_of(values: Array) -> Array:
     return np.clip(values, -1e38, 1e38).astype(np.float32).view(np.uint32) >> _SHIFT
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from functools import partial
 from importlib import resources
 from typing import Any
 
@@ -14,24 +14,17 @@ import numpy as np
 from lss_dask import __version__
 from lss_dask.block import Array
 from lss_dask.data.schema import Schema
+from lss_dask.inference.table import REASONS
 from lss_dask.model.change import feature_positions, in_schema
 from lss_dask.model.model import Model
 from lss_dask.report.charts import Chart
-from lss_dask.report.diagnostics import largest_first
+from lss_dask.report.effects import effect_plot, leading_terms
+from lss_dask.report.examine import Findings
+from lss_dask.report.leading import effects_of, largest, own_effects
 
 _LARGEST, _MOVED, _LISTED = 12, 8, 2000
 _MANY_LEVELS = 100
 _HEADROOM = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """What rows have told about a model. `origin` says which rows they were."""
-
-    origin: str = ""
-    metrics: Mapping[str, Any] = field(default_factory=dict)
-    diagnostics: Mapping[str, Any] = field(default_factory=dict)
-    influential: Sequence[Mapping[str, Any]] = ()
 
 
 def render_report(
@@ -47,7 +40,9 @@ def render_report(
     )
     environment.filters["figure"] = _figure
     template = resources.files("lss_dask.report").joinpath("report.html").read_text("utf-8")
-    coefficients = _largest(model, _effects(model, model.coefficients), _LISTED)
+    coefficients = _largest(model, own_effects(model), _LISTED)
+    terms, groups = leading_terms(model), {own.column: own for own in findings.groups}
+    plots = (effect_plot(model, term, partial(findings.reach, model), groups) for term in terms)
     return environment.from_string(template).render(
         title=title,
         release=__version__,
@@ -59,6 +54,9 @@ def render_report(
         histogram=_histogram(findings.diagnostics),
         largest=coefficients[:_LARGEST],
         listed=coefficients,
+        errors=_errors(findings.inference or model.details),
+        plots=list(filter(None, plots)),
+        n_terms=(len(terms), len(model.schema.terms)),
         many_levels=_many_levels(model),
         n_coefficients=model.coefficients[:-1].size,
         n_nonzero=int(np.count_nonzero(model.coefficients[:-1])),
@@ -76,21 +74,31 @@ def _figure(value: Any) -> str:
     return "-" if value is None else str(value)
 
 
-def _effects(model: Model, coefficients: Array) -> Array:
-    """What one standard deviation of each feature adds to the linear prediction."""
-    return coefficients[:-1] * model.deviations[:, None]
-
-
 def _largest(model: Model, effects: Array, count: int) -> list[dict[str, Any]]:
-    order = largest_first(np.abs(effects).ravel(), count)
-    top, rows = float(np.abs(effects).max()) or 1.0, []
-    for at in zip(*np.unravel_index(order, effects.shape), strict=True):
-        name, effect = model.schema.feature_names[at[0]], float(effects[at])
-        if model.classes and effects.shape[1] > 1:
-            name = f"{name} (class {model.classes[at[1]]})"
-        value, width = float(model.coefficients[at]), round(50 * abs(effect) / top, 1)
-        rows.append({"name": name, "at": at, "value": value, "effect": effect, "width": width})
-    return rows
+    rows = largest(model, effects, count)
+    top = max((abs(row["effect"]) for row in rows), default=0.0) or 1.0
+    return [row | {"width": round(50 * abs(row["effect"]) / top, 1)} for row in rows]
+
+
+def _errors(details: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The stored tables, each with those of its columns that are worth a page's width."""
+    if not (rows := details.get("coefficient_table")):
+        return None
+    tests, kind = details.get("term_tests", []), "cluster_" * ("cluster_std_error" in rows[0])
+    errors = ["std_error", "robust_std_error", "cluster_std_error", f"{kind}p_value"]
+    wanted = ["feature", "class", "coef", *errors, "lower", "upper", "exp_coef", "note"]
+    tested = ["term", "df", "edf", f"{kind}chi2", f"{kind}p_value", "note"]
+    notes = dict.fromkeys(row.get("note") for row in (*rows, *tests))
+    return {
+        "columns": [name for name in wanted if name in rows[0]],
+        "rows": rows,
+        "test_columns": [name for name in tested if tests and name in tests[0]],
+        "tests": tests,
+        "reasons": {note: REASONS[note] for note in notes if note in REASONS},
+        "level": details.get("level", 0.95),
+        "note": details.get("inference_note"),
+        "statistics": details.get("fit_statistics"),
+    }
 
 
 def _many_levels(model: Model) -> list[dict[str, Any]]:
@@ -119,7 +127,7 @@ def _change(model: Model, name: str, previous: Model) -> dict[str, Any]:
     if (previous.link, previous.classes) != (model.link, model.classes):
         return change
     before = in_schema(previous, model.schema).coefficients
-    moved = _largest(model, _effects(model, model.coefficients - before), _MOVED)
+    moved = _largest(model, effects_of(model, model.coefficients - before), _MOVED)
     rows = [{**row, "before": float(before[row["at"]])} for row in moved if row["effect"]]
     return {**change, "moved": rows}
 

@@ -106,7 +106,7 @@ def test_two_ways_of_which_one_is_a_number_of_the_model(frame):
     peer = sm.OLS(frame.y, frame[["x", "firm"]].assign(one=1)).fit()
     errors = np.sqrt(np.diag(cov_cluster_2groups(peer, frame.firm, frame.year)[0]))
     assert table.cluster_std_error.to_numpy() == pytest.approx(errors)
-    assert (table.upper - table.coef).to_numpy() == pytest.approx(1.644854 * errors)
+    assert (table.upper - table.coef).to_numpy() == pytest.approx(1.894579 * errors)  # t, at 7
     assert table.attrs["clusters"] == {"firm": 40, "year": 8}
 
 

@@ -50,7 +50,9 @@ def test_users_text_stays_text(tmp_path, target, loss):
     assert any(text.startswith(NAME) for text in page.texts["coefficients"])
     assert not {"script", "img", "b", "u", "link"} & set(page.tags)
     assert not {"src", "href"} & page.attributes
-    assert page.tags.count("svg") == (3 if loss == "huber" else 2)
+    assert page.tags.count("svg") == 2 * 10 + (3 if loss == "huber" else 2)
+    assert NAME in page.texts["effects"] and NAME in page.texts["columns"]
+    assert target == "shop" or '"><img src=x>' in page.texts["columns"]
 
 
 def test_a_planted_row_is_the_most_influential(tmp_path, monkeypatch):

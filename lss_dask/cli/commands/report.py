@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
@@ -16,15 +15,18 @@ from lss_dask.files.redaction import redact
 
 if TYPE_CHECKING:
     from lss_dask.model.model import Model
-    from lss_dask.report.report import Findings
-
-_INFLUENTIAL = 10
+    from lss_dask.report.examine import Findings
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model file or a registry")
-    add("data", nargs="?", metavar="DATA", help=f"{DATA_HELP}; for the fit and influential rows")
+    add(
+        "data",
+        nargs="?",
+        metavar="DATA",
+        help=f"{DATA_HELP}; for the fit by column, errors and influential rows",
+    )
     add("--out", required=True, metavar="FILE", help="the HTML file to write")
     add("--model-version", type=int, metavar="N", help="of a registry (default: the current one)")
     add("--previous", metavar="MODEL", help="compare with this (default: the version before)")
@@ -37,7 +39,8 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.data.options import ReadOptions
     from lss_dask.files.atomic import atomic_write, check_writable
     from lss_dask.model.registry import open_model
-    from lss_dask.report.report import Findings, render_report
+    from lss_dask.report.examine import Findings
+    from lss_dask.report.report import render_report
 
     reading = read_options(args)
     storage = reading.storage_options
@@ -81,23 +84,13 @@ def _subject(
 
 
 def _examine(args: argparse.Namespace, model: Model) -> Findings:
-    from lss_dask.engine.dataset import Together
-    from lss_dask.inference.influential import most_influential
-    from lss_dask.model.metrics import Evaluate
-    from lss_dask.report.diagnostics import DescribeRows, Diagnose, count_rows
-    from lss_dask.report.report import Findings
+    from lss_dask.report.columns import columns_of
+    from lss_dask.report.effects import leading_terms
+    from lss_dask.report.examine import examine
 
-    with open_data(args, **for_model(args, model)) as (_, data):
-        data.keep_in_memory()
-        figures = Together((Evaluate(model), Diagnose(model), count_rows))
-        totals, diagnostics, lengths = data.reduce(figures).parts
-        metrics = totals.metrics(model)
-        rows = most_influential(data, model, _INFLUENTIAL) if model.loss else []
-        if rows:
-            starts = [0, *accumulate(lengths)]
-            facts = dict(data.reduce(DescribeRows(model, [row["row"] for row in rows], starts)))
-            rows = [{"row": row["row"], **facts[row["row"]], **row} for row in rows]
-    return Findings(f"rows of '{_short(args.data)}'", metrics, diagnostics.figures(model), rows)
+    schema, columns = columns_of(model, leading_terms(model))
+    with open_data(args, **for_model(args, model) | {"schema": schema}) as (_, data):
+        return examine(model, data, columns, f"rows of '{_short(args.data)}'")
 
 
 def _short(location: str) -> str:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from math import isnan
 from typing import TYPE_CHECKING, Any
 
-from lss_dask.cli.console import pass_display, print_json, print_table, say
+from lss_dask.cli.console import pass_display, print_json, say
 from lss_dask.cli.flags.checkpoint_options import add_checkpoint_arguments, checkpointing
 from lss_dask.cli.flags.cluster_options import add_cluster_arguments
 from lss_dask.cli.flags.data_options import (
@@ -27,10 +27,7 @@ from lss_dask.cli.results import conclude, describe
 from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from lss_dask.data.options import Columns
-    from lss_dask.data.request import Request, Source
-    from lss_dask.engine.dataset import Dataset
-    from lss_dask.inference.table import Errors
+    from lss_dask.data.request import Source
     from lss_dask.model.model import Model
     from lss_dask.solvers.problem import Fit
 
@@ -59,7 +56,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--standard-errors",
         action="store_true",
-        help="print a coefficient table, from one more pass; "
+        help="print a coefficient table, a test for each term and the AIC, from one more pass; "
         "implies --alpha 0, --tol 1e-12 and --drop-first",
     )
     names: dict[str, Any] = {"type": name_list, "action": "extend", "metavar": "A,B"}
@@ -75,7 +72,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("gk", "g", "none"),
         help="multiply by G / (G - 1) and (N - 1) / (N - K) (default), by the first, or by neither",
     )
-    add("--level", type=float, help="of the table's intervals (default 0.95 with --cluster)")
+    add(
+        "--level",
+        type=float,
+        help="of the table's intervals (default 0.95); implies --standard-errors",
+    )
     add_column_arguments(parser)
     add_objective_arguments(parser)
     add_solver_arguments(parser)
@@ -96,24 +97,29 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("--cluster-correction needs --cluster")
     args.standard_errors |= args.cluster is not None or args.level is not None
 
+    from lss_dask.cli.analysis import naming_clusters, with_inference, without_clusters
+    from lss_dask.cli.summary import summarise
     from lss_dask.files.atomic import check_writable
-    from lss_dask.inference.standard_errors import check_inference
-    from lss_dask.inference.table import check_level
+    from lss_dask.inference.standard_errors import check_inference, check_size
+    from lss_dask.inference.table import checked_level
     from lss_dask.model.registry import open_model
     from lss_dask.solvers.effects.absorbed import notes_on, with_absorbed
     from lss_dask.solvers.expansion.path import check_path, path_edges
 
     if args.standard_errors:
-        if args.path is not None:
-            raise InputError("standard errors need alpha=0, so they do not go with --path")
-        options = replace(options, alpha=args.alpha or 0.0, tol=args.tol or 1e-12)
+        is_prior = options.penalty_weights is not None
+        if not is_prior:
+            if args.path is not None:
+                raise InputError("standard errors need alpha=0, so they do not go with --path")
+            options = replace(options, alpha=args.alpha or 0.0)
+        options = replace(options, tol=args.tol or 1e-12)
         columns = replace(columns, drop_first=True)
-        check_inference(options.to_json())
-        check_level(args.level)
+        check_inference(options.to_json(), is_prior)
+        checked_level(args.level)
     reading = {"categorical": columns.categorical, "drop_first": columns.drop_first}
     columns = with_absorbed(columns, options.absorb)
     if args.cluster is not None:
-        columns = _without_clusters(columns, args)
+        columns = without_clusters(columns, args)
     storage = read_options(args).storage_options
     check_writable(args.out, storage, reads=args.data)
     args.data = args.data[0] if len(args.data) == 1 else args.data
@@ -133,17 +139,22 @@ def run(args: argparse.Namespace) -> int:
     request = listed_request(args, may_pipe=True, columns=columns, classify=options.classify)
     request.absorbed = options.absorb or ()
     with (
+        naming_clusters(args, columns),
         checkpointing(args, request, options) as checkpoint,
         open_fit(args, request, options, previous, edges, checkpoint) as (source, fit),
     ):
+        if args.standard_errors and not options.absorb:
+            check_size(source.schema.n_features + 1)
         with pass_display() as fit.progress:
             model = _fit(args, fit, source)
         for note in notes_on(model):
             say(f"warning: {note}")
         model = model.with_source(source.counts, source.scans, **reading)
         if args.standard_errors and model.is_settled:
-            model = _with_standard_errors(model, fit.data, args, request)
+            model = with_inference(model, fit.data, args, request)
         model.save(args.out, storage)
+    if fit.solved and "fit_statistics" not in model.details:
+        summarise(model, fit.solved)
     if args.json:
         print_json(describe(model) | _without_effects(model))
     return conclude(model, args.out)
@@ -161,7 +172,7 @@ def _fit(args: argparse.Namespace, fit: Fit, source: Source) -> Model:
     if args.path is None:
         return fit_model(fit, schema)
     solution, _ = solve_path(fit, args.path, args.holdout, args.cv, source.gappy)
-    path = solution.details["path"]
+    path, fit.solved = solution.details["path"], solution.problem
     for alpha, loss, count in zip(
         path["alphas"], path["holdout_losses"], path["nonzeros"], strict=True
     ):
@@ -179,63 +190,3 @@ def _without_effects(model: Model) -> dict[str, Any]:
     names, slopes = own_coefficients(model)
     pairs = zip(names, slopes.tolist(), strict=True)
     return {"coef": {name: None if isnan(slope) else slope for name, slope in pairs}}
-
-
-def _without_clusters(columns: Columns, args: argparse.Namespace) -> Columns:
-    """Dropping a column also finds a wrong name before the fit."""
-    from lss_dask.data.columns.combined import JOIN
-    from lss_dask.data.names import fold
-    from lss_dask.inference.clusters import check_clusters
-
-    names = check_clusters(args.cluster, args.cluster_correction or "gk")
-    named = set(map(fold, (*columns.features, *columns.categorical, *columns.hashed)))
-    parts = (part.strip() for name in names for part in name.split(JOIN))
-    others = [part for part in dict.fromkeys(parts) if fold(part) not in named]
-    if others and not columns.features:
-        say(f"used for the clusters, and not as features (see --features): {', '.join(others)}")
-    return replace(columns, drop=(*columns.drop, *others))
-
-
-def _errors(model: Model, data: Dataset, args: argparse.Namespace, request: Request) -> Errors:
-    from lss_dask.data.request import Request
-    from lss_dask.engine.opening import open_rows
-    from lss_dask.inference.clusters import Clustering
-    from lss_dask.inference.standard_errors import standard_errors
-
-    if args.cluster is None:
-        return standard_errors(model, data)
-    clustering = Clustering.of(model.reading_schema, args.cluster, args.cluster_correction or "gk")
-    if not clustering.needs_levels:
-        return standard_errors(model, data, reader=clustering.reader(model.schema))
-    data.release()
-    again = Request(options=request.options, classify=request.classify, files=request.files)
-    with open_rows(args.data, replace(again, schema=clustering.schema, extend=True)) as rows:
-        for name in rows.source.counts.get("filled", {}).keys() - set(model.schema.input_names):
-            say(f"warning: the rows that lack {name!r} count as one cluster")
-        errors = standard_errors(model, rows.data, reader=clustering.reader(rows.schema))
-        data.count_passes(rows.data.passes)
-    return errors
-
-
-def _with_standard_errors(
-    model: Model, data: Dataset, args: argparse.Namespace, request: Request
-) -> Model:
-    from lss_dask.inference.table import coefficient_frame
-
-    table = coefficient_frame(model, _errors(model, data, args, request), args.level).reset_index()
-    if table["std_error"].isna().any():
-        say("warning: some columns are collinear or constant, and have no standard error")
-    elif table.filter(["cluster_std_error"]).isna().any(axis=None):
-        say("warning: some two-way variances came out below 0, and give no clustered error")
-    if not args.json:
-        unclustered = ("z", "p_value", "robust_z", "robust_p_value") if args.cluster else ()
-        shown = table.drop(columns=list(unclustered))
-        print_table(list(shown.columns), shown.to_numpy(object).tolist())
-    records = table.astype(object).where(
-        table.notna() & ~table.isin([float("inf"), -float("inf")]), None
-    )
-    details = {**model.details, "coefficient_table": records.to_dict("records")}
-    if table.attrs:
-        say(table.attrs["note"])
-        details["clustering"] = dict(table.attrs)
-    return replace(model, n_passes=data.passes, details=details)

@@ -1,0 +1,90 @@
+"""For each term, a Wald test that it adds nothing to the others."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, fdtrc
+
+from lss_dask.block import Array
+from lss_dask.inference.covariance import LOOSE, PLAIN, Covariance
+from lss_dask.inference.table import annotated
+from lss_dask.model.model import Model
+
+_SINGULAR = 1e-11
+
+
+def wald_frame(model: Model, found: Covariance) -> pd.DataFrame:
+    """A row for each term that is not absorbed."""
+    rows, reasons = {}, []
+    absorbed = model.details.get("absorbed", {}).get("levels", ())
+    for term in model.schema.terms:
+        if term.name not in absorbed:
+            places = found.places(np.arange(term.features.start, term.features.stop))
+            rows[term.name], reason = _test(found, places)
+            reasons.append(reason)
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"))
+    return annotated(table, reasons, found)
+
+
+def _test(found: Covariance, places: Array) -> tuple[dict[str, float], str]:
+    contrasts = _testable(found, places)
+    count, reason = len(contrasts), ""
+    if not count:
+        reason = next(filter(None, found.reasons[places]), "constant")
+    row: dict[str, float] = {"df": count}
+    if found.shrinkage is not None:
+        row["edf"] = float(found.shrinkage.freedom[places].sum())
+    values = contrasts @ np.nan_to_num(found.values[places])
+    for kind, matrix in found.matrices.items():
+        freedom, statistic = found.freedom(kind), math.nan
+        if count > freedom:
+            reason = reason or "few_clusters"
+        elif count:
+            statistic, fault = _squared_length(values, _within(matrix, places, contrasts))
+            reason = reason or fault
+        tail = chdtrc(count, statistic)
+        if math.isfinite(freedom):
+            tail = fdtrc(count, freedom, statistic / max(count, 1))
+        row |= {f"{kind}chi2": statistic, f"{kind}p_value": float(tail)}
+    return row, reason
+
+
+def _testable(found: Covariance, places: Array) -> Array:
+    """Independent combinations of the coefficients at `places`, all that the data fixes."""
+    contrasts = np.diag(1 / found.lengths[places])
+    loose = found.loose[places]
+    if loose.any():
+        vectors, sizes, _ = np.linalg.svd(loose, full_matrices=len(loose) > loose.shape[1])
+        contrasts = vectors[:, int((sizes >= LOOSE).sum()) :].T @ contrasts
+    block = _within(found.matrices[PLAIN], places, contrasts)
+    if not (len(block) and np.isfinite(block).all() and block.any()):
+        return contrasts
+    # Coefficients that sum to 0 over the classes leave combinations without any variance.
+    variances, vectors = np.linalg.eigh(block)
+    kept = variances > _SINGULAR * variances[-1]
+    contrasts = (vectors[:, kept] / np.sqrt(variances[kept])).T @ contrasts
+    if found.shrinkage is None:
+        return contrasts
+    # As in Wood (2013): only as many directions as the penalty leaves free, those in which the
+    # term's fitted values vary the most.
+    directions = found.matrices[PLAIN][np.ix_(places, places)] @ contrasts.T
+    spread = _within(found.shrinkage.information, places, directions.T)
+    rank = max(math.ceil(found.shrinkage.freedom[places].sum() - 0.05), 1)
+    return np.linalg.eigh(spread)[1][:, -rank:].T @ contrasts
+
+
+def _within(matrix: Array, places: Array, contrasts: Array) -> Array:
+    return contrasts @ matrix[np.ix_(places, places)] @ contrasts.T
+
+
+def _squared_length(values: Array, covariance: Array) -> tuple[float, str]:
+    if not np.isfinite(covariance).all():
+        return math.nan, "saturated"
+    variances, vectors = np.linalg.eigh(covariance)
+    floor = _SINGULAR * np.abs(variances).max()
+    if variances[0] <= floor:
+        return math.nan, "negative_variance" if variances[0] < -floor else "singular"
+    return float((values @ vectors) ** 2 @ (1 / variances)), ""

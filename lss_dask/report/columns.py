@@ -1,0 +1,205 @@
+"""Actual against expected, by the levels or the values of each column that a model uses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import numpy as np
+
+from lss_dask.block import Array, Block, Place
+from lss_dask.data.formula.terms import MISSING_NAME, Term
+from lss_dask.data.schema import Input, Schema
+from lss_dask.inference.clusters import KeyedSums
+from lss_dask.inference.extra_columns import FirstFeatures
+from lss_dask.matrix.absent import present
+from lss_dask.matrix.forms import as_matrix
+from lss_dask.model.model import Model
+from lss_dask.report.charts import Chart
+from lss_dask.report.diagnostics import bin_of
+from lss_dask.report.leading import largest_first
+
+MOST_LEVELS, _GROUPS = 24, 20
+_KINDS = ("number", "boolean", "category")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A variable, and the features from `start` on that hold it. Bins are finest at `centre`."""
+
+    name: str
+    input: Input
+    start: int
+    centre: float
+
+    @property
+    def is_category(self) -> bool:
+        return self.input.kind == "category"
+
+
+def columns_of(model: Model, terms: Sequence[Term]) -> tuple[Schema, list[Column]]:
+    """The terms' variables, and the schema to read them with: the model's, followed by those
+    variables that a formula uses only in curves and products.
+    """
+    schema = model.reading_schema
+    inputs, held = list(schema.named().inputs), {}
+    starts = list(accumulate((column.width for column in inputs), initial=0))
+    for column, start in zip(inputs, starts, strict=False):
+        first, *others = schema.factors_of(column)
+        if not others and first.basis is None:
+            held.setdefault(first.variable.name, (column, start))
+    factors = (f for term in terms for column in term.inputs for f in schema.factors_of(column))
+    found, end = [], starts[-1]
+    for name, variable in {f.variable.name: f.variable for f in factors}.items():
+        if variable.kind not in _KINDS:
+            continue
+        if name not in held:
+            inputs.append(variable)
+            held[name], end = (variable, end), end + variable.width
+        column, start = held[name]
+        centre = model.means[start] if start < len(model.means) else variable.number_fill
+        found.append(Column(name, column, start, float(centre)))
+    return schema if end == starts[-1] else replace(schema, inputs=tuple(inputs)), found
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Of a column: each group's volume and its mean actual and expected values.
+
+    `xs` are the groups' mean values, or the positions of their `names`.
+    """
+
+    column: str
+    xs: Array
+    volumes: Array
+    actual: Array
+    expected: Array
+    names: Sequence[str] = ()
+    span: tuple[float, float] = (0.0, 0.0)  # of a number's middle 99%
+    n_levels: int = 0
+
+    def chart(self, outcome: str) -> Chart:
+        values = [*self.actual, *self.expected]
+        if self.names and min(values) >= 0:
+            values.append(0.0)
+        chart = Chart(self.xs, values, self.column, outcome, names=self.names)
+        if self.names:
+            chart.shares(self.xs, self.volumes)
+            for x, value in zip(self.xs, self.expected, strict=True):
+                chart.line([x - 0.35, x + 0.35], [value, value], "line s1")
+        else:
+            chart.line(self.xs, self.expected, "line s1")
+        for x, actual, expected in zip(self.xs, self.actual, self.expected, strict=True):
+            chart.mark(x, actual, f"actual {actual:.4g}, expected {expected:.4g}", "")
+        return chart
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnSums:
+    """For each column, by level or bin: volume, actual, expected, and a number times the volume.
+
+    A category's key is its level, or -1 for the rows that have none of them.
+    """
+
+    parts: tuple[KeyedSums, ...]
+    has_exposure: bool
+
+    def __sizeof__(self) -> int:
+        return sum(part.__sizeof__() for part in self.parts)
+
+    def __add__(self, other: ColumnSums) -> ColumnSums:
+        pairs = zip(self.parts, other.parts, strict=True)
+        return ColumnSums(tuple(a + b for a, b in pairs), self.has_exposure or other.has_exposure)
+
+    def groups(self, columns: Sequence[Column]) -> list[Groups]:
+        return [
+            (_by_level if column.is_category else _by_value)(column, part)
+            for column, part in zip(columns, self.parts, strict=True)
+            if len(part.keys) > 1 and np.isfinite(part.sums).all()
+        ]
+
+    def outcome(self, model: Model) -> str:
+        if model.classes is not None:
+            return "share right" if len(model.classes) > 2 else "share in the second class"
+        if model.traits.has_corner:
+            return "share under the prediction"
+        return "target for each unit of exposure" if self.has_exposure else "mean target"
+
+
+@dataclass(frozen=True, eq=False)
+class SumByColumn:
+    """Block function, for rows read with the schema of `columns_of`."""
+
+    model: Model
+    spans: tuple[tuple[int, int | None, float], ...]  # start, a category's width, centre
+
+    @staticmethod
+    def of(model: Model, columns: Sequence[Column]) -> SumByColumn:
+        spans = ((c.start, c.input.width if c.is_category else None, c.centre) for c in columns)
+        return SumByColumn(model, tuple(spans))
+
+    def __call__(self, block: Block, place: Place) -> ColumnSums:
+        block, place = present(block, place)
+        values = self._values(FirstFeatures(len(self.model.means))(block), place)
+        X, parts, by_feature = as_matrix(block.X), [], None
+        for start, width, centre in self.spans:
+            if width is None:
+                places = np.where(np.arange(X.shape[1]) == start, 0, -1)
+                x = as_matrix(X.moved(places, 1)).dense()[:, 0].astype(float)
+                sums = np.column_stack([values, values[:, 0] * x])
+                parts.append(KeyedSums.of(bin_of(x - centre), sums))
+                continue
+            by_feature = X.transpose_matvec(values) if by_feature is None else by_feature
+            own, total = by_feature[start : start + width], values.sum(axis=0)
+            sums = np.vstack([total - own.sum(axis=0), own])
+            used = np.flatnonzero(sums[:, 0] > 1e-10 * total[0])
+            parts.append(KeyedSums(used - 1, sums[used]))
+        return ColumnSums(tuple(parts), self._has_exposure(block))
+
+    def _has_exposure(self, block: Block) -> bool:
+        return block.offset is not None and self.model.link == "log"
+
+    def _values(self, block: Block, place: Place) -> Array:
+        model = self.model
+        margins, actual = model.margins(block, place), model.targets(block, place)
+        if model.classes is None:
+            expected = model.predictions(margins)
+            if model.traits.has_corner:  # a quantile says nothing of the mean
+                share = model.options["quantile"] if model.options["loss"] == "quantile" else 0.5
+                actual, expected = actual <= expected, np.full(len(block), share)
+        elif margins.shape[1] > 1:
+            actual = model.class_numbers(margins) == actual
+            expected = model.probabilities(margins).max(axis=1)
+        else:
+            is_soft = model.has_probabilities
+            expected = model.probabilities(margins)[:, 1] if is_soft else margins[:, 0] > 0
+        volume = np.ones(len(block))
+        if block.offset is not None and self._has_exposure(block):
+            volume = np.exp(block.offset)
+        weight = 1.0 if block.weight is None else block.weight[:, None]
+        return weight * np.column_stack([volume, actual, expected])
+
+
+def _by_level(column: Column, found: KeyedSums) -> Groups:
+    chosen = largest_first(found.sums[:, 0], MOST_LEVELS)
+    chosen, own = chosen[np.argsort(found.keys[chosen])], column.input
+    rest = "(other)" if own.baseline is None else own.baseline
+    names = [rest if key < 0 else own.levels[key].as_py() for key in found.keys[chosen].tolist()]
+    volumes, actual, expected = found.sums[chosen].T
+    means = np.arange(len(names)), volumes, actual / volumes, expected / volumes
+    return Groups(column.name, *means, [n or MISSING_NAME for n in names], n_levels=len(found.keys))
+
+
+def _by_value(column: Column, found: KeyedSums) -> Groups:
+    sums = found.sums[found.sums[:, 0] > 0]
+    sums = sums[np.argsort(sums[:, 3] / sums[:, 0])]
+    reached, groups = np.cumsum(sums[:, 0]) / sums[:, 0].sum(), np.arange(len(sums))
+    low, high = (sums[:, 3] / sums[:, 0])[np.searchsorted(reached, [0.005, 0.995])]
+    if len(sums) > _GROUPS:
+        middles = (reached + np.append(0, reached[:-1])) / 2
+        groups = np.unique((middles * _GROUPS).astype(int), return_inverse=True)[1]
+    volumes, *totals = (np.bincount(groups, values) for values in sums.T)
+    actual, expected, xs = (total / volumes for total in totals)
+    span = (low, high) if high > low else (xs[0], xs[-1])
+    return Groups(column.name, xs, volumes, actual, expected, span=span)

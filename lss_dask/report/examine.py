@@ -1,0 +1,114 @@
+"""What a report learns from rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array
+from lss_dask.data.formula.terms import Term
+from lss_dask.engine.dataset import Dataset, Together
+from lss_dask.errors import InputError
+from lss_dask.inference.covariance import Covariance, ridge_diagonal
+from lss_dask.inference.extra_columns import FirstFeatures, OnFirstFeatures
+from lss_dask.inference.influential import most_influential
+from lss_dask.inference.likelihood import SumLikelihood, has_likelihood
+from lss_dask.inference.standard_errors import check_inference, covariance
+from lss_dask.inference.stored import inference_details, stored_reach
+from lss_dask.inference.table import LEVEL, coefficient_frame
+from lss_dask.inference.wald import wald_frame
+from lss_dask.model.metrics import Evaluate
+from lss_dask.model.model import Model
+from lss_dask.report.columns import Column, Groups, SumByColumn
+from lss_dask.report.diagnostics import DescribeRows, Diagnose, count_rows
+
+_INFLUENTIAL, _MOST_COEFFICIENTS = 10, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What rows have told about a model. `origin` says which rows they were.
+
+    `inference` is what `train --standard-errors` would have stored, and `no_errors` says why
+    there is none. `outcome` names what `groups` compare.
+    """
+
+    origin: str = ""
+    metrics: Mapping[str, Any] = field(default_factory=dict)
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    influential: Sequence[Mapping[str, Any]] = ()
+    groups: Sequence[Groups] = ()
+    outcome: str = ""
+    covariance: Covariance | None = None
+    inference: Mapping[str, Any] = field(default_factory=dict)
+    no_errors: str = "give the training rows as DATA, or train with --standard-errors"
+
+    def reach(self, model: Model, term: Term, contrasts: Array, output: int) -> Array:
+        """Half the band of each row of `contrasts` times the term's coefficients, or NaN."""
+        if (found := self.covariance) is None:
+            return stored_reach(model, term, contrasts, output)
+        places = found.places(np.arange(term.features.start, term.features.stop), output)
+        if len(places) < contrasts.shape[1]:
+            return np.full(len(contrasts), np.nan)
+        return found.quantile(found.kind, LEVEL) * found.errors_of(contrasts, places)
+
+
+def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str) -> Findings:
+    """`wide` was opened with the schema that came with the `columns`."""
+    wide.keep_in_memory()
+    width, figures = len(model.means), (Evaluate(model), Diagnose(model), count_rows)
+    data, own = wide.transformed(FirstFeatures(width)), OnFirstFeatures(Together(figures), width)
+    expects = model.has_probabilities or model.coefficients.shape[1] == 1
+    functions = [SumByColumn.of(model, columns)] * expects
+    first, *by_column = wide.reduce(Together((own, *functions))).parts
+    totals, diagnostics, lengths = first.parts
+    rows = most_influential(data, model, _INFLUENTIAL) if model.loss else []
+    if rows:
+        starts = [0, *accumulate(lengths)]
+        facts = dict(data.reduce(DescribeRows(model, [row["row"] for row in rows], starts)))
+        rows = [{"row": row["row"], **facts[row["row"]], **row} for row in rows]
+    found = Findings(origin, totals.metrics(model), diagnostics.figures(model), rows)
+    for sums in by_column:
+        found = replace(found, groups=sums.groups(columns), outcome=sums.outcome(model))
+    if "coefficient_table" in model.details:
+        return found
+    try:
+        return _with_errors(model, data, found)
+    except InputError as error:
+        return replace(found, no_errors=str(error))
+
+
+def _with_errors(model: Model, data: Dataset, findings: Findings) -> Findings:
+    check_inference(model.options, is_prior=True)
+    absorbed = model.details.get("absorbed", {}).get("levels", ())
+    is_own = np.ones(len(model.means), bool)
+    for term in model.schema.terms if absorbed else ():
+        is_own[term.features] = term.name not in absorbed
+    if is_own.sum() * model.coefficients.shape[1] > _MOST_COEFFICIENTS:
+        raise InputError(
+            f"a report computes them for at most {_MOST_COEFFICIENTS:,} coefficients: train with "
+            "--standard-errors"
+        )
+    if model.loss and model.is_settled and not _are_of_the_fit(model, findings.metrics):
+        raise InputError(
+            "these are not the training rows: give those, or train with --standard-errors"
+        )
+    beside = [SumLikelihood(model)] * has_likelihood(model)
+    found, sums = covariance(model, data, beside=beside, any_ridge=True)
+    statistics = sums[0].statistics(model, found.n_coefficients) if sums else None
+    frames = coefficient_frame(model, found), wald_frame(model, found)
+    details = inference_details(model, found, *frames, statistics)
+    return replace(findings, covariance=found, inference=details)
+
+
+def _are_of_the_fit(model: Model, metrics: Mapping[str, Any]) -> bool:
+    """Errors from other rows would describe a fit that was never made."""
+    if "absorbed" in model.details:  # their own pass tests the effects
+        return metrics["n_rows"] == model.n_rows
+    objective = metrics["loss"] + 0.5 * (ridge_diagonal(model) @ model.coefficients[:-1] ** 2).sum()
+    slack = 1e-5 * model.objective + 6 * model.objective_error + 1e-12
+    return abs(objective - model.objective) <= slack
