@@ -19,8 +19,7 @@ def describe(model: Model) -> dict[str, Any]:
     intercepts = model.coefficients[-1].tolist()
     labels = [str(label) for label in model.classes or ()]
     one = len(slopes) == 1
-    optional = {"classes": model.classes, "delta": model.delta, "theta": model.theta}
-    optional["warning"] = model.warning
+    optional = {name: getattr(model, name) for name in ("classes", "delta", "theta", "warning")}
     return {
         "n_rows": model.n_rows,
         "n_features": len(names),

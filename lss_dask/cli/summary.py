@@ -66,7 +66,7 @@ def _explained_text(model: Model, share: float, error: float | None = None) -> s
 
 def _leading_text(model: Model, rows: list[dict[str, Any]]) -> str:
     ratio = RATIO_NAMES.get(model.link)
-    headings = ["feature", "coef", *[ratio] * bool(ratio), "effect"]
+    headings = ["feature", "coef", *([ratio] if ratio else []), "effect"]
     lines = []
     for row in rows:
         value = row["value"]

@@ -152,7 +152,8 @@ class Input:
         return positions(self.levels, other.levels) if is_category else np.arange(self.width)
 
     def to_json(self) -> dict[str, Any]:
-        stored, column = {}, self
+        stored: dict[str, Any] = {}
+        column = self
         if self.factors is not None:
             from lss_dask.data.formula.stored import stored_product
 

@@ -21,7 +21,8 @@ from lss_dask import __version__
 from lss_dask.errors import InputError, RunError
 
 CONNECT_SECONDS, WORKER_SECONDS = 30.0, 60.0
-CLUSTER_IN_USE = "lss_dask.cluster_in_use"  # a key of Dask's configuration
+# Keys of Dask's configuration.
+CLUSTER_IN_USE, THREADS_MAY_KEEP = "lss_dask.cluster_in_use", "lss_dask.threads_may_keep"
 _CLOSE_SECONDS = 3.0
 _TLS = ("tls_ca_file", "tls_cert", "tls_key")
 _LOCAL = ("workers", "memory_limit")
@@ -73,12 +74,14 @@ class ClusterOptions:
 
 @contextmanager
 def use_cluster(options: ClusterOptions) -> Iterator[None]:
-    """Make the cluster that the options name the current one."""
-    if options.workers == 0:
-        yield
-        return
+    """Make the cluster that the options name the current one. If they name none, threads work."""
     import dask
 
+    is_default = not (options.address or options.scheduler_file or options._given(_LOCAL))
+    if is_default or options.workers == 0:
+        with dask.config.set({THREADS_MAY_KEEP: is_default}):
+            yield
+        return
     patience = options.worker_timeout or dask.config.get("lss_dask.worker_timeout", WORKER_SECONDS)
     timeout = options.connect_timeout or CONNECT_SECONDS
     with ExitStack() as stack:

@@ -13,8 +13,10 @@ import numpy as np
 from dask.task_spec import Task
 
 from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
+from lss_dask.engine.cluster import THREADS_MAY_KEEP
+from lss_dask.engine.joining import joined
 from lss_dask.engine.passes import Blocks, batch_length, graph_of, read_batch, run_pass
-from lss_dask.engine.runner import FAN_IN, Graph, LostDataError, current_client, fresh_name
+from lss_dask.engine.runner import FAN_IN, Graph, LostDataError, compute, current_client, fresh_name
 from lss_dask.engine.shards import Shards, Split, run_split_pass
 from lss_dask.engine.sharing import SharedValues
 from lss_dask.engine.threads import single_threaded_blas
@@ -22,6 +24,7 @@ from lss_dask.errors import InputError
 
 Transform = Callable[[Block, Place], Block]
 _MEMORY_SHARE = 0.4  # Dask starts to spill at 0.6, and tasks need room too
+_THREADS_BYTES = 2**29
 _TRIES = 3
 _LARGE_FAN_IN = 4
 
@@ -130,8 +133,11 @@ class Dataset:
             is_sparse=nbytes is not None and nbytes < 2 * n_features * sum(rows),
         )
         if (length := batch_length(len(partitions), nbytes)) > 1:
-            reads = tuple(partition.read for partition in partitions)
-            data._blocks.batches = [reads[i : i + length] for i in range(0, len(reads), length)]
+            for start in range(0, len(partitions), length):
+                some = slice(start, start + length)
+                reads, places = zip(*joined(partitions[some], data.places[some]), strict=True)
+                data._blocks.batches.append(reads)
+                data._blocks.batch_places.append(places)
         return data
 
     def __enter__(self) -> Self:
@@ -191,11 +197,13 @@ class Dataset:
     def keep_in_memory(self, nbytes: int | None = None) -> None:
         """Hold the blocks on the workers from the next pass on, if they fit.
 
-        Without a cluster nothing is held, since the workers' memory is then the driver's.
+        Without a cluster their memory is the driver's, and only a command's defaults use any.
         """
         storage, client = self._blocks, current_client()
         storage.nbytes = storage.nbytes if nbytes is None else nbytes
-        if client is None or storage.persisted or storage.are_on_driver:
+        if client is None and not dask.config.get(THREADS_MAY_KEEP, False):
+            return
+        if storage.persisted or storage.are_on_driver:
             return  # a cache would count what is in memory twice
         if not _fits(client, storage.nbytes):
             storage.futures = []
@@ -204,7 +212,10 @@ class Dataset:
             read: Any = read_batch if storage.batches else _same
             nodes = enumerate(storage.batches or storage.nodes)
             tasks = {(name, index): Task((name, index), read, node) for index, node in nodes}
-            storage.futures = client.get(storage.graph | tasks, list(tasks), sync=False)
+            graph, keys = storage.graph | tasks, list(tasks)
+            storage.futures = (
+                client.get(graph, keys, sync=False) if client else compute(graph, keys)
+            )
 
     def reduce(
         self,
@@ -292,5 +303,7 @@ def _fits(client: Any, nbytes: int | None) -> bool:
         raise InputError(f"lss_dask.cache must be auto, always or never, not {policy!r}")
     if policy != "auto" or nbytes is None:
         return policy == "always"
+    if client is None:
+        return nbytes <= _THREADS_BYTES
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     return nbytes <= _MEMORY_SHARE * sum(worker["memory_limit"] or 0 for worker in workers)

@@ -49,6 +49,7 @@ class Blocks:
     nbytes: int | None
     persisted: Sequence[Any] = ()  # for each block, the user's own future of it; or none
     batches: list[Batch] = field(default_factory=list)  # where a task takes several blocks
+    batch_places: list[Sequence[Place]] = field(default_factory=list)
     futures: list[Any] = field(default_factory=list)  # of the batches, or else of the blocks
     stream: Callable[[], Iterator[Any]] | None = None  # in place of nodes, if only the driver reads
 
@@ -162,10 +163,9 @@ def _batched_graph(
     blocks: Blocks, function: BlockFunction[Any], merge: Any, tasks: Sequence[int]
 ) -> tuple[Graph, list[Any]]:
     (graph, request), name = _with_function(function, {}), fresh_name("pass")
-    length, keys = len(blocks.batches[0]), [(name, index) for index in tasks]
+    keys = [(name, index) for index in tasks]
     for key, index in zip(keys, tasks, strict=True):
-        places = tuple(blocks.places[index * length : (index + 1) * length])
-        batch = (blocks.futures or blocks.batches)[index]
+        batch, places = (blocks.futures or blocks.batches)[index], blocks.batch_places[index]
         graph[key] = Task(key, _reduce_batch, request, merge, batch, places)
     return graph, keys
 

@@ -175,7 +175,7 @@ def _checked(X: Any, request: Request) -> Any:
         words = request.columns.categorical
         names = tuple(f"x{word}" if word.isdigit() else word for word in words)
         request.columns, request.nameless = replace(request.columns, categorical=names), True
-        return as_table(X, request.schema and _array_columns(request.schema))
+        return as_table(X, _array_columns(request.schema) if request.schema else None)
     if request.schema is None:
         plain = replace(request.columns, categorical=(), drop_first=False, formula=None)
         if (plain, request.options) != (Columns(), ReadOptions()):

@@ -167,7 +167,7 @@ def normal_distribution(margin: Value) -> Node:
 def _tail_coefficients() -> list[float]:
     """(c + z) exp(z^2 / 2) Phi(-z) is smooth in u = (c - z) / (c + z), which lies in (-1, 1]."""
 
-    def scaled_tail(u: Array) -> Array:
+    def scaled_tail(u: Array) -> Any:
         z = _TAIL_CENTRE * (1 - u) / (1 + u)
         return (_TAIL_CENTRE + z) * erfcx(z / math.sqrt(2)) / 2
 

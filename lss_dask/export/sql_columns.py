@@ -98,7 +98,7 @@ class ColumnReader:
         branches = [(f"abs({value}) < {dialect.infinity}", value)]
         if node.codes:  # a column of floats holds a code rounded
             with np.errstate(over="ignore"):
-                codes = dict.fromkeys([*node.codes, *np.float32(node.codes).tolist()])
+                codes = dict.fromkeys([*node.codes, *np.array(node.codes, np.float32).tolist()])
             branches.insert(0, (f"{value} IN ({', '.join(map(dialect.number, codes))})", fill))
         if not math.isnan(node.fill) or (dialect.is_strict and node.words):
             text = f"trim({dialect.as_text.format(column)})"

@@ -54,6 +54,8 @@ def quality_of(model: Model, problem: Problem) -> Quality:
     if problem.labels and traits.likelihood and is_measured and not has_offset:
         figures["explained"], error = 1 - mean / _entropy(problem), 0.0
         estimated.discard("explained")
+    if "null_loss" in model.details and is_measured:
+        figures["explained"] = 1 - mean / model.details["null_loss"]
     finite = {key: value for key, value in figures.items() if np.isfinite(value)}
     return Quality(finite, frozenset(estimated), error, rows)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,8 @@ def columns_of(model: Model, terms: Sequence[Term]) -> tuple[Schema, list[Column
     variables that a formula uses only in curves and products.
     """
     schema = model.reading_schema
-    inputs, held = list(schema.named().inputs), {}
+    inputs = list(schema.named().inputs)
+    held: dict[str, Any] = {}
     starts = list(accumulate((column.width for column in inputs), initial=0))
     for column, start in zip(inputs, starts, strict=False):
         first, *others = schema.factors_of(column)

@@ -17,6 +17,7 @@ from lss_dask.model.change import in_schema
 from lss_dask.model.model import Model
 from lss_dask.model.penalty_weights import weights_by_feature
 from lss_dask.solvers.effects import solve as effects
+from lss_dask.solvers.effects.route import layout_for_tables
 from lss_dask.solvers.needs import SOLVERS
 from lss_dask.solvers.options import FeatureWeights, FitOptions
 from lss_dask.solvers.problem import Fit, Progress, Solution, Start, check_penalty
@@ -62,7 +63,8 @@ def fit_model(fit: Fit, schema: Schema) -> Model:
     module = import_module(f"lss_dask.solvers.{SOLVERS[fit.options.solver].module}")
     if not (fit.options.reads_once or fit.options.solver == "appm"):  # those see to it themselves
         fit = replace(fit, data=fit.data.transformed(blanked))
-    solution = effects.solve(fit, schema) if effects.takes_tables(fit, schema) else None
+    layout = layout_for_tables(fit, schema)
+    solution = effects.solve(fit, layout) if layout else None
     solution = solution or module.solve(fit)
     given.solved = solution.problem
     return build_model(solution, schema, fit.data.passes, fit.history)

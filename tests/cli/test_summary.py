@@ -56,7 +56,7 @@ def test_many_levels_take_few_lines(tmp_path, flag):
     said, predicted = events(result), load_model(tmp_path / "m.lss").predict(rows)
     assert len(said["coefficients"]["message"].splitlines()) <= 12
     assert said["quality"]["rmse"] == pytest.approx(np.std(rows.y - predicted), rel=1e-5)
-    assert said["quality"]["explained"] == pytest.approx(r2_score(rows.y, predicted), abs=0.03)
+    assert said["quality"]["explained"] == pytest.approx(r2_score(rows.y, predicted), rel=1e-5)
 
 
 def test_term_tests_and_statistics(tmp_path):

@@ -46,7 +46,8 @@ def test_the_other_rows_give_the_rest_of_the_table(loss, sample_size):
     model = separated_fit(estimator(loss, sample_size=sample_size), X, y, ["x1"])
     table, kept = coefficient_table(model, X, y), X[:, 1] == 0
     peer = sm.GLM(y[kept], np.c_[X[kept, 0], np.ones(kept.sum())], FAMILIES[loss]).fit(tol=1e-12)
-    assert table.loc["x1"].drop("coef").isna().all() and model.n_passes_ <= 10
+    assert table.loc["x1"].drop(["coef", "exp_coef", "note"]).isna().all()
+    assert table.loc["x1", "note"] == "separated" and model.n_passes_ <= 10
     np.testing.assert_allclose(table.drop("x1")["coef"], peer.params, atol=1e-5)
     np.testing.assert_allclose(table.drop("x1")["std_error"], peer.bse, rtol=1e-4)
 

@@ -107,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.solvers.expansion.path import check_path, path_edges
 
     if args.standard_errors:
-        is_prior = options.penalty_weights is not None
+        is_prior = options.penalty_weights is not None or _has_smooth_term(args.formula)
         if not is_prior:
             if args.path is not None:
                 raise InputError("standard errors need alpha=0, so they do not go with --path")
@@ -162,6 +162,14 @@ def run(args: argparse.Namespace) -> int:
 
 def _alphas(text: str) -> int | list[float]:
     return int(text) if text.isdecimal() else [float(part) for part in text.split(",")]
+
+
+def _has_smooth_term(formula: str | None) -> bool:
+    if formula is None:
+        return False
+    from lss_dask.data.formula.syntax import parse
+
+    return any(call.function == "s" for call in parse(formula).calls)
 
 
 def _fit(args: argparse.Namespace, fit: Fit, source: Source) -> Model:

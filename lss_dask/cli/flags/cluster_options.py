@@ -15,7 +15,7 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--scheduler",
         metavar="ADDRESS",
-        help="a running scheduler (default: DASK_SCHEDULER_ADDRESS, or else a local cluster)",
+        help="a running scheduler (default: DASK_SCHEDULER_ADDRESS, or else threads here)",
     )
     add("--scheduler-file", metavar="FILE", help="the file that a scheduler writes its address to")
     add("--tls-ca-file", metavar="FILE", help="the authority of the cluster's certificates")
@@ -38,7 +38,7 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
         "--workers",
         type=int,
         metavar="N",
-        help="processes of the local cluster; 0 uses threads in this process instead",
+        help="start a local cluster of N processes; 0 uses threads, and keeps no rows in memory",
     )
     add("--memory-limit", metavar="SIZE", help="of each local worker, such as 2GB")
 

@@ -97,7 +97,8 @@ class Encoder:
 
     @staticmethod
     def for_profile(schema: Schema, plan: Plan, profile: Profile) -> Encoder:
-        design, schema = schema.formula and Design.of(schema), schema.plain.named()
+        design = Design.of(schema) if schema.formula else None
+        schema = schema.plain.named()
         seen = {column.name: profile.columns[column.name] for column in schema.inputs}
         gappy = frozenset(name for name, column in seen.items() if column.missing)
         single = all(seen[c.name].single for c in schema.inputs)

@@ -110,4 +110,4 @@ def product_positions(factors: Sequence[Factor], others: Sequence[Factor]) -> Ar
 
 def penalties_of(factors: Sequence[Factor]) -> Array:
     own = [(f.basis and f.basis.penalties) or np.ones(f.width) for f in reversed(factors)]
-    return np.asarray(reduce(np.kron, own), float)
+    return reduce(np.kron, [np.asarray(weights, float) for weights in own])

@@ -14,6 +14,8 @@ from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 from lss_dask.matrix.mixed import Coded, MixedMatrix
 
+MOST_NUMBERS, MOST_CATEGORIES = 256, 40  # for which tables are chosen without being asked for
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:

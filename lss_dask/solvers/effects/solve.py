@@ -10,62 +10,33 @@ from scipy.special import ndtri
 
 from lss_dask.block import Array
 from lss_dask.data.request import listed
-from lss_dask.data.schema import Schema
 from lss_dask.engine.runner import LostDataError
 from lss_dask.engine.shards import Shards
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError
-from lss_dask.solvers.effects.absorbed import Connections, absorbed_layout, is_infinite, set_aside
+from lss_dask.solvers.effects.absorbed import Connections, is_infinite, set_aside
 from lss_dask.solvers.effects.iterate import Memory
 from lss_dask.solvers.effects.layout import Layout
 from lss_dask.solvers.effects.steps import Accuracy, Projection, Step, penalised_step
 from lss_dask.solvers.effects.system import System
 from lss_dask.solvers.effects.tables import Tables, Tabulate, shard_edges, tabulate
 from lss_dask.solvers.needs import PAIR_TABLES
-from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
 from lss_dask.solvers.problem import Fit, Solution, make_problem
 from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passes, penalty_to_raise
 from lss_dask.solvers.theta.search import Profile, concluded, with_theta
 from lss_dask.solvers.theta.sums import theta_of
 
-_MOST_NUMBERS, _MOST_CATEGORIES = 256, 40
 _TRUSTED = 1e-5  # of F before a step of least squares: below it, F after has too few digits
 _LONGEST, _LONGEST_OWN = 100.0, 3.0  # of a level's step under a link; of the part that is its own
 _DRIFTS = 4
 _STEADY = 1e-2  # of F: after a step that gains more, theta's score says little
 
 
-def takes_tables(fit: Fit, schema: Schema) -> bool:
-    """Whether levels make the data too wide for a dense Hessian, in a problem that tables suit."""
-    options, texts = fit.options, [column.width for column in schema.inputs if column.is_text]
-    if options.absorb:
-        return True
-    if fit.first is not None:  # the read that opened the table has served another solver
-        return False
-    if schema.n_features < MAX_DENSE_SIDE or schema.n_features - sum(texts) > _MOST_NUMBERS:
-        return False
-    if any(map(options.is_set, ("solver", "sampling", "leverage", "sample_size", "bounds"))):
-        return False
-    if not (isinstance(options.loss, str) and PAIR_TABLES.suits(options.traits)):
-        return False
-    is_held = options.alpha != 0 and _free_levels(options.feature_weights, schema) <= _MOST_NUMBERS
-    has_optimum = options.traits.quadratic or (is_held and options.max_passes > 2)
-    is_binary = len(schema.classes or ()) <= 2
-    return has_optimum and is_binary and not options.l1_ratio and len(texts) <= _MOST_CATEGORIES
-
-
-def _free_levels(weights: Array | None, schema: Schema) -> int:
-    if weights is None:
-        return 0
-    is_level = np.repeat([c.is_text for c in schema.inputs], [c.width for c in schema.inputs])
-    return int(np.count_nonzero(weights[is_level] == 0))
-
-
-def solve(fit: Fit, schema: Schema) -> Solution | None:
+def solve(fit: Fit, layout: Layout) -> Solution | None:
     """None if the first read finds more than two classes, which another solver must take."""
     fit.data.keep_in_memory()
     with single_threaded_blas():
-        newton = _Newton(fit, schema)
+        newton = _Newton(fit, layout)
         if newton.problem.n_outputs > 1:
             if fit.options.absorb:
                 PAIR_TABLES.check("absorb", fit.options, n_classes=newton.problem.n_outputs)
@@ -78,14 +49,9 @@ def solve(fit: Fit, schema: Schema) -> Solution | None:
 class _Newton:
     """Sums here are over rows, and are not divided by their weight. `x` is the coefficients."""
 
-    def __init__(self, fit: Fit, schema: Schema) -> None:
+    def __init__(self, fit: Fit, layout: Layout) -> None:
         self.fit, options, self.absorbs = fit, fit.options, bool(fit.options.absorb)
-        texts = [column.name for column in schema.inputs if column.is_text and column.width]
-        self.layout = layout = (
-            absorbed_layout(schema, options.absorb)
-            if self.absorbs
-            else Layout.of(schema, texts, options.fit_intercept)
-        )
+        self.layout = layout
         loss, self.memory = options.make_loss(), Memory()
         sets_aside = self.absorbs and loss.traits.may_separate
         self.function = Tabulate(layout, loss, shard_edges(layout, fit.data), sets_aside=sets_aside)
@@ -97,7 +63,7 @@ class _Newton:
         self.function = replace(
             self.function, labels=problem.labels, sums_theta=options.has_auto_theta
         )
-        self.profile = Profile(problem)
+        self.profile, self.null_loss = Profile(problem), self._null_loss()
         if options.has_auto_theta and fit.start and fit.start.theta:
             self._take_theta(fit.start.theta)
         self.ridge = problem.penalty.ridge_diagonal[:: problem.n_outputs][:-1] * problem.weight
@@ -163,6 +129,13 @@ class _Newton:
         found = self._solution(value)
         short = out_of_passes(self.problem, found.point, found.objective, gap / self.problem.weight)
         return replace(short, details=found.details)
+
+    def _null_loss(self) -> float | None:
+        """Of least squares with an intercept alone, from the first read, where rounding allows."""
+        total, dense = self.tables.loss, self.tables.dense
+        left = total - 0.5 * dense[0, -1] ** 2 / dense[0, 0]
+        is_known = self.problem.loss.traits.quadratic and left > 1e-10 * total
+        return float(left / self.problem.weight) if is_known else None
 
     def _moves(self, change: Array) -> Array:
         """How far a `change` of the watched coefficients takes the margins of their rows."""
@@ -298,6 +271,8 @@ class _Newton:
     def _solution(self, value: float) -> Solution:
         problem, x = self.problem, self.x.copy()
         details: dict[str, Any] = {"cg_iterations": self.memory.iterations}
+        if self.null_loss is not None:
+            details["null_loss"] = self.null_loss
         if self.absorbs:
             details["absorbed"] = self._facts()
             lead, shares = x[self.layout.features[0]], problem.survey.mean[self.layout.features[0]]

@@ -132,7 +132,8 @@ def test_explained_columns_are_named_and_get_no_coefficient():
     table, peer = coefficient_table(fitted, frame), reference(frame)
     assert table.std_error[:2].to_numpy() == pytest.approx(peer.bse[:2])
     assert fitted.predict(frame) == pytest.approx(peer.mu, abs=1e-5)
-    assert np.isnan(fitted.coef_[2:]).all() and table[2:].isna().all(axis=None)
+    assert np.isnan(fitted.coef_[2:]).all() and table[2:].drop(columns="note").isna().all(axis=None)
+    assert set(table["note"][2:]) == {"absorbed"}
 
 
 def test_an_id_for_each_row_explains_everything():

@@ -1,17 +1,26 @@
 """Penalised categories of many levels, against a direct sparse solve and scikit-learn."""
 
+from unittest.mock import patch
+
 import dask
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.sparse.linalg import splu
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 from sklearn.metrics import log_loss, mean_poisson_deviance
 from sklearn.preprocessing import OneHotEncoder
 
+from benchmarks.reference import gap_of
 from benchmarks.workloads import table
 from lss_dask import LSSClassifier, LSSRegressor
+from lss_dask.block import Block, Place
+from lss_dask.engine.shards import Shards
+from lss_dask.solvers.effects.one_hot import find_overlaps
+from tests.clusters import Cluster
 
 IDS = ["user", "item", "shop", "region", "hour"]
 
@@ -85,3 +94,47 @@ def test_more_than_two_classes_go_to_the_sampling_solver(nested):
     frame = nested[:9000].assign(y=lambda rows: rows.y + (rows.x1 > 1), user=np.arange(9000) // 2)
     fitted = LSSClassifier(alpha=0.01, categorical=IDS, tol=1e-5).fit(frame, "y")
     assert fitted.status_ == "converged" and len(fitted.coef_) == 3
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_nested_categories_that_came_one_hot(loss):
+    frame = table("clicks", 60_000)
+    X, kind = one_hot(frame, IDS), LSSRegressor if loss == "squared" else LSSClassifier
+    fitted = kind(loss).fit(X, frame.y)
+    assert fitted.status_ == "converged" and fitted.n_passes_ <= (2 if loss == "squared" else 9)
+    assert gap_of(fitted, X, frame.y.to_numpy(float)) < 1e-8
+
+
+@given(st.integers(0, 10**6), st.floats(0.02, 0.5))
+def test_the_categories_found_hold_at_most_one_1_a_row(seed, density):
+    rng = np.random.default_rng(seed)
+    X = (rng.random((12, 30)) < density) * rng.choice([1.0, 2.0], (12, 30), p=[0.97, 0.03])
+    first, second = (find_overlaps(Block(sp.csr_array(part)), Place()) for part in (X[:5], X[5:]))
+    layout = (first + second).layout()
+
+    def is_category(start, stop):
+        return np.isin(X[:, start:stop], (0, 1)).all() and X[:, start:stop].sum(axis=1).max() <= 1
+
+    for span in layout.features:
+        assert is_category(span.start, span.stop)
+        assert span.stop == 30 or not is_category(span.start, span.stop + 1)
+    assert sum(size for _, size in layout.columns) + len(layout.numbers) == 30
+
+
+def test_a_worker_dies_while_it_holds_tables(chain, tmp_path):
+    chain.to_parquet(tmp_path / "chain.parquet")
+    model, solve = LSSRegressor(alpha=0, absorb=["worker", "firm"]), Shards.changed
+    with dask.config.set({"lss_dask.table_bytes": "100 kB"}):
+        expected = model.fit(tmp_path / "chain.parquet", "y").coef_
+        with Cluster(tmp_path, 1) as cluster, cluster.client():
+
+            def after_a_death(*arguments):
+                if len(cluster.workers) == 1:
+                    cluster.add_worker()
+                    cluster.workers[0].kill()
+                return solve(*arguments)
+
+            with patch.object(Shards, "changed", after_a_death):
+                model.fit(tmp_path / "chain.parquet", "y")
+            assert len(cluster.workers) == 2
+    assert model.status_ == "converged" and model.coef_ == pytest.approx(expected, rel=1e-9)
