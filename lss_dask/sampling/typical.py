@@ -57,13 +57,13 @@ class Typical:
         target, deviation = _middles(y[:: -(-len(y) // 2**12), None])
         return cls(*found, float(target[0]), float(deviation[0]))
 
-    def has_far_cells(self, X: Features) -> bool:
+    def rows_with_far_cells(self, X: Features) -> Array:
         if not len(self.columns):
-            return False
+            return np.zeros(0, int)
         places = np.full(X.shape[1], -1)
         places[self.columns] = np.arange(len(self.columns))
         cells = as_matrix(as_matrix(X).moved(places, len(self.columns))).dense()
-        return bool((np.abs(cells - self.medians) > FAR * self.deviations).any())
+        return np.flatnonzero((np.abs(cells - self.medians) > FAR * self.deviations).any(axis=1))
 
     def is_far(self, y: Array | float) -> Array:
         return np.abs(y - self.target) > FAR * self.target_deviation

@@ -17,8 +17,9 @@ from lss_dask.sampling import leverage as passes
 from lss_dask.sampling.leverage import TallMatrix
 from lss_dask.sketch.whitening import whitener
 from lss_dask.solvers.needs import MAX_SKETCH_COLUMNS
+from lss_dask.solvers.newton.cholesky import Cholesky
 from lss_dask.solvers.newton.conjugate_gradients import ConjugateGradients
-from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE, Cholesky, positive
+from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE, positive
 from lss_dask.solvers.options import LEVERAGE_ROUTES
 
 MAX_ITERATIONS = 300

@@ -11,7 +11,7 @@ from lss_dask.matrix.kernels import PROBES
 from lss_dask.sampling.leverage import TallMatrix
 from lss_dask.sampling.sensitivity import Expansion, without_gradient
 from lss_dask.solvers.appm.sampled_steps import ProbeRoute
-from lss_dask.solvers.newton.curvature import Cholesky
+from lss_dask.solvers.newton.cholesky import Cholesky
 from lss_dask.solvers.probes import FOR_SAMPLING, Leverage, choose_route
 from lss_dask.solvers.problem import Fit, Problem
 

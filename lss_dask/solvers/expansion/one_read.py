@@ -35,6 +35,7 @@ from lss_dask.solvers.theta import joint
 from lss_dask.solvers.theta.search import with_sampled_theta
 
 _SAME_DELTA = 0.05
+_SOLVED_TO = 1e-8  # at least: on the driver, more digits cost little
 _NEAR, _MOST_BYTES = 3e-4, 2**27
 _SHRINKAGE = 1e-2  # what a further expansion must bring, to earn another
 
@@ -125,7 +126,7 @@ class Sketched:
         """The surrogate's own if that is sound, and else a safe point with an infinite gap."""
         assert self.surrogate is not None
         problem, objective = self.problem, self.surrogate.over()
-        tolerance = min(problem.options.tol, 1e-8)
+        tolerance = min(problem.options.tol, _SOLVED_TO)
         if start is not None:
             estimate = objective.minimum(problem.penalty, start, tolerance)
             if estimate.relative_gap < PROMISING or self.is_exact(estimate):
@@ -144,7 +145,9 @@ class Sketched:
         """Whether there may be no finite optimum, or a far row's curvature may hide the gap."""
         assert self.surrogate is not None
         problem, rows = problem or self.problem, self.surrogate.rows
-        if self.surrogate.has_far_cells and not problem.loss.traits.quadratic:
+        gap = min(problem.options.tol, _SOLVED_TO) * estimate.objective
+        gap = max(gap, estimate.gap) if self.is_exact(estimate) else gap
+        if self.surrogate.far_rows_may_hide(estimate, problem.penalty, gap):
             return True
         return may_separate(problem) and Watch(problem, rows, estimate.point).request is not None
 

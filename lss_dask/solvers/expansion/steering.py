@@ -19,7 +19,8 @@ from lss_dask.solvers.appm.sampled_steps import sample_rows
 from lss_dask.solvers.expansion.harvest import Bearing, Harvest, unknown_effects
 from lss_dask.solvers.expansion.surrogate import Estimate, Surrogate
 from lss_dask.solvers.fit import new_fit, with_feature_weights
-from lss_dask.solvers.newton.curvature import MAX_COUPLED_SIDE, MAX_DENSE_SIDE, Cholesky
+from lss_dask.solvers.newton.cholesky import Cholesky
+from lss_dask.solvers.newton.curvature import MAX_COUPLED_SIDE, MAX_DENSE_SIDE
 from lss_dask.solvers.newton.newton import Pull
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Problem, make_problem

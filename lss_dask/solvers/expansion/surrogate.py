@@ -11,13 +11,15 @@ from lss_dask.block import Array
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.remainder import bent, split_terms
 from lss_dask.sketch.expansion import ExpansionSketch, stacked
-from lss_dask.solvers.newton.curvature import Cholesky, Curvature, DenseCurvature, positive
+from lss_dask.solvers.newton.cholesky import Cholesky
+from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature, positive
 from lss_dask.solvers.newton.newton import Newton, Pull, Rows, _Heavy, _State
 from lss_dask.solvers.problem import Problem
 
 _MARGIN = 4.0  # the true gap is about a chi-square, with the noise as its mean
 _PROBES = 24
 _BEYOND = 3.0
+_STEADY_MARGIN = 0.3
 PROMISING = 0.1  # past this relative gap, a surrogate has run off its data
 SOLVED = 1e-3  # of the tolerance: what a minimisation may leave
 _EPSILON = float(np.finfo(float).eps)
@@ -73,7 +75,8 @@ class Surrogate:
         block = replace(block, weight=block.weight / self.probabilities)
         self.rows = Rows(block, problem.coordinates, problem.weight)
         self.nbytes = block.nbytes
-        self.has_far_cells = problem.typical is not None and problem.typical.has_far_cells(block.X)
+        typical = problem.typical
+        self._far = typical.rows_with_far_cells(block.X) if typical else np.zeros(0, int)
         self.shares = sketch.weights / sketch.weights.sum()
         size, scale = problem.coordinates.size, 1 / (self.probabilities * problem.weight)
         terms = np.zeros((len(block), 1 + 4 * problem.n_outputs))
@@ -94,6 +97,23 @@ class Surrogate:
     def over(self, folds: Array | None = None) -> Objective:
         """The mean over the folds of a mask, or over all."""
         return Objective(self, np.ones(len(self.shares), bool) if folds is None else folds)
+
+    def far_rows_may_hide(self, estimate: Estimate, penalty: Penalty, gap: float) -> bool:
+        """Whether a row with a far cell may make the distance to the optimum look like `gap`.
+
+        Its curvature rules its column, and under a link may vanish a little further on. It cannot,
+        if no step that gains so little moves its margin much.
+        """
+        problem = self.problem
+        if not len(self._far) or problem.loss.traits.quadratic:
+            return False
+        if problem.loss.link not in ("log", "logit") or not np.isfinite(estimate.gap):
+            return True
+        factor = Cholesky(estimate.hessian + np.diag(penalty.ridge_diagonal))
+        rows = self.rows.design.dense_rows(self._far).T
+        with np.errstate(all="ignore"):
+            variances = np.sum(rows * factor.solve(rows), axis=0)
+            return not np.sqrt(2 * gap * variances).max() < _STEADY_MARGIN
 
     def parabolas_at(self, prediction: Array) -> tuple[Array, Array]:
         """The kept rows' weighted values and slopes by their parabolas."""

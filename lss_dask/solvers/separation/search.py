@@ -10,7 +10,8 @@ import scipy.sparse
 
 from lss_dask.block import Array
 from lss_dask.objective.loss import Loss
-from lss_dask.solvers.newton.curvature import Cholesky, positive
+from lss_dask.solvers.newton.cholesky import Cholesky
+from lss_dask.solvers.newton.curvature import positive
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.problem import Problem
 
