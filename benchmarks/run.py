@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import costs, effects, honesty, in_memory, on_cluster, out_of_core, reads, scaling
+from benchmarks import costs, effects, formulas, honesty, in_memory, on_cluster, out_of_core, reads, scaling
 from benchmarks.page import Page
 
 PARTS = {
@@ -25,6 +25,7 @@ PARTS = {
         effects.effects,
         effects.effects_clicks,
         effects.effects_large,
+        formulas.formulas,
         honesty.honesty,
         out_of_core.storage,
         costs.passes,

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import json
 import logging
 import os
@@ -65,6 +67,8 @@ def build_parser(command: str | None) -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        _spare_the_collector()
     _remember_secrets(words)
     args = build_parser(words[0] if words else None).parse_args(words)
     if argv is None and not args.debug:
@@ -78,6 +82,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             message, code = _explain(error)
             say(f"error: {message}", "failed", exit_code=code)
             return code
+
+
+def _spare_the_collector() -> None:
+    """Imports make a million objects that live to the end. Searching them is a fifth of a start."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _explain(error: BaseException) -> tuple[str, int]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.matrix import kernels
+from lss_dask.matrix.compiling import is_small
 from lss_dask.matrix.gram import dense_gram
 
 _COPY_BYTES = 2**20
@@ -44,7 +45,7 @@ class DenseMatrix:
         # A typical value of each column keeps the squares exact when the mean dwarfs the deviation.
         shift = np.sort(X[np.linspace(0, n - 1, 5).astype(int)], axis=0)[2].astype(float)
         sweep = _sweep_columns if kernels.has_long_columns(X) else _sweep_rows
-        sums, squares, mass = sweep(X, weight, shift)
+        sums, squares, mass = (_sweep_few if is_small(X) else sweep)(X, weight, shift)
         offcentre = sums / max(weight.sum(), 1e-300)
         return shift + offcentre, np.maximum(squares - sums * offcentre, 0.0), mass
 
@@ -85,6 +86,13 @@ class DenseMatrix:
 
     def dense(self) -> Array:
         return self.stored
+
+
+def _sweep_few(X: Array, weight: Array, shift: Array) -> tuple[Array, Array, Array]:
+    centred = X - shift
+    sums, each = weight @ centred, np.square(centred, out=centred)
+    squares = weight @ each
+    return sums, squares, weight * (each @ (1.0 / np.maximum(squares, 1e-150)))
 
 
 def _sweep_columns(X: Array, weight: Array, shift: Array) -> tuple[Array, Array, Array]:

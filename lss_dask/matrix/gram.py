@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.matrix.kernels import compiled, has_long_columns, readable
+from lss_dask.matrix.compiling import compiled, is_small
+from lss_dask.matrix.kernels import has_long_columns, readable
 
 _TILE_VALUES = 2**16
 _FEWEST_ROWS = 512  # under this, BLAS spends its time on packing
@@ -22,6 +23,11 @@ def dense_gram(
     d, by_columns = X.shape[1], has_long_columns(X)
     root, centre = np.sqrt(weight, dtype=float), readable(np.zeros(d) if centre is None else centre)
     slope = readable(np.zeros(len(X)) if slope is None else slope)
+    if is_small(X):
+        some = slice(None) if rows is None else rows
+        A = np.column_stack([X - centre, np.ones(len(X))])[some]
+        tile = A * root[some, None]
+        return tile.T @ tile, slope[some] @ A
     chosen = np.empty(0, np.intp) if rows is None else rows.astype(np.intp)
     n, size = len(X) if rows is None else len(rows), max(_TILE_VALUES // (d + 1), _FEWEST_ROWS, d)
     values, fill = (readable(X.T), _fill_columns) if by_columns else (readable(X), _fill_rows)

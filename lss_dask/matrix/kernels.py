@@ -6,16 +6,12 @@ All of them accumulate in float64 and release the GIL. Dense matrices are C-cont
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from lss_dask.block import Array, Features
+from lss_dask.matrix.compiling import compiled, intrinsic
 
 _LANES = 8
 PROBES = _LANES - 1  # the coefficients take the other lane
@@ -23,19 +19,6 @@ _L2_TILE_VALUES = 2**15 + 2**13
 _LOG_2 = math.log(2)
 _EXP_SERIES = np.array([1 / math.factorial(k) for k in range(13, -1, -1)])
 _ATANH_SERIES = 1 / np.arange(33.0, 0.0, -2.0)
-
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    # Sums may be reordered, but NaN and infinity must survive: the survey looks for them.
-    options: dict[str, Any] = {
-        "nogil": True,
-        "fastmath": {"reassoc", "contract", "nsz"},
-        "error_model": "numpy",
-    }
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable folder for the cache
-        return numba.njit(**options)(function)
 
 
 def is_readable(X: Array) -> bool:
@@ -106,6 +89,9 @@ def _eight_by_eight(typing_context: Any, X: Any, rows: Any, vectors: Any, out: A
 
     Numba vectorises loops only along a row, which costs 64 horizontal sums here.
     """
+    import numba
+    from llvmlite import ir
+    from numba.core import cgutils
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         X, rows, vectors, out = (
@@ -156,7 +142,7 @@ def probe_and_accumulate(
     for i in range(span):
         for r in range(_LANES):
             rows[r] = min(i + r * span, n - 1)
-        _eight_by_eight(ahead, rows, vectors, products)  # type: ignore[call-arg]
+        _eight_by_eight(ahead, rows, vectors, products)
         for r in range(_LANES):
             total = 0.0
             for k in range(1, _LANES):
@@ -166,7 +152,15 @@ def probe_and_accumulate(
     _accumulate(behind, slope, gradient, _LANES * span, len(behind))
 
 
-@compiled
+def _few_logistic_terms(prediction: Array, y: Array, value: Array, slope: Array) -> None:
+    decay, is_positive = np.exp(-np.minimum(np.abs(prediction), 700.0)), prediction > 0
+    side, tail = is_positive - y, decay / (1.0 + decay)
+    with np.errstate(invalid="ignore"):
+        value[:] = np.log1p(decay) + side * prediction
+    slope[:] = side + np.where(is_positive, -tail, tail)
+
+
+@compiled.unless_small(_few_logistic_terms)
 def logistic_terms(prediction: Array, y: Array, value: Array, slope: Array) -> None:
     """Fill in the logistic loss and its slope, to rounding.
 
@@ -217,8 +211,8 @@ def logistic_sweep(
             )
         else:
             predict_and_accumulate(tile, x, prediction, behind, weighted, gradient)
-        if len(offset):
-            prediction[:n] += offset[start:stop]
+        for i in range(n if len(offset) else 0):  # an array expression would compile for seconds
+            prediction[i] += offset[start + i]
         slopes, weights = slope[start:stop], weight[start:stop]
         logistic_terms(prediction, y[start:stop], value, slopes)
         loss = intercept = 0.0
@@ -229,7 +223,7 @@ def logistic_sweep(
             intercept += weighted[i]
         total, behind = total + loss, tile
         gradient[-1] += intercept
-    _accumulate(behind, weighted, gradient, 0, len(behind))
+    predict_and_accumulate(X[:0], x, prediction, behind, weighted, gradient)
     return total
 
 
@@ -292,21 +286,22 @@ def sparse_moments_and_mass(
 
     Returns mass_i = sum_j (row i's share of column j's sum of squares).
     """
-    n, total = len(indptr) - 1, max(weight.sum(), 1e-300)
-    filled = np.zeros(len(mean))
+    n, total = len(indptr) - 1, 1e-300
+    filled, inverse, mass = np.zeros(len(mean)), np.zeros(len(mean)), np.zeros(n)
     for i in range(n):
+        total += weight[i]
         for k in range(indptr[i], indptr[i + 1]):
             mean[indices[k]] += weight[i] * data[k]
             filled[indices[k]] += weight[i]
-    mean /= total
+    for j in range(len(mean)):
+        mean[j] /= total
     for i in range(n):
         for k in range(indptr[i], indptr[i + 1]):
             spread[indices[k]] += weight[i] * (data[k] - mean[indices[k]]) ** 2
     for j in range(len(mean)):
         if total - filled[j] > 1e-12 * total:  # else the zeros are only rounding
             spread[j] += (total - filled[j]) * mean[j] ** 2
-    inverse = 1.0 / np.maximum(spread + total * mean**2, 1e-300)
-    mass = np.zeros(n)
+        inverse[j] = 1.0 / max(spread[j] + total * mean[j] ** 2, 1e-300)
     for i in range(n):
         for k in range(indptr[i], indptr[i + 1]):
             mass[i] += weight[i] * data[k] * data[k] * inverse[indices[k]]
@@ -314,9 +309,9 @@ def sparse_moments_and_mass(
 
 
 @compiled
-def sparse_gram(data: Array, indices: Array, indptr: Array, weight: Array, d: int) -> Array:
-    """[X, 1]^T diag(weight) [X, 1] from CSR arrays without duplicate entries."""
-    half = np.zeros((d + 1, d + 1))
+def sparse_gram(data: Array, indices: Array, indptr: Array, weight: Array, half: Array) -> None:
+    """half + half^T gains [X, 1]^T diag(weight) [X, 1], from CSR arrays without duplicates."""
+    d = len(half) - 1
     for i in range(len(indptr) - 1):
         half[d, d] += 0.5 * weight[i]
         for k in range(indptr[i], indptr[i + 1]):
@@ -325,4 +320,3 @@ def sparse_gram(data: Array, indices: Array, indptr: Array, weight: Array, d: in
             half[row, row] += 0.5 * scaled * data[k]
             for other in range(indptr[i], k):
                 half[row, indices[other]] += scaled * data[other]
-    return half + half.T

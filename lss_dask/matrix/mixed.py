@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from lss_dask.block import Array, Features
+from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.dense import DenseMatrix
-from lss_dask.matrix.kernels import compiled
 
 _WIDEST_ALWAYS_DENSE = 30
 
@@ -220,7 +220,20 @@ def _frozen(values: Array, dtype: Any = None) -> Array:
     return view
 
 
-@compiled
+def _add_few_effects(codes: Array, effects: Array, product: Array) -> None:
+    product[codes >= 0] += effects[codes[codes >= 0]]
+
+
+def _add_few_by_level(codes: Array, values: Array, total: Array) -> None:
+    np.add.at(total, codes[codes >= 0], values[codes >= 0])
+
+
+def _add_few_by_pair(first: Array, second: Array, weight: Array, total: Array) -> None:
+    has_both = (first >= 0) & (second >= 0)
+    np.add.at(total, (first[has_both], second[has_both]), weight[has_both])
+
+
+@compiled.unless_small(_add_few_effects)
 def _add_effects(codes: Array, effects: Array, product: Array) -> None:
     if product.shape[1] == 1:
         for i in range(len(codes)):
@@ -234,7 +247,7 @@ def _add_effects(codes: Array, effects: Array, product: Array) -> None:
                 product[i, k] += effects[level, k]
 
 
-@compiled
+@compiled.unless_small(_add_few_by_level)
 def _add_by_level(codes: Array, values: Array, total: Array) -> None:
     if values.shape[1] == 1:
         for i in range(len(codes)):
@@ -248,7 +261,7 @@ def _add_by_level(codes: Array, values: Array, total: Array) -> None:
                 total[level, k] += values[i, k]
 
 
-@compiled
+@compiled.unless_small(_add_few_by_pair)
 def _add_by_pair(first: Array, second: Array, weight: Array, total: Array) -> None:
     for i in range(len(weight)):
         if first[i] >= 0 and second[i] >= 0:

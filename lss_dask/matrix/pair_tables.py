@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from lss_dask.block import Array, Features
-from lss_dask.matrix.kernels import compiled
+from lss_dask.matrix.compiling import compiled
 
 
 def pair_table(first: Array, others: Array, weight: Array, shape: tuple[int, int]) -> Features:

@@ -27,7 +27,9 @@ class SparseMatrix:
         return self._transposed @ values
 
     def sandwich(self, weight: Array) -> Array:
-        return kernels.sparse_gram(*self._arrays, np.array(weight, dtype=float), self.shape[1])
+        half = np.zeros((self.shape[1] + 1,) * 2)
+        kernels.sparse_gram(*self._arrays, np.array(weight, dtype=float), half)
+        return half + half.T
 
     def squared(self) -> SparseMatrix:
         data, indices, indptr = self._arrays

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from lss_dask.block import Array, Block, Features, Place
 from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema
-from lss_dask.matrix.kernels import compiled
+from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.sketch.hashing import hash_rows, to_uniform
 

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lss_dask.block import Array, Block
-from lss_dask.matrix.kernels import compiled, readable
+from lss_dask.matrix.compiling import compiled
+from lss_dask.matrix.kernels import readable
 
 ID_BITS = 48
 _MASK, _HALF = np.uint64(2**ID_BITS - 1), np.uint64(ID_BITS // 2)

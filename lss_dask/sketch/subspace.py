@@ -14,6 +14,7 @@ from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.files.zarr_groups import read_group, write_group
 from lss_dask.matrix import kernels
+from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.forms import expanded
 from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.sketch.hashing import hash_rows, to_index, to_sign
@@ -225,7 +226,7 @@ def _net(edges: Array) -> Array:
     return np.column_stack([positions, changes])[changes != 0]
 
 
-@kernels.compiled
+@compiled
 def _scatter_dense(X: Array, cells: Array, factors: Array, table: Array) -> None:
     for i in range(len(X)):
         row = X[i]
@@ -235,7 +236,7 @@ def _scatter_dense(X: Array, cells: Array, factors: Array, table: Array) -> None
                 target[j] += factor * row[j]
 
 
-@kernels.compiled
+@compiled
 def _scatter_sparse(
     data: Array, indices: Array, indptr: Array, cells: Array, factors: Array, table: Array
 ) -> None:

@@ -11,8 +11,9 @@ import numpy as np
 from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
 from lss_dask.matrix.absent import blanked
+from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.forms import expanded
-from lss_dask.matrix.kernels import compiled, readable
+from lss_dask.matrix.kernels import readable
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.sketch.hashing import hash_rows

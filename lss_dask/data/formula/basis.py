@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.matrix.kernels import compiled
+from lss_dask.matrix.compiling import compiled
 
 
 @dataclass(frozen=True)

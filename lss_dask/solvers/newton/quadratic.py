@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.matrix.kernels import compiled
+from lss_dask.matrix.compiling import compiled
 from lss_dask.objective.penalty import Penalty
 from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature
 

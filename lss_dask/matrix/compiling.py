@@ -1,0 +1,77 @@
+"""Numba, on first use. Importing it and loading a loop take longer than a small fit does."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial, update_wrapper
+from typing import Any
+
+from lss_dask.block import Array
+
+Function = Callable[..., Any]
+_SMALL_ROWS, _SMALL_VALUES = 2047, 2**18
+
+
+def is_small(X: Array) -> bool:
+    """Whether NumPy takes it. The shape alone decides, as the two round differently."""
+    return len(X) <= _SMALL_ROWS and X.size <= _SMALL_VALUES
+
+
+class compiled:
+    """Decorates a loop that runs without the GIL. It may call others of its kind."""
+
+    def __init__(self, loop: Function, small: Function | None = None) -> None:
+        self._loop, self._small = loop, small
+        update_wrapper(self, loop)
+
+    @classmethod
+    def unless_small(cls, small: Function) -> Callable[[Function], compiled]:
+        """`small` does the same in NumPy, and is taken if the first argument is small."""
+        return partial(cls, small=small)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._small and is_small(arguments[0]):
+            return self._small(*arguments)
+        return self._built(*arguments)
+
+    def __reduce__(self) -> str:
+        return self._loop.__qualname__
+
+    @property
+    def _numba_type_(self) -> Any:
+        """By this, Numba recognises it within another loop."""
+        return self._built._numba_type_
+
+    @cached_property
+    def _built(self) -> Any:
+        import numba
+
+        # Sums may be reordered, but NaN and infinity must survive: the survey looks for them.
+        options: dict[str, Any] = {
+            "nogil": True,
+            "fastmath": {"reassoc", "contract", "nsz"},
+            "error_model": "numpy",
+            "no_cfunc_wrapper": True,
+        }
+        try:
+            return numba.njit(cache=True, **options)(self._loop)
+        except RuntimeError:  # no writable folder for the cache
+            return numba.njit(**options)(self._loop)
+
+
+class intrinsic(compiled):
+    """Decorates a function that writes LLVM's instructions, for loops to call."""
+
+    @property
+    def _numba_type_(self) -> Any:
+        from numba.core.registry import cpu_target
+
+        built = self._built
+        cpu_target.typing_context.refresh()
+        return cpu_target.typing_context.resolve_value_type(built)
+
+    @cached_property
+    def _built(self) -> Any:
+        from numba import extending
+
+        return extending.intrinsic(self._loop)
