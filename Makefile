@@ -18,7 +18,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.has-bench
+bench: $(VENV)/.has-bench $(VENV)/adelie/bin/python
 	$(BIN)/python -m benchmarks.run
 
 bench-quick: $(VENV)/.has-bench
@@ -26,6 +26,11 @@ bench-quick: $(VENV)/.has-bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# adelie needs an older NumPy than the package does.
+$(VENV)/adelie/bin/python: | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)/adelie
+	$@ -m pip install --quiet "adelie>=1.1.52" "numpy<2"
 
 # s3fs pins botocore, and pip would try hundreds of releases of boto3 to find the one that fits.
 $(VENV)/.has-s3: pyproject.toml | $(BIN)/python

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -29,17 +31,16 @@ def product_solver(problem: Objective, X=None, y=None, **options) -> Solver:
     return solve
 
 
-def _scikit_learn(solver: str, problem: Objective) -> Solver:
-    from sklearn.linear_model import Lasso, LogisticRegression, PoissonRegressor
+def _scikit_learn(solver: str, problem: Objective, package: str = "sklearn") -> Solver:
+    from sklearn.linear_model import PoissonRegressor
 
     X, y, n, alpha, weight = problem.X, problem.y, len(problem.y), problem.strength, None
     if problem.loss == "poisson":  # it has no offset; rates weighted by exposure are the same fit
         weight = np.exp(problem.offset)
         y, model = y / weight, PoissonRegressor(alpha=alpha * n / weight.sum(), solver=solver)
-    elif problem.loss == "logistic":
-        model = LogisticRegression(C=1 / (alpha * n), solver=solver)
     else:
-        model = Lasso(alpha, precompute=True)
+        kind = import_module(f"{package}.linear_model").LogisticRegression
+        model = kind(C=1 / (alpha * n), solver=solver)
 
     def solve(tol):
         model.set_params(tol=tol, max_iter=100_000).fit(X, y, sample_weight=weight)
@@ -63,19 +64,6 @@ def _glum(problem: Objective) -> Solver:
     return solve
 
 
-def _skglm(problem: Objective) -> Solver:
-    from skglm import Lasso
-
-    X = np.asfortranarray(problem.X)
-    Lasso(problem.strength).fit(np.asfortranarray(X[:200]), problem.y[:200])  # compiles
-
-    def solve(tol):
-        model = Lasso(problem.strength, tol=tol).fit(X, problem.y)
-        return model.coef_, model.intercept_, None
-
-    return solve
-
-
 def product(name: str = "lss_dask", **options) -> Contestant:
     return Contestant(name, partial(product_solver, **options), (1e-6,))
 
@@ -84,5 +72,13 @@ def scikit_learn(solver: str) -> Contestant:
     return Contestant(f"scikit-learn {solver}", partial(_scikit_learn, solver), TOLERANCES)
 
 
+def intelex(*solvers: str) -> list[Contestant]:
+    """None where Intel's library does not install. It leaves Poisson's loss to scikit-learn."""
+    return [
+        Contestant(f"intelex {s}", partial(_scikit_learn, s, package="sklearnex"), TOLERANCES)
+        for s in solvers
+        if find_spec("sklearnex")
+    ]
+
+
 GLUM = Contestant("glum", _glum, (1e-1, 1e-2, *TOLERANCES))
-SKGLM = Contestant("skglm", _skglm, (1e-1, 1e-2, *TOLERANCES))

@@ -6,6 +6,7 @@ import os
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from benchmarks import workloads
 from benchmarks.in_memory import ROWS
@@ -25,6 +26,15 @@ print(kind(loss, tol=1e-6).fit(X, numpy.load(y)).n_passes_)
 """
 
 
+_SCRIPT = """
+import sys, joblib, pandas, sklearn.linear_model
+rows = pandas.read_csv(sys.argv[1])
+y = rows.pop("y")
+model = sklearn.linear_model.LogisticRegression(max_iter=1000)
+joblib.dump(model.fit(pandas.get_dummies(rows, dtype=float), y), sys.argv[2])
+"""
+
+
 def _pass_costs(X: np.ndarray, y: np.ndarray) -> list[float]:
     """Seconds of a product, and of a real fit's gradient pass, scoring pass and survey."""
     data, functions = as_dataset(X, y), []
@@ -41,7 +51,7 @@ def _pass_costs(X: np.ndarray, y: np.ndarray) -> list[float]:
 
 def passes(page: Page) -> None:
     rows = []
-    for name in ("easy", "dense", "wide"):
+    for name in ROWS:
         product, *ours = _pass_costs(*workloads.in_memory(name, page.rows(ROWS[name])))
         rows.append([name, f"{product:.3f}", *(f"{seconds / product:.2f}" for seconds in ours)])
     header = ["Problem", "`X @ x`, s", "Gradient pass", "Scoring pass", "Survey pass"]
@@ -81,3 +91,24 @@ def start(page: Page) -> None:
         "Python and `import sklearn.linear_model`": imports,
     }
     page.table("start", ["Run", "Seconds"], [[name, f"{s:.2f}"] for name, s in rows.items()])
+
+
+def commands(page: Page) -> None:
+    """Whole processes with their defaults, from a CSV file to a model file."""
+    lines, path, model = [], page.scratch / "rows.csv", page.scratch / "model"
+    os.environ["NUMBA_CACHE_DIR"] = str(page.scratch / "compiled")
+    for n in (1000, page.rows(1_000_000)):
+        (X, y), rng = workloads.in_memory("easy", n), np.random.default_rng(0)
+        texts = {
+            f"text{k}": np.char.add("level", rng.integers(k, size=n).astype(str)) for k in (5, 20)
+        }
+        rows = pd.DataFrame(X[:, :20].round(5)).add_prefix("x").assign(**texts, y=y.astype(int))
+        rows.to_csv(path, index=False)
+        train = partial(command, "train", path, "--target=y", "--loss=logistic", "--out", model)
+        script = partial(python, "-c", _SCRIPT, path, page.scratch / "pickle")
+        first = train().seconds
+        ours, theirs = median_seconds(train, script, repeats=page.repeats)
+        times = (f"{seconds:.2f}" for seconds in (first, ours, theirs))
+        lines.append([f"{n:,}", *times, f"**{theirs / ours:.1f}**"])
+    header = ["Rows", "First run after installing", "`lss-dask train`", "pandas and scikit-learn"]
+    page.table("commands", [*header, "Times faster"], lines)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
 from benchmarks import real_data, workloads
-from benchmarks.contestants import GLUM, SKGLM, product, scikit_learn
+from benchmarks.contestants import GLUM, intelex, product, product_solver, scikit_learn
 from benchmarks.page import Page
 from benchmarks.race import Contestant, Result, race
-from benchmarks.reference import Objective
+from benchmarks.reference import Multinomial, Objective
 
 NEWTON, LBFGS = scikit_learn("newton-cholesky"), scikit_learn("lbfgs")
+FOR_CLASSES = [product(), scikit_learn("newton-cg"), LBFGS, *intelex("lbfgs")]
 ROWS = {"easy": 4_000_000, "dense": 2_000_000, "rare": 2_000_000, "wide": 600_000}
 
 
@@ -36,12 +37,15 @@ def races(
     objective: Objective,
     contestants: list[Contestant],
     page: Page,
-    cap: float = 40,
+    cap: float = 600,
     least: float | None = None,
 ) -> dict[str, Result]:
+    """Once a peer has finished, the later ones get little more time than it took."""
     least, results = objective.minimum() if least is None else least, {}
     for contestant in contestants:
         result = race(contestant, objective, least, max(page.cap(cap), 10), page.repeats)
+        if result.seconds and not contestant.name.startswith("lss_dask"):
+            cap = min(cap, 1.25 * result.seconds)
         print(f"  {contestant.name}: {result}", flush=True)
         results[contestant.name] = result
     return results
@@ -54,7 +58,7 @@ def summary(results: dict[str, Result]) -> list[object]:
     return [ours.iterations, *results.values(), f"**{fastest.times_as_long_as(ours)}**"]
 
 
-def _table(page: Page, name: str, panels: dict[str, dict[str, Result]]) -> None:
+def table_of(page: Page, name: str, panels: dict[str, dict[str, Result]]) -> None:
     header = ["Problem", "Passes", *next(iter(panels.values())), "Times faster"]
     page.table(name, header, [[title, *summary(results)] for title, results in panels.items()])
 
@@ -72,26 +76,34 @@ def _panels(
 
 def peers(page: Page) -> None:
     names = [*ROWS, "flights", *(["freMTPL2freq"] * real_data.PUBLIC_DATA.exists()), "small"]
-    contestants = [product(), NEWTON, LBFGS, GLUM]
+    contestants = [product(), NEWTON, LBFGS, GLUM, *intelex("lbfgs", "newton-cg")]
     panels = _panels(page, names, lambda objective: races(objective, contestants, page))
-    _table(page, "peers", panels)
+    table_of(page, "peers", panels)
     page.bars("peers", dict(list(panels.items())[:-1]))
 
 
 def sparse(page: Page) -> None:
     contestants = [product(), *map(scikit_learn, ("newton-cg", "lbfgs", "saga"))]
-    _table(page, "sparse", _panels(page, ["sparse"], lambda o: races(o, contestants, page)))
+    table_of(page, "sparse", _panels(page, ["sparse"], lambda o: races(o, contestants, page)))
 
 
-def lasso(page: Page) -> None:
-    contestants = [product(), replace(NEWTON, name="scikit-learn Lasso"), SKGLM, GLUM]
+def classes(page: Page) -> None:
+    problems = {"classes": lambda: workloads.in_memory("classes", page.rows(200_000))}
+    if real_data.FASHION.exists():
+        problems["Fashion-MNIST"] = lambda: [a[: page.rows(60_000)] for a in real_data.fashion()]
+    panels = {}
+    for name, rows in problems.items():
+        objective = Multinomial(*rows())
+        with ProcessPoolExecutor(1) as pool:  # a race cannot fork beside threads
+            start = pool.submit(_near_minimum, objective).result()
+        panels[title(name, objective)] = races(
+            objective, FOR_CLASSES, page, least=objective.minimum(*start)
+        )
+    table_of(page, "classes", panels)
 
-    def run(objective: Objective) -> dict[str, Result]:
-        objective = replace(objective, loss="squared", alpha=0.01, l1_ratio=1.0)
-        coef, intercept, _ = NEWTON.prepare(objective)(1e-12)
-        return races(objective, contestants, page, least=objective(coef, intercept))
 
-    _table(page, "lasso", _panels(page, ["robust"], run))
+def _near_minimum(objective: Objective) -> tuple[np.ndarray, np.ndarray]:
+    return product_solver(objective)(1e-10)[:2]
 
 
 def sampling(page: Page) -> None:

@@ -120,7 +120,7 @@ def _search(
         result = attempt(setting)
         if result.seconds is not None:
             count = repeats * (3 if result.seconds < 1 else 1) if result.seconds < 8 else 1
-            runs = [attempt(setting) for _ in range(count)]
+            runs = [attempt(setting) for _ in range(count)] if result.seconds < 30 else [result]
             if all(run.seconds is not None for run in runs):
                 seconds = statistics.median(run.spent for run in runs)
                 return Result(seconds, runs[-1].gap, runs[-1].iterations)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from scipy.special import expit, xlogy
+from scipy.special import expit, logsumexp, softmax, xlogy
 
 
 @dataclass(eq=False)
@@ -89,6 +89,44 @@ class Objective:
             hessian += A.T @ A
         unit = 1 / np.sqrt(np.maximum(np.diag(hessian), 1e-300))
         return unit * np.linalg.lstsq(hessian * unit * unit[:, None], right * unit, 1e-14)[0]
+
+
+class Multinomial(Objective):
+    """For classes 0 to K - 1 under a ridge, with `coef` of shape (K, d)."""
+
+    def __call__(self, coef: Any, intercept: Any) -> float:
+        coef = np.asarray(coef, float)
+        z = self.X @ coef.T + intercept
+        own = z[np.arange(len(z)), self.y.astype(int)]
+        return float((logsumexp(z, axis=1) - own).mean() + self.strength / 2 * np.sum(coef**2))
+
+    def minimum(self, coef: Any = None, intercept: Any = 0.0) -> float:
+        """F*, from a start so near that one Newton step's predicted gain is all that is left."""
+        A = np.column_stack([self.X, np.ones(len(self.y))])
+        x, ridge = np.vstack([coef.T, intercept]), np.full((A.shape[1], 1), self.strength)
+        ridge[-1] = 0
+        p, n = softmax(A @ x, axis=1), len(A)
+        gradient = A.T @ (p - (self.y[:, None] == np.arange(x.shape[1]))) / n + ridge * x
+        some, bends = A[:: (step := max(n // 15_000, 1))], (p * (1 - p))[::step].T
+        blocks = [(some.T * h) @ some / len(h) + self.strength * np.eye(len(x)) for h in bends]
+        inverses = np.linalg.inv(blocks)
+
+        def product(v: np.ndarray) -> np.ndarray:
+            z = p * (A @ (v := v.reshape(x.shape)))
+            return (A.T @ (z - p * z.sum(axis=1, keepdims=True)) / n + ridge * v).ravel()
+
+        def precondition(v: np.ndarray) -> np.ndarray:
+            v = np.einsum("kij,jk->ik", inverses, v.reshape(x.shape))
+            return (v - v.mean(axis=1, keepdims=True)).ravel()
+
+        H, M = (
+            scipy.sparse.linalg.LinearOperator((x.size,) * 2, f) for f in (product, precondition)
+        )
+        step = scipy.sparse.linalg.cg(H, gradient.ravel(), rtol=1e-2, maxiter=40, M=M)[0]
+        value, gain = self(coef, intercept), gradient.ravel() @ step / 2
+        if not abs(gain) <= 1e-8 * value:
+            raise RuntimeError("the reference needs a nearer start")
+        return value - gain
 
 
 def gap_of(estimator: Any, X: Any, y: np.ndarray, offset: Any = 0.0) -> float:

@@ -8,7 +8,18 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks import costs, effects, formulas, honesty, in_memory, on_cluster, out_of_core, reads, scaling
+from benchmarks import (
+    costs,
+    effects,
+    formulas,
+    honesty,
+    in_memory,
+    lasso,
+    on_cluster,
+    out_of_core,
+    reads,
+    scaling,
+)
 from benchmarks.page import Page
 
 PARTS = {
@@ -16,7 +27,8 @@ PARTS = {
     for part in (
         in_memory.peers,
         in_memory.sparse,
-        in_memory.lasso,
+        in_memory.classes,
+        lasso.lasso,
         in_memory.sampling,
         on_cluster.cluster,
         reads.reads,
@@ -31,6 +43,7 @@ PARTS = {
         costs.passes,
         costs.memory,
         costs.start,
+        costs.commands,
         scaling.scaling,
     )
 }

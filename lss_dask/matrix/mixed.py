@@ -220,6 +220,9 @@ def _frozen(values: Array, dtype: Any = None) -> Array:
     return view
 
 
+# The loops index by unsigned numbers, which spares a check for negative ones.
+
+
 def _add_few_effects(codes: Array, effects: Array, product: Array) -> None:
     product[codes >= 0] += effects[codes[codes >= 0]]
 
@@ -238,13 +241,13 @@ def _add_effects(codes: Array, effects: Array, product: Array) -> None:
     if product.shape[1] == 1:
         for i in range(len(codes)):
             if codes[i] >= 0:
-                product[i, 0] += effects[codes[i], 0]
+                product[i, 0] += effects[np.uintp(codes[i]), 0]
         return
     for i in range(len(codes)):
         level = codes[i]
         if level >= 0:
             for k in range(product.shape[1]):
-                product[i, k] += effects[level, k]
+                product[i, k] += effects[np.uintp(level), k]
 
 
 @compiled.unless_small(_add_few_by_level)
@@ -252,17 +255,17 @@ def _add_by_level(codes: Array, values: Array, total: Array) -> None:
     if values.shape[1] == 1:
         for i in range(len(codes)):
             if codes[i] >= 0:
-                total[codes[i], 0] += values[i, 0]
+                total[np.uintp(codes[i]), 0] += values[i, 0]
         return
     for i in range(len(codes)):
         level = codes[i]
         if level >= 0:
             for k in range(values.shape[1]):
-                total[level, k] += values[i, k]
+                total[np.uintp(level), k] += values[i, k]
 
 
 @compiled.unless_small(_add_few_by_pair)
 def _add_by_pair(first: Array, second: Array, weight: Array, total: Array) -> None:
     for i in range(len(weight)):
         if first[i] >= 0 and second[i] >= 0:
-            total[first[i], second[i]] += weight[i]
+            total[np.uintp(first[i]), np.uintp(second[i])] += weight[i]

@@ -167,7 +167,7 @@ class Tweedie(FusedLoss, name="tweedie"):
     def _plain_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         if self.power == 1:
             slope = np.exp(prediction) - y
-            return slope - y * prediction + special.xlogy(y, y), slope
+            return slope + y * (np.log(np.maximum(y, 1e-300)) - prediction), slope
         if self.power == 2:
             ratio = y * np.exp(-prediction)
             return ratio - 1.0 + prediction - np.log(y), 1.0 - ratio

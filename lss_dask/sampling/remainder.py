@@ -26,6 +26,7 @@ from lss_dask.sketch.expansion import ExpansionSketch, Kept, Parabolas
 _SHARES = (0.75, 0.15, 0.1)
 _PATH_SHARES = (0.35, 0.5, 0.15)  # far from the guide, the rows have to supply the curvature
 _REACH = 2.5  # standard deviations of a margin, at which the remainder is judged
+_TILE_ROWS = 2**14
 _EXACT_RATE = 30.0  # such a row stays out of the sums, whose digits it would take
 
 
@@ -57,12 +58,9 @@ class Expand:
         """Cost n (d K)^2 for dense rows; a category counts as one column."""
         folds, block = self._folds_of(block), blanked(block)
         encoded = guide.labels(block) if guide.labels else block
-        weight, K = row_weights(encoded), guide.coefficients.shape[1]
+        weight = row_weights(encoded)
         with np.errstate(all="ignore"):
-            products = affine(block.X, np.hstack([guide.coefficients, guide.probes]))
-            margins = products[:, :K] + (0.0 if block.offset is None else block.offset[:, None])
-            variance = np.einsum("ij,ij->i", products[:, K:], products[:, K:])
-            terms, remainder = _terms(guide.loss, margins, encoded, weight, variance)
+            terms, remainder, variance = _expanded(encoded, weight, guide)
             scores = [weight * remainder * np.sqrt(variance), weight * variance, weight]
             is_wild = ~np.isfinite(terms.sum(axis=1) + scores[0] + scores[1])
         is_absent, shares = weight == 0, _PATH_SHARES if self.for_path else _SHARES
@@ -115,6 +113,22 @@ def bent(diagonal: Array, coupling: Array, change: Array) -> Array:
     return diagonal * change - coupling * np.einsum("ik,ik->i", coupling, change)[:, None]
 
 
+def _expanded(block: Block, weight: Array, guide: Guide) -> tuple[Array, Array, Array]:
+    """`_terms`, and each margin's variance. In tiles, whose temporaries stay in cache."""
+    n, K = len(block), guide.coefficients.shape[1]
+    vectors = np.hstack([guide.coefficients, guide.probes])
+    terms, remainder, variance = np.empty((n, 1 + 4 * K), order="F"), np.empty(n), np.empty(n)
+    for start in range(0, n, _TILE_ROWS):
+        part = block.take(rows := slice(start, start + _TILE_ROWS))
+        products = affine(part.X, vectors)
+        margins = products[:, :K] + (0.0 if part.offset is None else part.offset[:, None])
+        variance[rows] = np.einsum("ij,ij->i", products[:, K:], products[:, K:])
+        terms[rows], remainder[rows] = _terms(
+            guide.loss, margins, part, weight[rows], variance[rows]
+        )
+    return terms, remainder, variance
+
+
 def _terms(
     loss: Loss, margins: Array, rows: Block, weight: Array, variance: Array
 ) -> tuple[Array, Array]:
@@ -161,8 +175,8 @@ def _rates(scores: list[Array], shares: tuple[float, ...], rate: float) -> Array
 
 def _summed(X: Features, terms: Array, parts: list[Any], guide: Guide) -> Parabolas:
     """For each part, which is some rows or None for all."""
-    value, _, slope, diagonal, coupling = split_terms(terms)
-    d, K = X.shape[1], slope.shape[1]
+    value, _, slope, diagonal, _ = split_terms(terms)
+    K = slope.shape[1]
     centre = _typical_row(X, np.flatnonzero(diagonal[:, 0] > 0))
     values, gradients, hessians = [], [], []
     for rows in parts:
@@ -170,14 +184,25 @@ def _summed(X: Features, terms: Array, parts: list[Any], guide: Guide) -> Parabo
         if K == 1 and isinstance(X, np.ndarray):
             hessian, gradient = dense_gram(X, diagonal[:, 0], centre, slope[:, 0], rows)
         else:
-            design = Design(X[chosen], Coordinates(centre, np.ones(d), np.ones(d + 1, bool), K))
-            hessian = design.hessian(diagonal[chosen], coupling[chosen] if coupling.any() else None)
-            gradient = design.gradient(slope[chosen])
+            hessian, gradient = _tiled_sums(X[chosen], terms[chosen], centre)
         values.append(value[chosen].sum())
         gradients.append(gradient)
         hessians.append(hessian)
     sums = map(np.array, (values, gradients, hessians))
     return Parabolas(*sums, centre, guide.coefficients, guide.classes, width_of(guide.loss))  # type: ignore[call-arg,arg-type]
+
+
+def _tiled_sums(X: Features, terms: Array, centre: Array) -> tuple[Array, Array]:
+    """The parabolas' Hessian and gradient. A tile must repay the matrix that it adds."""
+    _, _, slope, diagonal, coupling = split_terms(terms)
+    (n, d), K = X.shape, slope.shape[1]
+    coordinates, side = Coordinates(centre, np.ones(d), np.ones(d + 1, bool), K), (d + 1) * K
+    hessian, gradient, size = np.zeros((side, side)), np.zeros(side), max(_TILE_ROWS // 2, side**2)
+    for rows in (slice(start, start + size) for start in range(0, n, size)):
+        design = Design(X[rows], coordinates)
+        hessian += design.hessian(diagonal[rows], coupling[rows] if K > 1 else None)
+        gradient += design.gradient(slope[rows])
+    return hessian, gradient
 
 
 def _typical_row(X: Features, rows: Array) -> Array:
