@@ -29,7 +29,10 @@ def dense_gram(
         tile = A * root[some, None]
         return tile.T @ tile, slope[some] @ A
     chosen = np.empty(0, np.intp) if rows is None else rows.astype(np.intp)
-    n, size = len(X) if rows is None else len(rows), max(_TILE_VALUES // (d + 1), _FEWEST_ROWS, d)
+    n, size = (
+        len(X) if rows is None else len(rows),
+        max(_TILE_VALUES // (d + 1), _FEWEST_ROWS, 4 * d),
+    )
     values, fill = (readable(X.T), _fill_columns) if by_columns else (readable(X), _fill_rows)
     gram, sums, room = np.zeros((d + 1, d + 1)), np.zeros(d + 1), np.empty(min(size, n) * (d + 1))
     product = np.empty_like(gram)

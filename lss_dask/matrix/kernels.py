@@ -6,16 +6,15 @@ All of them accumulate in float64 and release the GIL. Dense matrices are C-cont
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from lss_dask.block import Array, Features
-from lss_dask.matrix.compiling import compiled, intrinsic
+from lss_dask.matrix.compiling import compiled
+from lss_dask.matrix.lanes import LANES, eight_by_eight, four_and_four, prefetch_row
 
-_LANES = 8
-PROBES = _LANES - 1  # the coefficients take the other lane
-_L2_TILE_VALUES = 2**15 + 2**13
+PROBES = LANES - 1  # the coefficients take the other lane
+_TILE_VALUES = 2**11  # two tiles stay in the nearest cache
 _LOG_2 = math.log(2)
 _EXP_SERIES = np.array([1 / math.factorial(k) for k in range(13, -1, -1)])
 _ATANH_SERIES = 1 / np.arange(33.0, 0.0, -2.0)
@@ -60,67 +59,24 @@ def predict_and_accumulate(
     """prediction = ahead @ x[:-1] + x[-1], and gradient += slope @ behind.
 
     `behind` is the tile before, still in cache, so its arithmetic hides in the wait for `ahead`.
-    That is read at four distant places at once, since one stream cannot fill the memory bus.
     """
     n, d = ahead.shape
-    span = (n + 3) // 4
-    for i in range(span):
-        k, m, p = min(i + span, n - 1), min(i + 2 * span, n - 1), min(i + 3 * span, n - 1)
-        a, b, c, e = ahead[i], ahead[k], ahead[m], ahead[p]
-        s = t = u = v = 0.0
+    paired = min(n, len(behind)) // 4 * 4
+    for i in range(0, paired, 4):
+        s, t, u, v = four_and_four(ahead, x, behind, slope, gradient, i)
+        a, b, c, e = ahead[i], ahead[i + 1], ahead[i + 2], ahead[i + 3]
+        for j in range(np.uintp(d - d % LANES), np.uintp(d)):
+            s, t, u, v = s + a[j] * x[j], t + b[j] * x[j], u + c[j] * x[j], v + e[j] * x[j]
+            for k in range(4):
+                gradient[j] += slope[i + k] * behind[i + k, j]
+        prediction[i], prediction[i + 1] = s + x[d], t + x[d]
+        prediction[i + 2], prediction[i + 3] = u + x[d], v + x[d]
+    for i in range(paired, n):
+        s = x[d]
         for j in range(d):
-            s += a[j] * x[j]
-            t += b[j] * x[j]
-            u += c[j] * x[j]
-            v += e[j] * x[j]
-        prediction[i], prediction[k], prediction[m], prediction[p] = (
-            s + x[d],
-            t + x[d],
-            u + x[d],
-            v + x[d],
-        )
-        _accumulate(behind, slope, gradient, 4 * i, 4 * i + 4)
-    _accumulate(behind, slope, gradient, 4 * span, len(behind))
-
-
-@intrinsic
-def _eight_by_eight(typing_context: Any, X: Any, rows: Any, vectors: Any, out: Any) -> Any:
-    """out = [X[rows], 1] @ vectors for 8 rows and 8 columns, with a vector register for each row.
-
-    Numba vectorises loops only along a row, which costs 64 horizontal sums here.
-    """
-    import numba
-    from llvmlite import ir
-    from numba.core import cgutils
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        X, rows, vectors, out = (
-            context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args, arguments, strict=True)
-        )
-        d, lanes = builder.extract_value(X.shape, 1), ir.VectorType(ir.DoubleType(), _LANES)
-        first_lane = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), None)
-
-        def vector_at(array: Any, index: Any) -> Any:
-            return builder.gep(builder.bitcast(array.data, lanes.as_pointer()), [index])
-
-        numbers = [builder.load(builder.gep(rows.data, [d.type(r)])) for r in range(_LANES)]
-        starts = [builder.gep(X.data, [builder.mul(number, d)]) for number in numbers]
-        intercepts = builder.load(vector_at(vectors, d), align=8)
-        sums = [cgutils.alloca_once_value(builder, intercepts) for _ in starts]
-        with cgutils.for_range(builder, d) as loop:
-            factors = builder.load(vector_at(vectors, loop.index), align=8)
-            for start, total in zip(starts, sums, strict=True):
-                entry = builder.load(builder.gep(start, [loop.index]))
-                entry = context.cast(builder, entry, signature.args[0].dtype, numba.float64)
-                spread = builder.insert_element(lanes(None), entry, ir.IntType(32)(0))
-                spread = builder.shuffle_vector(spread, spread, first_lane)
-                product = builder.fmul(spread, factors, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-        for r, total in enumerate(sums):
-            builder.store(builder.load(total), vector_at(out, d.type(r)), align=8)
-
-    return numba.void(X, rows, vectors, out), generate
+            s += ahead[i, j] * x[j]
+        prediction[i] = s
+    _accumulate(behind, slope, gradient, paired, len(behind))
 
 
 @compiled
@@ -137,19 +93,16 @@ def probe_and_accumulate(
 
     `vectors` is a C-contiguous float64 array of shape (d + 1, 1 + PROBES).
     """
-    n, span = len(ahead), (len(ahead) + _LANES - 1) // _LANES
-    rows, products = np.empty(_LANES, np.intp), np.empty((_LANES, _LANES))
-    for i in range(span):
-        for r in range(_LANES):
-            rows[r] = min(i + r * span, n - 1)
-        _eight_by_eight(ahead, rows, vectors, products)
-        for r in range(_LANES):
+    n, products = len(ahead), np.empty((LANES, LANES))
+    for i in range(0, n, LANES):
+        eight_by_eight(ahead, i, vectors, products)
+        for r in range(min(LANES, n - i)):
             total = 0.0
-            for k in range(1, _LANES):
-                total += products[r, k] ** 2
-            prediction[rows[r]], norms[rows[r]] = products[r, 0], total
-        _accumulate(behind, slope, gradient, _LANES * i, _LANES * (i + 1))
-    _accumulate(behind, slope, gradient, _LANES * span, len(behind))
+            for k in range(1, LANES):
+                total += products[r, k] * products[r, k]
+            prediction[i + r], norms[i + r] = products[r, 0], total
+        _accumulate(behind, slope, gradient, i, i + LANES)
+    _accumulate(behind, slope, gradient, n + -n % LANES, len(behind))
 
 
 def _few_logistic_terms(prediction: Array, y: Array, value: Array, slope: Array) -> None:
@@ -199,7 +152,7 @@ def logistic_sweep(
     Returns the weighted loss, adds to `gradient` (d + 1,), and fills `slope`. Empty `weight`,
     `offset` and `norms` are absent; `vectors` is for `norms`, as in `probe_and_accumulate`.
     """
-    size = max(_L2_TILE_VALUES // X.shape[1] // _LANES, 8) * _LANES
+    size = (_TILE_VALUES // X.shape[1] // LANES + 1) * LANES
     prediction, value, weighted = np.empty(size), np.empty(size), np.empty(size)
     total, behind = 0.0, X[:0]
     for start in range(0, len(X), size):
@@ -244,10 +197,11 @@ def moments_and_mass(
 ) -> None:
     """With v = X - shift: sums += weight @ v, squares += weight @ v^2, and
     mass_i = sum_j min(1, weight_i v_ij^2 inverse_j)."""
-    span = (len(X) + 1) // 2
-    for i in range(span):  # two distant rows at once; of an odd number, one comes twice
-        k = min(i + span, len(X) - 1)
-        a, b, v, w = X[i], X[k], weight[i], weight[k] * (i + span < len(X))
+    for i in range(0, len(X), 2):  # two rows at once; of an odd number, the last comes twice
+        k = min(i + 1, len(X) - 1)
+        a, b, v, w = X[i], X[k], weight[i], weight[k] * (k > i)
+        prefetch_row(X, i + 2)
+        prefetch_row(X, i + 3)
         first = second = 0.0
         for j in range(X.shape[1]):
             s, t = a[j] - shift[j], b[j] - shift[j]
@@ -257,8 +211,7 @@ def moments_and_mass(
             s, t = s * inverse[j], t * inverse[j]
             first += s if s < 1.0 else 1.0
             second += t if t < 1.0 else 1.0
-        if i + span < len(X):
-            mass[k] = second
+        mass[k] = second
         mass[i] = first
 
 

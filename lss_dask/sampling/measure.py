@@ -142,7 +142,8 @@ class _Sweep:
                 kernels.probe_and_accumulate(tile, vectors, prediction, q, behind, slope, gradient)
             else:
                 kernels.predict_and_accumulate(tile, x, prediction, behind, slope, gradient)
-            behind, slope = tile, self._add_rows(rows, prediction[:, None], q)[0].ravel()
+            slopes = self._add_rows(rows, prediction[:, None], q)[0]
+            behind, slope = tile, np.ascontiguousarray(slopes.ravel(), float)
         kernels.predict_and_accumulate(behind[:0], x, np.empty(0), behind, slope, gradient)
 
     def _run_logistic(self, x: Array, vectors: Array, size: int) -> None:

@@ -1,12 +1,16 @@
 """Losses, penalties and kernels against finite differences and plain NumPy."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lss_dask.block import Block, Place
+from lss_dask.matrix import kernels
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.objective import losses
 from lss_dask.objective.penalty import Penalty
@@ -119,6 +123,34 @@ def test_the_fused_pass_matches_plain_numpy(seed, n, d, sparse, score):
     np.testing.assert_allclose(
         as_matrix(block.X).sandwich(block.weight), A.T @ (block.weight[:, None] * A), atol=1e-8
     )
+
+
+@settings(max_examples=200)
+@given(seeds, st.integers(0, 21), st.integers(0, 21), st.integers(1, 26), st.booleans())
+def test_the_vector_loops_take_any_shape(seed, n, m, d, single):
+    rng = np.random.default_rng(seed)
+    ahead, behind = (rng.normal(size=(k, d)).astype("f4" if single else "f8") for k in (n, m))
+    vectors, slope = rng.normal(size=(d + 1, 8)), rng.normal(size=m)
+    expected, tiles = ahead @ vectors[:-1] + vectors[-1], map(kernels.readable, (ahead, behind))
+    (ahead, behind), (plain, probed, norms), sums = (
+        tiles,
+        np.zeros((3, n + 1)),
+        np.zeros((2, d + 1)),
+    )
+    kernels.predict_and_accumulate(ahead, vectors[:, 0].copy(), plain, behind, slope, sums[0])
+    kernels.probe_and_accumulate(ahead, vectors, probed, norms, behind, slope, sums[1])
+    for prediction, gradient in zip((plain, probed), sums, strict=True):
+        np.testing.assert_allclose(prediction, [*expected[:, 0], 0], atol=1e-12)
+        np.testing.assert_allclose(gradient, [*(slope @ behind), 0], atol=1e-12)
+    np.testing.assert_allclose(norms, [*np.square(expected[:, 1:]).sum(axis=1), 0])
+
+
+def test_a_small_fit_does_without_numba(tmp_path):
+    (tmp_path / "t.csv").write_text("y,x,c\n" + "1,0.5,a\n0,1.5,b\n1,2,b\n0,0,c\n" * 250)
+    fit = "lss_dask.LSSClassifier().fit(sys.argv[1], 'y').status_"
+    code = f"import sys, lss_dask; print({fit}, 'numba' in sys.modules)"
+    printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "t.csv"], text=True)
+    assert printed.split() == ["converged", "False"]
 
 
 @given(seed=seeds, cut=st.integers(0, 3000), sparse=st.booleans())

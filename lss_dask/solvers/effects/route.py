@@ -51,7 +51,7 @@ def _has_optimum(options: FitOptions, layout: Layout) -> bool:
     """Under a link, a level without a penalty may have no finite effect."""
     weights, free = options.feature_weights, 0
     if weights is not None:
-        free = sum(np.count_nonzero(weights[span] == 0) for span in layout.features)
+        free = sum(int(np.sum(weights[span] == 0)) for span in layout.features)
     is_held = options.alpha != 0 and free <= MOST_NUMBERS
     return options.traits.quadratic or (is_held and options.max_passes > 2)
 
