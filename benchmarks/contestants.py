@@ -35,6 +35,8 @@ def _scikit_learn(solver: str, problem: Objective, package: str = "sklearn") -> 
     from sklearn.linear_model import PoissonRegressor
 
     X, y, n, alpha, weight = problem.X, problem.y, len(problem.y), problem.strength, None
+    if problem.loss == "poisson" and package != "sklearn":
+        raise NotImplementedError
     if problem.loss == "poisson":  # it has no offset; rates weighted by exposure are the same fit
         weight = np.exp(problem.offset)
         y, model = y / weight, PoissonRegressor(alpha=alpha * n / weight.sum(), solver=solver)
@@ -73,7 +75,7 @@ def scikit_learn(solver: str) -> Contestant:
 
 
 def intelex(*solvers: str) -> list[Contestant]:
-    """None where Intel's library does not install. It leaves Poisson's loss to scikit-learn."""
+    """None where Intel's library does not install."""
     return [
         Contestant(f"intelex {s}", partial(_scikit_learn, s, package="sklearnex"), TOLERANCES)
         for s in solvers

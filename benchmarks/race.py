@@ -95,6 +95,8 @@ def _run(
     warnings.simplefilter("ignore")
     try:
         result = _search(pipe, contestant, objective, least, repeats)
+    except NotImplementedError:
+        result = Result(failure="lacks the loss")
     except Exception:
         traceback.print_exc()
         result = Result(failure="crashed")
