@@ -97,7 +97,7 @@ def classes(page: Page) -> None:
         with ProcessPoolExecutor(1) as pool:  # a race cannot fork beside threads
             start = pool.submit(_near_minimum, objective).result()
         panels[title(name, objective)] = races(
-            objective, FOR_CLASSES, page, least=objective.minimum(*start)
+            objective, FOR_CLASSES, page, cap=40, least=objective.minimum(*start)
         )
     table_of(page, "classes", panels)
 

@@ -79,7 +79,7 @@ def race(
                 return result
             gap, patience = result.gap, cap
             reached = result if result.seconds is not None else reached
-        return reached or Result(gap=gap, spent=cap)
+        return reached or Result(gap=gap, spent=patience)
     except EOFError:  # the system ended it
         return Result(failure="crashed")
     finally:
