@@ -203,6 +203,8 @@ def effects_large(page: Page) -> None:
     """`panel` from Parquet, by the command line, on two workers of 2 GB."""
     lines, path, model = [], page.scratch / "panel.parquet", page.scratch / "model"
     flags = ["--target", "y", "--loss", "squared", "--absorb", ",".join(EMPLOYMENT), "--tol", 1e-6]
+    workloads.table("panel", 100_000).to_parquet(path)
+    command("train", path, *flags, "--out", model)  # compiles
     for n in (page.rows(3_000_000), page.rows(30_000_000)):
         workloads.table("panel", n).to_parquet(path, row_group_size=500_000)
         with (

@@ -97,6 +97,8 @@ def _run(
         result = _search(pipe, contestant, objective, least, repeats)
     except NotImplementedError:
         result = Result(failure="lacks the loss")
+    except MemoryError:
+        result = Result(failure="out of memory")
     except Exception:
         traceback.print_exc()
         result = Result(failure="crashed")

@@ -8,6 +8,8 @@ import scipy.sparse
 from lss_dask.block import Array, Features
 from lss_dask.matrix.compiling import compiled
 
+_TILE_ROWS = 128
+
 
 def pair_table(first: Array, others: Array, weight: Array, shape: tuple[int, int]) -> Features:
     """CSR, from codes of shapes (n,) and (k, n), in which -1 is no level. Cost O(n k)."""
@@ -110,13 +112,20 @@ def _sorted_pairs(
 @compiled
 def _add_rows(codes: Array, weight: Array, numbers: Array, slope: Array, total: Array) -> None:
     p = numbers.shape[1]
-    for i in range(len(codes)):
-        level = codes[i]
-        if level >= 0:
-            total[level, 0] += weight[i]
-            for j in range(p):
-                total[level, 1 + j] += weight[i] * numbers[i, j]
-            total[level, 1 + p] += slope[i]
+    tile = np.empty((_TILE_ROWS, p + 2))  # by rows, so that a level gets them in one vector
+    for start in range(0, len(codes), _TILE_ROWS):
+        count = min(_TILE_ROWS, len(codes) - start)
+        for j in range(p):
+            for k in range(count):
+                tile[k, 1 + j] = weight[np.uintp(start + k)] * numbers[np.uintp(start + k), j]
+        for k in range(count):
+            i = np.uintp(start + k)
+            tile[k, 0], tile[k, 1 + p] = weight[i], slope[i]
+        for k in range(count):
+            level = codes[np.uintp(start + k)]
+            if level >= 0:
+                for j in range(p + 2):
+                    total[np.uintp(level), j] += tile[k, j]
 
 
 @compiled
