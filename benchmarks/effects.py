@@ -136,13 +136,14 @@ def _pyfixest(solver: str, loss: str, formula: str, rows: pd.DataFrame) -> np.nd
     return estimate(formula, rows, "iid", demeaner=demeaner, **frugal).coef().to_numpy()
 
 
-def _finishes(work: Callable[[], object], cap: float) -> bool:
+def _failure(work: Callable[[], object], cap: float) -> str | None:
     child = multiprocessing.get_context("spawn").Process(target=work)
     child.start()
     child.join(cap)
+    code = child.exitcode
     child.kill()
     child.join()
-    return child.exitcode == 0
+    return f"over {cap}" if code is None else "fails" if code else None
 
 
 def _against_pyfixest(
@@ -156,14 +157,14 @@ def _against_pyfixest(
     def theirs(solver: str) -> None:
         found[solver] = _pyfixest(solver, loss, formula, rows)
 
-    peers = {"lsmr": partial(theirs, "lsmr")}
-    if _finishes(partial(_pyfixest, "map", loss, formula, rows), MAP_CAP):
-        peers["map"] = partial(theirs, "map")
+    doubtful = ("map", "lsmr") if loss == "poisson" else ("map",)
+    failures = {s: _failure(partial(_pyfixest, s, loss, formula, rows), MAP_CAP) for s in doubtful}
+    peers = {s: partial(theirs, s) for s in ("lsmr", "map") if not failures.get(s)}
     medians = median_seconds(ours, *peers.values(), repeats=repeats)
     seconds = dict(zip(["ours", *peers], medians, strict=True))
     best = min(peers, key=seconds.__getitem__)
     times = [
-        f"{seconds[key]:.2f}" if key in seconds else f"over {MAP_CAP}"
+        f"{seconds[key]:.2f}" if key in seconds else failures[key]
         for key in ("ours", "map", "lsmr")
     ]
     apart = np.abs(found["ours"] - found[best]).max()
