@@ -41,7 +41,9 @@ def policies(n=3000, seed=0):
 
 
 def poisson(formula=CURVED, **options):
-    return LSSRegressor("poisson", **{"alpha": 0, "tol": 1e-13} | options, formula=formula)
+    return LSSRegressor(
+        "poisson", **{"alpha": 0, "tol": 1e-13, "random_state": 0} | options, formula=formula
+    )
 
 
 def write_parts(rows, folder, count):
@@ -125,7 +127,7 @@ def test_claims_equal_statsmodels_in_any_partitions(public_data, tmp_path):
     expected = sm.GLM(y, design, sm.families.Poisson(), exposure=rows["Exposure"])
     expected = expected.fit(method="newton", max_start_irls=0, start_params=start, tol=1e-10)
     whole = write_parts(rows, tmp_path / "one", 1)
-    model = poisson(FORMULA).fit(whole, exposure="Exposure")
+    model = poisson(FORMULA, tol=1e-15).fit(whole, exposure="Exposure")
     np.testing.assert_allclose(model.predict(rows), expected.predict(), 1e-6)
     errors = coefficient_table(model, whole)["std_error"]
     np.testing.assert_allclose(np.sort(errors), np.sort(expected.bse), 1e-5)

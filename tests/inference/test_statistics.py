@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.coverage import CASES, coverage
+from benchmarks.intervals import CASES, coverage
 from lss_dask import LSSClassifier, LSSRegressor, coefficient_table, fit_statistics, wald_tests
 from lss_dask.errors import InputError
 
