@@ -156,7 +156,7 @@ def cluster(page: Page) -> None:
         Contestant("Spark MLlib", partial(_spark, page.scratch), TOLERANCES[1:]),
     ]
     objective = problem("dense", page)
-    results = races(objective, contestants, page, cap=60)
+    results = races(objective, contestants, page)
     ours = results["lss_dask"]
     rows = [
         [name, result, (result.seconds and result.iterations) or "-", result.times_as_long_as(ours)]

@@ -32,6 +32,7 @@ STATEMENT = "'); DROP TABLE scored; --"
 @example(["v_1", "V_2", "_n0"], ["'", "''", "x\x01\x7f\x85y"])
 def test_any_text(runtime, names, levels):
     assume(ROW not in names)
+    assume(runtime.name != "spark" or not any("${" in name for name in names))  # refused
     if runtime.name not in ("duckdb", "postgres"):  # the others cannot mend accents of both forms
         assume(all(is_normalized("NFC", text) or is_normalized("NFD", text) for text in levels))
     n = len(levels)
