@@ -85,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _spare_the_collector() -> None:
-    """Imports make a million objects that live to the end. Searching them is a fifth of a start."""
+    """What the imports make lives to the end, so searching it for garbage only slows a command."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 

@@ -200,7 +200,7 @@ def _tiled_sums(X: Features, terms: Array, centre: Array) -> tuple[Array, Array]
     hessian, gradient, size = np.zeros((side, side)), np.zeros(side), max(_TILE_ROWS // 2, side**2)
     for rows in (slice(start, start + size) for start in range(0, n, size)):
         design = Design(X[rows], coordinates)
-        hessian += design.hessian(diagonal[rows], coupling[rows] if K > 1 else None)
+        hessian += design.hessian(diagonal[rows], coupling[rows] if coupling[rows].any() else None)
         gradient += design.gradient(slope[rows])
     return hessian, gradient
 
