@@ -9,6 +9,8 @@ from typing import Any, Protocol, TypeAlias, TypeVar
 import numpy as np
 import scipy.sparse
 
+from lss_dask.loading import Load, Loading
+
 Array: TypeAlias = np.ndarray
 Features: TypeAlias = Any  # a 2-D NumPy array, a SciPy CSR array or a MixedMatrix
 Summary = TypeVar("Summary")
@@ -84,17 +86,29 @@ class Partition:
 
     `read` runs on a worker, perhaps more than once, and gives the same rows each time.
     `n_rows` is exact where given; `nbytes` estimates the block's size in memory; `origin`
-    names the place in an error message.
+    names the place in an error message. `load` is the slow part of `read`, if it has one.
+    Partitions that come from one run of bytes, such as a large row group, have the same `bundle`.
     """
 
     read: Callable[[], Block]
     n_rows: int | None = None
     nbytes: int | None = None
     origin: str = ""
+    load: Load | None = None
+    bundle: int | None = None
+
+    def task(self, call: Callable[[], Summary]) -> Loading[Summary]:
+        """`call`, which reads this partition, as a task whose load a runner can supply."""
+        if self.n_rows is None:
+            return Loading(self.load, call)
+        return Loading(self.load, call, self.n_rows, "rows")
 
 
 class Runner(Protocol):
-    """Runs picklable tasks on the workers, for code that may not build Dask graphs itself."""
+    """Runs picklable tasks on the workers, for code that may not build Dask graphs itself.
+
+    A task that is a `Loading` gets the kept result of its load, if there is one.
+    """
 
     def reduce(
         self, tasks: Sequence[Callable[[], Summary]], merge: Callable[[Summary, Summary], Summary]

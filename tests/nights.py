@@ -10,7 +10,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
 from lss_dask import load_model
-from lss_dask.data.binary import parquet
+from lss_dask.data.binary import parquet_rows
 from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.days import SHOPS, SLOPES, run, write_job
 
@@ -36,7 +36,7 @@ SPOILS = {
 @contextmanager
 def counting_rows():
     """The rows that are decoded from Parquet, by day."""
-    counts, read_rows, column_reader = Counter(), parquet.read_rows, parquet.column_reader
+    counts, read_rows, column_reader = Counter(), parquet_rows.read_rows, parquet_rows.column_reader
 
     def rows(file, groups, start, stop, *rest):
         counts[int(file.hive_keys["day"])] += stop - start
@@ -47,7 +47,7 @@ def counting_rows():
         counts[int(file.hive_keys["day"])] += len(read("label"))
         return read
 
-    with patch.multiple(parquet, read_rows=rows, column_reader=columns):
+    with patch.multiple(parquet_rows, read_rows=rows, column_reader=columns):
         yield counts
 
 

@@ -7,14 +7,18 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
+from lss_dask.engine.progress import Status, watching
+from lss_dask.engine.progress_display import TerminalLine, logged, redrawn
 from lss_dask.files.redaction import redact
 
 _HEADINGS = ("pass", "rows", "objective", "its error", "est. gap", "sample", "seconds")
 _WIDTHS = (4, 14, 18, 9, 9, 9, 8)
 _as_json = False
+_line_shown = TerminalLine()
 
 
 @contextmanager
@@ -42,6 +46,7 @@ def say(text: str, event: str = "message", **facts: Any) -> None:
         text = json.dumps(_strict(entry))
     elif level == "error":
         text = f"lss-dask: {text}"
+    _line_shown.clear()
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -77,25 +82,28 @@ def _cell(value: Any, digits: int) -> str:
 
 
 @contextmanager
+def showing_progress(verbose: bool) -> Iterator[None]:
+    """A terminal always shows how far a read has come. With `verbose`, so does the log."""
+
+    def log(status: Status) -> None:
+        say(str(status), "progress", **asdict(status))
+
+    is_drawn = sys.stderr.isatty() and not _as_json
+    with watching(redrawn(_line_shown) if is_drawn else logged(log) if verbose else None):
+        try:
+            yield
+        finally:
+            _line_shown.clear()
+
+
+@contextmanager
 def pass_display() -> Iterator[Callable[[dict[str, Any]], None]]:
-    """Gives a function that shows one entry of a fit's history. A terminal also gets a spinner."""
+    """Gives a function that shows one entry of a fit's history."""
     if _as_json:
         yield lambda entry: say(f"pass {entry['pass']} is done", "pass", **entry)
         return
     say(_line(_HEADINGS))
-    if not sys.stderr.isatty():
-        yield lambda entry: say(_pass_line(entry))
-        return
-    from rich.console import Console
-
-    console = Console(stderr=True)
-    with console.status("reading the data") as status:
-
-        def show(entry: dict[str, Any]) -> None:
-            console.print(_pass_line(entry), highlight=False, soft_wrap=True)
-            status.update(f"after pass {entry['pass']}")
-
-        yield show
+    yield lambda entry: say(_pass_line(entry))
 
 
 def _pass_line(entry: dict[str, Any]) -> str:

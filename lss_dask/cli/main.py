@@ -19,7 +19,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from lss_dask import __version__
-from lss_dask.cli.console import log_format, say
+from lss_dask.cli.console import log_format, say, showing_progress
 from lss_dask.errors import InputError, RunError
 from lss_dask.files.redaction import redact, remember_secrets
 
@@ -75,7 +75,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         logging.disable()  # until the process ends, when a cancelled pass's tasks complain
     with log_format(args.log_format), _library_messages(args.debug), _stop_on_sigterm():
         try:
-            return args.run(args)
+            with showing_progress(args.verbose):
+                return args.run(args)
         except (Exception, KeyboardInterrupt) as error:
             if args.debug:
                 say(traceback.format_exc().rstrip())
@@ -108,6 +109,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
 def _add_log_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("log (on standard error)").add_argument
     add("--log-format", choices=("text", "json"), default="text", help="json: an object a line")
+    add("--verbose", action="store_true", help="log each read's progress, as a terminal shows it")
     add("--debug", action="store_true", help="also show tracebacks and Dask's own log")
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Iterable, Mapping
+import posixpath
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from email.utils import mktime_tz, parsedate_tz
@@ -13,12 +14,16 @@ from urllib.parse import unquote
 
 from fsspec.implementations.local import LocalFileSystem
 
+from lss_dask.data.fetching import RangeReader
 from lss_dask.errors import RunError
-from lss_dask.files.access import Info, RemoteFile, full_name, stat
+from lss_dask.files.access import OBJECT_STORES, Info, full_name, side_by_side, speaks, stat
 from lss_dask.files.redaction import redact_url
+from lss_dask.files.tree import Tree
+from lss_dask.loading import Load, using
 
 _TIMES = ("mtime", "LastModified", "last_modified", "Last-Modified", "modify", "created")
 _DIGESTS = ("ETag", "etag", "CRC")
+_FEW_FILES, _FEW_FOLDERS = 8, 64
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,8 @@ class DataFile:
 
     `path` is absolute, or a URL. `stamp` changes when the content does. `modified` is in seconds
     since 1970, where the file system tells. A store's `members` are its files, by key. `logged`
-    holds what a Delta table's log gives for the columns that the file may lack.
+    holds what a Delta table's log gives for the columns that the file may lack. A file that is
+    `made_by` a load, as the CSV copy of a sheet is, exists only in that load's result.
     """
 
     path: str
@@ -38,6 +44,7 @@ class DataFile:
     key: str = field(default="", repr=False, compare=False)
     members: Mapping[str, DataFile] | None = field(default=None, repr=False, compare=False)
     logged: Mapping[str, str] | None = field(default=None, repr=False, compare=False)
+    made_by: Load | None = field(default=None, repr=False, compare=False)
 
     @property
     def name(self) -> str:
@@ -51,7 +58,11 @@ class DataFile:
 
     @property
     def is_local(self) -> bool:
-        return isinstance(self.fs, LocalFileSystem)
+        return isinstance(self.fs, LocalFileSystem) and self.made_by is None
+
+    @property
+    def is_remote(self) -> bool:
+        return not isinstance(self.fs, LocalFileSystem) and self.made_by is None
 
     @property
     def hive_keys(self) -> dict[str, str]:
@@ -67,25 +78,57 @@ class DataFile:
         return dict(pairs)
 
     def check_unchanged(self) -> None:
+        """Ask the file system whether this is still the file that was listed."""
         try:
-            now = describe(self.fs, self.key)
+            now = self if self.made_by else describe(self.fs, self.key)
         except FileNotFoundError:
             raise self.gone() from None
         if (now.size, now.stamp) != (self.size, self.stamp):
-            raise RunError(f"{self.path} changed while it was being read; run again")
+            raise self.changed()
+
+    def check_against(self, info: Info | None) -> None:
+        """`check_unchanged`, from what a listing or a read's answer has told."""
+        if info is None:
+            raise self.gone()
+        stamp = _stamp_of(info)[0]
+        if info.get("size") not in (None, self.size) or (stamp and self.stamp not in ("", stamp)):
+            raise self.changed()
+
+    def changed(self) -> RunError:
+        return RunError(f"{self.path} changed while it was being read; run again")
 
     def gone(self) -> RunError:
         return RunError(
             f"{self.path} is gone, or a worker cannot see it: every worker needs the data "
-            "and --scratch under the same path or URL"
+            "under the same path or URL"
         )
 
-    def open(self) -> IO[bytes]:
-        """The file's bytes, provided that it is still the one that was listed."""
-        self.check_unchanged()
+    def open(self, is_streamed: bool = False) -> IO[bytes]:
+        """The file's bytes, provided that it is still the one that was listed.
+
+        `is_streamed` promises that all of it will be read, in order.
+        """
         if self.is_local:
+            self.check_unchanged()
             return open(self.key, "rb")
-        return cast(IO[bytes], RemoteFile(self.fs, self.key))
+        with using(self.made_by() if self.made_by else None):
+            return cast(IO[bytes], RangeReader(self, is_streamed))
+
+
+def check_all_unchanged(files: Sequence[DataFile]) -> None:
+    """`check_unchanged` of many files. In an object store, a few listings answer for them all."""
+    for fs in {file.fs for file in files}:
+        own = [file for file in files if file.fs == fs]
+        if len(own) <= _FEW_FILES or not speaks(fs, *OBJECT_STORES):
+            side_by_side(DataFile.check_unchanged, own)
+            continue
+        tree, folders = Tree(fs), {posixpath.dirname(file.key) for file in own}
+        if len(folders) > _FEW_FOLDERS and (common := posixpath.commonpath(folders)):
+            tree.fetch_all(common)
+        side_by_side(tree.names, folders - tree.listed.keys())
+        for file in own:
+            folder, name = posixpath.split(file.key)
+            file.check_against(tree.listed.get(folder, {}).get(name))
 
 
 def describe(fs: Any, key: str, info: Info | None = None) -> DataFile:
@@ -97,13 +140,17 @@ def describe(fs: Any, key: str, info: Info | None = None) -> DataFile:
         info = stat(fs, key)
     if info is None:
         raise FileNotFoundError(full_name(fs, key))
+    return DataFile(full_name(fs, key), info.get("size") or 0, *_stamp_of(info), fs, key)
+
+
+def _stamp_of(info: Info) -> tuple[str, float | None]:
+    """A file's ETag, or else its time; and that time in seconds."""
     time = next(filter(None, map(info.get, _TIMES)), None)
     if isinstance(time, str) and (parsed := parsedate_tz(time)):
         time = mktime_tz(parsed)
     modified = time.timestamp() if isinstance(time, datetime) else time
     stamp = str(next(filter(None, map(info.get, _DIGESTS)), modified or "")).strip('"')
-    seconds = modified if isinstance(modified, int | float) else None
-    return DataFile(full_name(fs, key), info.get("size") or 0, stamp, seconds, fs, key)
+    return stamp, modified if isinstance(modified, int | float) else None
 
 
 def describe_store(fs: Any, key: str, members: Mapping[str, DataFile]) -> DataFile:

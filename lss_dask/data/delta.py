@@ -5,9 +5,10 @@ from __future__ import annotations
 import json
 import re
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -15,7 +16,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from lss_dask.errors import InputError, RunError
-from lss_dask.files.access import full_name, is_folder, read_bytes
+from lss_dask.files.access import full_name, read_bytes, side_by_side
 from lss_dask.files.tree import Tree, join
 
 _LOG = "_delta_log"
@@ -41,18 +42,46 @@ class Tables:
     version: int | None
     denied: list[str] = field(default_factory=list)
     _seen: dict[str, Snapshot | None] = field(default_factory=dict)
+    _asked: set[tuple[str, str | None]] = field(default_factory=set)
 
     def around(self, key: str) -> Snapshot | None:
         """The table that a file lies in. Only for Parquet is it sought above the user's path."""
+        for folder, child in self._folders_above(key):
+            if folder not in self._seen:
+                self._seen[folder] = self._at(folder, child)
+            if table := self._seen[folder]:
+                return table
+        return None
+
+    def questions_about(self, keys: Iterable[str]) -> list[Callable[[], Any]]:
+        """What `around` would ask the file system about these files, and no earlier call gave."""
+        places = dict.fromkeys(place for key in keys for place in self._folders_above(key))
+        questions = {
+            (folder, None if self._is_listed(folder) else name)
+            for folder, child in places
+            for name in (_LOG, ".hoodie", *["metadata"] * (child == "data"))
+            if folder not in self.tree.listed
+        }
+        questions, self._asked = questions - self._asked, questions | self._asked
+        return [
+            partial(self.tree.stat, join(folder, name))
+            if name
+            else partial(self.tree.names, folder)
+            for folder, name in questions
+        ]
+
+    def _folders_above(self, key: str) -> Iterator[tuple[str, str]]:
+        """Those that may be a table, nearest first, each with the name that leads to the file."""
         ask = key.endswith(".parquet") and not self.tree.is_web
         while key not in ("", "/"):
             above, slash, child = key.rpartition("/")
             key = above or slash
-            if key not in self._seen and (key in self.tree.listed or (ask and above)):
-                self._seen[key] = self._at(key, child)
-            if table := self._seen.get(key):
-                return table
-        return None
+            if key in self._seen or key in self.tree.listed or (ask and above):
+                yield key, child
+
+    def _is_listed(self, folder: str) -> bool:
+        """Partitions are many, and one listing of each costs less than asking for each name."""
+        return folder in self.tree.listed or "=" in folder.rpartition("/")[2]
 
     def _at(self, folder: str, child: str) -> Snapshot | None:
         name = full_name(self.tree.fs, folder)
@@ -72,10 +101,9 @@ class Tables:
 
     def _holds(self, folder: str, name: str) -> bool:
         try:
-            # Partitions are many, and one listing of each costs less than asking for each name.
-            if folder in self.tree.listed or "=" in folder.rpartition("/")[2]:
+            if self._is_listed(folder):
                 return self.tree.entries(folder).get(name, {}).get("type") == "directory"
-            return is_folder(self.tree.fs, join(folder, name))
+            return (self.tree.stat(join(folder, name)) or {}).get("type") == "directory"
         except (RunError, PermissionError) as error:  # rights often begin at the user's own path
             if not isinstance(error.__cause__ or error, PermissionError):
                 raise
@@ -125,12 +153,15 @@ def _local_log(tree: Tree, root: str, version: int | None) -> Iterator[str]:
         first = json.loads(read_bytes(tree.fs, f"{log}/_last_checkpoint"))["version"]
         first = first if version is None or first <= version else 0
     with tempfile.TemporaryDirectory() as folder:
-        for name in names:
+
+        def fetch(name: str) -> None:
             commit = re.fullmatch(r"(\d{20})\.(json|checkpoint\.[\w.-]+)", name)
             if int(commit[1]) >= first if commit else re.fullmatch(r"_sidecars/[\w.-]+", name):
                 copy = Path(folder, _LOG, name)
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 copy.write_bytes(read_bytes(tree.fs, f"{log}/{name}"))
+
+        side_by_side(fetch, names)
         yield folder
 
 

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import accumulate
 from typing import Any
 
+import pyarrow as pa
+
+from lss_dask import block
 from lss_dask.block import Place
 from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.encode import Table
@@ -31,6 +35,10 @@ class Portion:
     profile: Profile
     given: Given = field(default_factory=Given)
     events: Mapping[str, int] = field(default_factory=dict)
+    starts_unit: bool = False  # where a task parses several files, or spans of one
+
+    def __sizeof__(self) -> int:
+        return 8 * self.profile.n_rows * max(len(self.profile.columns), 1)
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,12 @@ class Tally:
     n_read: int
     n_rows: int
     events: Mapping[str, int]
+    starts_unit: bool = False
+
+    @staticmethod
+    def of(portion: Portion) -> Tally:
+        seen = portion.profile
+        return Tally(seen.n_read, seen.n_rows, dict(portion.events), portion.starts_unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,26 +104,54 @@ class ReadUnit:
     visit: Callable[[Any, Portion, Place], Any] | None = None
 
     def __call__(self, unit: Any, place: Place) -> Findings:
-        profile, tallies, summary = Profile(), [], None
+        profile, tallies, summary = Profile(), list[Tally](), None
         try:
-            for portion in self.portions(unit):
-                seen = portion.profile
+            for run in _runs(self.portions(unit)):
+                tallies += map(Tally.of, run)
+                seen = reduce(merge_profiles, (portion.profile for portion in run))
                 profile = merge_profiles(profile, seen)
-                tallies.append(Tally(seen.n_read, seen.n_rows, dict(portion.events)))
                 if self.visit and seen.n_rows:
-                    summary = self.visit(summary, portion, place)
+                    summary = self.visit(summary, _joined(run, seen), place)
         except (CellError, OutOfOrderError):
             return Findings(Profile(), {}, out_of_order=True)
         placed = renumbered(profile, lambda row: place.index * _UNIT_ROWS + row)
         return Findings(placed, {place.index: tuple(tallies)}, summary)
 
 
+def _runs(portions: Iterable[Portion]) -> Iterator[list[Portion]]:
+    """Small portions in runs that can be joined, since a visit has costs whatever its rows."""
+    run: list[Portion] = []
+    for portion in portions:
+        if run and not (_is_small(portion) and portion.table.schema == run[0].table.schema):  # type: ignore[attr-defined]
+            yield run
+            run = []
+        run.append(portion)
+        if not _is_small(portion) or sum(p.__sizeof__() for p in run) > block.BLOCK_BYTES / 4:
+            yield run
+            run = []
+    if run:
+        yield run
+
+
+def _is_small(portion: Portion) -> bool:
+    is_plain = isinstance(portion.table, pa.Table) and not portion.given.values
+    return is_plain and portion.__sizeof__() <= block.BLOCK_BYTES / 16
+
+
+def _joined(run: Sequence[Portion], profile: Profile) -> Portion:
+    if len(run) == 1:
+        return run[0]
+    table = pa.concat_tables([portion.table for portion in run]).combine_chunks()
+    return replace(run[0], table=table, profile=profile)
+
+
 @dataclass(frozen=True, eq=False)
 class Draft:
     """`portions(unit)` reads one of `units`, and `settle` makes a source of what all of them held.
 
-    `units` is a list, or the engine's handle on a Dask frame. With `on_driver`, only the driver
-    can read them. `scan` reads in order, and no more than the schema needs.
+    `units` is a list of partitions, whose `read` gives a unit in place of a block; or the engine's
+    handle on a Dask frame; or, with `on_driver`, a list of units that only the driver can read.
+    `scan` reads in order, and no more than the schema needs.
     """
 
     header: Header

@@ -9,6 +9,8 @@ from math import ceil
 
 from lss_dask import block
 
+MOST_FILES = 64  # of one task, so that it waits for few round trips however small they are
+
 
 @dataclass(frozen=True)
 class Span:
@@ -38,6 +40,20 @@ def arrange(rows: Sequence[int], nbytes: Sequence[float], largest: float = 1.5) 
             groups[-1].append(Span(piece, start, stop))
             filled += blocks / n_spans
     return groups
+
+
+def bundled(
+    nbytes: Sequence[float], most_bytes: float, n_files: Sequence[int] | None = None
+) -> list[range]:
+    """Runs of consecutive pieces that one task fetches. A piece over `most_bytes` is alone."""
+    starts, filled, files = list[int](), 0.0, 0
+    for piece, size in enumerate(nbytes):
+        count = 1 if n_files is None else n_files[piece]
+        if not starts or filled + size > most_bytes or files + count > MOST_FILES:
+            starts.append(piece)
+            filled, files = 0.0, 0
+        filled, files = filled + size, files + count
+    return [range(*ends) for ends in pairwise([*starts, len(nbytes)])]
 
 
 def describe(first: tuple[str, int], last: tuple[str, int]) -> str:

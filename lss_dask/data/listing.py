@@ -5,7 +5,9 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from lss_dask.data.data_file import DataFile, describe, describe_store, file_stamps
@@ -13,7 +15,7 @@ from lss_dask.data.delta import Snapshot, Tables
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.patterns import Pattern, Reason
 from lss_dask.errors import InputError, RunError
-from lss_dask.files.access import Info, full_name, stat
+from lss_dask.files.access import OBJECT_STORES, Info, full_name, side_by_side, speaks
 from lss_dask.files.atomic import Location, locate
 from lss_dask.files.redaction import redact_url
 from lss_dask.files.tree import Tree, join
@@ -42,9 +44,11 @@ def list_files(
     if not locations:
         raise InputError("no data files were given")
     listing = _Listing(options or ReadOptions())
-    for place in locations:
+    places = [os.fspath(place) for place in locations]
+    listing.look_ahead(places)
+    for place in places:
         try:
-            listing.add(os.fspath(place))
+            listing.add(place)
         except OSError as error:
             kind = InputError if isinstance(error, PermissionError) else RunError
             raise kind(f"cannot list {place}: {error}") from error
@@ -65,15 +69,44 @@ class _Listing:
         self._versions: dict[str, int] = {}
         self._has_links = False
 
-    def add(self, place: str) -> None:
+    def look_ahead(self, places: Sequence[str]) -> None:
+        """Ask remote stores at once for what `add` would ask in turn. It meets any failure."""
+        remote = [(tree, key) for tree, key in map(self._locate, places) if not tree.is_local]
+        asks: list[Callable[[], Any]] = [partial(tree.stat, key) for tree, key in remote]
+        for tree, key in remote:
+            if key.endswith(".parquet") and not glob.has_magic(key):
+                asks += self._tables[tree.fs].questions_about([key])
+        for ask in asks[:1]:  # the first request makes the connection
+            _quietly(ask)
+        side_by_side(_quietly, asks[1:])
+        folders = [(t, key) for t, key in remote if (t.stats.get(key) or {}).get("type") != "file"]
+        self._list_ahead([(t, *_start_of(t, key)) for t, key in folders if key in t.stats])
+
+    def _list_ahead(self, level: list[tuple[Tree, str, Pattern]]) -> None:
+        """The folders that `_walk` will enter, a level at a time."""
+        while level:
+            side_by_side(_quietly, [partial(_entries, *folder) for folder in level])
+            level = [
+                (tree, join(folder, name), rest)
+                for tree, folder, pattern in level
+                for name, info in tree.listed.get(folder, {}).items()
+                if info["type"] == "directory"
+                and (rest := pattern.after(name)).ways
+                and not (pattern.takes_all and speaks(tree.fs, *OBJECT_STORES))
+                and not pattern.reason_to_skip(name, True, False)
+            ]
+
+    def _locate(self, place: str) -> tuple[Tree, str]:
         fs, key = locate(place, self.options.storage_options)
         if fs not in self._tables:
             self._tables[fs] = Tables(Tree(fs), self.options.table_version)
-        tree, key = self._tables[fs].tree, key.rstrip("/") or key
-        info = stat(fs, key)
-        start, pattern = key, Pattern()
-        if info is None and glob.has_magic(key.partition("?")[0] if tree.is_web else key):
-            start, pattern = Pattern.split(key)
+        return self._tables[fs].tree, key.rstrip("/") or key
+
+    def add(self, place: str) -> None:
+        tree, key = self._locate(place)
+        fs, info = tree.fs, tree.stat(key)
+        start, pattern = _start_of(tree, key)
+        if start != key:
             found = list(self._walk(tree, start, pattern)) if tree.names(start) else []
         elif info is None:
             raise InputError(f"{place} does not exist")
@@ -91,9 +124,7 @@ class _Listing:
             self.files[path] = replace(file, path=path) if path != file.path else file
 
     def _walk(self, tree: Tree, folder: str, pattern: Pattern) -> Iterator[DataFile]:
-        if pattern.takes_all:
-            tree.fetch_all(folder)
-        entries = tree.entries(folder)
+        entries = _entries(tree, folder, pattern)
         if pattern.takes_all and _ZARR_MARKS & entries.keys():
             members = {
                 name: describe(tree.fs, join(folder, name), info)
@@ -120,6 +151,9 @@ class _Listing:
     def _live(self, found: list[DataFile], start: str, pattern: Pattern) -> Iterator[DataFile]:
         """The files, less those in a Delta table that its log does not count."""
         met: dict[str, Snapshot] = {}
+        if found[0].is_remote:
+            keys_found = [file.key for file in found]
+            side_by_side(_quietly, self._tables[found[0].fs].questions_about(keys_found))
         for file in found:
             table = self._tables[file.fs].around(file.key)
             if table is None:
@@ -158,6 +192,23 @@ class _Listing:
             again = [p for p in self.files if first.setdefault(os.path.realpath(p), p) != p]
             if again:
                 yield f"warning: through links, these files are read a second time: {_some(again)}"
+
+
+def _start_of(tree: Tree, key: str) -> tuple[str, Pattern]:
+    """The folder above a glob's first wildcard, and the rest. A name that exists is no glob."""
+    is_glob = glob.has_magic(key.partition("?")[0] if tree.is_web else key)
+    return Pattern.split(key) if is_glob and tree.stat(key) is None else (key, Pattern())
+
+
+def _entries(tree: Tree, folder: str, pattern: Pattern) -> dict[str, Info]:
+    if pattern.takes_all:
+        tree.fetch_all(folder)
+    return tree.entries(folder)
+
+
+def _quietly(ask: Callable[[], Any]) -> None:
+    with suppress(OSError, InputError, RunError):
+        ask()
 
 
 def _unlisted(fs: Any, key: str, table: Snapshot) -> DataFile:

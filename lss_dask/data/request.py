@@ -105,10 +105,11 @@ class Request:
 
 @dataclass(frozen=True)
 class Workspace:
-    """Where opening does its work."""
+    """Where opening does its work. The workers may keep `room` bytes in memory."""
 
     runner: Runner
-    scratch: Scratch
+    scratch: Scratch | None = None
+    room: float = 0
 
 
 @dataclass(eq=False)
@@ -130,6 +131,7 @@ class Source:
     notes: list[str] = field(default_factory=list)
     counts: dict[str, Any] = field(default_factory=dict)
     scratch: Scratch | None = field(default=None, repr=False)
+    runner: Any = field(default=None, repr=False)  # the `Runner` that holds what opening kept
     files: Sequence[DataFile] = ()
     in_memory: bool = False
     chunks: Any = None

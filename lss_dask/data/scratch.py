@@ -1,4 +1,4 @@
-"""A temporary folder that holds parsed text as Arrow files, so that it is parsed only once."""
+"""A folder that all workers share, for parsed text as Arrow files: the option `scratch`."""
 
 from __future__ import annotations
 
@@ -25,9 +25,10 @@ class Scratch:
     folder: str
 
     @staticmethod
-    def name(options: ReadOptions) -> Scratch:
-        """A place for a new folder, which `create` makes."""
-        parent = options.scratch or tempfile.gettempdir()
+    def name(options: ReadOptions) -> Scratch | None:
+        """A place for a new folder, which `create` makes; or None if the options name none."""
+        if not (parent := options.scratch):
+            return None
         fs, path = locate(parent, options.storage_options if "://" in str(parent) else None)
         return Scratch(fs, f"{path.rstrip('/')}/lss-dask-{uuid.uuid4().hex}")
 

@@ -11,6 +11,7 @@ from typing import IO, Any
 from urllib.parse import unquote
 
 from lss_dask.block import Runner
+from lss_dask.data.binary.array_files import load_metadata
 from lss_dask.data.binary.arrays import open_arrays
 from lss_dask.data.binary.arrow_files import MAGIC, open_arrow
 from lss_dask.data.binary.parquet import open_parquet
@@ -29,6 +30,7 @@ from lss_dask.data.text.stream import open_pipe
 from lss_dask.data.text.workbooks import open_workbooks
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location
+from lss_dask.loading import using
 
 __all__ = ["DataFile", "Source", "list_files", "open_request", "open_source"]
 
@@ -88,9 +90,11 @@ def is_location(X: Any) -> bool:
     return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)
 
 
-def open_source(location: Location | Sequence[Location], runner: Runner, **request: Any) -> Source:
+def open_source(
+    location: Location | Sequence[Location], runner: Runner, room: float = 0, **request: Any
+) -> Source:
     """`open_request`, from the fields of a `Request`."""
-    return open_request(location, Request(**request), runner)
+    return open_request(location, Request(**request), runner, room=room)
 
 
 def open_request(
@@ -98,12 +102,13 @@ def open_request(
     request: Request,
     runner: Runner,
     first_read: Callable[[Draft], Source] | None = None,
+    room: float = 0,
 ) -> Source:
     """Open files, folders, globs, URLs or a frame as encoded rows. Use it in a `with` block.
 
     A table's schema takes one read, which is `first_read` if that is given. Otherwise text and
-    Arrow go to scratch files, and of Parquet only the columns with text or nulls are read.
-    Zarr and .npy are not read.
+    Arrow are parsed and kept, and of Parquet only the columns with text or nulls are read.
+    Zarr and .npy are not read. The workers may keep `room` bytes of this read in memory.
     """
     if isinstance(location, Frame | Pipe):
         if isinstance(location, Pipe):
@@ -116,25 +121,23 @@ def open_request(
         source = _settled(opened, first_read)
         return replace(source, notes=request.notes, counts=request.counts)
     files = request.files or list_files(location, request.options, say=request.note)
-    kind = detect_format(files, request.options)
-    _check_options(kind, files[0].path, request)
-    request.own_keys = _typed_keys(location)
-    scratch = Scratch.name(request.options)
+    request.own_keys, scratch = _typed_keys(location), Scratch.name(request.options)
     try:
-        source = _settled(_READERS[kind](files, request, Workspace(runner, scratch)), first_read)
-    except BaseException as error:
-        scratch.remove()
-        if type(error) is ValueError and "HTTP" in str(error):  # fsspec has no class for this
-            raise InputError(
-                f"the server cannot send parts of {files[0].path}: download it"
-            ) from error
+        with using(load_metadata(files)):
+            kind = detect_format(files, request.options)
+            _check_options(kind, files[0].path, request)
+            opened = _READERS[kind](files, request, Workspace(runner, scratch, room))
+        source = _settled(opened, first_read)
+    except BaseException:
+        if scratch:
+            scratch.remove()
         raise
     # Lazy results outlive any `with` block. They hold this handle, and the files go with it.
-    handle = replace(scratch)
-    if source.scans or source.passes:
-        weakref.finalize(handle, scratch.remove)
+    source.scratch, source.runner = scratch and replace(scratch), runner
+    if scratch and (source.scans or source.passes):
+        weakref.finalize(source.scratch, scratch.remove)
     counts = {"files": len(files), **request.counts}
-    return replace(source, notes=request.notes, counts=counts, scratch=handle, files=files)
+    return replace(source, notes=request.notes, counts=counts, files=files)
 
 
 def _settled(opened: Source | Draft, first_read: Callable[[Draft], Source] | None) -> Source:

@@ -17,7 +17,7 @@ from lss_dask.block import Array, Summary
 from lss_dask.engine import codec
 from lss_dask.engine.dataset import Wave
 from lss_dask.errors import InputError, RunError
-from lss_dask.files.access import is_file, reaching
+from lss_dask.files.access import is_file, reaching, side_by_side
 from lss_dask.files.atomic import Location, StorageOptions, locate, read_archive, write_archive
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.tree import Tree
@@ -87,9 +87,8 @@ class Checkpoint:
     def clear(self, first: _Step = (0, 0)) -> None:
         """Remove the passes from `first` on, and the folder if nothing else is in it."""
         with contextlib.suppress(OSError, RunError), reaching(self._fs, self._path, "delete"):
-            for path, step in self._files().items():
-                if step >= first:
-                    self._fs.rm_file(path)
+            stale = (path for path, step in self._files().items() if step >= first)
+            side_by_side(self._fs.rm_file, stale)
             if isinstance(self._fs, LocalFileSystem):
                 self._fs.rmdir(self._path)
         self._stored = {step for step in self._stored if step < first}

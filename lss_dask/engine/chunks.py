@@ -14,7 +14,8 @@ from dask.task_spec import List, Task, TaskRef
 
 from lss_dask.block import Array
 from lss_dask.data.given import ARGUMENTS, Given, check_length, to_vector
-from lss_dask.engine.runner import Graph, compute, fresh_name
+from lss_dask.engine.sharing import fresh_name
+from lss_dask.engine.submission import Graph, compute
 from lss_dask.errors import InputError, warn_user
 
 _SHUFFLING = ("diskshuffle", "p2p", "hash-join", "shuffle-transfer")  # the others keep an order

@@ -16,7 +16,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
+import lss_dask
 from lss_dask import __version__
 from lss_dask.errors import InputError, RunError
 
@@ -27,6 +29,7 @@ _CLOSE_SECONDS = 3.0
 _TLS = ("tls_ca_file", "tls_cert", "tls_key")
 _LOCAL = ("workers", "memory_limit")
 _REMOTE = ("scheduler", "scheduler_file", "wait_for_workers", *_TLS)
+_checked: WeakSet[Any] = WeakSet()  # clients whose cluster has this code
 
 
 @dataclass(frozen=True)
@@ -104,19 +107,20 @@ def call_a_worker(client: Any) -> Any:
     return client.submit(abs, 0, pure=False)
 
 
-def check_installed(client: Any) -> None:
-    """The scheduler unpickles graphs and the workers run them, so all need this release."""
-    # A function of the standard library, since one of ours could not be unpickled there.
-    question = pkgutil.resolve_name, "lss_dask:__version__"
-    try:
-        answers = {"the scheduler": client.run_on_scheduler(*question)}
-    except ImportError as error:
-        answers = {"the scheduler": error}
-    answers |= {f"worker {k}": v for k, v in client.run(*question, on_error="return").items()}
+def check_installed(client: Any, again: bool = False) -> None:
+    """The scheduler unpickles graphs and the workers run them, so all need this very code."""
+    if client in _checked and not again:
+        return
+    versions = _ask_all(client, "__version__")
     wrong = {
         place: f"has lss-dask {answer}" if isinstance(answer, str) else "cannot import lss_dask"
-        for place, answer in answers.items()
-        if answer != __version__ and not isinstance(answer, OSError)  # that worker has just left
+        for place, answer in versions.items()
+        if answer != __version__
+    }
+    wrong = wrong or {
+        place: f"has other code than this, though both are lss-dask {__version__}"
+        for place, answer in _ask_all(client, "__build__").items()
+        if answer != lss_dask.__build__
     }
     if wrong:
         place, problem = next(iter(wrong.items()))
@@ -125,6 +129,19 @@ def check_installed(client: Any) -> None:
             f"{place} {problem}{others}: install lss-dask {__version__}, which this command "
             "runs, for the scheduler and every worker"
         )
+    _checked.add(client)
+
+
+def _ask_all(client: Any, name: str) -> dict[str, Any]:
+    """An attribute of the package, or the error, from each process that has not just left."""
+    # A function of the standard library, since one of ours could not be unpickled there.
+    question = pkgutil.resolve_name, f"lss_dask:{name}"
+    try:
+        answers = {"the scheduler": client.run_on_scheduler(*question)}
+    except (ImportError, AttributeError) as error:
+        answers = {"the scheduler": error}
+    answers |= {f"worker {k}": v for k, v in client.run(*question, on_error="return").items()}
+    return {place: answer for place, answer in answers.items() if not isinstance(answer, OSError)}
 
 
 def _start_local(options: ClusterOptions, timeout: float, stack: ExitStack) -> None:

@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 import copy
+import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
-import dask
 import numpy as np
-from dask.task_spec import Task
 
 from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
-from lss_dask.engine.cluster import THREADS_MAY_KEEP
-from lss_dask.engine.joining import joined
-from lss_dask.engine.passes import Blocks, batch_length, graph_of, read_batch, run_pass
-from lss_dask.engine.runner import FAN_IN, Graph, LostDataError, compute, current_client, fresh_name
+from lss_dask.engine.blocks import Blocks
+from lss_dask.engine.client import LostDataError, capacity
+from lss_dask.engine.loads import Loads
+from lss_dask.engine.merging import FAN_IN
+from lss_dask.engine.passes import lazy_graph, run_pass
+from lss_dask.engine.progress import Meter
 from lss_dask.engine.shards import Shards, Split, run_split_pass
-from lss_dask.engine.sharing import SharedValues
+from lss_dask.engine.submission import Graph
 from lss_dask.engine.threads import single_threaded_blas
-from lss_dask.errors import InputError
 
 Transform = Callable[[Block, Place], Block]
-_MEMORY_SHARE = 0.4  # Dask starts to spill at 0.6, and tasks need room too
-_THREADS_BYTES = 2**29
 _TRIES = 3
 _LARGE_FAN_IN = 4
 
@@ -39,7 +37,7 @@ class Journal(Protocol):
 
 @dataclass(frozen=True)
 class Wave:
-    """Some of the tasks of a pass. With the `last`, every block has been read once."""
+    """Some of the blocks of a pass, by number. With the `last`, each has been read once."""
 
     tasks: tuple[int, ...]
     number: int = 0
@@ -71,12 +69,14 @@ class _Reads:
     passes: int = 0
     scans: int = 0
     journal: Journal | None = None
+    meter: Meter | None = None  # of the pass that is under way
 
 
 class Dataset:
     """Row blocks that can be read again and again. Use as a context manager to free the cache.
 
-    `n_rows` and `block_rows` are None where block sizes are unknown before a read.
+    `n_rows` and `block_rows` are None where block sizes are unknown before a read. `Blocks` says
+    what the `nodes` and `storage` may be.
     """
 
     def __init__(
@@ -88,9 +88,8 @@ class Dataset:
         graph: Graph | None = None,
         nbytes: int | None = None,
         origins: Sequence[str] | None = None,
-        persisted: Sequence[Any] = (),
         is_sparse: bool = False,
-        stream: Callable[[], Iterator[Any]] | None = None,
+        **storage: Any,
     ) -> None:
         self._transforms: tuple[Transform, ...] = ()
         self.n_features = n_features
@@ -102,10 +101,8 @@ class Dataset:
             Place(index, None if starts is None else int(starts[index]), origin)
             for index, origin in enumerate(origins or [""] * len(block_rows or nodes))
         ]
-        self._blocks = Blocks(
-            list(nodes), self.places, graph or {}, nbytes, persisted, stream=stream
-        )
-        self._reads, self._shared = _Reads(), SharedValues()
+        self._blocks = Blocks(list(nodes), self.places, graph or {}, nbytes, **storage)
+        self._reads = _Reads()
 
     @classmethod
     def from_blocks(cls, blocks: Sequence[Block]) -> Dataset:
@@ -119,26 +116,22 @@ class Dataset:
         )
 
     @classmethod
-    def from_partitions(cls, partitions: Sequence[Partition], n_features: int) -> Dataset:
-        """Blocks in storage."""
+    def from_partitions(
+        cls, partitions: Sequence[Partition], n_features: int, loads: Loads | None = None
+    ) -> Dataset:
+        """Blocks in storage. `loads` holds what an earlier read of them has kept."""
         rows = [p.n_rows for p in partitions if p.n_rows is not None]
         sizes = [p.nbytes for p in partitions if p.nbytes is not None]
         nbytes = sum(sizes) if len(sizes) == len(partitions) else None
-        data = cls(
-            [Task(None, operator.call, partition.read) for partition in partitions],
+        return cls(
+            partitions,
             rows if len(rows) == len(partitions) else None,
             n_features,
             nbytes=nbytes,
             origins=[partition.origin for partition in partitions],
             is_sparse=nbytes is not None and nbytes < 2 * n_features * sum(rows),
+            loads=loads or Loads(),
         )
-        if (length := batch_length(len(partitions), nbytes)) > 1:
-            for start in range(0, len(partitions), length):
-                some = slice(start, start + length)
-                reads, places = zip(*joined(partitions[some], data.places[some]), strict=True)
-                data._blocks.batches.append(reads)
-                data._blocks.batch_places.append(places)
-        return data
 
     def __enter__(self) -> Self:
         return self
@@ -148,8 +141,11 @@ class Dataset:
 
     def release(self) -> None:
         """Free the cache."""
-        self._blocks.futures = []
-        self._shared.release()
+        self._blocks.release()
+
+    def drop_blocks(self) -> None:
+        """Free the blocks that were kept or read ahead, but not the kept loads."""
+        self._blocks.keep(False)
 
     @property
     def nbytes(self) -> int | None:
@@ -177,6 +173,11 @@ class Dataset:
     def n_tasks(self) -> int:
         return self._blocks.n_tasks
 
+    @property
+    def bundles(self) -> list[int]:
+        """A number for each task. Those that read from one run of bytes have the same."""
+        return self._blocks.bundles
+
     def count_scans(self, count: int) -> None:
         """Count reads that were needed to open the data. They do not use up `max_passes`."""
         self._reads.scans += count
@@ -199,23 +200,10 @@ class Dataset:
 
         Without a cluster their memory is the driver's, and only a command's defaults use any.
         """
-        storage, client = self._blocks, current_client()
-        storage.nbytes = storage.nbytes if nbytes is None else nbytes
-        if client is None and not dask.config.get(THREADS_MAY_KEEP, False):
-            return
-        if storage.persisted or storage.are_on_driver:
-            return  # a cache would count what is in memory twice
-        if not _fits(client, storage.nbytes):
-            storage.futures = []
-        elif not storage.futures:
-            name = fresh_name("block")
-            read: Any = read_batch if storage.batches else _same
-            nodes = enumerate(storage.batches or storage.nodes)
-            tasks = {(name, index): Task((name, index), read, node) for index, node in nodes}
-            graph, keys = storage.graph | tasks, list(tasks)
-            storage.futures = (
-                client.get(graph, keys, sync=False) if client else compute(graph, keys)
-            )
+        blocks = self._blocks
+        blocks.nbytes = blocks.nbytes if nbytes is None else nbytes
+        room = capacity().kept
+        blocks.keep(room > 0 and (math.inf if blocks.nbytes is None else blocks.nbytes) <= room)
 
     def reduce(
         self,
@@ -223,40 +211,56 @@ class Dataset:
         merge: Callable[[Summary, Summary], Summary] = operator.add,
         large: bool = False,
         wave: Wave | None = None,
+        later: Sequence[Wave] = (),
     ) -> Summary:
         """One pass: `function(block, place)` on each block, merged in order in a fixed tree.
 
-        Of `large` summaries, only four are in one place at once. A `wave` reads a part alone.
+        Of `large` summaries, only four are in one place at once. A `wave` reads a part alone, and
+        meanwhile reads ahead for the `later` ones.
         """
         blocks, reads = self._blocks, self._reads
         request = _Request(self._transforms, function)
         tasks = wave.tasks if wave else range(blocks.n_tasks)
-        fan_in = _LARGE_FAN_IN if large else FAN_IN
+        fan_in, ahead = _LARGE_FAN_IN if large else FAN_IN, [each.tasks for each in later]
+        if reads.meter is None or wave is None or wave.number == 0:
+            reads.meter = self._begin()
+        meter, has_run = reads.meter, False
 
         def run() -> Summary:
-            return self._retried(run_pass, request, merge, fan_in, self.n_features, tasks)
+            nonlocal has_run
+            has_run, shape = True, (fan_in, self.n_features)
+            return self._retried(meter, run_pass, request, merge, *shape, tasks, ahead)
 
         with single_threaded_blas():
             summary = reads.journal(reads.passes, function, run, wave) if reads.journal else run()
-        reads.passes += wave is None or wave.last
+        if not has_run:
+            meter.skip(tasks)
+        if wave is None or wave.last:
+            reads.passes += 1
+            meter.finish()
         return summary
 
     def reduce_to_shards(self, function: BlockFunction[Split], count: int) -> tuple[Any, Shards]:
         """One pass, of which `count` shards stay on the workers. No checkpoint holds it."""
-        self._shared.release()  # it is kept till now, for a lost shard to be made again
-        request = self._shared.lightened(_Request(self._transforms, function))
+        meter, request = self._begin(), _Request(self._transforms, function)
         with single_threaded_blas():
-            found = self._retried(run_split_pass, request, count)
+            found = self._retried(meter, run_split_pass, request, count)
         self._reads.passes += 1
+        meter.finish()
         return found
 
-    def _retried(self, run: Callable[..., Summary], *arguments: Any) -> Summary:
+    def _begin(self) -> Meter:
+        self._blocks.begin_pass()
+        sizes, unit = (self.block_rows, "rows") if self.block_rows else self._blocks.sizes()
+        return Meter(f"read {self.passes + 1}", sizes, unit)
+
+    def _retried(self, meter: Meter, run: Callable[..., Summary], *arguments: Any) -> Summary:
         for _ in range(_TRIES - 1):
             try:
-                return run(self._blocks, *arguments)
+                return run(self._blocks, meter, *arguments)
             except LostDataError:
-                self._blocks.futures = []
-        return run(self._blocks, *arguments)
+                self._blocks.forget()
+        return run(self._blocks, meter, *arguments)
 
     def map_here(self, function: BlockFunction[Summary]) -> list[Summary]:
         """`function(block, place)` on the driver's own blocks, without sending them away."""
@@ -272,8 +276,7 @@ class Dataset:
         blocks, request = self._blocks, _Request(self._transforms, function)
         if blocks.stream:
             return dask.array.concatenate(list(map(dask.array.asarray, self.map_here(request))))
-        suffix = () if width is None else (0,)
-        graph, keys = graph_of(request, blocks.nodes, self.places, blocks.graph, suffix)
+        graph, keys = lazy_graph(blocks, request, () if width is None else (0,))
         rows = tuple(self.block_rows or [np.nan] * len(keys))
         chunks = (rows,) if width is None else (rows, (width,))
         return dask.array.Array(graph, keys[0][0], chunks, meta=np.empty((0,) * len(chunks), dtype))
@@ -291,19 +294,3 @@ class _Request:
             for transform in self.transforms:
                 block = transform(block, place)
             return self.function(block, place)
-
-
-def _same(block: Block) -> Block:
-    return block
-
-
-def _fits(client: Any, nbytes: int | None) -> bool:
-    policy = dask.config.get("lss_dask.cache", "auto")
-    if policy not in ("auto", "always", "never"):
-        raise InputError(f"lss_dask.cache must be auto, always or never, not {policy!r}")
-    if policy != "auto" or nbytes is None:
-        return policy == "always"
-    if client is None:
-        return nbytes <= _THREADS_BYTES
-    workers = client.scheduler_info(n_workers=-1)["workers"].values()
-    return nbytes <= _MEMORY_SHARE * sum(worker["memory_limit"] or 0 for worker in workers)

@@ -14,13 +14,14 @@ import scipy.sparse
 from dask.task_spec import List, Task
 
 from lss_dask.block import BLOCK_BYTES, Block, Features, Partition
-from lss_dask.data.binary.zarr_objects import ZarrRows, is_zarr, open_zarr_object
+from lss_dask.data.binary.zarr_objects import ZarrRows, file_shape, is_zarr, open_zarr_object
 from lss_dask.data.given import Given, real_numbers
+from lss_dask.data.layout import MOST_FILES
 from lss_dask.data.request import listed
 from lss_dask.data.schema import ROLES
 from lss_dask.engine.chunks import Aligned
+from lss_dask.engine.client import current_client
 from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.runner import current_client
 from lss_dask.errors import InputError
 
 _SMALL_CHUNK_BYTES = 2**22
@@ -130,7 +131,13 @@ def _slice(block: Block, start: int, stop: int) -> Block:
 
 
 def _zarr_rows(X: Any) -> int:
-    return max(BLOCK_BYTES // (X.shape[1] * X.dtype.itemsize * X.chunks[0]), 1) * X.chunks[0]
+    """Of a block: whole chunks, in few enough files to be fetched side by side."""
+    height, width = file_shape(X)
+    most = max(MOST_FILES // -(-X.shape[1] // width), 1) * height
+    return (
+        max(min(BLOCK_BYTES // (X.shape[1] * X.dtype.itemsize), most) // X.chunks[0], 1)
+        * X.chunks[0]
+    )
 
 
 def _zarr_partitions(X: Any, given: Given) -> list[Partition]:

@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from typing import Any, Self
 
 import dask
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import Task
 
 from lss_dask.block import Block, BlockFunction, Partition, Place
 from lss_dask.data.columns.frame_columns import is_frame
 from lss_dask.data.draft import Draft, ReadUnit
 from lss_dask.data.frames import Part
 from lss_dask.data.given import ARGUMENTS, Given
-from lss_dask.data.levels.sharing import LARGE_BYTES
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
 from lss_dask.data.source import Frame, Pipe, is_location, open_request
 from lss_dask.engine.chunks import Aligned, Chunks
+from lss_dask.engine.client import capacity, free_frames
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.inputs import array_dataset, in_memory, split_evenly, with_zarr_opened
-from lss_dask.engine.runner import TaskRunner, fresh_name
+from lss_dask.engine.loads import Loads
+from lss_dask.engine.runner import TaskRunner
 from lss_dask.engine.sharing import SharedValues
 from lss_dask.errors import InputError
 
@@ -51,7 +51,8 @@ class Opened:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        free_frames(error)
         self.data.release()
         self.shared.release()
         self.source.close()
@@ -107,12 +108,22 @@ def _open_table(
     if is_location(X) and given.values:
         first_read = None  # which values go with a partition is known only once rows are counted
 
-    def read(draft: Draft) -> Source:
-        return (first_read or scan)(draft, _units(draft))
+    runner = TaskRunner()
 
-    source = open_request(
-        Frame(X, given, chunks) if is_frame(X) else X, request, TaskRunner(), read
-    )
+    def read(draft: Draft) -> Source:
+        units = _units(draft, runner.loads)
+        try:
+            return (first_read or scan)(draft, units)
+        finally:
+            units.drop_blocks()
+
+    place, room = (Frame(X, given, chunks), 0.0) if is_frame(X) else (X, capacity().kept)
+    try:
+        source = open_request(place, request, runner, read, room)
+    except BaseException as error:
+        runner.loads.release()
+        free_frames(error)
+        raise
     try:
         if is_location(X) and given.values:
             source.partitions = _with_values(source, given)
@@ -121,8 +132,9 @@ def _open_table(
             source.partitions = [
                 replace(p, read=partial(_then, p.read, change)) for p in source.partitions
             ]
-        data = _dataset(source, is_scored=request.schema is not None and not request.extend)
+        data = _dataset(source, runner.loads)
     except BaseException:
+        runner.loads.release()
         source.close()
         raise
     data.count_scans(source.scans + (chunks.passes if chunks else 0))
@@ -196,46 +208,31 @@ def _frame_chunks(frame: Any, given: Given) -> Chunks:
     return Chunks(aligned.graph, nodes, aligned.passes)
 
 
-def _units(draft: Draft) -> Dataset:
+def _units(draft: Draft, loads: Loads) -> Dataset:
     """A data set whose items are the draft's units, and not yet blocks."""
     if isinstance(draft.units, Chunks):
         return Dataset(draft.units.nodes, None, 0, graph=draft.units.graph)
     if draft.on_driver:
         return Dataset([], None, 0, stream=partial(iter, draft.units))
-    return Dataset.from_partitions([Partition(partial(_same, unit)) for unit in draft.units], 0)
+    return Dataset.from_partitions(draft.units, 0, loads)
 
 
-def _dataset(source: Source, is_scored: bool) -> Dataset:
-    """A lazy score outlives what the workers were sent, so its graph holds the levels, once."""
+def _dataset(source: Source, loads: Loads) -> Dataset:
     d = source.schema.n_features
     if source.in_memory:
         return Dataset.from_blocks(split_evenly(source.partitions[0].read()))
-    levels = (column.levels for column in source.schema.plain.inputs if column.kind == "category")
-    is_large, key = sum(array.nbytes for array in levels) >= LARGE_BYTES, fresh_name("encoder")
     if source.chunks is None and source.stream is None:
-        data = Dataset.from_partitions(source.partitions, d)
-        if not (is_scored and is_large):
-            return data
-        return Dataset(
-            [Task(None, _read_one, TaskRef(key), i) for i in range(len(source.partitions))],
-            data.block_rows,
-            d,
-            graph={key: DataNode(key, tuple(source.partitions))},
-            nbytes=data.nbytes,
-            origins=[place.origin for place in data.places],
-            is_sparse=data.is_sparse,
-        )
+        return Dataset.from_partitions(source.partitions, d, loads)
     chunks = source.chunks or Chunks({}, [])
-    encode = TaskRef(key) if is_large else source.encode
-    nodes = [Task(None, operator.call, encode, node) for node in chunks.nodes]
     return Dataset(
-        nodes,
+        chunks.nodes,
         source.block_rows,
         d,
-        graph=chunks.graph | ({key: DataNode(key, source.encode)} if is_large else {}),
+        graph=chunks.graph,
         nbytes=source.nbytes,
         is_sparse=(source.nbytes or 0) < 2 * d * sum(source.block_rows or ()),
         stream=source.stream,
+        encode=source.encode,
     )
 
 
@@ -252,17 +249,9 @@ def _with_values(source: Source, given: Given) -> list[Partition]:
     ]
 
 
-def _read_one(partitions: Sequence[Partition], index: int) -> Block:
-    return partitions[index].read()
-
-
 def _then(read: Callable[[], Block], change: Callable[[Block], Block]) -> Block:
     return change(read())
 
 
 def _with_handle(handle: Any, function: BlockFunction[Any], block: Block, place: Place) -> Any:
     return function(block, place)
-
-
-def _same(unit: Any) -> Any:
-    return unit

@@ -1,181 +1,158 @@
-"""The graph of one pass, for each way that blocks can be held.
+"""The graph of one pass.
 
 The scheduler spends about a millisecond on each task, on one core: a terabyte of single blocks
-would keep it busy for longer than a hundred workers need to read them. So a task may take several.
+would keep it busy for longer than a hundred workers need to read them. So where blocks far
+outnumber the threads, a task takes several. That changes no result: see `merging`.
 """
 
 from __future__ import annotations
 
 import functools
-import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+import pickle
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from itertools import chain
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
-from lss_dask.block import BLOCK_BYTES, Block, BlockFunction, Place, Summary
-from lss_dask.engine.runner import (
-    FAN_IN,
-    Graph,
-    compute,
-    current_client,
-    fresh_name,
-    locate,
-    merge_tree,
-    reduce_tree,
-)
-from lss_dask.engine.sharing import SharedValues
+from lss_dask.block import Block, BlockFunction, Partition, Place, Summary
+from lss_dask.engine.blocks import Blocks
+from lss_dask.engine.client import capacity, locate
+from lss_dask.engine.loads import call_using
+from lss_dask.engine.merging import FAN_IN, Merge, add_merges, merge_pairwise, reduce_tree
+from lss_dask.engine.progress import Meter
+from lss_dask.engine.sharing import fresh_name
+from lss_dask.engine.submission import Graph, Submission
 
-Batch: TypeAlias = Sequence[Block | Callable[[], Block]]
-Merge: TypeAlias = Callable[[Summary, Summary], Summary]
-
-_MOST_TASKS = 2048
-_FEWEST_TASKS = 64
+_TASKS_A_THREAD, _FEWEST_TASKS = 8, 256  # so that the last tasks leave threads idle only briefly
 _GROUP_BYTES = 2**28  # if its worker dies, another must hold a group whole
 _MOST_GATHERED_BLOCKS = 128
 _MOST_GATHERED_VALUES = 2**18
-
-
-@dataclass(eq=False)
-class Blocks:
-    """Where a data set's blocks are."""
-
-    nodes: list[Any]  # for each block, a task that makes it, or the block itself
-    places: list[Place]
-    graph: Graph  # what those tasks depend on
-    nbytes: int | None
-    persisted: Sequence[Any] = ()  # for each block, the user's own future of it; or none
-    batches: list[Batch] = field(default_factory=list)  # where a task takes several blocks
-    batch_places: list[Sequence[Place]] = field(default_factory=list)
-    futures: list[Any] = field(default_factory=list)  # of the batches, or else of the blocks
-    stream: Callable[[], Iterator[Any]] | None = None  # in place of nodes, if only the driver reads
-
-    @property
-    def n_tasks(self) -> int:
-        return 1 if self.stream else len(self.batches or self.nodes)
-
-    @property
-    def are_on_driver(self) -> bool:
-        return bool(self.stream) or isinstance(self.nodes[0], Block)
-
-    @property
-    def are_stored(self) -> bool:
-        if self.stream or self.persisted or self.are_on_driver:
-            return bool(self.stream)
-        values = (
-            node.value if isinstance(node, DataNode) else node for node in self.graph.values()
-        )
-        return not any(map(_is_table_in_memory, values))
-
-    def here(self) -> Iterator[tuple[Block, Place]]:
-        """The blocks that the driver holds or streams."""
-        if self.stream is None:
-            yield from zip(self.nodes, self.places, strict=True)
-            return
-        first_row = 0
-        for index, block in enumerate(self.stream()):
-            yield block, Place(index, first_row)
-            first_row += len(block) if isinstance(block, Block) else 0
+_HEAVY_READ_BYTES = 2**20
 
 
 def run_pass(
     blocks: Blocks,
+    meter: Meter,
     function: BlockFunction[Summary],
     merge: Merge[Summary],
     fan_in: int,
     n_features: int,
     tasks: Sequence[int],
+    ahead: Sequence[Sequence[int]],
 ) -> Summary:
-    """The merged summaries of the blocks of some `tasks`."""
+    """The merged summaries of some blocks. Meanwhile, those of the waves `ahead` are read."""
     if blocks.stream:
         return functools.reduce(merge, (function(*pair) for pair in blocks.here()))
-    with SharedValues() as workers:
-        function = workers.lightened(function)
-        if blocks.batches:
-            return reduce_tree(*_batched_graph(blocks, function, merge, tasks), merge, fan_in)
-        client = current_client()
-        if client and not blocks.futures and blocks.are_on_driver:
-            blocks.futures = client.scatter(blocks.nodes, hash=False)
-        nodes, base = (blocks.futures, {}) if blocks.futures else (blocks.nodes, blocks.graph)
-        small = fan_in >= FAN_IN and len(nodes) * n_features <= _MOST_GATHERED_VALUES
-        if not (
-            client and small and len(tasks) == len(nodes) and (groups := _groups(blocks, client))
-        ):
-            chosen = [nodes[i] for i in tasks], [blocks.places[i] for i in tasks]
-            return reduce_tree(*graph_of(function, *chosen, base), merge, fan_in)
-        graph, name = dict(base), fresh_name("pass")
-        keys = [(name, group[0]) for group in groups]
-        for key, group in zip(keys, groups, strict=True):
-            summarise = _SummariseEach(key, function, [blocks.places[i] for i in group])
-            graph[key] = Task(key, summarise, *(nodes[i] for i in group))
-        found = dict(zip(chain(*groups), chain(*compute(graph, keys)), strict=True))
-        return merge_tree([found[index] for index in tasks], merge, fan_in)
+    work = Submission(blocks.graph)
+    request = work.pack(function)
+    blocks.send(work.client)
+    is_small = fan_in >= FAN_IN and len(tasks) * n_features <= _MOST_GATHERED_VALUES
+    if is_small and len(tasks) == blocks.n_tasks and (groups := _groups(blocks, work.client)):
+        return merge_pairwise(merge, _by_worker(blocks, work, meter, request, groups))
+
+    def counted(part: TaskRef, indices: Sequence[int]) -> TaskRef:
+        if meter.is_watched:
+            work.on_done[part.key] = partial(meter.add, indices)
+        return part
+
+    length, parts = batch_length(len(tasks), capacity().threads), list[TaskRef]()
+    for batch in (tasks[start : start + length] for start in range(0, len(tasks), length)):
+        if len(batch) > 1 and all(map(blocks.is_inline, batch)):
+            reads = work.pack([(blocks.nodes[i].read, blocks.places[i]) for i in batch])
+            task = work.add("pass", _reduce_batch, request, work.pack_once(merge), reads)
+            parts.append(counted(task, batch))
+        else:
+            singles = [counted(blocks.add_task(work, request, i), [i]) for i in batch]
+            parts += add_merges(work, singles, work.pack_once(merge), fan_in)
+    return reduce_tree(work, parts, merge, fan_in, partial(blocks.read_ahead, ahead))
 
 
-def graph_of(
-    function: BlockFunction[Any],
-    nodes: Sequence[Any],
-    places: Sequence[Place],
-    base: Graph,
-    suffix: tuple[int, ...] = (),
+def batch_length(n_blocks: int, threads: int) -> int:
+    """Blocks a task: the largest power of two that leaves every thread several tasks."""
+    return 1 << max((n_blocks // max(_TASKS_A_THREAD * threads, _FEWEST_TASKS)).bit_length() - 1, 0)
+
+
+def lazy_graph(
+    blocks: Blocks, function: BlockFunction[Any], suffix: tuple[int, ...]
 ) -> tuple[Graph, list[Any]]:
-    """One task a block, and their keys."""
-    (graph, request), name = _with_function(function, base), fresh_name("pass")
-    keys = [(name, place.index, *suffix) for place in places]
-    for key, node, place in zip(keys, nodes, places, strict=True):
-        graph[key] = Task(key, operator.call, request, node, place)
+    """A task for each block, and their keys. It outlives the fit, so it names no future of ours."""
+    graph, name, partitions = dict(blocks.graph), fresh_name("pass"), blocks.partitions
+
+    def once(value: Any) -> TaskRef:
+        key = fresh_name("request")
+        graph[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    request, nodes = once(function), blocks.nodes
+    if partitions:
+        reads: list[Any] = [DataNode(None, partition.read) for partition in partitions]
+        if _is_heavy(partitions[0]):  # then they stand together, so that the levels stand once
+            every = once([partition.read for partition in partitions])
+            reads = [Task(None, list.__getitem__, every, i) for i in range(len(partitions))]
+        loads = _lazy_loads(blocks, graph)
+        nodes = [Task(None, call_using, read, *own) for read, own in zip(reads, loads, strict=True)]
+    elif blocks.encode:
+        encode = once(blocks.encode)
+        nodes = [Task(None, _call, encode, node) for node in nodes]
+    keys = [(name, place.index, *suffix) for place in blocks.places]
+    for key, node, place in zip(keys, nodes, blocks.places, strict=True):
+        graph[key] = Task(key, _call, request, node, place)
     return graph, keys
 
 
-def graph_of_tasks(
-    blocks: Blocks, function: BlockFunction[Any], merge: Any, tasks: Sequence[int]
-) -> tuple[Graph, list[Any]]:
-    """A summary for each of `tasks`, left unmerged, and their keys."""
-    if blocks.batches:
-        return _batched_graph(blocks, function, merge, tasks)
-    client = current_client()
-    if client and not blocks.futures and blocks.are_on_driver:
-        blocks.futures = client.scatter(blocks.nodes, hash=False)
-    nodes, base = (blocks.futures, {}) if blocks.futures else (blocks.nodes, blocks.graph)
-    return graph_of(function, [nodes[i] for i in tasks], [blocks.places[i] for i in tasks], base)
+def _lazy_loads(blocks: Blocks, graph: Graph) -> list[list[TaskRef]]:
+    """For each partition, its load's key if that is in this process already, or is shared."""
+    name, found = fresh_name("load"), list[list[TaskRef]]()
+    blocks.loads.expect(partition.load for partition in blocks.partitions)
+    for load in (partition.load for partition in blocks.partitions):
+        if load is None or blocks.loads.is_inline(load):
+            found.append([])
+            continue
+        key, result = (name, load.name), blocks.loads.result_here(load)
+        graph[key] = (
+            Task(key, _call, DataNode(None, load)) if result is None else DataNode(key, result)
+        )
+        found.append([TaskRef(key)])
+    return found
 
 
-def batch_length(n_blocks: int, nbytes: int | None) -> int:
-    """Blocks a task. The cluster has no say, since the batches fix the order of rounding."""
-    filling = BLOCK_BYTES * n_blocks // nbytes if nbytes else 1
-    return max(-(-n_blocks // _MOST_TASKS), min(filling, n_blocks // _FEWEST_TASKS), 1)
+def _is_heavy(partition: Partition) -> bool:
+    try:
+        return len(pickle.dumps(partition.read)) > _HEAVY_READ_BYTES
+    except (pickle.PicklingError, AttributeError, TypeError):  # Dask has other ways
+        return False
 
 
-def read_batch(batch: Batch) -> list[Block]:
-    return list(map(_block, batch))
-
-
-def _with_function(function: BlockFunction[Any], base: Graph) -> tuple[Graph, TaskRef]:
-    """It stands in the graph once, since it holds the model."""
-    key = fresh_name("request")
-    return base | {key: DataNode(key, function)}, TaskRef(key)
-
-
-def _batched_graph(
-    blocks: Blocks, function: BlockFunction[Any], merge: Any, tasks: Sequence[int]
-) -> tuple[Graph, list[Any]]:
-    (graph, request), name = _with_function(function, {}), fresh_name("pass")
-    keys = [(name, index) for index in tasks]
-    for key, index in zip(keys, tasks, strict=True):
-        batch, places = (blocks.futures or blocks.batches)[index], blocks.batch_places[index]
-        graph[key] = Task(key, _reduce_batch, request, merge, batch, places)
-    return graph, keys
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
 
 
 def _reduce_batch(
-    function: BlockFunction[Summary], merge: Merge[Summary], batch: Batch, places: Sequence[Place]
+    function: BlockFunction[Summary],
+    merge: Merge[Summary],
+    reads: Sequence[tuple[Callable[[], Block], Place]],
 ) -> Summary:
     """Holds one block at a time."""
-    summaries = (function(_block(item), place) for item, place in zip(batch, places, strict=True))
-    return functools.reduce(merge, summaries)
+    return merge_pairwise(merge, (function(read(), place) for read, place in reads))
+
+
+def _by_worker(
+    blocks: Blocks, work: Submission, meter: Meter, request: Any, groups: Sequence[Sequence[int]]
+) -> list[Any]:
+    """Each block's summary, from a task for each group."""
+    nodes, parts = blocks.held or blocks.nodes, []
+    for group in groups:
+        places = work.pack([blocks.places[index] for index in group])
+        parts.append(work.add("pass", _summarise, request, places, *(nodes[i] for i in group)))
+        work.on_done[parts[-1].key] = partial(meter.add, group)
+    found = dict(zip(chain(*groups), chain(*work.compute(parts)), strict=True))
+    return [found[index] for index in range(len(found))]
+
+
+def _summarise(function: BlockFunction[Summary], places: Sequence[Place], *blocks: Block) -> Any:
+    return list(map(function, blocks, places))
 
 
 def _groups(blocks: Blocks, client: Any) -> list[list[int]]:
@@ -183,8 +160,8 @@ def _groups(blocks: Blocks, client: Any) -> list[list[int]]:
 
     There a block takes hardly longer to read than to schedule.
     """
-    held = blocks.futures or blocks.persisted
-    if not (blocks.nbytes and 0 < len(held) <= _MOST_GATHERED_BLOCKS):
+    held = [blocks.held[i] for i in sorted(blocks.held)] if blocks.keeps else blocks.persisted
+    if not (client and blocks.nbytes and blocks.n_tasks == len(held) <= _MOST_GATHERED_BLOCKS):
         return []
     if client.status != "running" or any(future.status != "finished" for future in held):
         return []
@@ -202,27 +179,3 @@ def _neighbours(
         rounds = -(-len(held) * block_bytes // (count * _GROUP_BYTES))
         groups += [held[first :: rounds * count] for first in range(min(rounds * count, len(held)))]
     return groups
-
-
-@dataclass(frozen=True, eq=False)
-class _SummariseEach:
-    """The function of the task `key`. The key names it, which spares Dask hashing its contents."""
-
-    key: Any
-    function: BlockFunction[Any]
-    places: Sequence[Place]
-
-    def __call__(self, *blocks: Block) -> list[Any]:
-        return list(map(self.function, blocks, self.places))
-
-    def __dask_tokenize__(self) -> Any:
-        return self.key
-
-
-def _is_table_in_memory(value: Any) -> bool:
-    is_held = type(value) is np.ndarray or type(value).__name__ == "DataFrame"
-    return is_held and value.ndim == 2 and len(value) > 0
-
-
-def _block(item: Block | Callable[[], Block]) -> Block:
-    return item if isinstance(item, Block) else item()

@@ -6,14 +6,17 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from dask.system import CPU_COUNT
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, Task
 
 from lss_dask.block import BlockFunction
-from lss_dask.engine.passes import Blocks, graph_of_tasks
-from lss_dask.engine.runner import Graph, compute, current_client, fresh_name, gather
+from lss_dask.engine.blocks import Blocks
+from lss_dask.engine.client import capacity, current_client, gather, submit
+from lss_dask.engine.progress import Meter
+from lss_dask.engine.sharing import fresh_name, pack
+from lss_dask.engine.submission import Graph, Submission, compute
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,43 +70,39 @@ class Shards:
         return graph, list(graph)
 
     def _start(self, graph: Graph, keys: list[Any]) -> list[Any]:
-        return self.client.get(graph, keys, sync=False)
+        return submit(self.client, graph, keys)
 
 
 def run_split_pass(
-    blocks: Blocks, function: BlockFunction[Split], count: int
+    blocks: Blocks, meter: Meter, function: BlockFunction[Split], count: int
 ) -> tuple[Any, Shards]:
     """The merged common summary, and `count` shards.
 
-    A few tasks run at a time, so that their pieces do not pile up. All is added in the blocks'
-    order, so that the rounding is the same however many those are.
+    A few tasks run at a time, so that their pieces do not pile up, while the next ones are read.
+    All is added in the blocks' order, so that the rounding is the same however many those are.
     """
     if blocks.stream:
         whole = functools.reduce(operator.add, (function(*pair) for pair in blocks.here()))
         return whole.common, Shards(whole.pieces)
-    client = current_client()
-    step = max(sum(client.nthreads().values()) if client else CPU_COUNT, 1)
-    commons: list[Any] = []
-    held: list[Any] = []
-    for first in range(0, blocks.n_tasks, step):
-        tasks = range(first, min(first + step, blocks.n_tasks))
-        graph, splits = graph_of_tasks(blocks, function, operator.add, tasks)
-        name = fresh_name("shard")
-        for part in range(-1, count):
-            keys = [(name, "piece", task, part) for task in tasks]
-            for key, split in zip(keys, splits, strict=True):
-                graph[key] = Task(key, _part, TaskRef(split), part)
-            earlier = held[part : part + 1] if part >= 0 else []
-            if part >= 0:
-                graph[name, part] = Task((name, part), _total, *earlier, *map(TaskRef, keys))
-        wanted = [(name, "piece", task, -1) for task in tasks] + [(name, k) for k in range(count)]
-        found = client.get(graph, wanted, sync=False) if client else compute(graph, wanted)
-        news, held = found[: len(tasks)], found[len(tasks) :]
-        if client:
-            news = gather(client, news)
-            Shards(held, client).map(_is_ready)
-        commons = [_total(*commons, *news)]
-    return commons[0], Shards(held, client)
+    client, step, everything = current_client(), capacity().threads, range(blocks.n_tasks)
+    request = pack(function, client)
+    totals: list[Any] = []  # of the common summary, and then of each shard
+    for first in everything[::step]:
+        tasks, work = everything[first : first + step], Submission(blocks.graph)
+        splits = [blocks.add_task(work, request, index) for index in tasks]
+        work.on_done = {
+            split.key: partial(meter.add, [i]) for split, i in zip(splits, tasks, strict=True)
+        }
+        sums = []
+        for part in range(count + 1):
+            earlier = [
+                total if client else DataNode(None, total) for total in totals[part : part + 1]
+            ]
+            pieces = (work.add("piece", _part, split, part) for split in splits)
+            sums.append(work.add("shard", _total, *earlier, *pieces))
+        ahead = partial(blocks.read_ahead, [everything[first + step : first + 2 * step]])
+        totals = work.persist(sums, ahead)
+    return gather(client, totals[:1])[0] if client else totals[0], Shards(totals[1:], client)
 
 
 def _apply(function: Callable[..., Any], shard: Any, arguments: tuple[Any, ...]) -> Any:
@@ -111,12 +110,8 @@ def _apply(function: Callable[..., Any], shard: Any, arguments: tuple[Any, ...])
 
 
 def _part(split: Split, index: int) -> Any:
-    return split.common if index < 0 else split.pieces[index]
+    return split.pieces[index - 1] if index else split.common
 
 
 def _total(*parts: Any) -> Any:
     return functools.reduce(operator.add, parts)
-
-
-def _is_ready(shard: Any) -> bool:
-    return True

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
@@ -22,6 +22,8 @@ from lss_dask.data.columns.frame_columns import is_frame
 from lss_dask.data.formula.syntax import fit_settings
 from lss_dask.data.source import is_location
 from lss_dask.engine.opening import Opened
+from lss_dask.engine.progress import watching
+from lss_dask.engine.progress_display import python_display
 from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import new_request, open_arguments, python_words
 from lss_dask.files.atomic import Location, StorageOptions
@@ -66,6 +68,7 @@ class LinearModel(BaseEstimator):
     read_options: Mapping[str, Any] | None = None
     absorb: Any = None
     formula: str | None = None
+    verbose: bool = False
 
     def fit(
         self,
@@ -147,7 +150,8 @@ class LinearModel(BaseEstimator):
         """
         if not self._classify:
             return self.evaluate(X, y, sample_weight, offset, exposure=exposure)["r2"]
-        with self._known_rows(X, (y, sample_weight, offset, exposure), any_label=True) as rows:
+        roles = y, sample_weight, offset, exposure
+        with self._progress(), self._known_rows(X, roles, any_label=True) as rows:
             right, total, unknown = rows.data.reduce(CountRight(self._model))
         if not total:
             raise InputError("there are no rows with any weight to evaluate")
@@ -168,7 +172,7 @@ class LinearModel(BaseEstimator):
         exposure: Any = None,
     ) -> dict[str, Any]:
         """The metrics that suit the loss, from one pass. By default y is the fit's own column."""
-        with self._known_rows(X, (y, sample_weight, offset, exposure)) as rows:
+        with self._progress(), self._known_rows(X, (y, sample_weight, offset, exposure)) as rows:
             return rows.data.reduce(Evaluate(self._model)).metrics(self._model)
 
     def save(self, path: Location, storage_options: StorageOptions = None) -> None:
@@ -188,10 +192,15 @@ class LinearModel(BaseEstimator):
         return tags
 
     def _options(self, seed: int = 0) -> FitOptions:
-        others = (*_READING, "warm_start", "random_state")
+        others = (*_READING, "warm_start", "random_state", "verbose")
         parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in others}
         options = FitOptions(self._classify, seed=seed, **parameters)
         return replace(options, **fit_settings(self.formula, options.absorb))
+
+    def _progress(self) -> AbstractContextManager[None]:
+        if not isinstance(self.verbose, int | np.integer | np.bool_):
+            raise InputError(f"verbose must be True or False, not {self.verbose!r}")
+        return watching(python_display() if self.verbose else None)
 
     @contextmanager
     def _fitting(
@@ -212,7 +221,11 @@ class LinearModel(BaseEstimator):
             raise InputError("absorb names columns, so X must be a frame or a file")
         with python_words():
             asked.columns = with_absorbed(asked.columns, options.absorb)
-        with open_arguments(X, roles, asked, owner, first) as rows, python_words():
+        with (
+            self._progress(),
+            open_arguments(X, roles, asked, owner, first) as rows,
+            python_words(),
+        ):
             fit = new_fit(rows.data, options, rows.schema, previous)
             yield replace(fit, first=first and first.harvest, began=began), rows
 

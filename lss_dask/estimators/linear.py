@@ -57,6 +57,8 @@ _SHARED_DOC = """
         "a^b" has a level for each combination. For least squares and the GLMs.
     formula : the model as text, such as "y ~ bs(age, df=5) + zone * tenure | firm". It names the
         target, the features and what to absorb; see docs/formulas.md.
+    verbose : show the share done, the rate and the time left of each read, on standard error or
+        in a notebook.
 
     Attributes
     ----------
@@ -124,6 +126,7 @@ class LSSRegressor(RegressorMixin, Exporting, LinearModel):
         theta: float | str = "auto",
         penalty_weights: Any = None,
         formula: str | None = None,
+        verbose: bool = False,
     ) -> None:
         _keep_parameters(self, locals())
 
@@ -175,6 +178,7 @@ class LSSClassifier(ClassifierMixin, Exporting, LinearModel):
         absorb: Any = None,
         penalty_weights: Any = None,
         formula: str | None = None,
+        verbose: bool = False,
     ) -> None:
         _keep_parameters(self, locals())
 

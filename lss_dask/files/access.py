@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from fsspec.implementations.local import LocalFileSystem
 
@@ -18,6 +20,10 @@ from lss_dask.errors import InputError, RunError
 from lss_dask.files.redaction import redact
 
 Info = Mapping[str, Any]
+Result = TypeVar("Result")
+IN_FLIGHT = 32  # requests that one task waits for at a time
+_ONE_CONNECTION = ("ftp", "sftp", "tar", "libarchive")  # which threads must not use at once
+_one_at_a_time = threading.RLock()
 OBJECT_STORES = ("s3", "gs")  # an upload shows whole or not at all, and `find` omits no failure
 
 
@@ -31,11 +37,24 @@ def full_name(fs: Any, path: str) -> str:
     return path if isinstance(fs, LocalFileSystem) else fs.unstrip_protocol(path)
 
 
+def side_by_side(ask: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+    """`ask` of each item, in order. They wait for storage at the same time, and not in turn."""
+    items = list(items)
+    if len(items) < 2:
+        return list(map(ask, items))
+    threads = ThreadPoolExecutor(min(len(items), 2 * IN_FLIGHT))
+    try:
+        return list(threads.map(ask, items))
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+
+
 @contextmanager
 def reaching(fs: Any, path: str, verb: str) -> Iterator[None]:
     """A remote failure becomes a RunError that names the path. Absence stays FileNotFoundError."""
     try:
-        yield
+        with _one_at_a_time if speaks(fs, *_ONE_CONNECTION) else nullcontext():
+            yield
     except (InputError, RunError, MemoryError):
         raise
     except Exception as error:  # each remote file system has exceptions of its own
@@ -49,8 +68,6 @@ def reaching(fs: Any, path: str, verb: str) -> Iterator[None]:
 
 def _failure_behind(error: Exception) -> BaseException | None:
     """fsspec's HTTP client raises FileNotFoundError whatever went wrong."""
-    if type(error) is ValueError and "HTTP" in str(error):
-        return None  # a server without ranges, which open_source explains
     if not isinstance(error, FileNotFoundError):
         return error
     cause = error.__cause__

@@ -29,14 +29,23 @@ from lss_dask.files.access import (
 
 Location = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
+_S3_CONNECTIONS = 256  # of one process, and well under the usual limit of 1,024 open files
 
 
 def locate(location: Location, storage_options: StorageOptions = None) -> tuple[Any, str]:
     """The fsspec file system of a path or URL, and the path within it."""
     try:
-        return fsspec.url_to_fs(os.fspath(location), **(storage_options or {}))
+        fs, path = fsspec.url_to_fs(os.fspath(location), **(storage_options or {}))
     except (ImportError, ValueError) as error:
         raise InputError(f"cannot open {location}: {error}") from error
+    return _for_many_requests(fs) if speaks(fs, "s3") else fs, path
+
+
+def _for_many_requests(fs: Any) -> Any:
+    """By default s3fs holds ten connections, and asks for a file's size before it reads one."""
+    options = {"max_concurrency": 1, **fs.storage_options}
+    pool = {"max_pool_connections": _S3_CONNECTIONS, **(options.get("config_kwargs") or {})}
+    return type(fs)(*fs.storage_args, **options | {"config_kwargs": pool})
 
 
 @contextmanager
@@ -115,9 +124,8 @@ def read_archive(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and arrays of an archive in format `name`. Checksums are verified."""
     fs, path = locate(location, storage_options)
-    if not is_file(fs, path):
+    if (source := _archive_at(fs, path)) is None:
         raise InputError(f"there is no {name} file at {location}")
-    source = path if isinstance(fs, LocalFileSystem) else io.BytesIO(read_bytes(fs, path))
     try:
         with zipfile.ZipFile(source) as archive:
             header = json.loads(archive.read("header.json"))
@@ -132,6 +140,16 @@ def read_archive(
     except (zipfile.BadZipFile, KeyError, ValueError, EOFError, NotImplementedError) as error:
         raise InputError(f"{location} is damaged, or is not a {name} file: {error}") from error
     return header, arrays
+
+
+def _archive_at(fs: Any, path: str) -> str | IO[bytes] | None:
+    """What `zipfile` can open, or None if there is no such file."""
+    if not (speaks(fs, *OBJECT_STORES) and "/" in path.strip("/")) and not is_file(fs, path):
+        return None  # an object store needs no asking: it cannot read a folder either
+    try:
+        return path if isinstance(fs, LocalFileSystem) else io.BytesIO(read_bytes(fs, path))
+    except FileNotFoundError:
+        return None
 
 
 def check_writable(

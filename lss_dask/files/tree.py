@@ -1,14 +1,16 @@
-"""A file system's folders, each listed once. A listing that fails raises."""
+"""A file system's folders and files, each asked for once. A question that fails raises."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from fsspec.implementations.local import LocalFileSystem
 
-from lss_dask.files.access import OBJECT_STORES, Info, reaching, speaks
+from lss_dask.errors import RunError
+from lss_dask.files.access import OBJECT_STORES, Info, reaching, speaks, stat
 
 
 def join(folder: str, name: str) -> str:
@@ -21,7 +23,16 @@ class Tree:
         self.is_local = isinstance(fs, LocalFileSystem)
         self.is_web = speaks(fs, "http")
         self.listed: dict[str, dict[str, Info]] = {}
+        self.stats: dict[str, Info | None] = {}
+        self._failures: dict[tuple[str, str], RunError] = {}
         fs.invalidate_cache()
+
+    def stat(self, path: str) -> Info | None:
+        """What is at `path`, or None if nothing is."""
+        if path not in self.stats:
+            with self._asked_once("stat", path):
+                self.stats[path] = stat(self.fs, path)
+        return self.stats[path]
 
     def entries(self, folder: str) -> dict[str, Info]:
         """What a folder holds, by name. FileNotFoundError if there is no such folder."""
@@ -50,7 +61,7 @@ class Tree:
         """On an object store, list all that is under a folder at once, not folder by folder."""
         if folder in self.listed or not speaks(self.fs, *OBJECT_STORES):
             return
-        with reaching(self.fs, folder, "list"):
+        with self._asked_once("list", folder), reaching(self.fs, folder, "list"):
             found = self.fs.find(folder, detail=True)
         for path, info in found.items():
             if path.startswith(f"{folder}/"):
@@ -73,6 +84,17 @@ class Tree:
                 return True
         return False
 
+    @contextmanager
+    def _asked_once(self, verb: str, path: str) -> Iterator[None]:
+        """A failure has been retried by the store's client, so it stands."""
+        if failure := self._failures.get((verb, path)):
+            raise failure
+        try:
+            yield
+        except RunError as error:
+            self._failures[verb, path] = error
+            raise
+
     def _scan(self, folder: str) -> dict[str, Info]:
         with os.scandir(folder) as found:
             return {
@@ -84,7 +106,7 @@ class Tree:
             }
 
     def _ask(self, folder: str) -> dict[str, Info]:
-        with reaching(self.fs, folder, "list"):
+        with self._asked_once("list", folder), reaching(self.fs, folder, "list"):
             found = self.fs.ls(folder, detail=True)
         entries: dict[str, Info] = {}
         # An object store may hold an empty object under a folder's own name.

@@ -17,7 +17,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.errors import InputError, RunError
-from lss_dask.files.access import is_file, read_bytes, remove, stat
+from lss_dask.files.access import is_file, read_bytes, remove, side_by_side, stat
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
 from lss_dask.files.tree import Tree
 
@@ -42,9 +42,13 @@ def write_group(
     attributes = {**header, "subgroup": subgroup, "checksums": checksums}
     root = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     text = json.dumps(root, indent=1, allow_nan=False)
-    for key, content in _encode(arrays).items():
+    encoded = _encode(arrays)
+
+    def write(key: str) -> None:
         with atomic_write(fs.unstrip_protocol(f"{path}/{subgroup}/{key}"), storage_options) as file:
-            file.write(content.to_bytes())
+            file.write(encoded[key].to_bytes())
+
+    side_by_side(write, encoded)
     with atomic_write(fs.unstrip_protocol(f"{path}/zarr.json"), storage_options) as file:
         file.write(text.encode())
     if previous:
@@ -71,7 +75,9 @@ def read_group(
     check_format(header, name, newest, location)
     try:
         folder, checksums = f"{path}/{_subgroup(header)}", header.pop("checksums")
-        files = {key: read_bytes(fs, f"{folder}/{key}") for key, _ in Tree(fs).files_under(folder)}
+        keys = [key for key, _ in Tree(fs).files_under(folder)]
+        contents = side_by_side(lambda key: read_bytes(fs, f"{folder}/{key}"), keys)
+        files = dict(zip(keys, contents, strict=True))
         arrays = _decode(files, list(checksums))
     except RunError:
         raise

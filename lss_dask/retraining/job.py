@@ -77,6 +77,7 @@ _KEYS = {
     for section, parts in _SECTIONS.items()
 }
 _KEYS["model"]["formula"] = _KEYS["data"]["formula"]  # it says as much of one as of the other
+_KEYS["model"]["verbose"] = "bool"
 _REQUIRED = (("data", "path"), ("model", "loss"), ("registry", "path"))
 
 
@@ -89,6 +90,7 @@ class Job:
     gate: Gate
     cluster: ClusterOptions
     registry: Destination
+    verbose: bool = False
 
 
 def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = None) -> Job:
@@ -119,7 +121,7 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
             names = {field.name for field in fields(kind)}
             with _blaming(f"{file}: [{section}]"):
                 parts.append(kind(**{k: v for k, v in tables[section].items() if k in names}))
-    job = Job(*parts)
+    job = replace(Job(*parts), verbose=tables["model"].get("verbose", False))
     with _blaming(f"{file}: [model]"):
         options = replace(job.options, **fit_settings(job.columns.formula, job.options.absorb))
         job = replace(job, options=options, columns=with_absorbed(job.columns, options.absorb))

@@ -19,9 +19,10 @@ from lss_dask.data.draft import Draft, Portion, ReadUnit
 from lss_dask.data.listing import DataFile
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
+from lss_dask.engine.client import capacity, current_client
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.opening import FirstRead, open_rows, scan
-from lss_dask.engine.runner import current_client
+from lss_dask.engine.progress import Meter
 from lss_dask.matrix.absent import present
 from lss_dask.model.change import feature_positions, in_schema
 from lss_dask.model.model import Model
@@ -32,7 +33,7 @@ from lss_dask.sampling.holdout import HoldOut, Lottery
 from lss_dask.solvers.expansion.parts import ExpandPart, Expansions, why_unsketchable
 
 LOTS = 2  # the rule that decides the holdout; the first release's records name none
-_MOST_AT_ONCE = 16
+_FEWEST_AT_ONCE, _MOST_AT_ONCE = 2, 64
 Result = TypeVar("Result")
 
 
@@ -163,15 +164,27 @@ class Reader:
     def each(
         self, read: Callable[[Partition], Result], partitions: list[Partition]
     ) -> list[Result]:
-        """On a cluster several are read at once, since one may be too small to keep it busy."""
-        client = current_client() if len(partitions) > 1 else None
-        if client is None:
+        """Several are read at once, since one may be too small to keep the cluster busy.
+
+        Threads that read local files have nothing to wait for, and so take one at a time.
+        """
+        is_remote = any(file.is_remote for partition in partitions for file in partition)
+        if len(partitions) < 2 or not (is_remote or current_client()):
             return list(map(read, partitions))
-        pool = ThreadPoolExecutor(min(max(sum(client.nthreads().values()), 1), _MOST_AT_ONCE))
+        meter = Meter("reading", [sum(f.size for f in part) for part in partitions], "bytes")
+
+        def counted(index: int) -> Result:
+            result = read(partitions[index])
+            meter.add([index])
+            return result
+
+        pool = ThreadPoolExecutor(min(max(capacity().threads, _FEWEST_AT_ONCE), _MOST_AT_ONCE))
         try:
-            return list(pool.map(read, partitions))
+            results = list(pool.map(counted, range(len(partitions))))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+        meter.finish()
+        return results
 
     @contextmanager
     def open(

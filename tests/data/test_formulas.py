@@ -21,7 +21,7 @@ from lss_dask import (
     load_model,
     regularization_path,
 )
-from lss_dask.data.binary import parquet
+from lss_dask.data.binary import parquet_rows
 from lss_dask.data.formula.histogram import MOST_BINS, Histogram
 from tests.clusters import ROOT, Cluster
 from tests.days import run, write_job
@@ -144,7 +144,7 @@ def test_claims_equal_statsmodels_in_any_partitions(public_data, tmp_path):
             "poisson", alpha=0, drop_first=True, read_options={"features": columns}
         )
         plain.fit(parts, "ClaimNb", exposure="Exposure")
-        with patch.object(parquet, "read_rows", wraps=parquet.read_rows) as read:
+        with patch.object(parquet_rows, "read_rows", wraps=parquet_rows.read_rows) as read:
             reads = poisson(FORMULA, tol=1e-8).fit(parts, exposure="Exposure").n_passes_
         decoded = sum(call.args[3] - call.args[2] for call in read.call_args_list)
         assert len(rows) <= decoded <= reads * len(rows) and reads <= plain.n_passes_ + 1

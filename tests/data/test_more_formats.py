@@ -74,7 +74,7 @@ def test_a_format_reads_like_parquet(name, frame, load, runner, tmp_path, small_
 
     def backwards(draft):
         read, units = ReadUnit(draft.portions), list(enumerate(draft.units))
-        found = [read(unit, Place(index)) for index, unit in reversed(units)]
+        found = [read(unit.read(), Place(index)) for index, unit in reversed(units)]
         return draft.settle(functools.reduce(operator.add, found))
 
     with open_request(path, Request(Columns(target="y")), runner, backwards) as source:

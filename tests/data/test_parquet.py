@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from lss_dask.data.binary import parquet, parquet_pages
+from lss_dask.data.binary import parquet, parquet_pages, parquet_rows
 from lss_dask.data.options import Columns
 from lss_dask.data.source import list_files, open_source
 from lss_dask.errors import InputError, RunError
@@ -32,9 +32,9 @@ def test_numbers_without_nulls_need_no_scan(save, load, small_blocks):
 
 
 def test_only_columns_that_need_it_are_scanned(save, load, monkeypatch):
-    reads, read_rows = [], parquet.read_rows
+    reads, read_rows = [], parquet_rows.read_rows
     monkeypatch.setattr(parquet, "_PEEK_VALUES", 10)
-    monkeypatch.setattr(parquet, "read_rows", lambda *a: reads.append(a[2:5]) or read_rows(*a))
+    monkeypatch.setattr(parquet_rows, "read_rows", lambda *a: reads.append(a[2:5]) or read_rows(*a))
     table = {"a": range(100), "gap": [None, *range(99)], "c": ["u", "v"] * 50, "y": range(100)}
     assert load(save(table), target="y").source.scans == 1
     assert reads == [(0, 5, ["a", "y"]), (0, 100, ["gap", "c"]), (0, 100, list(table))]
@@ -173,8 +173,10 @@ def test_long_columns_are_read_one_at_a_time(save, load, monkeypatch, tmp_path):
     gap = pa.array(np.ones(n), mask=np.arange(n) % 3 == 0)
     table = {"a": a, "gap": gap, "shop": shop, "y": np.arange(n)}
     path = save(table, "days/day=7/part.parquet")
-    opened, column_reader = [], parquet.column_reader
-    monkeypatch.setattr(parquet, "column_reader", lambda *a: opened.append(a) or column_reader(*a))
+    opened, column_reader = [], parquet_rows.column_reader
+    monkeypatch.setattr(
+        parquet_rows, "column_reader", lambda *a: opened.append(a) or column_reader(*a)
+    )
     data = load(tmp_path / "days", target="y")
     assert len(opened) == 1
     expected = [a, np.ones(n), shop == "north", shop == "south", np.full(n, 7)]

@@ -115,7 +115,7 @@ def test_a_web_server(web, tmp_path):
     assert before.modified == 86400
     os.utime(tmp_path / "d.csv", (86401, 86401))
     with pytest.raises(RunError, match="changed"):
-        before.open()
+        before.open().read()
     for name, code, message in ("down.csv", 1, "503"), ("no.csv?sig=1", 2, "does not exist"):
         result = run("train", f"{web}/{name}", *FIT, "--out", tmp_path / "m")
         assert result.code == code and message in result.err

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from lss_dask import load_model
-from lss_dask.data.binary import parquet
+from lss_dask.data.binary import parquet_rows
 from lss_dask.model.registry import Registry
 from lss_dask.retraining.gate import Estimate, Evidence, Gate
 from lss_dask.retraining.job import load_job
@@ -22,13 +22,13 @@ from tests.days import make_day, run, write_day, write_job
 @pytest.fixture
 def reads(monkeypatch):
     """The day folders whose rows are read."""
-    seen, read_rows = set(), parquet.read_rows
+    seen, read_rows = set(), parquet_rows.read_rows
 
     def spy(file, *rest):
         seen.add(int(file.hive_keys["day"]))
         return read_rows(file, *rest)
 
-    monkeypatch.setattr(parquet, "read_rows", spy)
+    monkeypatch.setattr(parquet_rows, "read_rows", spy)
     return seen
 
 

@@ -24,7 +24,7 @@ from lss_dask import (
     load_model,
     regularization_path,
 )
-from lss_dask.data.binary.parquet import RowGroups
+from lss_dask.data.binary.parquet_rows import RowGroups
 from lss_dask.errors import InputError
 from lss_dask.sampling.holdout import draw_lots, feature_keys
 from lss_dask.solvers.expansion.waves import waves_of

@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from lss_dask.data.binary.store_writer import open_destination, write_store
     from lss_dask.data.source import list_files, open_source
+    from lss_dask.engine.client import capacity
     from lss_dask.engine.runner import TaskRunner
     from lss_dask.engine.sharing import SharedValues
 
@@ -43,9 +44,11 @@ def run(args: argparse.Namespace) -> int:
         cluster_options.connect(args),
         SharedValues() as workers,
         workers.sending(),
+        TaskRunner() as runner,
         open_source(
             args.data,
-            runner := TaskRunner(),
+            runner,
+            room=capacity().kept,
             columns=columns,
             options=options,
             files=files,

@@ -43,7 +43,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from lss_dask.data.output import check_output, write_tables
-    from lss_dask.engine.runner import TaskRunner
     from lss_dask.engine.sharing import SharedValues
     from lss_dask.files.atomic import check_writable
     from lss_dask.model.registry import open_model
@@ -60,10 +59,10 @@ def run(args: argparse.Namespace) -> int:
         shared = workers.send(model)
         kept = source.kept if keep else [None] * len(data.places)
         tasks = [
-            partial(_predictions, shared, *parts)
+            parts[0].task(partial(_predictions, shared, *parts))
             for parts in zip(source.partitions, data.places, kept, strict=True)
         ]
-        count = write_tables(TaskRunner().stream(tasks), args.out, storage)
+        count = write_tables(source.runner.stream(tasks), args.out, storage)
     say(f"wrote {count:,} predictions to {args.out}")
     return 0
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from lss_dask.cli.console import pass_display, print_json, say
+from lss_dask.cli.console import pass_display, print_json, say, showing_progress
 from lss_dask.cli.flags.cluster_options import add_cluster_arguments, given_cluster_flags
 from lss_dask.errors import InputError
 
@@ -50,7 +50,8 @@ def run(args: argparse.Namespace) -> int:
 
     try:
         retraining = Retraining(job, lambda text: say(as_keys(text, "data")), pass_display)
-        outcome = retraining.run(args.force)
+        with showing_progress(job.verbose):
+            outcome = retraining.run(args.force)
     except InputError as error:
         raise InputError(as_keys(str(error), "data")) from error
     facts: dict[str, Any] = {

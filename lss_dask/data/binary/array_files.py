@@ -14,11 +14,24 @@ import numpy as np
 
 from lss_dask.data.binary.chunks import Sharding, StoredArray
 from lss_dask.data.binary.packing import packing_of
+from lss_dask.data.fetching import Want, fetch_of
 from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError, RunError
 from lss_dask.files.tree import join
+from lss_dask.loading import Loaded
 
 _PLAIN_CODECS = ("zstd", "blosc", "gzip", "zlib", "lz4", "bz2", "crc32c")
+_METADATA = re.compile(r"(?!segment-)([^/]+/)?(zarr\.json|\.zarray|\.zattrs)")
+_NPY_HEADER_BYTES = 512
+
+
+def load_metadata(files: Sequence[DataFile]) -> Loaded | None:
+    """What describes the remote stores and .npy files among these, fetched side by side."""
+    wants = [Want.start(file, _NPY_HEADER_BYTES) for file in files if file.name.endswith(".npy")]
+    for members in filter(None, (file.members for file in files)):
+        wants += [Want.whole(file) for key, file in members.items() if _METADATA.fullmatch(key)]
+    load = fetch_of(wants)
+    return load() if load else None
 
 
 def read_json(file: DataFile) -> dict[str, Any]:

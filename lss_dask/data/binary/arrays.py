@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ import pyarrow as pa
 from lss_dask import block
 from lss_dask.block import Array, Block, Partition
 from lss_dask.data.binary.array_files import array_names, describe_npy, describe_zarr
-from lss_dask.data.binary.chunks import StoredArray
+from lss_dask.data.binary.chunks import Cell, StoredArray
 from lss_dask.data.columns.align import (
     ColumnMap,
     as_levels,
@@ -25,7 +25,8 @@ from lss_dask.data.columns.align import (
 from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.inference import check_width
 from lss_dask.data.columns.profile import check_role
-from lss_dask.data.layout import arrange, describe
+from lss_dask.data.fetching import Want, fetch_of
+from lss_dask.data.layout import MOST_FILES, arrange, bundled, describe
 from lss_dask.data.limits import MAX_CLASSES
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names
@@ -33,6 +34,7 @@ from lss_dask.data.options import flag
 from lss_dask.data.request import Request, Source, Workspace, listed
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
+from lss_dask.loading import Load, Loading
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,11 @@ class Group:
     vectors: Mapping[str, StoredArray | int]
     kept: Mapping[str, StoredArray | int]
     schema: Schema
+
+    def wants(self, start: int, stop: int) -> Iterator[Want]:
+        for array in (self.X, *self.vectors.values(), *self.kept.values()):
+            if not isinstance(array, int):
+                yield from array.wants(start, stop)
 
 
 @dataclass(frozen=True)
@@ -99,16 +106,12 @@ def open_arrays(files: Sequence[DataFile], request: Request, workspace: Workspac
         schema = select_features(first.schema, taken, first.X.origin, request)
     check_width(schema.n_features, first.X.origin)
     maps = [map_columns(group.schema, schema, group.X.origin, request) for group in groups]
-    runs, sizes = _runs(groups)
-    layout = [
-        _join([(runs[s.piece][0], runs[s.piece][1] + s.start, len(s)) for s in spans])
-        for spans in arrange([stop - start for _, start, stop in runs], sizes, largest=3)
-    ]
+    layout = _layout(groups)
     if request.schema is None and "target" in first.vectors:
         schema = replace(schema, classes=_classes(groups, layout, request, workspace))
     elif "target" in first.vectors and schema.classes is None and _is_text(first.vectors["target"]):
         raise InputError(f"the target of {first.X.origin} holds text, and the model needs numbers")
-    source = Source(schema, [])
+    source, loads = Source(schema, []), _Loads(groups)
     for parts in layout:
         reads = [
             replace(
@@ -119,11 +122,32 @@ def open_arrays(files: Sequence[DataFile], request: Request, workspace: Workspac
         n_rows = sum(stop - start for _, start, stop in parts)
         nbytes = n_rows * (_float_type(first.X.value_type).itemsize * schema.n_features + 8)
         ends = (reads[0].origin, parts[0][1]), (reads[-1].origin, parts[-1][2])
-        source.partitions.append(Partition(partial(_read, reads), n_rows, nbytes, describe(*ends)))
+        bundle, load = loads.of(parts)
+        read = Loading(load, partial(_read, reads))
+        source.partitions.append(Partition(read, n_rows, nbytes, describe(*ends), load, bundle))
         kept = [_rows(groups[g], groups[g].kept, a, b) for g, a, b in parts if request.keep]
-        source.kept.append(partial(_read_kept, kept))
+        source.kept.append(Loading(load, partial(_read_kept, kept)))
     request.counts["rows"] = sum(group.X.shape[0] for group in groups)
     return source
+
+
+class _Loads:
+    """The loads of consecutive partitions. Those that lie within one tall chunk share theirs."""
+
+    def __init__(self, groups: Sequence[Group]) -> None:
+        self._groups, self._bundle = groups, -1
+        self._last: tuple[Any, Load | None] = (None, None)
+
+    def of(self, parts: Sequence[tuple[int, int, int]]) -> tuple[int, Load | None]:
+        """A partition's bundle and load."""
+        X, (number, start, stop) = self._groups[parts[0][0]].X, parts[0]
+        if len(parts) == 1 and not X.is_seekable and stop - start < X.chunk[0]:
+            top = start - start % X.chunk[0]
+            parts = [(number, top, max(min(top + X.chunk[0], X.shape[0]), stop))]
+        if parts != self._last[0]:
+            wants = [want for g, *rows in parts for want in self._groups[g].wants(*rows)]
+            self._bundle, self._last = self._bundle + 1, (parts, fetch_of(wants))
+        return self._bundle, self._last[1]
 
 
 def _catalogue(files: Sequence[DataFile]) -> dict[str, dict[str, Callable[[], StoredArray]]]:
@@ -224,11 +248,8 @@ def _remark_on(group: Group, request: Request, workspace: Workspace, first: bool
         present = [c for c in array.cells(0, array.shape[0], array.file_shape) if c in array.files]
         unit, absent = "shards" if array.sharding else "chunks", total - len(present)
         if array.sharding and array.codecs is not None and present and not absent:
-            batches = [present[i : i + 64] for i in range(0, len(present), 64)]
-            tasks = [
-                partial(_count_absent, replace(array, files={c: array.files[c] for c in cells}))
-                for cells in batches
-            ]
+            batches = [present[i : i + MOST_FILES] for i in range(0, len(present), MOST_FILES)]
+            tasks = [_absence_task(array, cells) for cells in batches]
             unit, absent = "chunks", workspace.runner.reduce(tasks, int.__add__)
             total = sum(1 for _ in array.cells(0, array.shape[0], array.chunk))
         if absent:
@@ -245,6 +266,12 @@ def _remark_on(group: Group, request: Request, workspace: Workspace, first: bool
         )
 
 
+def _absence_task(array: StoredArray, cells: Sequence[Cell]) -> Loading[int]:
+    some = replace(array, files={cell: array.files[cell] for cell in cells})
+    indices = (Want(file, [array.index_range(file.size)]) for file in some.files.values())
+    return Loading(fetch_of(indices), partial(_count_absent, some), len(cells), "files")
+
+
 def _count_absent(array: StoredArray) -> int:
     return sum(map(array.count_absent, array.files))
 
@@ -253,17 +280,28 @@ def _row_bytes(X: StoredArray) -> int:
     return X.shape[1] * _float_type(X.value_type).itemsize + 8
 
 
-def _runs(groups: Sequence[Group]) -> tuple[list[tuple[int, int, int]], list[int]]:
-    """Runs of rows (group, start, stop) that end where X's chunks do, and their sizes in bytes."""
-    runs = []
-    for number, group in enumerate(groups):
-        X = group.X
-        fitting = max(1, block.BLOCK_BYTES // _row_bytes(X))
-        step = X.chunk[0] * max(1, fitting // X.chunk[0])
-        if X.is_seekable and step > fitting:
-            step = fitting
-        runs += [(number, row, min(row + step, X.shape[0])) for row in range(0, X.shape[0], step)]
-    return runs, [(stop - start) * _row_bytes(groups[g].X) for g, start, stop in runs]
+def _layout(groups: Sequence[Group]) -> list[list[tuple[int, int, int]]]:
+    """For each partition, its runs of rows (group, start, stop), which end where X's chunks do."""
+    runs, sizes, n_files = [], [], []
+    for number, X in enumerate(group.X for group in groups):
+        fitting, (height, width) = max(1, block.BLOCK_BYTES // _row_bytes(X)), X.file_shape
+        across = -(-X.shape[1] // width)
+        most = min(fitting, max(MOST_FILES // across, 1) * height)
+        step = X.chunk[0] * max(1, most // X.chunk[0])
+        step = min(step, fitting) if X.is_seekable else step
+        for start in range(0, X.shape[0], step):
+            count = min(step, X.shape[0] - start)
+            runs.append((number, start, count))
+            sizes.append(count * _row_bytes(X))
+            n_files.append(min(across * -(-count // height), MOST_FILES))
+    layout = []
+    for bundle in bundled(sizes, 1.1 * block.BLOCK_BYTES, n_files):
+        own = [runs[index] for index in bundle]
+        for spans in arrange([run[2] for run in own], [sizes[i] for i in bundle], largest=3):
+            layout.append(
+                _join([(own[s.piece][0], own[s.piece][1] + s.start, len(s)) for s in spans])
+            )
+    return layout or [_join([])]
 
 
 def _join(parts: Sequence[tuple[int, int, int]]) -> list[tuple[int, int, int]]:
@@ -295,11 +333,12 @@ def _classes(
             f"the target of {groups[0].X.origin} holds text, and this loss needs numbers: "
             "for classes, use --loss logistic"
         )
-    tasks = [
-        partial(_labels, _rows(groups[g], {"target": groups[g].vectors["target"]}, start, stop))
-        for parts in layout
-        for g, start, stop in parts
-    ]
+    tasks = []
+    for g, start, stop in (part for parts in layout for part in parts):
+        labels = groups[g].vectors["target"]
+        load = None if isinstance(labels, int) else fetch_of(labels.wants(start, stop))
+        read = partial(_labels, _rows(groups[g], {"target": labels}, start, stop))
+        tasks.append(Loading(load, read, stop - start, "rows"))
     return sorted(workspace.runner.reduce(tasks, _union))
 
 

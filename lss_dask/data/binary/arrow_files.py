@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -27,11 +26,13 @@ from lss_dask.data.draft import Draft
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names, fold
 from lss_dask.data.request import Request, Workspace
-from lss_dask.data.text.parsing import ParsedChunk, Unit, draft_of
+from lss_dask.data.text.bundles import Bundles
+from lss_dask.data.text.parsing import ParsedChunk, Unit, draft_of, parses_of
 from lss_dask.errors import InputError
 
 MAGIC = (b"ARROW1", b"FEA1\0", b"\xff\xff\xff\xff")  # a file, a file of 2016, and a stream
 _CHUNKS_IN_BLOCK = 4
+_EDGE_BYTES = 2**15  # at each end of a file, where its schema lies
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,11 @@ class _Batches(Unit):
     plan: Plan
     constants: Mapping[str, str]
     kept: Mapping[str, pa.DataType]
+    share: float = 1.0  # of the file
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.share * self.file.size)
 
     def chunks(self) -> Iterator[ParsedChunk]:
         for raw in self._tables():
@@ -66,12 +72,13 @@ class _Batches(Unit):
                 table = table.set_column(position, name, as_type(table[name], dtype))
             table, profile = profile_table(table.combine_chunks(), self.plan)
             yield ParsedChunk(table, profile.n_read, profile)
-        self.file.check_unchanged()
+        if self.file.is_local:  # a remote one is checked by each request
+            self.file.check_unchanged()
 
     def _tables(self) -> Iterator[pa.Table]:
         """The planned columns in tables of about one size, however the writer cut them."""
         wanted, limit = set(self.plan.sources.values()), block.BLOCK_BYTES // _CHUNKS_IN_BLOCK
-        with _opened(self.file) as reader:
+        with _opened(self.file, wanted) as reader:
             names = [name for name in reader.schema.names if name in wanted]
             gathered, size = list[pa.RecordBatch](), 0
             for whole in reader if self.numbers is None else map(reader.get_batch, self.numbers):
@@ -88,7 +95,8 @@ class _Batches(Unit):
 
 
 def open_arrow(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
-    contents = list(workspace.runner.stream([partial(_read_contents, file) for file in files]))
+    bundles = Bundles(files, workspace)
+    contents = bundles.look(_read_contents, files, head_bytes=_EDGE_BYTES, tail_bytes=_EDGE_BYTES)
     folders = hive_kinds(files, request)
     header = _header(files[0].path, contents, folders)
     plan = make_plan(header, request)
@@ -106,17 +114,12 @@ def open_arrow(files: Sequence[DataFile], request: Request, workspace: Workspace
         for name in plan.sources
         if name.startswith(KEPT)
     }
-    scratch, units = workspace.scratch, []
-    scratch.create()
-    for number, (file, content, local) in enumerate(zip(files, contents, plans, strict=True)):
+    units = []
+    for file, content, local in zip(files, contents, plans, strict=True):
         constants = folder_values(file, folders.keys() - content.types.keys())
-        units.append(
-            [
-                _Batches(file, scratch, f"{number}-{i}", numbers, local, constants, kept)
-                for i, numbers in enumerate(_runs(file, content.n_batches))
-            ]
-        )
-    return draft_of(header, plan, request, units, workspace)
+        runs = _runs(file, content.n_batches)
+        units += [_Batches(file, run, local, constants, kept, 1 / len(runs)) for run in runs]
+    return draft_of(header, plan, request, parses_of(units, bundles, workspace), workspace)
 
 
 def _runs(file: DataFile, n_batches: int | None) -> Sequence[range | None]:
@@ -172,8 +175,10 @@ def _decoded(dtype: pa.DataType) -> pa.DataType:
 
 
 @contextmanager
-def _opened(file: DataFile) -> Iterator[Any]:
-    file.check_unchanged()
+def _opened(file: DataFile, names: Collection[str] | None = None) -> Iterator[Any]:
+    """With `names`, its batches hold only those columns, and a file's others are not fetched."""
+    if file.is_local:
+        file.check_unchanged()
     options = pa.ipc.IpcReadOptions(use_threads=False)
     try:
         # Mapped, so that one huge batch need not fit in memory unless it is compressed.
@@ -183,7 +188,12 @@ def _opened(file: DataFile) -> Iterator[Any]:
             if magic.startswith(MAGIC[1]):
                 raise InputError(f"{file.path} is in Feather 1: save it again, as Feather 2")
             opener = pa.ipc.open_file if magic == MAGIC[0] else pa.ipc.open_stream
-            yield opener(content, options=options)
+            reader = opener(content, options=options)
+            fields = [i for i, name in enumerate(reader.schema.names) if name in (names or ())]
+            if magic == MAGIC[0] and 0 < len(fields) < len(reader.schema):
+                options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=fields)
+                reader = opener(content, options=options)
+            yield reader
     except pa.ArrowNotImplementedError as error:
         raise InputError(f"{file.path} has a type that pyarrow cannot read: {error}") from error
     except (pa.ArrowInvalid, OSError) as error:

@@ -21,6 +21,7 @@ import pyarrow as pa
 from lss_dask import block
 from lss_dask.block import Array
 from lss_dask.data.binary.packing import Packing
+from lss_dask.data.fetching import ByteRange, Want
 from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError, RunError
 
@@ -85,6 +86,43 @@ class StoredArray:
         files = {cell: self.files[cell] for cell in cells if cell in self.files}
         return partial(replace(self, files=files, attributes={}).read, start, stop)
 
+    def wants(self, start: int, stop: int) -> Iterator[Want]:
+        """The bytes that hold some rows."""
+        height = self.file_shape[0]
+        for cell in self.cells(start, stop, self.file_shape):
+            if (file := self.files.get(cell)) is None:
+                continue
+            top = cell[0] * height
+            rows = range(max(start - top, 0), min(stop - top, height))
+            is_whole = len(rows) == min(height, self.shape[0] - top)
+            if is_whole or self.codecs is None or not (self.sharding or self.is_seekable):
+                yield Want.whole(file)
+            elif self.sharding:
+                own = replace(self, files={}, attributes={})
+                chunks = partial(own._chunk_ranges, file, rows)
+                yield Want(file, [self.index_range(file.size)], chunks)
+            else:
+                yield Want(file, self._plain_ranges(rows))
+
+    def index_range(self, size: int) -> ByteRange:
+        """Where the index lies in a shard of `size` bytes."""
+        of = self.sharding
+        assert of is not None
+        length = 16 * (of.shape[0] // self.chunk[0]) * (of.shape[1] // self.chunk[1])
+        length += 4 * of.checksum
+        return (0, length) if of.index_first else (size - length, size)
+
+    def _chunk_ranges(self, file: DataFile, rows: range) -> list[ByteRange]:
+        index = self._index_of(file)[rows.start // self.chunk[0] : -(-rows.stop // self.chunk[0])]
+        return [(a, a + length) for a, length in index.reshape(-1, 2).tolist() if a != _ABSENT]
+
+    def _plain_ranges(self, rows: range) -> list[ByteRange]:
+        size, (height, width) = self.dtype.itemsize, self.chunk
+        starts, step = [self.offset], size * width
+        if self.order == "F":
+            starts, step = [self.offset + column * height * size for column in range(width)], size
+        return [(first + rows.start * step, first + rows.stop * step) for first in starts]
+
     def read(self, start: int, stop: int) -> Array:
         stored = self._read_stored(start, stop)
         return self.packing.unpack(stored) if self.packing else stored
@@ -136,29 +174,30 @@ class StoredArray:
 
     def shard_index(self, content: IO[bytes], size: int, of: Sharding) -> Array:
         grid = (of.shape[0] // self.chunk[0], of.shape[1] // self.chunk[1], 2)
-        length = 8 * prod(grid) + 4 * of.checksum
-        if size < length:
+        begin, end = self.index_range(size)
+        if size < end - begin:
             raise EOFError("it is shorter than its index")
-        content.seek(0 if of.index_first else size - length)
-        raw: Any = content.read(length)
+        content.seek(begin)
+        raw: Any = content.read(end - begin)
         return np.frombuffer(_decode(raw, {"id": "crc32c"}) if of.checksum else raw, "<u8").reshape(
             grid
         )
 
     def count_absent(self, cell: Cell) -> int:
         """How many of the array's chunks a shard lacks."""
-        file, of = self.files[cell], self.sharding
-        assert of is not None
-        with file.open() as content:
-            try:
-                index = self.shard_index(content, file.size, of)
-            except _DAMAGE as error:
-                raise _damaged(file.path, error) from error
+        index, of = self._index_of(self.files[cell]), self.file_shape
         rows, columns = (
-            -(-(self.shape[axis] - cell[axis] * of.shape[axis]) // self.chunk[axis])
-            for axis in (0, 1)
+            -(-(self.shape[axis] - cell[axis] * of[axis]) // self.chunk[axis]) for axis in (0, 1)
         )
         return int(np.count_nonzero(index[:rows, :columns, 0] == _ABSENT))
+
+    def _index_of(self, file: DataFile) -> Array:
+        assert self.sharding is not None
+        with file.open() as content:
+            try:
+                return self.shard_index(content, file.size, self.sharding)
+            except _DAMAGE as error:
+                raise _damaged(file.path, error) from error
 
     def _read_chunk(self, content: IO[bytes], begin: int, end: int, skip: int, out: Array) -> None:
         """Fill `out` from the chunk between two bytes, leaving out its first `skip` rows."""

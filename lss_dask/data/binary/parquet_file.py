@@ -1,44 +1,27 @@
-"""One Parquet file: what its footer says, and reading some of its rows."""
+"""One Parquet file: which of its bytes some rows take, and reading those rows."""
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from lss_dask.data.binary.parquet_pages import Window
-from lss_dask.data.binary.wide_integers import (
-    WIDE_INTEGER,
-    as_decimals,
-    wide_columns,
-    without_arrow_schema,
-)
-from lss_dask.data.columns.cells import kind_of, ordered_columns
+from lss_dask import block
+from lss_dask.data.binary.parquet_pages import Window, chunk_range
+from lss_dask.data.binary.wide_integers import as_decimals, wide_columns, without_arrow_schema
+from lss_dask.data.fetching import ByteRange, Want
 from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError
 
+AS_SPARK = {"coerce_int96_timestamp_unit": "us"}  # nanoseconds overflow in the year 2262
 _BATCH_BYTES = 8 * 2**20
-_AS_SPARK = {"coerce_int96_timestamp_unit": "us"}  # nanoseconds overflow in the year 2262
-
-
-@dataclass(frozen=True)
-class Footer:
-    """`rows` has one count for each row group; `widths` are columns' values in a row."""
-
-    kinds: Mapping[str, str]
-    rows: Sequence[int]
-    widths: Mapping[str, float]
-    nullable: frozenset[str]  # columns that have nulls, or do not say
-    single: frozenset[str]  # columns of float32 or less
-    index: frozenset[str]  # a pandas frame's index
-    declared: frozenset[str]  # a frame's categories
-    types: Mapping[str, pa.DataType]  # the null type for a column without a value
-    ordered: frozenset[str]
+_CACHED_LAYOUTS = 8
 
 
 @dataclass(frozen=True)
@@ -49,9 +32,27 @@ class _Layout:
     def typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
         return as_decimals(column, self.wide[name]) if name in self.wide else column
 
+    def is_codable(self, groups: range, name: str) -> bool:
+        """Arrow cannot read delta-encoded text as a dictionary."""
+        if (leaf := self._byte_leaves.get(name)) is None:
+            return False
+        chunks = (self.metadata.row_group(group).column(leaf) for group in groups)
+        return not any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings)
+
+    @cached_property
+    def _byte_leaves(self) -> dict[str, int]:
+        schema = self.metadata.schema
+        leaves = enumerate(map(schema.column, range(len(schema))))
+        return {c.path: leaf for leaf, c in leaves if c.physical_type == "BYTE_ARRAY"}
+
+
+_layouts: dict[DataFile, _Layout] = {}  # of large files, which many tasks read
+_layouts_lock = threading.Lock()
+
 
 @contextmanager
-def _opened(file: DataFile) -> Iterator[Any]:
+def opened(file: DataFile) -> Iterator[Any]:
+    """The file as Arrow reads it. Damage that is met meanwhile gets its name."""
     with _naming_damage(file), _open(file) as content:
         yield content
 
@@ -76,69 +77,64 @@ def _naming_damage(file: DataFile) -> Iterator[None]:
         raise InputError(f"{file.path} is truncated, damaged or not Parquet: {error}") from error
 
 
-@lru_cache(maxsize=4)
-def _layout(file: DataFile) -> _Layout:
-    with _opened(file) as content:
-        metadata = _metadata(file, content)
-    return _Layout(metadata, wide_columns(metadata))
+def footer_length(file: DataFile, content: Any) -> int:
+    """With the eight bytes that end the file. Of a file that is not Parquet, only those."""
+    content.seek(max(file.size - 8, 0))
+    end = content.read(8)
+    return min(int.from_bytes(end[:4], "little") * end.endswith(b"PAR1") + 8, file.size)
 
 
-def _metadata(file: DataFile, content: Any) -> pq.FileMetaData:
+def read_metadata(file: DataFile, content: Any) -> pq.FileMetaData:
+    """From the footer's own bytes. Left to itself, Arrow would read the last 64 KB."""
+    content.seek(file.size - footer_length(file, content))
+    footer = b"PAR1" * (content.tell() > 0) + content.read()
     try:
-        return pq.read_metadata(content)
+        return pq.read_metadata(pa.BufferReader(footer))
     except pa.ArrowNotImplementedError:
-        return without_arrow_schema(content, file.size)
+        return without_arrow_schema(footer)
 
 
-def read_footer(file: DataFile) -> Footer:
-    with _opened(file) as content:
-        parquet = pq.ParquetFile(content, metadata=_metadata(file, content), **_AS_SPARK)
-    metadata, schema = parquet.metadata, parquet.schema_arrow
-    if len(set(schema.names)) < len(schema.names):
-        raise InputError(f"{file.path} has two columns of the same name")
-    owners = [path[0] for path in parquet.reader.column_paths]
-    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
-    values, nullable = dict.fromkeys(schema.names, 0), set()
-    nulls, intervals = dict.fromkeys(schema.names, 0), set()
-    for leaf, name in enumerate(owners):
-        column = metadata.schema.column(leaf)
-        required = column.max_definition_level == 0
-        if column.converted_type == "INTERVAL":
-            intervals.add(name)
-        for group in groups:
-            chunk = group.column(leaf)
-            values[name] += chunk.num_values
-            if chunk.num_values and not required:
-                statistics = chunk.statistics
-                is_counted = statistics is not None and statistics.has_null_count
-                nulls[name] += statistics.null_count if is_counted else 0
-                if nulls[name] or not is_counted:
-                    nullable.add(name)
-    pandas = schema.pandas_metadata or {}
-    types = {field.name: field.type for field in schema}
-    coded = {name for name, dtype in types.items() if pa.types.is_dictionary(dtype)}
-    types |= {name: types[name].value_type for name in coded}
-    types |= dict.fromkeys(wide_columns(metadata), WIDE_INTEGER)
-    # Writers make up a type for a column of nulls: pandas says double, and Spark says text.
-    empty = (name for name in nullable if nulls[name] == values[name])
-    types |= {name: pa.null() for name in empty if not pa.types.is_nested(types[name])}
-    kinds = {name: "date" if name in intervals else kind_of(types[name]) for name in types}
-    # Parquet itself forgets that numbers were a category.
-    categories = (c for c in pandas.get("columns", ()) if c.get("pandas_type") == "categorical")
-    declared = frozenset(coded.union(c.get("field_name") for c in categories)).intersection(kinds)
-    kinds |= dict.fromkeys(declared, "text")
-    narrow = (pa.float32(), pa.float16())
-    return Footer(
-        kinds,
-        [group.num_rows for group in groups],
-        {name: count / max(metadata.num_rows, 1) for name, count in values.items()},
-        frozenset(nullable),
-        frozenset(f.name for f in schema if getattr(f.type, "value_type", f.type) in narrow),
-        frozenset(name for name in pandas.get("index_columns", ()) if isinstance(name, str)),
-        declared,
-        types,
-        ordered_columns(schema),
-    )
+def _layout(file: DataFile, content: Any) -> _Layout:
+    if (layout := _layouts.get(file)) is None:
+        metadata = read_metadata(file, content)
+        layout = _Layout(metadata, wide_columns(metadata))
+        if file.size > block.BLOCK_BYTES // 16:
+            with _layouts_lock:
+                if len(_layouts) >= _CACHED_LAYOUTS:
+                    del _layouts[next(iter(_layouts))]
+                _layouts[file] = layout
+    return layout
+
+
+@dataclass(frozen=True)
+class _FooterUnlessCached(Sequence[ByteRange]):
+    """The footer's range, which the worker that fetches leaves out if it has the footer."""
+
+    file: DataFile
+    length: int
+
+    def __len__(self) -> int:
+        return int(self.file.size <= block.BLOCK_BYTES or self.file not in _layouts)
+
+    def __getitem__(self, index: Any) -> Any:
+        return [(self.file.size - self.length, self.file.size)][: len(self)][index]
+
+
+def want_of(file: DataFile, length: int, groups: Sequence[int], names: Collection[str]) -> Want:
+    """Some columns of some row groups, after the footer of `length` bytes that tells where."""
+    ranges = partial(_column_ranges, file, groups, names)
+    return Want(file, _FooterUnlessCached(file, length), ranges)
+
+
+def _column_ranges(
+    file: DataFile, groups: Sequence[int], names: Collection[str]
+) -> list[ByteRange]:
+    with opened(file) as content:
+        metadata = _layout(file, content).metadata
+        paths = pq.ParquetFile(content, metadata=metadata, **AS_SPARK).reader.column_paths
+    leaves = [leaf for leaf, path in enumerate(paths) if path[0] in names]
+    row_groups = map(metadata.row_group, groups)
+    return [chunk_range(group.column(leaf)) for group in row_groups for leaf in leaves]
 
 
 def read_rows(
@@ -155,14 +151,13 @@ def read_rows(
     The `texts` columns come as dictionaries where they can. The caller checks that the lists in
     `vectors` have one length, which lets their pages be skipped.
     """
-    layout, reader = _layout(file), partial(_reader, file, groups, texts)
-    with _opened(file) as content:
+    with opened(file) as content:
+        layout = _layout(file, content)
+        reader = partial(_reader, layout, groups, texts)
         if stop - start == sum(layout.metadata.row_group(group).num_rows for group in groups):
-            parquet = reader(content, pre_buffer=not file.is_local)
-            table = parquet.read_row_groups(groups, names, use_threads=False)
+            table = reader(content).read_row_groups(groups, names, use_threads=False)
         else:
-            window, size = Window(content), 2**16 if file.is_local else 2**20
-            parquet = reader(window, pre_buffer=False, buffer_size=size)
+            parquet = reader(window := Window(content), buffer_size=2**16)
             table = _read_part(parquet, window, file, groups, range(start, stop), names, vectors)
     if not layout.wide:
         return table
@@ -172,9 +167,10 @@ def read_rows(
 def column_reader(
     file: DataFile, groups: range, texts: Sequence[str]
 ) -> Callable[[str], pa.ChunkedArray]:
-    """Reads one column of a local file's row groups. The file closes when the reader is dropped."""
+    """Reads one column of some row groups. The file closes when the reader is dropped."""
     with _naming_damage(file):
-        layout, parquet = _layout(file), _reader(file, groups, texts, _open(file), pre_buffer=False)
+        layout = _layout(file, content := _open(file))
+        parquet = _reader(layout, groups, texts, content)
 
     def read(name: str) -> pa.ChunkedArray:
         with _naming_damage(file):
@@ -185,32 +181,17 @@ def column_reader(
 
 
 def _reader(
-    file: DataFile, groups: range, texts: Sequence[str], content: Any, **buffering: Any
+    layout: _Layout, groups: range, texts: Sequence[str], content: Any, buffer_size: int = 0
 ) -> pq.ParquetFile:
-    metadata = _layout(file).metadata
     return pq.ParquetFile(
         content,
-        metadata=metadata,
-        read_dictionary=[name for name in texts if _is_codable(file, groups, name)],
+        metadata=layout.metadata,
+        read_dictionary=[name for name in texts if layout.is_codable(groups, name)],
         page_checksum_verification=True,
-        **_AS_SPARK,
-        **buffering,
+        pre_buffer=False,  # a load has fetched the bytes
+        buffer_size=buffer_size,
+        **AS_SPARK,
     )
-
-
-@lru_cache(maxsize=4)
-def _byte_leaves(file: DataFile) -> dict[str, int]:
-    schema = _layout(file).metadata.schema
-    leaves = enumerate(map(schema.column, range(len(schema))))
-    return {column.path: leaf for leaf, column in leaves if column.physical_type == "BYTE_ARRAY"}
-
-
-def _is_codable(file: DataFile, groups: range, name: str) -> bool:
-    """Arrow cannot read delta-encoded text as a dictionary."""
-    if (leaf := _byte_leaves(file).get(name)) is None:
-        return False
-    chunks = (_layout(file).metadata.row_group(group).column(leaf) for group in groups)
-    return not any("DELTA" in encoding for chunk in chunks for encoding in chunk.encodings)
 
 
 def _read_part(
@@ -232,7 +213,7 @@ def _read_part(
         is_regular = len(path) == 1 or name in vectors
         width = _values_per_row(chunk, group.num_rows, path) if is_regular else None
         first = 0
-        if rows.start and width and file.is_local and len(groups) == 1:
+        if rows.start and width and len(groups) == 1:
             first = window.skip_to(file, chunk, width, rows.start)
         longest = _BATCH_BYTES * group.num_rows // (8 * max(chunk.num_values, 1))
         size = max(1, min(rows.stop - first, longest))

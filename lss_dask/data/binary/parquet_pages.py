@@ -47,10 +47,8 @@ class Window(io.RawIOBase):
 
         Every row must have `width` values.
         """
-        begin = chunk.data_page_offset
-        if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < begin:
-            begin = chunk.dictionary_page_offset
-        pages = _find_pages(file, begin, begin + chunk.total_compressed_size)
+        begin, end = chunk_range(chunk)
+        pages = _find_pages(file, begin, end)
         if pages is None or pages.values[-1] != chunk.num_values:
             return 0
         first = bisect_right(pages.values, row * width) - 1
@@ -87,6 +85,14 @@ class Window(io.RawIOBase):
         return data
 
 
+def chunk_range(chunk: Any) -> tuple[int, int]:
+    """The bytes at which a column chunk starts and stops."""
+    begin = chunk.data_page_offset
+    if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < begin:
+        begin = chunk.dictionary_page_offset
+    return begin, begin + chunk.total_compressed_size
+
+
 def _read(content: IO[bytes], begin: int, end: int) -> bytes:
     if end <= begin:
         return b""
@@ -97,10 +103,11 @@ def _read(content: IO[bytes], begin: int, end: int) -> bytes:
 @lru_cache(maxsize=4096)
 def _find_pages(file: DataFile, begin: int, end: int) -> Pages | None:
     offsets, values, position, first_plain = [], [0], begin, 0
-    with open(file.key, "rb", buffering=0) as content:
+    with file.open() as content:
         while position < end:
             try:
-                header, length = _struct(_read(content, position, position + _HEADER_BYTES), 0)
+                stop = min(position + _HEADER_BYTES, end)
+                header, length = _struct(_read(content, position, stop), 0)
                 for kind in _ENCODING_FIELDS.keys() & header.keys():
                     offsets.append(position)
                     values.append(values[-1] + header[kind][_VALUE_COUNT])

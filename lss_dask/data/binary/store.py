@@ -12,11 +12,13 @@ import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
+from lss_dask import block
 from lss_dask.block import Array, Block, Features, Partition
 from lss_dask.data.binary.array_files import read_json
 from lss_dask.data.binary.chunks import StoredArray
 from lss_dask.data.columns.align import ColumnMap, label_codes, map_columns, select_features
-from lss_dask.data.layout import arrange, describe
+from lss_dask.data.fetching import Want, fetch_of
+from lss_dask.data.layout import bundled, describe
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names, fold
 from lss_dask.data.options import flag
@@ -24,6 +26,7 @@ from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
+from lss_dask.loading import Loading
 from lss_dask.matrix.mixed import Coded, MixedMatrix
 
 FORMAT, VERSION = "lss-dask-store", 2
@@ -136,12 +139,16 @@ def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspa
             place = (entry["rows"], stored.n_features, store.path, first_row)
             parts.append(Part(arrays, *place, columns, stored.classes, schema.classes))
     source = Source(schema, [])
-    for spans in arrange([p.n_rows for p in parts], [p.nbytes for p in parts], largest=np.inf):
-        group = [parts[span.piece] for span in spans]
+    n_files = [len(part.arrays) for part in parts]
+    for bundle in bundled([part.nbytes for part in parts], 1.1 * block.BLOCK_BYTES, n_files):
+        group = [parts[index] for index in bundle]
         first, last = group[0], group[-1]
         ends = (first.origin, first.first_row), (last.origin, last.first_row + last.n_rows)
         sizes = sum(part.n_rows for part in group), sum(part.nbytes for part in group)
-        source.partitions.append(Partition(partial(_read, group), *sizes, describe(*ends)))
+        own = (array for part in group for array in part.arrays.values())
+        load = fetch_of(Want.whole(file) for array in own for file in array.files.values())
+        read = Loading(load, partial(_read, group))
+        source.partitions.append(Partition(read, *sizes, describe(*ends), load))
         source.kept.append(partial(pa.table, {}))
     request.counts["rows"] = sum(part.n_rows for part in parts)
     return source

@@ -22,7 +22,7 @@ from lss_dask.data.options import Columns, flag
 from lss_dask.data.request import Source
 from lss_dask.data.schema import ROLES, Input, Schema
 from lss_dask.errors import InputError, RunError
-from lss_dask.files.access import RemoteFile, is_file, read_bytes, remove
+from lss_dask.files.access import RemoteFile, is_file, read_bytes, remove, side_by_side
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
 from lss_dask.files.redaction import redact_url
 from lss_dask.files.tree import Tree
@@ -123,7 +123,9 @@ def write_store(
     try:
         _put(fs, f"{folder}/zarr.json", json.dumps(_GROUP).encode())
         tasks = [
-            partial(_write_part, partition, fs, destination.folder, f"{segment}/{i}")
+            partition.task(
+                partial(_write_part, partition, fs, destination.folder, f"{segment}/{i}")
+            )
             for i, partition in enumerate(source.partitions)
         ]
         parts = [part for part in runner.stream(tasks) if part["rows"]]
@@ -186,11 +188,12 @@ def _write_part(partition: Partition, fs: Any, root: str, name: str) -> dict:
     if not len(block):
         return {"rows": 0}
     arrays = _arrays(block)
-    _put(fs, f"{root}/{name}/zarr.json", json.dumps(_GROUP).encode())
+    files: dict[str, bytes | Array] = {"zarr.json": json.dumps(_GROUP).encode()}
     for label, values in arrays.items():
-        _put(fs, f"{root}/{name}/{label}/zarr.json", json.dumps(_array_metadata(values)).encode())
+        files[f"{label}/zarr.json"] = json.dumps(_array_metadata(values)).encode()
         if values.size:
-            _put(fs, f"{root}/{name}/{label}/{chunk_key(values.ndim)}", values)
+            files[f"{label}/{chunk_key(values.ndim)}"] = values
+    side_by_side(lambda key: _put(fs, f"{root}/{name}/{key}", files[key]), files)
     shapes = {label: [values.dtype.name, *values.shape] for label, values in arrays.items()}
     return {"name": name, "rows": len(block), "arrays": shapes}
 

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import base64
 import struct
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,12 +18,8 @@ _KEY, _HIDDEN_KEY = b"ARROW:schema", b"ARROW:hidden"
 _INT = 2  # in the union of Arrow's types
 
 
-def without_arrow_schema(content: Any, size: int) -> pq.FileMetaData:
-    content.seek(size - 8)
-    length = int.from_bytes(content.read(4), "little") + 8
-    content.seek(size - length)
-    footer = content.read(length).replace(_KEY, _HIDDEN_KEY)
-    return pq.read_metadata(pa.BufferReader(b"PAR1" + footer))
+def without_arrow_schema(footer: bytes) -> pq.FileMetaData:
+    return pq.read_metadata(pa.BufferReader(footer.replace(_KEY, _HIDDEN_KEY)))
 
 
 def wide_columns(metadata: pq.FileMetaData) -> dict[str, bool]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import sys
 from dataclasses import dataclass
 from itertools import product
@@ -12,7 +11,6 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.data.binary.packing import Packing, packing_of
-from lss_dask.errors import RunError
 
 
 def is_zarr(values: Any) -> bool:
@@ -32,32 +30,24 @@ class ZarrRows:
     written: Array | None
 
     def read(self, rows: slice) -> Array:
-        stored = np.asarray(self.array[rows])
-        if self.written is not None:
-            self._check_seen(rows, self.written)
+        start, stop, _ = rows.indices(self.array.shape[0])
+        if self.written is None:
+            stored = np.asarray(self.array[rows])
+        else:
+            from lss_dask.data.binary.listed_store import read_expecting
+
+            stored = read_expecting(self.array, start, stop, self._keys(start, stop, self.written))
         return self.packing.unpack(stored) if self.packing else stored
 
-    def _check_seen(self, rows: slice, written: Array) -> None:
-        from zarr.core.sync import sync
-
-        array, grid = self.array, _grid(self.array)
-        height, (start, stop, _) = _file_shape(array)[0], rows.indices(array.shape[0])
-        cells = product(range(start // height, -(-stop // height)), *map(range, grid[1:]))
-        keys = ["zarr.json" if array.metadata.zarr_format == 3 else ".zarray"]
-        for cell in cells:
+    def _keys(self, start: int, stop: int, written: Array) -> set[str]:
+        """Of the chunks that hold these rows and were written."""
+        array, grid, height = self.array, _grid(self.array), file_shape(self.array)[0]
+        keys = set()
+        for cell in product(range(start // height, -(-stop // height)), *map(range, grid[1:])):
             byte, bit = divmod(int(np.ravel_multi_index(cell, grid)), 8)
             if written[byte] >> bit & 1:
-                keys.append(array.metadata.encode_chunk_key(cell))
-
-        async def seen() -> list[bool]:
-            return await asyncio.gather(*((array.store_path / key).exists() for key in keys))
-
-        for key, exists in zip(keys, sync(seen()), strict=True):
-            if not exists:
-                raise RunError(
-                    f"{array.store_path / key} is gone, or a worker cannot see it: every worker "
-                    "needs the data under the same path or URL"
-                )
+                keys.add((array.store_path / array.metadata.encode_chunk_key(cell)).path)
+        return keys
 
 
 def open_zarr_object(array: Any) -> ZarrRows:
@@ -89,10 +79,10 @@ def _keys(array: Any) -> set[str]:
     return sync(listed()) if array.store.supports_listing else set()
 
 
-def _file_shape(array: Any) -> tuple[int, ...]:
+def file_shape(array: Any) -> tuple[int, ...]:
     return array.shards or array.chunks
 
 
 def _grid(array: Any) -> tuple[int, ...]:
-    sides = zip(array.shape, _file_shape(array), strict=True)
+    sides = zip(array.shape, file_shape(array), strict=True)
     return tuple(-(-length // max(side, 1)) for length, side in sides)

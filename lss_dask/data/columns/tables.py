@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 
 import pyarrow as pa
 
@@ -19,6 +20,7 @@ from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, listed
 from lss_dask.errors import InputError
+from lss_dask.loading import Load, Loading
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class Piece:
     """Rows of one file. `read(start, stop, names)` gives some of them, conformed.
 
     Of the `n_stored` rows that `read` counts, `n_rows` have a target and are returned. They stand
-    for `n_read` rows of the file, from `first_row` on.
+    for `n_read` rows of the file, from `first_row` on. Pieces of one `bundle` are fetched together,
+    by `load` if they have one. A piece that runs on into further files has `locate`.
     """
 
     read: Callable[[int, int, Sequence[str]], pa.Table]
@@ -37,6 +40,36 @@ class Piece:
     n_rows: int
     nbytes: int = 0
     read_for_encoder: Callable[[int, int, Sequence[str]], Table] | None = None  # if it is faster
+    bundle: int = 0
+    load: Load | None = None
+    locate: Callable[[int], tuple[str, int]] | None = None
+
+    def place_of(self, row: int) -> tuple[str, int]:
+        """The file that one of the rows read lies in, and its row there."""
+        return self.locate(row) if self.locate else (self.origin, self.first_row + row)
+
+
+def layout_of(
+    pieces: Sequence[Piece], nbytes: Sequence[float], largest: float = 1.5
+) -> list[list[tuple[Piece, Span]]]:
+    """The parts of each partition, which never reach into two bundles. Never empty."""
+    layout = []
+    for _, run in groupby(zip(pieces, nbytes, strict=True), lambda pair: pair[0].bundle):
+        own, sizes = zip(*run, strict=True)
+        groups = arrange([piece.n_stored for piece in own], sizes, largest)
+        layout += [[(own[span.piece], span) for span in spans] for spans in groups if spans]
+    return layout or [[]]
+
+
+def partition_of(
+    parts: Sequence[tuple[Piece, Span]], read: Callable[[], Block], nbytes: int, origin: str
+) -> Partition:
+    """`origin` names one that has no parts."""
+    if not parts:
+        return Partition(read, 0, 0, origin)
+    load, bundle = parts[0][0].load, parts[0][0].bundle
+    rows = _exact_rows(parts)
+    return Partition(Loading(load, read), rows, nbytes, describe_parts(parts), load, bundle)
 
 
 def table_source(
@@ -56,16 +89,13 @@ def table_source(
     names = [*encoder.schema.input_names, *plan.roles.values()]
     kept = [name for name in plan.sources if name.startswith(KEPT)]
     source = Source(schema, [])
-    rows = [piece.n_stored for piece in pieces]
-    for spans in arrange(rows, [count * row_bytes for count in rows], largest):
-        parts = [(pieces[span.piece], span) for span in spans]
+    for parts in layout_of(pieces, [piece.n_stored * row_bytes for piece in pieces], largest):
         reads = [partial(piece.read, span.start, span.stop) for piece, span in parts]
-        nbytes = row_bytes * sum(map(len, spans))
+        nbytes = row_bytes * sum(len(span) for _, span in parts)
         fast = [partial(p.read_for_encoder or p.read, span.start, span.stop) for p, span in parts]
         read = partial(_read_block, reads if plan.parts or plan.computed else fast, names, encoder)
-        origin = describe_parts(parts) if parts else header.origin
-        source.partitions.append(Partition(read, _exact_rows(parts), nbytes, origin))
-        source.kept.append(partial(_read_kept, reads, kept))
+        source.partitions.append(partition := partition_of(parts, read, nbytes, header.origin))
+        source.kept.append(Loading(partition.load, partial(_read_kept, reads, kept)))
     request.counts["rows"] = sum(piece.n_rows for piece in pieces)
     return source
 
@@ -127,7 +157,8 @@ def _place(pieces: Sequence[Piece], error: CellError) -> InputError:
     before = 0
     for piece in pieces:
         if error.row < before + piece.n_read:
-            return error.after(piece.first_row - before).at(piece.origin)
+            origin, row = piece.place_of(error.row - before)
+            return error.after(row - error.row).at(origin)
         before += piece.n_read
     return error
 
@@ -144,9 +175,8 @@ def _exact_rows(parts: Sequence[tuple[Piece, Span]]) -> int | None:
 def describe_parts(parts: Sequence[tuple[Piece, Span]]) -> str:
     (first, head), (last, tail) = parts[0], parts[-1]
     stop = last.n_read if tail.stop == last.n_stored else tail.stop
-    return describe(
-        (first.origin, first.first_row + head.start), (last.origin, last.first_row + stop)
-    )
+    origin, last_row = last.place_of(stop - 1)
+    return describe(first.place_of(head.start), (origin, last_row + 1))
 
 
 def _read_block(reads: Sequence[Callable], names: Sequence[str], encoder: Encoder) -> Block:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
+from weakref import WeakSet
 
 from lss_dask.errors import RunError
 
@@ -13,7 +15,35 @@ T = TypeVar("T")
 LARGE_BYTES = 2**20
 # The engine sets this while it can send a value to every worker.
 sender: ContextVar[Callable[[Any], Shared[Any]] | None] = ContextVar("sender", default=None)
-held: dict[str, list[Any]] = {}  # by name: the value, once for each worker in this process
+# The engine sets this while it pickles a task, to learn which values the task needs.
+needed: ContextVar[set[str] | None] = ContextVar("needed", default=None)
+
+
+class Holder:
+    """A value on a worker. It can be found by its name for as long as Dask keeps it there."""
+
+    def __init__(self, name: str, value: Any, nbytes: int) -> None:
+        self.name, self.value, self.nbytes = name, value, nbytes
+        with _lock:
+            held.add(self)
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Holder, (self.name, self.value, self.nbytes)
+
+    @staticmethod
+    def find(name: str | None) -> Any:
+        with _lock:
+            for holder in held:
+                if holder.name == name:
+                    return holder.value
+        raise RunError("a worker has lost what was sent to it: run this again")
+
+
+held: WeakSet[Holder] = WeakSet()
+_lock = threading.Lock()
 
 
 @dataclass(eq=False)
@@ -27,14 +57,13 @@ class Shared(Generic[T]):
 
     @property
     def value(self) -> T:
-        if self.content is not None:
-            return self.content
-        if not (copies := held.get(self.name or "")):
-            raise RunError("a worker has lost what was sent to it: run this again")
-        return copies[0]
+        return Holder.find(self.name) if self.content is None else self.content
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"content": None if self.name else self.content, "name": self.name}
+        if self.name is None or (names := needed.get()) is None:
+            return vars(self)
+        names.add(self.name)
+        return {"content": None, "name": self.name}
 
 
 def share(value: T, nbytes: int) -> Shared[T]:

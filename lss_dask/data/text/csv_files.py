@@ -16,9 +16,10 @@ from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, counted
+from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.csv_rows import EMPTY_ROWS, REPAIRED, CsvParser
 from lss_dask.data.text.dialect import Dialect, sniff
-from lss_dask.data.text.parsing import TextFile, draft_of, stretches_of
+from lss_dask.data.text.parsing import TextFile, draft_of, parses_of, stretches_of
 from lss_dask.data.text.text import read_head
 from lss_dask.data.text.totals import DOUBTFUL_ROWS, TOTAL_ROWS
 from lss_dask.errors import InputError
@@ -31,7 +32,8 @@ def open_csv(
     as_sheets: ReadOptions | None = None,
 ) -> Draft:
     """`as_sheets` says how the files are written, if they are copies of a workbook's sheets."""
-    dialects = _sniff_files(files, as_sheets or request.options, request, workspace)
+    bundles = Bundles(files, workspace)
+    dialects = _sniff_files(bundles, as_sheets or request.options, request)
     folders = hive_kinds(list(dialects), request)
     first = next(iter(dialects))
     header = csv_header(list(dialects.values()), first.path, folders)
@@ -42,7 +44,7 @@ def open_csv(
         request.note(f"{path} is read as {guesses}")
     header = replace(header, marks=(None, None)) if as_sheets else header
     plan = make_plan(header, request)
-    texts = []
+    units = []
     for file, dialect in dialects.items():
         constants = folder_values(file, folders.keys() - dialect.kinds.keys())
         names = [*dialect.kinds, *constants]
@@ -51,9 +53,10 @@ def open_csv(
             dialect, plan.for_table(names, file.path), constants, not _has_old_rules(request)
         )
         warn_of_numbers(dialect, parser.plan, file.path, request)
-        texts.append(TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser))
-    units = stretches_of(texts, workspace.scratch)
-    return draft_of(header, plan, request, units, workspace, report_events)
+        text = TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser)
+        units += stretches_of(text)
+    parses = parses_of(units, bundles, workspace)
+    return draft_of(header, plan, request, parses, workspace, report_events)
 
 
 def csv_header(dialects: Sequence[Dialect], origin: str, folders: Mapping[str, str]) -> Header:
@@ -164,7 +167,7 @@ def report_events(events: Counter[str], request: Request) -> None:
 
 
 def _sniff_files(
-    files: Sequence[DataFile], options: ReadOptions, request: Request, workspace: Workspace
+    bundles: Bundles, options: ReadOptions, request: Request
 ) -> dict[DataFile, Dialect]:
     """The dialects of the files that are not empty."""
     guess = partial(
@@ -174,13 +177,12 @@ def _sniff_files(
         marks=known_marks(request),
         texts=text_names(request),
     )
-    dialects: list[Dialect] = []
+    files, dialects = bundles.files, list[Dialect]()
     while len(dialects) < len(files) and not (dialects and dialects[-1].kinds):
-        dialects.append(guess(files[len(dialects)]))
+        dialects += bundles.look(guess, [files[len(dialects)]])
     if not dialects[-1].kinds:
         raise InputError(f"{files[0].path} is empty")
-    if rest := [partial(guess, file, like=dialects[-1]) for file in files[len(dialects) :]]:
-        dialects += workspace.runner.stream(rest)
+    dialects += bundles.look(partial(guess, like=dialects[-1]), files[len(dialects) :])
     found = dict(zip(files, dialects, strict=True))
     if empty := [file.path for file, dialect in found.items() if not dialect.kinds]:
         request.warn(f"skipped {counted(len(empty), 'empty file')}, such as {empty[0]}")

@@ -23,9 +23,10 @@ from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, listed
+from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.csv_files import report_events
 from lss_dask.data.text.csv_rows import REPAIRED
-from lss_dask.data.text.parsing import ParsedChunk, TextFile, draft_of, stretches_of
+from lss_dask.data.text.parsing import ParsedChunk, TextFile, draft_of, parses_of, stretches_of
 from lss_dask.data.text.text import Chunk, Quoting, read_head
 from lss_dask.errors import InputError
 
@@ -49,8 +50,8 @@ def looks_like_json_lines(file: DataFile, options: ReadOptions) -> bool:
 
 
 def open_json_lines(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
-    tasks = [partial(_read_start, file, request.options) for file in files]
-    starts = list(workspace.runner.stream(tasks))
+    bundles = Bundles(files, workspace)
+    starts = bundles.look(partial(_read_start, options=request.options), files)
     kinds: dict[str, str] = {}
     for start in starts:  # a writer may omit a key that has no value
         kinds |= {k: v for k, v in start.kinds.items() if kinds.get(k, "unknown") == "unknown"}
@@ -67,12 +68,12 @@ def open_json_lines(files: Sequence[DataFile], request: Request, workspace: Work
         for name in plan.sources.values()
         if name not in folders
     }
-    texts = []
+    units = []
     for file, start in zip(files, starts, strict=True):
         parser = _Parser(plan, types, frozenset(kinds), folder_values(file, folders))
-        texts.append(TextFile(file, start.encoding, start.seekable, Quoting(), parser))
-    units = stretches_of(texts, workspace.scratch)
-    return draft_of(header, plan, request, units, workspace, _report)
+        units += stretches_of(TextFile(file, start.encoding, start.seekable, Quoting(), parser))
+    parses = parses_of(units, bundles, workspace)
+    return draft_of(header, plan, request, parses, workspace, _report)
 
 
 def _expected(request: Request) -> Sequence[str]:

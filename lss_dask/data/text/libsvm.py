@@ -13,17 +13,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.sparse
 
-from lss_dask.block import Array, Block, Partition
+from lss_dask.block import Array, Block
 from lss_dask.data.columns.align import ColumnMap, label_codes, map_columns, select_features
 from lss_dask.data.columns.cells import CellError, only_chunk
-from lss_dask.data.columns.tables import describe_parts
-from lss_dask.data.layout import arrange
+from lss_dask.data.columns.tables import describe_parts, layout_of, partition_of
 from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.data.listing import DataFile
 from lss_dask.data.options import ReadOptions, flag
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Input, Schema
-from lss_dask.data.text.parsing import ParsedChunk, TextFile, parse_files, stretches_of
+from lss_dask.data.text.bundles import Bundles
+from lss_dask.data.text.parsing import ParsedChunk, TextFile, parse_files, parses_of, stretches_of
 from lss_dask.data.text.text import Chunk, Quoting, read_head
 from lss_dask.errors import InputError
 
@@ -56,27 +56,27 @@ def open_libsvm(files: Sequence[DataFile], request: Request, workspace: Workspac
     for role, name in request.roles().items():
         if role != "target" or request.columns.target not in (None, "y", "first", "1"):
             raise InputError(f"{origin} has only labels and features, and no {flag(role)} {name}")
-    tasks = [partial(_text_file, file, request.options, request.need_target) for file in files]
-    stretches = stretches_of(list(workspace.runner.stream(tasks)), workspace.scratch)
-    pieces, seen, _ = parse_files(stretches, _Indices.merge, workspace)
+    bundles = Bundles(files, workspace)
+    texts = bundles.look(partial(_text_file, request.options, request.need_target), files)
+    units = [unit for text in texts for unit in stretches_of(text)]
+    pieces, seen, _ = parse_files(parses_of(units, bundles, workspace), _Indices.merge, workspace)
     stored = _stored_schema(seen, origin, request)
     schema = request.schema or select_features(stored, (), origin, request)
     columns = map_columns(stored, schema, origin, request)
     decode = partial(_to_block, stored.inputs[0], columns, schema.classes, request.need_target)
     source = Source(schema, [], scans=1)
-    for spans in arrange([p.n_rows for p in pieces], [p.nbytes for p in pieces]):
-        parts = [(pieces[span.piece], span) for span in spans]
+    for parts in layout_of(pieces, [piece.nbytes for piece in pieces]):
         reads = [partial(piece.read, span.start, span.stop, ()) for piece, span in parts]
         nbytes = sum(piece.nbytes * len(span) // piece.n_rows for piece, span in parts)
         place = describe_parts(parts) if parts else origin
         read = partial(decode, place, reads)
-        source.partitions.append(Partition(read, sum(map(len, spans)), nbytes, place))
+        source.partitions.append(partition_of(parts, read, nbytes, origin))
         source.kept.append(partial(pa.table, {}))
     request.counts["rows"] = sum(piece.n_rows for piece in pieces)
     return source
 
 
-def _text_file(file: DataFile, options: ReadOptions, need_target: bool) -> TextFile:
+def _text_file(options: ReadOptions, need_target: bool, file: DataFile) -> TextFile:
     head = read_head(file, options.encoding)
     return TextFile(file, head.encoding, head.seekable, Quoting(), partial(_parse, need_target))
 

@@ -1,25 +1,34 @@
-"""Parsing files on the workers, once, into scratch files."""
+"""Parsing files once, on the workers.
+
+The tables stay with the worker that made them, in its memory or on its own disk, and are parsed
+again if it is lost. With the option `scratch`, they go to a folder that all workers share.
+"""
 
 from __future__ import annotations
 
+import pickle
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, groupby, islice
 from typing import Any
 
 import pyarrow as pa
 
+from lss_dask import block
+from lss_dask.block import Partition
 from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.plan import Header, Plan
 from lss_dask.data.columns.profile import Profile, merge_profiles
 from lss_dask.data.columns.tables import Piece, table_source
 from lss_dask.data.draft import Draft, Findings, OutOfOrderError, Portion
+from lss_dask.data.fetching import Want, fetch_of
 from lss_dask.data.listing import DataFile
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.scratch import Scratch
+from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.text import (
     Chunk,
     Quoting,
@@ -30,9 +39,14 @@ from lss_dask.data.text.text import (
     open_text,
     read_blocks,
     read_span,
+    span_range,
 )
+from lss_dask.files.spool import Extent, spool
+from lss_dask.loading import Load, Loading
 
 Merge = Callable[[Any, Any], Any]
+_BLOCKS_IN_MEMORY = 4  # of one load: a packed file may hold far more than its size suggests
+_SPANS_ALONE, _MOST_SPANS = 1024, 8
 
 
 @dataclass(frozen=True)
@@ -59,32 +73,23 @@ class TextFile:
 
 @dataclass(frozen=True)
 class Unit(ABC):
-    """A part of a file that one task reads. Its chunks go to scratch under `name`."""
+    """A part of a file that can be parsed apart from the rest."""
 
     file: DataFile
-    scratch: Scratch
-    name: str
 
     @abstractmethod
     def chunks(self) -> Iterator[ParsedChunk]:
         """At least one. A CellError gives places within its chunk."""
 
-    def parsed(self) -> Iterator[ParsedChunk]:
-        for number, parsed in enumerate(self.chunks()):
-            self.scratch.write(parsed.table, f"{self.name}-{number}")
-            yield parsed
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """In storage."""
 
-    def piece(self, number: int, n_read: int, n_rows: int, nbytes: int = 0) -> Piece:
-        read = partial(self._read, f"{self.name}-{number}")
-        return Piece(read, self.file.path, 0, n_read, n_rows, n_rows, nbytes)
-
-    def _read(self, name: str, start: int, stop: int, names: Sequence[str]) -> pa.Table:
-        if (table := self.scratch.read(name)) is None:
-            for _ in self.parsed():  # a resumed run took this unit from its checkpoint
-                pass
-            if (table := self.scratch.read(name)) is None:
-                raise self.scratch.unseen()
-        return table.slice(start, stop - start)
+    @property
+    def wants(self) -> list[Want]:
+        """What can be fetched before the parsing starts."""
+        return []
 
 
 @dataclass(frozen=True)
@@ -94,6 +99,14 @@ class Stretch(Unit):
     text: TextFile
     span: tuple[int, int] | None
 
+    @property
+    def nbytes(self) -> int:
+        return self.span[1] - self.span[0] if self.span else self.file.size
+
+    @property
+    def wants(self) -> list[Want]:
+        return [Want(self.file, [span_range(*self.span)])] if self.span else []
+
     def chunks(self) -> Iterator[ParsedChunk]:
         for chunk in self._cut():
             yield replace(self.text.parse(chunk), n_lines=count_lines(chunk.data))
@@ -102,25 +115,107 @@ class Stretch(Unit):
         """Raises OutOfOrderError if it ends inside a quoted field: the file cannot be split."""
         text, path = self.text, self.text.file.path
         if self.span is None:
-            with open_text(text.file) as (content, _):
+            with open_text(text.file, is_streamed=True) as (content, _):
                 yield from cut_stream(read_blocks(content), text.encoding, text.quoting, path)
         else:
             data, last = read_span(text.file, *self.span), self.span[1] == text.file.size
             if not last and text.quoting.left_open(data, len(data)) is not None:
                 raise OutOfOrderError
             yield make_chunk(data, self.span[0] == 0, last, text.encoding, path)
-        text.file.check_unchanged()
+        if text.file.is_local:  # a remote one is checked by each request
+            text.file.check_unchanged()
+
+
+@dataclass(frozen=True, eq=False)
+class _Spooled:
+    """A chunk on this worker's disk. Its summary lies there too, since it may hold many levels."""
+
+    table: Extent
+    rest: Extent
+
+    @staticmethod
+    def of(chunk: ParsedChunk) -> _Spooled:
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_stream(sink, chunk.table.schema) as writer:
+            writer.write_table(chunk.table)
+        return _Spooled(spool(sink.getvalue()), spool(pickle.dumps(replace(chunk, table=None))))
+
+    def read_table(self) -> pa.Table:
+        return pa.ipc.open_stream(pa.py_buffer(self.table.view())).read_all()
+
+    def read(self) -> ParsedChunk:
+        return replace(pickle.loads(self.rest.view()), table=self.read_table())
+
+
+@dataclass(eq=False)
+class _Tables:
+    """The chunks of each unit. A failure is kept in its place, after the chunks before it."""
+
+    units: list[list[ParsedChunk | _Spooled | CellError | OutOfOrderError]]
+    nbytes: int = 0
+    is_portable: bool = True
+
+    def chunks(self, unit: int) -> Iterator[ParsedChunk]:
+        for chunk in self.units[unit]:
+            if isinstance(chunk, Exception):
+                raise type(chunk)(*chunk.args)  # a copy, which leaves this one without a traceback
+            yield chunk.read() if isinstance(chunk, _Spooled) else chunk
+
+    def table(self, unit: int, number: int) -> pa.Table:
+        chunk = self.units[unit][number]
+        assert not isinstance(chunk, Exception)  # the first read would have ended there
+        return chunk.read_table() if isinstance(chunk, _Spooled) else chunk.table
+
+
+@dataclass(frozen=True, eq=False)
+class Parse(Load):
+    """Parses some units. It is the load numbered `bundle` of its source."""
+
+    units: Sequence[Unit]
+    bundle: int
+    scratch: Scratch | None
+
+    def run(self) -> _Tables:
+        tables = _Tables([[] for _ in self.units])
+        for index, (unit, kept) in enumerate(zip(self.units, tables.units, strict=True)):
+            try:
+                for number, chunk in enumerate(unit.chunks()):
+                    if self.scratch:
+                        self.scratch.write(chunk.table, self._file_name(index, number))
+                    if self.on_disk or tables.nbytes > _BLOCKS_IN_MEMORY * block.BLOCK_BYTES:
+                        kept.append(_Spooled.of(chunk))
+                        tables.is_portable = False
+                    else:
+                        kept.append(chunk)
+                        tables.nbytes += chunk.table.get_total_buffer_size()
+            except (CellError, OutOfOrderError) as error:
+                kept.append(type(error)(*error.args))
+        return tables
+
+    def piece(self, unit: int, number: int, n_read: int, n_rows: int, nbytes: int = 0) -> Piece:
+        read, path = partial(self._read, unit, number), self.units[unit].file.path
+        load = None if self.scratch else self
+        return Piece(read, path, 0, n_read, n_rows, n_rows, nbytes, None, self.bundle, load)
+
+    def _file_name(self, unit: int, number: int) -> str:
+        return f"{self.name}-{unit}-{number}"
+
+    def _read(self, unit: int, number: int, start: int, stop: int, names: Any) -> pa.Table:
+        # A run that resumed has taken the first read from its checkpoint, and has no scratch files.
+        table = self.scratch.read(self._file_name(unit, number)) if self.scratch else None
+        table = self.content().table(unit, number) if table is None else table
+        return table.slice(start, stop - start)
 
 
 @dataclass
 class Parsed:
-    """What came of some consecutive chunks.
+    """What came of some consecutive chunks. `sizes` has each one's rows read, rows and bytes.
 
     An error comes back as a value, because only the driver knows how many rows precede it.
     `torn` says that a span ended inside a quoted field, so that the file cannot be split.
     """
 
-    pieces: list[Piece] = field(default_factory=list)
+    sizes: list[tuple[int, int, int]] = field(default_factory=list)
     n_read: int = 0
     n_lines: int = 0
     summary: Any = None
@@ -132,31 +227,40 @@ class Parsed:
         if later.error is not None:
             self.error = later.error.after(self.n_read, self.n_lines)
             return
-        self.pieces += later.pieces
+        self.sizes += later.sizes
         self.n_read += later.n_read
         self.n_lines += later.n_lines
         self.summary = later.summary if self.summary is None else merge(self.summary, later.summary)
         self.events += later.events
 
 
-def stretches_of(texts: Sequence[TextFile], scratch: Scratch) -> list[list[Stretch]]:
-    """For each file, the stretches that can be parsed apart."""
-    scratch.create()
-    found = []
-    for number, text in enumerate(texts):
-        spans = byte_spans(text.file.size) if text.splittable else []
-        cuts = spans if len(spans) > 1 else [None]
-        found.append(
-            [Stretch(text.file, scratch, f"{number}-{i}", text, cut) for i, cut in enumerate(cuts)]
-        )
-    return found
+def stretches_of(text: TextFile) -> list[Stretch]:
+    """The stretches of a file that can be parsed apart."""
+    spans = byte_spans(text.file.size) if text.splittable and not text.file.made_by else []
+    return [Stretch(text.file, text, span) for span in (spans if len(spans) > 1 else [None])]
+
+
+def parses_of(units: Sequence[Unit], bundles: Bundles, workspace: Workspace) -> list[Parse]:
+    """The loads of these units, in order. Of very large data, each takes several spans."""
+    if scratch := workspace.scratch:
+        scratch.create()
+    keeping: dict[str, Any] = {} if scratch else {"keep": True, "on_disk": bundles.on_disk}
+    step, parses = min(1 + len(units) // _SPANS_ALONE, _MOST_SPANS), list[Parse]()
+    for number, run in groupby(units, lambda unit: bundles.number_of(unit.file)):
+        own, whole = list(run), bundles.loads[number]
+        size = step if own[0].file == own[-1].file else len(own)
+        for some in (own[first : first + size] for first in range(0, len(own), size)):
+            base = whole or fetch_of(want for unit in some for want in unit.wants)
+            nbytes = sum(unit.nbytes for unit in some)
+            parses.append(Parse(some, len(parses), scratch, nbytes=nbytes, base=base, **keeping))
+    return parses
 
 
 def draft_of(
     header: Header,
     plan: Plan,
     request: Request,
-    files: Sequence[Sequence[Unit]],
+    parses: Sequence[Parse],
     workspace: Workspace,
     report: Callable[[Counter[str], Request], None] | None = None,
 ) -> Draft:
@@ -168,60 +272,75 @@ def draft_of(
         return replace(table_source(header, plan, profile, pieces, request), scans=1)
 
     def settle(found: Findings) -> Source:
-        return source_of(_pieces_found(files, found), found.whole_profile, found.events)
+        return source_of(_pieces_found(parses, found), found.whole_profile, found.events)
 
     def scan() -> Source:
-        return source_of(*parse_files(files, merge_profiles, workspace))
+        return source_of(*parse_files(parses, merge_profiles, workspace))
 
-    units = [unit for file in files for unit in file]
-    return Draft(header, plan, request, units, _portions, settle, scan)
+    units = [Partition(parse.content, None, parse.nbytes, load=parse) for parse in parses]
+    return Draft(header, plan, request, units, _portions_of_tables, settle, scan)
 
 
 def parse_files(
-    files: Sequence[Sequence[Unit]], merge: Merge, workspace: Workspace
+    parses: Sequence[Parse], merge: Merge, workspace: Workspace
 ) -> tuple[list[Piece], Any, Counter[str]]:
     """The files' pieces in order, with their merged summaries and events."""
-    stream = workspace.runner.stream
-    results = iter(stream([partial(_parse, unit, merge) for file in files for unit in file]))
-    pieces, total = list[Piece](), Parsed()
-    for file in files:
-        parsed = _gather(islice(results, len(file)), merge)
-        if parsed.torn:
-            assert isinstance(file[0], Stretch)
-            whole = replace(file[0], span=None, name=f"{file[0].name}-whole")
-            parsed = _gather(iter(stream([partial(_parse, whole, merge)])), merge)
-        if parsed.error is not None:
-            raise parsed.error.at(file[0].file.path)
-        pieces += _numbered(parsed.pieces)
-        total.add(parsed, merge)
-    return pieces, total.summary, total.events
+
+    def parsed(loads: Sequence[Parse]) -> Iterator[Parsed]:
+        tasks = [Loading(p, partial(_summarise, p, merge), p.nbytes, "bytes") for p in loads]
+        return chain.from_iterable(workspace.runner.stream(tasks))
+
+    results, pieces, total = parsed(parses), list[Piece](), Parsed()
+    units = ((parse, index) for parse in parses for index in range(len(parse.units)))
+    for file, run in groupby(units, lambda pair: pair[0].units[pair[1]].file):
+        places = list(run)
+        found = list(islice(results, len(places)))
+        if (whole := _gather(found, merge)).torn:
+            places = [(_unsplit(places[0][0]), 0)]
+            found = list(parsed([places[0][0]]))
+            whole = _gather(found, merge)
+        if whole.error is not None:
+            raise whole.error.at(file.path)
+        for (parse, index), result in zip(places, found, strict=True):
+            pieces += [parse.piece(index, n, *sizes) for n, sizes in enumerate(result.sizes)]
+        total.add(whole, merge)
+    return list(_numbered(pieces)), total.summary, total.events
 
 
-def _portions(unit: Unit) -> Iterator[Portion]:
-    for parsed in unit.parsed():
-        yield Portion(parsed.table, parsed.summary, events=parsed.events)
+def _unsplit(parse: Parse) -> Parse:
+    """The load of the whole file, of which `parse` has the first spans."""
+    first = parse.units[0]
+    assert isinstance(first, Stretch)
+    whole = [replace(first, span=None)]
+    return Parse(whole, parse.bundle, parse.scratch, keep=parse.keep, on_disk=parse.on_disk)
 
 
-def _pieces_found(files: Sequence[Sequence[Unit]], findings: Findings) -> list[Piece]:
-    tallies, pieces = iter(findings.by_unit), list[Piece]()
-    for file in files:
-        pieces += _numbered(
-            unit.piece(number, tally.n_read, tally.n_rows)
-            for unit in file
-            for number, tally in enumerate(next(tallies))
-        )
-    return pieces
+def _portions_of_tables(tables: _Tables) -> Iterator[Portion]:
+    for unit in range(len(tables.units)):
+        for number, chunk in enumerate(tables.chunks(unit)):
+            yield Portion(chunk.table, chunk.summary, events=chunk.events, starts_unit=not number)
+
+
+def _pieces_found(parses: Sequence[Parse], findings: Findings) -> list[Piece]:
+    pieces = []
+    for parse, tallies in zip(parses, findings.by_unit, strict=True):
+        unit = number = -1
+        for tally in tallies:
+            unit, number = (unit + 1, 0) if tally.starts_unit else (unit, number + 1)
+            pieces.append(parse.piece(unit, number, tally.n_read, tally.n_rows))
+    return list(_numbered(pieces))
 
 
 def _numbered(pieces: Iterable[Piece]) -> Iterator[Piece]:
-    """One file's pieces, each with its first row."""
-    first_row = 0
-    for piece in pieces:
-        yield replace(piece, first_row=first_row)
-        first_row += piece.n_read
+    """Each with its first row in its file."""
+    for _, run in groupby(pieces, lambda piece: piece.origin):
+        first_row = 0
+        for piece in run:
+            yield replace(piece, first_row=first_row)
+            first_row += piece.n_read
 
 
-def _gather(results: Iterator[Parsed], merge: Merge) -> Parsed:
+def _gather(results: Iterable[Parsed], merge: Merge) -> Parsed:
     total = Parsed()
     for result in results:
         total.torn |= result.torn
@@ -232,13 +351,18 @@ def _gather(results: Iterator[Parsed], merge: Merge) -> Parsed:
     return total
 
 
-def _parse(unit: Unit, merge: Merge) -> Parsed:
+def _summarise(parse: Parse, merge: Merge) -> list[Parsed]:
+    tables = parse.content()
+    return [_parsed(tables.chunks(unit), merge) for unit in range(len(parse.units))]
+
+
+def _parsed(chunks: Iterator[ParsedChunk], merge: Merge) -> Parsed:
     total = Parsed()
     try:
-        for number, chunk in enumerate(unit.parsed()):
-            piece = unit.piece(number, chunk.n_read, len(chunk.table), chunk.table.nbytes)
+        for chunk in chunks:
+            sizes = [(chunk.n_read, len(chunk.table), chunk.table.nbytes)]
             total.add(
-                Parsed([piece], chunk.n_read, chunk.n_lines, chunk.summary, chunk.events), merge
+                Parsed(sizes, chunk.n_read, chunk.n_lines, chunk.summary, chunk.events), merge
             )
     except CellError as error:
         total.add(Parsed(error=error.after(0)), merge)  # a copy, without the traceback

@@ -24,6 +24,7 @@ from lss_dask.errors import InputError
 
 CHUNK_BYTES = 16 * 2**20
 HEAD_BYTES = 2**18
+_LINE_SEARCH_BYTES = 2**14
 GUESSED_UTF8 = "utf-8, else cp1252"
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -99,10 +100,10 @@ class Quoting:
 
 
 @contextmanager
-def open_text(file: DataFile) -> Iterator[tuple[IO[bytes], bool]]:
+def open_text(file: DataFile, is_streamed: bool = False) -> Iterator[tuple[IO[bytes], bool]]:
     """The file's content, and whether it had to be decompressed."""
     with ExitStack() as stack:
-        raw = stack.enter_context(file.open())
+        raw = stack.enter_context(file.open(is_streamed))
         magic = raw.read(10)
         raw.seek(0)
         content: Any = None
@@ -269,13 +270,18 @@ def byte_spans(size: int) -> list[tuple[int, int]]:
     return list(pairwise(size * i // count for i in range(count + 1)))
 
 
+def span_range(start: int, stop: int) -> tuple[int, int]:
+    """The bytes that `read_span` reads, unless a line is very long."""
+    return start, stop + _LINE_SEARCH_BYTES
+
+
 def read_span(file: DataFile, start: int, stop: int) -> bytes:
     """The lines that start after byte `start` (or at 0), up to and including at `stop`."""
     with file.open() as content:
         edges = []
         for position in (start, stop):
             content.seek(position)
-            while position and (block := content.read(2**14)):
+            while position and (block := content.read(_LINE_SEARCH_BYTES)):
                 found = block.find(b"\n")
                 position += len(block) if found < 0 else found + 1
                 if found >= 0:

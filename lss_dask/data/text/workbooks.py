@@ -10,21 +10,22 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
 from itertools import islice
 from typing import Any
 
-from lss_dask.data.data_file import DataFile, describe
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.draft import Draft
+from lss_dask.data.fetching import Fetched, Want, fetch_of
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, listed
-from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.csv_files import asked_names, open_csv
 from lss_dask.data.text.headings import MOST_TITLE_ROWS
 from lss_dask.errors import InputError
+from lss_dask.loading import Load, Loading
 
 _ZEROS = re.compile(r"00+")  # the format that shows 1234 as the postal code 01234
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, SyntaxError, TypeError, ValueError)
@@ -36,14 +37,16 @@ def open_workbooks(files: Sequence[DataFile], request: Request, workspace: Works
             f"{files[0].path} is a workbook, which needs the extra `excel`: pip install "
             "'.[excel]' in a clone, or pip install openpyxl"
         )
-    workspace.scratch.create()
     decimal = request.options.decimal or ("," if request.options.thousands == "." else ".")
     options = replace(request.options, encoding="utf-8", delimiter=",", decimal=decimal)
-    copy = partial(_copy_sheet, options, asked_names(request), workspace.scratch)
-    tasks = [partial(copy, file, f"sheet-{number}.csv") for number, file in enumerate(files)]
-    copies = []
-    for file, (title, *others) in workspace.runner.stream(tasks):
-        copies.append(file)
+    asked, copies = asked_names(request), []
+    loads = [
+        _CopySheet(file, options, asked, keep=True, base=fetch_of([Want.whole(file)]))
+        for file in files
+    ]
+    tasks = [Loading(load, load.describe, 1, "files") for load in loads]
+    for load, (size, (title, *others)) in zip(loads, workspace.runner.stream(tasks), strict=True):
+        copies.append(file := replace(load.file, size=size, made_by=load))
         if others:
             request.warn(
                 f"of {file.path}, only the sheet {title!r} is read, and not {listed(others)} "
@@ -52,34 +55,45 @@ def open_workbooks(files: Sequence[DataFile], request: Request, workspace: Works
     return open_csv(copies, request, workspace, as_sheets=options)
 
 
-def _copy_sheet(
-    options: ReadOptions, asked: Sequence[str], scratch: Scratch, file: DataFile, name: str
-) -> tuple[DataFile, list[str]]:
-    """The copy, under the workbook's name; the sheet's title, and those of others that might do."""
-    import openpyxl
+@dataclass(eq=False)
+class _Copy(Fetched):
+    """`titles` has that of the sheet, and then those of others that might do."""
 
-    with file.open() as content:
-        data = io.BytesIO(content.read())
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
-            workbook = openpyxl.load_workbook(data, read_only=True, data_only=True)
-            sheets = _choose(workbook, options.sheet, file.path)
-            sheets.sort(key=partial(_count_lacking, asked))  # which passes over a cover sheet
-            text = _as_csv(sheets[0], options.decimal or ".")
-    except InputError:
-        raise
-    except (*_DAMAGE, OSError) as error:
-        raise InputError(
-            f"{file.path} is damaged, has a password or is not an .xlsx workbook: {error}"
-        ) from error
-    key = f"{scratch.folder}/{name}"
-    try:
-        scratch.fs.pipe_file(key, text.encode())
-    except FileNotFoundError:
-        raise scratch.unseen() from None
-    copy = describe(scratch.fs, key)
-    return replace(copy, path=file.path, logged=file.hive_keys), [sheet.title for sheet in sheets]
+    titles: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class _CopySheet(Load):
+    """Gives a sheet as CSV, under the workbook's own path."""
+
+    file: DataFile
+    options: ReadOptions
+    asked: Sequence[str]
+
+    def run(self) -> _Copy:
+        import openpyxl
+
+        with self.file.open() as content:
+            data = io.BytesIO(content.read())
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
+                workbook = openpyxl.load_workbook(data, read_only=True, data_only=True)
+                sheets = _choose(workbook, self.options.sheet, self.file.path)
+                sheets.sort(key=partial(_count_lacking, self.asked))  # past a cover sheet
+                text = _as_csv(sheets[0], self.options.decimal or ".")
+        except InputError:
+            raise
+        except (*_DAMAGE, OSError) as error:
+            raise InputError(
+                f"{self.file.path} is damaged, has a password or is not an .xlsx workbook: {error}"
+            ) from error
+        return _Copy({self.file.path: [(0, text.encode())]}, [sheet.title for sheet in sheets])
+
+    def describe(self) -> tuple[int, Sequence[str]]:
+        """The copy's size, and the titles."""
+        copy = self.content()
+        return copy.nbytes, copy.titles
 
 
 def _choose(workbook: Any, wanted: str | int | None, origin: str) -> list[Any]:

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from lss_dask.block import Array
 from lss_dask.data.request import listed
-from lss_dask.engine.runner import LostDataError
+from lss_dask.engine.client import LostDataError
 from lss_dask.engine.shards import Shards
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -21,15 +21,18 @@ from lss_dask.solvers.options import FitOptions
 
 _GOLDEN = (5**0.5 - 1) / 2
 _GROWTH = 4
+_MANY_BUNDLES = 8
 
 
-def waves_of(n_tasks: int) -> list[Wave]:
+def waves_of(n_tasks: int, bundles: Sequence[int] = ()) -> list[Wave]:
     """Each ends at four times the tasks before it. Every prefix spreads over the whole data.
 
     The last task comes first: it has the newest levels, and the other class if rows are sorted.
+    Tasks of one of many `bundles` stay together, or its bytes would be held from wave to wave.
     """
-    spots = (1 - 1e-9 + _GOLDEN * np.arange(n_tasks)) % 1
-    order = np.argsort(np.argsort(spots)).tolist()
+    runs = [list(run) for _, run in groupby(range(len(bundles)), bundles.__getitem__)]
+    runs = runs if len(runs) >= _MANY_BUNDLES else [list(range(n_tasks))]
+    order = [runs[run][task] for run in _spread(len(runs)) for task in _spread(len(runs[run]))]
     ends = [n_tasks]
     while ends[0] >= 1.5 * _GROWTH:
         ends.insert(0, 2 * round(ends[0] / _GROWTH / 2))  # even, so that two threads end together
@@ -40,16 +43,23 @@ def waves_of(n_tasks: int) -> list[Wave]:
     ]
 
 
+def _spread(count: int) -> list[int]:
+    """The numbers below `count`, the last first, in steps of the golden ratio."""
+    spots = (1 - 1e-9 + _GOLDEN * np.arange(count)) % 1
+    return np.argsort(np.argsort(spots)).tolist()
+
+
 def read_blocks(data: Dataset, gather: Gather, earlier: Harvest | None = None) -> Harvest:
     """One read of blocks whose schema is known, added to what `earlier` fits gathered."""
     total = earlier
 
-    def read(task: Gather, wave: Wave) -> Harvest:
+    def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Harvest:
         nonlocal total
-        total = plus(total, data.reduce(task, large=_is_large(data.n_features), wave=wave))
+        is_large = _is_large(data.n_features)
+        total = plus(total, data.reduce(task, large=is_large, wave=wave, later=later))
         return total
 
-    for _ in _in_waves(replace(gather, n_rows=data.n_rows), data.n_tasks, read):
+    for _ in _in_waves(replace(gather, n_rows=data.n_rows), data, read):
         pass
     assert total is not None
     return total
@@ -78,16 +88,17 @@ class TableRead:
             n_rows=draft.n_rows,
         )
 
-        def read(task: Gather, wave: Wave) -> Harvest | None:
+        def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Harvest | None:
             nonlocal found
             is_spoiled = found.summary is not None and found.summary.survey is None
             reader = ReadUnit(draft.portions, None if is_spoiled else task.visit)
-            found += units.reduce(reader, large=_is_large(len(draft.plan.features)), wave=wave)
+            is_large = _is_large(len(draft.plan.features))
+            found += units.reduce(reader, large=is_large, wave=wave, later=later)
             return found.summary
 
         self.before()
         units.keep_journal(self.journal)
-        for _ in _in_waves(gather, units.n_tasks, read):
+        for _ in _in_waves(gather, units, read):
             if found.out_of_order:
                 units.keep_journal(None)
                 source = scan(draft, units)
@@ -109,14 +120,15 @@ def first_read_for(options: FitOptions, edges: tuple[float, ...] = ()) -> TableR
 
 
 def _in_waves(
-    gather: Gather, n_tasks: int, read: Callable[[Gather, Wave], Harvest | None]
+    gather: Gather, data: Dataset, read: Callable[[Gather, Wave, Sequence[Wave]], Harvest | None]
 ) -> Iterator[None]:
     """`read` gives the sum so far. Yields after each wave."""
-    waves, done = waves_of(n_tasks), 0
+    n_tasks, done = data.n_tasks, 0
+    waves = waves_of(n_tasks, data.bundles)
     gather = replace(gather, n_tasks=n_tasks, n_waves=len(waves))
     while waves:
         wave = waves.pop(0)
-        total = read(replace(gather, wave_tasks=len(wave.tasks)), wave)
+        total = read(replace(gather, wave_tasks=len(wave.tasks)), wave, waves)
         yield
         done += len(wave.tasks)
         if not waves or total is None:

@@ -1,0 +1,167 @@
+"""What the footers of Parquet files say, read on the workers and side by side."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from lss_dask.block import Runner
+from lss_dask.data.binary.parquet_file import AS_SPARK, footer_length, opened, read_metadata
+from lss_dask.data.binary.wide_integers import WIDE_INTEGER, wide_columns
+from lss_dask.data.columns.cells import kind_of, ordered_columns
+from lss_dask.data.fetching import ByteRange, Want, fetch_of
+from lss_dask.data.layout import MOST_FILES
+from lss_dask.data.listing import DataFile
+from lss_dask.errors import InputError
+from lss_dask.files.access import IN_FLIGHT
+from lss_dask.loading import Loading
+
+_FIRST_GUESS_BYTES = 2**13
+_ROW_COUNT = re.compile(rb'"st(art|op)": \d+')  # of a pandas RangeIndex
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A file's columns. Files with the same ones share this object, within a task."""
+
+    kinds: Mapping[str, str]
+    types: Mapping[str, pa.DataType]  # the null type for a column without a value
+    single: frozenset[str]  # columns of float32 or less
+    index: frozenset[str]  # a pandas frame's index
+    declared: frozenset[str]  # a frame's categories
+    ordered: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Footer:
+    """`rows` has one count for each row group. `length` is the footer's own, in bytes."""
+
+    columns: Columns
+    rows: Sequence[int]
+    length: int
+    widths: Mapping[str, float]  # a column's values in a row, where that is not 1
+    sizes: Mapping[str, int]  # a column's bytes in the file
+    nullable: frozenset[str]  # columns that have nulls, or do not say
+
+
+def read_footers(files: Sequence[DataFile], runner: Runner) -> list[Footer]:
+    """A remote footer's length is guessed from the first, so that most take one request."""
+    first, guess = list[Footer](), _FIRST_GUESS_BYTES
+    if files[0].is_remote and len(files) > 1:
+        first = _task(files[:1], guess)()
+        guess = max(first[0].length * 5 // 4, guess // 2)
+    step = IN_FLIGHT if files[0].is_remote else MOST_FILES
+    starts = range(len(first), len(files), step)
+    tasks = [_task(files[start : start + step], guess) for start in starts]
+    return [*first, *chain.from_iterable(runner.stream(tasks))]
+
+
+def _task(files: Sequence[DataFile], guess: int) -> Loading[list[Footer]]:
+    wants = (Want(f, [(f.size - guess, f.size)], partial(_rest, f, guess)) for f in files)
+    return Loading(fetch_of(wants), partial(_read_all, files), len(files), "files")
+
+
+def _rest(file: DataFile, fetched: int) -> list[ByteRange]:
+    with opened(file) as content:
+        return [(file.size - footer_length(file, content), file.size - fetched)]
+
+
+def _read_all(files: Sequence[DataFile]) -> list[Footer]:
+    footers, known = [], None
+    for file in files:
+        with opened(file) as content:
+            metadata = read_metadata(file, content)
+            parquet = pq.ParquetFile(content, metadata=metadata, **AS_SPARK)
+        if known is None or not known.describes(parquet):
+            known = _Schema(parquet, file.path)
+        footers.append(known.footer(metadata))
+    return footers
+
+
+class _Schema:
+    """What follows from a file's schema alone, and so serves the next file if it has the same."""
+
+    def __init__(self, parquet: pq.ParquetFile, origin: str) -> None:
+        self._stored, self._arrow = parquet.metadata.schema, parquet.schema_arrow
+        self._wide, schema = wide_columns(parquet.metadata), self._arrow
+        if len(set(schema.names)) < len(schema.names):
+            raise InputError(f"{origin} has two columns of the same name")
+        leaves = [self._stored.column(leaf) for leaf in range(len(self._stored))]
+        self._owners = [path[0] for path in parquet.reader.column_paths]
+        self._are_optional = [leaf.max_definition_level > 0 for leaf in leaves]
+        pairs = zip(self._owners, leaves, strict=True)
+        self._intervals = {name for name, leaf in pairs if leaf.converted_type == "INTERVAL"}
+        self._columns = self._described()
+
+    def describes(self, parquet: pq.ParquetFile) -> bool:
+        metadata, schema = parquet.metadata, parquet.schema_arrow
+        is_same = metadata.schema.equals(self._stored) and schema.equals(self._arrow)
+        is_same = is_same and wide_columns(metadata) == self._wide
+        return is_same and _pandas_notes(schema) == _pandas_notes(self._arrow)
+
+    def footer(self, metadata: pq.FileMetaData) -> Footer:
+        groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+        values, nullable = dict.fromkeys(self._columns.kinds, 0), set()
+        nulls, sizes = dict(values), dict(values)
+        for leaf, name in enumerate(self._owners):
+            for group in groups:
+                chunk = group.column(leaf)
+                values[name] += (count := chunk.num_values)
+                sizes[name] += chunk.total_compressed_size
+                if count and self._are_optional[leaf]:
+                    statistics = chunk.statistics
+                    missing = None if statistics is None else statistics.null_count
+                    nulls[name] += missing or 0
+                    if missing != 0:
+                        nullable.add(name)
+        n_rows = metadata.num_rows
+        return Footer(
+            self._without([name for name in nullable if nulls[name] == values[name]]),
+            [group.num_rows for group in groups],
+            metadata.serialized_size + 8,
+            {name: count / max(n_rows, 1) for name, count in values.items() if count != n_rows},
+            sizes,
+            frozenset(nullable),
+        )
+
+    def _described(self) -> Columns:
+        schema, pandas = self._arrow, self._arrow.pandas_metadata or {}
+        types = {field.name: field.type for field in schema}
+        coded = {name for name, dtype in types.items() if pa.types.is_dictionary(dtype)}
+        types |= {name: types[name].value_type for name in coded}
+        types |= dict.fromkeys(self._wide, WIDE_INTEGER)
+        kinds = {
+            name: "date" if name in self._intervals else kind_of(types[name]) for name in types
+        }
+        # Parquet itself forgets that numbers were a category.
+        categories = (c for c in pandas.get("columns", ()) if c.get("pandas_type") == "categorical")
+        declared = frozenset(coded.union(c.get("field_name") for c in categories) & kinds.keys())
+        narrow = (pa.float32(), pa.float16())
+        return Columns(
+            kinds | dict.fromkeys(declared, "text"),
+            types,
+            frozenset(f.name for f in schema if getattr(f.type, "value_type", f.type) in narrow),
+            frozenset(name for name in pandas.get("index_columns", ()) if isinstance(name, str)),
+            declared,
+            ordered_columns(schema),
+        )
+
+    def _without(self, empty: Sequence[str]) -> Columns:
+        """Writers make up a type for a column of nulls: pandas says double, and Spark says text."""
+        columns = self._columns
+        types = {name: pa.null() for name in empty if not pa.types.is_nested(columns.types[name])}
+        if not types:
+            return columns
+        unknown = types.keys() - columns.declared - self._intervals
+        kinds = {**columns.kinds, **dict.fromkeys(unknown, kind_of(pa.null()))}
+        return replace(columns, kinds=kinds, types={**columns.types, **types})
+
+
+def _pandas_notes(schema: pa.Schema) -> bytes:
+    return _ROW_COUNT.sub(b"", (schema.metadata or {}).get(b"pandas", b""))

@@ -1,0 +1,191 @@
+"""Runs of Parquet row groups, read as checked and conformed tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+import pyarrow as pa
+
+from lss_dask.data.binary.parquet_file import column_reader, read_rows
+from lss_dask.data.columns.cells import CellError, only_chunk, to_floats
+from lss_dask.data.columns.encode import Table, side_by_side
+from lss_dask.data.columns.plan import Plan
+from lss_dask.data.columns.profile import Profile, check_role, drop_unlabelled, profile_table
+from lss_dask.data.columns.tables import as_type
+from lss_dask.data.draft import Portion
+from lss_dask.data.listing import DataFile
+from lss_dask.errors import InputError
+
+_LONG_COLUMN = 2**14  # rows that repay a call of their own
+_MANY_VALUES = 2**20  # so that a block keeps only a few files open
+
+
+@dataclass(frozen=True)
+class _OnDemand:
+    num_rows: int
+    read: Callable[[str], pa.ChunkedArray]
+
+    def __getitem__(self, name: str) -> pa.ChunkedArray:
+        return self.read(name)
+
+
+@dataclass(frozen=True)
+class FilePart:
+    """Consecutive row groups of a file. `constants` are the columns that its path gives."""
+
+    file: DataFile
+    groups: range
+    first_row: int
+    n_rows: int
+    constants: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class RowGroups:
+    """Consecutive row groups: of one file, or of several small ones that have the same columns.
+
+    No scan has seen the `unchecked` columns, so each read checks them: that they are finite, and
+    that a row has the shape given there. `kept` are the types that all files' kept columns fit.
+    """
+
+    parts: tuple[FilePart, ...]
+    plan: Plan
+    texts: frozenset[str]
+    kept: Mapping[str, pa.DataType]
+    unchecked: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    has_unlabelled: bool = False
+
+    @cached_property
+    def n_rows(self) -> int:
+        return sum(part.n_rows for part in self.parts)
+
+    def locate(self, row: int) -> tuple[str, int]:
+        """The file that a row lies in, and its row there."""
+        for part in self.parts:
+            if row < part.n_rows or part is self.parts[-1]:
+                break
+            row -= part.n_rows
+        return part.file.path, part.first_row + row
+
+    def stored(self, names: Sequence[str]) -> list[str]:
+        """The columns of the files that are read to have these."""
+        sources = dict.fromkeys(self.plan.only(names).sources.values())
+        return [name for name in sources if name not in self.parts[0].constants]
+
+    def conformed(self, start: int, stop: int, names: Sequence[str]) -> pa.Table:
+        plan = self.plan.only(names)
+        vectors = {plan.sources[name] for name, kind in plan.kinds.items() if kind == "vector"}
+        tables, counts, parts = zip(
+            *self._raw(start, stop, self.stored(names), vectors), strict=True
+        )
+        raw = tables[0] if len(tables) == 1 else pa.concat_tables(tables).combine_chunks()
+        columns = dict(zip(raw.column_names, raw.columns, strict=True))
+        for name in parts[0].constants:
+            pairs = zip(parts, counts, strict=True)
+            columns[name] = pa.concat_arrays([pa.repeat(p.constants[name], n) for p, n in pairs])
+        table = plan.conform(columns)
+        for name in self.kept.keys() & plan.sources.keys():
+            position = table.column_names.index(name)
+            table = table.set_column(position, name, as_type(table[name], self.kept[name]))
+        return table
+
+    def _raw(
+        self, start: int, stop: int, stored: Sequence[str], vectors: Collection[str]
+    ) -> Iterator[tuple[pa.Table, int, FilePart]]:
+        """Of each file that has some of the rows: its table, their number, and its part."""
+        texts, schema = [name for name in stored if name in self.texts], None
+        for part in self.parts:
+            first, last = max(start, 0), min(stop, part.n_rows)
+            if first < last:
+                table = read_rows(part.file, part.groups, first, last, stored, texts, vectors)
+                schema = table.schema if schema is None else schema
+                # Text comes as a dictionary or plain, as each file's encoding allows.
+                yield table if table.schema == schema else table.cast(schema), last - first, part
+            start, stop = start - part.n_rows, stop - part.n_rows
+
+    def _placed(self, error: CellError, start: int = 0) -> InputError:
+        origin, row = self.locate(start + error.row)
+        return error.after(row - error.row).at(origin)
+
+    def profile(self, start: int, stop: int, names: Sequence[str]) -> Profile:
+        return self.portion(start, stop, names).profile
+
+    def portion(self, start: int, stop: int, names: Sequence[str]) -> Portion:
+        try:
+            return Portion(
+                *profile_table(self.conformed(start, stop, names), self.plan.only(names))
+            )
+        except CellError as error:
+            raise self._placed(error, start) from None
+
+    def whole_portion(self, start: int, stop: int) -> Portion:
+        """Of every column. Where it can, numbers are summed and copied while in cache."""
+        plan, names = self.plan, list(self.plan.kinds)
+        numbers = tuple(name for name in plan.features if plan.kinds.get(name) == "number")
+        if not (numbers and self._goes_by_column(start, stop, names)) or self.kept or plan.watched:
+            return self.portion(start, stop, names)
+        read = column_reader(self.parts[0].file, self.parts[0].groups, sorted(self.texts))
+        matrix, totals = np.empty((0, 0)), np.empty(len(numbers))
+        for slot, name in enumerate(numbers):
+            values = to_floats(only_chunk(self._column(read, name)))
+            if not np.can_cast(values.dtype, matrix.dtype) or not slot:
+                room = pa.allocate_buffer(values.nbytes * len(numbers))  # reused, unlike NumPy's
+                earlier, shape = matrix, (self.n_rows, len(numbers))
+                matrix = np.ndarray(shape, values.dtype, room, order="F")
+                matrix[: len(earlier), :slot] = earlier[:, :slot]
+            matrix[:, slot] = values
+            with np.errstate(all="ignore"):
+                totals[slot] = values.sum(dtype=float)
+        try:
+            others = self.conformed(start, stop, [name for name in names if name not in numbers])
+            return Portion(*side_by_side(numbers, matrix, others, plan, totals=totals))
+        except CellError as error:
+            raise self._placed(error) from None
+
+    def _goes_by_column(self, start: int, stop: int, names: Sequence[str]) -> bool:
+        is_whole = len(self.parts) == 1 and stop - start == self.n_rows and not self.has_unlabelled
+        return is_whole and self.n_rows >= max(_LONG_COLUMN, _MANY_VALUES / len(names))
+
+    def read(self, start: int, stop: int, names: Sequence[str]) -> pa.Table:
+        target = [self.plan.roles["target"]] if self.has_unlabelled else []
+        try:
+            table = self.conformed(start, stop, [*names, *target])
+            for name in self.unchecked.keys() & set(names):
+                self._check(to_floats(only_chunk(table[name])), name)
+        except CellError as error:
+            raise self._placed(error, start) from None
+        return drop_unlabelled(table, self.plan)[0] if target else table
+
+    def read_for_encoder(self, start: int, stop: int, names: Sequence[str]) -> Table:
+        """Where it can, one column at a time: decoded, checked and copied while in cache."""
+        if not self._goes_by_column(start, stop, names):
+            return self.read(start, stop, names)
+        read = column_reader(self.parts[0].file, self.parts[0].groups, sorted(self.texts))
+        return _OnDemand(self.n_rows, partial(self._column, read))
+
+    def _column(self, read: Callable[[str], pa.ChunkedArray], name: str) -> pa.ChunkedArray:
+        source, constants = self.plan.sources[name], self.parts[0].constants
+        raw = pa.repeat(constants[source], self.n_rows) if source in constants else read(source)
+        try:
+            cells = self.plan.conform_one(name, raw)
+            if name in self.unchecked:
+                self._check(to_floats(cells), name)
+        except CellError as error:
+            raise self._placed(error) from None
+        return pa.chunked_array([cells])
+
+    def _check(self, values: np.ndarray, name: str) -> None:
+        if values.shape[1:] != self.unchecked[name]:
+            raise CellError(0, name, "lists change their length here")
+        with np.errstate(all="ignore"):
+            suspect = values.dtype.kind == "f" and not np.isfinite(np.vdot(values, values))
+        if suspect and len(bad := np.argwhere(~np.isfinite(values))):
+            nan = "NaN, which Parquet does not count as missing: --full-scan makes it count"
+            problem = nan if np.isnan(values[tuple(bad[0])]) else "infinite"
+            raise CellError(bad[0][0], name, f"the value is {problem}")
+        for role in ("weight", "exposure"):
+            if self.plan.roles.get(role) == name:
+                check_role(values, role, name)

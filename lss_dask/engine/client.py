@@ -1,0 +1,207 @@
+"""The current `distributed.Client`, what its cluster can hold, and waiting for its futures."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, wait
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+
+from lss_dask.engine.cluster import (
+    CLUSTER_IN_USE,
+    THREADS_MAY_KEEP,
+    WORKER_SECONDS,
+    call_a_worker,
+    check_installed,
+)
+from lss_dask.errors import InputError, RunError
+
+_POLL_SECONDS, _TICK_SECONDS = 1.0, 0.2
+_SCHEDULER_LOST = "the connection to the scheduler was lost"
+_KEPT_SHARE, _AHEAD_SHARE = 0.4, 0.15  # Dask starts to spill at 0.6, and tasks need room too
+_THREADS_KEEP_BYTES, _THREAD_AHEAD_BYTES = 2**29, 2**28
+_capacities: WeakKeyDictionary[Any, tuple[float, Capacity]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Capacity:
+    """The threads that run tasks, and the bytes that may be `kept` and be read `ahead`."""
+
+    threads: int
+    kept: float
+    ahead: float
+
+
+class LostDataError(RunError):
+    """Data that the driver sent to a worker died with it, and must be sent again."""
+
+
+def current_client() -> Any:
+    """The client that work goes to, or None. An adaptive cluster is woken first."""
+    if "distributed" not in sys.modules:  # nobody made one, so spare the import
+        return None
+    try:
+        client = sys.modules["distributed"].Client.current()
+    except ValueError:
+        if dask.config.get(CLUSTER_IN_USE, False):  # its client gave up; threads must not take over
+            raise RunError(_SCHEDULER_LOST) from None
+        return None
+    if client.status == "running":
+        _capacity_of(client)
+    return client
+
+
+def capacity() -> Capacity:
+    """Of the current cluster, or of this machine's threads. `lss_dask.cache` overrides `kept`."""
+    policy, client = dask.config.get("lss_dask.cache", "auto"), current_client()
+    if policy not in ("auto", "always", "never"):
+        raise InputError(f"lss_dask.cache must be auto, always or never, not {policy!r}")
+    if client is not None:
+        found = _capacity_of(client)
+    else:
+        pool = dask.config.get("pool", None)
+        threads = getattr(pool, "_max_workers", 0) or dask.config.get("num_workers", 0) or CPU_COUNT
+        ahead = min(threads * _THREAD_AHEAD_BYTES, _AHEAD_SHARE * psutil.virtual_memory().total)
+        found = Capacity(threads, _THREADS_KEEP_BYTES, ahead)
+        if not dask.config.get(THREADS_MAY_KEEP, False):  # that memory is the driver's own
+            policy = "never"
+    kept = {"auto": found.kept, "always": math.inf, "never": 0}[policy]
+    return Capacity(found.threads, kept, found.ahead)
+
+
+def _capacity_of(client: Any) -> Capacity:
+    """Blocks can be neither sent to a cluster without workers, nor planned for its memory."""
+    asked, found = _capacities.get(client, (-math.inf, None))
+    if found is not None and time.monotonic() - asked < _POLL_SECONDS:
+        return found
+    if client.status != "running":
+        raise RunError(_SCHEDULER_LOST)
+    while not (workers := _watched(client, lambda: _workers_of(client))):
+        gather(client, [call_a_worker(client)])
+    threads = sum(worker["nthreads"] for worker in workers)
+    limits = sum(worker["memory_limit"] or 0 for worker in workers)
+    ahead = _AHEAD_SHARE * limits or threads * _THREAD_AHEAD_BYTES
+    check_installed(client)
+    _capacities[client] = time.monotonic(), Capacity(threads, _KEPT_SHARE * limits, ahead)
+    return _capacities[client][1]
+
+
+async def _workers_of(client: Any) -> list[dict[str, Any]]:
+    return list((await client.scheduler.identity(n_workers=-1))["workers"].values())
+
+
+def submit(client: Any, graph: dict[Any, Any], keys: list[Any], priority: int = 0) -> list[Any]:
+    """The futures of `keys`."""
+    if client.status != "running":
+        raise RunError(_SCHEDULER_LOST)
+    return client.get(graph, keys, sync=False, priority=priority)
+
+
+def gather(client: Any, futures: list[Any], tick: Callable[[], None] | None = None) -> list[Any]:
+    """The futures' values. Fails, where Dask would wait for ever, once the cluster is gone.
+
+    `tick` is called a few times a second meanwhile.
+    """
+    try:
+        # The fetch itself is watched, since workers may die between a task's end and its transfer.
+        return _watched(client, lambda: client.gather(futures, asynchronous=True), tick)
+    except ImportError:  # a worker that joined late may have other code
+        check_installed(client, again=True)
+        raise
+
+
+def free_frames(error: BaseException | None) -> None:
+    """Empty our own ended frames of a traceback, whose futures would keep tasks on a cluster."""
+    while error is not None and _capacities:
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            if frame.f_globals.get("__name__", "").startswith(("lss_dask.", "distributed.")):
+                with suppress(RuntimeError):  # it is still running
+                    frame.clear()
+        error = error.__cause__ or error.__context__
+
+
+def locate(client: Any, futures: list[Any]) -> tuple[list[str], dict[str, int]]:
+    """A worker that holds each future's value, or "", and the threads of every worker."""
+    holders, threads = _watched(
+        client, lambda: asyncio.gather(client.who_has(futures), client.nthreads())
+    )
+    return [min(holders.get(future.key, ()), default="") for future in futures], threads
+
+
+def _watched(client: Any, ask: Callable[[], Any], tick: Callable[[], None] | None = None) -> Any:
+    """`ask` runs in the client's event loop, where its methods return awaitables."""
+    from distributed import KilledWorker
+
+    async def fetch() -> Any:
+        return await ask()
+
+    fetching = asyncio.run_coroutine_threadsafe(fetch(), client.loop.asyncio_loop)
+    try:
+        with _thread_lent():
+            _watch(client, fetching, tick)
+        return fetching.result()
+    except KilledWorker as error:
+        raise RunError(f"workers keep dying, perhaps for lack of memory: {error}") from error
+    except CancelledError as error:
+        if client.status != "running":
+            raise RunError(_SCHEDULER_LOST) from error
+        raise LostDataError(f"the scheduler cancelled the pass: {error}") from error
+    except OSError as error:
+        if client.status != "running":
+            raise RunError(_SCHEDULER_LOST) from error
+        raise
+    finally:
+        fetching.cancel()
+
+
+@contextmanager
+def _thread_lent() -> Iterator[None]:
+    """A fit within a task would otherwise hold a thread that its own tasks are waiting for."""
+    from distributed import get_worker, rejoin, secede
+
+    try:
+        get_worker()
+        secede()
+    except (ValueError, KeyError, AttributeError):  # not in a task's thread, or seceded already
+        lent = False
+    else:
+        lent = True
+    try:
+        yield
+    finally:
+        if lent:
+            rejoin()
+
+
+def _watch(client: Any, fetching: Future[Any], tick: Callable[[], None] | None) -> None:
+    """Wait for `fetching`. A pass of under a second costs the scheduler no question."""
+    patience = float(dask.config.get("lss_dask.worker_timeout", WORKER_SECONDS))
+    last_seen = last_asked = time.monotonic()
+    while not wait([fetching], _TICK_SECONDS).done:
+        if client.status != "running":
+            raise RunError(_SCHEDULER_LOST)
+        if tick:
+            tick()
+        if time.monotonic() - last_asked < _POLL_SECONDS:
+            continue
+        last_asked = time.monotonic()
+        try:
+            if client.nthreads(callback_timeout=patience):
+                last_seen = time.monotonic()
+        except TimeoutError:
+            raise RunError(f"the scheduler has not answered for {patience:g} s") from None
+        except OSError as error:
+            raise RunError(_SCHEDULER_LOST) from error
+        if time.monotonic() - last_seen > patience:
+            raise RunError(f"the cluster has had no worker for {patience:g} s")
