@@ -17,6 +17,7 @@ declare -A needs=(
     [systemd]="systemd-analyze"
     [kubernetes]="etcd kube-apiserver kube-controller-manager kubectl python3 openssl unshare ip ss"
     [slurm]="munged slurmctld slurmd sbatch lss-dask dask python3 openssl unshare ip ss"
+    [cluster]="weed lss-dask dask python3 unshare nsenter mount findmnt ip tc awk timeout"
 )
 
 use_tools() {
@@ -69,6 +70,8 @@ check_kubernetes() {
 
 check_slurm() { trials/slurm.sh; }
 
+check_cluster() { ./validate-cluster.sh; }
+
 missing_for() {
     for program in ${needs[$1]}; do
         command -v "$program" >/dev/null || printf ' %s' "$program"
@@ -80,7 +83,7 @@ missing_for() {
 work=$(mktemp -d)
 trap 'rm -r "$work"' EXIT
 failed=0 skipped=0
-for check in ${CHECKS:-dockerfile shell job compose systemd kubernetes slurm}; do
+for check in ${CHECKS:-dockerfile shell job compose systemd kubernetes slurm cluster}; do
     : "${needs[$check]:?is no check; choose from ${!needs[*]}}"
     missing=$(missing_for "$check")
     if [ -n "$missing" ]; then

@@ -9,7 +9,7 @@ if [ -z "${TRIAL_FOLDER:-}" ]; then
     exec unshare ${as_root:+"$as_root"} --net --uts bash "$0" "$@"
 fi
 # shellcheck disable=SC2034
-deploy=$(realpath "$(dirname "$0")/..")
+deploy=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
 cd "$TRIAL_FOLDER"
 export TMPDIR=$PWD
 started=()
