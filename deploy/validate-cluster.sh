@@ -24,12 +24,14 @@ scheduler=tcp://$subnet.1:8786
 slow_s3=http://$subnet.2:9000
 direct_s3=http://127.0.0.1:8333 # Only the storage host reaches this, to set up and to inspect.
 work=/tmp/lss-work              # Every host has its own folder of this name.
+cache=/tmp/lss-cache            # It keeps its compiled code in this one.
 private=(/tmp /var/tmp /dev/shm)
 tools=(python3 "$deploy/trials/cluster_tools.py")
 declare -A holder address worker_pid
 workers=()
 
-export KEY=dummy-key SECRET=dummy-secret LC_ALL=C.UTF-8 NUMBA_CACHE_DIR=$PWD/numba
+export KEY=dummy-key SECRET=dummy-secret LC_ALL=C.UTF-8
+export NUMBA_CACHE_DIR=$PWD/cache PYTHONPYCACHEPREFIX=$PWD/cache PYTHONDONTWRITEBYTECODE=
 on_cluster=(--scheduler="$scheduler" --wait-for-workers=3)
 access=(--storage-option={endpoint_url="$slow_s3",key="$KEY",secret="$SECRET"})
 # A client that loses its storage options falls back on these, and the server refuses it.
@@ -42,7 +44,7 @@ export AWS_EC2_METADATA_DISABLED=true AWS_CONFIG_FILE=/dev/null AWS_SHARED_CREDE
 # entry HOST: set `enter` to the words that run a program there, under the same process id.
 entry() {
     enter=(nsenter --target="${holder[$1]}" --net --mount
-        env --chdir="$work" TMPDIR=/tmp NUMBA_CACHE_DIR=/tmp/lss-numba)
+        env --chdir="$work" TMPDIR=/tmp NUMBA_CACHE_DIR="$cache" PYTHONPYCACHEPREFIX="$cache")
 }
 on() { entry "$1" && "${enter[@]}" "${@:2}"; }
 
@@ -68,6 +70,9 @@ destroy() { kill -KILL "$1" && { reap "$1" || true; }; } 2>/dev/null
 # SeaweedFS takes many seconds to stop in good order, and its data is not needed.
 before_stopping() { [ -z "${weed_pid:-}" ] || destroy "$weed_pid"; }
 
+# A host gets the code that was compiled here, so that the table does not time the compilers.
+copy_cache() { cp -ru cache/. "/proc/${holder[$1]}/root$cache"; }
+
 add_host() {
     unshare --net --mount "$deploy/trials/host.sh" "$TRIAL_FOLDER" "${code_folders[@]}" &
     started+=($!)
@@ -79,6 +84,8 @@ add_host() {
     near "$1" ip address add "${address[$1]}/24" dev eth0
     near "$1" ip link set dev eth0 up
     near "$1" ip link set dev lo up
+    nsenter --target="${holder[$1]}" --mount mkdir "$work" "$cache"
+    copy_cache "$1"
     on "$1" touch "${private[@]/%//mark-of-$1}" "$work/mark-of-$1"
 }
 
@@ -94,7 +101,7 @@ add_worker() {
 
 worker_addresses() { for name in "${workers[@]}"; do printf '%s ' "${address[$name]}"; done; }
 
-files_of() { on "$1" find "${private[@]}" -xdev -path /tmp/lss-numba -prune -o -print | sort; }
+files_of() { on "$1" find "${private[@]}" -xdev -path "$cache" -prune -o -print | sort; }
 
 # Each host has left a mark in each of its folders, and must find its own marks and no others.
 check_isolation() {
@@ -148,8 +155,7 @@ locally() {
     local host
     launch local timeout --kill-after=5 "$COMMAND_SECONDS" lss-dask "$@" --workers=0
     reap $! || fail "lss-dask $* failed on threads, with exit code $?: $(tail -n 3 local.log)"
-    # The hosts get the kernels that it compiled, so that the table does not time the compiler.
-    for host in driver "${workers[@]}"; do cp -ru numba/. "/proc/${holder[$host]}/root/tmp/lss-numba"; done
+    for host in driver "${workers[@]}"; do copy_cache "$host"; done
 }
 
 # begin COMMAND...: start it on the driver, with the clock and the proxy's counts at zero.
@@ -343,7 +349,6 @@ step_kill_csv() { train_with_a_kill csv; }
 
 # The trial.
 
-mkdir numba
 "${tools[@]}" write_data "$DAYS" "$FILES" "$ROWS"
 "${tools[@]}" code_folders >code-folders
 for program in python3 dask lss-dask; do dirname "$(command -v "$program")"; done >>code-folders

@@ -29,8 +29,8 @@ def fetch(options, path):
 
 
 def code_folders():
-    """Print the folders that Python needs, each before those within it."""
-    # These imports also write the bytecode, which the hosts' read-only mounts would prevent.
+    """Print the folders that Python needs."""
+    # These imports also write the bytecode that the hosts start with.
     import distributed.cli.dask_worker  # noqa: F401
     import s3fs  # noqa: F401
 
@@ -38,7 +38,7 @@ def code_folders():
 
     folders = {sys.prefix, sys.base_prefix, *sys.path, *lss_dask.__path__}
     folders = {form(f) for f in folders for form in (os.path.abspath, os.path.realpath)}
-    print(*sorted(filter(os.path.isdir, folders)), sep="\n")
+    print(*filter(os.path.isdir, folders), sep="\n")
 
 
 def write_data(days, files, rows):

@@ -32,5 +32,4 @@ for folder in "${@:2}"; do
     mount --no-canonicalize --bind "/proc/$$/fd/${handles[$folder]}" "$folder"
 done
 [ ! -e "$hidden" ] || mount --types tmpfs --read-only hidden "$hidden"
-mkdir /tmp/lss-work /tmp/lss-numba
 exec sleep infinity

@@ -9,7 +9,7 @@ It appends lines of `event client method path bytes` to the file `traffic`. The 
     stalled   the rest of that response is held back
     cut       the client of the stalled response has hung up
 
-A file `stall` with the words `BYTES CLIENT...` orders one stall. It strikes the first download of
+A file `stall` with the words `BYTES CLIENT...` orders one stall. It strikes a download of
 a data file by one of those clients, once that many more bytes of data files have been sent.
 """
 
@@ -38,11 +38,11 @@ class Stall:
             self.bytes_to_go = int(count)
             order.unlink()
 
-    def strikes(self, client, chunk):
+    def strikes(self, client, chunk, length):
         """Count a chunk of a data file, and tell whether its response is the one to stall."""
         is_due = self.bytes_to_go <= 0 and client in self.clients
         self.bytes_to_go -= len(chunk)
-        if is_due and (length := LENGTH.match(chunk)) and int(length[1]) > FOOTER_BYTES:
+        if is_due and length > FOOTER_BYTES:
             self.clients = []
             return True
         return False
@@ -52,6 +52,7 @@ class Connection:
     def __init__(self, client, traffic, stall):
         self.client, self.traffic, self.stall = client, traffic, stall
         self.method, self.path, self.is_stalled = "-", "-", False
+        self.length = 0  # This is the size of the body that is being sent.
 
     def note(self, event, size=0):
         self.traffic.write(f"{event} {self.client} {self.method} {self.path} {size}\n")
@@ -61,6 +62,7 @@ class Connection:
             while chunk := await client.read(CHUNK_BYTES):
                 if request := REQUEST.match(chunk):
                     self.method, self.path = request[1].decode(), unquote(request[2])
+                    self.length = 0
                     self.note("request")
                     self.stall.take_order()
                     await asyncio.sleep(delay)
@@ -72,16 +74,16 @@ class Connection:
     async def pass_responses(self, server, client):
         with suppress(ConnectionError):
             while chunk := await server.read(CHUNK_BYTES):
+                if head := LENGTH.match(chunk):
+                    self.length = int(head[1])
                 if self.method == "GET" and DATA_FILE.search(self.path):
-                    self.is_stalled = self.stall.strikes(self.client, chunk)
+                    self.is_stalled = self.stall.strikes(self.client, chunk, self.length)
                 if self.is_stalled:
-                    chunk = chunk[:FOOTER_BYTES]
+                    self.note("stalled")
+                    await asyncio.Future()  # This waits until the connection ends.
                 self.note("sent", len(chunk))
                 client.write(chunk)
                 await client.drain()
-                if self.is_stalled:
-                    self.note("stalled")
-                    await asyncio.Future()
 
 
 async def serve(address, upstream, delay, traffic):
