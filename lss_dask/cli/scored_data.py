@@ -43,7 +43,6 @@ def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
 def scored_data(
     args: argparse.Namespace, tol: float = 1e-8, keep: Sequence[str] = ()
 ) -> Iterator[tuple[Source, Dataset, Model]]:
-    from lss_dask.files.atomic import check_writable
     from lss_dask.model.registry import open_model
     from lss_dask.solvers.effects.absorbed import with_absorbed
     from lss_dask.solvers.fit import fit_model
@@ -53,8 +52,6 @@ def scored_data(
     if args.seed < 0:
         raise InputError(f"--seed must be at least 0, not {args.seed}")
     storage, columns = read_options(args).storage_options, column_options(args)
-    if args.out:
-        check_writable(args.out, storage, reads=[args.data, args.model or args.data])
     if args.model:
         _refuse_fitting_flags(args, columns)
         model = open_model(args.model, storage)

@@ -18,17 +18,24 @@ from lss_dask.data.columns.cells import plain_values
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write
 
-_EXTENSIONS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".pq")
+ENDINGS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".parquet", ".pq")
 _FORMULA = r"^(\s*[=+\-@\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]|[\t\r\n])"
 _NUMBER = r"^[+-]?(\d+[.,]?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
-def check_output(location: Location) -> None:
-    """Refuse a name that `write_tables` would refuse."""
-    if not os.fspath(location).lower().endswith(_EXTENSIONS):
-        raise InputError(f"cannot write {location}: the name must end in {', '.join(_EXTENSIONS)}")
+def ending_of(location: Location) -> str | None:
+    """The ending by which a name gives its format, if it has one. ".pq" gives ".parquet"."""
+    name = os.fspath(location).lower()
+    return ".parquet" if name.endswith(".pq") else next(filter(name.endswith, ENDINGS), None)
+
+
+def check_output(location: Location) -> str:
+    """Refuse a name that `write_tables` would refuse, and return its ending."""
+    if (ending := ending_of(location)) is None:
+        raise InputError(f"cannot write {location}: the name must end in {', '.join(ENDINGS)}")
     if os.path.isdir(location):
         raise InputError(f"cannot write {location}: it is a folder")
+    return ending
 
 
 def write_tables(
@@ -39,22 +46,25 @@ def write_tables(
     In CSV and TSV, text that a spreadsheet would run as a formula gets a leading apostrophe.
     Returns the number of rows.
     """
-    check_output(location)
-    name = os.fspath(location).lower()
-    is_parquet = name.endswith((".parquet", ".pq"))
-    schema, plain = _first_schema(map(_decoded, tables))
-    n_rows = 0
+    ending = check_output(location)
+    options = storage_options if "://" in os.fspath(location) else None
+    schema, plain = _first_schema(map(decoded, tables))
+    with atomic_write(location, options) as file:
+        return write_stream(plain, schema, file, ending)
+
+
+def write_stream(tables: Iterable[pa.Table], schema: pa.Schema, file: Any, ending: str) -> int:
+    """Write `decoded` tables to an open file in the format of `ending`, and count their rows."""
+    is_parquet, n_rows = ending == ".parquet", 0
     with ExitStack() as stack:
-        options = storage_options if "://" in name else None
-        file: Any = stack.enter_context(atomic_write(location, options))
-        if name.endswith(".gz"):
+        if ending.endswith(".gz"):
             file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))
         if is_parquet:
             writer = stack.enter_context(pyarrow.parquet.ParquetWriter(file, schema))
-        delimiter = "\t" if name.removesuffix(".gz").endswith(".tsv") else ","
+        delimiter = "\t" if ending.startswith(".tsv") else ","
         if not is_parquet:
             file.write(_header(schema.names, delimiter))
-        for table in plain:
+        for table in tables:
             if is_parquet:
                 writer.write_table(table.cast(schema))
             else:
@@ -73,7 +83,8 @@ def _first_schema(tables: Iterator[pa.Table]) -> tuple[pa.Schema, Iterator[pa.Ta
     return schema, iter(())
 
 
-def _decoded(table: pa.Table) -> pa.Table:
+def decoded(table: pa.Table) -> pa.Table:
+    """The table with plain values in place of each dictionary column."""
     columns = [
         column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
         for column in table.columns

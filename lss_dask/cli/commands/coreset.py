@@ -26,11 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from lss_dask.data.output import check_output, write_tables
+    from lss_dask.files.atomic import check_writable
     from lss_dask.inference.coreset import ROUGH_TOL, check_size, draw_coreset
     from lss_dask.inference.influential import subject_of
 
     check_size(args.size)
     check_output(args.out)
+    storage = read_options(args).storage_options
+    check_writable(args.out, storage, reads=[args.data, args.model or args.data])
     with scored_data(args, ROUGH_TOL) as (source, data, model):
         as_lists = data.n_features > _MOST_COLUMNS and data.is_sparse
         if as_lists and not args.out.lower().endswith((".parquet", ".pq")):
@@ -39,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
             )
         rows = draw_coreset(data, subject_of(model, data), args.size, args.seed)
     table, roles = _table(rows, source.schema, as_lists and rows.is_sparse)
-    write_tables([table], args.out, read_options(args).storage_options)
+    write_tables([table], args.out, storage)
     named = ", ".join(f"{role} in {name!r}" for role, name in roles.items())
     say(f"wrote {len(rows):,} of {source.counts['rows']:,} rows to {args.out}: {named}")
     if args.json:

@@ -3,28 +3,29 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable, Iterable, Iterator
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import print_json, print_table, say
 from lss_dask.cli.flags.data_options import name_list, read_options
+from lss_dask.cli.row_tables import OUT_HELP, first_rows, table_tasks
 from lss_dask.cli.scored_data import add_scoring_arguments, scored_data
 from lss_dask.errors import InputError
 from lss_dask.solvers.options import LEVERAGE_ROUTES
 
 if TYPE_CHECKING:
-    from lss_dask.block import Partition, Place
+    from lss_dask.block import Array, Block, Place
     from lss_dask.inference.influential import RowScores
+    from lss_dask.inference.top_rows import TopRows
 
 _COLUMNS = ("row", "leverage", "sensitivity")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--out", metavar="FILE", help=".csv, .tsv or .parquet; without it, only the list is printed"
-    )
+    add("--out", metavar="PATH", help=f"{OUT_HELP}; without it, only the list is printed")
     add("--top", type=int, default=10, metavar="N", help="influential rows to list (default 10)")
     add("--keep", type=name_list, default=(), metavar="A,B", help="columns to copy, such as ids")
     add("--radius", type=float, default=0.0, help="of the ball around the model (default 0)")
@@ -35,9 +36,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from lss_dask.data.output import check_output, write_tables
+    from lss_dask.data.output_folder import open_output
+    from lss_dask.data.output_parts import write_parts
     from lss_dask.engine.runner import TaskRunner
+    from lss_dask.engine.sharing import SharedValues
     from lss_dask.inference.influential import not_negative, row_scores, subject_of
+    from lss_dask.inference.top_rows import TopRows
     from lss_dask.solvers.probes import Accuracy
 
     for flag, value in (("--top", args.top), ("--radius", args.radius), ("--lambda", args.lam)):
@@ -45,77 +49,78 @@ def run(args: argparse.Namespace) -> int:
     Accuracy(args.eps)
     if clashes := set(_COLUMNS) & set(args.keep):
         raise InputError(f"--keep names {clashes.pop()!r}, which is a column of the output")
-    if args.out:
-        check_output(args.out)
-    leaders = _Leaders(args.top)
-    with scored_data(args, keep=args.keep) as (source, data, model):
+    reads = [args.data, args.model or args.data]
+    folder = open_output(args.out, read_options(args).storage_options, reads) if args.out else None
+    runner, top_of = TaskRunner(), partial(TopRows.of, limit=args.top)
+    with scored_data(args, keep=args.keep) as (source, data, model), SharedValues() as workers:
         subject = subject_of(model, data)
         scores = row_scores(data, subject, args.radius, args.lam, args.method, args.eps, args.seed)
-        kept = source.kept if args.keep else [None] * len(data.places)
-        parts = zip(source.partitions, data.places, kept, strict=True)
-        tables = leaders.watch(TaskRunner().stream([partial(_scores, scores, *p) for p in parts]))
-        if args.out:
-            count = write_tables(tables, args.out, read_options(args).storage_options)
-            say(f"wrote the scores of {count:,} rows to {args.out}")
+        tasks = table_tasks(source, data.places, workers.send(partial(_scores, scores)), args.keep)
+        if folder:
+            starts = zip(tasks, first_rows(source.partitions, runner), strict=True)
+            tasks = [partial(_then, task, partial(_numbered, first)) for task, first in starts]
+            top = write_parts(tasks, folder, runner, top_of)
+        elif args.out:
+            top = _write_file(args, tasks, top_of)
         else:
-            count = sum(map(len, tables))
-    if leaders.capped > 1:
-        say(
-            f"warning: {leaders.capped:,} rows have the trivial bound 1 and are ranked by leverage"
-            + ("; a smaller --radius tells them apart" if args.radius else "")
-        )
-    rows = [{name: _plain(value) for name, value in row.items()} for row in leaders.rows()]
-    if args.json:
-        print_json({"n_rows": count, **leaders.totals, "most_influential": rows})
-    elif rows:
-        print_table(list(rows[0]), [list(row.values()) for row in rows])
+            top = runner.reduce([partial(_then, task, top_of) for task in tasks], operator.add)
+    if args.out:
+        say(f"wrote the scores of {top.n_rows:,} rows to {args.out}")
+    _print(args, top)
     return 0
 
 
-class _Leaders:
-    """Numbers the rows as they stream past, and holds on to the most sensitive."""
+def _write_file(
+    args: argparse.Namespace, tasks: Sequence[Callable[[], Any]], top_of: Callable[[Any], TopRows]
+) -> TopRows:
+    """The driver numbers the rows as they stream past, so they need not be counted first."""
+    from lss_dask.data.output import write_tables
+    from lss_dask.engine.runner import TaskRunner
 
-    def __init__(self, count: int) -> None:
-        self.count, self.capped = count, 0
-        self.best: Any = None
-        self.totals = {"total_leverage": 0.0, "total_sensitivity": 0.0}
+    top: Any = None
 
-    def watch(self, tables: Iterable[Any]) -> Iterator[Any]:
-        import numpy as np
-        import pyarrow as pa
+    def tables() -> Iterator[Any]:
+        nonlocal top
+        both = [partial(_then, task, partial(_beside, top_of)) for task in tasks]
+        for table, own in TaskRunner().stream(both):
+            yield _numbered(top.n_rows if top else 0, table)
+            top = top + own if top else own
 
-        start = 0
-        for unnumbered in tables:
-            table = unnumbered.add_column(0, "row", pa.array(start + np.arange(len(unnumbered))))
-            start += len(table)
-            for name in _COLUMNS[1:]:
-                self.totals[f"total_{name}"] += float(table[name].to_numpy().sum())
-            self.capped += int(np.sum(table["sensitivity"].to_numpy() >= 1))
-            if len(table):
-                found = [part for part in (self.best, self._first(table)) if part is not None]
-                self.best = self._first(pa.concat_tables(found, promote_options="permissive"))
-            yield table
-
-    def rows(self) -> list[dict[str, Any]]:
-        return [] if self.best is None else self.best.to_pylist()
-
-    def _first(self, table: Any) -> Any:
-        from lss_dask.inference.influential import ranking_keys
-        from lss_dask.sampling.shortlist import smallest
-
-        keys = ranking_keys(table["leverage"].to_numpy(), table["sensitivity"].to_numpy())
-        chosen = smallest(keys, self.count)
-        return table.take(chosen[keys[chosen].argsort(kind="stable")])
+    write_tables(tables(), args.out, read_options(args).storage_options)
+    return top
 
 
-def _scores(
-    scores: RowScores, partition: Partition, place: Place, kept: Callable[[], Any] | None
-) -> Any:
+def _print(args: argparse.Namespace, top: TopRows) -> None:
+    if top.n_capped > 1:
+        say(
+            f"warning: {top.n_capped:,} rows have the trivial bound 1 and are ranked by leverage"
+            + ("; a smaller --radius tells them apart" if args.radius else "")
+        )
+    rows = [{name: _plain(value) for name, value in row.items()} for row in top.rows]
+    if args.json:
+        totals = {"total_leverage": top.total_leverage, "total_sensitivity": top.total_sensitivity}
+        print_json({"n_rows": top.n_rows, **totals, "most_influential": rows})
+    elif rows:
+        print_table(list(rows[0]), [list(row.values()) for row in rows])
+
+
+def _scores(scores: RowScores, block: Block, place: Place) -> dict[str, Array]:
+    return dict(zip(_COLUMNS[1:], scores(block, place).T, strict=True))
+
+
+def _numbered(first: int, table: Any) -> Any:
+    import numpy as np
     import pyarrow as pa
 
-    table = kept() if kept else pa.table({})
-    columns = dict(zip(_COLUMNS[1:], scores(partition.read(), place).T, strict=True))
-    return pa.table(dict(zip(table.column_names, table.columns, strict=True)) | columns)
+    return table.add_column(0, "row", pa.array(first + np.arange(len(table))))
+
+
+def _then(task: Callable[[], Any], function: Callable[[Any], Any]) -> Any:
+    return function(task())
+
+
+def _beside(function: Callable[[Any], Any], table: Any) -> tuple[Any, Any]:
+    return table, function(table)
 
 
 def _plain(value: Any) -> Any:
