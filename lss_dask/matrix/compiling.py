@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial, update_wrapper
 from typing import Any
 
@@ -46,6 +47,8 @@ class compiled:
     def _built(self) -> Any:
         import numba
 
+        from lss_dask.matrix.kernel_cache import KernelCache
+
         # Sums may be reordered, but NaN and infinity must survive: the survey looks for them.
         options: dict[str, Any] = {
             "nogil": True,
@@ -53,10 +56,10 @@ class compiled:
             "error_model": "numpy",
             "no_cfunc_wrapper": True,
         }
-        try:
-            return numba.njit(cache=True, **options)(self._loop)
-        except RuntimeError:  # no writable folder for the cache
-            return numba.njit(**options)(self._loop)
+        built = numba.njit(**options)(self._loop)
+        with suppress(RuntimeError):  # no writable folder for the cache
+            built._cache = KernelCache(self._loop)  # where cache=True would put Numba's own
+        return built
 
 
 class intrinsic(compiled):
