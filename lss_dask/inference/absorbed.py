@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, BlockFunction
-from lss_dask.engine.dataset import Dataset, Together
+from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError, RunError
 from lss_dask.inference.clusters import ClusterReader, clustered_covariance
@@ -22,7 +22,7 @@ from lss_dask.inference.covariance import (
     ridge_diagonal,
 )
 from lss_dask.inference.extra_columns import OnFirstFeatures
-from lss_dask.inference.influence import SumInfluence
+from lss_dask.inference.influence import SumInfluence, sum_influences
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
@@ -58,10 +58,11 @@ def absorbed_covariance(
         rest, dense = -projection.fits[:-1].T @ inverse, np.vstack([np.zeros(len(kept)), inverse])
         bread = layout.assembled(system.lead_step(rest, dense, 0.0), rest, dense)
         influence = SumInfluence(model, loss, bread[:, None], reader, layout)
-        riders = (OnFirstFeatures(rider, len(model.means)) for rider in beside)
-        sums, *others = data.reduce(Together((influence, *riders)), large=True).parts
+        riders = [OnFirstFeatures(rider, len(model.means)) for rider in beside]
+        # First, since after another pass into shards a lost one of these cannot be made again.
+        connections, weight = Connections.of(system), system.tables.weight
+        sums, totals, others = sum_influences(data, influence, riders)
     classical = inverse if expected is None else _inverse(expected, kept, prior)
-    connections, weight = Connections.of(system), system.tables.weight
     columns, freedom = range(len(layout.columns)), _freedom(slopes, classical, prior)
     n_slopes = float(freedom.sum()) if prior.any() else int(freedom.sum())
     count, dispersion = n_slopes + connections.rank(columns), 1.0
@@ -73,7 +74,7 @@ def absorbed_covariance(
     if reader is not None:
         counted = [column for column in columns if not sums.is_nested(layout.features[column])]
         n_parameters = n_slopes + max(connections.rank(counted), 1)
-        clustered, facts = clustered_covariance(reader, sums.clusters, weight, n_parameters)
+        clustered, facts = clustered_covariance(reader, totals, weight, n_parameters)
         matrices[CLUSTERED] = clustered + bias
     shrinkage = Shrinkage(freedom, projection.gram[:-1, :-1]) if prior.any() else None
     reasons = np.where(kept, "", np.where(np.isnan(slopes), "absorbed", "separated"))

@@ -117,28 +117,33 @@ class KeyedSums:
         return KeyedSums.of(np.append(self.keys, other.keys), np.vstack([self.sums, other.sums]))
 
 
-def by_cluster(codes: Sequence[Array], values: Array) -> tuple[KeyedSums, ...]:
-    """For each way of clustering, and for two ways also for their intersection."""
-    keys = [*codes, codes[0] << 32 | codes[1]] if len(codes) == 2 else codes
-    return tuple(KeyedSums.of(key, values) for key in keys)
+@dataclass(frozen=True, eq=False)
+class ClusterGram:
+    """A `count` of clusters, and the Gram `matrix` of their sums. Disjoint sets of clusters add."""
+
+    count: int
+    matrix: Array
+
+    def __add__(self, other: ClusterGram) -> ClusterGram:
+        return ClusterGram(self.count + other.count, self.matrix + other.matrix)
 
 
 def clustered_covariance(
-    reader: ClusterReader, totals: Sequence[KeyedSums], weight: float, n_parameters: float
+    reader: ClusterReader, totals: Sequence[ClusterGram], weight: float, n_parameters: float
 ) -> tuple[Array, dict[str, object]]:
     """The matrix, and how it was made. Two ways: the first plus the second, less both.
 
     With G clusters, N = `weight` and K parameters, a term is multiplied by g = G / (G - 1), and
     the whole by k = (N - 1) / (N - K).
     """
-    counts = [len(total.keys) for total in totals]
+    counts = [total.count for total in totals]
     for name, count in zip(reader.names, counts, strict=False):
         if count < 2:
             raise InputError(f"clustered errors need two clusters or more, and {name!r} has one")
-    variance = np.zeros((totals[0].sums.shape[1],) * 2)
+    variance = np.zeros_like(totals[0].matrix)
     for sign, count, total in zip((1, 1, -1), counts, totals, strict=False):
         g = count / (count - 1) if reader.correction != "none" else 1.0
-        variance += sign * g * (total.sums.T @ total.sums)
+        variance += sign * g * total.matrix
     if reader.correction == "gk":
         variance *= (weight - 1) / (weight - n_parameters) if weight > n_parameters else np.nan
     facts = {

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
-from lss_dask.inference.clusters import ClusterReader, KeyedSums, by_cluster
+from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.engine.dataset import Dataset, Summaries, Together
+from lss_dask.engine.shards import Split
+from lss_dask.inference.cluster_sums import ClusterSums, by_cluster, shard_count
+from lss_dask.inference.clusters import ClusterGram, ClusterReader
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import affine
 from lss_dask.model.model import Model
@@ -31,7 +35,7 @@ class Influences:
 
     products: Array
     pearson: float
-    clusters: tuple[KeyedSums, ...]
+    clusters: tuple[ClusterSums, ...]
     bounds: Array
 
     def __sizeof__(self) -> int:
@@ -95,3 +99,56 @@ class SumInfluence:
             total = tile if total is None else total + tile
         assert total is not None
         return total
+
+
+def sum_influences(
+    data: Dataset, influence: SumInfluence, beside: Sequence[BlockFunction[Any]] = ()
+) -> tuple[Influences, Sequence[ClusterGram], Sequence[Any]]:
+    """One pass: the influences, a Gram matrix in place of their `clusters`, and the sums `beside`.
+
+    The sums by cluster never leave the workers.
+    """
+    function = Together((influence, *beside))
+    if influence.reader is None:
+        whole = _Shard((), data.reduce(function, large=True).parts)
+    else:
+        count = shard_count(influence.reader, data, influence.bread.shape[2])
+        whole = data.reduce_to_shards(_InShards(function, count), count)[1].sum(_with_grams)
+    return whole.rest[0], whole.ways, whole.rest[1:]
+
+
+@dataclass(frozen=True, eq=False)
+class _Shard:
+    """Some clusters of each of the `ways`, as their sums or at last as their Gram matrix.
+
+    The first shard also holds the `rest` of the pass's sums, so that the workers add those too.
+    """
+
+    ways: tuple[Any, ...]
+    rest: tuple[Any, ...]
+
+    def __sizeof__(self) -> int:
+        return sum(part.__sizeof__() for part in (*self.ways, *self.rest))
+
+    def __add__(self, other: _Shard) -> _Shard:
+        ways = Summaries(self.ways) + Summaries(other.ways)
+        rest = Summaries(self.rest) + Summaries(other.rest) if other.rest else Summaries(self.rest)
+        return _Shard(ways.parts, rest.parts)
+
+
+@dataclass(frozen=True, eq=False)
+class _InShards:
+    """Block function: `count` shards of the result of `function`, which starts with Influences."""
+
+    function: Together
+    count: int
+
+    def __call__(self, block: Block, place: Place) -> Split:
+        sums, *others = self.function(block, place).parts
+        rest = (replace(sums, clusters=()), *others)
+        first, *later = zip(*(way.split(self.count) for way in sums.clusters), strict=True)
+        return Split(0, (_Shard(first, rest), *(_Shard(ways, ()) for ways in later)))
+
+
+def _with_grams(shard: _Shard) -> _Shard:
+    return replace(shard, ways=tuple(way.gram() for way in shard.ways))

@@ -22,7 +22,7 @@ from lss_dask.inference.covariance import (
     Shrinkage,
     ridge_diagonal,
 )
-from lss_dask.inference.influence import SumInfluence
+from lss_dask.inference.influence import SumInfluence, sum_influences
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.design import Design
@@ -190,7 +190,7 @@ def covariance(
     facts: dict[str, Any] = {}
     if reader is not None:
         raw = coordinates.coefficients(bread.T).reshape(len(coordinates.active), n_outputs, -1)
-        totals = data.reduce(SumInfluence(nearer or model, loss, raw, reader), large=True).clusters
+        totals = sum_influences(data, SumInfluence(nearer or model, loss, raw, reader))[1]
         clustered, facts = clustered_covariance(reader, totals, sums.weight, count)
         matrices[CLUSTERED] = clustered + bias
     loose, lengths = spectrum.loose(to_user)

@@ -1,6 +1,9 @@
 """Clustered errors, against statsmodels and published values."""
 
 import json
+import pickle
+from functools import partial
+from types import SimpleNamespace
 
 import dask
 import dask.dataframe as dd
@@ -14,7 +17,11 @@ from statsmodels.stats.sandwich_covariance import cov_cluster_2groups
 from lss_dask import LSSClassifier, LSSRegressor, coefficient_table
 from lss_dask.cli.main import main
 from lss_dask.errors import InputError
+from lss_dask.inference import cluster_sums
+from lss_dask.inference.clusters import KeyedSums
 
+LOCAL = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
+LOCAL |= {"threads_per_worker": 1, "processes": False}
 TRADE = ["Origin", "Destination", "Product", "Year"]
 GRAVITY = ["exporter^year", "importer^year", "pair_id"]
 # File, loss, target, feature, absorbed; coefficient, plain error; (clusters, correction, error).
@@ -54,8 +61,7 @@ def frame():
 
 @pytest.fixture
 def two_workers():
-    local = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
-    with Client(n_workers=2, threads_per_worker=1, processes=False, **local) as client:
+    with Client(n_workers=2, **LOCAL) as client:
         yield client.cluster.scheduler
 
 
@@ -98,6 +104,68 @@ def test_tables_past_the_budget_stay_on_the_workers(frame, two_workers):
     dummies = pd.get_dummies(frame[["firm", "year"]].astype(str), drop_first=True)
     peer = sm.OLS(frame.y, np.column_stack([frame.x, dummies, np.ones(len(frame))])).fit()
     assert fitted.predict(frame) == pytest.approx(peer.fittedvalues, abs=1e-6)
+
+
+def panel(n_rows):
+    """Nearly every row has a pair of firm and year of its own."""
+    rng = np.random.default_rng(n_rows)
+    firm, year, x = *rng.integers(300, size=(2, n_rows)), rng.standard_normal(n_rows)
+    y = x * (1 + np.sin(firm) + np.cos(year)) + rng.standard_normal(n_rows)
+    return pd.DataFrame({"y": y, "x": x, "firm": firm, "year": year, "zone": firm % 3})
+
+
+@pytest.mark.parametrize("absorb", [None, "zone"])
+def test_the_driver_gets_no_more_of_ten_times_the_pairs(two_workers, monkeypatch, absorb):
+    monkeypatch.setattr(cluster_sums, "_SHARD_BYTES", 2**10)
+    sizes, gather = [], Client._gather
+
+    async def measured(*arguments, **options):
+        values = await gather(*arguments, **options)
+        sizes[-1] += len(pickle.dumps(values))
+        return values
+
+    for frame in panel(4000), panel(40_000):
+        fitted = LSSRegressor(alpha=0, absorb=absorb, tol=1e-14, random_state=0)
+        fitted.set_params(read_options={"features": ["x"]}).fit(frame, "y")
+        sizes.append(0)
+        with monkeypatch.context() as patch:
+            patch.setattr(Client, "_gather", measured)
+            table = coefficient_table(fitted, dd.from_pandas(frame, 4), cluster=["firm", "year"])
+        levels = pd.get_dummies(frame.zone) if absorb else np.ones(len(frame))
+        peer = sm.OLS(frame.y, np.column_stack([frame.x, levels])).fit()
+        variance = cov_cluster_2groups(peer, frame.firm, frame.year)[0][0, 0]
+        assert table.cluster_std_error["x"] == pytest.approx(variance**0.5, rel=1e-8)
+    assert 0 < sizes[1] < 1.1 * sizes[0]
+
+
+def test_shards_give_the_same_bits_on_one_worker_and_two(monkeypatch):
+    frame, errors = panel(5000), []
+    fitted = LSSRegressor(alpha=0, read_options={"features": ["x"]}).fit(frame, "y")
+    table = partial(coefficient_table, fitted, dd.from_pandas(frame, 7), cluster=["firm", "year"])
+    unsharded = table().cluster_std_error.tolist()
+    monkeypatch.setattr(cluster_sums, "_SHARD_BYTES", 2**15)
+    for n_workers in 1, 2:
+        with Client(n_workers=n_workers, **LOCAL):
+            errors.append(table().cluster_std_error.tolist())
+    assert errors[0] == errors[1] == pytest.approx(unsharded, rel=1e-12)
+
+
+def test_a_long_fold_merges_each_sum_only_a_few_times(monkeypatch):
+    keys = np.random.default_rng(0).integers(10**5, size=(500, 100))
+    pieces = [cluster_sums.by_cluster([some], np.ones((100, 1)))[0] for some in keys]
+    merged, merge = [], KeyedSums.of
+    monkeypatch.setattr(KeyedSums, "of", lambda k, v: merged.append(len(k)) or merge(k, v))
+    gram = sum(pieces[1:], pieces[0]).gram()
+    counts = np.unique(keys, return_counts=True)[1]
+    assert (gram.count, gram.matrix.item()) == (len(counts), counts @ counts)
+    assert sum(merged) <= 3 * keys.size
+
+
+@pytest.mark.parametrize(("n_rows", "count"), [(10**4, 1), (10**7, 8), (10**10, 64)])
+def test_the_number_of_shards_follows_the_rows(n_rows, count):
+    reader = SimpleNamespace(columns=[(0, 10**5), (10**5, 10**5)])
+    data = SimpleNamespace(n_rows=n_rows, n_tasks=1000)
+    assert cluster_sums.shard_count(reader, data, 2) == count
 
 
 def test_two_ways_of_which_one_is_a_number_of_the_model(frame):

@@ -63,6 +63,7 @@ class Connections:
 
     system: System
     labels: dict[tuple[int, int], Array]
+    n_lead_used: int
 
     @staticmethod
     def of(system: System) -> Connections:
@@ -70,7 +71,7 @@ class Connections:
         labels = {(0, b): found for b, found in enumerate(system.sets(), 1)}
         for a, b in combinations(range(len(spans)), 2):
             labels[a + 1, b + 1] = linked(system.tables.pairs[spans[a]], spans[b])
-        return Connections(system, labels)
+        return Connections(system, labels, system.n_lead_used())
 
     def n_sets(self, a: int, b: int) -> int:
         return len(np.unique(self.labels[a, b][self._is_used(b)]))
@@ -82,7 +83,7 @@ class Connections:
         """
         total = 0
         for b in columns:
-            total += int(self._is_used(b).sum()) if b else self.system.n_lead_used()
+            total += int(self._is_used(b).sum()) if b else self.n_lead_used
             total -= max((self.n_sets(a, b) for a in columns if a < b), default=0)
         return total
 
