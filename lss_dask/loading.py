@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
 Result = TypeVar("Result")
@@ -103,3 +104,15 @@ class Loading(Generic[Result]):
     def __call__(self) -> Result:
         with using(self.load() if self.load else None):
             return self.call()
+
+
+def then(task: Callable[[], Any], function: Callable[[Any], Result]) -> Loading[Result]:
+    """The task that gives `function` of another task's result, and has the same load."""
+    loading = task if isinstance(task, Loading) else Loading(None, task)
+    return Loading(
+        loading.load, partial(_compose, loading.call, function), loading.size, loading.unit
+    )
+
+
+def _compose(call: Callable[[], Any], function: Callable[[Any], Result]) -> Result:
+    return function(call())

@@ -58,6 +58,9 @@ class Together:
 class Summaries:
     parts: tuple[Any, ...]
 
+    def __sizeof__(self) -> int:
+        return sum(part.__sizeof__() for part in self.parts)
+
     def __add__(self, other: Summaries) -> Summaries:
         return Summaries(tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
 

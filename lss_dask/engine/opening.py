@@ -27,6 +27,7 @@ from lss_dask.engine.loads import Loads
 from lss_dask.engine.runner import TaskRunner
 from lss_dask.engine.sharing import SharedValues
 from lss_dask.errors import InputError
+from lss_dask.loading import then
 
 FirstRead = Callable[[Draft, Dataset], Source]
 
@@ -129,9 +130,7 @@ def _open_table(
             source.partitions = _with_values(source, given)
         if prepare:
             change = prepare(source.schema)
-            source.partitions = [
-                replace(p, read=partial(_then, p.read, change)) for p in source.partitions
-            ]
+            source.partitions = [replace(p, read=then(p.read, change)) for p in source.partitions]
         data = _dataset(source, runner.loads)
     except BaseException:
         runner.loads.release()
@@ -244,13 +243,9 @@ def _with_values(source: Source, given: Given) -> list[Partition]:
     given.check_length(sum(rows))
     ends = zip(source.partitions, accumulate(rows), rows, strict=True)
     return [
-        replace(p, read=partial(_then, p.read, given.part(slice(stop - count, stop)).onto))
+        replace(p, read=then(p.read, given.part(slice(stop - count, stop)).onto))
         for p, stop, count in ends
     ]
-
-
-def _then(read: Callable[[], Block], change: Callable[[Block], Block]) -> Block:
-    return change(read())
 
 
 def _with_handle(handle: Any, function: BlockFunction[Any], block: Block, place: Place) -> Any:

@@ -17,7 +17,7 @@ _REDRAW_SECONDS, _LOG_SECONDS = 0.1, 5.0
 
 
 class TerminalLine:
-    """One line of standard error that is drawn again and again. With `stays`, a finished one stays."""
+    """A line of standard error that is redrawn. With `stays`, a finished one is not erased."""
 
     def __init__(self, stays: bool = False) -> None:
         self._stays, self._width, self._lock = stays, 0, threading.RLock()

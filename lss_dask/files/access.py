@@ -38,15 +38,15 @@ def full_name(fs: Any, path: str) -> str:
 
 
 def side_by_side(ask: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
-    """`ask` of each item, in order. They wait for storage at the same time, and not in turn."""
+    """`ask` of each item, in order. They wait for storage at the same time, and not in turn.
+
+    A failure is raised once no request is under way.
+    """
     items = list(items)
     if len(items) < 2:
         return list(map(ask, items))
-    threads = ThreadPoolExecutor(min(len(items), 2 * IN_FLIGHT))
-    try:
+    with ThreadPoolExecutor(min(len(items), 2 * IN_FLIGHT)) as threads:
         return list(threads.map(ask, items))
-    finally:
-        threads.shutdown(wait=False, cancel_futures=True)
 
 
 @contextmanager

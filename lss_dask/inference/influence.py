@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
-from lss_dask.inference.clusters import ClusterReader, KeyedSums, by_cluster
+from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.engine.dataset import Dataset, Summaries, Together
+from lss_dask.engine.shards import Split
+from lss_dask.inference.cluster_sums import ClusterSums, by_cluster, shard_count
+from lss_dask.inference.clusters import ClusterGram, ClusterReader
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import affine
 from lss_dask.model.model import Model
@@ -31,7 +35,7 @@ class Influences:
 
     products: Array
     pearson: float
-    clusters: tuple[KeyedSums, ...]
+    clusters: tuple[ClusterSums, ...]
     bounds: Array
 
     def __sizeof__(self) -> int:
@@ -95,3 +99,37 @@ class SumInfluence:
             total = tile if total is None else total + tile
         assert total is not None
         return total
+
+
+def sum_influences(
+    data: Dataset, influence: SumInfluence, beside: Sequence[BlockFunction[Any]] = ()
+) -> tuple[Influences, Sequence[ClusterGram], Sequence[Any]]:
+    """One pass: the influences, a Gram matrix in place of their `clusters`, and the sums `beside`.
+
+    The sums by cluster never leave the workers.
+    """
+    function = Together((influence, *beside))
+    if influence.reader is None:
+        sums, *others = data.reduce(function, large=True).parts
+        return sums, (), others
+    count = shard_count(influence.reader, data, influence.bread.shape[2])
+    common, shards = data.reduce_to_shards(_InShards(function, count), count)
+    return common.parts[0], shards.sum(_grams).parts, common.parts[1:]
+
+
+@dataclass(frozen=True, eq=False)
+class _InShards:
+    """Block function: `function`, whose first result is Influences, with its clusters in shards."""
+
+    function: Together
+    count: int
+
+    def __call__(self, block: Block, place: Place) -> Split:
+        sums, *others = self.function(block, place).parts
+        shards = zip(*(way.split(self.count) for way in sums.clusters), strict=True)
+        common = Summaries((replace(sums, clusters=()), *others))
+        return Split(common, tuple(map(Summaries, shards)))
+
+
+def _grams(shard: Summaries) -> Summaries:
+    return Summaries(tuple(way.gram() for way in shard.parts))

@@ -67,7 +67,13 @@ def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspa
     table = _Table(header, plan, request, units, by_path, single, workspace)
     scan = partial(table.scan, doubtful)
     n_rows = sum(unit.n_rows for unit in units)
-    return Draft(header, plan, request, table.tasks(), iter, table.settle, scan, n_rows=n_rows)
+    return Draft(
+        header, plan, request, table.tasks(), _each_portion, table.settle, scan, n_rows=n_rows
+    )
+
+
+def _each_portion(portions: Sequence[Portion]) -> Iterator[Portion]:
+    return iter(portions)
 
 
 def _portions(parts: Sequence[tuple[RowGroups, Span]]) -> list[Portion]:

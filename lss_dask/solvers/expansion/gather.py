@@ -136,11 +136,11 @@ class _Visit:
         count = min(self.size, max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * side))
         count = max(count, int(expand.rate * len(block)))
         if self.seen < _FEWEST_ROWS_PER_COLUMN * side:
-            count = len(block)
+            count = self.seen
         pilot = self._survey(count, len(block), (*self.seeds, 2))
         assert pilot.sample is not None
         plain = Harvest(self.survey, expand.plain(block, pilot.sample), self.columns)
-        if count >= len(block) or self.task.bearing is not None:
+        if count >= self.seen or self.task.bearing is not None:
             return plain
         found, share = plain, min(self.seen / self.n_rows, 1.0)
         for _ in range(1 if len(block) < 3 * count else 2):  # the block is at hand
