@@ -32,7 +32,8 @@ def held_by_workers(client, name: str, n: int):
         Xs.append(da.from_delayed(pair[0], (len(y), d), float))
         ys.append(da.from_delayed(pair[1], (len(y),), float))
     X, y = client.persist([da.concatenate(Xs), da.concatenate(ys)])
-    wait([X, y])
+    with client.as_current():
+        wait([X, y])
     return X, y
 
 

@@ -15,6 +15,7 @@ from benchmarks import (
     honesty,
     in_memory,
     lasso,
+    object_storage,
     on_cluster,
     out_of_core,
     reads,
@@ -44,7 +45,12 @@ PARTS = {
         costs.memory,
         costs.start,
         costs.commands,
-        scaling.scaling,
+        scaling.waiting,
+        scaling.files,
+        scaling.workers,
+        object_storage.requests,
+        object_storage.fetched,
+        object_storage.mishaps,
     )
 }
 

@@ -15,6 +15,7 @@ import socket
 import sys
 import tempfile
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
@@ -44,20 +45,21 @@ _ENVIRONMENT = {
     "AWS_SECRET_ACCESS_KEY": "dummy",
     "AWS_DEFAULT_REGION": "us-east-1",
     "AWS_EC2_METADATA_DISABLED": "true",
-    "AWS_MAX_ATTEMPTS": "1",
 }
 
 
 class FlakyS3:
     """`fault(number, request)` names what happens to a request, or gives None to let it through.
 
-    A request that is cut takes effect, and its answer stops halfway.
+    A request that is cut takes effect, and its answer stops halfway. Each waits `delay` seconds,
+    and one that is "late" ten times that. `sent` counts the bytes of the answers, by path.
     """
 
     def __init__(self) -> None:
         self.requests: list[str] = []
         self.fault: Callable[[int, str], str | None] = lambda number, request: None
         self.options: dict[str, str] = {}
+        self.delay, self.sent, self.waits = 0.0, Counter[str](), list[tuple[float, float]]()
         self._moto, self._lock = create_backend_app("s3"), threading.Lock()
         self._backend = s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
 
@@ -65,13 +67,34 @@ class FlakyS3:
         request = f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}?{environ['QUERY_STRING']}"
         with self._lock:
             self.requests.append(request)
-            fault = self.fault(len(self.requests) - 1, request)
+            number, began = len(self.requests) - 1, time.monotonic()
+        fault = self.fault(number, request)
+        time.sleep(self.delay * (10 if fault == "late" else 1))
+        self.waits.append((began, time.monotonic()))
         if fault in _REFUSALS:
             status, code = _REFUSALS[fault]
             respond(status, [("Content-Type", "application/xml")])
             body = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>"
             return [] if request.startswith("HEAD") else [body.encode()]
-        return self._cut(environ, respond) if fault else self._moto(environ, respond)
+        if fault == "cut":
+            return self._cut(environ, respond)
+        body = b"".join(self._moto(environ, respond))
+        with self._lock:
+            self.sent[environ["PATH_INFO"]] += len(body)
+        return [body]
+
+    @property
+    def round_trips(self) -> int:
+        """The most requests that waited one after another."""
+        count, free = 0, -1.0
+        for began, ended in sorted(self.waits, key=lambda wait: wait[1]):
+            if began >= free:
+                count, free = count + 1, ended
+        return count
+
+    def forget(self) -> None:
+        """Count from nothing."""
+        self.requests, self.sent, self.waits = [], Counter(), []
 
     def _cut(self, environ: dict, respond: Any) -> Iterator[bytes]:
         if body := b"".join(self._moto(environ, respond)):
@@ -84,7 +107,8 @@ class FlakyS3:
 
     def reset(self, objects: dict[str, bytes]) -> None:
         """Hold just these objects, and fail nothing."""
-        self.requests, self.fault = [], lambda number, request: None
+        self.forget()
+        self.fault, self.delay = lambda number, request: None, 0.0
         if BUCKET not in self._backend.buckets:
             self._backend.create_bucket(BUCKET, "us-east-1")
         for key in self.objects:
@@ -101,13 +125,16 @@ class FlakyS3:
 
 
 @contextmanager
-def flaky_s3() -> Iterator[FlakyS3]:
+def flaky_s3(retries: bool = False) -> Iterator[FlakyS3]:
     store = FlakyS3()
     server = make_server("127.0.0.1", 0, store, threaded=True)
+    server.socket.listen(1024)
     store.options["endpoint_url"] = f"http://127.0.0.1:{server.port}"
     with ExitStack() as stack:
         stack.enter_context(patch.dict(os.environ, _ENVIRONMENT))
-        stack.enter_context(patch.object(s3fs.S3FileSystem, "retries", 1))
+        if not retries:
+            stack.enter_context(patch.dict(os.environ, AWS_MAX_ATTEMPTS="1"))
+            stack.enter_context(patch.object(s3fs.S3FileSystem, "retries", 1))
         stack.enter_context(patch.object(logging.getLogger("werkzeug"), "disabled", True))
         threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
         stack.callback(server.shutdown)

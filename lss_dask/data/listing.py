@@ -23,6 +23,7 @@ from lss_dask.files.tree import Tree, join
 __all__ = ["DataFile", "NoDataError", "file_stamps", "list_files"]
 
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
+_SAMPLED_FOLDERS, _FEW_ENTRIES = 16, 8
 _NAMED = 10  # paths in one line of the log
 
 
@@ -85,7 +86,11 @@ class _Listing:
     def _list_ahead(self, level: list[tuple[Tree, str, Pattern]]) -> None:
         """The folders that `_walk` will enter, a level at a time."""
         while level:
-            side_by_side(_quietly, [partial(_entries, *folder) for folder in level])
+            first, rest_of = level[:_SAMPLED_FOLDERS], level[_SAMPLED_FOLDERS:]
+            side_by_side(_quietly, [partial(_entries, *folder) for folder in first])
+            if sum(len(tree.listed.get(f, ())) for tree, f, _ in first) < _FEW_ENTRIES * len(first):
+                side_by_side(_quietly, _flat_listings(level) if rest_of else [])
+            side_by_side(_quietly, [partial(_entries, *folder) for folder in rest_of])
             level = [
                 (tree, join(folder, name), rest)
                 for tree, folder, pattern in level
@@ -204,6 +209,20 @@ def _entries(tree: Tree, folder: str, pattern: Pattern) -> dict[str, Info]:
     if pattern.takes_all:
         tree.fetch_all(folder)
     return tree.entries(folder)
+
+
+def _flat_listings(level: Sequence[tuple[Tree, str, Pattern]]) -> list[Callable[[], None]]:
+    """For many small folders: one listing of all below their parent, if all of that is wanted."""
+    wanted: dict[tuple[Tree, str], set[str]] = {}
+    for tree, folder in (place[:2] for place in level):
+        parent, _, name = folder.rpartition("/")
+        wanted.setdefault((tree, parent), set()).add(name)
+    return [
+        partial(tree.fetch_all, parent, again=True)
+        for (tree, parent), names in wanted.items()
+        if len(names) > 1
+        and names == {n for n, i in tree.listed.get(parent, {}).items() if i["type"] == "directory"}
+    ]
 
 
 def _quietly(ask: Callable[[], Any]) -> None:

@@ -99,7 +99,7 @@ class _Server:
     )
     hedges: float = 1.0
     waiting: int = 0
-    newest_answered: float = 0.0  # when it was sent
+    newest_answered: tuple[float, float] = (0.0, 0.0)  # when it was sent, and its delay
     connecting: asyncio.Lock = field(default_factory=asyncio.Lock)
 
     async def get(self, part: Range) -> Answer:
@@ -113,7 +113,7 @@ class _Server:
             if not answered.is_set():
                 answered.set()
                 delays.append(time.monotonic() - sent)
-                self.newest_answered = max(self.newest_answered, sent)
+                self.newest_answered = max(self.newest_answered, (sent, delays[-1]))
 
         tries = [asyncio.ensure_future(_retried(part, on_answer))]
         try:
@@ -133,9 +133,11 @@ class _Server:
         if self.hedges < 1 or len(delays) < 3:
             return False
         usual = sorted(delays)[(len(delays) - 1) * 4 // 5]
-        is_left_behind = self.newest_answered > sent or self.waiting <= 2
-        patience = n_tries * max(_LATE * usual, _LEAST_LATE_SECONDS)
-        return is_left_behind and time.monotonic() - sent > patience
+        if self.newest_answered[0] > sent:
+            usual = max(usual, self.newest_answered[1])
+        elif self.waiting > 2:
+            return False
+        return time.monotonic() - sent > n_tries * max(_LATE * usual, _LEAST_LATE_SECONDS)
 
     @contextmanager
     def _counted(self) -> Iterator[None]:

@@ -57,9 +57,9 @@ class Tree:
             elif not self.loops(path, info):
                 yield from ((f"{name}/{below}", file) for below, file in self.files_under(path))
 
-    def fetch_all(self, folder: str) -> None:
+    def fetch_all(self, folder: str, again: bool = False) -> None:
         """On an object store, list all that is under a folder at once, not folder by folder."""
-        if folder in self.listed or not speaks(self.fs, *OBJECT_STORES):
+        if (folder in self.listed and not again) or not speaks(self.fs, *OBJECT_STORES):
             return
         with self._asked_once("list", folder), reaching(self.fs, folder, "list"):
             found = self.fs.find(folder, detail=True)
