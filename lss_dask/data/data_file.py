@@ -16,14 +16,22 @@ from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.data.fetching import RangeReader
 from lss_dask.errors import RunError
-from lss_dask.files.access import OBJECT_STORES, Info, full_name, side_by_side, speaks, stat
+from lss_dask.files.access import (
+    IN_FLIGHT,
+    OBJECT_STORES,
+    Info,
+    full_name,
+    side_by_side,
+    speaks,
+    stat,
+)
 from lss_dask.files.redaction import redact_url
-from lss_dask.files.tree import Tree
+from lss_dask.files.tree import FLAT_LISTING, Tree
 from lss_dask.loading import Load, using
 
 _TIMES = ("mtime", "LastModified", "last_modified", "Last-Modified", "modify", "created")
 _DIGESTS = ("ETag", "etag", "CRC")
-_FEW_FILES, _FEW_FOLDERS = 8, 64
+_FEW_FILES, _PAGE_FILES = 2, 1000
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,8 @@ class DataFile:
     `path` is absolute, or a URL. `stamp` changes when the content does. `modified` is in seconds
     since 1970, where the file system tells. A store's `members` are its files, by key. `logged`
     holds what a Delta table's log gives for the columns that the file may lack. A file that is
-    `made_by` a load, as the CSV copy of a sheet is, exists only in that load's result.
+    `made_by` a load, as the CSV copy of a sheet is, exists only in that load's result. `listing` is
+    the folder of an object store that was listed whole to find it, and its number of files.
     """
 
     path: str
@@ -45,6 +54,7 @@ class DataFile:
     members: Mapping[str, DataFile] | None = field(default=None, repr=False, compare=False)
     logged: Mapping[str, str] | None = field(default=None, repr=False, compare=False)
     made_by: Load | None = field(default=None, repr=False, compare=False)
+    listing: tuple[str, int] | None = field(default=None, repr=False, compare=False)
 
     @property
     def name(self) -> str:
@@ -123,8 +133,11 @@ def check_all_unchanged(files: Sequence[DataFile]) -> None:
             side_by_side(DataFile.check_unchanged, own)
             continue
         tree, folders = Tree(fs), {posixpath.dirname(file.key) for file in own}
-        if len(folders) > _FEW_FOLDERS and (common := posixpath.commonpath(folders)):
-            tree.fetch_all(common)
+        listings = {file.listing for file in own}
+        if len(listings) == 1 and (listing := listings.pop()):
+            pages, rounds = listing[1] // _PAGE_FILES, len(folders) // IN_FLIGHT
+            if len(folders) > 1 and pages <= rounds:
+                tree.fetch_all(listing[0])
         side_by_side(tree.names, folders - tree.listed.keys())
         for file in own:
             folder, name = posixpath.split(file.key)
@@ -140,7 +153,8 @@ def describe(fs: Any, key: str, info: Info | None = None) -> DataFile:
         info = stat(fs, key)
     if info is None:
         raise FileNotFoundError(full_name(fs, key))
-    return DataFile(full_name(fs, key), info.get("size") or 0, *_stamp_of(info), fs, key)
+    size, listing = info.get("size") or 0, info.get(FLAT_LISTING)
+    return DataFile(full_name(fs, key), size, *_stamp_of(info), fs, key, listing=listing)
 
 
 def _stamp_of(info: Info) -> tuple[str, float | None]:

@@ -34,6 +34,7 @@ class Blocks:
     loads: Loads = field(default_factory=Loads)
     held: dict[int, Any] = field(default_factory=dict)  # futures of blocks: kept, or read ahead
     keeps: bool = False
+    groups: tuple[int, list[list[int]]] | None = None  # for so many threads, the blocks by worker
 
     @property
     def n_tasks(self) -> int:
@@ -87,6 +88,7 @@ class Blocks:
     def forget(self) -> None:
         """Let go of all that the workers hold. Later passes read it again."""
         self.held.clear()
+        self.groups = None
         self.loads.release()
 
     def release(self) -> None:

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import asyncio
 import math
+import os
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import dask
 import psutil
+from dask.highlevelgraph import HighLevelGraph
 from dask.system import CPU_COUNT
 
 from lss_dask.engine.cluster import (
@@ -36,11 +38,15 @@ _capacities: WeakKeyDictionary[Any, tuple[float, Capacity]] = WeakKeyDictionary(
 
 @dataclass(frozen=True)
 class Capacity:
-    """The threads that run tasks, and the bytes that may be `kept` and be read `ahead`."""
+    """The threads that run tasks, and the bytes that may be `kept` and be read `ahead`.
+
+    `is_here` says that all workers are on this machine.
+    """
 
     threads: int
     kept: float
     ahead: float
+    is_here: bool = True
 
 
 class LostDataError(RunError):
@@ -77,7 +83,7 @@ def capacity() -> Capacity:
         if not dask.config.get(THREADS_MAY_KEEP, False):  # that memory is the driver's own
             policy = "never"
     kept = {"auto": found.kept, "always": math.inf, "never": 0}[policy]
-    return Capacity(found.threads, kept, found.ahead)
+    return replace(found, kept=kept)
 
 
 def _capacity_of(client: Any) -> Capacity:
@@ -92,9 +98,15 @@ def _capacity_of(client: Any) -> Capacity:
     threads = sum(worker["nthreads"] for worker in workers)
     limits = sum(worker["memory_limit"] or 0 for worker in workers)
     ahead = _AHEAD_SHARE * limits or threads * _THREAD_AHEAD_BYTES
+    found = Capacity(threads, _KEPT_SHARE * limits, ahead, all(map(_is_here, workers)))
     check_installed(client)
-    _capacities[client] = time.monotonic(), Capacity(threads, _KEPT_SHARE * limits, ahead)
-    return _capacities[client][1]
+    _capacities[client] = time.monotonic(), found
+    return found
+
+
+def _is_here(worker: dict[str, Any]) -> bool:
+    """Its address alone would not tell, since the scheduler may be behind a tunnel."""
+    return worker["host"] == "127.0.0.1" and os.path.isdir(worker["local_directory"])
 
 
 async def _workers_of(client: Any) -> list[dict[str, Any]]:
@@ -105,7 +117,8 @@ def submit(client: Any, graph: dict[Any, Any], keys: list[Any], priority: int = 
     """The futures of `keys`."""
     if client.status != "running":
         raise RunError(_SCHEDULER_LOST)
-    return client.get(graph, keys, sync=False, priority=priority)
+    layers = HighLevelGraph({"lss": graph}, {"lss": set()})  # Dask would hash all of a plain dict
+    return client.get(layers, keys, sync=False, priority=priority)
 
 
 def gather(client: Any, futures: list[Any], tick: Callable[[], None] | None = None) -> list[Any]:
@@ -113,9 +126,11 @@ def gather(client: Any, futures: list[Any], tick: Callable[[], None] | None = No
 
     `tick` is called a few times a second meanwhile.
     """
+    # Results pass through the scheduler, unless the workers can surely be reached without it.
+    direct = (client in _capacities and _capacities[client][1].is_here) or None
     try:
         # The fetch itself is watched, since workers may die between a task's end and its transfer.
-        return _watched(client, lambda: client.gather(futures, asynchronous=True), tick)
+        return _watched(client, lambda: client.gather(futures, direct=direct, asynchronous=True), tick)
     except ImportError:  # a worker that joined late may have other code
         check_installed(client, again=True)
         raise

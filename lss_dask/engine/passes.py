@@ -165,8 +165,11 @@ def _groups(blocks: Blocks, client: Any) -> list[list[int]]:
         return []
     if client.status != "running" or any(future.status != "finished" for future in held):
         return []
-    groups = _neighbours(*locate(client, list(held)), max(blocks.nbytes // len(held), 1))
-    return groups if sum(map(len, groups)) == len(held) else []
+    threads = capacity().threads
+    if blocks.groups is None or blocks.groups[0] != threads:
+        found = _neighbours(*locate(client, list(held)), max(blocks.nbytes // len(held), 1))
+        blocks.groups = threads, found if sum(map(len, found)) == len(held) else []
+    return blocks.groups[1]
 
 
 def _neighbours(

@@ -12,6 +12,8 @@ from fsspec.implementations.local import LocalFileSystem
 from lss_dask.errors import RunError
 from lss_dask.files.access import OBJECT_STORES, Info, reaching, speaks, stat
 
+FLAT_LISTING = "flat listing"  # in a file's info: the folder listed whole, and its number of files
+
 
 def join(folder: str, name: str) -> str:
     return f"{folder.removesuffix('/')}/{name}" if folder else name
@@ -72,7 +74,7 @@ class Tree:
                     above = f"{above}/{part}"
                 inside = self.listed.setdefault(above, {})
                 if name and info["type"] != "directory":
-                    inside.setdefault(name, info)
+                    inside.setdefault(name, {**info, FLAT_LISTING: (folder, len(found))})
 
     def loops(self, path: str, info: Info) -> bool:
         """Whether a link leads to a folder that the way to the link has passed through."""
