@@ -130,7 +130,9 @@ def gather(client: Any, futures: list[Any], tick: Callable[[], None] | None = No
     direct = (client in _capacities and _capacities[client][1].is_here) or None
     try:
         # The fetch itself is watched, since workers may die between a task's end and its transfer.
-        return _watched(client, lambda: client.gather(futures, direct=direct, asynchronous=True), tick)
+        return _watched(
+            client, lambda: client.gather(futures, direct=direct, asynchronous=True), tick
+        )
     except ImportError:  # a worker that joined late may have other code
         check_installed(client, again=True)
         raise

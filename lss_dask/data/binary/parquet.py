@@ -43,7 +43,7 @@ _MOSTLY = 0.92  # of a file: if that much is wanted, one request for all of it i
 
 
 def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
-    footers = read_footers(files, workspace.runner)
+    footers = read_footers(files, workspace.runner, skim=True)
     folders = hive_kinds(files, request)
     header = _header(files[0].path, footers, folders)
     plan = make_plan(header, request)
@@ -136,6 +136,11 @@ class _Table:
     def scan(self, doubtful: set[str]) -> Source:
         """Reading only the `doubtful` columns, and the first rows of the others."""
         names = list(self.plan.kinds)
+        files = (part.file for unit in self.units for part in unit.parts)
+        if skimmed := [file for file in files if self.footers[file.path].nullable is None]:
+            footers = read_footers(skimmed, self.workspace.runner)
+            nullable = set(chain.from_iterable(footer.nullable or () for footer in footers))
+            doubtful = doubtful | {name for name in names if self.plan.sources[name] in nullable}
         peeked = self._peek([name for name in names if name not in doubtful])
         unscanned = {
             name: replace(seen, single=name in self.single) for name, seen in peeked.items()
@@ -239,7 +244,7 @@ class _Table:
             columns = stored[id(own[0][1])]
             share = sum(part.n_rows for part, _ in own) / sum(footer.rows)
             size = share * sum(footer.sizes[name] for name in columns) + footer.length
-            if size >= _MOSTLY * file.size or (share == 1 and file.size <= SMALL_FILE_BYTES):
+            if size >= _MOSTLY * file.size or file.size <= SMALL_FILE_BYTES:
                 wants.append(Want.whole(file))
                 nbytes += file.size
             else:
@@ -307,7 +312,7 @@ def _needing_a_scan(plan: Plan, alike: Sequence[_Listed], request: Request) -> s
         names = {name for name, kind in plan.kinds.items() if kind in ("text", "unknown")}
         names |= plan.watched
     file, footer, constants = alike[0]
-    nullable = set(chain.from_iterable(own.nullable for _, own, _ in alike))
+    nullable = set(chain.from_iterable(own.nullable or () for _, own, _ in alike))
     for name, kind in plan.kinds.items():
         source = plan.sources[name]
         found = footer.columns.kinds.get(source)

@@ -15,11 +15,13 @@ import pyarrow.parquet as pq
 from lss_dask import block
 from lss_dask.data.binary.parquet_pages import Window, chunk_range
 from lss_dask.data.binary.wide_integers import as_decimals, wide_columns, without_arrow_schema
-from lss_dask.data.fetching import ByteRange, Want
+from lss_dask.data.fetching import SMALL_FILE_BYTES, ByteRange, Want
 from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError
 
-AS_SPARK = {"coerce_int96_timestamp_unit": "us"}  # nanoseconds overflow in the year 2262
+_AS_SPARK = {"coerce_int96_timestamp_unit": "us"}  # nanoseconds overflow in the year 2262
+# Arrow need not buffer, since a load has fetched the bytes.
+_READING = {"page_checksum_verification": True, "pre_buffer": False, **_AS_SPARK}
 _BATCH_BYTES = 8 * 2**20
 _CACHED_LAYOUTS = 8
 
@@ -27,6 +29,7 @@ _CACHED_LAYOUTS = 8
 @dataclass(frozen=True)
 class _Layout:
     metadata: pq.FileMetaData
+    paths: Sequence[Sequence[str]]  # of the leaves
     wide: Mapping[str, bool]  # columns of 128-bit integers, and whether they have a sign
 
     def typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -84,20 +87,26 @@ def footer_length(file: DataFile, content: Any) -> int:
     return min(int.from_bytes(end[:4], "little") * end.endswith(b"PAR1") + 8, file.size)
 
 
-def read_metadata(file: DataFile, content: Any) -> pq.FileMetaData:
-    """From the footer's own bytes. Left to itself, Arrow would read the last 64 KB."""
-    content.seek(file.size - footer_length(file, content))
-    footer = b"PAR1" * (content.tell() > 0) + content.read()
+def footer_bytes(file: DataFile, content: Any) -> bytes:
+    """The footer as a file of its own. Left to itself, Arrow would read the last 64 KB."""
+    content.seek(start := file.size - footer_length(file, content))
+    return b"PAR1" * (start > 0) + content.read()
+
+
+def open_footer(footer: bytes) -> pq.ParquetFile:
+    """A file that has a schema and metadata, and no rows to read."""
     try:
-        return pq.read_metadata(pa.BufferReader(footer))
+        return pq.ParquetFile(pa.BufferReader(footer), **_AS_SPARK)
     except pa.ArrowNotImplementedError:
-        return without_arrow_schema(footer)
+        metadata = without_arrow_schema(footer)
+        return pq.ParquetFile(pa.BufferReader(footer), metadata=metadata, **_AS_SPARK)
 
 
 def _layout(file: DataFile, content: Any) -> _Layout:
     if (layout := _layouts.get(file)) is None:
-        metadata = read_metadata(file, content)
-        layout = _Layout(metadata, wide_columns(metadata))
+        parquet = open_footer(footer_bytes(file, content))
+        paths = parquet.reader.column_paths
+        layout = _Layout(parquet.metadata, paths, wide_columns(parquet.metadata))
         if file.size > block.BLOCK_BYTES // 16:
             with _layouts_lock:
                 if len(_layouts) >= _CACHED_LAYOUTS:
@@ -130,10 +139,9 @@ def _column_ranges(
     file: DataFile, groups: Sequence[int], names: Collection[str]
 ) -> list[ByteRange]:
     with opened(file) as content:
-        metadata = _layout(file, content).metadata
-        paths = pq.ParquetFile(content, metadata=metadata, **AS_SPARK).reader.column_paths
-    leaves = [leaf for leaf, path in enumerate(paths) if path[0] in names]
-    row_groups = map(metadata.row_group, groups)
+        layout = _layout(file, content)
+    leaves = [leaf for leaf, path in enumerate(layout.paths) if path[0] in names]
+    row_groups = map(layout.metadata.row_group, groups)
     return [chunk_range(group.column(leaf)) for group in row_groups for leaf in leaves]
 
 
@@ -151,6 +159,8 @@ def read_rows(
     The `texts` columns come as dictionaries where they can. The caller checks that the lists in
     `vectors` have one length, which lets their pages be skipped.
     """
+    if not start and (table := _read_small(file, groups, stop, names, texts)) is not None:
+        return table
     with opened(file) as content:
         layout = _layout(file, content)
         reader = partial(_reader, layout, groups, texts)
@@ -162,6 +172,24 @@ def read_rows(
     if not layout.wide:
         return table
     return pa.table({name: layout.typed(name, table[name]) for name in table.column_names})
+
+
+def _read_small(
+    file: DataFile, groups: range, n_rows: int, names: Sequence[str], texts: Sequence[str]
+) -> pa.Table | None:
+    """The first rows of a small file, in few calls, since each costs as much as decoding does.
+
+    None if the file has anything that needs more care.
+    """
+    if groups.start or file.size > min(SMALL_FILE_BYTES, block.BLOCK_BYTES // 16):
+        return None
+    with opened(file) as content:
+        whole = pa.BufferReader(content.read_buffer(file.size))
+    try:
+        parquet = pq.ParquetFile(whole, read_dictionary=list(texts), **_READING)
+        return parquet.read_row_groups(groups, names, use_threads=False).slice(0, n_rows)
+    except (pa.ArrowException, OSError, KeyError):
+        return None
 
 
 def column_reader(
@@ -187,10 +215,8 @@ def _reader(
         content,
         metadata=layout.metadata,
         read_dictionary=[name for name in texts if layout.is_codable(groups, name)],
-        page_checksum_verification=True,
-        pre_buffer=False,  # a load has fetched the bytes
         buffer_size=buffer_size,
-        **AS_SPARK,
+        **_READING,
     )
 
 

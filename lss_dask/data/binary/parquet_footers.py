@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from lss_dask.block import Runner
-from lss_dask.data.binary.parquet_file import AS_SPARK, footer_length, opened, read_metadata
+from lss_dask.data.binary.parquet_file import footer_bytes, footer_length, open_footer, opened
+from lss_dask.data.binary.parquet_pages import varint
 from lss_dask.data.binary.wide_integers import WIDE_INTEGER, wide_columns
 from lss_dask.data.columns.cells import kind_of, ordered_columns
 from lss_dask.data.fetching import ByteRange, Want, fetch_of
@@ -23,6 +24,8 @@ from lss_dask.files.access import IN_FLIGHT
 from lss_dask.loading import Loading
 
 _FIRST_GUESS_BYTES = 2**13
+# In Thrift's compact protocol: the field with the number of rows, and a list of one row group.
+_ONE_GROUP = re.compile(rb"\x16([\x80-\xff]{0,8}[\x00-\x7f])\x19\x1c")
 _ROW_COUNT = re.compile(rb'"st(art|op)": \d+')  # of a pandas RangeIndex
 
 
@@ -47,24 +50,62 @@ class Footer:
     length: int
     widths: Mapping[str, float]  # a column's values in a row, where that is not 1
     sizes: Mapping[str, int]  # a column's bytes in the file
-    nullable: frozenset[str]  # columns that have nulls, or do not say
+    nullable: frozenset[str] | None  # columns that have nulls, or do not say; None if skimmed
 
 
-def read_footers(files: Sequence[DataFile], runner: Runner) -> list[Footer]:
-    """A remote footer's length is guessed from the first, so that most take one request."""
-    first, guess = list[Footer](), _FIRST_GUESS_BYTES
-    if files[0].is_remote and len(files) > 1:
-        first = _task(files[:1], guess)()
+def read_footers(files: Sequence[DataFile], runner: Runner, skim: bool = False) -> list[Footer]:
+    """A remote footer's length is guessed from the first, so that most take one request.
+
+    With `skim`, a local footer that is like the first is not parsed, and tells nothing of nulls.
+    """
+    first, guess, template = list[Footer](), _FIRST_GUESS_BYTES, None
+    if len(files) > (1 if files[0].is_remote else MOST_FILES):
+        first = _task(files[:1], guess, None)()
         guess = max(first[0].length * 5 // 4, guess // 2)
+        template = _Template.of(files[0], first[0]) if skim and files[0].is_local else None
     step = IN_FLIGHT if files[0].is_remote else MOST_FILES
     starts = range(len(first), len(files), step)
-    tasks = [_task(files[start : start + step], guess) for start in starts]
+    tasks = [_task(files[start : start + step], guess, template) for start in starts]
     return [*first, *chain.from_iterable(runner.stream(tasks))]
 
 
-def _task(files: Sequence[DataFile], guess: int) -> Loading[list[Footer]]:
+@dataclass(frozen=True)
+class _Template:
+    """A footer of one row group, as the bytes before its number of rows and after its row group.
+
+    Those hold the schema and the writer's notes, so a footer with the same has the same columns.
+    """
+
+    head: bytes
+    tail: bytes
+    footer: Footer
+
+    @staticmethod
+    def of(file: DataFile, footer: Footer) -> _Template | None:
+        with opened(file) as content:
+            stored = footer_bytes(file, content)
+            notes = open_footer(stored).metadata.metadata
+        is_plain = not (footer.widths or pa.null() in footer.columns.types.values())
+        found = [m for m in _ONE_GROUP.finditer(stored) if [_rows_in(m)] == footer.rows]
+        if not (is_plain and notes and len(found) == 1 and footer.rows[0]):
+            return None
+        tail = stored[min(map(stored.find, notes)) - 4 : -8]  # from the header of their list
+        return _Template(stored[: found[0].start()], tail, footer) if tail else None
+
+    def match(self, stored: bytes) -> Footer | None:
+        is_like = stored.startswith(self.head) and stored.endswith(self.tail, 0, -8)
+        if not (is_like and (found := _ONE_GROUP.match(stored, len(self.head)))):
+            return None
+        return replace(self.footer, rows=[_rows_in(found)], length=len(stored) - 4, nullable=None)
+
+
+def _rows_in(found: re.Match[bytes]) -> int:
+    return varint(found[1], 0)[0] >> 1
+
+
+def _task(files: Sequence[DataFile], guess: int, like: _Template | None) -> Loading[list[Footer]]:
     wants = (Want(f, [(f.size - guess, f.size)], partial(_rest, f, guess)) for f in files)
-    return Loading(fetch_of(wants), partial(_read_all, files), len(files), "files")
+    return Loading(fetch_of(wants), partial(_read_all, files, like), len(files), "files")
 
 
 def _rest(file: DataFile, fetched: int) -> list[ByteRange]:
@@ -72,15 +113,18 @@ def _rest(file: DataFile, fetched: int) -> list[ByteRange]:
         return [(file.size - footer_length(file, content), file.size - fetched)]
 
 
-def _read_all(files: Sequence[DataFile]) -> list[Footer]:
+def _read_all(files: Sequence[DataFile], like: _Template | None) -> list[Footer]:
     footers, known = [], None
     for file in files:
         with opened(file) as content:
-            metadata = read_metadata(file, content)
-            parquet = pq.ParquetFile(content, metadata=metadata, **AS_SPARK)
+            stored = footer_bytes(file, content)
+            if like and file.is_local and (footer := like.match(stored)):
+                footers.append(footer)
+                continue
+            parquet = open_footer(stored)
         if known is None or not known.describes(parquet):
             known = _Schema(parquet, file.path)
-        footers.append(known.footer(metadata))
+        footers.append(known.footer(parquet.metadata))
     return footers
 
 

@@ -132,7 +132,7 @@ def _struct(data: bytes, at: int) -> tuple[dict[int, Any], int]:
         if kind == _STRUCT:
             fields[number], at = _struct(data, at)
         elif kind not in _BOOLEANS:
-            value, at = _varint(data, at)
+            value, at = varint(data, at)
             if kind == _BINARY:
                 at += value
             else:
@@ -140,7 +140,8 @@ def _struct(data: bytes, at: int) -> tuple[dict[int, Any], int]:
     return fields, at + 1
 
 
-def _varint(data: bytes, at: int) -> tuple[int, int]:
+def varint(data: bytes, at: int) -> tuple[int, int]:
+    """An unsigned integer of seven bits a byte, and where it ends."""
     value = shift = 0
     while (byte := data[at]) & 128:
         value |= (byte & 127) << shift
