@@ -61,7 +61,7 @@ class FlakyS3:
         self.options: dict[str, str] = {}
         self.delay, self.sent, self.waits = 0.0, Counter[str](), list[tuple[float, float]]()
         self._moto, self._lock = create_backend_app("s3"), threading.Lock()
-        self._backend = s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
+        self.backend = s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
 
     def __call__(self, environ: dict, respond: Any) -> Any:
         request = f"{environ['REQUEST_METHOD']} {environ['PATH_INFO']}?{environ['QUERY_STRING']}"
@@ -103,18 +103,18 @@ class FlakyS3:
 
     @property
     def objects(self) -> dict[str, bytes]:
-        return {key: found.value for key, found in self._backend.get_bucket(BUCKET).keys.items()}
+        return {key: found.value for key, found in self.backend.get_bucket(BUCKET).keys.items()}
 
     def reset(self, objects: dict[str, bytes]) -> None:
         """Hold just these objects, and fail nothing."""
         self.forget()
         self.fault, self.delay = lambda number, request: None, 0.0
-        if BUCKET not in self._backend.buckets:
-            self._backend.create_bucket(BUCKET, "us-east-1")
+        if BUCKET not in self.backend.buckets:
+            self.backend.create_bucket(BUCKET, "us-east-1")
         for key in self.objects:
-            self._backend.delete_object(BUCKET, key)
+            self.backend.delete_object(BUCKET, key)
         for key, content in objects.items():
-            self._backend.put_object(BUCKET, key, content)
+            self.backend.put_object(BUCKET, key, content)
 
     def run(self, *words: Any) -> tuple[int, str]:
         """A command's exit code and log."""

@@ -133,11 +133,17 @@ def check_all_unchanged(files: Sequence[DataFile]) -> None:
             side_by_side(DataFile.check_unchanged, own)
             continue
         tree, folders = Tree(fs), {posixpath.dirname(file.key) for file in own}
-        listings = {file.listing for file in own}
-        if len(listings) == 1 and (listing := listings.pop()):
-            pages, rounds = listing[1] // _PAGE_FILES, len(folders) // IN_FLIGHT
-            if len(folders) > 1 and pages <= rounds:
-                tree.fetch_all(listing[0])
+        found_by: dict[tuple[str, int], set[str]] = {}
+        for file in own:
+            if file.listing:
+                found_by.setdefault(file.listing, set()).add(posixpath.dirname(file.key))
+        # A flat listing comes a page at a time, and folders' listings come side by side.
+        flat = (
+            root
+            for (root, count), below in found_by.items()
+            if len(below) > 1 and count // _PAGE_FILES <= len(below) // IN_FLIGHT
+        )
+        side_by_side(tree.fetch_all, flat)
         side_by_side(tree.names, folders - tree.listed.keys())
         for file in own:
             folder, name = posixpath.split(file.key)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -78,12 +79,16 @@ class Blocks:
             yield block, Place(index, first_row)
             first_row += len(block) if isinstance(block, Block) else 0
 
-    def keep(self, keeps: bool) -> None:
-        """Whether the workers hold each block once it is read."""
-        if not (self.persisted or self.are_on_driver):  # a cache would hold those twice
-            self.keeps, self.loads.keeps_memory = keeps, not keeps
-            if not keeps:
-                self.held.clear()
+    def keep(self, room: float) -> None:
+        """Have the workers hold each block once it is read, if all fit in `room` bytes."""
+        if self.persisted or self.are_on_driver:  # a cache would hold those twice
+            return
+        nbytes = math.inf if self.nbytes is None else self.nbytes
+        self.keeps = room > 0 and nbytes <= room
+        # Loads are no larger than blocks as a rule, and make way for them if both may not fit.
+        self.loads.keeps_memory = not self.keeps or 3 * nbytes <= room
+        if not self.keeps:
+            self.held.clear()
 
     def forget(self) -> None:
         """Let go of all that the workers hold. Later passes read it again."""

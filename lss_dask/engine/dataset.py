@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -148,7 +147,7 @@ class Dataset:
 
     def drop_blocks(self) -> None:
         """Free the blocks that were kept or read ahead, but not the kept loads."""
-        self._blocks.keep(False)
+        self._blocks.keep(0)
 
     @property
     def nbytes(self) -> int | None:
@@ -205,8 +204,7 @@ class Dataset:
         """
         blocks = self._blocks
         blocks.nbytes = blocks.nbytes if nbytes is None else nbytes
-        room = capacity().kept
-        blocks.keep(room > 0 and (math.inf if blocks.nbytes is None else blocks.nbytes) <= room)
+        blocks.keep(capacity().kept)
 
     def reduce(
         self,

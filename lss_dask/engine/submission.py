@@ -5,8 +5,8 @@ from __future__ import annotations
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from itertools import count
 from typing import Any
 
@@ -135,29 +135,22 @@ class Submission:
         graph, keys = self._take_graph(), [*(ref.key for ref in wanted), *self.saves]
         for key, report in self.on_done.items():
             graph[key] = _followed_by(graph[key], lambda _, report=report: report())  # type: ignore[misc]
-        if meanwhile:
-            meanwhile()
-        results = dask.threaded.get(graph, keys)
-        for save, result in zip(self.saves.values(), results[len(wanted) :], strict=True):
-            future: Future[Any] = Future()
-            future.set_result(result)
-            save(future)
-        return list(results[: len(wanted)])
+        futures = _promised(graph, list(self.saves))
+        for key, save in self.saves.items():  # first, so that `meanwhile` does not start them too
+            save(futures[key])
+        with _failing(futures):
+            if meanwhile:
+                meanwhile()
+            return list(dask.threaded.get(graph, keys)[: len(wanted)])
 
     def _start_here(self, keys: list[Any]) -> Graph:
         """On threads of their own, since tasks that wait for these may fill Dask's pool."""
-        graph, futures = self._take_graph(), {key: Future[Any]() for key in keys}
-        for key, future in futures.items():
-            graph[key] = _followed_by(graph[key], future.set_result)
+        futures = _promised(graph := self._take_graph(), keys)
         pool = ThreadPoolExecutor(capacity().threads)
 
         def run() -> None:
-            try:
-                with pool:
-                    dask.threaded.get(graph, keys, pool=pool)
-            except BaseException as error:
-                for future in (future for future in futures.values() if not future.done()):
-                    future.set_exception(error)
+            with suppress(Exception), _failing(futures), pool:  # whoever needs a result is told
+                dask.threaded.get(graph, keys, pool=pool)
 
         threading.Thread(target=run, daemon=True).start()
         return futures
@@ -174,6 +167,26 @@ def compute(graph: Graph, keys: list[Any]) -> list[Any]:
 def _run(function: Callable[..., Any], count: int, *arguments: Any) -> Any:
     """The arguments past `count` are only there to bring large values to this worker."""
     return function(*(a.unpack() if isinstance(a, Packed) else a for a in arguments[:count]))
+
+
+def _promised(graph: Graph, keys: list[Any]) -> Graph:
+    """A future for each key, which its task will fulfil."""
+    futures = {key: Future[Any]() for key in keys}
+    for key, future in futures.items():
+        graph[key] = _followed_by(graph[key], future.set_result)
+    return futures
+
+
+@contextmanager
+def _failing(futures: Graph) -> Iterator[None]:
+    """An error goes to the futures that it leaves unfulfilled."""
+    try:
+        yield
+    except BaseException as error:
+        for future in futures.values():
+            with suppress(InvalidStateError):
+                future.set_exception(error)
+        raise
 
 
 def _followed_by(task: Task, report: Callable[[Any], None]) -> Task:

@@ -73,8 +73,8 @@ class Tree:
                     self.listed.setdefault(above, {})[part] = {"type": "directory"}
                     above = f"{above}/{part}"
                 inside = self.listed.setdefault(above, {})
-                if name and info["type"] != "directory":
-                    inside.setdefault(name, {**info, FLAT_LISTING: (folder, len(found))})
+                if name and "directory" not in (info["type"], inside.get(name, info)["type"]):
+                    inside[name] = {**info, FLAT_LISTING: (folder, len(found))}
 
     def loops(self, path: str, info: Info) -> bool:
         """Whether a link leads to a folder that the way to the link has passed through."""

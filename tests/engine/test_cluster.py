@@ -1,5 +1,6 @@
 """Fits on a scheduler and workers in processes of their own."""
 
+import math
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,7 @@ import dask
 import dask.array as da
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster, get_client, get_task_stream, worker_client
 from sklearn.model_selection import cross_val_score
@@ -18,9 +20,6 @@ from lss_dask import LSSClassifier, LSSRegressor, load_model
 from lss_dask.block import Block, Partition
 from lss_dask.cli.main import main
 from lss_dask.engine.dataset import Dataset
-from lss_dask.solvers.expansion.one_read import solve
-from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.problem import Fit
 from tests.clusters import Cluster
 
 BLOCKS, ROWS = 20, 5000
@@ -84,32 +83,39 @@ def test_arrays_in_memory_and_persisted_ones(cluster):
 
 
 @pytest.mark.parametrize("cache", ["auto", "never"])
-def test_many_small_partitions_share_tasks(cluster, tmp_path, cache):
+@pytest.mark.parametrize("form", ["parquet", "csv"])
+def test_many_small_files_share_tasks(cluster, tmp_path, cache, form):
     X, y = workloads.in_memory("easy", 40_000)
-    X = X[:, :10].copy()
-    log = tmp_path / "reads"
-
-    def read(block):
-        with Path(log).open("a") as file:
-            file.write(".")
-        return block
-
-    blocks = [Block(X[i : i + 100], y[i : i + 100]) for i in range(0, len(y), 100)]
-    partitions = [Partition(partial(read, block), 100, block.nbytes) for block in blocks]
-
-    def run():
-        options = FitOptions(classify=True, loss="logistic", sample_size=8000)
-        with Dataset.from_partitions(partitions, 10) as data:
-            return solve(Fit(data, options)), data.passes
-
-    expected, passes = run()
-    assert expected.objective == pytest.approx(Objective(X, y).minimum(), rel=1e-7)
-    log.unlink()
+    table = pd.DataFrame(X[:, :10]).add_prefix("x").assign(y=y)
+    for number in range(400):
+        part = table[100 * number : 100 * number + 100]
+        getattr(part, f"to_{form}")(tmp_path / f"{number:03}.{form}", index=False)
+    expected = fit(tmp_path, "y")
+    objective = Objective(X[:, :10], y)
+    found = objective(expected.coef_, expected.intercept_)
+    assert found == pytest.approx(objective.minimum(), rel=1e-7)
     with cluster.client() as client, dask.config.set({"lss_dask.cache": cache}):
         with get_task_stream(client) as stream:
-            np.testing.assert_array_equal(run()[0].point, expected.point)
-        assert 0 < len(stream.data) < passes * len(blocks) / 3
-    assert len(log.read_text()) == len(blocks) * (1 if cache == "auto" else passes)
+            np.testing.assert_array_equal(fit(tmp_path, "y").coef_, expected.coef_)
+        assert 0 < len(stream.data) < 400 / 6
+
+
+def numbered(index):
+    return Block(np.random.default_rng(index).normal(size=(3, 1)) * 10.0 ** (index % 9))
+
+
+def total(block, place):
+    return block.X.sum()
+
+
+def test_tasks_follow_the_threads_and_the_bits_do_not(cluster):
+    partitions = [Partition(partial(numbered, index), 3, 24) for index in range(2100)]
+    with dask.config.set(num_workers=300):  # a task for each block
+        expected = Dataset.from_partitions(partitions, 1).reduce(total)
+    with cluster.client() as client, get_task_stream(client) as stream:
+        assert Dataset.from_partitions(partitions, 1).reduce(total) == expected
+    assert 256 <= len(stream.data) < 300
+    assert expected == pytest.approx(math.fsum(total(p.read(), None) for p in partitions))
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 
-from lss_dask import block
+from lss_dask import LSSClassifier, block
 from lss_dask.engine.cluster import ClusterOptions, use_cluster
 from lss_dask.engine.runner import TaskRunner
 from lss_dask.errors import RunError
@@ -126,6 +126,11 @@ def test_a_cluster_that_cannot_do_the_work_says_why(tmp_path):
         with use_cluster(options), pytest.raises(ZeroDivisionError):
             TaskRunner().reduce([lambda: 1 / 0], max)
 
+        client.run(exec, "import lss_dask; lss_dask.__build__ = 'another checkout'")
+        result = run(*command)
+        assert result.code == 1 and "has other code than this" in result.err
+        with cluster.client(), pytest.raises(RunError, match="has other code than this"):
+            LSSClassifier().fit(command[1], "label")
         client.run(exec, "import lss_dask; lss_dask.__version__ = '0.0.1'")
         result = run(*command)
         assert result.code == 1 and "has lss-dask 0.0.1: install" in result.err

@@ -1,3 +1,4 @@
+import gc
 import pickle
 import warnings
 
@@ -11,21 +12,29 @@ from lss_dask import LSSRegressor, block
 from lss_dask.data.levels import sharing
 from lss_dask.data.options import Columns
 from lss_dask.data.request import Request
-from lss_dask.engine import opening
+from lss_dask.engine import passes
 from lss_dask.engine import sharing as engine_sharing
 from lss_dask.engine.opening import open_rows
+from lss_dask.engine.sharing import pack
 from lss_dask.errors import InputError
+from tests.clusters import wait_until
 from tests.days import run
 
 N_LEVELS = 3000
 
 
+def count_held():
+    gc.collect()
+    return len(sharing.held)
+
+
 @pytest.fixture
 def client(monkeypatch):
     """Its workers are threads, but every task is pickled on its way to them."""
-    for module in (sharing, opening):
-        monkeypatch.setattr(module, "LARGE_BYTES", 1000)
-    monkeypatch.setattr(engine_sharing, "_HEAVY_BYTES", 1000)
+    monkeypatch.setattr(sharing, "LARGE_BYTES", 1000)
+    monkeypatch.setattr(passes, "_HEAVY_READ_BYTES", 10_000)
+    monkeypatch.setattr(engine_sharing, "_HEAVY_BYTES", 20_000)
+    monkeypatch.setattr(engine_sharing, "MESSAGE_BYTES", 10_000)
     monkeypatch.setattr(block, "BLOCK_BYTES", 3000)
     local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with (
@@ -33,7 +42,7 @@ def client(monkeypatch):
         Client(cluster) as client,
     ):
         yield client
-        assert not sharing.held
+        wait_until(lambda: not count_held(), 20, "the values to go")
 
 
 @pytest.fixture
@@ -51,12 +60,12 @@ def wrong_codes(rows, place):
 def test_tasks_name_the_levels_and_a_late_worker_gets_them(client, table):
     with open_rows(table[1], Request(Columns("y", categorical=("user",)))) as rows:
         read = rows.source.partitions[0].read
-        assert len(rows.source.partitions) > 1 and b"user 1234" not in pickle.dumps(read)
+        assert len(rows.source.partitions) > 1 and b"user 1234" not in pack(read, client).pickled
         assert b"user 1234" in pickle.dumps(rows.schema)
         for count in (0, 1):
             client.cluster.scale(count)
             client.cluster.sync(client.cluster._correct_state)
-            assert len(sharing.held) == count
+            wait_until(lambda count=count: count_held() == count, 20, "the worker's copy")
         assert rows.data.reduce(wrong_codes) == 0
     assert wrong_codes(pickle.loads(pickle.dumps(read))(), None) == 0
 

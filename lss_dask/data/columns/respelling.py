@@ -17,7 +17,7 @@ from lss_dask.data.levels.search import with_points
 Examples = Mapping[str, tuple[str, str]]
 LABEL = "label"  # the form of a label that was matched to another
 _WHOLE = {"": r"^-?\d+$", ".0": r"^-?\d+\.0$", ".00": r"^-?\d+\.00$"}
-_FLOAT_AS_PRINTED = re.compile(r"-?(0|[1-9]\d*)\.(0|\d*[1-9])|-?\d(\.\d+)?e[+-]\d+")
+FLOAT_AS_PRINTED = re.compile(r"-?(0|[1-9]\d*)\.(0|\d*[1-9])|-?\d(\.\d+)?e[+-]\d+")
 _TRUTH = dict.fromkeys(TRUE, "true") | dict.fromkeys(FALSE, "false")
 
 
@@ -62,7 +62,7 @@ def are_printed_numbers(values: Iterable[str]) -> bool:
     """Whether a program may have printed these texts from one column of integers or of floats."""
     texts = set(values)
     return all(re.fullmatch(_WHOLE[""], text) for text in texts) or all(
-        map(_FLOAT_AS_PRINTED.fullmatch, texts)
+        map(FLOAT_AS_PRINTED.fullmatch, texts)
     )
 
 

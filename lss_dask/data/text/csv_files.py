@@ -182,7 +182,8 @@ def _sniff_files(
         dialects += bundles.look(guess, [files[len(dialects)]])
     if not dialects[-1].kinds:
         raise InputError(f"{files[0].path} is empty")
-    dialects += bundles.look(partial(guess, like=dialects[-1]), files[len(dialects) :])
+    like, dialects[-1] = dialects[-1], replace(dialects[-1], pattern=None)
+    dialects += bundles.look(partial(guess, like=like), files[len(dialects) :])
     found = dict(zip(files, dialects, strict=True))
     if empty := [file.path for file, dialect in found.items() if not dialect.kinds]:
         request.warn(f"skipped {counted(len(empty), 'empty file')}, such as {empty[0]}")

@@ -6,7 +6,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -17,6 +17,7 @@ from lss_dask.data.limits import MAX_COLUMNS, MAX_LINE_BYTES
 from lss_dask.data.names import fold
 from lss_dask.data.options import DELIMITER_NAMES, ReadOptions
 from lss_dask.data.request import listed
+from lss_dask.data.text.alike import is_alike, pattern_of
 from lss_dask.data.text.headings import Record, find_heading, name_columns
 from lss_dask.data.text.text import GUESSED_UTF8, Head, Quoting
 from lss_dask.errors import InputError
@@ -50,6 +51,7 @@ class Dialect:
     grouped: tuple[str, ...] = ()  # the decimal mark looks like a thousands mark here
     positional: bool = False
     splittable: bool = False
+    pattern: bytes | None = field(default=None, repr=False)  # of a file that is written alike
 
     @property
     def quoting(self) -> Quoting:
@@ -117,6 +119,8 @@ def sniff(
     `marks` are the delimiter and decimal mark that a model was trained on; all settle doubts.
     `texts` name the columns that are read as text, whatever they hold.
     """
+    if like and like.pattern and is_alike(like.pattern, head.data, _SAMPLE_ROWS):
+        return replace(like, encoding=head.encoding, splittable=head.seekable, pattern=None)
     lines = [line.decode() for line in head.data.removeprefix(b"\xef\xbb\xbf").splitlines(True)]
     quote = '"' if options.quote is None else options.quote
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
@@ -161,7 +165,7 @@ def sniff(
         known = delimiter, "."
     decimal, thousands = _guess_marks(numbers, delimiter, options, known, origin)
     start = heading.rows[0].start if heading.rows else heading.body[0].start
-    return Dialect(
+    dialect = Dialect(
         encoding=head.encoding,
         delimiter=delimiter,
         quote=quote,
@@ -183,6 +187,9 @@ def sniff(
         positional=positional,
         splittable=head.seekable and all(row.stop - row.start == 1 for row in heading.body),
     )
+    if like or skipped:
+        return dialect
+    return replace(dialect, pattern=pattern_of(dialect, lines[0], present, _SAMPLE_ROWS))
 
 
 def _refuse_other_formats(lines: Sequence[str], origin: str) -> None:

@@ -187,7 +187,7 @@ def _guess_encoding(raw: bytes, origin: str) -> str:
     if max(even, odd) > len(raw[:400]) / 4 and min(even, odd) <= max(even, odd) / 20:
         return "utf-16-be" if even > odd else "utf-16-le"
     # Western text has accents here and there; whole words of such bytes are another script.
-    words = set(re.findall(rb"[\x80-\xff]{4,}+(?=[\x00-\x7f])", raw))
+    words = set(() if raw.isascii() else re.findall(rb"[\x80-\xff]{4,}+(?=[\x00-\x7f])", raw))
     if any(word.decode("utf-8", "ignore").encode() != word for word in words):
         if raw.count(0) > len(raw) // 1000:
             raise _not_text(origin)
