@@ -34,11 +34,17 @@ class Page:
     def cap(self, seconds: float) -> float:
         return seconds / 12 if self.quick else seconds
 
-    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    def table(
+        self,
+        name: str,
+        header: Sequence[str],
+        rows: Iterable[Sequence[object]],
+        page: str = "benchmarks.md",
+    ) -> None:
         lines = [header, ["---"] * len(header), *rows]
         table = "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
         print(f"\n{table}", flush=True)
-        path = self.folder / "benchmarks.md"
+        path = self.folder / page
         text = (path if path.exists() else ROOT / "docs" / path.name).read_text()
         start, end = f"<!-- table: {name} -->\n", "<!-- end -->"
         text, count = re.subn(f"(?s){start}.*?{end}", lambda _: start + table + end, text)

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    cost_model,
     costs,
     effects,
     formulas,
@@ -51,6 +52,7 @@ PARTS = {
         object_storage.requests,
         object_storage.fetched,
         object_storage.mishaps,
+        cost_model.cost_model,
     )
 }
 

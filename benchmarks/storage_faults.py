@@ -10,6 +10,7 @@ import argparse
 import io
 import json
 import logging
+import math
 import os
 import socket
 import sys
@@ -52,7 +53,8 @@ class FlakyS3:
     """`fault(number, request)` names what happens to a request, or gives None to let it through.
 
     A request that is cut takes effect, and its answer stops halfway. Each waits `delay` seconds,
-    and one that is "late" ten times that. `sent` counts the bytes of the answers, by path.
+    and one that is "late" ten times that. All answers share `rate` bytes a second, and `sent`
+    counts their bytes by path.
     """
 
     def __init__(self) -> None:
@@ -60,6 +62,7 @@ class FlakyS3:
         self.fault: Callable[[int, str], str | None] = lambda number, request: None
         self.options: dict[str, str] = {}
         self.delay, self.sent, self.waits = 0.0, Counter[str](), list[tuple[float, float]]()
+        self.rate, self._free_at = math.inf, 0.0
         self._moto, self._lock = create_backend_app("s3"), threading.Lock()
         self.backend = s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
 
@@ -81,6 +84,8 @@ class FlakyS3:
         body = b"".join(self._moto(environ, respond))
         with self._lock:
             self.sent[environ["PATH_INFO"]] += len(body)
+            self._free_at = due = max(self._free_at, time.monotonic()) + len(body) / self.rate
+        time.sleep(max(due - time.monotonic(), 0))
         return [body]
 
     @property
@@ -108,7 +113,7 @@ class FlakyS3:
     def reset(self, objects: dict[str, bytes]) -> None:
         """Hold just these objects, and fail nothing."""
         self.forget()
-        self.fault, self.delay = lambda number, request: None, 0.0
+        self.fault, self.delay, self.rate = lambda number, request: None, 0.0, math.inf
         if BUCKET not in self.backend.buckets:
             self.backend.create_bucket(BUCKET, "us-east-1")
         for key in self.objects:

@@ -25,7 +25,7 @@ from lss_dask.engine.progress import Meter
 from lss_dask.engine.sharing import fresh_name
 from lss_dask.engine.submission import Graph, Submission
 
-_TASKS_A_THREAD, _FEWEST_TASKS = 8, 256  # so that the last tasks leave threads idle only briefly
+_TASKS_A_THREAD, _FEWEST_TASKS = 4, 256  # so that the last tasks leave threads idle only briefly
 _GROUP_BYTES = 2**28  # if its worker dies, another must hold a group whole
 _MOST_GATHERED_BLOCKS = 128
 _MOST_GATHERED_VALUES = 2**18

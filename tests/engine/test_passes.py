@@ -70,7 +70,7 @@ def test_any_runs_of_a_power_of_two_merge_to_the_same_tree(count, lengths):
 def test_every_thread_has_a_task_if_there_are_blocks_enough(n_blocks, n_threads):
     size = batch_length(n_blocks, n_threads)
     assert size.bit_count() == 1
-    assert min(n_blocks, n_threads) <= -(-n_blocks // size) <= max(16 * n_threads, 512)
+    assert min(n_blocks, n_threads) <= -(-n_blocks // size) <= max(8 * n_threads, 512)
 
 
 def test_a_task_of_several_blocks_keeps_their_order_and_origins():
