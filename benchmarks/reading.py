@@ -43,7 +43,7 @@ def best_time(work: Callable[[], object], repeats: int = 2) -> float:
 def convert(data: Path, store: Path, columns: Columns) -> None:
     destination = open_destination(store, overwrite=True)
     with open_source(data, TaskRunner(), columns=columns) as source:
-        write_store(source, list_files(data), destination, TaskRunner())
+        write_store(source, list_files(data), destination, source.runner)
 
 
 def prepare_formats(folder: Path, n: int) -> None:

@@ -85,8 +85,8 @@ def files(page: Page) -> None:
         folders = [write_files(page.scratch / str(k), X[:, :d], y, k) for k in (50, 5000)]
         del X
         row = [f"{len(y):,} x {d}"]
-        for train in partial(_fit_folder), lambda folder: command("train", folder, *flags):
-            few, many = median_seconds(*(partial(train, f) for f in folders), repeats=page.repeats)
+        for train in _fit_folder, lambda folder: command("train", folder, *flags):
+            few, many = median_seconds(*(partial(train, f) for f in folders), repeats=2)
             row += [f"{few:.2f}", f"{many:.2f}", f"**{many / few:.2f}**"]
         print(row, flush=True)
         rows.append(row)

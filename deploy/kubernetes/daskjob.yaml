@@ -15,7 +15,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: job
-          image: &image registry.example.org/lss-dask:0.1.0
+          image: &image registry.example.org/lss-dask:0.2.0
           args:
             [lss-dask, retrain, /jobs/job.toml, "--scheduler=tls://lss-retrain-scheduler:8786",
              --log-format=json]

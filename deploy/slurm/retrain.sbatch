@@ -10,7 +10,7 @@
 #
 # sbatch deploy/slurm/retrain.sbatch JOB.toml CERTIFICATES
 #
-# CERTIFICATES is a folder from make-certificates.sh. It, the data, the job's `scratch` (for text)
+# CERTIFICATES is a folder from make-certificates.sh. It, the data, the job's `scratch` (if it has one)
 # and the folder that the job is submitted from must be visible on every node. A requeued job resumes
 # from its checkpoint, and adds to its log.
 set -euo pipefail

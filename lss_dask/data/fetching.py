@@ -25,7 +25,7 @@ SMALL_FILE_BYTES = 2**21  # fetching this much takes about as long as one more r
 _REQUEST_BYTES = 2**24  # one connection is slower than a worker's network, so long ranges are split
 _SPOOLED_REQUESTS = 8  # at a time, for a result that goes to disk
 _WASTE, _WIDEST_GAP = 0.08, 2**20
-_BLOCKS_IN_MEMORY = 4
+BLOCKS_IN_MEMORY = 4  # of one load; a larger result goes to disk
 _STREAM_BYTES, _STREAM_PARTS = 2**23, 4
 _LEAST_AHEAD, _MOST_AHEAD = 2**16, 2**22
 
@@ -72,7 +72,7 @@ class Fetched:
 
 @dataclass(frozen=True, eq=False)
 class Fetch(Load):
-    """Fetches what is wanted of some remote files, side by side."""
+    """Fetches what is wanted of some files, side by side."""
 
     wants: Sequence[Want]
 
@@ -107,15 +107,29 @@ def fetch_of(wants: Iterable[Want], nbytes: int | None = None, **keeping: bool) 
     remote = [want for want in wants if want.file.is_remote]
     if nbytes is None:
         nbytes = sum(min(b, w.file.size) - max(a, 0) for w in remote for a, b in w.ranges)
-    if nbytes > _BLOCKS_IN_MEMORY * block.BLOCK_BYTES:
+    if nbytes > BLOCKS_IN_MEMORY * block.BLOCK_BYTES:
         keeping["on_disk"] = True
     return Fetch(remote, nbytes=nbytes, **keeping) if remote else None  # type: ignore[arg-type]
 
 
 def fetch_ranges(requests: Sequence[tuple[DataFile, ByteRange]]) -> list[bytes]:
     """Each range's bytes, provided that its file is still the one that was listed."""
+    if any(file.is_local for file, _ in requests):
+        return [_read_range(file, *part) for file, part in requests]
     answers = fetch([Range(file.fs, file.key, *part) for file, part in requests])
     return [_checked(*request, answer) for request, answer in zip(requests, answers, strict=True)]
+
+
+def _read_range(file: DataFile, start: int, stop: int) -> bytes:
+    with file.open() as content:
+        content.seek(start)
+        return content.read(stop - start)
+
+
+def loaded_parts(file: DataFile) -> list[list[tuple[int, bytes | Extent]]]:
+    """What each of the loads in use has of a file."""
+    loaded = (content for content in contents_in_use() if isinstance(content, Fetched))
+    return [found.parts[file.path] for found in loaded if file.path in found.parts]
 
 
 def coalesced(ranges: Iterable[ByteRange]) -> list[ByteRange]:
@@ -145,8 +159,7 @@ class RangeReader(io.BufferedIOBase):
 
     def __init__(self, file: DataFile, is_streamed: bool = False) -> None:
         self._file, self._is_streamed, self._position = file, is_streamed, 0
-        loaded = (content for content in contents_in_use() if isinstance(content, Fetched))
-        self._loaded = [found.parts[file.path] for found in loaded if file.path in found.parts]
+        self._loaded = loaded_parts(file)
         self._last: tuple[int, Any] = (0, b"")
         self._run = 0  # bytes that were fetched one after another
         self._stream: dict[int, Future[list[Answer]]] = {}

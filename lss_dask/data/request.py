@@ -45,6 +45,7 @@ class Request:
     fit_intercept: bool = True  # without one, a formula's first category keeps all its levels
     told: int = 0  # notes that the user has seen
     spare_scan: bool = False  # the solver promises to read only once
+    is_read_once: bool = False  # so the first read need keep nothing in memory
     skip_idle_options: bool = False  # the options were given for the training data's format
     notes: list[str] = field(default_factory=list)
     changes: set[str] = field(default_factory=set)

@@ -8,16 +8,18 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import dask
 import psutil
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
 
 from lss_dask.engine.cluster import (
@@ -34,19 +36,22 @@ _SCHEDULER_LOST = "the connection to the scheduler was lost"
 _KEPT_SHARE, _AHEAD_SHARE = 0.4, 0.15  # Dask starts to spill at 0.6, and tasks need room too
 _THREADS_KEEP_BYTES, _THREAD_AHEAD_BYTES = 2**29, 2**28
 _capacities: WeakKeyDictionary[Any, tuple[float, Capacity]] = WeakKeyDictionary()
+_turns = count()
 
 
 @dataclass(frozen=True)
 class Capacity:
     """The threads that run tasks, and the bytes that may be `kept` and be read `ahead`.
 
-    `is_here` says that all workers are on this machine.
+    `is_here` says that all workers are on this machine. `slots` has a worker's address for each of
+    its threads, in turns.
     """
 
     threads: int
     kept: float
     ahead: float
     is_here: bool = True
+    slots: Sequence[str] = ()
 
 
 class LostDataError(RunError):
@@ -95,10 +100,11 @@ def _capacity_of(client: Any) -> Capacity:
         raise RunError(_SCHEDULER_LOST)
     while not (workers := _watched(client, lambda: _workers_of(client))):
         gather(client, [call_a_worker(client)])
-    threads = sum(worker["nthreads"] for worker in workers)
-    limits = sum(worker["memory_limit"] or 0 for worker in workers)
+    turns = sorted((k, name) for name, worker in workers.items() for k in range(worker["nthreads"]))
+    threads, limits = len(turns), sum(worker["memory_limit"] or 0 for worker in workers.values())
     ahead = _AHEAD_SHARE * limits or threads * _THREAD_AHEAD_BYTES
-    found = Capacity(threads, _KEPT_SHARE * limits, ahead, all(map(_is_here, workers)))
+    is_here, slots = all(map(_is_here, workers.values())), [name for _, name in turns]
+    found = Capacity(threads, _KEPT_SHARE * limits, ahead, is_here, slots)
     check_installed(client)
     _capacities[client] = time.monotonic(), found
     return found
@@ -109,16 +115,32 @@ def _is_here(worker: dict[str, Any]) -> bool:
     return worker["host"] == "127.0.0.1" and os.path.isdir(worker["local_directory"])
 
 
-async def _workers_of(client: Any) -> list[dict[str, Any]]:
-    return list((await client.scheduler.identity(n_workers=-1))["workers"].values())
+async def _workers_of(client: Any) -> dict[str, dict[str, Any]]:
+    return (await client.scheduler.identity(n_workers=-1))["workers"]
 
 
-def submit(client: Any, graph: dict[Any, Any], keys: list[Any], priority: int = 0) -> list[Any]:
-    """The futures of `keys`."""
+def submit(
+    client: Any,
+    graph: dict[Any, Any],
+    keys: list[Any],
+    priority: int = 0,
+    spread: Sequence[Any] = (),
+) -> list[Any]:
+    """The futures of `keys`.
+
+    The tasks `spread` depend only on values that every worker can have. Dask would crowd a few
+    such tasks on the worker that has those, so they are dealt out to all. Many it queues instead.
+    """
     if client.status != "running":
         raise RunError(_SCHEDULER_LOST)
-    layers = HighLevelGraph({"lss": graph}, {"lss": set()})  # Dask would hash all of a plain dict
-    return client.get(layers, keys, sync=False, priority=priority)
+    # In layers, since Dask would hash all of a plain dict.
+    layers = {"lss": MaterializedLayer(graph)}
+    if spread and len(spread) <= 2 * len(slots := _capacity_of(client).slots):
+        homes = {key: [slots[next(_turns) % len(slots)]] for key in spread}
+        hints = {"workers": partial(dict.get, homes), "allow_other_workers": True}
+        layers["spread"] = MaterializedLayer({key: graph.pop(key) for key in spread}, hints)
+    whole = HighLevelGraph(layers, {name: set() for name in layers})
+    return client.get(whole, keys, sync=False, priority=priority)
 
 
 def gather(client: Any, futures: list[Any], tick: Callable[[], None] | None = None) -> list[Any]:

@@ -118,7 +118,8 @@ def _open_table(
         finally:
             units.drop_blocks()
 
-    place, room = (Frame(X, given, chunks), 0.0) if is_frame(X) else (X, capacity().kept)
+    place = Frame(X, given, chunks) if is_frame(X) else X
+    room = capacity().kept if is_location(X) and not request.is_read_once else 0
     try:
         source = open_request(place, request, runner, read, room)
     except BaseException as error:

@@ -12,7 +12,7 @@ from typing import Any
 
 import dask.threaded
 from dask.optimization import cull
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
 from lss_dask.engine.client import capacity, current_client, gather, submit
 from lss_dask.engine.sharing import MESSAGE_BYTES, Packed, fresh_name, pack
@@ -38,6 +38,7 @@ class Submission:
         self._constants: dict[int, tuple[Any, Any]] = {}
         self._packed: set[str] = set()  # in the next message, which has about `_nbytes`
         self._nbytes = 0
+        self._spread: list[Any] = []  # tasks that need large values, and no other results
 
     def pack(self, value: Any) -> Any:
         """What stands for `value` among the arguments of tasks."""
@@ -65,6 +66,8 @@ class Submission:
             self._packed.add(value.name)
             self._nbytes += len(value.pickled)
         needs = {future.key: future for value in packed for future in value.needs}
+        if needs and not any(isinstance(argument, GraphNode | TaskRef) for argument in arguments):
+            self._spread.append(key)
         self._graph[key] = Task(key, _run, function, len(arguments), *arguments, *needs.values())
         return TaskRef(key)
 
@@ -124,7 +127,9 @@ class Submission:
     def _send(self, keys: list[Any], priority: int) -> Graph:
         """The futures of `keys`, which an earlier message may have started."""
         graph, new = self._take_graph(), [key for key in keys if key not in self._sent]
-        return self._sent | dict(zip(new, submit(self.client, graph, new, priority), strict=True))
+        spread, self._spread = self._spread, []
+        futures = submit(self.client, graph, new, priority, spread)
+        return self._sent | dict(zip(new, futures, strict=True))
 
     def _take_graph(self) -> Graph:
         """The tasks so far. They are not kept here, since they hold the futures that they name."""

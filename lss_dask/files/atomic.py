@@ -45,7 +45,9 @@ def _for_many_requests(fs: Any) -> Any:
     """By default s3fs holds ten connections, and asks for a file's size before it reads one."""
     options = {"max_concurrency": 1, **fs.storage_options}
     pool = {"max_pool_connections": _S3_CONNECTIONS, **(options.get("config_kwargs") or {})}
-    return type(fs)(*fs.storage_args, **options | {"config_kwargs": pool})
+    tuned = type(fs)(*fs.storage_args, **options | {"config_kwargs": pool})
+    tuned.dircache = fs.dircache  # so that the user's own listings show what we write
+    return tuned
 
 
 @contextmanager

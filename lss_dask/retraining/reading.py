@@ -33,7 +33,8 @@ from lss_dask.sampling.holdout import HoldOut, Lottery
 from lss_dask.solvers.expansion.parts import ExpandPart, Expansions, why_unsketchable
 
 LOTS = 2  # the rule that decides the holdout; the first release's records name none
-_FEWEST_AT_ONCE, _MOST_AT_ONCE = 2, 64
+_MOST_AT_ONCE = 64
+_SMALL_BYTES = 2**26  # of partitions that are read at once, however few the threads
 Result = TypeVar("Result")
 
 
@@ -171,14 +172,15 @@ class Reader:
         is_remote = any(file.is_remote for partition in partitions for file in partition)
         if len(partitions) < 2 or not (is_remote or current_client()):
             return list(map(read, partitions))
-        meter = Meter("reading", [sum(f.size for f in part) for part in partitions], "bytes")
+        sizes = [sum(file.size for file in partition) for partition in partitions]
+        meter, small = Meter("reading", sizes, "bytes"), _SMALL_BYTES // max(*sizes, 1)
 
         def counted(index: int) -> Result:
             result = read(partitions[index])
             meter.add([index])
             return result
 
-        pool = ThreadPoolExecutor(min(max(capacity().threads, _FEWEST_AT_ONCE), _MOST_AT_ONCE))
+        pool = ThreadPoolExecutor(min(max(capacity().threads, small), _MOST_AT_ONCE))
         try:
             results = list(pool.map(counted, range(len(partitions))))
         finally:
@@ -195,6 +197,7 @@ class Reader:
         columns = job.columns if schema else columns_of(job, files)
         request = Request(columns, job.reading, job.options.classify, schema, files=files)
         request.extend, request.absorbed = schema is not None, job.options.absorb or ()
+        request.is_read_once = first_read is not None
         request.fit_intercept = job.options.fit_intercept
 
         def lottery(found: Schema) -> Lottery:

@@ -1,6 +1,7 @@
 """Fits on a scheduler and workers in processes of their own."""
 
 import math
+import warnings
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -11,7 +12,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster, get_client, get_task_stream, worker_client
+from distributed import Client, LocalCluster, get_client, get_task_stream, get_worker, worker_client
 from sklearn.model_selection import cross_val_score
 
 from benchmarks import workloads
@@ -165,3 +166,14 @@ def test_fits_within_tasks_that_fill_the_workers(cluster, way):
         else:
             scores = [future.result(120) for future in client.map(score, range(4), pure=False)]
     np.testing.assert_allclose(scores, [1] * 4)
+
+
+def whose(heavy, block, place):
+    return [get_worker().address]
+
+
+def test_tasks_that_need_a_large_value_go_to_every_worker(cluster):
+    partitions = [Partition(partial(numbered, index), 3, 24) for index in range(2)]
+    with cluster.client(), warnings.catch_warnings(action="error"):  # such as of a large graph
+        homes = Dataset.from_partitions(partitions, 1).reduce(partial(whose, np.ones(2**21)))
+    assert len(set(homes)) == 2

@@ -70,7 +70,7 @@ def test_few_requests_and_the_local_results(s3, tmp_path, shape):
     ):
         model = tmp_path / f"{name}.lss"
         for words in (
-            ["train", data, *FIT, "--sample-size", 2000, "--tol", 1e-13, "--out", model],
+            ["train", data, *FIT, "--sample-size", 300, "--tol", 1e-13, "--out", model],
             ["predict", model, data, *keep, "--out", tmp_path / f"{name}.csv"],
             ["evaluate", model, data],
             ["scores", data, "--model", model, *keep, "--top", 1],

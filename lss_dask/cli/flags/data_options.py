@@ -44,7 +44,7 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUE",
         help="passed to fsspec, such as endpoint_url=URL or anon=true; may be repeated",
     )
-    add("--scratch", metavar="FOLDER", help="folder or URL for parsed text, seen by all workers")
+    add("--scratch", metavar="FOLDER", help="keep parsed text here, and not on the workers")
 
 
 def add_column_arguments(parser: argparse.ArgumentParser) -> None:

@@ -29,7 +29,7 @@ from lss_dask.data.columns.tables import (
 )
 from lss_dask.data.data_file import DataFile, check_all_unchanged
 from lss_dask.data.draft import Draft, Findings, Portion
-from lss_dask.data.fetching import SMALL_FILE_BYTES, Want, fetch_of
+from lss_dask.data.fetching import BLOCKS_IN_MEMORY, SMALL_FILE_BYTES, Fetch, Want, fetch_of
 from lss_dask.data.layout import Span, arrange, bundled
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, Workspace
@@ -111,7 +111,9 @@ class _Table:
             )
         ]
         self.loads = [self._load(bundle, names) for bundle in self.bundles]
-        self.is_kept = 0 < sum(load.nbytes for load in self.loads if load) <= self.workspace.room
+        nbytes = sum(load.nbytes for load in self.loads if load)
+        is_remote = any(part.file.is_remote for unit in units for part in unit.parts)
+        self.is_kept = is_remote and 0 < nbytes <= self.workspace.room
         if self.is_kept:
             self.loads = [load and replace(load, keep=True) for load in self.loads]
 
@@ -235,9 +237,15 @@ class _Table:
         return total, rows
 
     def _load(self, bundle: range, names: Sequence[str]) -> Load | None:
-        """The load of some columns. A file that is small, or nearly all wanted, comes whole."""
+        """The load of some columns. A file that is small, or nearly all wanted, comes whole.
+
+        A local row group has one only if it is split and fits in memory. Without it, each of its
+        tasks would read the columns' dictionaries again.
+        """
         units = [self.units[index] for index in bundle]
-        parts = [(part, unit) for unit in units for part in unit.parts if part.file.is_remote]
+        blocks = units[0].n_rows * self.row_bytes / block.BLOCK_BYTES
+        is_shared = _LARGEST < blocks <= BLOCKS_IN_MEMORY
+        parts = [(p, unit) for unit in units for p in unit.parts if is_shared or p.file.is_remote]
         wants, nbytes, stored = [], 0.0, {id(unit): unit.stored(names) for unit in units if parts}
         for file, run in groupby(parts, lambda pair: pair[0].file):
             own, footer = list(run), self.footers[file.path]
@@ -251,7 +259,7 @@ class _Table:
                 groups = range(own[0][0].groups.start, own[-1][0].groups.stop)
                 wants.append(want_of(file, footer.length, groups, frozenset(columns)))
                 nbytes += size
-        return fetch_of(wants, int(nbytes))
+        return Fetch(wants, nbytes=int(nbytes)) if is_shared else fetch_of(wants, int(nbytes))
 
     def _width(self, names: Sequence[str]) -> float:
         """Values in a row, going by the first file."""

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from lss_dask import block
 from lss_dask.data.binary.parquet_pages import Window, chunk_range
 from lss_dask.data.binary.wide_integers import as_decimals, wide_columns, without_arrow_schema
-from lss_dask.data.fetching import SMALL_FILE_BYTES, ByteRange, Want
+from lss_dask.data.fetching import SMALL_FILE_BYTES, ByteRange, RangeReader, Want, loaded_parts
 from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError
 
@@ -61,8 +61,8 @@ def opened(file: DataFile) -> Iterator[Any]:
 
 
 def _open(file: DataFile) -> Any:
-    if not file.is_local:
-        return file.open()
+    if not file.is_local or loaded_parts(file):
+        return RangeReader(file)
     file.check_unchanged()
     return pa.OSFile(file.key)
 

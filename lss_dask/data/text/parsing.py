@@ -24,7 +24,7 @@ from lss_dask.data.columns.plan import Header, Plan
 from lss_dask.data.columns.profile import Profile, merge_profiles
 from lss_dask.data.columns.tables import Piece, table_source
 from lss_dask.data.draft import Draft, Findings, OutOfOrderError, Portion
-from lss_dask.data.fetching import Want, fetch_of
+from lss_dask.data.fetching import BLOCKS_IN_MEMORY, Want, fetch_of
 from lss_dask.data.listing import DataFile
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.scratch import Scratch
@@ -45,7 +45,6 @@ from lss_dask.files.spool import Extent, spool
 from lss_dask.loading import Load, Loading
 
 Merge = Callable[[Any, Any], Any]
-_BLOCKS_IN_MEMORY = 4  # of one load: a packed file may hold far more than its size suggests
 _SPANS_ALONE, _MOST_SPANS = 1024, 8
 
 
@@ -182,7 +181,7 @@ class Parse(Load):
                 for number, chunk in enumerate(unit.chunks()):
                     if self.scratch:
                         self.scratch.write(chunk.table, self._file_name(index, number))
-                    if self.on_disk or tables.nbytes > _BLOCKS_IN_MEMORY * block.BLOCK_BYTES:
+                    if self.on_disk or tables.nbytes > BLOCKS_IN_MEMORY * block.BLOCK_BYTES:
                         kept.append(_Spooled.of(chunk))
                         tables.is_portable = False
                     else:
