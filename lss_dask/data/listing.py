@@ -71,7 +71,7 @@ class _Listing:
         self._has_links = False
 
     def look_ahead(self, places: Sequence[str]) -> None:
-        """Ask remote stores at once for what `add` would ask in turn. It meets any failure."""
+        """Ask remote stores at once for what `add` would ask in turn. Failures are left to it."""
         remote = [(tree, key) for tree, key in map(self._locate, places) if not tree.is_local]
         asks: list[Callable[[], Any]] = [partial(tree.stat, key) for tree, key in remote]
         for tree, key in remote:
@@ -84,12 +84,16 @@ class _Listing:
         self._list_ahead([(t, *_start_of(t, key)) for t, key in folders if key in t.stats])
 
     def _list_ahead(self, level: list[tuple[Tree, str, Pattern]]) -> None:
-        """The folders that `_walk` will enter, a level at a time."""
+        """The folders that `_walk` will enter, a level at a time.
+
+        The first few of a level show whether its folders hold only a few files each.
+        """
         while level:
             first, rest_of = level[:_SAMPLED_FOLDERS], level[_SAMPLED_FOLDERS:]
             side_by_side(_quietly, [partial(_entries, *folder) for folder in first])
-            if sum(len(tree.listed.get(f, ())) for tree, f, _ in first) < _FEW_ENTRIES * len(first):
-                side_by_side(_quietly, _flat_listings(level) if rest_of else [])
+            kinds = [i["type"] for tree, f, _ in first for i in tree.listed.get(f, {}).values()]
+            if rest_of and len(kinds) < _FEW_ENTRIES * len(first) and "directory" not in kinds:
+                side_by_side(_quietly, _flat_listings(level))
             side_by_side(_quietly, [partial(_entries, *folder) for folder in rest_of])
             level = [
                 (tree, join(folder, name), rest)

@@ -140,6 +140,7 @@ class Blocks:
         guess = (
             min(BLOCK_BYTES, room / count) if self.nbytes is None else self.nbytes / self.n_tasks
         )
+        room += 1  # for the rounding of `guess`
         for rank, wave in enumerate(waves, 1):
             work = Submission(self.graph)
             for index in wave[:count]:
@@ -149,14 +150,14 @@ class Blocks:
                 elif load.name not in counted:
                     room -= self.loads.cost_of(load)
                     counted.add(load.name)
-                if room < -1:
+                if room < 0:
                     break
                 if load is not None and index not in self.held:
                     self.loads.start(work, load)
                 elif index not in self.held:
                     self._add_read(work, index)
             work.start(priority=-rank)
-            if (count := count - len(wave)) <= 0 or room < -1:
+            if (count := count - len(wave)) <= 0 or room < 0:
                 break
 
     def _add_read(self, work: Submission, index: int) -> TaskRef:
