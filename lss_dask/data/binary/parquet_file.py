@@ -22,6 +22,7 @@ from lss_dask.errors import InputError
 _AS_SPARK = {"coerce_int96_timestamp_unit": "us"}  # nanoseconds overflow in the year 2262
 # Arrow need not buffer, since a load has fetched the bytes.
 _READING = {"page_checksum_verification": True, "pre_buffer": False, **_AS_SPARK}
+LONG_COLUMN = 2**14  # rows that repay a call of their own
 _BATCH_BYTES = 8 * 2**20
 _CACHED_LAYOUTS = 8
 
@@ -181,7 +182,8 @@ def _read_small(
 
     None if the file has anything that needs more care.
     """
-    if groups.start or file.size > min(SMALL_FILE_BYTES, block.BLOCK_BYTES // 16):
+    is_small = file.size <= min(SMALL_FILE_BYTES, block.BLOCK_BYTES // 16)
+    if groups.start or n_rows >= LONG_COLUMN or not is_small:
         return None
     with opened(file) as content:
         whole = pa.BufferReader(content.read_buffer(file.size))

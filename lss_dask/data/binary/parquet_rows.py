@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 import pyarrow as pa
 
-from lss_dask.data.binary.parquet_file import column_reader, read_rows
+from lss_dask.data.binary.parquet_file import LONG_COLUMN, column_reader, read_rows
 from lss_dask.data.columns.cells import CellError, only_chunk, to_floats
 from lss_dask.data.columns.encode import Table, side_by_side
 from lss_dask.data.columns.plan import Plan
@@ -19,7 +19,6 @@ from lss_dask.data.draft import Portion
 from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError
 
-_LONG_COLUMN = 2**14  # rows that repay a call of their own
 _MANY_VALUES = 2**20  # so that a block keeps only a few files open
 
 
@@ -147,7 +146,7 @@ class RowGroups:
 
     def _goes_by_column(self, start: int, stop: int, names: Sequence[str]) -> bool:
         is_whole = len(self.parts) == 1 and stop - start == self.n_rows and not self.has_unlabelled
-        return is_whole and self.n_rows >= max(_LONG_COLUMN, _MANY_VALUES / len(names))
+        return is_whole and self.n_rows >= max(LONG_COLUMN, _MANY_VALUES / len(names))
 
     def read(self, start: int, stop: int, names: Sequence[str]) -> pa.Table:
         target = [self.plan.roles["target"]] if self.has_unlabelled else []
