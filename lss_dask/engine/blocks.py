@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -161,20 +162,16 @@ class Blocks:
                 break
 
     def _add_read(self, work: Submission, index: int) -> TaskRef:
-        ref = work.add("read", _read, *self._reading(work, index))
+        ref = work.add("read", operator.call, *self._reading(work, index))
         work.saves[ref.key] = partial(self.held.__setitem__, index)
         return ref
 
     def _reading(self, work: Submission, index: int) -> list[Any]:
-        """The arguments of `_read`."""
+        """A function that makes the block, and its arguments."""
         node = self.nodes[index]
         if isinstance(node, Partition):
             return [call_using, work.pack(node.read), *self.loads.take(work, node.load)]
         return [work.pack_once(self.encode or _same), node]
-
-
-def _read(make: Callable[..., Block], *arguments: Any) -> Block:
-    return make(*arguments)
 
 
 def _visit(function: BlockFunction[Summary], place: Place, block: Block) -> Summary:
@@ -182,7 +179,7 @@ def _visit(function: BlockFunction[Summary], place: Place, block: Block) -> Summ
 
 
 def _read_and_visit(function: BlockFunction[Summary], place: Place, *reading: Any) -> Summary:
-    return function(_read(*reading), place)
+    return function(operator.call(*reading), place)
 
 
 def _same(block: Block) -> Block:

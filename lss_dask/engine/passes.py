@@ -8,6 +8,7 @@ outnumber the threads, a task takes several. That changes no result: see `mergin
 from __future__ import annotations
 
 import functools
+import operator
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -95,10 +96,10 @@ def lazy_graph(
         nodes = [Task(None, call_using, read, *own) for read, own in zip(reads, loads, strict=True)]
     elif blocks.encode:
         encode = once(blocks.encode)
-        nodes = [Task(None, _call, encode, node) for node in nodes]
+        nodes = [Task(None, operator.call, encode, node) for node in nodes]
     keys = [(name, place.index, *suffix) for place in blocks.places]
     for key, node, place in zip(keys, nodes, blocks.places, strict=True):
-        graph[key] = Task(key, _call, request, node, place)
+        graph[key] = Task(key, operator.call, request, node, place)
     return graph, keys
 
 
@@ -112,7 +113,9 @@ def _lazy_loads(blocks: Blocks, graph: Graph) -> list[list[TaskRef]]:
             continue
         key, result = (name, load.name), blocks.loads.result_here(load)
         graph[key] = (
-            Task(key, _call, DataNode(None, load)) if result is None else DataNode(key, result)
+            Task(key, operator.call, DataNode(None, load))
+            if result is None
+            else DataNode(key, result)
         )
         found.append([TaskRef(key)])
     return found
@@ -123,10 +126,6 @@ def _is_heavy(partition: Partition) -> bool:
         return len(pickle.dumps(partition.read)) > _HEAVY_READ_BYTES
     except (pickle.PicklingError, AttributeError, TypeError):  # Dask has other ways
         return False
-
-
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
 
 
 def _reduce_batch(
