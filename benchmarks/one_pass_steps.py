@@ -100,7 +100,7 @@ def sketched_gap(problem: LeastSquares, store: str, steps: int, seed: int) -> fl
     schema, rng = Schema.for_array(problem.A.shape[1], None), np.random.default_rng(seed)
     digest = summarise(as_dataset(problem.A, problem.b), schema, options).digest
     posed = make_problem(options, digest.survey)
-    point, _ = sgd.minimise(open_store(posed, digest.store, steps, rng), None, steps, rng, BATCH)
+    point, _ = sgd.minimise(open_store(posed, digest.sketch, steps, rng), None, steps, rng, BATCH)
     return problem.gap(posed.coordinates.coefficients(point)[:-1, 0])
 
 

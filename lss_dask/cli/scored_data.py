@@ -43,8 +43,8 @@ def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
 def scored_data(
     args: argparse.Namespace, tol: float = 1e-8, keep: Sequence[str] = ()
 ) -> Iterator[tuple[Source, Dataset, Model]]:
+    from lss_dask.data.options import with_absorbed
     from lss_dask.model.registry import open_model
-    from lss_dask.solvers.effects.absorbed import with_absorbed
     from lss_dask.solvers.fit import fit_model
 
     if (args.model is None) == (args.loss is None):

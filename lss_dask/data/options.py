@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lss_dask.data.limits import MAX_FEATURES
@@ -136,3 +136,13 @@ def _check_choice(options: object, name: str, choices: tuple[Any, ...]) -> None:
     if value is not None and value not in choices:
         listed = ", ".join(repr("none" if choice == "" else choice) for choice in choices)
         raise InputError(f"{flag(name)} must be one of {listed}, not {value!r}")
+
+
+def with_absorbed(columns: Columns, absorb: Sequence[str] | None) -> Columns:
+    """An absorbed column is read as a category, whatever it looks like."""
+    if not absorb:
+        return columns
+    for name in set(absorb) & {*columns.drop, *columns.hashed, columns.target}:
+        raise InputError(f"{name!r} cannot be absorbed: it is the target, or in --drop or --hash")
+    features = columns.features and (*columns.features, *absorb)
+    return replace(columns, categorical=(*columns.categorical, *absorb), features=features)

@@ -32,6 +32,7 @@ _HOMES = tuple(
         "sampling.",
         "sketch.",
         "solvers.",
+        "statistics.",
     )
 )
 # Modules that earlier releases' checkpoints name, and where their classes are now.

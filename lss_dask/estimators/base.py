@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.columns.frame_columns import is_frame
 from lss_dask.data.formula.syntax import fit_settings
+from lss_dask.data.options import with_absorbed
 from lss_dask.data.source import is_location
 from lss_dask.engine.opening import Opened
 from lss_dask.engine.progress import watching
@@ -27,9 +28,9 @@ from lss_dask.engine.progress_display import python_display
 from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import new_request, open_arguments, python_words
 from lss_dask.files.atomic import Location, StorageOptions
+from lss_dask.model.effects import effects_of, notes_on, own_coefficients
 from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
-from lss_dask.solvers.effects.absorbed import effects_of, notes_on, own_coefficients, with_absorbed
 from lss_dask.solvers.expansion import growing
 from lss_dask.solvers.expansion.waves import first_read_for
 from lss_dask.solvers.fit import build_model, fit_model, new_fit

@@ -190,7 +190,7 @@ def _subject_at(coefficients: Any, d: int, loss: Any, alpha: float) -> Subject:
     rule = named_loss(loss) if isinstance(loss, str) else loss
     table = np.append(point, 0.0)[: d + 1, None]
     return Subject(
-        Expansion(rule, table, 1.0 if rule.traits.has_corner else None),
+        Expansion(rule, table, 1.0 if rule.traits.has_kink else None),
         _as_given(d, intercept=len(point) > d),
         Penalty(d, ridge=not_negative("alpha", alpha)),
         _PlainTargets(rule.link in ("logit", "probit", "margin")),

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
+from lss_dask.model.effects import own_coefficients
 from lss_dask.model.model import Model
-from lss_dask.solvers.effects.absorbed import own_coefficients
 
 
 def stored_table(model: Model) -> pa.Table:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, BlockFunction
+from lss_dask.data.factors import FactorLayout
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError, RunError
@@ -23,16 +24,16 @@ from lss_dask.inference.covariance import (
 )
 from lss_dask.inference.extra_columns import OnFirstFeatures
 from lss_dask.inference.influence import SumInfluence, sum_influences
+from lss_dask.model.effects import own_coefficients
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
-from lss_dask.solvers.effects.absorbed import Connections, own_coefficients
+from lss_dask.solvers.effects.absorbed import Connections
 from lss_dask.solvers.effects.iterate import Memory
-from lss_dask.solvers.effects.layout import Layout
 from lss_dask.solvers.effects.steps import Accuracy, Projection, pseudo_inverse
 from lss_dask.solvers.effects.system import System
-from lss_dask.solvers.effects.tables import Tabulate, shard_edges, tabulate
 from lss_dask.solvers.newton.curvature import positive
+from lss_dask.statistics.pair_tables import Tabulate, shard_edges, tabulate
 
 
 def absorbed_covariance(
@@ -95,7 +96,7 @@ def absorbed_freedom(model: Model, data: Dataset, loss: Loss) -> float:
 
 
 def _tabulating(model: Model, data: Dataset, loss: Loss) -> Tabulate:
-    layout = Layout.of(model.schema, model.details["absorbed"]["levels"])
+    layout = FactorLayout.of(model.schema, model.details["absorbed"]["levels"])
     function = Tabulate(layout, loss, shard_edges(layout, data), model.coefficients[:, 0])
     return replace(function, labels=_labels(model), sets_aside=loss.traits.may_separate)
 

@@ -16,7 +16,7 @@ from lss_dask.inference.influential import RowScores, Subject, row_scores
 from lss_dask.matrix.absent import blanked
 from lss_dask.matrix.forms import expanded
 from lss_dask.sampling.leverage import squared_lengths
-from lss_dask.sampling.shortlist import PriorityDraw, row_weights
+from lss_dask.sampling.top_k import PriorityDraw, row_weights
 
 # Shares for: f'' q, which keeps the Hessian; |f'| sqrt(q), which minimises the variance of the
 # sample's gradient in the Hessian's norm; and all rows, for learners unlike the model.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.data.factors import FactorLayout
 from lss_dask.engine.dataset import Dataset, Summaries, Together
 from lss_dask.engine.shards import Split
 from lss_dask.inference.cluster_sums import ClusterSums, by_cluster, shard_count
@@ -18,8 +19,7 @@ from lss_dask.matrix.forms import affine
 from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
-from lss_dask.solvers.effects.layout import Layout
-from lss_dask.solvers.effects.tables import rows_aside
+from lss_dask.statistics.pair_tables import rows_aside
 
 _TILE_VALUES = 2**22
 _NONE = np.iinfo(np.int32).max
@@ -63,7 +63,7 @@ class SumInfluence:
     loss: Loss
     bread: Array
     reader: ClusterReader | None = None
-    absorbed: Layout | None = None
+    absorbed: FactorLayout | None = None
 
     def __call__(self, block: Block, place: Place) -> Influences:
         block, place = present(block, place)

@@ -27,8 +27,8 @@ from lss_dask.sampling.sensitivity import (
     TotalsPass,
     without_gradient,
 )
-from lss_dask.sampling.shortlist import Shortlist, row_weights
 from lss_dask.sampling.survey import Survey, SurveyPass
+from lss_dask.sampling.top_k import TopK, row_weights
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.probes import MAX_ITERATIONS, Accuracy, Leverage, choose_route
 from lss_dask.solvers.problem import make_problem
@@ -78,10 +78,10 @@ class _Ranking:
     scores: RowScores
     count: int
 
-    def __call__(self, block: Block, place: Place) -> Shortlist:
+    def __call__(self, block: Block, place: Place) -> TopK:
         scores, no_columns = self.scores(block, place), Block(np.empty((len(block), 0)))
         keys = np.where(row_weights(block) == 0, np.inf, ranking_keys(*scores.T))
-        return Shortlist.of(no_columns, keys, scores, self.count)
+        return TopK.of(no_columns, keys, scores, self.count)
 
 
 def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, Any]]:
@@ -117,7 +117,7 @@ def subject_of(model: Model, data: Dataset, loss: Any = None) -> Subject:
     groups = options["groups"] and np.unique(options["groups"], return_inverse=True)[1]
     ridge, lasso = model.alpha * (1 - options["l1_ratio"]), model.alpha * options["l1_ratio"]
     active = np.append(np.ones(d, bool), options["fit_intercept"])
-    level = 0.25 / (model.objective or 1.0) if loss.traits.has_corner else None
+    level = 0.25 / (model.objective or 1.0) if loss.traits.has_kink else None
     return Subject(
         Expansion(loss, model.coefficients, level),
         Coordinates(np.zeros(d), scale, active, n_outputs),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.data.factors import FactorLayout
 from lss_dask.errors import InputError
 from lss_dask.inference.clusters import KeyedSums
 from lss_dask.inference.null_model import GRID_STEP, NullModel, on_grid
@@ -17,8 +18,7 @@ from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
-from lss_dask.solvers.effects.layout import Layout
-from lss_dask.solvers.effects.tables import rows_aside
+from lss_dask.statistics.pair_tables import rows_aside
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ def _counted(model: Model, block: Block) -> Any:
     facts = model.details.get("absorbed", {})
     if not facts.get("rows_set_aside"):
         return slice(None)
-    layout = Layout.of(model.schema, facts["levels"])
+    layout = FactorLayout.of(model.schema, facts["levels"])
     return ~rows_aside(layout, model.coefficients[:, 0], layout.parts(block.X)[0])
 
 

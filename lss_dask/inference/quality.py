@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.data.factors import FactorLayout
 from lss_dask.inference.null_model import NullModel
 from lss_dask.matrix.absent import present
 from lss_dask.model.metrics import Evaluate
 from lss_dask.model.model import Model
 from lss_dask.sampling.measure import row_derivatives
-from lss_dask.solvers.effects.layout import Layout
 from lss_dask.solvers.problem import Problem
 
 _MOST_ROWS = 100_000
@@ -64,7 +64,7 @@ def _mean_loss(model: Model, problem: Problem) -> float:
     """The objective without the penalty."""
     coefficients = model.coefficients.copy()
     if absorbed := model.details.get("absorbed"):
-        for span in Layout.of(model.schema, absorbed["levels"]).features:
+        for span in FactorLayout.of(model.schema, absorbed["levels"]).features:
             coefficients[span] = 0.0
     penalty = problem.penalty.value(problem.coordinates.point(coefficients))
     return max(model.objective - penalty, 0.0)

@@ -117,7 +117,7 @@ def check_inference(options: dict[str, Any], is_prior: bool = False) -> None:
 
     A ridge passes if it `is_prior`.
     """
-    if traits_of(options["loss"]).has_corner:
+    if traits_of(options["loss"]).has_kink:
         raise InputError(f"standard errors need a smooth loss, which {options['loss']} is not")
     is_prior = is_prior and not options["l1_ratio"]
     if (options["alpha"] != 0 and not is_prior) or options["bounds"] is not None:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from lss_dask.block import Array
 from lss_dask.inference.influential import ranking_keys
-from lss_dask.sampling.shortlist import smallest
+from lss_dask.sampling.top_k import smallest
 
 
 @dataclass(frozen=True, eq=False)

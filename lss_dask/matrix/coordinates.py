@@ -61,7 +61,7 @@ class Coordinates:
         )
 
     @property
-    def has_extremes(self) -> bool:
+    def has_outliers(self) -> bool:
         return self.reach is not None
 
     def distances(self, X: Features) -> Array:

@@ -35,7 +35,7 @@ class Design:
         return Design(part, self.coordinates.on(columns), overwrite=True)
 
     @cached_property
-    def far_rows(self) -> Array:
+    def outliers(self) -> Array:
         """The numbers of the rows with a value beyond its column's reach."""
         if self.coordinates.reach is None:
             return np.empty(0, np.intp)

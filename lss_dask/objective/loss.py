@@ -38,7 +38,7 @@ class Traits:
     option: str | None = None  # the option that is its constructor's argument
     of_residual: bool = False  # it depends on prediction - y alone
     quadratic: bool = False
-    has_corner: bool = False  # so it is solved rounded, and has no standard errors
+    has_kink: bool = False  # so it is solved rounded, and has no standard errors
     has_curvature_range: bool = False
     vanishes_at_infinity: bool = False  # so separable rows leave it no minimum
     may_separate: bool = False  # some rows' losses fall for ever, along `Loss._free_sides`
@@ -135,14 +135,14 @@ class Loss(ABC):
         return error**2
 
     @property
-    def _corner_width(self) -> float:
+    def _smoothing(self) -> float:
         return 0.0
 
-    def _with_corner(self, width: float) -> Loss:
+    def _smoothed(self, width: float) -> Loss:
         """With its corner, if it has one, rounded over `width`."""
         return self
 
-    def _rounding_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
+    def _smoothing_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         """What the rounding adds to each row's loss, and each row's duality gap."""
         return np.zeros(prediction.shape), np.zeros(prediction.shape)
 

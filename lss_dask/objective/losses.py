@@ -87,7 +87,7 @@ class Pinball(FusedLoss, name="quantile"):
     quantile: float = 0.5
     scale: float = 1.0
     width: float = 0.0
-    traits = Traits(option="quantile", of_residual=True, has_corner=True, metric=("pinball", 1))
+    traits = Traits(option="quantile", of_residual=True, has_kink=True, metric=("pinball", 1))
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         residual = prediction - y
@@ -109,13 +109,13 @@ class Pinball(FusedLoss, name="quantile"):
         return error
 
     @property
-    def _corner_width(self) -> float:
+    def _smoothing(self) -> float:
         return self.width
 
-    def _with_corner(self, width: float) -> Pinball:
+    def _smoothed(self, width: float) -> Pinball:
         return replace(self, width=width)
 
-    def _rounding_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
+    def _smoothing_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         """The gap is the sharp loss less r f'(r). At the rounded problem's minimum, its mean
         bounds how far the sharp objective is above its own minimum.
         """
@@ -130,7 +130,7 @@ class Absolute(Pinball, name="absolute"):
     """|r|."""
 
     scale: float = 2.0
-    traits = Traits(of_residual=True, has_corner=True)
+    traits = Traits(of_residual=True, has_kink=True)
 
 
 @dataclass(frozen=True)

@@ -98,13 +98,13 @@ class Penalty:
     def value(self, point: Array) -> float:
         slopes = point[: -self.n_outputs]
         pulls = self.ridge_diagonal[: -self.n_outputs] * slopes
-        return 0.5 * float(pulls @ slopes) + self.sharp_value(point)
+        return 0.5 * float(pulls @ slopes) + self.nonsmooth_value(point)
 
-    def sharp_value(self, point: Array) -> float:
+    def nonsmooth_value(self, point: Array) -> float:
         return float(self._strengths @ self._norms(point)) if self.lasso else 0.0
 
-    def sharp_change(self, start: Array, end: Array) -> float:
-        """sharp_value(end) - sharp_value(start), with less cancellation."""
+    def nonsmooth_change(self, start: Array, end: Array) -> float:
+        """nonsmooth_value(end) - nonsmooth_value(start), with less cancellation."""
         if not self.lasso:
             return 0.0
         return float(self._strengths @ (self._norms(end) - self._norms(start)))

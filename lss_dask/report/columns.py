@@ -124,7 +124,7 @@ class ColumnSums:
     def outcome(self, model: Model) -> str:
         if model.classes is not None:
             return "share right" if len(model.classes) > 2 else "share in the second class"
-        if model.traits.has_corner:
+        if model.traits.has_kink:
             return "share under the prediction"
         return "target for each unit of exposure" if self.has_exposure else "mean target"
 
@@ -167,7 +167,7 @@ class SumByColumn:
         margins, actual = model.margins(block, place), model.targets(block, place)
         if model.classes is None:
             expected = model.predictions(margins)
-            if model.traits.has_corner:  # a quantile says nothing of the mean
+            if model.traits.has_kink:  # a quantile says nothing of the mean
                 share = model.options["quantile"] if model.options["loss"] == "quantile" else 0.5
                 actual, expected = actual <= expected, np.full(len(block), share)
         elif margins.shape[1] > 1:

@@ -13,14 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from lss_dask.data.formula.syntax import fit_settings
-from lss_dask.data.options import Columns, ReadOptions
+from lss_dask.data.options import Columns, ReadOptions, with_absorbed
 from lss_dask.engine.cluster import ClusterOptions
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
 from lss_dask.files.redaction import remember_secrets
 from lss_dask.objective.losses import loss_names, traits_of
 from lss_dask.retraining.gate import Gate
-from lss_dask.solvers.effects.absorbed import with_absorbed
 from lss_dask.solvers.options import FitOptions
 
 FORMAT, VERSION = "lss-dask-job", 1

@@ -29,8 +29,8 @@ from lss_dask.model.model import Model
 from lss_dask.retraining.figures import Figures, Glance, glance_at
 from lss_dask.retraining.job import Job
 from lss_dask.retraining.window import Partition, columns_of
-from lss_dask.sampling.holdout import HoldOut, Lottery
-from lss_dask.solvers.expansion.parts import ExpandPart, Expansions, why_unsketchable
+from lss_dask.sampling.holdout import HoldOut, SplitKeys
+from lss_dask.solvers.expansion.parts import ExpandPart, PartitionSketch, why_unsketchable
 
 LOTS = 2  # the rule that decides the holdout; the first release's records name none
 _MOST_AT_ONCE = 64
@@ -46,7 +46,7 @@ class Rows:
     data: Dataset
 
     def hold_out(self, share: float) -> HoldOut:
-        return HoldOut(Lottery.lasting(self.source.schema, self.source.gappy), share)
+        return HoldOut(SplitKeys.lasting(self.source.schema, self.source.gappy), share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Seen:
 
     n_rows: int
     glance: Glance
-    expansions: Expansions | None
+    expansions: PartitionSketch | None
 
     def __sizeof__(self) -> int:
         return self.glance.__sizeof__() + self.expansions.__sizeof__()
@@ -89,7 +89,7 @@ class _Blocks:
     novel: np.ndarray
     held: HoldOut
     formerly_held: HoldOut | None
-    identity: Lottery | None
+    identity: SplitKeys | None
     gappy: Collection[str]
     n_rows: float
 
@@ -106,19 +106,19 @@ class _Blocks:
             guide,
             by.expand,
             feature_positions(schema, by.judge.schema) < 0,
-            HoldOut(Lottery.lasting(schema, gappy), by.share),
+            HoldOut(SplitKeys.lasting(schema, gappy), by.share),
             HoldOut.by_names(schema.feature_names, by.old_share) if by.old_share else None,
-            Lottery.lasting(schema, gappy, dated) if dated else None,
+            SplitKeys.lasting(schema, gappy, dated) if dated else None,
             gappy,
             n,
         )
 
     def __call__(self, block: Block, place: Place, before: int = 0) -> Seen:
-        content = self.held.lottery.content(block.X)
-        lots = self.held.lottery.lots_of(content)
+        content = self.held.split_keys.content(block.X)
+        lots = self.held.split_keys.lots_of(content)
         is_held, moved = lots < self.held.high, 0
         if old := self.formerly_held:
-            moved = int(np.sum((old.lottery.lots(block) < old.high) != (lots < old.high)))
+            moved = int(np.sum((old.split_keys.lots(block) < old.high) != (lots < old.high)))
         content = self.identity.content(block.X) if self.identity else content
         counts = slice(None) if block.weight is None else block.weight != 0
         rows, among = present(block, place)
@@ -200,10 +200,10 @@ class Reader:
         request.is_read_once = first_read is not None
         request.fit_intercept = job.options.fit_intercept
 
-        def lottery(found: Schema) -> Lottery:
-            return Lottery.lasting(found, list(request.counts.get("filled", ())))
+        def split_keys(found: Schema) -> SplitKeys:
+            return SplitKeys.lasting(found, list(request.counts.get("filled", ())))
 
-        prepare = None if first_read else lottery  # so that workers cache the lots
+        prepare = None if first_read else split_keys  # so that workers cache the lots
         with open_rows(paths, request, first_read=first_read, prepare=prepare) as opened:
             with self._lock:
                 for note in () if self._noted.issuperset(paths) else opened.source.notes:
@@ -215,7 +215,7 @@ class Reader:
             with self._lock:
                 self.rows_read += opened.data.passes * opened.source.counts["rows"]
 
-    def examine(self, partition: Partition, by: Examiner) -> tuple[Figures, Expansions | None]:
+    def examine(self, partition: Partition, by: Examiner) -> tuple[Figures, PartitionSketch | None]:
         """One read where it is sketched. A table too wide for that is scanned for levels first."""
         schema, folders = (by.guide or by.judge).schema, tuple(partition.files[0].hive_keys)
         nothing = Figures(target=schema.target or "y")

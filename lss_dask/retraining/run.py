@@ -16,6 +16,7 @@ from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_writable
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.redaction import redact
+from lss_dask.model.effects import notes_on
 from lss_dask.model.model import Model
 from lss_dask.model.registry import INDEX, OvertakenError, Registry
 from lss_dask.retraining import shelf
@@ -29,7 +30,6 @@ from lss_dask.retraining.shelf import NoSketchError, Shelf, loss_setting
 from lss_dask.retraining.sketches import SketchShelf
 from lss_dask.retraining.trial import Trial, run_trial, sketched_trial, why_incomparable
 from lss_dask.retraining.window import Partition, files_of, find_window
-from lss_dask.solvers.effects.absorbed import notes_on
 from lss_dask.solvers.expansion.parts import ExpandPart, why_unsketchable
 from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.problem import Progress

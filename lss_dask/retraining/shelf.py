@@ -33,7 +33,7 @@ from lss_dask.retraining.reading import LOTS, Examiner, Reader
 from lss_dask.retraining.window import Partition
 from lss_dask.solvers.expansion.parts import (
     Attempt,
-    Expansions,
+    PartitionSketch,
     sample_rows_for,
     solve_sum,
     why_unsketchable,
@@ -83,7 +83,7 @@ class Shelf:
             and entry.sketch.startswith(self._prefix(partition))
         }
         self._bundles: set[str] = set()
-        self._total: tuple[list[Partition], Expansions] | None = None
+        self._total: tuple[list[Partition], PartitionSketch] | None = None
 
     def examine(self, partition: Partition) -> Figures:
         """Read and sketch it, unless a run that was cut short has."""
@@ -114,7 +114,7 @@ class Shelf:
             self._read_again(partitions, attempt.excess, model)
         raise NoSketchError("the sketches' estimate of the gap stays above tol")
 
-    def total(self, partitions: list[Partition]) -> Expansions:
+    def total(self, partitions: list[Partition]) -> PartitionSketch:
         partitions = self._with_rows(partitions)
         if self._total is None or self._total[0] != partitions:
             self._total = partitions, self._sum(partitions, 1)
@@ -162,7 +162,7 @@ class Shelf:
         self._bundles.clear()
         self.reader.each(self.examine, chosen)
 
-    def _sum(self, partitions: list[Partition], closeness: int) -> Expansions:
+    def _sum(self, partitions: list[Partition], closeness: int) -> PartitionSketch:
         """Its kept rows are as many whatever the window is, and bundles spare most of the loads."""
         entries = self.ledger.entries
         self.reader.each(self.examine, [p for p in partitions if p.name not in self.names])
@@ -175,7 +175,7 @@ class Shelf:
 
     def _pieces(
         self, partitions: list[Partition], span: int, rate: float, is_first: bool, is_last: bool
-    ) -> Iterator[Expansions]:
+    ) -> Iterator[PartitionSketch]:
         """In order. The groups at the window's ends change each night, and are not bundled."""
         if span == 1 or len(partitions) == 1:
             for partition in partitions:
@@ -191,7 +191,7 @@ class Shelf:
             else:
                 yield self._bundle(group, span, rate)
 
-    def _bundle(self, group: list[Partition], span: int, rate: float) -> Expansions:
+    def _bundle(self, group: list[Partition], span: int, rate: float) -> PartitionSketch:
         def name() -> str:
             return f"sum-{fingerprint(repr([self.names.get(p.name) for p in group]), rate)}.zip"
 
@@ -202,7 +202,7 @@ class Shelf:
         self._bundles.add(name())
         return bundle
 
-    def _part(self, partition: Partition) -> Expansions:
+    def _part(self, partition: Partition) -> PartitionSketch:
         if name := self.names.get(partition.name):
             if part := self._load(name)[1]:
                 return part
@@ -211,7 +211,7 @@ class Shelf:
             return part
         raise NoSketchError(f"{partition.name} has a new class, or too many new levels")
 
-    def _expand(self, partition: Partition) -> tuple[Figures, Expansions | None]:
+    def _expand(self, partition: Partition) -> tuple[Figures, PartitionSketch | None]:
         by = self.by
         assert by.guide is not None and by.expand is not None
         where = fingerprint(by.guide.coefficients, by.judge.coefficients, by.expand.n_parts)
@@ -244,13 +244,13 @@ class Shelf:
             "filled": dict(filled),
         }
 
-    def _load(self, name: str) -> tuple[Figures | None, Expansions | None]:
+    def _load(self, name: str) -> tuple[Figures | None, PartitionSketch | None]:
         try:
             return load_sketch(self._location(name), self.registry.storage_options)
         except (InputError, FileNotFoundError):
             return None, None
 
-    def _save(self, name: str, figures: Figures | None, part: Expansions) -> None:
+    def _save(self, name: str, figures: Figures | None, part: PartitionSketch) -> None:
         save_sketch(self._location(name), figures, part, self.registry.storage_options)
 
     def _location(self, name: str) -> str:
@@ -262,7 +262,9 @@ def tidy(registry: Registry, wanted: set[str]) -> None:
         registry.remove(f"{FOLDER}/{name}")
 
 
-def save_sketch(location: str, figures: Figures | None, part: Expansions, storage: Any) -> None:
+def save_sketch(
+    location: str, figures: Figures | None, part: PartitionSketch, storage: Any
+) -> None:
     """Its arrays lie in one, since each member of an archive takes a while to open."""
     arrays: dict[str, Array] = {}
     content, layout, start = codec.encode(part, arrays), dict[str, Any](), 0
@@ -278,7 +280,7 @@ def save_sketch(location: str, figures: Figures | None, part: Expansions, storag
     )
 
 
-def load_sketch(location: str, storage: Any = None) -> tuple[Figures | None, Expansions]:
+def load_sketch(location: str, storage: Any = None) -> tuple[Figures | None, PartitionSketch]:
     header, stored = read_archive(location, FORMAT, VERSION, storage)
     try:
         arrays = {

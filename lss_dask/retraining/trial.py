@@ -13,7 +13,7 @@ from lss_dask.model.model import Model
 from lss_dask.report.diagnostics import Diagnose
 from lss_dask.retraining.gate import Estimate, Evidence, SumLosses
 from lss_dask.retraining.history import Incumbent
-from lss_dask.solvers.expansion.parts import Expansions
+from lss_dask.solvers.expansion.parts import PartitionSketch
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ def run_trial(held_out: Dataset, model: Model, rival: Incumbent | None) -> Trial
     return Trial(own.estimate, totals.metrics(model), diagnostics.figures(model), evidence)
 
 
-def sketched_trial(total: Expansions, model: Model, rival: Incumbent | None) -> Trial:
+def sketched_trial(total: PartitionSketch, model: Model, rival: Incumbent | None) -> Trial:
     """No pass. Mean losses come from the sketch, and the other figures from its sample."""
     total, loss = total.widened(model.schema, in_order=True), model.loss
     assert loss

@@ -26,14 +26,14 @@ _TILE_VALUES = 2**18
 
 
 @dataclass(frozen=True, eq=False)
-class Lotted(Block):
+class KeyedBlock(Block):
     """A block with its rows' lots, which workers then cache with it."""
 
     lots: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Lottery:
+class SplitKeys:
     """Gives each row a lot in [0, 1). `keys` are from `feature_keys`.
 
     A number that equals its entry of `fills` counts as missing, and a row of no level as of its
@@ -50,7 +50,7 @@ class Lottery:
     together: int = 1
 
     @classmethod
-    def for_schema(cls, schema: Schema, seed: int, gappy: Collection[str] = ()) -> Lottery:
+    def for_schema(cls, schema: Schema, seed: int, gappy: Collection[str] = ()) -> SplitKeys:
         """`gappy` columns have missing values. A provisional schema's marks tell that itself."""
         keys, fills, baselines, start = feature_keys(schema.feature_names), [], [], 0
         names = {column.name for column in schema.inputs}
@@ -68,7 +68,7 @@ class Lottery:
     @classmethod
     def lasting(
         cls, schema: Schema, gappy: Collection[str], without: Collection[str] = ()
-    ) -> Lottery:
+    ) -> SplitKeys:
         """For lots that must last from run to run, in which the columns `without` have no say.
 
         A row's duplicates share its lot, and the level "3" counts as the number 3.
@@ -87,11 +87,11 @@ class Lottery:
             start += column.width
         return cls(keys, 0, plain.fills, tuple(baselines.items()), tuple(numerals), _DUPLICATES)
 
-    def __call__(self, block: Block, place: Place | None = None) -> Lotted:
+    def __call__(self, block: Block, place: Place | None = None) -> KeyedBlock:
         """Block transform."""
-        if isinstance(block, Lotted):
+        if isinstance(block, KeyedBlock):
             return block
-        return Lotted(block.X, *block.vectors, self.lots_of(self.content(block.X)))
+        return KeyedBlock(block.X, *block.vectors, self.lots_of(self.content(block.X)))
 
     def lots(self, block: Block) -> Array:
         lots = self(block).lots
@@ -126,31 +126,31 @@ class Lottery:
 class Folds:
     """Fold k has the rows whose lots lie between `edges` k - 1 and k."""
 
-    lottery: Lottery
+    split_keys: SplitKeys
     edges: tuple[float, ...]
 
     def __len__(self) -> int:
         return len(self.edges) + 1
 
     def of(self, block: Block) -> Array:
-        return np.searchsorted(self.edges, self.lottery.lots(block), "right").astype(np.int8)
+        return np.searchsorted(self.edges, self.split_keys.lots(block), "right").astype(np.int8)
 
     def hold_out(self, fold: int) -> HoldOut:
         ends = (0.0, *self.edges, 1.0)
-        return HoldOut(self.lottery, ends[fold + 1], ends[fold])
+        return HoldOut(self.split_keys, ends[fold + 1], ends[fold])
 
 
 @dataclass(frozen=True, eq=False)
 class HoldOut:
     """Holds out the rows whose lots are from `low` to under `high`."""
 
-    lottery: Lottery
+    split_keys: SplitKeys
     high: float
     low: float = 0.0
 
     @classmethod
     def by_names(cls, names: Sequence[str], share: float, seed: int = 0) -> HoldOut:
-        return cls(Lottery(feature_keys(names), seed), share)
+        return cls(SplitKeys(feature_keys(names), seed), share)
 
     def training(self, block: Block, place: Place | None = None) -> Block:
         """Block transform: held-out rows get weight 0, which spares a copy of the others."""
@@ -162,11 +162,11 @@ class HoldOut:
         return block.take(np.flatnonzero(self._is_held(block)))
 
     def split(self, block: Block) -> tuple[Block, Block]:
-        block = self.lottery(block)
+        block = self.split_keys(block)
         return self.training(block), self.held_out(block)
 
     def _is_held(self, block: Block) -> Array:
-        lots = self.lottery.lots(block)
+        lots = self.split_keys.lots(block)
         return (self.low <= lots) & (lots < self.high)
 
 

@@ -32,7 +32,7 @@ class Measurement:
     weight: float
     loss: Array  # (L,)
     gradient: Array  # (d + 1, L K)
-    rounding: Array  # (2, L): the sums of `Loss._rounding_terms`
+    smoothing: Array  # (2, L): the sums of `Loss._smoothing_terms`
     curvature_sums: Array | None = None  # (d + 1, L K): sum_i h_i [a_i, 1]
     curvature_squares: Array | None = None  # (d, L K): sum_i h_i a_i^2
     sample: Sample | None = None
@@ -71,7 +71,7 @@ class Measure:
             block, held = self.hold_out.split(block)
             plain = replace(self, hold_out=None, labels=None)
             aside = replace(plain, scorer=None, diagonal=False)(held, place)
-            losses = np.append(aside.loss - aside.rounding[0], aside.weight)
+            losses = np.append(aside.loss - aside.smoothing[0], aside.weight)
             return replace(plain(block, place), held_out=losses)
         sweep = self._swept(block)
         # Absent rows add exactly 0, or NaN. Only then is it worth copying the others.
@@ -111,7 +111,7 @@ class _Sweep:
         self.request, self.block = request, block
         shape = request.coefficients.shape
         self.loss = np.zeros(shape[1] // request.n_outputs)
-        self.rounding = np.zeros((2, len(self.loss)))
+        self.smoothing = np.zeros((2, len(self.loss)))
         self.gradient = np.zeros(shape)
         self.sums = np.zeros(shape) if request.diagonal else None
         self.squares = np.zeros((shape[0] - 1, shape[1])) if request.diagonal else None
@@ -120,7 +120,7 @@ class _Sweep:
 
     @property
     def is_finite(self) -> bool:
-        totals = self.loss, self.rounding, self.gradient, self.sums, self.squares, self.extra
+        totals = self.loss, self.smoothing, self.gradient, self.sums, self.squares, self.extra
         return all(total is None or np.isfinite(total).all() for total in totals)
 
     def run_compiled(self) -> None:
@@ -196,9 +196,9 @@ class _Sweep:
         curved = request.diagonal or request.scorer is not None
         value, slope, curvature = row_derivatives(loss, prediction, y, request.n_outputs, curved)
         self.loss += _total(value, weight)
-        if loss._corner_width:
-            self.rounding += [
-                _total(t, weight) for t in loss._rounding_terms(prediction, y[:, None])
+        if loss._smoothing:
+            self.smoothing += [
+                _total(t, weight) for t in loss._smoothing_terms(prediction, y[:, None])
             ]
         if request.scorer and curvature is not None and q is not None:
             self.rates[rows] = request.scorer.rates(slope, curvature, q, weight)
@@ -212,14 +212,14 @@ class _Sweep:
         block, scorer, sample = self.block, self.request.scorer, None
         if scorer:
             uniforms = place.rng(*scorer.seeds).random(len(block))
-            rates = scorer.with_far_rows(self.rates, block)
+            rates = scorer.with_outliers(self.rates, block)
             sample = Sample.draw(block, rates, uniforms, scorer.limit)
         return Measurement(
             len(block),
             block.total_weight,
             self.loss,
             self.gradient,
-            self.rounding,
+            self.smoothing,
             self.sums,
             self.squares,
             sample,

@@ -36,7 +36,7 @@ class Scorer:
     factors: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
     extremes: Coordinates | None = None  # they tell which rows are far out
 
-    def with_far_rows(self, rates: Array, block: Block) -> Array:
+    def with_outliers(self, rates: Array, block: Block) -> Array:
         """The farthest rows are kept for certain: in a score, one hides the next of its column."""
         rates = np.minimum(rates, _CERTAIN)
         if self.extremes is not None:

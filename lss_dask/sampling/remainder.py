@@ -19,8 +19,8 @@ from lss_dask.objective.loss import Loss
 from lss_dask.sampling.holdout import Folds
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.sampling.sample import Sample, scale_for_size
-from lss_dask.sampling.shortlist import row_weights
-from lss_dask.sketch.expansion import ExpansionSketch, Kept, Parabolas
+from lss_dask.sampling.top_k import row_weights
+from lss_dask.sketch.expansion import ExpansionSketch, Kept, QuadraticApproximation
 
 # Shares of the sample for: the remainder's slope, leverage, and all rows alike.
 _SHARES = (0.75, 0.15, 0.1)
@@ -31,7 +31,7 @@ _EXACT_RATE = 30.0  # such a row stays out of the sums, whose digits it would ta
 
 
 @dataclass(frozen=True, eq=False)
-class Guide:
+class ExpansionPoint:
     """Where to expand, in the user's units. |[a, 1] probes|^2 is about a margin's variance.
 
     `classes` are the labels that `labels` numbers.
@@ -54,7 +54,9 @@ class Expand:
     folds: Folds | None = None
     for_path: bool = False
 
-    def __call__(self, block: Block, guide: Guide, rng: np.random.Generator) -> ExpansionSketch:
+    def __call__(
+        self, block: Block, guide: ExpansionPoint, rng: np.random.Generator
+    ) -> ExpansionSketch:
         """Cost n (d K)^2 for dense rows; a category counts as one column."""
         folds, block = self._folds_of(block), blanked(block)
         encoded = guide.labels(block) if guide.labels else block
@@ -97,7 +99,7 @@ class Expand:
 
 def width_of(loss: Loss) -> float:
     """The scale that a solver may have chosen for the loss."""
-    return float(loss._corner_width or getattr(loss, "delta", 0.0))
+    return float(loss._smoothing or getattr(loss, "delta", 0.0))
 
 
 def split_terms(terms: Array) -> tuple[Array, Array, Array, Array, Array]:
@@ -113,7 +115,7 @@ def bent(diagonal: Array, coupling: Array, change: Array) -> Array:
     return diagonal * change - coupling * np.einsum("ik,ik->i", coupling, change)[:, None]
 
 
-def _expanded(block: Block, weight: Array, guide: Guide) -> tuple[Array, Array, Array]:
+def _expanded(block: Block, weight: Array, guide: ExpansionPoint) -> tuple[Array, Array, Array]:
     """`_terms`, and each margin's variance. In tiles, whose temporaries stay in cache."""
     n, K = len(block), guide.coefficients.shape[1]
     vectors = np.hstack([guide.coefficients, guide.probes])
@@ -173,7 +175,9 @@ def _rates(scores: list[Array], shares: tuple[float, ...], rate: float) -> Array
     return np.minimum(rates, 1e12) + (rate >= 1)
 
 
-def _summed(X: Features, terms: Array, parts: list[Any], guide: Guide) -> Parabolas:
+def _summed(
+    X: Features, terms: Array, parts: list[Any], guide: ExpansionPoint
+) -> QuadraticApproximation:
     """For each part, which is some rows or None for all."""
     value, _, slope, diagonal, _ = split_terms(terms)
     K = slope.shape[1]
@@ -188,8 +192,8 @@ def _summed(X: Features, terms: Array, parts: list[Any], guide: Guide) -> Parabo
         values.append(value[chosen].sum())
         gradients.append(gradient)
         hessians.append(hessian)
-    sums = map(np.array, (values, gradients, hessians))
-    return Parabolas(*sums, centre, guide.coefficients, guide.classes, width_of(guide.loss))  # type: ignore[call-arg,arg-type]
+    sums = np.array(values), np.array(gradients), np.array(hessians), centre, guide.coefficients
+    return QuadraticApproximation(*sums, guide.classes, width_of(guide.loss))
 
 
 def _tiled_sums(X: Features, terms: Array, centre: Array) -> tuple[Array, Array]:

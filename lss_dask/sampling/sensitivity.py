@@ -17,7 +17,7 @@ from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.leverage import TallMatrix, squared_lengths, tiles
 from lss_dask.sampling.measure import Measure
-from lss_dask.sampling.shortlist import row_weights
+from lss_dask.sampling.top_k import row_weights
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """A linear sketch of the whole objective: each row's parabola, summed, and a few rows beside it.
 
-At a margin z0 a row's loss is about f0 + g0 (z - z0) + h0 (z - z0)^2 / 2. Parabolas add, wherever
+At a margin z0 a row's loss is about f0 + g0 (z - z0) + h0 (z - z0)^2 / 2. They add, wherever
 each was made. The kept rows, weighted by 1 / p, estimate what the parabolas miss. So the sum of
 both is unbiased at every point, and for any loss.
 """
@@ -20,7 +20,7 @@ from lss_dask.sketch.gram import complete
 
 
 @dataclass(frozen=True, eq=False)
-class Parabolas:
+class QuadraticApproximation:
     """For each of F folds: value + gradient.t + t.hessian t / 2, summed over its rows.
 
     t is the change of the coefficients from `anchor`, of shape (d + 1, K), with the intercept taken
@@ -38,7 +38,7 @@ class Parabolas:
     width: float = 0.0
     travel: float = 0.0
 
-    def __add__(self, other: Parabolas) -> Parabolas:
+    def __add__(self, other: QuadraticApproximation) -> QuadraticApproximation:
         """At the other's anchor, which is later and so nearer to the minimum."""
         mine = self.at(other.anchor).centred(other.centre)
         return replace(
@@ -49,7 +49,7 @@ class Parabolas:
             travel=mine.travel + other.travel,
         )
 
-    def at(self, anchor: Array) -> Parabolas:
+    def at(self, anchor: Array) -> QuadraticApproximation:
         change = anchor - self.anchor
         if not change.any():
             return self
@@ -64,7 +64,7 @@ class Parabolas:
             travel=self.travel + float(np.einsum("fjj,j->", self.hessian, step * step)),
         )
 
-    def centred(self, centre: Array) -> Parabolas:
+    def centred(self, centre: Array) -> QuadraticApproximation:
         shift = np.append(self.centre - centre, 0.0)
         if not shift.any():
             return self
@@ -80,7 +80,7 @@ class Parabolas:
             centre=centre,
         )
 
-    def mapped(self, features: Any, anchor: Array) -> Parabolas:
+    def mapped(self, features: Any, anchor: Array) -> QuadraticApproximation:
         """For rows whose features are now `features` @ a, a sparse matrix; at a new `anchor`."""
         whole = scipy.sparse.block_diag([features, [[1.0]]], format="csr")
         old = self.at(whole.T @ anchor)
@@ -119,7 +119,7 @@ class Kept:
 class ExpansionSketch:
     """`weights` has each fold's total. Of the rows in `pieces`, at most `limit` are held."""
 
-    parabolas: Parabolas | None
+    quadratic: QuadraticApproximation | None
     pieces: tuple[Kept, ...]
     weights: Array
     limit: int
@@ -129,7 +129,7 @@ class ExpansionSketch:
         return sum(len(piece.rows) for piece in self.pieces)
 
     def __sizeof__(self) -> int:
-        sums = 0 if self.parabolas is None else self.parabolas.hessian.nbytes
+        sums = 0 if self.quadratic is None else self.quadratic.hessian.nbytes
         return sums + sum(piece.rows.nbytes + 8 * 8 * len(piece.rows) for piece in self.pieces)
 
     def __add__(self, other: ExpansionSketch) -> ExpansionSketch:
@@ -137,11 +137,11 @@ class ExpansionSketch:
             raise InputError(
                 f"one sketch is of the loss {self.loss}, and the other of {other.loss}"
             )
-        first, second = self.parabolas, other.parabolas
+        first, second = self.quadratic, other.quadratic
         if first and second and first.classes != second.classes:  # one lacked a class
             if len(first.classes) < len(second.classes):
-                return self.without_parabolas() + other
-            return self + other.without_parabolas()
+                return self.without_quadratic() + other
+            return self + other.without_quadratic()
         return ExpansionSketch(
             first + second if first and second else first or second,
             self.pieces + other.pieces,
@@ -153,10 +153,10 @@ class ExpansionSketch:
     def with_rows(self, change: Callable[[Block], Block]) -> ExpansionSketch:
         return replace(self, pieces=tuple(replace(p, rows=change(p.rows)) for p in self.pieces))
 
-    def without_parabolas(self) -> ExpansionSketch:
+    def without_quadratic(self) -> ExpansionSketch:
         """The kept rows alone, which are still an unbiased sample."""
         pieces = tuple(replace(piece, terms=None) for piece in self.pieces)
-        return replace(self, parabolas=None, pieces=pieces)
+        return replace(self, quadratic=None, pieces=pieces)
 
     def bounded(self) -> ExpansionSketch:
         """With the rows of the smallest keys, and rates lowered to match (priority sampling)."""
@@ -172,8 +172,8 @@ class ExpansionSketch:
         self, rows: Callable[[Block], Block], features: Any, anchor: Callable[[Array], Array]
     ) -> ExpansionSketch:
         """In another linear encoding, given for rows, as a sparse matrix, and for coefficients."""
-        sums = self.parabolas and self.parabolas.mapped(features, anchor(self.parabolas.anchor))
-        return replace(self.with_rows(rows), parabolas=sums)
+        sums = self.quadratic and self.quadratic.mapped(features, anchor(self.quadratic.anchor))
+        return replace(self.with_rows(rows), quadratic=sums)
 
 
 def stacked(pieces: Sequence[Kept]) -> Kept:

@@ -6,8 +6,8 @@ import numpy as np
 
 from lss_dask.block import Array, Block
 from lss_dask.sampling.sensitivity import Ball, Centre
-from lss_dask.sampling.shortlist import row_weights
-from lss_dask.solvers.newton.newton import Newton, Pull
+from lss_dask.sampling.top_k import row_weights
+from lss_dask.solvers.newton.newton import Newton, ProximalTerm
 
 # Lemma 23 holds for any c > 1, m > 0 and delta under 1/2.
 _C, _M, _DELTA = 1.25, 1.0, 0.25
@@ -70,7 +70,9 @@ def minimise_within(newton: Newton, centre: Array, ball: Ball, tolerance: float)
     point, stiffness, known = centre, 2 * ball.lam, None
     for _ in range(20):
         newton.curvature = None
-        point = newton.minimise(point, tolerance, Pull(centre, stiffness=stiffness), 1e-8).point
+        point = newton.minimise(
+            point, tolerance, ProximalTerm(centre, stiffness=stiffness), 1e-8
+        ).point
         distance = float(np.linalg.norm(point - centre))
         if distance <= 1.001 * ball.radius and (known is None or distance >= 0.999 * ball.radius):
             break

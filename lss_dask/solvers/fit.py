@@ -86,7 +86,7 @@ def build_model(
     details = dict(solution.details)
     if problem.loss.traits.option == "theta":
         details["theta"] = float(vars(problem.loss)["theta"])
-    if (typical := problem.typical) and len(typical.columns):
+    if (typical := problem.robust_scale) and len(typical.columns):
         details["extreme_columns"] = {
             "positions": typical.columns.tolist(),
             "medians": typical.medians.tolist(),

@@ -20,7 +20,7 @@ from lss_dask.objective.losses import Squared
 from lss_dask.sampling.leverage import LeveragePass, TallMatrix
 from lss_dask.sampling.sample import scale_for_size
 from lss_dask.sampling.sensitivity import Ball, Bounds, Centre, Expansion, TotalsPass
-from lss_dask.sampling.shortlist import PriorityDraw, row_weights
+from lss_dask.sampling.top_k import PriorityDraw, row_weights
 from lss_dask.solvers import pilot
 from lss_dask.solvers.appm.appm import MAX_SAMPLE_BYTES, sample_size
 from lss_dask.solvers.balls import (

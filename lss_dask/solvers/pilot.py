@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from lss_dask.block import Array
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import Huber, Squared, named_loss
-from lss_dask.solvers.newton.newton import Minimiser, Pull, Rows
+from lss_dask.solvers.newton.newton import Minimiser, ProximalTerm, Rows
 from lss_dask.solvers.newton.working_set import minimiser
 from lss_dask.solvers.problem import Problem
 from lss_dask.solvers.stopping import ordinary_objective
@@ -22,15 +22,15 @@ _MEDIAN_TO_DEVIATION = 1.4826
 
 def ordinary_rows(problem: Problem, rows: Rows) -> Rows:
     """With weight 0 for the rows that have a far target or a far value in X."""
-    typical = problem.typical
-    if not (typical and (problem.has_far_targets or len(typical.columns))):
+    typical = problem.robust_scale
+    if not (typical and (problem.has_outlying_targets or len(typical.columns))):
         return rows
-    is_far = typical.is_far(rows.y)
-    is_far[rows.design.far_rows] = True
-    if rows.weight @ is_far >= 0.5 * rows.weight.sum():
+    is_outlier = typical.is_outlier(rows.y)
+    is_outlier[rows.design.outliers] = True
+    if rows.weight @ is_outlier >= 0.5 * rows.weight.sum():
         return rows
     kept = copy.copy(rows)
-    kept.weight, kept.y = rows.weight * ~is_far, np.where(is_far, typical.target, rows.y)
+    kept.weight, kept.y = rows.weight * ~is_outlier, np.where(is_outlier, typical.target, rows.y)
     return kept
 
 
@@ -75,9 +75,9 @@ def mean_curvature(loss: Loss, rows: Rows, point: Array) -> float:
     return float(total) or 1.0
 
 
-def damped(problem: Problem, pull: Pull, damping: float) -> Pull:
+def damped(problem: Problem, pull: ProximalTerm, damping: float) -> ProximalTerm:
     """Damped by the rows' second moments; by the ordinary rows' diagonal if others would rule."""
-    if problem.coordinates.has_extremes:
+    if problem.coordinates.has_outliers:
         return replace(pull, stiffness=pull.stiffness + damping * problem.second_moments)
     return replace(pull, damping=damping)
 
@@ -85,7 +85,7 @@ def damped(problem: Problem, pull: Pull, damping: float) -> Pull:
 def rough_fit(problem: Problem, rows: Rows, start: Array, newton: Minimiser | None = None) -> Array:
     """The rows' minimum, to well within their own sampling error."""
     newton = newton or minimiser(rows, problem.loss, problem.penalty, problem.second_moments)
-    pull = Pull(start)
+    pull = ProximalTerm(start)
     if problem.loss.link != "identity":
         # A sample may be separable where the data is not. One row's worth of prior prevents it.
         pull = damped(problem, pull, mean_curvature(newton.loss, rows, start) / len(rows))
@@ -155,10 +155,10 @@ def with_auto_delta(problem: Problem, rows: Rows) -> tuple[Problem, Array]:
 
 def smooth_start(problem: Problem, rows: Rows) -> tuple[Problem, Array]:
     """`with_auto_delta`; and a sharp loss is rounded to a share of the residuals' scale."""
-    if not problem.loss.traits.has_corner:
+    if not problem.loss.traits.has_kink:
         return with_auto_delta(problem, rows)
     point, scale = robust_fit(problem, rows)
-    return replace(problem, loss=problem.loss._with_corner(0.1 * scale)), point
+    return replace(problem, loss=problem.loss._smoothed(0.1 * scale)), point
 
 
 def _median(values: Array, weight: Array) -> float:

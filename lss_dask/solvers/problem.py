@@ -17,8 +17,8 @@ from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.objective.labels import EncodeLabels, check_class_count
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
+from lss_dask.sampling.robust_scale import OUTLYING, RobustScale
 from lss_dask.sampling.survey import Survey, SurveyPass
-from lss_dask.sampling.typical import FAR, Typical
 from lss_dask.solvers.newton.curvature import balanced
 from lss_dask.solvers.options import FitOptions
 
@@ -47,7 +47,7 @@ class Fit:
     history: list[dict[str, Any]] = field(default_factory=list)
     began: float = field(default_factory=time.perf_counter)
     schema: Schema | None = None
-    first: Any = None  # the `Harvest` of a read that opened a table
+    first: Any = None  # the `Statistics` of a read that opened a table
     solved: Problem | None = None  # set by `fit_model`
 
     @property
@@ -105,7 +105,7 @@ class Problem:
     coordinates: Coordinates
     weight: float
     labels: EncodeLabels | None
-    typical: Typical | None = None
+    robust_scale: RobustScale | None = None
 
     @property
     def n_outputs(self) -> int:
@@ -117,9 +117,9 @@ class Problem:
         return self.n_outputs * (self.loss.link == "softmax" and self.penalty.is_smooth)
 
     @property
-    def sharp_loss(self) -> Loss:
+    def unsmoothed_loss(self) -> Loss:
         """The loss without the rounding that a solver may have given it."""
-        return self.loss._with_corner(0.0)
+        return self.loss._smoothed(0.0)
 
     @property
     def second_moments(self) -> Array:
@@ -129,14 +129,14 @@ class Problem:
         return np.repeat(np.append(moments, 1.0) * coordinates.active, self.n_outputs)
 
     @property
-    def has_far_targets(self) -> bool:
+    def has_outlying_targets(self) -> bool:
         ends = np.array([self.survey.lowest_target, self.survey.highest_target])
-        return self.typical is not None and bool(self.typical.is_far(ends).any())
+        return self.robust_scale is not None and bool(self.robust_scale.is_outlier(ends).any())
 
     def mean_squares(self, centre: Array) -> Array:
         """Of each column less `centre`, over the ordinary rows."""
         squares = self.survey.variance + (self.survey.mean - centre) ** 2
-        if typical := self.typical:
+        if typical := self.robust_scale:
             apart = typical.medians - centre[typical.columns]
             squares[typical.columns] = (2 * typical.deviations) ** 2 + apart**2
         return squares
@@ -200,8 +200,10 @@ def make_problem(
         bool(options.standardize),
         n_classes if n_classes > 2 else 1,
     )
-    if typical := Typical.of(survey):
-        coordinates = coordinates.around(typical.columns, typical.medians, FAR * typical.deviations)
+    if typical := RobustScale.of(survey):
+        coordinates = coordinates.around(
+            typical.columns, typical.medians, OUTLYING * typical.deviations
+        )
     penalty = _unit_penalty(options, coordinates)
     alpha = 1.0 / weight if isinstance(options.alpha, str) else float(options.alpha)
     problem = Problem(options, survey, loss, 0.0, penalty, coordinates, weight, labels, typical)

@@ -7,7 +7,7 @@ import numpy as np
 from lss_dask.block import Array
 from lss_dask.errors import RunError
 from lss_dask.objective.penalty import Penalty
-from lss_dask.sampling.typical import FAR
+from lss_dask.sampling.robust_scale import OUTLYING
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.problem import Problem, Solution
 
@@ -18,8 +18,11 @@ def prediction_error(problem: Problem, point: Array) -> float:
     """About how far rounding moves an ordinary row's prediction."""
     sizes = np.append(np.sqrt(problem.mean_squares(np.zeros(len(problem.survey.mean)))), 1.0)
     size = float((sizes @ np.abs(problem.coordinates.coefficients(point))).max())
-    if problem.typical and problem.has_far_targets:
-        size = min(size, abs(problem.typical.target) + FAR * problem.typical.target_deviation)
+    if problem.robust_scale and problem.has_outlying_targets:
+        size = min(
+            size,
+            abs(problem.robust_scale.target) + OUTLYING * problem.robust_scale.target_deviation,
+        )
     return 4 * _EPSILON * size
 
 
@@ -28,14 +31,14 @@ def ordinary_objective(problem: Problem, point: Array, objective: float, rows: R
 
     An outlier adds its whole size to a robust loss, and next to nothing to the answer.
     """
-    typical = problem.typical
-    if not (typical and problem.has_far_targets):
+    typical = problem.robust_scale
+    if not (typical and problem.has_outlying_targets):
         return abs(objective)
     with np.errstate(all="ignore"):
-        values = rows.derivatives(problem.sharp_loss, rows.predict(point))[0][:, 0]
-    near = ~typical.is_far(rows.y)
+        values = rows.derivatives(problem.unsmoothed_loss, rows.predict(point))[0][:, 0]
+    near = ~typical.is_outlier(rows.y)
     # The ordinary rows may fit perfectly, and no sum that holds the others is that exact.
-    least = problem.loss._rounding_floor(typical.target_deviation / FAR, abs(typical.target))
+    least = problem.loss._rounding_floor(typical.target_deviation / OUTLYING, abs(typical.target))
     return float(np.fmin(abs(objective), 2 * (rows.weight[near] @ values[near]) + least))
 
 
@@ -47,7 +50,7 @@ def allowed_gap(
     With `rows`, all or a weighted sample, F is the `ordinary_objective`.
     """
     target = problem.survey.highest_target
-    if typical := problem.typical:
+    if typical := problem.robust_scale:
         target = min(target, abs(typical.target) + 10 * typical.target_deviation)
     floor = problem.loss._rounding_floor(prediction_error(problem, point), target)
     if rows is not None:

@@ -11,10 +11,10 @@ import scipy.sparse
 
 from lss_dask.block import Array, Block
 from lss_dask.matrix.forms import as_matrix, expanded
-from lss_dask.sketch.expansion import ExpansionSketch, Kept, Parabolas, stacked
-from lss_dask.solvers.digest import Digest
+from lss_dask.sketch.expansion import ExpansionSketch, Kept, QuadraticApproximation, stacked
 from lss_dask.solvers.expansion import growing
 from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.statistics.statistics import Statistics
 from lss_dask.summaries.kind import Kind, Packed
 from lss_dask.summaries.rows import pack_rows, unpack_rows, with_class_codes
 
@@ -24,13 +24,13 @@ _SUMS = ("value", "gradient", "hessian", "centre", "anchor")
 class Expansions(Kind[ExpansionSketch]):
     name, solvers, store_type, version = "expansion", ("appm",), ExpansionSketch, 2
 
-    def read(self, fit: Fit, like: Digest | None) -> Digest:
+    def read(self, fit: Fit, like: Statistics | None) -> Statistics:
         return growing.read_digest(fit, None, growing.bearing_of(like, fit) if like else None)
 
-    def solve(self, digest: Digest, fit: Fit) -> Solution:
+    def solve(self, digest: Statistics, fit: Fit) -> Solution:
         return growing.fit_digest(digest, fit)
 
-    def holds_labels(self, digest: Digest) -> bool:
+    def holds_labels(self, digest: Statistics) -> bool:
         return bool(digest.survey.label_weights)
 
     def with_columns(self, store: ExpansionSketch, positions: Array, d: int) -> ExpansionSketch:
@@ -49,7 +49,7 @@ class Expansions(Kind[ExpansionSketch]):
         return {"loss": store.loss, "rows_kept": len(store)}
 
     def pack(self, store: ExpansionSketch) -> Packed:
-        kept, sums = stacked(store.pieces), store.parabolas
+        kept, sums = stacked(store.pieces), store.quadratic
         settings: dict[str, Any] = {"loss": store.loss, "limit": store.limit}
         arrays = pack_rows(kept.rows) | {"rates": kept.rates, "keys": kept.keys}
         if kept.terms is not None:
@@ -66,6 +66,6 @@ class Expansions(Kind[ExpansionSketch]):
         if "hessian" in arrays:
             figures = {name: settings[name] for name in ("width", "travel")}
             figures |= {name: arrays[name] for name in _SUMS}
-            sums = Parabolas(classes=tuple(settings["classes"]), **figures)
+            sums = QuadraticApproximation(classes=tuple(settings["classes"]), **figures)
         limit, loss = settings["limit"], settings["loss"]
         return ExpansionSketch(sums, (kept,), arrays["total_weight"], limit, loss)

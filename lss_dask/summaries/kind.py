@@ -10,9 +10,10 @@ from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.sampling.survey import SurveyPass
 from lss_dask.sketch.coverage import Coverage
-from lss_dask.solvers.digest import Digest, DigestPass, Keeper
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.statistics.fingerprinted import MakeSketch, SketchPass
+from lss_dask.statistics.statistics import Statistics
 
 Store = TypeVar("Store")
 Packed = tuple[dict[str, Any], dict[str, Array]]  # plain values, and arrays
@@ -27,7 +28,7 @@ class Kind(ABC, Generic[Store]):
     version: ClassVar[int] = 1  # of the first format that holds it
 
     @abstractmethod
-    def read(self, fit: Fit, like: Digest | None) -> Digest:
+    def read(self, fit: Fit, like: Statistics | None) -> Statistics:
         """One read of the fit's data. The result will add to `like`."""
 
     @abstractmethod
@@ -44,9 +45,9 @@ class Kind(ABC, Generic[Store]):
     def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Store: ...
 
     @abstractmethod
-    def solve(self, digest: Digest, fit: Fit) -> Solution: ...
+    def solve(self, digest: Statistics, fit: Fit) -> Solution: ...
 
-    def holds_labels(self, digest: Digest) -> bool:
+    def holds_labels(self, digest: Statistics) -> bool:
         """Whether it was built for a classifier."""
         return False
 
@@ -63,14 +64,14 @@ class BlockKind(Kind[Store]):
     """Each block is summarised by itself."""
 
     @abstractmethod
-    def keeper(self, options: FitOptions, data: Dataset, like: Store | None) -> Keeper:
+    def keeper(self, options: FitOptions, data: Dataset, like: Store | None) -> MakeSketch:
         """What makes a block's store, which will add to `like`."""
 
-    def digest_pass(self, fit: Fit, like: Digest | None) -> DigestPass:
+    def digest_pass(self, fit: Fit, like: Statistics | None) -> SketchPass:
         survey = SurveyPass(fit.options.classify, feature_names=fit.feature_names)
-        return DigestPass(survey, self.keeper(fit.options, fit.data, like.store if like else None))
+        return SketchPass(survey, self.keeper(fit.options, fit.data, like.sketch if like else None))
 
-    def read(self, fit: Fit, like: Digest | None) -> Digest:
+    def read(self, fit: Fit, like: Statistics | None) -> Statistics:
         return fit.data.reduce(self.digest_pass(fit, like), large=True)
 
 

@@ -14,10 +14,11 @@ from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.gram import Gram
 from lss_dask.sketch.tables import Tables
-from lss_dask.solvers.digest import Digest, Keeper
 from lss_dask.solvers.one_pass import one_pass
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.statistics.fingerprinted import MakeSketch
+from lss_dask.statistics.statistics import Statistics
 from lss_dask.summaries.expansion import Expansions
 from lss_dask.summaries.kind import BlockKind, Kind, LinearKind, Packed, Store
 from lss_dask.summaries.rows import pack_rows, unpack_rows, with_class_codes
@@ -29,22 +30,22 @@ class _Sampled(BlockKind[Store]):
 
     solvers = ("sampled-newton", "sgd")
 
-    def keeper(self, options: FitOptions, data: Dataset, like: Store | None) -> Keeper:
+    def keeper(self, options: FitOptions, data: Dataset, like: Store | None) -> MakeSketch:
         return one_pass.keeper(options, data, like)
 
     def with_columns(self, store: Any, positions: Array, d: int) -> Store:
         return store.with_columns(positions, d)
 
-    def solve(self, digest: Digest, fit: Fit) -> Solution:
-        one_pass.check_store(fit.options, digest.store)
+    def solve(self, digest: Statistics, fit: Fit) -> Solution:
+        one_pass.check_store(fit.options, digest.sketch)
         return one_pass.fit_digest(digest, fit.options, fit.class_names, fit.start)
 
 
 class _Reservoirs(_Sampled[Reservoir]):
     name, store_type = "reservoir", Reservoir
 
-    def holds_labels(self, digest: Digest) -> bool:
-        return digest.store.label_weights is not None
+    def holds_labels(self, digest: Statistics) -> bool:
+        return digest.sketch.label_weights is not None
 
     def with_classes(self, store: Reservoir, codes: list[int]) -> Reservoir:
         assert store.label_weights is not None

@@ -18,10 +18,10 @@ from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.files.zarr_groups import read_group, write_group
 from lss_dask.model.model import Model
 from lss_dask.sampling.survey import Survey
-from lss_dask.solvers.digest import Digest
 from lss_dask.solvers.fit import build_model, new_fit
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Progress
+from lss_dask.statistics.statistics import Statistics
 from lss_dask.summaries.kind import BlockKind, LinearKind
 from lss_dask.summaries.kinds import KINDS, kind_for, kind_of
 
@@ -47,7 +47,7 @@ class StoredSummary:
 
     kind: str
     schema: Schema
-    digest: Digest
+    digest: Statistics
     parts: tuple[Part, ...]
 
     @property
@@ -82,8 +82,10 @@ class StoredSummary:
             raise InputError("the subtraction leaves no rows")
         whole, gone = mine.digest, theirs.digest
         fingerprint = (whole.fingerprint - gone.fingerprint) % 2**64
-        digest = Digest(_without(whole.survey, gone.survey), whole.store - gone.store, fingerprint)
-        if kind.coverage(digest.store).is_overdrawn:
+        digest = Statistics(
+            _without(whole.survey, gone.survey), whole.sketch - gone.sketch, fingerprint
+        )
+        if kind.coverage(digest.sketch).is_overdrawn:
             raise InputError(
                 f"the rows of {other.parts[0].origin or 'a read'} were read in other blocks when "
                 "they were added, so they would not cancel: subtract the sketch that was merged"
@@ -92,7 +94,7 @@ class StoredSummary:
 
     def describe(self) -> dict[str, Any]:
         """Plain values for people and scripts."""
-        store = self.digest.store
+        store = self.digest.sketch
         return {
             "kind": self.kind,
             "n_rows": self.n_rows,
@@ -108,7 +110,7 @@ class StoredSummary:
     def save(self, location: Location, storage_options: StorageOptions = None) -> None:
         """Write a Zarr group atomically, to a path or fsspec URL."""
         survey = self.digest.survey
-        settings, arrays = KINDS[self.kind].pack(self.digest.store)
+        settings, arrays = KINDS[self.kind].pack(self.digest.sketch)
         span = [survey.lowest_target, survey.highest_target]
         header = {
             "format": FORMAT,
@@ -143,7 +145,7 @@ class StoredSummary:
             )
             parts = tuple(Part(**part) for part in header["parts"])
             store = KINDS[header["kind"]].unpack(header["store"], arrays)
-            digest = Digest(survey, store, sum(int(p.fingerprint, 16) for p in parts) % 2**64)
+            digest = Statistics(survey, store, sum(int(p.fingerprint, 16) for p in parts) % 2**64)
             return cls(header["kind"], Schema.from_json(header["schema"]), digest, parts)
         except (KeyError, TypeError) as error:
             raise InputError(f"{location} is damaged: {error!r}") from error
@@ -158,11 +160,11 @@ class StoredSummary:
         return mine._with_schema(schema), theirs._with_schema(schema)
 
     def _no_larger_than(self, other: StoredSummary) -> StoredSummary:
-        store = KINDS[self.kind].no_larger_than(self.digest.store, other.digest.store)
-        return replace(self, digest=replace(self.digest, store=store))
+        store = KINDS[self.kind].no_larger_than(self.digest.sketch, other.digest.sketch)
+        return replace(self, digest=replace(self.digest, sketch=store))
 
     def _with_schema(self, schema: Schema) -> StoredSummary:
-        survey, store = self.digest.survey, self.digest.store
+        survey, store = self.digest.survey, self.digest.sketch
         positions, d = column_positions(self.schema, schema), schema.n_features
         if not np.array_equal(positions, np.arange(d)):
             mean, spread = (np.bincount(positions, v, d) for v in (survey.mean, survey.spread))
@@ -173,7 +175,9 @@ class StoredSummary:
             store = KINDS[self.kind].with_classes(store, codes)
             weights = {codes[int(code)]: total for code, total in survey.label_weights.items()}
             survey = replace(survey, label_weights=weights)
-        return replace(self, schema=schema, digest=Digest(survey, store, self.digest.fingerprint))
+        return replace(
+            self, schema=schema, digest=Statistics(survey, store, self.digest.fingerprint)
+        )
 
 
 def summarise(
@@ -222,9 +226,9 @@ def summarise_stream(
     return _summary(total.digest, total.schema, options, origin)
 
 
-def widened(digest: Digest, schema: Schema, wider: Schema) -> Digest:
+def widened(digest: Statistics, schema: Schema, wider: Schema) -> Statistics:
     """The digest of rows that `schema` encoded, as `wider` would have, with its new levels."""
-    return StoredSummary(kind_of(digest.store), schema, digest, ())._with_schema(wider).digest
+    return StoredSummary(kind_of(digest.sketch), schema, digest, ())._with_schema(wider).digest
 
 
 def fit_summary(
@@ -252,13 +256,13 @@ def fit_summary(
     return build_model(solution, schema, 1, fit.history)
 
 
-def _digest_like(like: StoredSummary | None, kind: str, schema: Schema) -> Digest | None:
+def _digest_like(like: StoredSummary | None, kind: str, schema: Schema) -> Statistics | None:
     if like is None or like.kind != kind:
         return None
     return like.digest if isinstance(KINDS[kind], BlockKind) else like._with_schema(schema).digest
 
 
-def _summary(digest: Digest, schema: Schema, options: FitOptions, origin: str) -> StoredSummary:
+def _summary(digest: Statistics, schema: Schema, options: FitOptions, origin: str) -> StoredSummary:
     if not digest.survey.n_rows:
         raise InputError(f"{origin or 'the data'} has no rows")
     part = Part(f"{digest.fingerprint:016x}", digest.survey.n_rows, origin)

@@ -15,11 +15,11 @@ from lss_dask.matrix.forms import as_matrix
 from lss_dask.sampling.leverage import raw_table
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.subspace import COPIES, SubspaceSketch, check_table_size, sketch_block
-from lss_dask.solvers.digest import Digest
 from lss_dask.solvers.needs import LEAST_SQUARES
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution, make_problem
 from lss_dask.solvers.sketched import SketchedProblem
+from lss_dask.statistics.statistics import Statistics
 from lss_dask.summaries.kind import LinearKind, Packed
 
 _FEWEST_ROWS, _ROWS_PER_COLUMN, _LEAST_ROWS_PER_COLUMN = 2**14, 200, 4
@@ -85,9 +85,9 @@ class SubspaceSketches(LinearKind[SubspaceSketch]):
         values = settings["seed"], True, settings["weight"], arrays["edges"]
         return SubspaceSketch(arrays["table"], arrays["ones"], *values)
 
-    def solve(self, digest: Digest, fit: Fit) -> Solution:
+    def solve(self, digest: Statistics, fit: Fit) -> Solution:
         """The minimum over the sketch's rows, with any penalty. Cost size d^2."""
-        options, sketch = fit.options, digest.store
+        options, sketch = fit.options, digest.sketch
         LEAST_SQUARES.check("a subspace sketch", options)
         if options.is_set("tol"):
             raise InputError("tol needs passes over the raw data, which a summary does not have")

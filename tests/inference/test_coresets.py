@@ -11,7 +11,7 @@ from benchmarks.sensitivity import coreset_gaps
 from lss_dask import LSSRegressor, coreset
 from lss_dask.block import Block, Place
 from lss_dask.errors import InputError
-from lss_dask.sampling.shortlist import PriorityDraw
+from lss_dask.sampling.top_k import PriorityDraw
 
 RNG = np.random.default_rng(0)
 X = np.c_[RNG.standard_normal((5000, 3)), np.arange(5000) == 77]

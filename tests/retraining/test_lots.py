@@ -6,13 +6,13 @@ from hypothesis import strategies as st
 from lss_dask.data.options import Columns
 from lss_dask.data.request import Request
 from lss_dask.engine.opening import open_rows
-from lss_dask.sampling.holdout import Lottery
+from lss_dask.sampling.holdout import SplitKeys
 
 
 def lots(rows, **columns):
     with open_rows(rows.assign(y=0.0), Request(Columns(target="y", **columns))) as opened:
-        lottery = Lottery.lasting(opened.schema, opened.source.gappy)
-        return np.concatenate(opened.data.map_here(lambda block, _: lottery.lots(block)))
+        split_keys = SplitKeys.lasting(opened.schema, opened.source.gappy)
+        return np.concatenate(opened.data.map_here(lambda block, _: split_keys.lots(block)))
 
 
 @settings(max_examples=10)

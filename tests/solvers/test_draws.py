@@ -76,7 +76,7 @@ def test_the_solvers_batches_are_unbiased_with_stale_masses(store, norms):
         digest = summarise(as_dataset(A, b), Schema.for_array(3, None), options).digest
         problem = make_problem(options, digest.survey)
         point = problem.coordinates.point(np.append(x, 0.0)[:, None])
-        opened = open_store(problem, digest.store, 100, rng)
+        opened = open_store(problem, digest.sketch, 100, rng)
         draws = Draws(opened, norms, np.eye(4, 3), rng, exact=norms is hessian_norms)
         draws.estimate_masses(-3 * point)
         batches = [draws.batch(point, 16) for _ in range(50)]

@@ -226,7 +226,9 @@ def test_the_proximal_step_minimises_the_weighted_penalty(seed, has_groups):
     assert penalty.value(point) == pytest.approx(0.15 * weights @ x**2 + 0.4 * sharp)
     best = penalty.prox(point, 1.0)
     trials = [best, *(best + 1e-3 * rng.normal(size=(20, 7)))]
-    assert np.argmin([penalty.sharp_value(z) + np.sum((z - point) ** 2) / 2 for z in trials]) == 0
+    assert (
+        np.argmin([penalty.nonsmooth_value(z) + np.sum((z - point) ** 2) / 2 for z in trials]) == 0
+    )
     point[:3] = 0
     assert penalty.on(np.arange(3, 6)).value(point[3:]) == pytest.approx(penalty.value(point))
 

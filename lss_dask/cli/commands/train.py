@@ -99,11 +99,12 @@ def run(args: argparse.Namespace) -> int:
 
     from lss_dask.cli.analysis import naming_clusters, with_inference, without_clusters
     from lss_dask.cli.summary import summarise
+    from lss_dask.data.options import with_absorbed
     from lss_dask.files.atomic import check_writable
     from lss_dask.inference.standard_errors import check_inference, check_size
     from lss_dask.inference.table import checked_level
+    from lss_dask.model.effects import notes_on
     from lss_dask.model.registry import open_model
-    from lss_dask.solvers.effects.absorbed import notes_on, with_absorbed
     from lss_dask.solvers.expansion.path import check_path, path_edges
 
     if args.standard_errors:
@@ -191,7 +192,7 @@ def _fit(args: argparse.Namespace, fit: Fit, source: Source) -> Model:
 
 def _without_effects(model: Model) -> dict[str, Any]:
     """Absorbed effects stay out of --json's `coef`, as they do of `coef_`."""
-    from lss_dask.solvers.effects.absorbed import own_coefficients
+    from lss_dask.model.effects import own_coefficients
 
     if "absorbed" not in model.details:
         return {}

@@ -248,13 +248,13 @@ class Appm:
 
 
 def _true_loss(problem: Problem, rows: Rows, point: Array) -> float:
-    return rows.loss_and_slope(problem.sharp_loss, rows.predict(point))[0]
+    return rows.loss_and_slope(problem.unsmoothed_loss, rows.predict(point))[0]
 
 
 def _survey(fit: Fit, size: int) -> tuple[Survey, Measurement | None]:
     """The survey and, if the objective is known before it, a warm start's gradient too."""
     options, start, survey_pass = fit.options, fit.start, fit.survey_pass(size)
-    unknown = options.traits.has_corner or options.has_auto_delta or isinstance(options.loss, Loss)
+    unknown = options.traits.has_kink or options.has_auto_delta or isinstance(options.loss, Loss)
     unknown |= (
         options.class_weight is not None or options.bounds is not None or options.has_auto_theta
     )

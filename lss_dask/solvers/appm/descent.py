@@ -86,7 +86,7 @@ class Stepper(Protocol):
 def narrower(loss: Loss, slack: float, wanted: float) -> Loss:
     """The next rounding. The slack falls with between the first and second power of its width."""
     factor = float(np.clip((0.3 * wanted / slack) ** 0.75, 0.1, 0.5))
-    return loss._with_corner(loss._corner_width * factor)
+    return loss._smoothed(loss._smoothing * factor)
 
 
 class Descent:
@@ -159,7 +159,7 @@ class Descent:
     def _reading(self, found: Measurement, index: int, track: Track) -> Reading:
         coordinates, weight = self.problem.coordinates, found.weight
         columns = slice(index * coordinates.n_outputs, (index + 1) * coordinates.n_outputs)
-        excess, slack = found.rounding[:, index] / weight
+        excess, slack = found.smoothing[:, index] / weight
         diagonal = None
         if found.curvature_sums is not None and found.curvature_squares is not None:
             sums, squares = found.curvature_sums[:, columns], found.curvature_squares[:, columns]
@@ -188,7 +188,7 @@ class Descent:
             track.damping = max(10 * track.damping, 0.05)
             return
         track.best = reading
-        if self.problem.coordinates.has_extremes and reading.diagonal is not None:
+        if self.problem.coordinates.has_outliers and reading.diagonal is not None:
             assert best.diagonal is not None
             track.is_fading = bool((reading.diagonal < 0.6 * best.diagonal).any())
         if decrease < 0.25 * track.predicted:
@@ -228,7 +228,7 @@ class Descent:
     def _starts_again(self, track: Track) -> bool:
         """From no slopes, once, if the first point ruins a far row that was not sampled."""
         problem, best = self.problem, track.best
-        if self.rows is None or not problem.coordinates.has_extremes or track.has_restarted:
+        if self.rows is None or not problem.coordinates.has_outliers or track.has_restarted:
             return False
         track.has_restarted, null = True, pilot.null_point(problem, self.rows)
         if best and best.objective <= 10 * pilot.objective_on(problem, self.rows, null):
@@ -242,7 +242,7 @@ class Descent:
         """Sharpen a rounded loss once the rounding is what keeps the tracks from their minimum."""
         active = self._active()
         readings = [track.best for track in active if track.best and track.best is track.last]
-        if not (self.loss.traits.has_corner and active and len(readings) == len(active)):
+        if not (self.loss.traits.has_kink and active and len(readings) == len(active)):
             return
         slack = max(reading.slack for reading in readings)
         wanted = min(self._allowed(track) for track in active)

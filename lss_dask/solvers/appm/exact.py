@@ -29,12 +29,12 @@ def solve_exactly(problem: Problem, rows: Rows, track: Track, lightest: float = 
         tolerance = _MARGIN * allowed + 1e-16 * ordinary_objective(problem, point, objective, rows)
         minimum = newton.minimise(point, tolerance, lowest=lowest, acceptable=allowed)
         point, objective, slack = minimum.point, minimum.value, 0.0
-        if loss.traits.has_corner:
-            terms = loss._rounding_terms(rows.predict(point)[:, 0], rows.y)
+        if loss.traits.has_kink:
+            terms = loss._smoothing_terms(rows.predict(point)[:, 0], rows.y)
             objective, slack = objective - rows.weight @ terms[0], float(rows.weight @ terms[1])
         before, allowed = allowed, allowed_gap(problem, point, objective, rows)
         track.separable = objective < lowest
-        if loss.traits.has_corner and slack > allowed:
+        if loss.traits.has_kink and slack > allowed:
             loss = narrower(loss, slack, allowed)
             newton = minimiser(rows, loss, penalty, problem.second_moments)
         elif track.separable or allowed >= 0.5 * before:  # else the tolerance was set too high

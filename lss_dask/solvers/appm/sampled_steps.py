@@ -16,7 +16,7 @@ from lss_dask.solvers import pilot
 from lss_dask.solvers.appm.descent import Reading, Track
 from lss_dask.solvers.newton.cholesky import Cholesky
 from lss_dask.solvers.newton.curvature import DenseCurvature
-from lss_dask.solvers.newton.newton import Minimiser, Newton, Pull, Rows
+from lss_dask.solvers.newton.newton import Minimiser, Newton, ProximalTerm, Rows
 from lss_dask.solvers.problem import Problem
 
 # From the sample's factor and the point it was made at, to probes in the solver's coordinates.
@@ -58,7 +58,7 @@ class SampledSteps:
 
     @np.errstate(over="ignore", invalid="ignore")  # a candidate may overflow on a new sample
     def scorer(self, tracks: list[Track], loss: Loss) -> Scorer | None:
-        if self.draws and not loss.traits.has_corner and all(map(self._has_settled, tracks)):
+        if self.draws and not loss.traits.has_kink and all(map(self._has_settled, tracks)):
             return None
         self.draws += 1
         problem, rows = self.problem, self.rows
@@ -80,7 +80,7 @@ class SampledSteps:
         probes = probes * problem.coordinates.active[:, None]
         q = np.square(rows.design.predict(probes)).sum(axis=1)
         scorer = Scorer(problem.coordinates.coefficients(probes), scales, seeds, 2 * self.size)
-        if problem.coordinates.has_extremes:
+        if problem.coordinates.has_outliers:
             scorer = replace(scorer, extremes=problem.coordinates)
         weight = rows.weight * self.probabilities * problem.weight
         sampling = problem.options.sampling
@@ -99,14 +99,14 @@ class SampledSteps:
         linear, value = best.gradient - gradient, value + track.penalty.value(best.point)
         newton, share = self._newton(track, loss), self._share()
         # Nothing else holds a separated direction. Only an extreme row may need to go further.
-        is_loose = track.separation is not None and not self.problem.coordinates.has_extremes
+        is_loose = track.separation is not None and not self.problem.coordinates.has_outliers
         least = self.unseen + 1e-10 * is_loose
         for _ in range(12):
             stiffness = level * self.variances * (least + track.damping**2)
-            pull = Pull(best.point, linear, stiffness=stiffness)
+            pull = ProximalTerm(best.point, linear, stiffness=stiffness)
             pull = pilot.damped(self.problem, pull, level * track.damping)
             # No loss is negative, so a model that promises more than F has run off the data.
-            lowest = value - 1.5 * abs(best.objective) - best.loss._corner_width
+            lowest = value - 1.5 * abs(best.objective) - best.loss._smoothing
             minimum = newton.minimise(best.point, tolerance, pull, share, lowest, 100 * tolerance)
             if minimum.value >= lowest and (
                 minimum.converged or minimum.decrease > 100 * tolerance

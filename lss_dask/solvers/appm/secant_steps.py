@@ -183,7 +183,7 @@ class SecantSteps:
             diagonal, self.base, list(self.pairs[track]), flat, self.classes
         )
         target = newton_target(curvature, gradient, best.point, penalty)
-        rise = gradient @ (target - best.point) + penalty.sharp_change(best.point, target)
+        rise = gradient @ (target - best.point) + penalty.nonsmooth_change(best.point, target)
         if best is track.last:
             track.damping = 0.0
         else:

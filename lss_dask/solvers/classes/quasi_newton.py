@@ -12,7 +12,7 @@ from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.solvers.classes.tiles import Sums, Tiles
 from lss_dask.solvers.newton.curvature import balanced, secant_solve
-from lss_dask.solvers.newton.newton import Minimum, Pull
+from lss_dask.solvers.newton.newton import Minimum, ProximalTerm
 from lss_dask.solvers.newton.output_blocks import ROWS_PER_COLUMN, OutputBlocks, sampled_gram
 
 _MEMORY = 30
@@ -41,7 +41,7 @@ class QuasiNewton:
         self._classes = tiles.n_outputs * (loss.link == "softmax")
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
         self._blocks: OutputBlocks | None = None
-        self._pull, self._built_at = Pull(np.empty(0)), np.inf
+        self._pull, self._built_at = ProximalTerm(np.empty(0)), np.inf
         self._age, self._patience = 0, _PATIENCE
         self._last: tuple[Array, Sums] | None = None
 
@@ -54,13 +54,13 @@ class QuasiNewton:
         self,
         start: Array,
         tolerance: float,
-        pull: Pull | None = None,
+        pull: ProximalTerm | None = None,
         share: float = 0.0,
         lowest: float = -np.inf,
         acceptable: float = 0.0,
     ) -> Minimum:
         """What is left is taken as the next step's gain plus those of the last few."""
-        pull = pull or Pull(start)
+        pull = pull or ProximalTerm(start)
         if pull.damping != self._pull.damping or np.any(pull.stiffness != self._pull.stiffness):
             self._blocks = None
             self._pairs.clear()

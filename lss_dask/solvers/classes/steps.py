@@ -16,7 +16,7 @@ from lss_dask.solvers.appm.sampled_steps import SampledSteps
 from lss_dask.solvers.classes.quasi_newton import QuasiNewton
 from lss_dask.solvers.classes.tiles import Tiles
 from lss_dask.solvers.newton.curvature import MAX_COUPLED_SIDE
-from lss_dask.solvers.newton.newton import Pull, Rows
+from lss_dask.solvers.newton.newton import ProximalTerm, Rows
 from lss_dask.solvers.newton.output_blocks import MOST_VALUES, ROWS_PER_COLUMN
 from lss_dask.solvers.problem import Problem
 from lss_dask.solvers.separation.search import may_separate
@@ -32,7 +32,7 @@ def has_many_classes(problem: Problem, rows: Rows) -> bool:
         return False
     if 10 * rows.design.matrix.filled().sum() < len(rows) * len(coordinates.scale):
         return False  # tiles are dense
-    is_plain = penalty.is_smooth and not (may_separate(problem) or len(rows.design.far_rows))
+    is_plain = penalty.is_smooth and not (may_separate(problem) or len(rows.design.outliers))
     return is_plain and coordinates.size * len(coordinates.active) <= MOST_VALUES
 
 
@@ -56,7 +56,7 @@ class ClassSteps(SampledSteps):
 
     def first_point(self, track: Track) -> Array:
         """Well within the sample's own error, which is large for so many coefficients."""
-        pull = Pull(track.candidate, damping=1 / (self.problem.n_outputs * len(self.tiles)))
+        pull = ProximalTerm(track.candidate, damping=1 / (self.problem.n_outputs * len(self.tiles)))
         newton = self._newton(track, self.problem.loss)
         return newton.minimise(track.candidate, 0.0, pull, share=0.03).point
 

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import numpy as np
 
+from lss_dask.data.factors import MOST_CATEGORIES, MOST_NUMBERS, FactorLayout
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Together
 from lss_dask.solvers.appm.appm import sample_size
 from lss_dask.solvers.effects.absorbed import absorbed_layout
-from lss_dask.solvers.effects.layout import MOST_CATEGORIES, MOST_NUMBERS, Layout
-from lss_dask.solvers.effects.one_hot import find_overlaps
-from lss_dask.solvers.expansion.harvest import Harvest
 from lss_dask.solvers.needs import PAIR_TABLES
 from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
+from lss_dask.statistics.one_hot import find_overlaps
+from lss_dask.statistics.statistics import Statistics
 
 _FEWEST_PASSES = 4  # to find the categories, to start, to step and to check
 
 
-def layout_for_tables(fit: Fit, schema: Schema) -> Layout | None:
+def layout_for_tables(fit: Fit, schema: Schema) -> FactorLayout | None:
     """None unless levels make the data too wide for a dense Hessian, in a problem that tables suit.
 
     A sparse matrix takes a read to tell. If the answer is None, `fit.first` keeps its survey.
@@ -35,7 +35,7 @@ def layout_for_tables(fit: Fit, schema: Schema) -> Layout | None:
         return _one_hot_layout(fit)
     if schema.n_features - sum(texts.values()) > MOST_NUMBERS or len(texts) > MOST_CATEGORIES:
         return None
-    layout = Layout.of(schema, [name for name in texts if texts[name]], options.fit_intercept)
+    layout = FactorLayout.of(schema, [name for name in texts if texts[name]], options.fit_intercept)
     return layout if _has_optimum(options, layout) else None
 
 
@@ -47,7 +47,7 @@ def _suits(options: FitOptions, schema: Schema) -> bool:
     return len(schema.classes or ()) <= 2 and not options.l1_ratio
 
 
-def _has_optimum(options: FitOptions, layout: Layout) -> bool:
+def _has_optimum(options: FitOptions, layout: FactorLayout) -> bool:
     """Under a link, a level without a penalty may have no finite effect."""
     weights, free = options.feature_weights, 0
     if weights is not None:
@@ -56,7 +56,7 @@ def _has_optimum(options: FitOptions, layout: Layout) -> bool:
     return options.traits.quadratic or (is_held and options.max_passes > 2)
 
 
-def _one_hot_layout(fit: Fit) -> Layout | None:
+def _one_hot_layout(fit: Fit) -> FactorLayout | None:
     data, size = fit.data, sample_size(fit.options, fit.data)
     if not data.is_sparse or fit.passes_left < _FEWEST_PASSES or (data.n_rows or np.inf) <= size:
         return None
@@ -66,7 +66,7 @@ def _one_hot_layout(fit: Fit) -> Layout | None:
     ).parts
     layout = None if survey.is_complete or len(survey.label_weights) > 2 else overlaps.layout()
     if layout is None or not _has_optimum(fit.options, layout):
-        fit.first = Harvest(survey)
+        fit.first = Statistics(survey)
         return None
     fit.record(survey.n_rows, None)
     return layout

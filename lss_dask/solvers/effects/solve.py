@@ -9,22 +9,23 @@ import numpy as np
 from scipy.special import ndtri
 
 from lss_dask.block import Array
+from lss_dask.data.factors import FactorLayout
 from lss_dask.data.request import listed
 from lss_dask.engine.client import LostDataError
 from lss_dask.engine.shards import Shards
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError
-from lss_dask.solvers.effects.absorbed import Connections, is_infinite, set_aside
+from lss_dask.model.effects import is_infinite
+from lss_dask.solvers.effects.absorbed import Connections, set_aside
 from lss_dask.solvers.effects.iterate import Memory
-from lss_dask.solvers.effects.layout import Layout
 from lss_dask.solvers.effects.steps import Accuracy, Projection, Step, penalised_step
 from lss_dask.solvers.effects.system import System
-from lss_dask.solvers.effects.tables import Tables, Tabulate, shard_edges, tabulate
 from lss_dask.solvers.needs import PAIR_TABLES
 from lss_dask.solvers.problem import Fit, Solution, make_problem
 from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passes, penalty_to_raise
 from lss_dask.solvers.theta.search import Profile, concluded, with_theta
-from lss_dask.solvers.theta.sums import theta_of
+from lss_dask.statistics.pair_tables import Tables, Tabulate, shard_edges, tabulate
+from lss_dask.statistics.theta import theta_of
 
 _TRUSTED = 1e-5  # of F before a step of least squares: below it, F after has too few digits
 _LONGEST, _LONGEST_OWN = 100.0, 3.0  # of a level's step under a link; of the part that is its own
@@ -32,7 +33,7 @@ _DRIFTS = 4
 _STEADY = 1e-2  # of F: after a step that gains more, theta's score says little
 
 
-def solve(fit: Fit, layout: Layout) -> Solution | None:
+def solve(fit: Fit, layout: FactorLayout) -> Solution | None:
     """None if the first read finds more than two classes, which another solver must take."""
     fit.data.keep_in_memory()
     with single_threaded_blas():
@@ -49,7 +50,7 @@ def solve(fit: Fit, layout: Layout) -> Solution | None:
 class _Newton:
     """Sums here are over rows, and are not divided by their weight. `x` is the coefficients."""
 
-    def __init__(self, fit: Fit, layout: Layout) -> None:
+    def __init__(self, fit: Fit, layout: FactorLayout) -> None:
         self.fit, options, self.absorbs = fit, fit.options, bool(fit.options.absorb)
         self.layout = layout
         loss, self.memory = options.make_loss(), Memory()

@@ -9,10 +9,10 @@ from itertools import pairwise
 import numpy as np
 
 from lss_dask.block import Array, Features
+from lss_dask.data.factors import FactorLayout
 from lss_dask.engine.shards import Shards
 from lss_dask.matrix.pair_tables import joined, last_columns, linked, scaled_squares, through_rows
-from lss_dask.solvers.effects.layout import Layout
-from lss_dask.solvers.effects.tables import LeadTables, Tables
+from lss_dask.statistics.pair_tables import LeadTables, Tables
 
 _LINKS_PER_ENTRY = 8
 _MOST_NARROW = 16
@@ -88,7 +88,7 @@ class System:
 
     def __init__(
         self,
-        layout: Layout,
+        layout: FactorLayout,
         tables: Tables,
         shards: Shards,
         edges: tuple[int, ...],

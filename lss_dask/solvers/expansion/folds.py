@@ -98,7 +98,7 @@ class FoldPaths:
             estimate = self._solved(problem, views[0][0], point)
             if estimate.relative_gap > _HARMFUL and not state.is_exact(estimate):
                 plain = plain or self._views(
-                    Surrogate(state.problem, state.sketch.without_parabolas())
+                    Surrogate(state.problem, state.sketch.without_quadratic())
                 )
                 if views is not plain:
                     other = self._solved(problem, plain[0][0], point)
@@ -179,7 +179,7 @@ class FoldPaths:
                     Measure(problem.loss, np.hstack(tables), problem.n_outputs, hold_out=hold_out)
                 )
         fit.data.keep_in_memory(problem.survey.nbytes)
-        rows = problem.encoded(fit.data).transformed(self.folds.lottery)
+        rows = problem.encoded(fit.data).transformed(self.folds.split_keys)
         found = rows.reduce(Together(tuple(requests))).parts
         check_unchanged(problem, found[0].n_rows)
         return all(

@@ -13,14 +13,14 @@ from lss_dask.data.draft import Portion
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
 from lss_dask.matrix.forms import expanded
-from lss_dask.sampling.holdout import Folds, Lottery
-from lss_dask.sampling.remainder import Expand, Guide
+from lss_dask.sampling.holdout import Folds, SplitKeys
+from lss_dask.sampling.remainder import Expand, ExpansionPoint
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.solvers.appm.appm import sample_size
-from lss_dask.solvers.digest import fingerprint
-from lss_dask.solvers.expansion.harvest import Bearing, Harvest
 from lss_dask.solvers.expansion.steering import can_sketch, loss_name, steer
 from lss_dask.solvers.options import FitOptions
+from lss_dask.statistics.fingerprinted import fingerprint
+from lss_dask.statistics.statistics import Statistics, TooWide, WavePoint
 
 _KEPT_SHARE = 1.5  # of the sample size, over all waves
 _SAMPLE_BYTES = 2**26
@@ -52,27 +52,27 @@ class Gather:
     wave_tasks: int = 1
     n_waves: int = 1
     task_rows: float = 0.0
-    bearing: Bearing | None = None
+    bearing: WavePoint | None = None
     sketching: bool = True
 
-    def __call__(self, block: Block, place: Place) -> Harvest:
+    def __call__(self, block: Block, place: Place) -> Statistics:
         assert self.schema is not None
         content = fingerprint(expanded(block)) if self.identified else 0
         visit = _Visit(self, None, block, place, self.schema, None, content)
         return replace(visit.harvest(), fingerprint=content)
 
-    def visit(self, state: Harvest | None, portion: Portion, place: Place) -> Harvest:
+    def visit(self, state: Statistics | None, portion: Portion, place: Place) -> Statistics:
         """`state` with one more portion of a table."""
         assert self.encoder is not None
-        if state is not None and state.columns is None:
+        if isinstance(state, TooWide):
             return state
         source = state.columns if state else self.bearing
         if (encoded := self.encoder(portion, source.schema if source else None)) is None:
-            return Harvest(None)
+            return TooWide()
         columns, block = encoded
         return plus(state, _Visit(self, state, block, place, columns.schema, columns).harvest())
 
-    def next_bearing(self, harvest: Harvest, share: float) -> Bearing | None:
+    def next_bearing(self, harvest: Statistics, share: float) -> WavePoint | None:
         """From a harvest of this `share` of all the rows."""
         schema = self.schema
         if harvest.survey is not None and harvest.columns is not None:
@@ -90,7 +90,7 @@ def gather_for(options: FitOptions, **fields: Any) -> Gather:
     return Gather(general, forced=forced, sketching=sketching, **fields)
 
 
-def plus(total: Harvest | None, more: Harvest) -> Harvest:
+def plus(total: Statistics | None, more: Statistics) -> Statistics:
     return more if total is None else total + more
 
 
@@ -99,7 +99,7 @@ class _Visit:
     """One block, in `schema`. `state` has the task's blocks before it."""
 
     task: Gather
-    state: Harvest | None
+    state: Statistics | None
     block: Block
     place: Place
     schema: Schema
@@ -117,20 +117,20 @@ class _Visit:
         n_classes = len(self.survey.label_weights)
         self.n_outputs = n_classes if n_classes > 2 else 1
 
-    def harvest(self) -> Harvest:
+    def harvest(self) -> Statistics:
         task, block, d = self.task, self.block, self.schema.n_features
         fits = can_sketch(task.options, d, self.n_outputs, task.forced, block.is_dense)
         is_small = (task.n_rows or np.inf) <= self.size and not task.forced
         if not (task.sketching and fits) or is_small:
-            return Harvest(self.survey, None, self.columns)
+            return Statistics(self.survey, None, 0, self.columns)
         expand, rng = self._expand(), self.place.rng(*self.seeds, 1)
-        own = self.state.bearing if self.state else None
+        own = self.state.point if self.state else None
         bearing = task.bearing or (own if own and self.seen < 2 * own.n_rows else None)
         if guide := self._guide(bearing):
-            return Harvest(self.survey, expand(block, guide, rng), self.columns, bearing)
+            return Statistics(self.survey, expand(block, guide, rng), 0, self.columns, bearing)
         return self._piloted(expand, rng)
 
-    def _piloted(self, expand: Expand, rng: np.random.Generator) -> Harvest:
+    def _piloted(self, expand: Expand, rng: np.random.Generator) -> Statistics:
         """Expanded at the minimum of a sample of the block; or that sample, if there is none."""
         block, side = self.block, self.n_outputs * (self.schema.n_features + 1)
         count = min(self.size, max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * side))
@@ -139,7 +139,7 @@ class _Visit:
             count = self.seen
         pilot = self._survey(count, len(block), (*self.seeds, 2))
         assert pilot.sample is not None
-        plain = Harvest(self.survey, expand.plain(block, pilot.sample), self.columns)
+        plain = Statistics(self.survey, expand.plain(block, pilot.sample), 0, self.columns)
         if count >= self.seen or self.task.bearing is not None:
             return plain
         found, share = plain, min(self.seen / self.n_rows, 1.0)
@@ -147,7 +147,7 @@ class _Visit:
             bearing = self.task.next_bearing(plus(self.state, replace(found, survey=pilot)), share)
             if (guide := self._guide(bearing)) is None:
                 return plain
-            found = Harvest(self.survey, expand(block, guide, rng), self.columns, bearing)
+            found = Statistics(self.survey, expand(block, guide, rng), 0, self.columns, bearing)
         return found
 
     def _expand(self) -> Expand:
@@ -158,12 +158,12 @@ class _Visit:
         budget *= 1.5 if task.for_path else 1
         rate = budget / (max(self.n_rows * task.wave_tasks / task.n_tasks, 1) + task.earlier)
         if task.edges:
-            folds = Folds(Lottery.for_schema(self.schema, options.seed), task.edges)
+            folds = Folds(SplitKeys.for_schema(self.schema, options.seed), task.edges)
         return Expand(rate, 4 * self.size, loss_name(options), folds, task.for_path)
 
-    def _guide(self, bearing: Bearing | None) -> Guide | None:
+    def _guide(self, bearing: WavePoint | None) -> ExpansionPoint | None:
         """None if the block has a class that the bearing lacks."""
-        guide = bearing.guide_for(self.schema) if bearing else None
+        guide = bearing.in_schema(self.schema) if bearing else None
         if guide is None or guide.labels is None:
             return guide
         is_known = self.survey.label_weights.keys() <= set(guide.labels.classes.tolist())

@@ -13,9 +13,7 @@ from lss_dask.errors import InputError
 from lss_dask.sampling.remainder import Expand
 from lss_dask.sketch.expansion import ExpansionSketch
 from lss_dask.solvers.appm import appm
-from lss_dask.solvers.digest import Digest
 from lss_dask.solvers.expansion.gather import gather_for
-from lss_dask.solvers.expansion.harvest import Bearing, Harvest
 from lss_dask.solvers.expansion.one_read import Sketched
 from lss_dask.solvers.expansion.steering import loss_name, steer
 from lss_dask.solvers.expansion.waves import read_blocks
@@ -24,9 +22,12 @@ from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
 from lss_dask.solvers.theta import joint
 from lss_dask.solvers.theta.search import concluded
+from lss_dask.statistics.statistics import Statistics, WavePoint
 
 
-def extend(fit: Fit, summary: Digest | None, classes: Any = None) -> tuple[Solution, Digest]:
+def extend(
+    fit: Fit, summary: Statistics | None, classes: Any = None
+) -> tuple[Solution, Statistics]:
     """Read `fit.data` once, add it to `summary`, and fit to the sum."""
     total = read_digest(fit, summary, None if summary is None else bearing_of(summary, fit))
     if classes is not None:
@@ -34,7 +35,9 @@ def extend(fit: Fit, summary: Digest | None, classes: Any = None) -> tuple[Solut
     return fit_digest(total, fit), total
 
 
-def read_digest(fit: Fit, earlier: Digest | None = None, bearing: Bearing | None = None) -> Digest:
+def read_digest(
+    fit: Fit, earlier: Statistics | None = None, bearing: WavePoint | None = None
+) -> Statistics:
     """One read, added to `earlier`. Its first wave is expanded at `bearing`, if there is one."""
     options = fit.options
     if options.sampling != "local" or options.leverage != "auto":
@@ -49,14 +52,14 @@ def read_digest(fit: Fit, earlier: Digest | None = None, bearing: Bearing | None
     return digest
 
 
-def bearing_of(digest: Digest, fit: Fit) -> Bearing | None:
+def bearing_of(digest: Statistics, fit: Fit) -> WavePoint | None:
     """The minimum of the rows that it holds, in the fit's schema."""
     assert fit.schema is not None
     with single_threaded_blas():
         return steer(_harvest_of(digest, fit.options), fit.schema, fit.options, 1.0)
 
 
-def digest_of(harvest: Harvest, options: FitOptions) -> Digest | None:
+def digest_of(harvest: Statistics, options: FitOptions) -> Statistics | None:
     """None unless it has a sketch or every row."""
     survey, sketch = harvest.survey, harvest.sketch
     if survey is None or (sketch is None and not survey.is_complete):
@@ -65,10 +68,10 @@ def digest_of(harvest: Harvest, options: FitOptions) -> Digest | None:
         assert survey.sample is not None
         rows = Block.stack(survey.sample.pieces)
         sketch = Expand(1.0, 4 * len(rows), loss_name(options)).plain(rows, survey.sample)
-    return Digest(replace(survey, sample=None), sketch, harvest.fingerprint)
+    return Statistics(replace(survey, sample=None), sketch, harvest.fingerprint)
 
 
-def fit_digest(digest: Digest, fit: Fit) -> Solution:
+def fit_digest(digest: Statistics, fit: Fit) -> Solution:
     """With no read. It is "converged" only if the sketch's own estimate is within `tol`."""
     with appm.blas_threads(fit.data):
         state = Sketched(fit, _harvest_of(digest, fit.options))
@@ -89,13 +92,13 @@ def fit_digest(digest: Digest, fit: Fit) -> Solution:
     return concluded(solution) if fit.options.has_auto_theta else solution
 
 
-def _harvest_of(digest: Digest, options: FitOptions) -> Harvest:
-    sketch = digest.store
+def _harvest_of(digest: Statistics, options: FitOptions) -> Statistics:
+    sketch = digest.sketch
     if not isinstance(sketch, ExpansionSketch):
         raise InputError("solver='appm' cannot use the summary that a one-pass solver made")
     if sketch.loss != loss_name(options):
         raise InputError(f"the sketch is of the loss {sketch.loss}, not {loss_name(options)}")
-    return Harvest(digest.survey, sketch, fingerprint=digest.fingerprint)
+    return Statistics(digest.survey, sketch, digest.fingerprint)
 
 
 def _check_width(fits: bool) -> None:

@@ -10,13 +10,12 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.engine.dataset import Together
 from lss_dask.sampling.holdout import Folds
 from lss_dask.sampling.measure import Measure
-from lss_dask.sampling.remainder import Expand, Guide
+from lss_dask.sampling.remainder import Expand, ExpansionPoint
 from lss_dask.sketch.expansion import ExpansionSketch
 from lss_dask.solvers.appm import appm
 from lss_dask.solvers.appm.appm import Appm, blas_threads, sample_size
 from lss_dask.solvers.appm.descent import Track
 from lss_dask.solvers.expansion.gather import gather_for
-from lss_dask.solvers.expansion.harvest import Harvest
 from lss_dask.solvers.expansion.steering import (
     can_sketch,
     class_labels,
@@ -33,6 +32,7 @@ from lss_dask.solvers.separation.watch import Watch
 from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passes
 from lss_dask.solvers.theta import joint
 from lss_dask.solvers.theta.search import with_sampled_theta
+from lss_dask.statistics.statistics import Statistics
 
 _SAME_DELTA = 0.05
 _SOLVED_TO = 1e-8  # at least: on the driver, more digits cost little
@@ -47,7 +47,7 @@ def solve(fit: Fit) -> Solution:
             fit.first = first_read(fit)
         state = Sketched(fit, fit.first)
         if state.run.is_complete:
-            fit.first = Harvest(state.problem.survey)
+            fit.first = Statistics(state.problem.survey)
         return joint.finish(state) if fit.options.has_auto_theta else finish(state)
 
 
@@ -63,7 +63,7 @@ def takes_sketch(fit: Fit, in_memory_too: bool = False) -> bool:
     return not is_small and can_sketch(options, data.n_features, 1, forced, not data.is_sparse)
 
 
-def first_read(fit: Fit, folds: Folds | None = None) -> Harvest:
+def first_read(fit: Fit, folds: Folds | None = None) -> Statistics:
     if fit.passes_left > 1:
         fit.data.keep_in_memory()
     return read_blocks(
@@ -77,7 +77,7 @@ class Reread:
     """Block function of a later read, all of which is expanded at one guide."""
 
     expand: Expand
-    guide: Guide
+    guide: ExpansionPoint
     seeds: tuple[int, ...]
 
     def __call__(self, block: Block, place: Place) -> Counted:
@@ -99,7 +99,7 @@ class Counted:
 class Sketched:
     """The state after a first read: the survey's `run`, and a `surrogate` if there is a sketch."""
 
-    def __init__(self, fit: Fit, harvest: Harvest | None) -> None:
+    def __init__(self, fit: Fit, harvest: Statistics | None) -> None:
         self.fit, self.run = fit, Appm(fit, harvest.sampled() if harvest else None)
         self.surrogate: Surrogate | None = None
         self.start: Array | None = None
@@ -110,7 +110,7 @@ class Sketched:
         assert fit.schema is not None
         self.classes = class_labels(self.problem, fit.schema)
         self.sketch = for_classes(harvest.sketch, self.classes)
-        self.size, sums = self.sketch.limit // 4, self.sketch.parabolas
+        self.size, sums = self.sketch.limit // 4, self.sketch.quadratic
         self.run.problem = with_scale(self.problem, sums, _SAME_DELTA)
         self.start = self.problem.coordinates.point(sums.anchor) if sums else None
         self.surrogate = surrogate = Surrogate(self.problem, self.sketch)
@@ -166,7 +166,7 @@ class Sketched:
     def adopt(self, found: Counted) -> None:
         check_unchanged(self.problem, found.n_rows)
         self.surrogate = Surrogate(self.problem, found.sketch)
-        self.fit.first = Harvest(self.problem.survey, found.sketch)
+        self.fit.first = Statistics(self.problem.survey, found.sketch)
 
     def record(self, estimate: Estimate) -> None:
         assert self.surrogate is not None
@@ -190,7 +190,7 @@ def finish(state: Sketched) -> Solution:
             return Solution(problem, point, estimate.objective, "converged")
         if fit.passes_left < 1:
             return out_of_passes(problem, point, estimate.objective, estimate.gap)
-        is_promising = estimate.relative_gap <= bound and not problem.loss.traits.has_corner
+        is_promising = estimate.relative_gap <= bound and not problem.loss.traits.has_kink
         if not (is_promising and (reread := state.reread(estimate))):
             break
         guide, bound = reread.guide, _SHRINKAGE * min(estimate.relative_gap, 1.0)

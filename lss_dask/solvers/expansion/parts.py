@@ -17,16 +17,16 @@ from lss_dask.model.model import Model
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
-from lss_dask.sampling.remainder import Expand, Guide, bent, split_terms, width_of
+from lss_dask.sampling.remainder import Expand, ExpansionPoint, bent, split_terms, width_of
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.sketch.expansion import ExpansionSketch, Kept, stacked
 from lss_dask.solvers.appm import appm
-from lss_dask.solvers.expansion.harvest import Harvest, unknown_effects
 from lss_dask.solvers.expansion.one_read import Sketched
 from lss_dask.solvers.expansion.steering import can_sketch, loss_name
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution, class_factors
 from lss_dask.solvers.stopping import allowed_gap
+from lss_dask.statistics.statistics import Statistics, unit_probes
 
 _NO_LIMIT = 2**40
 _LEAST_MOVE = 0.05  # of a margin, in the loss's own scale, while a sketch is in use
@@ -35,7 +35,7 @@ _WIDEST = 1025  # each part stores two Hessians, which then take 17 MB
 
 
 @dataclass(frozen=True, eq=False)
-class Expansions:
+class PartitionSketch:
     """Of the training rows, and of the `n_held` others, of which a uniform sample is kept.
 
     `counts` has the number of kept training rows of each part, once parts are `thinned`.
@@ -51,10 +51,10 @@ class Expansions:
     def __sizeof__(self) -> int:
         return self.training.__sizeof__() + self.held.__sizeof__()
 
-    def __add__(self, other: Expansions) -> Expansions:
+    def __add__(self, other: PartitionSketch) -> PartitionSketch:
         first = self.widened(other.schema)
         second = other.widened(first.schema, in_order=True)
-        return Expansions(
+        return PartitionSketch(
             first.schema,
             first.survey + second.survey,
             first.training + second.training,
@@ -63,7 +63,7 @@ class Expansions:
             self.counts + other.counts,
         )
 
-    def widened(self, other: Schema, in_order: bool = False) -> Expansions:
+    def widened(self, other: Schema, in_order: bool = False) -> PartitionSketch:
         """With the other's levels too, which come last unless `in_order`."""
         if other == self.schema:
             return self
@@ -71,19 +71,20 @@ class Expansions:
         schema = (theirs | mine if in_order else mine | theirs).schema
         recoding = Recoding(self.schema, schema)
         training, held = (
-            Harvest(self.survey, sketch).recoded(recoding) for sketch in (self.training, self.held)
+            Statistics(self.survey, sketch).recoded(recoding)
+            for sketch in (self.training, self.held)
         )
         assert training.survey and training.sketch is not None and held.sketch is not None
-        return Expansions(
+        return PartitionSketch(
             schema, training.survey, training.sketch, held.sketch, self.n_held, self.counts
         )
 
-    def thinned(self, size: float, held_size: float) -> Expansions:
+    def thinned(self, size: float, held_size: float) -> PartitionSketch:
         """As one part, with about so many kept rows."""
         training, held = _thinned(self.training, size), _thinned(self.held, held_size)
         return replace(self, training=training, held=held, counts=(len(training),))
 
-    def compact(self) -> Expansions:
+    def compact(self) -> PartitionSketch:
         training, held = (
             replace(sketch, pieces=(stacked(sketch.pieces),))
             for sketch in (self.training, self.held)
@@ -97,7 +98,7 @@ class Expansions:
 
     def held_loss(self, loss: Loss, model: Model) -> float:
         """The mean over all held-out rows, for any loss and any model in this schema."""
-        kept, sums = stacked(self.held.pieces), self.held.parabolas
+        kept, sums = stacked(self.held.pieces), self.held.quadratic
         assert sums is not None and kept.terms is not None and kept.rows.weight is not None
         margins, y = model.margins(kept.rows, Place()), model.targets(kept.rows, Place())
         value, origin, slope, diagonal, coupling = split_terms(kept.terms)
@@ -114,7 +115,7 @@ class Expansions:
 
 @dataclass(frozen=True, eq=False)
 class ExpandPart:
-    """Makes the `Expansions` of a part's blocks, for a data set of `n_parts`.
+    """Makes the `PartitionSketch` of a part's blocks, for a data set of `n_parts`.
 
     `factors` are the balanced class weights, where they are known.
     """
@@ -126,7 +127,7 @@ class ExpandPart:
 
     def __call__(
         self, block: Block, is_held: Array, model: Model, place: Place, n_rows: float, seed: int
-    ) -> Expansions:
+    ) -> PartitionSketch:
         """At `model`, which is in the block's schema. The part has about `n_rows`."""
         options, schema, rng = self.options, model.schema, place.rng(self.options.seed, seed)
         weight = np.ones(len(block)) if block.weight is None else block.weight
@@ -144,7 +145,7 @@ class ExpandPart:
         kept = replace(kept, rates=np.full(len(held), rate), keys=rng.random(len(held)) / rate)
         sample = (kept.take(np.flatnonzero(kept.keys < 1)),)
         aside = replace(whole, pieces=sample, limit=4 * held_size)
-        return Expansions(schema, survey, sketch, aside, len(held))
+        return PartitionSketch(schema, survey, sketch, aside, len(held))
 
     def sizes(self, n_rows: float, n_features: int) -> tuple[int, int]:
         """How many training rows, and how many held-out ones, a part keeps."""
@@ -152,13 +153,13 @@ class ExpandPart:
         size = min(most, max(n_rows / 16, 4 * most / self.n_parts, _FEWEST_KEPT))
         return int(size), int(min(most, max(2 * most / self.n_parts, 10 * _FEWEST_KEPT)))
 
-    def _guide(self, model: Model) -> Guide:
+    def _guide(self, model: Model) -> ExpansionPoint:
         """Its probes take the columns as independent, which only steers the choice of rows."""
         assert model.loss is not None
         deviations, known = model.deviations, model.deviations > 0
         move = max(np.sqrt(known.sum() / max(model.n_rows, 1)), _LEAST_MOVE)
         scale = width_of(model.loss) or 1.0
-        probes = unknown_effects(len(known) + 1, PROBES) * scale
+        probes = unit_probes(len(known) + 1, PROBES) * scale
         each = move / np.sqrt(known.sum() + 1)
         probes[:-1][known] *= (each / deviations[known])[:, None]
         probes[-1] = each * probes[-1] - model.means @ probes[:-1]
@@ -170,7 +171,7 @@ class ExpandPart:
             if isinstance(weights, Mapping):
                 factors = class_factors(weights, list(classes))
             labels = EncodeLabels(np.array(codes), factors)
-        return Guide(model.loss, model.coefficients, probes, labels, classes)
+        return ExpansionPoint(model.loss, model.coefficients, probes, labels, classes)
 
 
 def sample_rows_for(options: FitOptions, n_features: int) -> int:
@@ -183,7 +184,7 @@ def why_unsketchable(options: FitOptions, model: Model | None = None) -> str | N
         return f"solver={options.solver!r} works on the rows"
     if options.sampling != "local" or options.leverage != "auto":
         return "sampling and leverage are settings of passes over the rows"
-    if options.traits.has_corner:
+    if options.traits.has_kink:
         return f"the {options.loss} loss has a corner"
     if options.has_auto_theta:
         return "theta is estimated from all the rows; give it a value to use sketches"
@@ -211,16 +212,16 @@ class Attempt:
         return self.solution.status == "converged"
 
 
-def solve_sum(total: Expansions, fit: Fit) -> Attempt:
+def solve_sum(total: PartitionSketch, fit: Fit) -> Attempt:
     """The minimum of the training rows' sketch, with no read."""
     with appm.blas_threads(fit.data):
-        state = Sketched(fit, Harvest(total.survey, total.training))
+        state = Sketched(fit, Statistics(total.survey, total.training))
         if state.run.is_complete:
             return Attempt(appm.finish(state.run), obstacle="the fit does not converge")
         assert state.surrogate is not None
         estimate = state.minimum(state.start)
         solution = Solution(state.problem, estimate.point, estimate.objective, "approximate")
-        if state.sketch.parabolas is None:
+        if state.sketch.quadratic is None:
             return Attempt(solution, obstacle="the classes have changed")
         if state.is_doubtful(estimate):
             return Attempt(solution, obstacle="some rows are extreme, or may be separable")
@@ -229,7 +230,7 @@ def solve_sum(total: Expansions, fit: Fit) -> Attempt:
             return Attempt(replace(solution, status="converged"))
         if not np.isfinite(estimate.gap):
             return Attempt(solution, np.full(len(total.counts), np.inf))
-        directions = unknown_effects(len(estimate.point), PROBES)
+        directions = unit_probes(len(estimate.point), PROBES)
         noise = state.surrogate.over().row_noise(estimate, state.problem.penalty, directions)
         owners = np.repeat(np.arange(len(total.counts)), total.counts)
         shares = np.bincount(owners, noise, len(total.counts)) + 1e-300

@@ -10,7 +10,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.errors import InputError
-from lss_dask.sampling.holdout import Folds, HoldOut, Lottery
+from lss_dask.sampling.holdout import Folds, HoldOut, SplitKeys
 from lss_dask.solvers import pilot
 from lss_dask.solvers.appm.appm import Appm, blas_threads
 from lss_dask.solvers.appm.descent import Track
@@ -20,7 +20,7 @@ from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Problem, Solution
 from lss_dask.solvers.stopping import out_of_passes
 from lss_dask.solvers.theta import joint
-from lss_dask.solvers.theta.sums import theta_of
+from lss_dask.statistics.theta import theta_of
 
 _LASSO_RANGE = 1e-4
 _HOLDOUT, _MOST_FOLDS = 0.2, 100
@@ -67,7 +67,7 @@ def solve_path(
     if (weights := fit.options.feature_weights) is not None and not weights.any():
         raise InputError("every penalty weight is 0, so a path has no alpha to choose")
     edges = path_edges(holdout, cv)
-    folds = Folds(Lottery.for_schema(fit.schema, fit.options.seed, gappy), edges)
+    folds = Folds(SplitKeys.for_schema(fit.schema, fit.options.seed, gappy), edges)
     with fit.data, blas_threads(fit.data):
         if fit.first is None and takes_sketch(fit, in_memory_too=cv is not None):
             fit.first = first_read(fit, folds)
@@ -104,7 +104,7 @@ def solve_path(
 def _from_sketch(
     state: Sketched, problems: list[Problem], folds: Folds, cross: bool
 ) -> _Found | None:
-    if state.surrogate is None or state.problem.loss.traits.has_corner:
+    if state.surrogate is None or state.problem.loss.traits.has_kink:
         return None
     paths = FoldPaths(state, folds, cross)
     if not (state.surrogate.shares.all() and paths.solve(problems)):

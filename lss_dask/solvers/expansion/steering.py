@@ -12,19 +12,19 @@ from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.matrix.kernels import PROBES
-from lss_dask.sampling.remainder import Guide, width_of
-from lss_dask.sketch.expansion import ExpansionSketch, Parabolas
+from lss_dask.sampling.remainder import ExpansionPoint, width_of
+from lss_dask.sketch.expansion import ExpansionSketch, QuadraticApproximation
 from lss_dask.solvers import pilot
 from lss_dask.solvers.appm.sampled_steps import sample_rows
-from lss_dask.solvers.expansion.harvest import Bearing, Harvest, unknown_effects
 from lss_dask.solvers.expansion.surrogate import Estimate, Surrogate
 from lss_dask.solvers.fit import new_fit, with_feature_weights
 from lss_dask.solvers.newton.cholesky import Cholesky
 from lss_dask.solvers.newton.curvature import MAX_COUPLED_SIDE, MAX_DENSE_SIDE
-from lss_dask.solvers.newton.newton import Pull
+from lss_dask.solvers.newton.newton import ProximalTerm
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Problem, make_problem
 from lss_dask.solvers.theta.search import with_sampled_theta
+from lss_dask.statistics.statistics import Statistics, WavePoint, unit_probes
 
 _GUIDE_TOLERANCE = 1e-5
 _SOUND_GAP = 0.2  # past this, a surrogate says less than its rows do by themselves
@@ -33,7 +33,9 @@ _SAME_SCALE = 0.2
 _WORTHWHILE_SIDE, _WORTHWHILE_COUPLED = 1025, 256
 
 
-def steer(harvest: Harvest, schema: Schema, options: FitOptions, share: float) -> Bearing | None:
+def steer(
+    harvest: Statistics, schema: Schema, options: FitOptions, share: float
+) -> WavePoint | None:
     """The minimum so far, or None if there is none yet. `share` of all the rows have been read."""
     harvest = harvest.in_schema(schema)
     survey, sketch = harvest.sampled(), harvest.sketch
@@ -49,8 +51,8 @@ def steer(harvest: Harvest, schema: Schema, options: FitOptions, share: float) -
         problem = problem.with_alpha(share / problem.weight)
     classes = class_labels(problem, schema)
     sketch = for_classes(sketch, classes)
-    hint = sketch.parabolas
-    if options.has_auto_delta or options.traits.has_corner:
+    hint = sketch.quadratic
+    if options.has_auto_delta or options.traits.has_kink:
         sample = (
             survey.sample
             if hint is None
@@ -66,7 +68,7 @@ def steer(harvest: Harvest, schema: Schema, options: FitOptions, share: float) -
     if start is None:
         surrogate.problem = with_sampled_theta(problem, surrogate.rows, estimate.point)
     guide = guide_at(surrogate, estimate, classes)
-    return Bearing(guide, schema, survey.n_rows) if guide else None
+    return WavePoint(guide, schema, survey.n_rows) if guide else None
 
 
 def rough_minimum(surrogate: Surrogate, start: Array | None) -> Estimate:
@@ -76,7 +78,7 @@ def rough_minimum(surrogate: Surrogate, start: Array | None) -> Estimate:
     for given in (start, None):
         point = pilot.rough_fit(problem, rows, null) if given is None else given
         prior = pilot.mean_curvature(problem.loss, rows, null) / problem.survey.n_rows
-        pull = Pull(point, damping=prior * (problem.loss.link != "identity"))
+        pull = ProximalTerm(point, damping=prior * (problem.loss.link != "identity"))
         estimate = objective.minimum(problem.penalty, point, _GUIDE_TOLERANCE, pull)
         if estimate.relative_gap < _SOUND_GAP or (given is None and estimate.gap < np.inf):
             return estimate
@@ -88,7 +90,9 @@ def rough_minimum(surrogate: Surrogate, start: Array | None) -> Estimate:
     )
 
 
-def guide_at(surrogate: Surrogate, estimate: Estimate, classes: tuple[Any, ...]) -> Guide | None:
+def guide_at(
+    surrogate: Surrogate, estimate: Estimate, classes: tuple[Any, ...]
+) -> ExpansionPoint | None:
     """A margin's variance is the dispersion times a^T H^-1 a, with H summed over the rows."""
     problem, rows = surrogate.problem, surrogate.rows
     coordinates, K = problem.coordinates, problem.n_outputs
@@ -108,22 +112,22 @@ def guide_at(surrogate: Surrogate, estimate: Estimate, classes: tuple[Any, ...])
     probes = Cholesky(matrix).colour(noise.standard_normal((len(matrix), PROBES)))
     probes *= np.sqrt(dispersion / (PROBES * problem.weight))
     constant = np.flatnonzero(~coordinates.active[:-1])
-    probes[constant] = unknown_effects(len(constant), PROBES)
+    probes[constant] = unit_probes(len(constant), PROBES)
     coefficients = coordinates.coefficients(estimate.point)
-    return Guide(
+    return ExpansionPoint(
         problem.loss, coefficients, coordinates.coefficients(probes), problem.labels, classes
     )
 
 
-def with_scale(problem: Problem, sums: Parabolas | None, within: float) -> Problem:
+def with_scale(problem: Problem, sums: QuadraticApproximation | None, within: float) -> Problem:
     """With the automatic delta or rounding that the parabolas had, if that is as good."""
     options, loss = problem.options, problem.loss
-    if sums is None or not (options.has_auto_delta or options.traits.has_corner):
+    if sums is None or not (options.has_auto_delta or options.traits.has_kink):
         return problem
     if not abs(sums.width - width_of(loss)) <= within * width_of(loss):
         return problem
-    if options.traits.has_corner:
-        return replace(problem, loss=loss._with_corner(sums.width))
+    if options.traits.has_kink:
+        return replace(problem, loss=loss._smoothed(sums.width))
     return replace(problem, loss=replace(options, delta=sums.width).make_loss())
 
 
@@ -140,7 +144,7 @@ def can_sketch(
         return side <= (MAX_COUPLED_SIDE if forced else _WORTHWHILE_COUPLED)
     if forced or options.traits.quadratic:
         return side <= MAX_DENSE_SIDE
-    return not options.traits.has_corner and side <= _WORTHWHILE_SIDE * (1 if is_dense else 2)
+    return not options.traits.has_kink and side <= _WORTHWHILE_SIDE * (1 if is_dense else 2)
 
 
 def class_labels(problem: Problem, schema: Schema) -> tuple[Any, ...]:
@@ -149,8 +153,8 @@ def class_labels(problem: Problem, schema: Schema) -> tuple[Any, ...]:
 
 
 def for_classes(sketch: ExpansionSketch, classes: tuple[Any, ...]) -> ExpansionSketch:
-    is_stale = sketch.parabolas is not None and sketch.parabolas.classes != classes
-    return sketch.without_parabolas() if is_stale else sketch
+    is_stale = sketch.quadratic is not None and sketch.quadratic.classes != classes
+    return sketch.without_quadratic() if is_stale else sketch
 
 
 def _for_columns(options: FitOptions, schema: Schema) -> FitOptions:

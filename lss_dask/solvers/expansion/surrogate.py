@@ -13,7 +13,7 @@ from lss_dask.sampling.remainder import bent, split_terms
 from lss_dask.sketch.expansion import ExpansionSketch, stacked
 from lss_dask.solvers.newton.cholesky import Cholesky
 from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature, positive
-from lss_dask.solvers.newton.newton import Newton, Pull, Rows, _Heavy, _State
+from lss_dask.solvers.newton.newton import Newton, ProximalTerm, Rows, _Heavy, _State
 from lss_dask.solvers.problem import Problem
 
 _MARGIN = 4.0  # the true gap is about a chi-square, with the noise as its mean
@@ -75,8 +75,8 @@ class Surrogate:
         block = replace(block, weight=block.weight / self.probabilities)
         self.rows = Rows(block, problem.coordinates, problem.weight)
         self.nbytes = block.nbytes
-        typical = problem.typical
-        self._far = typical.rows_with_far_cells(block.X) if typical else np.zeros(0, int)
+        typical = problem.robust_scale
+        self._far = typical.outliers_in(block.X) if typical else np.zeros(0, int)
         self.shares = sketch.weights / sketch.weights.sum()
         size, scale = problem.coordinates.size, 1 / (self.probabilities * problem.weight)
         terms = np.zeros((len(block), 1 + 4 * problem.n_outputs))
@@ -91,7 +91,7 @@ class Surrogate:
         )
         nothing = Quadratic(np.zeros(size), 0.0, np.zeros(size), np.zeros((size, size)))
         self.corrections, self.travel = [nothing] * len(self.shares), 0.0
-        if sketch.parabolas is not None:
+        if sketch.quadratic is not None:
             self._subtract_kept(sketch)
 
     def over(self, folds: Array | None = None) -> Objective:
@@ -126,7 +126,7 @@ class Surrogate:
         return value + np.einsum("ik,ik->i", slope + 0.5 * pushed, change), slope + pushed
 
     def _subtract_kept(self, sketch: ExpansionSketch) -> None:
-        problem, design, sums = self.problem, self.rows.design, sketch.parabolas
+        problem, design, sums = self.problem, self.rows.design, sketch.quadratic
         assert sums is not None
         coordinates, K = problem.coordinates, problem.n_outputs
         anchor = coordinates.point(sums.anchor)
@@ -201,7 +201,7 @@ class Objective:
         penalty: Penalty,
         start: Array,
         tolerance: float,
-        pull: Pull | None = None,
+        pull: ProximalTerm | None = None,
         hessian: Array | None = None,
     ) -> Estimate:
         """To within `tolerance` of the objective. A `hessian` from nearby may spare a new one."""
@@ -213,7 +213,7 @@ class Objective:
             for _ in range(6):  # the tolerance is relative, and the objective may fall by digits
                 before = abs(self.mean_loss(start) + penalty.value(start))
                 # No loss is negative: a surrogate that says so has run off its data.
-                lowest = -0.5 * before - problem.loss._corner_width
+                lowest = -0.5 * before - problem.loss._smoothing
                 allowed = tolerance * before
                 found = newton.minimise(
                     start, SOLVED * allowed, pull, lowest=lowest, acceptable=allowed
@@ -232,8 +232,8 @@ class Objective:
         problem, rows, loss = self.problem, self.rows, self.problem.loss
         prediction, hessian = rows.predict(point), newton.of_loss
         objective, slack = self.mean_loss(point) + penalty.value(point), 0.0
-        if loss._corner_width:
-            excess, gaps = loss._rounding_terms(prediction[:, 0], rows.y)
+        if loss._smoothing:
+            excess, gaps = loss._smoothing_terms(prediction[:, 0], rows.y)
             objective, slack = objective - rows.weight @ excess, float(rows.weight @ gaps)
         values, slopes = self._remainders(prediction)
         values, slopes = values - self._exact_at[0], slopes - self._exact_at[1]

@@ -15,9 +15,9 @@ from lss_dask.engine.dataset import Dataset, Journal, Wave
 from lss_dask.engine.opening import scan
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.solvers.expansion.gather import Gather, gather_for, plus
-from lss_dask.solvers.expansion.harvest import Harvest
 from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
 from lss_dask.solvers.options import FitOptions
+from lss_dask.statistics.statistics import Statistics, TooWide
 
 _GOLDEN = (5**0.5 - 1) / 2
 _GROWTH = 4
@@ -49,11 +49,11 @@ def _spread(count: int) -> list[int]:
     return np.argsort(np.argsort(spots)).tolist()
 
 
-def read_blocks(data: Dataset, gather: Gather, earlier: Harvest | None = None) -> Harvest:
+def read_blocks(data: Dataset, gather: Gather, earlier: Statistics | None = None) -> Statistics:
     """One read of blocks whose schema is known, added to what `earlier` fits gathered."""
     total = earlier
 
-    def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Harvest:
+    def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Statistics:
         nonlocal total
         is_large = _is_large(data.n_features)
         total = plus(total, data.reduce(task, large=is_large, wave=wave, later=later))
@@ -72,7 +72,7 @@ class TableRead:
         self.options, self.edges = options, edges
         self.journal: Journal | None = None
         self.before: Callable[[], None] = lambda: None  # called once the header is known
-        self.harvest: Harvest | None = None
+        self.harvest: Statistics | None = None
 
     def __call__(self, draft: Draft, units: Dataset) -> Source:
         columns, found = draft.request.columns, Findings.nothing()
@@ -88,9 +88,9 @@ class TableRead:
             n_rows=draft.n_rows,
         )
 
-        def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Harvest | None:
+        def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Statistics | None:
             nonlocal found
-            is_spoiled = found.summary is not None and found.summary.survey is None
+            is_spoiled = isinstance(found.summary, TooWide)
             reader = ReadUnit(draft.portions, None if is_spoiled else task.visit)
             is_large = _is_large(len(draft.plan.features))
             found += units.reduce(reader, large=is_large, wave=wave, later=later)
@@ -105,7 +105,7 @@ class TableRead:
                 return replace(source, scans=source.scans + 1)
         source, harvest = draft.settle(found), found.summary
         if (
-            harvest is None
+            not isinstance(harvest, Statistics)
             or harvest.columns is None
             or not harvest.columns.can_become(source.schema)
         ):
@@ -120,7 +120,7 @@ def first_read_for(options: FitOptions, edges: tuple[float, ...] = ()) -> TableR
 
 
 def _in_waves(
-    gather: Gather, data: Dataset, read: Callable[[Gather, Wave, Sequence[Wave]], Harvest | None]
+    gather: Gather, data: Dataset, read: Callable[[Gather, Wave, Sequence[Wave]], Statistics | None]
 ) -> Iterator[None]:
     """`read` gives the sum so far. Yields after each wave."""
     n_tasks, done = data.n_tasks, 0
@@ -133,9 +133,12 @@ def _in_waves(
         done += len(wave.tasks)
         if not waves or total is None:
             continue
-        n_read = total.survey.n_rows - gather.earlier if total.survey else 0
-        gather = replace(gather, task_rows=n_read / done, sketching=total.sketch is not None)
-        if total.sketch is None:  # then nothing is gained by stopping again
+        is_wide = isinstance(total, TooWide)
+        n_read = 0 if is_wide else total.survey.n_rows - gather.earlier
+        gather = replace(
+            gather, task_rows=n_read / done, sketching=not is_wide and total.sketch is not None
+        )
+        if not gather.sketching:  # then nothing is gained by stopping again
             rest = sorted(task for later in waves for task in later.tasks)
             waves = [Wave(tuple(rest), wave.number + 1, True)]
             continue

@@ -139,9 +139,9 @@ def row_curvature(design: Design, rows: Array, coupling: Array | None, shift: Ar
     if len(shift) > (MAX_DENSE_SIDE if rows.shape[1] == 1 else MAX_COUPLED_SIDE):
         return RowCurvature(design, rows, coupling, shift)
     far = None
-    if 0 < len(design.far_rows) * rows.shape[1] * len(shift) <= MAX_DENSE_SIDE**2:
+    if 0 < len(design.outliers) * rows.shape[1] * len(shift) <= MAX_DENSE_SIDE**2:
         far, is_near = _roots(design, rows, coupling), np.ones((len(rows), 1))
-        is_near[design.far_rows] = 0.0
+        is_near[design.outliers] = 0.0
         rows, coupling = rows * is_near, None if coupling is None else coupling * is_near
     matrix = design.hessian(rows, coupling)
     matrix[np.diag_indices_from(matrix)] += shift
@@ -150,7 +150,7 @@ def row_curvature(design: Design, rows: Array, coupling: Array | None, shift: Ar
 
 def _roots(design: Design, rows: Array, coupling: Array | None) -> Array:
     """R such that R^T R is the far rows' part of `Design.hessian`."""
-    far, n_outputs = design.far_rows, rows.shape[1]
+    far, n_outputs = design.outliers, rows.shape[1]
     sizes = np.sqrt(rows[far])
     factors = np.eye(n_outputs) * sizes[:, None, :]
     if coupling is not None:

@@ -73,7 +73,7 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Pull:
+class ProximalTerm:
     """Terms added to the rows' objective. With t = point - anchor:
 
     linear.t + damping / 2 sum_i w_i (a_i.t)^2 + sum_j stiffness_j t_j^2 / 2.
@@ -101,7 +101,7 @@ class Minimiser(Protocol):
         self,
         start: Array,
         tolerance: float,
-        pull: Pull | None = None,
+        pull: ProximalTerm | None = None,
         share: float = 0.0,
         lowest: float = -np.inf,
         acceptable: float = 0.0,
@@ -145,16 +145,16 @@ class Newton:
         self.rows, self.loss, self.penalty = rows, loss, penalty
         self.curvature: Curvature | None = None
         self._floor = _TRUSTED_FLOOR
-        self._pull = Pull(np.empty(0))
+        self._pull = ProximalTerm(np.empty(0))
         self._anchored = np.empty(0)
         self._heavy: _Heavy | None = None
-        self._has_extremes = rows.design.coordinates.has_extremes
+        self._has_extremes = rows.design.coordinates.has_outliers
 
     def minimise(
         self,
         start: Array,
         tolerance: float,
-        pull: Pull | None = None,
+        pull: ProximalTerm | None = None,
         share: float = 0.0,
         lowest: float = -np.inf,
         acceptable: float = 0.0,
@@ -164,7 +164,7 @@ class Newton:
         A gain under `acceptable` that rounding hides counts as converged too. It gives up once
         the objective is under `lowest`.
         """
-        pull = pull or Pull(start)
+        pull = pull or ProximalTerm(start)
         if pull.damping != self._pull.damping:
             self.curvature = None
         self._pull, self._anchored = pull, self.rows.predict(pull.anchor)
@@ -295,7 +295,9 @@ class Newton:
         target = newton_target(self.curvature, gradient, state.point, self.penalty)
         if self.loss.link == "softmax" and self.penalty.is_smooth and self._has_extremes:
             target = balanced(target, self.rows.n_outputs)  # a far row may hide that direction
-        rise = gradient @ (target - state.point) + self.penalty.sharp_change(state.point, target)
+        rise = gradient @ (target - state.point) + self.penalty.nonsmooth_change(
+            state.point, target
+        )
         # A rise is the mark of a solve that a far row has spoilt, and no sign of a minimum.
         return target, 0.5 * (abs(float(rise)) if self._has_extremes else -float(rise))
 

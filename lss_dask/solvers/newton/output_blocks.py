@@ -25,7 +25,7 @@ class OutputBlocks:
         """From each row's curvatures (n, K), and the flat diagonal that they give."""
         n_outputs, size = weights.shape[1], ROWS_PER_COLUMN * len(design.coordinates.active)
         X, lengths = design.X, None
-        if isinstance(X, np.ndarray) and len(X) > 2 * size and not len(design.far_rows):
+        if isinstance(X, np.ndarray) and len(X) > 2 * size and not len(design.outliers):
             squares = np.einsum("ij,ij->j", X, X) / len(X)
             lengths = np.einsum("ij,ij,j->i", X, X, 1 / np.where(squares > 0, squares, 1.0)) + 1
 

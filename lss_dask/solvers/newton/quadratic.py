@@ -88,7 +88,9 @@ class _Search:
     def _gain(self, trial: Array) -> tuple[float, Array]:
         move = trial - self.point
         bent = self.curvature.dot(move)
-        rise = move @ (self.gradient + 0.5 * bent) + self.penalty.sharp_change(self.point, trial)
+        rise = move @ (self.gradient + 0.5 * bent) + self.penalty.nonsmooth_change(
+            self.point, trial
+        )
         return -float(rise), bent
 
     def _move(self, trial: Array, gain: float, bent: Array) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from lss_dask.block import Array
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
-from lss_dask.solvers.newton.newton import Minimiser, Minimum, Newton, Pull, Rows
+from lss_dask.solvers.newton.newton import Minimiser, Minimum, Newton, ProximalTerm, Rows
 
 _FEWEST_COLUMNS = 150
 _FEWEST_ADDED = 20
@@ -39,12 +39,12 @@ class WorkingSet:
         self,
         start: Array,
         tolerance: float,
-        pull: Pull | None = None,
+        pull: ProximalTerm | None = None,
         share: float = 0.0,
         lowest: float = -np.inf,
         acceptable: float = 0.0,
     ) -> Minimum:
-        rows, pull, outputs = self.rows, pull or Pull(start), self.rows.n_outputs
+        rows, pull, outputs = self.rows, pull or ProximalTerm(start), self.rows.n_outputs
         anchored = rows.predict(pull.anchor) if pull.damping else 0.0
         needed = self._used(pull.anchor) | ~self.penalty.is_penalised & (
             self.penalty.bounds is None
@@ -79,7 +79,7 @@ class WorkingSet:
         return Minimum(point, found.value, decrease, found.converged and not missing)
 
     def _gradient(
-        self, point: Array, prediction: Array | None, pull: Pull, anchored: Array | float
+        self, point: Array, prediction: Array | None, pull: ProximalTerm, anchored: Array | float
     ) -> Array:
         """Right where the point and the anchor are 0."""
         rows = self.rows
@@ -112,6 +112,6 @@ class WorkingSet:
         return np.flatnonzero(chosen), is_short
 
 
-def _pull_on(pull: Pull, flat: Array) -> Pull:
+def _pull_on(pull: ProximalTerm, flat: Array) -> ProximalTerm:
     parts = {name: getattr(pull, name) for name in ("anchor", "linear", "stiffness")}
     return replace(pull, **{name: v[flat] for name, v in parts.items() if np.ndim(v)})

@@ -14,7 +14,6 @@ from lss_dask.objective.labels import count_labels
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sampling.survey import Survey
 from lss_dask.sketch.expansion import ExpansionSketch
-from lss_dask.solvers.digest import Digest, DigestPass, KeepRows
 from lss_dask.solvers.one_pass import sampled_newton, sgd
 from lss_dask.solvers.one_pass.buckets import ReservoirStore, Store, fresh_steps
 from lss_dask.solvers.one_pass.linear_store import LinearStore, check_linear, linear_keeper
@@ -22,6 +21,8 @@ from lss_dask.solvers.one_pass.metric import objective
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.pilot import rough_fit, smooth_start, with_auto_delta
 from lss_dask.solvers.problem import Fit, Problem, Solution, Start, make_problem
+from lss_dask.statistics.fingerprinted import KeepRows, SketchPass
+from lss_dask.statistics.statistics import Statistics
 
 _FEWEST_ROWS, _MOST_ROWS, _ROWS_PER_COLUMN = 50_000, 200_000, 800
 _FEWEST_STEPS = 20
@@ -33,15 +34,17 @@ def solve(fit: Fit) -> Solution:
     return extend(fit, None)[0]
 
 
-def extend(fit: Fit, summary: Digest | None, classes: Any = None) -> tuple[Solution, Digest]:
+def extend(
+    fit: Fit, summary: Statistics | None, classes: Any = None
+) -> tuple[Solution, Statistics]:
     """Read `fit.data` once, add it to `summary`, and fit to the sum."""
     if fit.passes_left < 1:
         raise InputError(f"max_passes={fit.options.max_passes} was used up in opening the data")
     if summary is not None:
-        check_store(fit.options, summary.store)
+        check_store(fit.options, summary.sketch)
     earlier = 0 if summary is None else summary.survey.n_rows
-    keep = keeper(fit.options, fit.data, None if summary is None else summary.store)
-    digest = fit.data.reduce(DigestPass(fit.survey_pass(), keep, earlier), large=True)
+    keep = keeper(fit.options, fit.data, None if summary is None else summary.sketch)
+    digest = fit.data.reduce(SketchPass(fit.survey_pass(), keep, earlier), large=True)
     total = digest if summary is None else summary + digest
     if classes is not None:
         total = total.with_classes(classes)
@@ -82,10 +85,10 @@ def check_store(options: FitOptions, store: Any) -> None:
 
 
 def fit_digest(
-    digest: Digest, options: FitOptions, class_names: Any = None, start: Start | None = None
+    digest: Statistics, options: FitOptions, class_names: Any = None, start: Start | None = None
 ) -> Solution:
     """Fit with no read of the data."""
-    kept = digest.store
+    kept = digest.sketch
     if not isinstance(options.sample_size, str) and options.sample_size < kept.limit:
         kept = kept.thinned(options.sample_size)
     problem = make_problem(options, _survey_for(options, digest), class_names)
@@ -102,7 +105,7 @@ def fit_digest(
     with np.errstate(over="ignore", invalid="ignore"):  # steps that overflow are taken back
         point, report = solver.minimise(store, point, steps, rng)
     problem = store.problem
-    value = objective(problem, store.estimate(point), point, problem.sharp_loss)
+    value = objective(problem, store.estimate(point), point, problem.unsmoothed_loss)
     details = {"store": options.store, "summary_bytes": int(kept.nbytes), "rows": len(store.sample)}
     return Solution(problem, point, value, "approximate", None, details | report)
 
@@ -131,11 +134,11 @@ def _prepare(
     if point is None:
         # A linear sketch has samplers for few steps, and its noise grows with the residuals.
         point = rough_fit(smooth, rows, first) if isinstance(store, LinearStore) else first
-    return replace(smooth, loss=smooth.sharp_loss) if is_sgd else smooth, point
+    return replace(smooth, loss=smooth.unsmoothed_loss) if is_sgd else smooth, point
 
 
-def _survey_for(options: FitOptions, digest: Digest) -> Survey:
-    survey, store = digest.survey, digest.store
+def _survey_for(options: FitOptions, digest: Statistics) -> Survey:
+    survey, store = digest.survey, digest.sketch
     has_labels = getattr(store, "label_weights", None) is not None
     if has_labels and not options.classify:
         raise InputError(f"the summary holds class labels, which loss={options.loss!r} cannot fit")

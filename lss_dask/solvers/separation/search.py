@@ -123,7 +123,7 @@ def _unseen_directions(problem: Problem, rows: Rows, suspects: Array) -> Array:
     """Columns that span the unpenalised directions which move no entry but suspects."""
     design, moments = rows.design, problem.second_moments
     unit, weight = 1 / np.sqrt(positive(moments)), 1.0 * (rows.weight > 0)
-    if problem.coordinates.has_extremes:  # one such row would make all others look like rounding
+    if problem.coordinates.has_outliers:  # one such row would make all others look like rounding
         factors = (unit[:: rows.n_outputs][:-1] / problem.coordinates.scale) ** 2
         weight /= 1 + design.matrix.squared().matvec(factors) / len(factors)
     terms = problem.loss._hessian_terms(-_GONE * suspects, 1.0 * ~suspects, weight[:, None])

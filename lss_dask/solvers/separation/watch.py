@@ -13,7 +13,7 @@ from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import affine, as_matrix
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.objective.loss import Loss
-from lss_dask.sampling.shortlist import Shortlist, row_weights
+from lss_dask.sampling.top_k import TopK, row_weights
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.problem import Problem, Solution
 from lss_dask.solvers.separation.search import (
@@ -34,7 +34,7 @@ _NAMED = 10
 class _Findings:
     """The rows that a direction harms most and its least move; the columns' `_tallies`."""
 
-    harmed: Shortlist | None
+    harmed: TopK | None
     least_move: float
     tallies: Array | None
 
@@ -63,7 +63,7 @@ class _Check:
             return _Findings(None, 1.0, tallies)
         found = moves(self.loss, affine(block.X, self.direction), block.y)
         worst = found.min(axis=1)
-        harmed = Shortlist.of(block, worst, worst, _WITNESSES, -NO_MOVE)
+        harmed = TopK.of(block, worst, worst, _WITNESSES, -NO_MOVE)
         return _Findings(harmed, float(found.min(initial=1.0, where=found > NO_MOVE)), tallies)
 
     def _tallies(self, X: Features, y: Array) -> Array:

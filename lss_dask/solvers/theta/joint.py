@@ -26,7 +26,7 @@ from lss_dask.solvers.theta.search import (
     with_sampled_theta,
     with_theta,
 )
-from lss_dask.solvers.theta.sums import SumTheta, ThetaSums, theta_of
+from lss_dask.statistics.theta import SumTheta, ThetaSums, theta_of
 
 if TYPE_CHECKING:
     from lss_dask.solvers.expansion.one_read import Sketched

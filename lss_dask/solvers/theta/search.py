@@ -10,7 +10,7 @@ from lss_dask.block import Array
 from lss_dask.objective.negative_binomial import NegativeBinomial
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.problem import Problem, Solution
-from lss_dask.solvers.theta.sums import (
+from lss_dask.statistics.theta import (
     BEND,
     CROSS,
     LOSS_BEND,

@@ -19,7 +19,7 @@ from benchmarks.workloads import table
 from lss_dask import LSSClassifier, LSSRegressor
 from lss_dask.block import Block, Place
 from lss_dask.engine.shards import Shards
-from lss_dask.solvers.effects.one_hot import find_overlaps
+from lss_dask.statistics.one_hot import find_overlaps
 from tests.clusters import Cluster
 
 IDS = ["user", "item", "shop", "region", "hour"]

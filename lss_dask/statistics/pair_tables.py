@@ -12,6 +12,7 @@ import scipy.sparse
 from dask.utils import parse_bytes
 
 from lss_dask.block import Array, Block, Features, Place
+from lss_dask.data.factors import FactorLayout
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.shards import Shards, Split
 from lss_dask.matrix.absent import present
@@ -19,8 +20,7 @@ from lss_dask.matrix.pair_tables import level_sums, pair_table
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.survey import Survey, SurveyPass
-from lss_dask.solvers.effects.layout import Layout
-from lss_dask.solvers.theta.sums import SumTheta, ThetaSums, theta_of
+from lss_dask.statistics.theta import SumTheta, ThetaSums, theta_of
 
 INFINITE = 1e8  # under a link, an effect of at least this size stands for one without bound
 _BUDGET = "256 MiB"
@@ -79,7 +79,7 @@ class Tabulate:
     for a log link, of the loss's parabolas near each row's own target.
     """
 
-    layout: Layout
+    layout: FactorLayout
     loss: Loss
     edges: tuple[int, ...]
     coefficients: Array | None = None
@@ -183,7 +183,7 @@ class Tabulate:
         return stops
 
 
-def rows_aside(layout: Layout, coefficients: Array, codes: list[Array]) -> Array:
+def rows_aside(layout: FactorLayout, coefficients: Array, codes: list[Array]) -> Array:
     """Whether each row has a level without a finite effect."""
     gone = np.zeros(len(codes[0]), bool)
     for column, span in zip(codes, layout.features, strict=True):
@@ -192,7 +192,7 @@ def rows_aside(layout: Layout, coefficients: Array, codes: list[Array]) -> Array
     return gone
 
 
-def shard_edges(layout: Layout, data: Dataset) -> tuple[int, ...]:
+def shard_edges(layout: FactorLayout, data: Dataset) -> tuple[int, ...]:
     """One run of the lead's levels if its tables surely fit the driver's budget, and else more."""
     n, lead = data.n_rows or _UNKNOWN_BLOCK_ROWS * len(data.places), layout.n_lead
     entries = sum(min(n, lead * size) for _, size in layout.columns[1:])

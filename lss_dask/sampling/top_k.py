@@ -11,7 +11,7 @@ from lss_dask.sketch.hashing import hash_rows, to_uniform
 
 
 @dataclass(frozen=True, eq=False)
-class Shortlist:
+class TopK:
     """Up to `limit` of `n_rows` rows, in their order. `numbers` are their positions among all."""
 
     rows: Block
@@ -24,7 +24,7 @@ class Shortlist:
     @classmethod
     def of(
         cls, block: Block, keys: Array, scores: Array, limit: int, ceiling: float = np.inf
-    ) -> Shortlist:
+    ) -> TopK:
         """Of the rows whose keys are under `ceiling`."""
         kept = np.flatnonzero(keys < ceiling)
         kept = kept[smallest(keys[kept], limit)]
@@ -33,9 +33,9 @@ class Shortlist:
     def __sizeof__(self) -> int:
         return self.rows.nbytes
 
-    def __add__(self, other: Shortlist) -> Shortlist:
+    def __add__(self, other: TopK) -> TopK:
         filled = [part.rows for part in (self, other) if len(part.rows)]
-        return Shortlist(
+        return TopK(
             Block.stack(filled or [self.rows]),
             np.append(self.keys, other.keys),
             np.concatenate([self.scores, other.scores]),
@@ -44,12 +44,12 @@ class Shortlist:
             self.limit,
         ).first(self.limit)
 
-    def first(self, count: int) -> Shortlist:
+    def first(self, count: int) -> TopK:
         if len(self.keys) <= count:
             return self
         kept = smallest(self.keys, count)
         arrays = self.keys[kept], self.scores[kept], self.numbers[kept]
-        return Shortlist(self.rows.take(kept), *arrays, self.n_rows, self.limit)
+        return TopK(self.rows.take(kept), *arrays, self.n_rows, self.limit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,13 +67,13 @@ class PriorityDraw:
     seed: int
     salt: int
 
-    def __call__(self, block: Block, place: Place) -> Shortlist:
+    def __call__(self, block: Block, place: Place) -> TopK:
         scores = self.score(block, place)
         uniforms = to_uniform(hash_rows(self.seed, 2**32 + self.salt, place.row_ids(len(block))))
         with np.errstate(all="ignore"):
-            return Shortlist.of(block, uniforms / scores, scores, self.size + 1, self.ceiling)
+            return TopK.of(block, uniforms / scores, scores, self.size + 1, self.ceiling)
 
-    def sample(self, found: Shortlist) -> tuple[Block, Array]:
+    def sample(self, found: TopK) -> tuple[Block, Array]:
         """The rows, with their own weights, and their probabilities."""
         threshold = found.keys.max() if len(found.keys) > self.size else self.ceiling
         found = found.first(self.size)

@@ -18,7 +18,7 @@ MOST_NUMBERS, MOST_CATEGORIES = 256, 40  # for which tables are chosen without b
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class FactorLayout:
     """`columns` are the categories' (first feature, levels), with the most levels first.
 
     The first is the "lead", which is eliminated. The levels of the others, the "rest", are numbered
@@ -32,7 +32,7 @@ class Layout:
     width: int
 
     @staticmethod
-    def of(schema: Schema, names: Collection[str], centred: bool = True) -> Layout:
+    def of(schema: Schema, names: Collection[str], centred: bool = True) -> FactorLayout:
         starts = accumulate((column.width for column in schema.inputs), initial=0)
         columns, centre = {}, []
         numbers: list[int] = []
@@ -44,7 +44,9 @@ class Layout:
                 centre += np.broadcast_to((centred and column.fill) or 0.0, column.width).tolist()
         order = tuple(sorted(columns, key=lambda name: -columns[name][1]))
         spans = tuple(columns[name] for name in order)
-        return Layout(order, spans, np.array(numbers, int), np.array(centre), schema.n_features)
+        return FactorLayout(
+            order, spans, np.array(numbers, int), np.array(centre), schema.n_features
+        )
 
     @property
     def features(self) -> list[slice]:

@@ -10,13 +10,13 @@ from lss_dask.block import Array, Block, Features
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.sampling.survey import Survey
 
-FAR = 1000.0  # typical deviations from the median: no tail of ordinary data is this long
+OUTLYING = 1000.0  # typical deviations from the median: no tail of ordinary data is this long
 _DRAGGED = 10.0  # a standard deviation of so many typical ones comes from a few rows
 _ROWS, _COLUMNS = 255, 512
 
 
 @dataclass(frozen=True, eq=False)
-class Typical:
+class RobustScale:
     """The `columns` that a few rows dominate, with their `medians` and typical `deviations`.
 
     The target's are there too, for a regression.
@@ -29,7 +29,7 @@ class Typical:
     target_deviation: float = np.inf
 
     @classmethod
-    def of(cls, survey: Survey) -> Typical | None:
+    def of(cls, survey: Survey) -> RobustScale | None:
         """From the survey's sample, if it drew one. Only the most variable columns are examined."""
         if not survey.sample:
             return None
@@ -57,16 +57,18 @@ class Typical:
         target, deviation = _middles(y[:: -(-len(y) // 2**12), None])
         return cls(*found, float(target[0]), float(deviation[0]))
 
-    def rows_with_far_cells(self, X: Features) -> Array:
+    def outliers_in(self, X: Features) -> Array:
         if not len(self.columns):
             return np.zeros(0, int)
         places = np.full(X.shape[1], -1)
         places[self.columns] = np.arange(len(self.columns))
         cells = as_matrix(as_matrix(X).moved(places, len(self.columns))).dense()
-        return np.flatnonzero((np.abs(cells - self.medians) > FAR * self.deviations).any(axis=1))
+        return np.flatnonzero(
+            (np.abs(cells - self.medians) > OUTLYING * self.deviations).any(axis=1)
+        )
 
-    def is_far(self, y: Array | float) -> Array:
-        return np.abs(y - self.target) > FAR * self.target_deviation
+    def is_outlier(self, y: Array | float) -> Array:
+        return np.abs(y - self.target) > OUTLYING * self.target_deviation
 
 
 def _middles(table: Array) -> tuple[Array, Array]:

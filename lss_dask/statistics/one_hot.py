@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.data.factors import MOST_CATEGORIES, MOST_NUMBERS, FactorLayout
 from lss_dask.matrix.absent import present
-from lss_dask.solvers.effects.layout import MOST_CATEGORIES, MOST_NUMBERS, Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Overlaps:
             return Overlaps(None)
         return Overlaps(np.minimum(self.limits, other.limits))
 
-    def layout(self) -> Layout | None:
+    def layout(self) -> FactorLayout | None:
         """The longest runs of columns that have at most one 1 in each row are the categories."""
         if self.limits is None:
             return None
@@ -46,7 +46,9 @@ class Overlaps:
             start += size
         runs.sort(key=lambda run: -run[1])
         names = tuple(f"columns {first} to {first + size - 1}" for first, size in runs)
-        return Layout(names, tuple(runs), np.array(numbers, int), np.zeros(len(numbers)), len(ends))
+        return FactorLayout(
+            names, tuple(runs), np.array(numbers, int), np.zeros(len(numbers)), len(ends)
+        )
 
 
 def find_overlaps(block: Block, place: Place) -> Overlaps:

@@ -3,50 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.errors import InputError
 from lss_dask.matrix.absent import blanked
 from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.forms import expanded
 from lss_dask.matrix.kernels import readable
 from lss_dask.sampling.reservoir import Reservoir
-from lss_dask.sampling.survey import Survey, SurveyPass
+from lss_dask.sampling.survey import SurveyPass
 from lss_dask.sketch.hashing import hash_rows
+from lss_dask.statistics.statistics import Statistics
 
-Keeper = Callable[[Block, Place, int], Any]
-_WORD = 2**64
-
-
-@dataclass(frozen=True, eq=False)
-class Digest:
-    """All that is kept of some rows. `fingerprint` is a sum of hashes of the rows' values."""
-
-    survey: Survey
-    store: Any
-    fingerprint: int
-
-    def __sizeof__(self) -> int:
-        return self.store.__sizeof__()
-
-    def __add__(self, other: Digest) -> Digest:
-        fingerprint = (self.fingerprint + other.fingerprint) % _WORD
-        return Digest(self.survey + other.survey, self.store + other.store, fingerprint)
-
-    def with_classes(self, classes: Any) -> Digest:
-        """Classes that no row has yet get a weight too small to matter."""
-        survey, declared = self.survey, np.asarray(classes).ravel().tolist()
-        if strangers := [label for label in survey.label_weights if label not in declared]:
-            raise InputError(
-                f"the target holds {strangers[0]!r}, which is not in classes={declared}"
-            )
-        trace = 1e-12 * survey.weight
-        weights = {label: survey.label_weights.get(label) or trace for label in declared}
-        return replace(self, survey=replace(survey, label_weights=weights))
+MakeSketch = Callable[[Block, Place, int], Any]
 
 
 @dataclass(frozen=True)
@@ -63,7 +35,7 @@ class KeepRows:
 
 
 @dataclass(frozen=True, eq=False)
-class DigestPass:
+class SketchPass:
     """Block function of the one read. `keep(block, place, identity)` makes the block's store.
 
     Days that are read apart all start at row 0, and must not share random choices. So a block's
@@ -71,14 +43,14 @@ class DigestPass:
     """
 
     survey: SurveyPass
-    keep: Keeper
+    keep: MakeSketch
     earlier_rows: int = 0
 
-    def __call__(self, block: Block, place: Place) -> Digest:
+    def __call__(self, block: Block, place: Place) -> Statistics:
         block = expanded(block)
         survey, content = self.survey(block, place), fingerprint(block)
         identity = int(hash_rows(content, place.index, np.array([self.earlier_rows]))[0])
-        return Digest(survey, self.keep(blanked(block), place, identity), content)
+        return Statistics(survey, self.keep(blanked(block), place, identity), content)
 
 
 def fingerprint(block: Block) -> int:

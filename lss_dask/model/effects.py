@@ -1,0 +1,70 @@
+"""The absorbed effects of a fitted model, and the coefficients beside them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from lss_dask.block import Array
+from lss_dask.data.factors import FactorLayout
+from lss_dask.data.request import counted, listed
+from lss_dask.data.schema import MISSING_LEVEL
+from lss_dask.model.model import Model
+from lss_dask.statistics.pair_tables import INFINITE
+
+
+def is_infinite(effects: Array, link: str) -> Array:
+    return (np.abs(effects) >= INFINITE) & (link != "identity")
+
+
+def effects_of(model: Model) -> dict[str, pd.Series]:
+    """Each absorbed column's effects by level; infinite for a level that was set aside."""
+    names = list(model.details["absorbed"]["levels"])
+    layout, found = FactorLayout.of(model.schema, names), {}
+    inputs = {column.name: column for column in model.schema.inputs}
+    for name, span in zip(layout.names, layout.features, strict=True):
+        values = model.coefficients[span, 0]
+        values = np.where(is_infinite(values, model.link), np.copysign(np.inf, values), values)
+        found[name] = pd.Series(values, _index(inputs[name].levels, name), name=name)
+    return {name: found[name] for name in names}
+
+
+def own_coefficients(model: Model) -> tuple[list[str], Array]:
+    """The names and slopes of the features that are not absorbed; NaN for those explained."""
+    facts = model.details["absorbed"]
+    numbers = FactorLayout.of(model.schema, facts["levels"]).numbers
+    names = [model.schema.feature_names[j] for j in numbers.tolist()]
+    return names, np.where(
+        np.isin(names, facts["explained"]), np.nan, model.coefficients[numbers, 0]
+    )
+
+
+def notes_on(model: Model) -> list[str]:
+    """What a user must be told of a fit with absorbed effects."""
+    facts, notes = model.details.get("absorbed", {}), []
+    if facts.get("rows_set_aside"):
+        counts = facts["levels_set_aside"].items()
+        levels = listed(f"{counted(count, 'level')} of {name!r}" for name, count in counts if count)
+        notes.append(
+            f"set aside {counted(facts['rows_set_aside'], 'row')}, in levels whose targets are all "
+            f"alike and that have no finite effect: {levels}"
+        )
+    if facts.get("explained"):
+        notes.append(
+            "the absorbed effects, with the features before, explain these wholly, so they get no "
+            f"coefficient: {listed(facts['explained'])}"
+        )
+    return notes
+
+
+def _index(levels: object, name: str) -> pd.Index:
+    """Whole numbers if every level is the plain text of one, and else texts."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    levels = pc.if_else(pc.equal(levels, MISSING_LEVEL), None, levels)
+    if pc.all(pc.match_substring_regex(levels, r"^(0|-?[1-9]\d{0,17})$")).as_py():
+        numbers = pc.cast(levels, pa.int64())
+        kind = {pa.int64(): pd.Int64Dtype()}.get if numbers.null_count else None
+        return pd.Index(numbers.to_pandas(types_mapper=kind), name=name)
+    return pd.Index(pc.cast(levels, pa.string()).to_pandas(), name=name)

@@ -1,0 +1,1 @@
+"""What a pass sums for a solver. Statistics of different rows add."""
