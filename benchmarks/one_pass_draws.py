@@ -13,7 +13,7 @@ import numpy as np
 
 from lss_dask.block import Block, Place
 from lss_dask.sampling.reservoir import Reservoir
-from lss_dask.sketch.tables import Layout, Tables
+from lss_dask.sketch.tables import BucketLayout, GradientTables
 
 Example = tuple[np.ndarray, np.ndarray, np.ndarray]
 EXAMPLES = ("gaussian", "1.1", "1.2", "1.3", "cauchy")
@@ -58,7 +58,7 @@ def stores(kind: str, data: Example, seed: int) -> tuple[Block, Block]:
         parts = [Reservoir.of(p, Place(), rng.random(len(p)), RESERVOIR_ROWS) for p, _ in blocks]
         rows = sum(parts[1:], parts[0]).weighted()
         return rows, rows
-    sketches = [Tables.of(part, int(i), Layout(1, seed, False)) for part, i in blocks]
+    sketches = [GradientTables.of(part, int(i), BucketLayout(1, seed, False)) for part, i in blocks]
     tables = sum(sketches[1:], sketches[0])
     near, exact = (tables.light_rows(query)[0] for query in (np.append(x, [0, -1]), None))
     return Block.stack([tables.heavy, near]), Block.stack([tables.heavy, exact])

@@ -70,6 +70,16 @@ class Block:
         return Block(X, *(None if c[0] is None else np.concatenate(c) for c in columns))
 
 
+def row_weights(block: Block) -> Array:
+    """The rows' weights, or ones if the block has none."""
+    return np.ones(len(block)) if block.weight is None else block.weight
+
+
+def row_slices(n_rows: int, size: int) -> list[slice]:
+    """Consecutive runs of `size` rows. The last may be shorter."""
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
+
+
 def _stacked(matrices: list[Features]) -> Features:
     first, *others = matrices
     if hasattr(first, "categories") and (mixed := first.stacked(others)) is not None:

@@ -11,8 +11,8 @@ from sklearn.linear_model import LogisticRegression
 
 from lss_dask import load_model
 from lss_dask.data.binary import parquet_rows
-from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.days import SHOPS, SLOPES, run, write_job
+from tests.split_keys import split_keys_of
 
 # Each takes the day's rows and those of the last sound day. The words are in the first reason.
 SPOILS = {
@@ -97,7 +97,7 @@ class Nights:
         X = pd.get_dummies(rows.drop(columns="label"), prefix_sep="=", dtype=float)
         served = load_model(self.folder / "registry")
         assert list(served.feature_names_) == list(X.columns)
-        is_training = draw_lots(X.to_numpy(), feature_keys(X.columns)) >= 0.1
+        is_training = split_keys_of(X.to_numpy(), X.columns) >= 0.1
         X, y = X.to_numpy()[is_training], rows["label"].to_numpy()[is_training]
         best = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, y)
 

@@ -116,7 +116,7 @@ def _print_coefficients(model: Model, found: Covariance, table: pd.DataFrame) ->
             is_shown[found.places(np.setdiff1d(features, commonest))] = False
             shortened.append(term.name)
     hidden = ["robust_lower", "robust_upper"]
-    hidden += ["z", "p_value", "robust_z", "robust_p_value"] * bool(found.facts)
+    hidden += ["z", "p_value", "robust_z", "robust_p_value"] * bool(found.clustering)
     shown = table[is_shown[: len(table)]].drop(columns=hidden).reset_index()
     print_table(list(shown.columns), shown.to_numpy(object).tolist())
     if shortened:

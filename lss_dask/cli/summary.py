@@ -21,11 +21,11 @@ def summarise(model: Model, problem: Problem) -> None:
     quality = quality_of(model, problem)
     if rows := leading(model, _LEADING, quality.rows):
         say(_leading_text(model, rows), "coefficients")
-    words = [_figure_text(model, quality, name) for name in quality.figures]
+    words = [_figure_text(model, quality, name) for name in quality.metrics]
     if words := words + _widths(model):
         sampled = f"{len(quality.rows):,} sampled rows" if quality.rows else "the solver's summary"
         source = f" (estimates are from {sampled})" if quality.estimated else ""
-        facts: dict[str, Any] = {**quality.figures, "estimated": sorted(quality.estimated)}
+        facts: dict[str, Any] = {**quality.metrics, "estimated": sorted(quality.estimated)}
         say(f"on the training rows: {', '.join(words)}{source}", "quality", **facts)
 
 
@@ -51,7 +51,7 @@ def _widths(model: Model) -> list[str]:
 
 
 def _figure_text(model: Model, quality: Quality, name: str) -> str:
-    value, is_estimate = quality.figures[name], name in quality.estimated
+    value, is_estimate = quality.metrics[name], name in quality.estimated
     if name == "explained":
         return _explained_text(model, value, quality.explained_error if is_estimate else None)
     return f"{_WORDS.get(name, name)} " + (f"about {value:.3g}" if is_estimate else f"{value:.5g}")

@@ -24,15 +24,15 @@ from lss_dask.inference.covariance import (
 )
 from lss_dask.inference.extra_columns import OnFirstFeatures
 from lss_dask.inference.influence import SumInfluence, sum_influences
+from lss_dask.matrix.linalg import positive, pseudo_inverse
 from lss_dask.model.effects import own_coefficients
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
 from lss_dask.solvers.effects.absorbed import Connections
 from lss_dask.solvers.effects.iterate import Memory
-from lss_dask.solvers.effects.steps import Accuracy, Projection, pseudo_inverse
+from lss_dask.solvers.effects.steps import Accuracy, Projection
 from lss_dask.solvers.effects.system import System
-from lss_dask.solvers.newton.curvature import positive
 from lss_dask.statistics.pair_tables import Tabulate, shard_edges, tabulate
 
 
@@ -84,7 +84,7 @@ def absorbed_covariance(
     return Covariance(*fixed, count, shrinkage, facts), others
 
 
-def absorbed_freedom(model: Model, data: Dataset, loss: Loss) -> float:
+def absorbed_degrees_of_freedom(model: Model, data: Dataset, loss: Loss) -> float:
     """The number of effects and coefficients that the data fixes. Cost: one pass."""
     function, slopes = _tabulating(model, data, loss), own_coefficients(model)[1]
     with single_threaded_blas():

@@ -19,9 +19,9 @@ _MOST_SHARDS = 64
 
 @dataclass(frozen=True, eq=False)
 class ClusterSums:
-    """Sums by cluster: those that are `merged`, and `n_pending` more rows that wait for it.
+    """Sums by cluster: those that are `merged`, and `n_pending` more rows not merged yet.
 
-    A merge waits until it at least doubles its input, so a long fold takes linear time.
+    Merging waits until the pending rows are as many as the merged ones, so it takes linear time.
     """
 
     merged: KeyedSums
@@ -38,7 +38,7 @@ class ClusterSums:
         return total if n_pending < len(self.merged.keys) else ClusterSums(total.whole())
 
     def whole(self) -> KeyedSums:
-        """One row for each cluster."""
+        """All the sums merged, with one row for each cluster."""
         if not self.n_pending:
             return self.merged
         parts = (self.merged, *self.pending)
@@ -61,15 +61,16 @@ class ClusterSums:
 
 
 def by_cluster(codes: Sequence[Array], values: Array) -> tuple[ClusterSums, ...]:
-    """For each way of clustering, and for two ways also for their intersection."""
+    """The sums for each way of clustering, and for two ways also for their intersection."""
     keys = [*codes, codes[0] << 32 | codes[1]] if len(codes) == 2 else codes
     return tuple(ClusterSums(KeyedSums.of(key, values)) for key in keys)
 
 
 def shard_count(reader: ClusterReader, data: Dataset, width: int) -> int:
-    """Enough shards for sums of `width` values. The workers have no say, as it sets the rounding.
+    """The number of shards for sums of `width` values.
 
-    More shards than tasks would not help, since a task holds all of its own sums anyway.
+    It sets the order of additions, so it must not depend on the workers. More shards than tasks
+    would not help, since a task holds all of its own sums anyway.
     """
     sizes = [levels + 1 for _, levels in reader.columns]
     sizes += [sizes[0] * sizes[1]] if len(sizes) == 2 else []

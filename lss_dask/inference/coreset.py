@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.inference.influential import RowScores, Subject, row_scores
 from lss_dask.matrix.absent import blanked
 from lss_dask.matrix.forms import expanded
 from lss_dask.sampling.leverage import squared_lengths
-from lss_dask.sampling.top_k import PriorityDraw, row_weights
+from lss_dask.sampling.top_k import PriorityDraw
 
 # Shares for: f'' q, which keeps the Hessian; |f'| sqrt(q), which minimises the variance of the
 # sample's gradient in the Hessian's norm; and all rows, for learners unlike the model.
@@ -26,7 +26,7 @@ ROUGH_TOL = 1e-4  # a model this near the minimum ranks the rows as well as the 
 
 @dataclass(frozen=True, eq=False)
 class _Importance:
-    """Block function: the three parts' sums and the raw rows' weight, or with `factors`, scores."""
+    """Block function: each row's score by the `factors`, or without them the parts' sums."""
 
     scores: RowScores
     factors: Array | None = None
@@ -36,13 +36,8 @@ class _Importance:
         terms = self.scores.bounds.expansion.terms(block)
         q = squared_lengths(Block(block.X), self.scores.leverage.probes)
         weight = row_weights(block)
-        parts = np.column_stack(
-            [
-                weight * terms.curvature * q,
-                weight * np.abs(terms.slope) * np.sqrt(q),
-                row_weights(raw),
-            ]
-        )
+        hessian, gradient = weight * terms.curvature * q, weight * np.abs(terms.slope) * np.sqrt(q)
+        parts = np.column_stack([hessian, gradient, row_weights(raw)])
         return parts.sum(axis=0) if self.factors is None else parts @ self.factors
 
 

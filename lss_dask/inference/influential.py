@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.engine.dataset import Dataset, Together, Transform
 from lss_dask.errors import InputError
 from lss_dask.matrix.absent import blanked
@@ -28,7 +28,7 @@ from lss_dask.sampling.sensitivity import (
     without_gradient,
 )
 from lss_dask.sampling.survey import Survey, SurveyPass
-from lss_dask.sampling.top_k import TopK, row_weights
+from lss_dask.sampling.top_k import TopK
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.probes import MAX_ITERATIONS, Accuracy, Leverage, choose_route
 from lss_dask.solvers.problem import make_problem
@@ -36,7 +36,7 @@ from lss_dask.solvers.problem import make_problem
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """An objective, a point, and what turns a raw block into the rows of that objective."""
+    """What rows are scored against: an objective at a point, and how raw blocks are encoded."""
 
     expansion: Expansion
     coordinates: Coordinates
@@ -85,9 +85,9 @@ class _Ranking:
 
 
 def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, Any]]:
-    """Row (from 0), leverage and sensitivity of the `count` most sensitive rows, largest first.
+    """The number (from 0), leverage and sensitivity of the `count` most sensitive rows.
 
-    Cost: two passes, more for wide data.
+    The most sensitive comes first. Cost: two passes, and more for wide data.
     """
     if count < 1:
         return []
@@ -101,7 +101,7 @@ def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, 
 
 
 def ranking_keys(leverage: Array, sensitivity: Array) -> Array:
-    """Smallest for the most sensitive row. Bounds stop at 1, and there leverage decides."""
+    """Keys that sort the most sensitive row first. Leverage ranks those whose bound is 1."""
     return -(sensitivity + leverage * (sensitivity >= 1))
 
 
@@ -135,7 +135,7 @@ def row_scores(
     eps: float = 0.5,
     seed: int = 0,
 ) -> RowScores:
-    """One pass, and those of conjugate gradients, make a function that scores any block."""
+    """A function that scores any block. Cost: one pass, and those of conjugate gradients."""
     expansion, coordinates = subject.expansion, subject.coordinates
     route, accuracy = choose_route(method, data.n_features), Accuracy(eps)
     ball = Ball(coordinates, not_negative("radius", radius), not_negative("lam", lam))
@@ -194,10 +194,8 @@ def _class_weights(model: Model, data: Dataset) -> Array | None:
         True, "logistic", class_weight=given if given == "balanced" else dict(given)
     )
     survey = data.transformed(blanked).transformed(_Targets(model)).reduce(SurveyPass(True))
-    labels, factors = (
-        make_problem(options, survey, model.classes).labels,
-        np.ones(len(model.classes)),
-    )
+    labels = make_problem(options, survey, model.classes).labels
     assert labels is not None
+    factors = np.ones(len(model.classes))
     factors[labels.classes.astype(np.intp)] = labels.class_weights
     return factors

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.additive import Additive
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.data.factors import FactorLayout
 from lss_dask.errors import InputError
 from lss_dask.inference.clusters import KeyedSums
@@ -22,9 +23,11 @@ from lss_dask.statistics.pair_tables import rows_aside
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
-    """Weighted sums. Where the dispersion is not known before the read, `log_likelihood` is 0 and
-    `targets` has the weight at each point of a grid of log y.
+class Likelihood(Additive):
+    """The weighted sums from which the fit statistics follow.
+
+    If the dispersion is not known before the read, `log_likelihood` is 0. It is then worked out
+    from `targets`, which has the weight at each point of a grid of log y.
     """
 
     weight: float
@@ -33,9 +36,6 @@ class Likelihood:
     log_likelihood: float
     targets: KeyedSums
     null: NullModel
-
-    def __add__(self, other: Likelihood) -> Likelihood:
-        return Likelihood(*(mine + vars(other)[name] for name, mine in vars(self).items()))
 
     def statistics(self, model: Model, n_coefficients: float) -> dict[str, float]:
         """`n_coefficients` is the rank of the design, or under a penalty its effective number."""
@@ -88,9 +88,8 @@ class SumLikelihood:
         margins, y = model.margins(block, place), model.targets(block, place)
         if len(y):
             loss.check_targets(y.min(), y.max())
-        weight = np.ones(len(block)) if block.weight is None else block.weight
         kept = _counted(model, block)
-        margins, y, weight = margins[kept], y[kept], weight[kept]
+        margins, y, weight = margins[kept], y[kept], row_weights(block)[kept]
         offset = None if block.offset is None else block.offset[kept]
         value, slope, curvature = row_derivatives(loss, margins, y, margins.shape[1], True)
         assert curvature is not None

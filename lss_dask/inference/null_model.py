@@ -1,7 +1,7 @@
-"""The least loss of an intercept beside the offset, from one read.
+"""The null model, which has only an intercept and the offset, fitted from one read.
 
-A likelihood's loss is affine in y, but for a term without the prediction. So rows of one offset
-can stand as their mean target, and offsets are shared out between the two nearest points of a grid.
+A likelihood's loss is affine in y, apart from a term without the prediction. So rows of one offset
+can be replaced by their mean target. Offsets are interpolated between points of a grid.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from lss_dask.inference.clusters import KeyedSums
 from lss_dask.objective.loss import Loss
 
 GRID_STEP = 2.0**-10  # interpolation is then off by 1e-7 of a second derivative
-_REACH, _HALVINGS = 40.0, 44
+_SEARCH_WIDTH, _HALVINGS = 40.0, 44
 
 
 def on_grid(values: Array, columns: Array, labels: Array | int = 0, n_labels: int = 1) -> KeyedSums:
@@ -29,7 +29,7 @@ def on_grid(values: Array, columns: Array, labels: Array | int = 0, n_labels: in
 
 @dataclass(frozen=True, eq=False)
 class NullModel:
-    """`groups` sums w and w y by offset and class. `rest` is the loss that the groups hide."""
+    """`groups` sums w and w y by offset and class. `rest` is the loss within the groups."""
 
     loss: Loss
     n_classes: int
@@ -38,7 +38,7 @@ class NullModel:
 
     @staticmethod
     def of(loss: Loss, n_classes: int, y: Array, weight: Array, offset: Array | None) -> NullModel:
-        """`n_classes` is 1 for a regression."""
+        """The null model of some rows. `n_classes` is 1 for a regression."""
         if offset is not None and loss.traits.of_residual:
             y, offset = y - offset, None
         if offset is None or n_classes > 2:  # the same offset for all classes changes nothing
@@ -59,18 +59,18 @@ class NullModel:
         return replace(both, rest=both.rest + self._at(level) + other._at(level) - both._at(level))
 
     def intercept(self) -> Array:
-        """The best one, for each output."""
+        """The best intercept for each output."""
         if self.n_classes > 2:
             weight = np.bincount(self.groups.keys, self.groups.sums[:, 0], self.n_classes)
             return np.log(np.maximum(weight / weight.sum(), 1e-300))
         level, (offset, y, weight) = self._guess(), self._rows()
         if not self.loss.traits.quadratic:
-            for step in _REACH * 0.5 ** np.arange(1, _HALVINGS):
+            for step in _SEARCH_WIDTH * 0.5 ** np.arange(1, _HALVINGS):
                 level -= step * np.sign(weight @ self.loss.slope(level + offset, y))
         return np.array([level])
 
     def least_loss(self) -> float:
-        """Summed over the rows."""
+        """The loss at the best intercept, summed over the rows."""
         best = self.intercept()
         if self.n_classes > 2:
             return -float(self.groups.sums[:, 0] @ best[self.groups.keys])

@@ -1,4 +1,4 @@
-"""How good a fit is, from what its solver has gathered: without a further read."""
+"""How good a fit is, from what its solver has gathered and without a further read."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ _MOST_ROWS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    """`figures` by name. Those `estimated` come from the sampled `rows`, or from a sketch.
+    """A fit's `metrics` by name. Those `estimated` come from the sampled `rows`, or from a sketch.
 
     "explained" is 1 - deviance / null deviance, and `explained_error` its standard error.
     """
 
-    figures: dict[str, float]
+    metrics: dict[str, float]
     estimated: frozenset[str] = frozenset()
     explained_error: float = 0.0
     rows: Block | None = None
@@ -34,29 +34,29 @@ class Quality:
 def quality_of(model: Model, problem: Problem) -> Quality:
     mean, traits, sample = _mean_loss(model, problem), model.traits, problem.survey.sample
     name, factor = traits.metric or ("loss", 1)
-    figures = {"rmse": (2 * mean) ** 0.5} if traits.quadratic else {name: factor * mean}
+    metrics = {"rmse": (2 * mean) ** 0.5} if traits.quadratic else {name: factor * mean}
     is_measured = model.is_settled and model.objective_error <= 1e-4 * mean
-    estimated, rows, error = set() if is_measured else set(figures), None, 0.0
+    estimated, rows, error = set() if is_measured else set(metrics), None, 0.0
     if sample is not None and len(sample):
         sample = sample.thinned(_MOST_ROWS)
         rows, chances = sample.rows(), sample.probabilities
         chances, rows = chances[rows.weight != 0], present(rows, Place())[0]
-        metrics = Evaluate(model)(rows, Place()).metrics(model)
+        sampled = Evaluate(model)(rows, Place()).metrics(model)
         wanted = ("accuracy", "auc") if model.classes else ("mae",) * (not traits.likelihood)
-        more = {key: metrics[key] for key in wanted if metrics.get(key) is not None}
+        more = {key: sampled[key] for key in wanted if sampled.get(key) is not None}
         if traits.likelihood:
             more["explained"], error = _explained(model, problem, rows, chances)
-        figures |= more
+        metrics |= more
         if len(rows) < model.n_rows - problem.survey.absent_rows:
             estimated |= set(more)
     has_offset = any(role in model.schema.given for role in ("offset", "exposure"))
     has_offset |= bool(model.schema.offset or model.schema.exposure)
     if problem.labels and traits.likelihood and is_measured and not has_offset:
-        figures["explained"], error = 1 - mean / _entropy(problem), 0.0
+        metrics["explained"], error = 1 - mean / _entropy(problem), 0.0
         estimated.discard("explained")
     if "null_loss" in model.details and is_measured:
-        figures["explained"] = 1 - mean / model.details["null_loss"]
-    finite = {key: value for key, value in figures.items() if np.isfinite(value)}
+        metrics["explained"] = 1 - mean / model.details["null_loss"]
+    finite = {key: value for key, value in metrics.items() if np.isfinite(value)}
     return Quality(finite, frozenset(estimated), error, rows)
 
 
@@ -79,7 +79,7 @@ def _entropy(problem: Problem) -> float:
 
 
 def _explained(model: Model, problem: Problem, rows: Block, chances: Array) -> tuple[float, float]:
-    """Both losses are summed over the same rows, so that much of the noise cancels."""
+    """The share of deviance explained, and its error. Both losses use the same sampled rows."""
     loss, margins, rows = problem.loss, model.margins(rows, Place()), problem.encode(rows)
     y, weight, offset = np.asarray(rows.y, float), np.asarray(rows.weight), rows.offset
     level = NullModel.of(loss, len(model.classes or "y"), y, weight, offset).intercept()

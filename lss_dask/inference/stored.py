@@ -1,4 +1,4 @@
-"""The errors that a model file keeps, as plain values, for reports and exports without data."""
+"""The standard errors that a model file keeps, for reports and exports that have no data."""
 
 from __future__ import annotations
 
@@ -35,8 +35,8 @@ def inference_details(
                 bands[term.name] = (found.quantile(found.kind, level) ** 2 * block).tolist()
     details: dict[str, Any] = {"coefficient_table": records_of(table), "level": level}
     details |= {"term_tests": records_of(tests), "curve_bands": bands}
-    if found.facts:
-        details["clustering"] = found.facts | {"note": table.attrs["note"]}
+    if found.clustering:
+        details["clustering"] = found.clustering | {"note": table.attrs["note"]}
     if "note" in table.attrs:
         details["inference_note"] = table.attrs["note"]
     if statistics:
@@ -44,8 +44,8 @@ def inference_details(
     return details
 
 
-def stored_reach(model: Model, term: Term, contrasts: Array, output: int) -> Array:
-    """Half the band of each row of `contrasts` times the term's coefficients; NaN if not kept."""
+def stored_half_width(model: Model, term: Term, contrasts: Array, output: int) -> Array:
+    """The interval's half-width for each of a term's `contrasts`, or NaN if it is not stored."""
     n_outputs, details = model.coefficients.shape[1], model.details
     if term.name in details.get("curve_bands", ()):
         block = np.array(details["curve_bands"][term.name])[output::n_outputs, output::n_outputs]
@@ -56,5 +56,5 @@ def stored_reach(model: Model, term: Term, contrasts: Array, output: int) -> Arr
     if not known:
         return np.full(len(contrasts), np.nan)
     own = np.array([known.get(name, np.nan) for name in model.schema.feature_names[term.features]])
-    reach = np.where(contrasts != 0, np.abs(contrasts) * own, 0.0).sum(axis=1)
-    return np.where(np.count_nonzero(contrasts, axis=1) > 1, np.nan, reach)
+    half_width = np.where(contrasts != 0, np.abs(contrasts) * own, 0.0).sum(axis=1)
+    return np.where(np.count_nonzero(contrasts, axis=1) > 1, np.nan, half_width)

@@ -49,13 +49,16 @@ def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> 
     columns = {"coef": values}
     with np.errstate(all="ignore"):
         for kind in found.matrices:
-            errors, freedom = found.errors(kind), found.freedom(kind)
+            errors, df = found.errors(kind), found.degrees_of_freedom(kind)
             z = values / errors
-            tail = ndtr(-np.abs(z)) if np.isinf(freedom) else stdtr(freedom, -np.abs(z))
+            tail = ndtr(-np.abs(z)) if np.isinf(df) else stdtr(df, -np.abs(z))
             columns |= {f"{kind}std_error": errors, f"{kind}z": z, f"{kind}p_value": 2 * tail}
         for prefix, kind in ("", found.kind), (ROBUST, ROBUST):
-            reach = found.quantile(kind, level) * found.errors(kind)
-            columns |= {f"{prefix}lower": values - reach, f"{prefix}upper": values + reach}
+            half_width = found.quantile(kind, level) * found.errors(kind)
+            columns |= {
+                f"{prefix}lower": values - half_width,
+                f"{prefix}upper": values + half_width,
+            }
         if model.link in ("log", "logit", "softmax"):
             columns["exp_coef"] = np.exp(values)
     reasons = found.reasons
@@ -63,37 +66,34 @@ def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> 
         reasons = np.where((reasons == "") & np.isnan(found.errors(kind)), reason, reasons)
     if "absorbed" not in model.details and not model.options["fit_intercept"]:
         rows = slice(-model.coefficients.shape[1])
-        index, reasons, columns = (
-            index[rows],
-            reasons[rows],
-            {k: v[rows] for k, v in columns.items()},
-        )
+        index, reasons = index[rows], reasons[rows]
+        columns = {name: column[rows] for name, column in columns.items()}
     table = annotated(pd.DataFrame(columns, index=index), reasons, found)
     table.attrs["level"] = level
     return table
 
 
 def annotated(table: pd.DataFrame, reasons: Any, found: Covariance) -> pd.DataFrame:
-    """With a column `note` if a row lacks a figure, and `attrs` that say how they were made."""
+    """The table with a `note` column if a row lacks a value, and `attrs` on the method used."""
     if any(reasons):
         table["note"] = list(map(str, reasons))
     notes = []
-    if found.facts:
-        counts = found.facts["clusters"].items()
+    if found.clustering:
+        counts = found.clustering["clusters"].items()
         ways = " and ".join(f"{name} (G = {count:,})" for name, count in counts)
-        factor = _FACTORS[found.facts["correction"]].format(**found.facts)
+        factor = _FACTORS[found.clustering["correction"]].format(**found.clustering)
         notes.append(f"clustered by {ways}; variances are multiplied by {factor}")
     if found.shrinkage is not None:
         notes.append(
             "the errors are Bayesian, with the penalty as a prior, and tests are approximate; "
             f"{found.n_coefficients:.4g} effective degrees of freedom"
         )
-    table.attrs = found.facts | ({"note": "; ".join(notes)} if notes else {})
+    table.attrs = found.clustering | ({"note": "; ".join(notes)} if notes else {})
     return table
 
 
 def records_of(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """As plain JSON values."""
+    """The table's rows as plain JSON values."""
     flat = table.reset_index()
     is_plain = flat.notna() & ~flat.isin([np.inf, -np.inf])
     return flat.astype(object).where(is_plain, None).to_dict("records")

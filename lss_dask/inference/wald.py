@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from lss_dask.block import Array
-from lss_dask.inference.covariance import LOOSE, PLAIN, Covariance
+from lss_dask.inference.covariance import NOT_ESTIMABLE, PLAIN, Covariance
 from lss_dask.inference.table import annotated
 from lss_dask.model.model import Model
 
@@ -36,29 +36,31 @@ def _test(found: Covariance, places: Array) -> tuple[dict[str, float], str]:
         reason = next(filter(None, found.reasons[places]), "constant")
     row: dict[str, float] = {"df": count}
     if found.shrinkage is not None:
-        row["edf"] = float(found.shrinkage.freedom[places].sum())
+        row["edf"] = float(found.shrinkage.edf[places].sum())
     values = contrasts @ np.nan_to_num(found.values[places])
     for kind, matrix in found.matrices.items():
-        freedom, statistic = found.freedom(kind), math.nan
-        if count > freedom:
+        df, statistic = found.degrees_of_freedom(kind), math.nan
+        if count > df:
             reason = reason or "few_clusters"
         elif count:
-            statistic, fault = _squared_length(values, _within(matrix, places, contrasts))
-            reason = reason or fault
+            statistic, failure = _squared_length(values, _within(matrix, places, contrasts))
+            reason = reason or failure
         tail = chdtrc(count, statistic)
-        if math.isfinite(freedom):
-            tail = fdtrc(count, freedom, statistic / max(count, 1))
+        if math.isfinite(df):
+            tail = fdtrc(count, df, statistic / max(count, 1))
         row |= {f"{kind}chi2": statistic, f"{kind}p_value": float(tail)}
     return row, reason
 
 
 def _testable(found: Covariance, places: Array) -> Array:
-    """Independent combinations of the coefficients at `places`, all that the data fixes."""
+    """A basis of the estimable combinations of the coefficients at `places`."""
     contrasts = np.diag(1 / found.lengths[places])
-    loose = found.loose[places]
-    if loose.any():
-        vectors, sizes, _ = np.linalg.svd(loose, full_matrices=len(loose) > loose.shape[1])
-        contrasts = vectors[:, int((sizes >= LOOSE).sum()) :].T @ contrasts
+    null_parts = found.null_parts[places]
+    if null_parts.any():
+        vectors, sizes, _ = np.linalg.svd(
+            null_parts, full_matrices=len(null_parts) > null_parts.shape[1]
+        )
+        contrasts = vectors[:, int((sizes >= NOT_ESTIMABLE).sum()) :].T @ contrasts
     block = _within(found.matrices[PLAIN], places, contrasts)
     if not (len(block) and np.isfinite(block).all() and block.any()):
         return contrasts
@@ -72,7 +74,7 @@ def _testable(found: Covariance, places: Array) -> Array:
     # term's fitted values vary the most.
     directions = found.matrices[PLAIN][np.ix_(places, places)] @ contrasts.T
     spread = _within(found.shrinkage.information, places, directions.T)
-    rank = max(math.ceil(found.shrinkage.freedom[places].sum() - 0.05), 1)
+    rank = max(math.ceil(found.shrinkage.edf[places].sum() - 0.05), 1)
     return np.linalg.eigh(spread)[1][:, -rank:].T @ contrasts
 
 

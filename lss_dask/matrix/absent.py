@@ -27,7 +27,7 @@ def has_absent_rows(block: Block) -> bool:
 
 
 def present(block: Block, place: Place) -> tuple[Block, Place]:
-    """The rows that have weight, a copy if there are others, and their place."""
+    """The rows that have weight, copied only if there are others, and their place."""
     if block.weight is None or block.weight.all():
         return block, place
     rows = np.flatnonzero(block.weight)

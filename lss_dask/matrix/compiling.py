@@ -14,7 +14,7 @@ _SMALL_ROWS, _SMALL_VALUES = 2047, 2**18
 
 
 def is_small(X: Array) -> bool:
-    """Whether NumPy takes it. The shape alone decides, as the two round differently."""
+    """Whether X is left to NumPy. Only the shape decides, since Numba rounds differently."""
     return len(X) <= _SMALL_ROWS and X.size <= _SMALL_VALUES
 
 
@@ -62,19 +62,28 @@ class compiled:
         return built
 
 
-class intrinsic(compiled):
-    """Decorates a function that writes LLVM's instructions, for loops to call."""
+class intrinsic:
+    """A function that writes LLVM's instructions, for compiled loops to call.
 
-    @property
-    def _numba_type_(self) -> Any:
-        from numba.core.registry import cpu_target
+    Where they cannot be built for arguments of the Numba `types`, loops call `plain` instead.
+    """
 
-        built = self._built
-        cpu_target.typing_context.refresh()
-        return cpu_target.typing_context.resolve_value_type(built)
+    def __init__(self, plain: Function, types: str, write: Function) -> None:
+        self._plain, self._types, self._write = compiled(plain), types, write
+
+    @classmethod
+    def or_else(cls, plain: Function, types: str) -> Callable[[Function], Any]:
+        return partial(cls, plain, types)
 
     @cached_property
-    def _built(self) -> Any:
-        from numba import extending
+    def _numba_type_(self) -> Any:
+        from numba import extending, njit
+        from numba.core.registry import cpu_target
 
-        return extending.intrinsic(self._loop)
+        try:
+            built = extending.intrinsic(self._write)
+            njit(f"(Tuple(({self._types})),)")(lambda arguments: built(*arguments))
+            cpu_target.typing_context.refresh()
+            return cpu_target.typing_context.resolve_value_type(built)
+        except Exception:  # this rests on Numba's internals, which any release may change
+            return self._plain._numba_type_

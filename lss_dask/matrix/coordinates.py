@@ -1,4 +1,4 @@
-"""The solver's coordinates: centred columns, by algebra, so that sparse data stays sparse."""
+"""The solver's coordinates. Columns are centred implicitly, so that sparse data stays sparse."""
 
 from __future__ import annotations
 
@@ -7,7 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lss_dask.block import Array, Features
-from lss_dask.matrix.forms import as_matrix
+from lss_dask.matrix.forms import take_columns
+
+
+def is_varying(means: Array, deviations: Array) -> Array:
+    """Which columns have a standard deviation that is more than the rounding of their mean."""
+    return deviations > 1e-14 * np.abs(means)
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,69 +23,66 @@ class Coordinates:
     user's units, of shape (d + 1, n_outputs) with the intercept last. `scale` is 1 unless the
     penalty is on standardised columns. `active`, of shape (d + 1,), is False for what cannot
     change the fit: constant columns beside an intercept, or an intercept that is not wanted.
-    Where a few rows dominate a column, values over its `reach` from the centre are far out.
+    A value that is farther from the centre than its column's `outlier_limits` is an outlier.
     """
 
     centre: Array
     scale: Array
     active: Array
     n_outputs: int = 1
-    reach: Array | None = None
+    outlier_limits: Array | None = None
 
     @classmethod
     def for_columns(
         cls, means: Array, deviations: Array, intercept: bool, standardize: bool, n_outputs: int = 1
     ) -> Coordinates:
-        varies = deviations > 1e-14 * np.abs(means)
+        varies = is_varying(means, deviations)
         scale = np.where(varies & standardize, deviations, 1.0)
         if intercept:
             return cls(means, scale, np.append(varies, True), n_outputs)
         return cls(np.zeros(len(means)), scale, np.append(varies | (means != 0), False), n_outputs)
 
-    def around(self, columns: Array, medians: Array, reach: Array | float) -> Coordinates:
-        """Centred on the medians of columns with extreme values.
+    def around(self, columns: Array, medians: Array, limits: Array | float) -> Coordinates:
+        """These coordinates, with the `columns` that have outliers centred on their medians.
 
-        Less a mean that those have dragged away, the other rows would all look alike.
+        Centring on a mean that outliers have moved would make all the other rows look alike.
         """
         if not len(columns):
             return self
-        centre, reaches = self.centre.copy(), np.full(len(self.centre), np.inf)
+        centre, widths = self.centre.copy(), np.full(len(self.centre), np.inf)
         centre[columns] = medians * self.active[-1]
-        reaches[columns] = reach + np.abs(medians - centre[columns])
-        return replace(self, centre=centre, reach=reaches)
+        widths[columns] = limits + np.abs(medians - centre[columns])
+        return replace(self, centre=centre, outlier_limits=widths)
 
     def on(self, columns: Array) -> Coordinates:
-        """Of some columns and the intercept."""
-        reach = None if self.reach is None else self.reach[columns]
+        """The coordinates of some columns and the intercept."""
+        limits = None if self.outlier_limits is None else self.outlier_limits[columns]
         return Coordinates(
             self.centre[columns],
             self.scale[columns],
             self.active[np.append(columns, -1)],
             self.n_outputs,
-            reach if reach is not None and np.isfinite(reach).any() else None,
+            limits if limits is not None and np.isfinite(limits).any() else None,
         )
 
     @property
     def has_outliers(self) -> bool:
-        return self.reach is not None
+        return self.outlier_limits is not None
 
     def distances(self, X: Features) -> Array:
-        """How far out each raw row lies. Over 1 is beyond the `reach` of some column."""
-        assert self.reach is not None
-        columns = np.flatnonzero(np.isfinite(self.reach))
-        places = np.full(len(self.reach), -1)
-        places[columns] = np.arange(len(columns))
-        part = as_matrix(as_matrix(X).moved(places, len(columns)))
-        part, shift = part.centred(self.centre[columns])
-        reach = self.reach[columns] + np.abs(self.centre[columns] - shift)
-        return np.sqrt(part.squared().matvec(reach**-2.0))
+        """Each raw row's distance from the centre in outlier limits. An outlier's is over 1."""
+        assert self.outlier_limits is not None
+        columns = np.flatnonzero(np.isfinite(self.outlier_limits))
+        part, shift = take_columns(X, columns).centred(self.centre[columns])
+        limits = self.outlier_limits[columns] + np.abs(self.centre[columns] - shift)
+        return np.sqrt(part.squared().matvec(limits**-2.0))
 
     @property
     def size(self) -> int:
         return len(self.active) * self.n_outputs
 
     def coefficients(self, point: Array) -> Array:
-        """Linear in the point, which may have any number of outputs."""
+        """The model in the user's units. It is linear in the point, of any number of outputs."""
         table = point.reshape(len(self.active), -1)
         table = table / np.append(self.scale, 1.0)[:, None]
         table[-1] = table[-1] * self.active[-1] - self.centre @ table[:-1]
@@ -99,7 +101,7 @@ class Coordinates:
         return table.ravel()
 
     def hessian_diagonal(self, sums: Array, squares: Array) -> Array:
-        """From sum_i h_i [a_i, 1], of shape (d + 1, K), and sum_i h_i a_i^2, of shape (d, K)."""
+        """The diagonal, from sum_i h_i [a_i, 1], (d + 1, K), and sum_i h_i a_i^2, (d, K)."""
         centre = self.centre[:, None]
         spread = squares - 2 * centre * sums[:-1] + centre**2 * sums[-1]
         spread = np.maximum(spread, 1e-15 * squares) / self.scale[:, None] ** 2

@@ -42,7 +42,7 @@ class DenseMatrix:
         X, (n, d) = self.stored, self.shape
         if n == 0 or d == 0:
             return np.zeros(d), np.zeros(d), np.zeros(n)
-        # A typical value of each column keeps the squares exact when the mean dwarfs the deviation.
+        # A median of each column keeps the squares exact when the mean dwarfs the deviation.
         shift = np.sort(X[np.linspace(0, n - 1, 5).astype(int)], axis=0)[2].astype(float)
         sweep = _sweep_columns if kernels.has_long_columns(X) else _sweep_rows
         sums, squares, mass = (_sweep_few if is_small(X) else sweep)(X, weight, shift)
@@ -106,7 +106,7 @@ def _sweep_columns(X: Array, weight: Array, shift: Array) -> tuple[Array, Array,
 
 
 def _sweep_rows(X: Array, weight: Array, shift: Array) -> tuple[Array, Array, Array]:
-    """A tile's shares use the spreads so far, scaled up to the block.
+    """The moments of row-major X. A tile's shares use the spreads so far, scaled to the block.
 
     A column's first non-zero then has share 1, as it should if it is rare.
     """

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from lss_dask.block import Array, Features
+from lss_dask.block import Array, Features, row_slices
 from lss_dask.matrix.coordinates import Coordinates
-from lss_dask.matrix.forms import affine, as_matrix
+from lss_dask.matrix.forms import affine, as_matrix, take_columns
 
 _TILE_BYTES = 2**23
 _MANY_COLUMNS = 2000
@@ -28,25 +28,23 @@ class Design:
         self.coordinates = replace(coordinates, centre=coordinates.centre - shift)
 
     def on(self, columns: Array) -> Design:
-        """Some of the columns, in order."""
-        places = np.full(len(self.coordinates.scale), -1)
-        places[columns] = np.arange(len(columns))
-        part = self.matrix.moved(places, len(columns))
+        """The design of some of the columns, in the given order."""
+        part = take_columns(self.X, columns).stored
         return Design(part, self.coordinates.on(columns), overwrite=True)
 
     @cached_property
     def outliers(self) -> Array:
-        """The numbers of the rows with a value beyond its column's reach."""
-        if self.coordinates.reach is None:
+        """The numbers of the rows that are beyond the coordinates' outlier limits."""
+        if not self.coordinates.has_outliers:
             return np.empty(0, np.intp)
         return np.flatnonzero(self.coordinates.distances(self.X) > 1)
 
     def predict(self, point: Array) -> Array:
-        """A point."""
+        """A times a point, of shape (n, K)."""
         X, coefficients = self.X, self.coordinates.coefficients(point)
         if isinstance(X, np.ndarray) and X.shape[1] > _MANY_COLUMNS:
             used = np.flatnonzero(coefficients[:-1].any(axis=1))
-            if 16 * len(used) < X.shape[1]:  # a value costs its cache line, and a copy
+            if 16 * len(used) < X.shape[1]:  # picking a value costs a whole cache line
                 return affine(X.take(used, axis=1), coefficients[np.append(used, -1)])
         return affine(X, coefficients)
 
@@ -70,9 +68,8 @@ class Design:
         """sum_i v_i v_i^T with v_i = a_i (x) factors_i, of side (d + 1) K. Cost n (d K)^2."""
         side = len(self.coordinates.active) * factors.shape[1]
         total, size = np.zeros((side, side)), max(_TILE_BYTES // (8 * side), 256)
-        for start in range(0, len(factors), size):
-            rows = self.dense_rows(slice(start, start + size))
-            tile = (rows[:, :, None] * factors[start : start + size, None, :]).reshape(-1, side)
+        for rows in row_slices(len(factors), size):
+            tile = (self.dense_rows(rows)[:, :, None] * factors[rows, None, :]).reshape(-1, side)
             total += tile.T @ tile
         return total
 

@@ -31,6 +31,13 @@ def affine_transpose(X: Features, values: Array) -> Array:
     return np.concatenate([as_matrix(X).transpose_matvec(values), [values.sum(axis=0)]])
 
 
+def take_columns(X: Features, columns: Array) -> Matrix:
+    """Some distinct columns of X in the given order, stored in the same form as X."""
+    places = np.full(X.shape[1], -1)
+    places[columns] = np.arange(len(columns))
+    return as_matrix(as_matrix(X).moved(places, len(columns)))
+
+
 def expanded(block: Block) -> Block:
     """The block with a column for each level, as stored summaries and other libraries hold it."""
     return replace(block, X=block.X.plain()) if isinstance(block.X, MixedMatrix) else block

@@ -29,10 +29,8 @@ def dense_gram(
         tile = A * root[some, None]
         return tile.T @ tile, slope[some] @ A
     chosen = np.empty(0, np.intp) if rows is None else rows.astype(np.intp)
-    n, size = (
-        len(X) if rows is None else len(rows),
-        max(_TILE_VALUES // (d + 1), _FEWEST_ROWS, 4 * d),
-    )
+    n = len(X) if rows is None else len(rows)
+    size = max(_TILE_VALUES // (d + 1), _FEWEST_ROWS, 4 * d)
     values, fill = (readable(X.T), _fill_columns) if by_columns else (readable(X), _fill_rows)
     gram, sums, room = np.zeros((d + 1, d + 1)), np.zeros(d + 1), np.empty(min(size, n) * (d + 1))
     product = np.empty_like(gram)
@@ -43,6 +41,11 @@ def dense_gram(
         tile = tile.T if by_columns else tile
         gram += np.matmul(tile.T, tile, out=product)  # NumPy sees the symmetry, and does half
     return gram, sums
+
+
+def with_target(gram: Array, cross: Array, square: float) -> Array:
+    """The Gram matrix of [A, y], from that of A, from A^T W y and from y^T W y."""
+    return np.block([[gram, cross[:, None]], [cross, square]])
 
 
 @compiled
@@ -59,13 +62,13 @@ def _fill_rows(
     d = len(centre)
     for k in range(len(tile)):
         i = chosen[k] if len(chosen) else start + k
-        row, out, factor, pull = X[i], tile[k], root[i], slope[i]
+        row, out, factor, row_slope = X[i], tile[k], root[i], slope[i]
         for j in range(d):
             value = row[j] - centre[j]
             out[j] = factor * value
-            sums[j] += pull * value
+            sums[j] += row_slope * value
         out[d] = factor
-        sums[d] += pull
+        sums[d] += row_slope
 
 
 @compiled
@@ -80,10 +83,10 @@ def _fill_columns(
     sums: Array,
 ) -> None:
     d, count = len(centre), tile.shape[1]
-    factors, pulls = tile[d], np.empty(count)
+    factors, slopes = tile[d], np.empty(count)
     for k in range(count):
         i = chosen[k] if len(chosen) else start + k
-        factors[k], pulls[k] = root[i], slope[i]
+        factors[k], slopes[k] = root[i], slope[i]
         sums[d] += slope[i]
     for j in range(d):
         out, shift, total = tile[j], centre[j], 0.0
@@ -91,11 +94,11 @@ def _fill_columns(
             for k in range(count):
                 value = columns[j, chosen[k]] - shift
                 out[k] = factors[k] * value
-                total += pulls[k] * value
+                total += slopes[k] * value
         else:
             column = columns[j, start : start + count]
             for k in range(count):
                 value = column[k] - shift
                 out[k] = factors[k] * value
-                total += pulls[k] * value
+                total += slopes[k] * value
         sums[j] += total

@@ -33,8 +33,13 @@ def readable(X: Features | None) -> Array:
     """Dense rows or a vector as the kernels take them; a copy only if layout or type differs."""
     X = np.empty(0) if X is None else X
     single = X.dtype == np.float32 and X.ndim == 2
-    view = np.ascontiguousarray(X, np.float32 if single else np.float64).view()
-    view.flags.writeable = False  # or Numba would compile everything once more for such arrays
+    return frozen(X, np.float32 if single else np.float64)
+
+
+def frozen(values: Array, dtype: type | None = None) -> Array:
+    """A contiguous, read-only view. Numba would compile a loop again for writeable arrays."""
+    view = np.ascontiguousarray(values, dtype).view()
+    view.flags.writeable = False
     return view
 
 

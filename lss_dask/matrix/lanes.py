@@ -1,7 +1,7 @@
-"""Inner loops in LLVM's vector instructions, for `kernels`.
+"""Inner loops in LLVM's vector instructions, for `kernels`, each with a plain Numba fallback.
 
-They ask for the rows to come while they compute. The processor's own prefetching does not run far
-enough ahead, so that a pass would wait for memory and compute by turns, and take twice as long.
+They prefetch the rows to come while they compute. The processor's own prefetching does not run far
+enough ahead, so a pass would wait for memory and compute by turns.
 """
 
 from __future__ import annotations
@@ -9,13 +9,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from lss_dask.block import Array
 from lss_dask.matrix.compiling import intrinsic
 
 LANES = 8
-_LEAD = 1024  # values, between the rows in use and those asked for
+_AHEAD = 1024  # how many values past those in use are prefetched
 
 
-class _Writer:
+class _VectorBuilder:
     """Writes the body of an intrinsic, whose arrays are C-contiguous. Vectors hold float64."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, values: Sequence[Any]) -> None:
@@ -66,7 +67,7 @@ class _Writer:
 
     def prefetch(self, pointer: Any) -> None:
         """It is only a hint, so the place may lie beyond the array."""
-        place = self.builder.bitcast(self.at(pointer, _LEAD), self.utils.voidptr_t)
+        place = self.builder.bitcast(self.at(pointer, _AHEAD), self.utils.voidptr_t)
         self._call("prefetch.p0", self.ir.VoidType(), place, *map(self.int32, (0, 2, 1)))
 
     def _call(self, name: str, result: Any, *values: Any, fast: bool = False) -> Any:
@@ -75,17 +76,30 @@ class _Writer:
         return self.builder.call(function, values, fastmath=["reassoc"] * fast)
 
 
-@intrinsic
+def _plain_four_and_four(
+    ahead: Array, x: Array, behind: Array, slope: Array, gradient: Array, i: int
+) -> tuple[float, ...]:
+    s = t = u = v = 0.0
+    for j in range(ahead.shape[1] // LANES * LANES):
+        s, t = s + ahead[i, j] * x[j], t + ahead[i + 1, j] * x[j]
+        u, v = u + ahead[i + 2, j] * x[j], v + ahead[i + 3, j] * x[j]
+        for k in range(i, i + 4):
+            gradient[j] += slope[k] * behind[k, j]
+    return s, t, u, v
+
+
+@intrinsic.or_else(_plain_four_and_four, "f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], intp")
 def four_and_four(
     _: Any, ahead: Any, x: Any, behind: Any, slope: Any, gradient: Any, i: Any
 ) -> Any:
-    """Of rows i to i + 3, in the columns that fill whole vectors: returns ahead @ x, and adds
-    slope @ behind to `gradient`.
+    """Returns ahead @ x and adds slope @ behind to `gradient`, for rows i to i + 3.
+
+    It covers only the columns that fill whole vectors.
     """
     from numba import float64, intp, types
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        w = _Writer(context, builder, signature, values)
+        w = _VectorBuilder(context, builder, signature, values)
         ahead, x, behind, slope, gradient, i = w.arguments
         starts = [builder.mul(builder.add(i, w.number(r)), w.width) for r in range(4)]
         slopes = [w.spread(w.at(slope.data, i, r)) for r in range(4)]
@@ -107,7 +121,16 @@ def four_and_four(
     return types.UniTuple(float64, 4)(ahead, x, behind, slope, gradient, intp), generate
 
 
-@intrinsic
+def _plain_eight_by_eight(X: Array, i: int, vectors: Array, out: Array) -> None:
+    for r in range(min(LANES, len(X) - i)):
+        for k in range(LANES):
+            total = vectors[-1, k]
+            for j in range(X.shape[1]):
+                total += X[i + r, j] * vectors[j, k]
+            out[r, k] = total
+
+
+@intrinsic.or_else(_plain_eight_by_eight, "f8[:, ::1], intp, f8[:, ::1], f8[:, ::1]")
 def eight_by_eight(_: Any, X: Any, i: Any, vectors: Any, out: Any) -> Any:
     """out = [X[i : i + 8], 1] @ vectors, of 8 columns. The last row stands for any that X lacks.
 
@@ -116,7 +139,7 @@ def eight_by_eight(_: Any, X: Any, i: Any, vectors: Any, out: Any) -> Any:
     from numba import intp, void
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        w = _Writer(context, builder, signature, values)
+        w = _VectorBuilder(context, builder, signature, values)
         X, i, vectors, out = w.arguments
         last, starts = builder.sub(builder.extract_value(X.shape, 0), w.number(1)), []
         for row in (builder.add(i, w.number(r)) for r in range(LANES)):
@@ -137,13 +160,13 @@ def eight_by_eight(_: Any, X: Any, i: Any, vectors: Any, out: Any) -> Any:
     return void(X, intp, vectors, out), generate
 
 
-@intrinsic
+@intrinsic.or_else(lambda X, i: None, "f8[:, ::1], intp")
 def prefetch_row(_: Any, X: Any, i: Any) -> Any:
-    """Asks for a row's worth of values, a little after row i."""
+    """Prefetches a row's worth of values, a little after row i."""
     from numba import intp, void
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        w = _Writer(context, builder, signature, values)
+        w = _VectorBuilder(context, builder, signature, values)
         X, i = w.arguments
         with w.utils.for_range_slice(builder, w.number(0), w.width, w.number(LANES)) as (j, _):
             w.prefetch(w.at(X.data, builder.mul(i, w.width), j))

@@ -13,18 +13,19 @@ import scipy.sparse
 from lss_dask.block import Array, Features
 from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.dense import DenseMatrix
+from lss_dask.matrix.kernels import frozen
 
 _WIDEST_ALWAYS_DENSE = 30
 
 
 def code_type(n_levels: int) -> type:
-    """Only two, since each compiles the loops again."""
+    """The integer type of a category's codes. There are only two, as each is compiled apart."""
     return np.int16 if n_levels < 2**15 else np.int32
 
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """Columns `start` to `start + size`. Row i is 1 in the `codes[i]`-th, or in none for -1."""
+    """A category in columns `start` to `start + size`. Row i has level `codes[i]`, or -1."""
 
     codes: Array
     start: int
@@ -35,9 +36,9 @@ class Coded:
         return slice(self.start, self.start + self.size)
 
     def sums(self, values: Array) -> Array:
-        """Of shape (size, k): the sum of each level's rows of `values`, of shape (n, k)."""
+        """Each level's sum of the rows of `values`: shape (n, k) gives (size, k)."""
         total = np.zeros((self.size, values.shape[1]))
-        _add_by_level(_frozen(self.codes), _frozen(values, float), total)
+        _add_by_level(frozen(self.codes), frozen(values, float), total)
         return total
 
     def moved(self, places: Array) -> Coded:
@@ -101,23 +102,23 @@ class MixedMatrix:
         return MixedMatrix(numbers, self.positions, tuple(categories), self.width)
 
     def matvec(self, vectors: Array) -> Array:
-        table = _frozen(vectors.reshape(self.width, -1), float)
+        table = frozen(vectors.reshape(self.width, -1), float)
         product = self.numbers @ table[self.positions]
         for column in self.categories:
-            _add_effects(_frozen(column.codes), table[column.span], product)
+            _add_effects(frozen(column.codes), table[column.span], product)
         return product.reshape(len(product), *vectors.shape[1:])
 
     def transpose_matvec(self, values: Array) -> Array:
-        table = _frozen(values[:, None] if values.ndim == 1 else values, float)
+        table = frozen(values[:, None] if values.ndim == 1 else values, float)
         total = np.zeros((self.width, table.shape[1]))
         total[self.positions] = self.numbers.T @ table
         for column in self.categories:
-            _add_by_level(_frozen(column.codes), table, total[column.span])
+            _add_by_level(frozen(column.codes), table, total[column.span])
         return total.reshape(self.width, *values.shape[1:])
 
     def sandwich(self, weight: Array) -> Array:
         """Cost n (p + categories)^2."""
-        weight, plain = _frozen(weight, float), np.append(self.positions, self.width)
+        weight, plain = frozen(weight, float), np.append(self.positions, self.width)
         weighted = np.empty((len(weight), len(plain)))
         np.multiply(self.numbers, weight[:, None], out=weighted[:, :-1])
         weighted[:, -1] = weight
@@ -129,7 +130,7 @@ class MixedMatrix:
             half[levels, levels] += 0.5 * sums[:, -1]
         for first, second in combinations(self.categories, 2):
             pairs = np.zeros((first.size, second.size))
-            _add_by_pair(_frozen(first.codes), _frozen(second.codes), weight, pairs)
+            _add_by_pair(frozen(first.codes), frozen(second.codes), weight, pairs)
             half[first.span, second.span] += pairs
         return half + half.T
 
@@ -142,7 +143,7 @@ class MixedMatrix:
         rarity, total = np.zeros((len(weight), 1)), max(float(weight.sum()), 1e-300)
         for column in self.categories:
             held = column.sums(weight[:, None])
-            _add_effects(_frozen(column.codes), _frozen(1.0 / np.maximum(held, 1e-300)), rarity)
+            _add_effects(frozen(column.codes), frozen(1.0 / np.maximum(held, 1e-300)), rarity)
             share = held[:, 0] / total
             mean[column.span] += share
             # A level that every row has must come out constant, whatever the sums' rounding.
@@ -211,13 +212,6 @@ class MixedMatrix:
             and len(other.categories) == len(self.categories)
             and np.array_equal(other.positions, self.positions)
         )
-
-
-def _frozen(values: Array, dtype: Any = None) -> Array:
-    """Contiguous and read-only, so that each loop compiles once."""
-    view = np.ascontiguousarray(values, dtype).view()
-    view.flags.writeable = False
-    return view
 
 
 # The loops index by unsigned numbers, which spares a check for negative ones.

@@ -33,7 +33,7 @@ class Matrix(Protocol):
         """The columns' weighted means and sums of squared deviations; each row's share of those."""
 
     def centred(self, centre: Array, overwrite: bool = False) -> tuple[Matrix, Array]:
-        """In float64, less as much of `centre` as keeps it as sparse as it was; and that part."""
+        """X in float64, less the part of `centre` that keeps it as sparse; and that part."""
 
     def filled(self) -> Array:
         """For each column, the number of rows that store a value in it."""

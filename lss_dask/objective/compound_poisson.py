@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from lss_dask.block import Array
+from lss_dask.objective.deferred import Array, np, special
 
 _DEVIATIONS = 9.0  # of the count, on each side of the likeliest
 
@@ -15,9 +12,6 @@ def compound_poisson_peak(y: Array, power: float, dispersion: float) -> Array:
 
     Where many counts matter, their terms are smooth, and every few of them stand for the rest.
     """
-    import numpy as np
-    from scipy.special import gammaln
-
     shape, count = (2 - power) / (power - 1), y ** (2 - power) / (dispersion * (2 - power))
     spread = np.sqrt(count * (power - 1))
     stride = np.maximum(np.floor(spread / 1.5), 1.0)
@@ -26,5 +20,5 @@ def compound_poisson_peak(y: Array, power: float, dispersion: float) -> Array:
     total = np.full(len(y), -np.inf)
     for step in range(int(6 * _DEVIATIONS) + 6):
         n = first + step * stride
-        total = np.logaddexp(total, n * rate - gammaln(n + 1) - gammaln(n * shape))
+        total = np.logaddexp(total, n * rate - special.gammaln(n + 1) - special.gammaln(n * shape))
     return total + np.log(stride / y) - count * (1 + shape)

@@ -4,28 +4,9 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
-
-class Deferred:
-    """A module that is imported on first use: `--help` lists the losses, and must be quick."""
-
-    def __init__(self, name: str) -> None:
-        self._name = name
-
-    def __getattr__(self, attribute: str) -> Any:
-        value = getattr(import_module(self._name), attribute)
-        setattr(self, attribute, value)
-        return value
-
-
-if TYPE_CHECKING:
-    import numpy as np
-
-    from lss_dask.block import Array
-else:
-    np = Deferred("numpy")
+from lss_dask.objective.deferred import Array, np
 
 NAMED: dict[str, type[Loss]] = {}
 
@@ -38,10 +19,10 @@ class Traits:
     option: str | None = None  # the option that is its constructor's argument
     of_residual: bool = False  # it depends on prediction - y alone
     quadratic: bool = False
-    has_kink: bool = False  # so it is solved rounded, and has no standard errors
+    has_kink: bool = False  # so it is solved smoothed, and has no standard errors
     has_curvature_range: bool = False
     vanishes_at_infinity: bool = False  # so separable rows leave it no minimum
-    may_separate: bool = False  # some rows' losses fall for ever, along `Loss._free_sides`
+    may_separate: bool = False  # some rows' losses keep falling along `Loss._free_sides`
     likelihood: bool = False  # it is half a distribution's unit deviance
     unit_dispersion: bool = False  # that distribution has no dispersion to estimate
     metric: tuple[str, float] | None = None  # a usual name for this multiple of its mean
@@ -92,40 +73,28 @@ class Loss(ABC):
         return weight * curvature, None
 
     def _free_sides(self, y: Array, n_outputs: int) -> Array | None:
-        """Of shape (n, K): the way, 1 or -1, that a prediction can go for ever at no cost, or 0.
+        """The direction, 1 or -1, in which each prediction can grow without raising the loss.
 
-        Each row's slope and curvature fade that way. None if no row has such a way.
+        The shape is (n, K), with 0 where there is no such direction. None stands for all zeros.
         """
         return None
 
     def _expected_curvature(self, prediction: Array) -> Array | None:
-        """The curvature's mean over targets drawn from the model, where that is not its own."""
+        """The Fisher information, or None if it equals the curvature."""
         return None
 
-    def _mean(self, prediction: Array) -> Array:
-        """The target's expected value."""
-        return np.exp(prediction) if self.link == "log" else prediction
-
-    def _variance(self, prediction: Array) -> Array:
-        """The target's variance at a dispersion of 1. For a `likelihood`."""
-        raise NotImplementedError
-
-    def _deviance(self, prediction: Array, y: Array) -> Array:
-        """Each row's unit deviance. For a `likelihood`."""
-        return 2.0 * self.value(prediction, y)
-
     def _log_likelihood(self, prediction: Array, y: Array, dispersion: float = 1.0) -> Array:
-        """Each row's, with all its constants. For a `likelihood`; this one is a classifier's."""
+        """Each row's log-likelihood, with all its constants. This default is a classifier's."""
         return -self.value(prediction, y)
 
     def _curvature_range(
-        self, prediction: Array, y: Array, curvature: Array, reach: Array
+        self, prediction: Array, y: Array, curvature: Array, max_change: Array
     ) -> tuple[Array, Array]:
-        """Bounds on 2 (f(p + u) - f(p) - f'(p) u) / u^2 for |u| <= reach."""
+        """Bounds on 2 (f(p + u) - f(p) - f'(p) u) / u^2 for |u| <= max_change."""
         raise NotImplementedError
 
-    def _long_step_curvature(self, distance: Array, typical: float) -> Array | None:
-        """For a loss that is straight in its tails: that of the parabola with the same slope."""
+    def _long_step_curvature(self, distance: Array, robust_scale: float) -> Array | None:
+        """For a loss with linear tails, the curvature of a quadratic with the same slope."""
         return None
 
     def _rounding_floor(self, error: float, highest_target: float) -> float:
@@ -139,11 +108,11 @@ class Loss(ABC):
         return 0.0
 
     def _smoothed(self, width: float) -> Loss:
-        """With its corner, if it has one, rounded over `width`."""
+        """This loss with its kink, if it has one, smoothed over `width`."""
         return self
 
     def _smoothing_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
-        """What the rounding adds to each row's loss, and each row's duality gap."""
+        """What the smoothing adds to each row's loss, and each row's duality gap."""
         return np.zeros(prediction.shape), np.zeros(prediction.shape)
 
 

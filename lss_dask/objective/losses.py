@@ -3,19 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from lss_dask.errors import InputError
 from lss_dask.objective.compound_poisson import compound_poisson_peak
-from lss_dask.objective.loss import NAMED, Deferred, FusedLoss, Loss, Traits
-
-if TYPE_CHECKING:
-    import numpy as np
-    from scipy import special
-
-    from lss_dask.block import Array
-else:
-    np, special = Deferred("numpy"), Deferred("scipy.special")
+from lss_dask.objective.deferred import Array, np, special
+from lss_dask.objective.loss import NAMED, FusedLoss, Loss, Traits
 
 _LOGISTIC_THIRD_DERIVATIVE = 1 / (6 * 3**0.5)
 LARGE_TARGET = 1e5
@@ -35,14 +28,11 @@ class Squared(FusedLoss, name="squared"):
     def curvature(self, prediction: Array, y: Array) -> Array:
         return np.ones_like(prediction)
 
-    def _variance(self, prediction: Array) -> Array:
-        return np.ones_like(prediction)
-
     def _log_likelihood(self, prediction: Array, y: Array, dispersion: float = 1.0) -> Array:
         return -self.value(prediction, y) / dispersion - 0.5 * np.log(2 * np.pi * dispersion)
 
     def _curvature_range(
-        self, prediction: Array, y: Array, curvature: Array, reach: Array
+        self, prediction: Array, y: Array, curvature: Array, max_change: Array
     ) -> tuple[Array, Array]:
         return curvature, curvature
 
@@ -63,13 +53,13 @@ class Huber(FusedLoss, name="huber"):
         return (np.abs(prediction - y) <= self.delta) / self.delta
 
     def _curvature_range(
-        self, prediction: Array, y: Array, curvature: Array, reach: Array
+        self, prediction: Array, y: Array, curvature: Array, max_change: Array
     ) -> tuple[Array, Array]:
         distance = np.abs(np.abs(prediction - y) - self.delta)
-        return _range_across_a_jump(curvature, 1 / self.delta, distance, reach)
+        return _range_across_a_jump(curvature, 1 / self.delta, distance, max_change)
 
-    def _long_step_curvature(self, distance: Array, typical: float) -> Array:
-        return 1.0 / np.maximum(distance, max(self.delta, typical))
+    def _long_step_curvature(self, distance: Array, robust_scale: float) -> Array:
+        return 1.0 / np.maximum(distance, max(self.delta, robust_scale))
 
     def _rounding_floor(self, error: float, highest_target: float) -> float:
         return error**2 / self.delta
@@ -80,7 +70,7 @@ class Pinball(FusedLoss, name="quantile"):
     """scale (sqrt(r^2 + width^2) / 2 + (1/2 - quantile) r).
 
     At width 0 this is `scale` times the pinball loss; quantile 1/2 with scale 2 gives |r|.
-    A positive width rounds the corner, with curvature everywhere, so that Newton's method
+    A positive width smooths the kink, with curvature everywhere, so that Newton's method
     has a Hessian even when few residuals are small.
     """
 
@@ -102,8 +92,8 @@ class Pinball(FusedLoss, name="quantile"):
         squared = ((prediction - y) / self.width) ** 2 + 1.0
         return (0.5 * self.scale / self.width) / (squared * np.sqrt(squared))
 
-    def _long_step_curvature(self, distance: Array, typical: float) -> Array:
-        return 0.5 * self.scale / np.maximum(distance, max(self.width, typical))
+    def _long_step_curvature(self, distance: Array, robust_scale: float) -> Array:
+        return 0.5 * self.scale / np.maximum(distance, max(self.width, robust_scale))
 
     def _rounding_floor(self, error: float, highest_target: float) -> float:
         return error
@@ -116,8 +106,10 @@ class Pinball(FusedLoss, name="quantile"):
         return replace(self, width=width)
 
     def _smoothing_terms(self, prediction: Array, y: Array) -> tuple[Array, Array]:
-        """The gap is the sharp loss less r f'(r). At the rounded problem's minimum, its mean
-        bounds how far the sharp objective is above its own minimum.
+        """What the smoothing adds, and the duality gap: the unsmoothed loss less r f'(r).
+
+        At the smoothed problem's minimum, the mean gap bounds how far the unsmoothed objective is
+        above its own minimum.
         """
         distance = np.abs(prediction - y)
         size = np.sqrt(distance * distance + self.width**2)
@@ -155,7 +147,7 @@ class Tweedie(FusedLoss, name="tweedie"):
         return value, slope
 
     def _uncancelled(self, prediction: Array, y: Array) -> Array:
-        """The plain formula's rounding grows with y, and would drown the other rows' losses."""
+        """The loss of large targets, where the plain formula loses its digits by cancellation."""
         up, down, excess = 2.0 - self.power, 1.0 - self.power, prediction - np.log(y)
         falling = np.expm1(down * excess) / down if down else excess
         return y**up * (np.expm1(up * excess) / up - falling)
@@ -195,15 +187,12 @@ class Tweedie(FusedLoss, name="tweedie"):
         return None if self.power == 1 else np.exp((2 - self.power) * prediction)
 
     def _curvature_range(
-        self, prediction: Array, y: Array, curvature: Array, reach: Array
+        self, prediction: Array, y: Array, curvature: Array, max_change: Array
     ) -> tuple[Array, Array]:
-        return exponential_range(curvature, reach)
-
-    def _variance(self, prediction: Array) -> Array:
-        return np.exp(self.power * prediction)
+        return exponential_range(curvature, max_change)
 
     def _log_likelihood(self, prediction: Array, y: Array, dispersion: float = 1.0) -> Array:
-        """At power 1 it is Poisson's, whatever the dispersion."""
+        """At power 1 this is the Poisson log-likelihood, which ignores the dispersion."""
         dispersion = 1.0 if self.power == 1 else dispersion
         return self._saturated(y, dispersion) - self.value(prediction, y) / dispersion
 
@@ -263,19 +252,13 @@ class Logistic(FusedLoss, name="logistic"):
     def _free_sides(self, y: Array, n_outputs: int) -> Array:
         return 2.0 * y[:, None] - 1.0
 
-    def _mean(self, prediction: Array) -> Array:
-        return special.expit(prediction)
-
-    def _variance(self, prediction: Array) -> Array:
-        return self.curvature(prediction, prediction)
-
     def _for_classes(self, count: int) -> Loss:
         return Multinomial() if count > 2 else self
 
     def _curvature_range(
-        self, prediction: Array, y: Array, curvature: Array, reach: Array
+        self, prediction: Array, y: Array, curvature: Array, max_change: Array
     ) -> tuple[Array, Array]:
-        change = _LOGISTIC_THIRD_DERIVATIVE * reach / 3
+        change = _LOGISTIC_THIRD_DERIVATIVE * max_change / 3
         return curvature - change, np.minimum(curvature + change, 0.25)
 
 
@@ -308,7 +291,7 @@ class Multinomial(FusedLoss):
     ) -> tuple[Array, Array]:
         probabilities = self.probabilities(prediction)
         if probabilities.max(initial=0) > 1 - 1e-6:
-            # A near-certain class cancels itself. Capping its odds changes the terms by 1e-6.
+            # For a near-certain class, p - p^2 cancels. Capping its odds changes the terms by 1e-6.
             rest = np.where(probabilities > 0.5, 0.0, probabilities).sum(axis=1, keepdims=True)
             probabilities = np.minimum(probabilities, 1e6 * rest)
             total = np.maximum(probabilities.sum(axis=1, keepdims=True), 1e-300)
@@ -316,14 +299,8 @@ class Multinomial(FusedLoss):
         return weight * probabilities, np.sqrt(weight) * probabilities
 
     def _free_sides(self, y: Array, n_outputs: int) -> Array:
-        """Measured from the prediction for the row's own class."""
+        """Directions are relative to the prediction for the row's own class."""
         return -1.0 * (y[:, None] != np.arange(n_outputs))
-
-    def _mean(self, prediction: Array) -> Array:
-        return self.probabilities(prediction)
-
-    def _variance(self, prediction: Array) -> Array:
-        return self.curvature(prediction, prediction)
 
     @staticmethod
     def probabilities(prediction: Array) -> Array:
@@ -351,10 +328,10 @@ class SquaredHinge(FusedLoss, name="squared_hinge"):
         return 2.0 * (y[:, None] == (np.arange(n_outputs) if n_outputs > 1 else 1)) - 1.0
 
     def _curvature_range(
-        self, prediction: Array, y: Array, curvature: Array, reach: Array
+        self, prediction: Array, y: Array, curvature: Array, max_change: Array
     ) -> tuple[Array, Array]:
         distance = np.abs(1 - self._signs(prediction, y) * prediction)
-        return _range_across_a_jump(curvature, 2.0, distance, reach)
+        return _range_across_a_jump(curvature, 2.0, distance, max_change)
 
     @staticmethod
     def _signs(prediction: Array, y: Array) -> Array:
@@ -364,13 +341,13 @@ class SquaredHinge(FusedLoss, name="squared_hinge"):
 
 
 def loss_names(classify: bool | None = None) -> tuple[str, ...]:
-    """Of the classification losses, the others, or all."""
+    """The names of the classification losses, of the others, or of all."""
     wanted = (True, False) if classify is None else (classify,)
     return tuple(name for w in wanted for name, kind in NAMED.items() if kind.traits.classify == w)
 
 
 def traits_of(loss: str | Loss) -> Traits:
-    """Of a loss or its name. A stored model's name for a user's loss has the default traits."""
+    """The traits of a loss or its name. An unknown name, as of a user's loss, has the defaults."""
     return NAMED.get(loss, Loss).traits if isinstance(loss, str) else loss.traits
 
 
@@ -383,15 +360,15 @@ def named_loss(name: str, n_classes: int = 2, **options: Any) -> Loss:
     return (kind() if value in (None, "auto") else kind(value))._for_classes(n_classes)
 
 
-def exponential_range(curvature: Array, reach: Array) -> tuple[Array, Array]:
-    """Where the third derivative is no larger than the second, which so grows by at most e^|u|."""
-    change = curvature * np.exp(np.minimum(reach, _LARGEST_EXPONENT)) * reach / 3
+def exponential_range(curvature: Array, max_change: Array) -> tuple[Array, Array]:
+    """The curvature's range for a loss with |f'''| <= f'', so that f'' grows by at most e^|u|."""
+    change = curvature * np.exp(np.minimum(max_change, _LARGEST_EXPONENT)) * max_change / 3
     return curvature - change, curvature + change
 
 
 def _range_across_a_jump(
-    curvature: Array, peak: float, distance: Array, reach: Array
+    curvature: Array, peak: float, distance: Array, max_change: Array
 ) -> tuple[Array, Array]:
-    """Where the curvature jumps between 0 and `peak`, at a `distance` from the prediction."""
-    change = peak * np.square(np.fmax(1 - distance / reach, 0.0))
+    """The curvature's range if it jumps between 0 and `peak`, `distance` from the prediction."""
+    change = peak * np.square(np.fmax(1 - distance / max_change, 0.0))
     return curvature - change, np.minimum(curvature + change, peak)

@@ -4,19 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from math import log
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from lss_dask.errors import InputError
-from lss_dask.objective.loss import Deferred, FusedLoss
+from lss_dask.objective.deferred import Array, np, special
+from lss_dask.objective.loss import FusedLoss
 from lss_dask.objective.losses import LARGE_TARGET, Poisson, exponential_range
-
-if TYPE_CHECKING:
-    import numpy as np
-    from scipy import special
-
-    from lss_dask.block import Array
-else:
-    np, special = Deferred("numpy"), Deferred("scipy.special")
 
 _STIRLING = ((1, 1 / 12), (3, -1 / 360), (5, 1 / 1260), (7, -1 / 1680))  # powers of 1 / x
 _SERIES_FROM = 30.0
@@ -63,49 +56,45 @@ class NegativeBinomial(FusedLoss, name="negative_binomial"):
     def _expected_curvature(self, prediction: Array) -> Array:
         return self.theta * special.expit(prediction - log(self.theta))
 
-    def _variance(self, prediction: Array) -> Array:
-        mean = np.exp(prediction)
-        return mean + mean * mean / self.theta
-
     def _log_likelihood(self, prediction: Array, y: Array, dispersion: float = 1.0) -> Array:
         return Poisson()._saturated(y, 1.0) + self.widening(y, 0) - self.value(prediction, y)
 
     def _curvature_range(
-        self, prediction: Array, y: Array, curvature: Array, reach: Array
+        self, prediction: Array, y: Array, curvature: Array, max_change: Array
     ) -> tuple[Array, Array]:
-        return exponential_range(curvature, reach)
+        return exponential_range(curvature, max_change)
 
     def widening(self, y: Array, order: int) -> Array:
-        """A perfect prediction's log-likelihood less Poisson's, or a derivative of it by theta."""
+        """The saturated log-likelihood less Poisson's, or its derivative of an `order` by theta."""
         top = int(min(np.max(y, initial=0), len(y)))
         if top < len(y) // 4 and ((whole := y.astype(np.intp)) == y).all():  # few values
             return self.widening(np.arange(top + 1.0), order)[whole]
         theta = self.theta
         share = y / (theta + y)
         if order == 0:
-            lead = -0.5 * np.log1p(y / theta)
+            leading = -0.5 * np.log1p(y / theta)
         else:
-            lead = 0.5 * share / theta if order == 1 else -0.5 * share * (2 - share) / theta**2
-        return lead + _stirling_rest(theta + y, order) - _stirling_rest(np.array([theta]), order)
+            leading = 0.5 * share / theta if order == 1 else -0.5 * share * (2 - share) / theta**2
+        return leading + _stirling_rest(theta + y, order) - _stirling_rest(np.array([theta]), order)
 
     def theta_terms(self, prediction: Array, y: Array) -> Array:
-        """Of shape (3, n): derivatives of the negative log-likelihood, with t = log(theta).
+        """Three derivatives of the negative log-likelihood, of shape (3, n).
 
-        They are by t, twice by t, and by t and the prediction.
+        With t = log(theta), they are by t, twice by t, and by t and the prediction.
         """
         theta, mean = self.theta, np.exp(np.minimum(prediction, 300.0))
         apart = (y - mean) / (theta + mean)
         short = np.log((theta + y) / (theta + mean)) - apart
         series = apart**2 * (-1 / 2 + apart * (1 / 3 + apart * (-1 / 4 + apart * (1 / 5))))
         score = theta * (np.where(np.abs(apart) < 1e-3, series, short) + self.widening(y, 1))
-        bend = theta**2 * (apart**2 / (theta + y) + self.widening(y, 2)) + score
-        return -np.array([score, bend, apart * theta * (mean / (theta + mean))])
+        second = theta**2 * (apart**2 / (theta + y) + self.widening(y, 2)) + score
+        return -np.array([score, second, apart * theta * (mean / (theta + mean))])
 
 
 def _stirling_rest(x: Array, order: int) -> Array:
     """log Gamma(x) less Stirling's formula, or its first or second derivative."""
-    far = np.maximum(x, _SERIES_FROM)
-    rest = sum((1, -k, k * (k + 1))[order] * c * far ** (-k - order) for k, c in _STIRLING)
+    large = np.maximum(x, _SERIES_FROM)
+    rest = sum((1, -k, k * (k + 1))[order] * c * large ** (-k - order) for k, c in _STIRLING)
     assert isinstance(rest, np.ndarray)
     near = x[is_near := x < _SERIES_FROM]
     if order == 0:

@@ -4,22 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import pi
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from lss_dask.errors import InputError
-from lss_dask.objective.loss import Deferred, Loss
+from lss_dask.objective.deferred import Array, np, special
+from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import Logistic
 
-if TYPE_CHECKING:
-    import numpy as np
-    from scipy import special
-
-    from lss_dask.block import Array
-else:
-    np, special = Deferred("numpy"), Deferred("scipy.special")
-
 _THIRD_DERIVATIVE = 0.3  # its largest size is 0.2958
-_FAR = 200.0
+_SERIES_FROM = 200.0
 
 
 @dataclass(frozen=True)
@@ -38,11 +31,13 @@ class Probit(Loss, name="probit"):
 
     def curvature(self, prediction: Array, y: Array) -> Array:
         margin = (2.0 * y - 1.0) * prediction
-        near = np.clip(margin, -_FAR, _FAR)
+        near = np.clip(margin, -_SERIES_FROM, _SERIES_FROM)
         hazard = _hazard(near)
         # Far on the wrong side the hazard cancels the margin, and a series takes over.
-        small = np.minimum(margin, -_FAR) ** -2.0
-        return np.where(margin < -_FAR, 1.0 - small + 6.0 * small * small, hazard * (hazard + near))
+        small = np.minimum(margin, -_SERIES_FROM) ** -2.0
+        return np.where(
+            margin < -_SERIES_FROM, 1.0 - small + 6.0 * small * small, hazard * (hazard + near)
+        )
 
     def _for_classes(self, count: int) -> Loss:
         if count > 2:
@@ -58,16 +53,10 @@ class Probit(Loss, name="probit"):
     def _expected_curvature(self, prediction: Array) -> Array:
         return _hazard(prediction) * _hazard(-prediction)
 
-    def _mean(self, prediction: Array) -> Array:
-        return special.ndtr(prediction)
-
-    def _variance(self, prediction: Array) -> Array:
-        return special.ndtr(prediction) * special.ndtr(-prediction)
-
     def _curvature_range(
-        self, prediction: Array, y: Array, curvature: Array, reach: Array
+        self, prediction: Array, y: Array, curvature: Array, max_change: Array
     ) -> tuple[Array, Array]:
-        change = _THIRD_DERIVATIVE * reach / 3
+        change = _THIRD_DERIVATIVE * max_change / 3
         return curvature - change, np.minimum(curvature + change, 1.0)
 
 

@@ -18,7 +18,7 @@ from lss_dask.inference.extra_columns import FirstFeatures, OnFirstFeatures
 from lss_dask.inference.influential import most_influential
 from lss_dask.inference.likelihood import SumLikelihood, has_likelihood
 from lss_dask.inference.standard_errors import check_inference, covariance
-from lss_dask.inference.stored import inference_details, stored_reach
+from lss_dask.inference.stored import inference_details, stored_half_width
 from lss_dask.inference.table import LEVEL, coefficient_frame
 from lss_dask.inference.wald import wald_frame
 from lss_dask.model.metrics import Evaluate
@@ -50,7 +50,7 @@ class Findings:
     def reach(self, model: Model, term: Term, contrasts: Array, output: int) -> Array:
         """Half the band of each row of `contrasts` times the term's coefficients, or NaN."""
         if (found := self.covariance) is None:
-            return stored_reach(model, term, contrasts, output)
+            return stored_half_width(model, term, contrasts, output)
         places = found.places(np.arange(term.features.start, term.features.stop), output)
         if len(places) < contrasts.shape[1]:
             return np.full(len(contrasts), np.nan)

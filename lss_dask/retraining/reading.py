@@ -115,10 +115,10 @@ class _Blocks:
 
     def __call__(self, block: Block, place: Place, before: int = 0) -> Seen:
         content = self.held.split_keys.content(block.X)
-        lots = self.held.split_keys.lots_of(content)
+        lots = self.held.split_keys.from_hashes(content)
         is_held, moved = lots < self.held.high, 0
         if old := self.formerly_held:
-            moved = int(np.sum((old.split_keys.lots(block) < old.high) != (lots < old.high)))
+            moved = int(np.sum((old.split_keys.of(block) < old.high) != (lots < old.high)))
         content = self.identity.content(block.X) if self.identity else content
         counts = slice(None) if block.weight is None else block.weight != 0
         rows, among = present(block, place)

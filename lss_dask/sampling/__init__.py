@@ -1,1 +1,1 @@
-"""Leverage scores, sensitivities, weighted samples and bucket samplers."""
+"""Leverage scores, sensitivities, weighted samples and held-out rows."""

@@ -1,45 +1,45 @@
-"""Rows that are set aside: the same ones in every pass, and in every day's run.
+"""Held-out rows, which are the same ones in every pass and in every day's run.
 
-A row's lot follows from its non-zero features and their names. It survives new levels, a moving
-window, rewritten files and corrected labels. Without the label in it, the choice cannot bias a fit.
+A row's split key is a hash of its non-zero features and their names. So it survives new levels, a
+moving window, rewritten files and corrected labels. It ignores the label, so it cannot bias a fit.
 """
 
 from __future__ import annotations
 
 import hashlib
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lss_dask.block import Array, Block, Features, Place
+from lss_dask.block import Array, Block, Features, Place, row_slices, row_weights
 from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema
 from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.sketch.hashing import hash_rows, to_uniform
 
-_TWIN_STEP = np.uint64(0x9E3779B97F4A7C15)
+_DUPLICATE_STEP = np.uint64(0x9E3779B97F4A7C15)
 _DUPLICATES = 8  # more equal rows are a cell of the table, which must not be held out whole
 _TILE_VALUES = 2**18
 
 
 @dataclass(frozen=True, eq=False)
 class KeyedBlock(Block):
-    """A block with its rows' lots, which workers then cache with it."""
+    """A block with its rows' split keys, so that workers cache them with it."""
 
-    lots: Array | None = None
+    split_keys: Array = field(kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
 class SplitKeys:
-    """Gives each row a lot in [0, 1). `keys` are from `feature_keys`.
+    """Gives each row a split key in [0, 1). `keys` are the features' own, from `feature_keys`.
 
-    A number that equals its entry of `fills` counts as missing, and a row of no level as of its
-    category's entry of `baselines`. Both go by position. So lots follow from the raw row, however
-    much of the table was known when it was encoded. `numerals` has, by position, what to add for
-    each level of a category. Equal rows of a block share a lot in runs of `together`.
+    A split key must depend on the raw row alone, and not on its encoding. So three fields, each a
+    list by feature position, undo the encoding. A number that equals its entry of `fills` counts as
+    missing. A row with no level counts as having the level in `baselines`. `numerals` has what to
+    add so that a level hashes as the number it spells. Up to `together` equal rows share a key.
     """
 
     keys: Array
@@ -50,8 +50,8 @@ class SplitKeys:
     together: int = 1
 
     @classmethod
-    def for_schema(cls, schema: Schema, seed: int, gappy: Collection[str] = ()) -> SplitKeys:
-        """`gappy` columns have missing values. A provisional schema's marks tell that itself."""
+    def for_schema(cls, schema: Schema, seed: int, with_missing: Collection[str] = ()) -> SplitKeys:
+        """`with_missing` names the columns with missing values, unless the schema marks them."""
         keys, fills, baselines, start = feature_keys(schema.feature_names), [], [], 0
         names = {column.name for column in schema.inputs}
         for column in schema.inputs:
@@ -60,20 +60,20 @@ class SplitKeys:
                 keys[start] = 0 if marked in names else _level_key(marked, MISSING_LEVEL)
             elif column.baseline is not None:
                 baselines.append((start, int(_level_key(column.name, column.baseline))))
-            elif not column.is_text and (column.name in gappy or GAP + column.name in names):
+            elif not column.is_text and (column.name in with_missing or GAP + column.name in names):
                 fills.append((start, column.number_fill))
             start += column.width
         return cls(keys, seed, tuple(fills), tuple(baselines))
 
     @classmethod
     def lasting(
-        cls, schema: Schema, gappy: Collection[str], without: Collection[str] = ()
+        cls, schema: Schema, with_missing: Collection[str], without: Collection[str] = ()
     ) -> SplitKeys:
-        """For lots that must last from run to run, in which the columns `without` have no say.
+        """Split keys that stay the same from run to run, and ignore the columns `without`.
 
-        A row's duplicates share its lot, and the level "3" counts as the number 3.
+        A row's duplicates share its key, and the level "3" counts as the number 3.
         """
-        plain, numerals, start = cls.for_schema(schema, 0, gappy), [], 0
+        plain, numerals, start = cls.for_schema(schema, 0, with_missing), [], 0
         keys, baselines, one = plain.keys.copy(), dict(plain.baselines), _bits(np.ones(1))
         for column in schema.inputs:
             span = slice(start, start + column.width)
@@ -88,18 +88,30 @@ class SplitKeys:
         return cls(keys, 0, plain.fills, tuple(baselines.items()), tuple(numerals), _DUPLICATES)
 
     def __call__(self, block: Block, place: Place | None = None) -> KeyedBlock:
-        """Block transform."""
+        """Block transform: the block with its split keys."""
         if isinstance(block, KeyedBlock):
             return block
-        return KeyedBlock(block.X, *block.vectors, self.lots_of(self.content(block.X)))
+        return KeyedBlock(
+            block.X, *block.vectors, split_keys=self.from_hashes(self.content(block.X))
+        )
 
-    def lots(self, block: Block) -> Array:
-        lots = self(block).lots
-        assert lots is not None
-        return lots
+    def of(self, block: Block) -> Array:
+        """The split key of each row."""
+        return self(block).split_keys
 
-    def lots_of(self, content: Array) -> Array:
-        return _lots(content.copy(), self.seed, self.together)
+    def from_hashes(self, content: Array) -> Array:
+        """The split keys of rows with this `content`. Cost O(n log n).
+
+        Equal rows are told apart by their order in the block. Otherwise a table of few distinct
+        rows would lose whole cells to the holdout.
+        """
+        order, content = np.argsort(content, kind="stable"), content.copy()
+        ranked, positions = content[order], np.arange(len(content), dtype=np.uint64)
+        is_first = np.ones(len(content), bool)
+        is_first[1:] = ranked[1:] != ranked[:-1]
+        ranks = positions - np.maximum.accumulate(positions * is_first)
+        content[order] += ranks // np.uint64(self.together) * _DUPLICATE_STEP
+        return to_uniform(hash_rows(self.seed, 0, content))
 
     def content(self, X: Features) -> Array:
         """A hash of each raw row."""
@@ -124,7 +136,7 @@ class SplitKeys:
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """Fold k has the rows whose lots lie between `edges` k - 1 and k."""
+    """Fold k has the rows whose split keys lie between `edges` k - 1 and k."""
 
     split_keys: SplitKeys
     edges: tuple[float, ...]
@@ -133,7 +145,7 @@ class Folds:
         return len(self.edges) + 1
 
     def of(self, block: Block) -> Array:
-        return np.searchsorted(self.edges, self.split_keys.lots(block), "right").astype(np.int8)
+        return np.searchsorted(self.edges, self.split_keys.of(block), "right").astype(np.int8)
 
     def hold_out(self, fold: int) -> HoldOut:
         ends = (0.0, *self.edges, 1.0)
@@ -142,7 +154,7 @@ class Folds:
 
 @dataclass(frozen=True, eq=False)
 class HoldOut:
-    """Holds out the rows whose lots are from `low` to under `high`."""
+    """Holds out the rows whose split keys are at least `low` and under `high`."""
 
     split_keys: SplitKeys
     high: float
@@ -154,8 +166,7 @@ class HoldOut:
 
     def training(self, block: Block, place: Place | None = None) -> Block:
         """Block transform: held-out rows get weight 0, which spares a copy of the others."""
-        weight = ~self._is_held(block) * (1.0 if block.weight is None else block.weight)
-        return Block(block.X, block.y, weight, block.offset)
+        return Block(block.X, block.y, ~self._is_held(block) * row_weights(block), block.offset)
 
     def held_out(self, block: Block, place: Place | None = None) -> Block:
         """Block transform: the held-out rows alone."""
@@ -166,23 +177,14 @@ class HoldOut:
         return self.training(block), self.held_out(block)
 
     def _is_held(self, block: Block) -> Array:
-        lots = self.split_keys.lots(block)
-        return (self.low <= lots) & (lots < self.high)
+        keys = self.split_keys.of(block)
+        return (self.low <= keys) & (keys < self.high)
 
 
 def feature_keys(names: Sequence[str]) -> Array:
     """An odd 64-bit number for each name."""
     digests = (hashlib.blake2b(name.encode(), digest_size=8).digest() for name in names)
     return np.frombuffer(b"".join(digests), "<u8") | np.uint64(1)
-
-
-def draw_lots(X: Features, keys: Array, seed: int = 0) -> Array:
-    """A number in [0, 1) for each row. Cost O(entries + n log n).
-
-    Rows with the same features are told apart by their order in the block. Otherwise a table of
-    few distinct rows would lose whole cells to the holdout.
-    """
-    return _lots(_content(X, keys), seed)
 
 
 def _level_key(column: str, level: str) -> np.uint64:
@@ -200,16 +202,6 @@ def _numbers(category: Input) -> Array:
     return pc.if_else(is_numeral, texts, "nan").cast(pa.float64()).to_numpy()
 
 
-def _lots(content: Array, seed: int, together: int = 1) -> Array:
-    order = np.argsort(content, kind="stable")
-    ranked, positions = content[order], np.arange(len(content), dtype=np.uint64)
-    is_first = np.ones(len(content), bool)
-    is_first[1:] = ranked[1:] != ranked[:-1]
-    ranks = positions - np.maximum.accumulate(positions * is_first)
-    content[order] += ranks // np.uint64(together) * _TWIN_STEP
-    return to_uniform(hash_rows(seed, 0, content))
-
-
 def _content(X: Features, keys: Array) -> Array:
     """sum_j bits(x_ij) keys_j, modulo 2^64: the same in whatever form X is stored."""
     if isinstance(X, MixedMatrix):
@@ -222,16 +214,16 @@ def _content(X: Features, keys: Array) -> Array:
         np.cumsum(_bits(X.data) * keys[X.indices], out=running[1:])
         return np.diff(running[X.indptr])
     sums, size = np.zeros(len(X), np.uint64), max(_TILE_VALUES // max(len(keys), 1), 1)
-    for start in range(0, len(X), size):
-        _add_rows(_bits(X[start : start + size]), keys, sums[start : start + size])
+    for rows in row_slices(len(X), size):
+        _add_rows(_bits(X[rows]), keys, sums[rows])
     return sums
 
 
 def _bits(values: Array) -> Array:
-    """As float32, in which a block may or may not be stored. Adding 0 turns -0 into 0."""
+    """The bits of the values as float32, so that a block's type does not change its hashes."""
     with np.errstate(all="ignore"):
         single = values.astype(np.float32, order="C")
-        single += np.float32(0)
+        single += np.float32(0)  # turns -0 into 0
     return single.view(np.uint32)
 
 

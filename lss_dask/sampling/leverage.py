@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_slices, row_weights
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.design import Design
 from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
+from lss_dask.matrix.gram import with_target
 from lss_dask.sketch.subspace import SubspaceSketch, sketch_block
 
 _DENSE_TILE_VALUES = 2**18
@@ -20,11 +21,11 @@ _SPARSE_TILE_VALUES = 2**22  # each tile's transposed product allocates d x k va
 
 @dataclass(frozen=True, eq=False)
 class TallMatrix:
-    """C, with rows c_i = sqrt(weight_i) [a_i, 1, y_i] and p = d + 2 columns.
+    """The matrix C, with rows c_i = sqrt(weight_i) [a_i, 1, y_i] and p = d + 2 columns.
 
-    `view` gives the weights and the last column of a block; without it, the weights are the
-    block's and that column is 0. [a_i, 1] is in `coordinates`, by algebra: the workers use "raw"
-    columns, as stored, and the driver converts.
+    `view` gives the weights and the last column of a block. Without it, the weights are the block's
+    and that column is 0. [a_i, 1] is in `coordinates`, but the workers use the "raw" columns as
+    they are stored, and the driver converts.
     """
 
     coordinates: Coordinates
@@ -42,7 +43,7 @@ class TallMatrix:
         return self.view(block) if self.view else Block(block.X, weight=block.weight)
 
     def to_raw(self, vectors: Array) -> Array:
-        """V of shape (p, k), so that raw rows times the result give C V."""
+        """Converts V, of shape (p, k), so that the raw rows times the result give C V."""
         vectors = vectors * self.active[:, None]
         return np.vstack([self.coordinates.coefficients(vectors[:-1]), vectors[-1]])
 
@@ -55,7 +56,7 @@ class TallMatrix:
 
 @dataclass(frozen=True, eq=False)
 class Triangle:
-    """The R of a QR factorisation. Triangles merge by another one."""
+    """The factor R of a QR factorisation. Two of them merge by factorising their stack."""
 
     upper: Array
 
@@ -65,7 +66,7 @@ class Triangle:
 
 @dataclass(frozen=True, eq=False)
 class TrianglePass:
-    """The raw columns' triangle. Cost 2 n p^2."""
+    """Block function: the factor R of the raw columns. Cost 2 n p^2."""
 
     matrix: TallMatrix
 
@@ -75,19 +76,18 @@ class TrianglePass:
 
 @dataclass(frozen=True, eq=False)
 class GramPass:
-    """C^T C itself. Cost n p^2, or for sparse rows the squares of their lengths."""
+    """Block function: C^T C. Cost n p^2, or for sparse rows the squares of their lengths."""
 
     matrix: TallMatrix
 
     def __call__(self, block: Block, place: Place) -> Array:
-        rows, total = self.matrix.rows(block), np.zeros((self.matrix.side,) * 2)
-        design = Design(rows.X, self.matrix.coordinates)
-        weight = np.ones(len(rows)) if rows.weight is None else rows.weight
-        total[:-1, :-1] = design.gram(weight)
-        if rows.y is not None:
-            total[-1, :-1] = total[:-1, -1] = design.gradient((weight * rows.y)[:, None])
-            total[-1, -1] = (weight * rows.y) @ rows.y
-        return total
+        rows = self.matrix.rows(block)
+        design, weight = Design(rows.X, self.matrix.coordinates), row_weights(rows)
+        if rows.y is None:
+            return np.pad(design.gram(weight), (0, 1))
+        weighted = weight * rows.y
+        cross = design.gradient(weighted[:, None])
+        return with_target(design.gram(weight), cross, weighted @ rows.y)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,14 +105,14 @@ class SketchedPass:
 
 @dataclass(frozen=True, eq=False)
 class DiagonalPass:
-    """Of shape (2, p): the raw columns' weighted sums, and those of their squares."""
+    """Block function: the weighted sums of the raw columns and their squares, of shape (2, p)."""
 
     matrix: TallMatrix
 
     def __call__(self, block: Block, place: Place) -> Array:
         total = np.zeros((2, self.matrix.side))
         for tile in tiles(self.matrix.rows(block), 1):
-            weight = np.ones((len(tile), 1)) if tile.weight is None else tile.weight[:, None]
+            weight = row_weights(tile)[:, None]
             squares = Block(
                 as_matrix(tile.X).squared().stored, None if tile.y is None else tile.y**2
             )
@@ -165,7 +165,7 @@ class LeveragePass:
     def __call__(self, block: Block, place: Place) -> Array:
         rows = self.matrix.rows(block)
         scores = squared_lengths(rows, self.probes)
-        return np.minimum(scores if rows.weight is None else scores * rows.weight, 1.0)
+        return np.minimum(scores * row_weights(rows), 1.0)
 
 
 def squared_lengths(rows: Block, vectors: Array) -> Array:
@@ -181,11 +181,10 @@ def raw_table(sketch: SubspaceSketch) -> Array:
 
 
 def triangle_of(rows: Block) -> Triangle:
-    """Of sqrt(weight) [X, 1, y]."""
+    """The factor R of sqrt(weight) [X, 1, y]."""
     side = rows.X.shape[1] + 2
     upper, size = np.zeros((side, side), order="F"), max(_DENSE_TILE_VALUES // (4 * side), 512)
-    for start in range(0, len(rows), size):
-        tile = rows.take(slice(start, start + size))
+    for tile in map(rows.take, row_slices(len(rows), size)):
         dense = np.empty((len(tile), side), order="F")
         dense[:, :-2] = as_matrix(tile.X).dense()
         dense[:, -2], dense[:, -1] = 1.0, 0.0 if tile.y is None else tile.y
@@ -201,8 +200,8 @@ def tiles(block: Block, width: int) -> Iterator[Block]:
         size = max(_SPARSE_TILE_VALUES // max(width, 1), 1)
     else:
         size = max(_DENSE_TILE_VALUES // (block.X.shape[1] + width), 512)
-    for start in range(0, len(block), size):
-        tile = block if size >= len(block) else block.take(slice(start, start + size))
+    for rows in row_slices(len(block), size):
+        tile = block if size >= len(block) else block.take(rows)
         yield Block(tile.X.astype(float, copy=False), *tile.vectors)
 
 

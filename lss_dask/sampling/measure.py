@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.additive import Additive
+from lss_dask.block import Array, Block, Place, row_slices
 from lss_dask.matrix import kernels
 from lss_dask.matrix.absent import has_absent_rows, present
 from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
@@ -25,7 +26,7 @@ _SWEEP_ROWS = 2**16
 
 
 @dataclass(frozen=True, eq=False)
-class Measurement:
+class Measurement(Additive):
     """Weighted sums over rows, at L models of K outputs each, in the user's units."""
 
     n_rows: int
@@ -39,19 +40,12 @@ class Measurement:
     held_out: Array | None = None  # (L + 1,): the held-out rows' losses, then their weight
     extra: Array | float = 0.0
 
-    def __sizeof__(self) -> int:
-        return 3 * self.gradient.nbytes + (self.sample.__sizeof__() if self.sample else 0)
-
-    def __add__(self, other: Measurement) -> Measurement:
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return Measurement(*(None if a is None else a + b for a, b in pairs))  # type: ignore[arg-type]
-
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """Block function. `coefficients` has shape (d + 1, L K): L models side by side.
+    """Block function: a `Measurement` at `coefficients`, which are L models of shape (d + 1, K).
 
-    Cost: two products with the block, one of them from cache; `scorer` widens the first by its
+    Cost: two products with the block, one of them from cache. `scorer` widens the first by its
     probes, and `diagonal` adds two more.
     """
 
@@ -61,7 +55,7 @@ class Measure:
     scorer: Scorer | None = None
     diagonal: bool = False
     hold_out: HoldOut | None = None
-    labels: EncodeLabels | None = None  # for a pass that other functions read raw labels in
+    labels: EncodeLabels | None = None  # for a pass in which other functions need raw labels
     extra: Callable[[Block, Array], Array] | None = None  # more sums, of rows and their margins
 
     def __call__(self, block: Block, place: Place) -> Measurement:
@@ -74,14 +68,14 @@ class Measure:
             losses = np.append(aside.loss - aside.smoothing[0], aside.weight)
             return replace(plain(block, place), held_out=losses)
         sweep = self._swept(block)
-        # Absent rows add exactly 0, or NaN. Only then is it worth copying the others.
+        # Rows of weight 0 add either 0 or NaN, so copying the others is rarely needed.
         if not sweep.is_finite and has_absent_rows(block):
             sweep = self._swept(present(block, place)[0])
         return replace(sweep.result(place), n_rows=len(block))
 
     def _swept(self, block: Block) -> _Sweep:
         sweep = _Sweep(self, block)
-        with np.errstate(all="ignore"):  # a wild step may overflow; the driver then rejects it
+        with np.errstate(all="ignore"):  # a long step may overflow; the driver then rejects it
             many_probes = self.scorer and self.scorer.probes.shape[1] != kernels.PROBES
             by_rows = block.is_dense and not kernels.has_long_columns(block.X)
             plain_sums = not (self.diagonal or self.extra or self.coefficients.shape[1] > 1)
@@ -134,8 +128,7 @@ class _Sweep:
             self._run_logistic(x, vectors, _SWEEP_ROWS if kernels.is_readable(X) else size)
             return
         gradient, behind, slope = self.gradient[:, 0], kernels.readable(X[:0]), np.empty(0)
-        for start in range(0, len(X), size):
-            rows = slice(start, start + size)
+        for rows in row_slices(len(X), size):
             tile = kernels.readable(X[rows])
             prediction, q = np.empty(len(tile)), np.empty(len(tile))
             if scorer:
@@ -148,16 +141,14 @@ class _Sweep:
 
     def _run_logistic(self, x: Array, vectors: Array, size: int) -> None:
         scorer = self.request.scorer
-        for start in range(0, len(self.block), size):
-            part = self.block.take(slice(start, start + size))
+        for rows in row_slices(len(self.block), size):
+            part = self.block.take(rows)
             slope, q = np.empty(len(part)), np.empty(len(part) if scorer else 0)
             arrays = map(kernels.readable, (part.X, *part.vectors))
             self.loss += kernels.logistic_sweep(*arrays, x, vectors, self.gradient[:, 0], slope, q)
             if scorer:
                 miss = np.abs(slope[:, None])  # the probability of the other class
-                self.rates[start : start + size] = scorer.rates(
-                    miss, miss * (1 - miss), q, part.weight
-                )
+                self.rates[rows] = scorer.rates(miss, miss * (1 - miss), q, part.weight)
 
     def run_general(self) -> None:
         X, scorer, coefficients = self.block.X, self.request.scorer, self.request.coefficients
@@ -169,8 +160,7 @@ class _Sweep:
             size = max(_TILE_VALUES // len(self.loss), min(X.shape[1], 2**20 // width), 256)
         else:
             size = max(min(_TILE_BYTES // (8 * X.shape[1]), _TILE_VALUES // len(self.loss)), 256)
-        for start in range(0, len(self.block), size):
-            rows = slice(start, start + size)
+        for rows in row_slices(len(self.block), size):
             tile = (X if size >= len(self.block) else X[rows]).astype(float, copy=False)
             products, q = affine(tile, vectors), None
             if scorer:

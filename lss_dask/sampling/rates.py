@@ -34,21 +34,21 @@ class Scorer:
     seeds: tuple[int, ...]
     limit: int
     factors: tuple[float, ...] = (1.0, 1.0, 1.0, 1.0)
-    extremes: Coordinates | None = None  # they tell which rows are far out
+    outlier_coordinates: Coordinates | None = None  # given only if they have outlier limits
 
     def with_outliers(self, rates: Array, block: Block) -> Array:
-        """The farthest rows are kept for certain: in a score, one hides the next of its column."""
+        """The rates, with the farthest outliers made certain, since they mask each other's scores."""
         rates = np.minimum(rates, _CERTAIN)
-        if self.extremes is not None:
+        if self.outlier_coordinates is not None:
             with np.errstate(all="ignore"):
-                distances = self.extremes.distances(block.X)
-            far = np.flatnonzero((distances > 1) & (block.weight is None or block.weight > 0))
+                distances = self.outlier_coordinates.distances(block.X)
+            found = np.flatnonzero((distances > 1) & (block.weight is None or block.weight > 0))
             room = 20 + int(0.1 * np.fmin(rates, 1.0).sum())
-            rates[far[np.argsort(-distances[far], kind="stable")[:room]]] = _CERTAIN
+            rates[found[np.argsort(-distances[found], kind="stable")[:room]]] = _CERTAIN
         return rates
 
     def rates(self, slope: Array, curvature: Array, q: Array, weight: Array | None) -> Array:
-        """Derivatives have shape (n, outputs)."""
+        """Each row's sampling rate, from derivatives of shape (n, outputs)."""
         if slope.shape[1] > 1:
             slope, curvature = (
                 np.sqrt(slope**2 @ self.output_scales),
@@ -65,7 +65,7 @@ class Scorer:
         probabilities: Array,
         size: int,
     ) -> Scorer:
-        """With factors that give about `size` rows, judging by a sample of the same data.
+        """This scorer with factors that give about `size` rows, judged on a sample of the data.
 
         `weight` holds the sampled rows' own weights, not divided by their probabilities.
         """

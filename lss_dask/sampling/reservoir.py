@@ -12,6 +12,7 @@ from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.objective.labels import class_numbers, count_labels, merge_label_weights
 from lss_dask.sketch.gram import Gram, complete
+from lss_dask.sketch.priority import take_marked, threshold_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Reservoir:
     geometric mean of the two (which suits absolute and Huber loss), and its share of its class.
     Each term can only fall as rows are added, and so can the threshold. A merge therefore scores
     the survivors afresh and keeps those with uniform < threshold * score, as one draw from all
-    the rows would have. Rows whose probability is 1 are the heavy ones.
+    the rows would have. The paper's heavy rows are those of probability 1.
     """
 
     rows: Block
@@ -100,11 +101,9 @@ def _select(
 ) -> Reservoir:
     scores = np.concatenate([_scores(piece, gram, labels) for piece in pieces])
     keys = np.divide(uniforms, scores, np.full(len(scores), np.inf), where=scores > 0)
-    if len(keys) > limit:
-        threshold = min(threshold, float(np.partition(keys, limit)[limit]))
+    threshold = min(threshold, threshold_for(keys, limit))
     kept = keys < threshold
-    masks = np.split(kept, np.cumsum([len(piece) for piece in pieces])[:-1])
-    rows = [piece.take(np.flatnonzero(mask)) for piece, mask in zip(pieces, masks, strict=True)]
+    rows = take_marked(pieces, kept)
     stacked = Block.stack([piece for piece in rows if len(piece)] or rows[:1])
     return Reservoir(stacked, uniforms[kept], scores[kept], threshold, limit, gram, labels)
 

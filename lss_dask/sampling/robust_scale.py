@@ -1,4 +1,4 @@
-"""What ordinary rows are like, by medians, where a few extreme ones drag the survey's moments."""
+"""Medians and robust deviations, for columns whose mean and variance a few outliers distort."""
 
 from __future__ import annotations
 
@@ -7,19 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from lss_dask.block import Array, Block, Features
-from lss_dask.matrix.forms import as_matrix
+from lss_dask.matrix.forms import as_matrix, take_columns
 from lss_dask.sampling.survey import Survey
 
-OUTLYING = 1000.0  # typical deviations from the median: no tail of ordinary data is this long
-_DRAGGED = 10.0  # a standard deviation of so many typical ones comes from a few rows
+OUTLYING = 1000.0  # robust deviations from the median: no tail of ordinary data is this long
+_INFLATED = 10.0  # a standard deviation of so many robust ones comes from a few rows
 _ROWS, _COLUMNS = 255, 512
 
 
 @dataclass(frozen=True, eq=False)
 class RobustScale:
-    """The `columns` that a few rows dominate, with their `medians` and typical `deviations`.
+    """The `columns` that a few rows dominate, with their `medians` and robust `deviations`.
 
-    The target's are there too, for a regression.
+    For a regression, `target` and `target_deviation` are the same for the target.
     """
 
     columns: Array
@@ -30,7 +30,7 @@ class RobustScale:
 
     @classmethod
     def of(cls, survey: Survey) -> RobustScale | None:
-        """From the survey's sample, if it drew one. Only the most variable columns are examined."""
+        """Estimated from the survey's sample, if it has one, for the most variable columns."""
         if not survey.sample:
             return None
         pieces = [piece for piece in survey.sample.pieces if len(piece)]
@@ -45,36 +45,31 @@ class RobustScale:
         columns = np.arange(d)
         if d > _COLUMNS:
             columns = np.sort(np.argpartition(-survey.spread, _COLUMNS)[:_COLUMNS])
-            places = np.full(d, -1)
-            places[columns] = np.arange(_COLUMNS)
-            X = as_matrix(X).moved(places, _COLUMNS)
-        medians, deviations = _middles(as_matrix(X).dense())
-        dragged = np.sqrt(survey.variance[columns]) > _DRAGGED * deviations
-        found = columns[dragged], medians[dragged], deviations[dragged]
+            X = take_columns(X, columns).stored
+        medians, deviations = _medians_and_deviations(as_matrix(X).dense())
+        inflated = np.sqrt(survey.variance[columns]) > _INFLATED * deviations
+        found = columns[inflated], medians[inflated], deviations[inflated]
         if not survey.lowest_target <= survey.highest_target:  # the targets are labels
             return cls(*found)
         y = np.concatenate([piece.y for piece in pieces if piece.y is not None])
-        target, deviation = _middles(y[:: -(-len(y) // 2**12), None])
+        target, deviation = _medians_and_deviations(y[:: -(-len(y) // 2**12), None])
         return cls(*found, float(target[0]), float(deviation[0]))
 
     def outliers_in(self, X: Features) -> Array:
+        """The numbers of the rows with an outlying value in any of the `columns`."""
         if not len(self.columns):
             return np.zeros(0, int)
-        places = np.full(X.shape[1], -1)
-        places[self.columns] = np.arange(len(self.columns))
-        cells = as_matrix(as_matrix(X).moved(places, len(self.columns))).dense()
-        return np.flatnonzero(
-            (np.abs(cells - self.medians) > OUTLYING * self.deviations).any(axis=1)
-        )
+        distances = np.abs(take_columns(X, self.columns).dense() - self.medians)
+        return np.flatnonzero((distances > OUTLYING * self.deviations).any(axis=1))
 
     def is_outlier(self, y: Array | float) -> Array:
         return np.abs(y - self.target) > OUTLYING * self.target_deviation
 
 
-def _middles(table: Array) -> tuple[Array, Array]:
+def _medians_and_deviations(table: Array) -> tuple[Array, Array]:
     """Each column's median, and the median distance from it of the values that differ.
 
-    One or two such values may be the outliers themselves, and count for 1 at most.
+    If only one or two differ, they may be the outliers themselves, so the distance is at most 1.
     """
     columns = np.array(table.T, float, order="C")
     columns.sort()

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lss_dask.block import Array, Block
+from lss_dask.block import Array, Block, row_weights
+from lss_dask.sketch.priority import take_marked, threshold_for
 
 MAX_SAMPLE_BYTES = 512 * 2**20
 _SMALL_PIECE_BYTES = 2**18  # copying such a piece costs less than sending it apart
@@ -14,11 +15,10 @@ _SMALL_PIECE_BYTES = 2**18  # copying such a piece costs less than sending it ap
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows kept with probability min(1, rate) each, independently.
+    """Rows kept independently with probability min(1, rate), and at most `limit` of them.
 
-    A row's key is u / rate for a uniform u, and it is kept while the key is under 1. Dividing
-    all keys, and multiplying all rates, by the same number gives a smaller sample of the same
-    kind. That holds a sample to `limit` rows as partial samples merge (priority sampling).
+    A row's key is u / rate for a uniform u, and is under 1. To shrink the sample, keys are divided
+    and rates multiplied by a threshold, as in `sketch.priority`.
     """
 
     pieces: tuple[Block, ...]
@@ -53,18 +53,15 @@ class Sample:
         """The `size` rows with the smallest keys."""
         if len(self) <= size:
             return self
-        threshold = np.partition(self.keys, size)[size]
+        threshold = threshold_for(self.keys, size)
         kept = self.keys < threshold
-        ends = np.cumsum([len(piece) for piece in self.pieces])
-        masks = np.split(kept, ends[:-1])
-        pieces = tuple(p.take(np.flatnonzero(m)) for p, m in zip(self.pieces, masks, strict=True))
+        pieces = take_marked(self.pieces, kept)
         return Sample(pieces, self.rates[kept] * threshold, self.keys[kept] / threshold, self.limit)
 
     def rows(self) -> Block:
         """One block, with weights divided by the probabilities: its sums are unbiased."""
         block = Block.stack([piece for piece in self.pieces if len(piece)] or self.pieces[:1])
-        weight = 1.0 if block.weight is None else block.weight
-        return replace(block, weight=weight / self.probabilities)
+        return replace(block, weight=row_weights(block) / self.probabilities)
 
     def _bounded(self) -> Sample:
         sample = self.thinned(self.limit)

@@ -6,26 +6,26 @@ where F_lambda(x) = F(x) + lambda |x - y|^2. docs/local-sensitivity.md derives t
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.additive import Additive
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.forms import affine, as_matrix
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.leverage import TallMatrix, squared_lengths, tiles
 from lss_dask.sampling.measure import Measure
-from lss_dask.sampling.top_k import row_weights
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Each row's parabola value + slope u + curvature u^2 / 2 in the change u of its prediction.
+    """Each row's quadratic: value + slope u + curvature u^2 / 2 for a change u of its prediction.
 
-    `curvature` is the loss's own, `exact`, raised where the parabola would fall below zero.
-    With several outputs, `slope` is the slopes' length and curvatures are summed.
+    `curvature` is the loss's own, `exact`, raised where the quadratic would fall below zero. With
+    several outputs, `slope` is the slopes' length and curvatures are summed.
     """
 
     prediction: Array
@@ -36,16 +36,16 @@ class Terms:
 
     @property
     def shift(self) -> Array:
-        """The parabola is lowest at u = -shift."""
+        """The quadratic is lowest at u = -shift."""
         curved = self.curvature > 0
         return np.divide(self.slope, self.curvature, out=np.zeros(len(curved)), where=curved)
 
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """The loss around `coefficients`, of shape (d + 1, K). As a view, it gives the rows of C.
+    """The loss expanded at `coefficients`, of shape (d + 1, K). Called, it gives the rows of C.
 
-    `level` stands for the curvature of a loss that has none.
+    `level` stands in for the curvature of a loss that has none.
     """
 
     loss: Loss
@@ -59,7 +59,7 @@ class Expansion:
 
     @np.errstate(all="ignore")  # the driver looks for overflow
     def terms(self, block: Block, margins: Array | None = None) -> Terms:
-        """`margins`, with the offsets, spare the product where they are known."""
+        """The rows' quadratics. Known `margins`, which include the offsets, save a product."""
         assert block.y is not None
         if margins is None:
             margins = affine(block.X, self.coefficients)
@@ -80,7 +80,7 @@ class Expansion:
 
 @dataclass(frozen=True, eq=False)
 class Ball:
-    """The points within `radius` of the centre, in `coordinates`, and lambda."""
+    """The points within `radius` of the centre in `coordinates`. `lam` is the paper's lambda."""
 
     coordinates: Coordinates
     radius: float
@@ -88,7 +88,7 @@ class Ball:
 
     @np.errstate(all="ignore")
     def remainders(self, loss: Loss, block: Block, terms: Terms) -> tuple[Array, Array]:
-        """For each row, how far the loss can be above and below its parabola, over |x - y|^2.
+        """For each row, how far the loss can be above and below its quadratic, over |x - y|^2.
 
         With C_i the Lipschitz constant of the row's Hessian, the first is at most C_i r / 6.
         """
@@ -96,15 +96,15 @@ class Ball:
             return np.zeros(len(block)), np.zeros(len(block))
         assert block.y is not None
         squares = _squared_norms(block, self.coordinates)
-        reach = self.radius * np.sqrt(squares)
-        low, high = loss._curvature_range(terms.prediction, block.y, terms.exact, reach)
+        max_change = self.radius * np.sqrt(squares)
+        low, high = loss._curvature_range(terms.prediction, block.y, terms.exact, max_change)
         above, below = high - terms.curvature, terms.curvature - np.maximum(low, 0.0)
         return 0.5 * squares * np.maximum(above, 0.0), 0.5 * squares * below
 
 
 @dataclass(frozen=True, eq=False)
-class Totals:
-    """Weighted sums over rows. `squares` is that of slope^2 / curvature."""
+class ExpansionTotals(Additive):
+    """Weighted sums over rows. `squares` sums slope^2 / curvature, and `below` the remainders."""
 
     n_rows: int
     weight: float
@@ -113,9 +113,6 @@ class Totals:
     squares: float
     below: float
 
-    def __add__(self, other: Totals) -> Totals:
-        return Totals(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
-
     @property
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.loss + self.squares) and np.isfinite(self.gradient).all())
@@ -123,16 +120,18 @@ class Totals:
 
 @dataclass(frozen=True, eq=False)
 class TotalsPass:
-    """Block function. Without a ball, `below` is 0."""
+    """Block function: the totals of an expansion. Without a ball, `below` is 0."""
 
     expansion: Expansion
     ball: Ball | None = None
 
-    def __call__(self, block: Block, place: Place) -> Totals:
+    def __call__(self, block: Block, place: Place) -> ExpansionTotals:
         loss, coefficients = self.expansion.loss, self.expansion.coefficients
         found = Measure(loss, coefficients, coefficients.shape[1], extra=self._sums)(block, place)
         squares, below = np.zeros(2) + found.extra
-        return Totals(found.n_rows, found.weight, found.loss[0], found.gradient, squares, below)
+        return ExpansionTotals(
+            found.n_rows, found.weight, found.loss[0], found.gradient, squares, below
+        )
 
     def _sums(self, tile: Block, margins: Array) -> Array:
         terms, weight, below = self.expansion.terms(tile, margins), row_weights(tile), 0.0
@@ -162,8 +161,7 @@ class Bounds:
         rest = terms.value / self.eta
         if self.ball:
             above = self.ball.remainders(self.expansion.loss, block, terms)[0]
-            reach = min(np.square(self.ball.radius) / self.eta, np.divide(1.0, self.ball.lam))
-            rest += above * reach
+            rest += above * min(np.square(self.ball.radius) / self.eta, np.divide(1, self.ball.lam))
         bounds = np.fmin(weight * (self.beta * leverage + rest / self.weight), 1.0)
         return np.where(weight > 0, np.maximum(bounds, 0.0), 0.0)
 
@@ -175,7 +173,7 @@ class Centre:
     expansion: Expansion
     coordinates: Coordinates
     penalty: Penalty
-    totals: Totals
+    totals: ExpansionTotals
 
     @property
     def point(self) -> Array:
@@ -187,7 +185,7 @@ class Centre:
 
     @property
     def gradient(self) -> Array:
-        """Of F; with a lasso term, the shortest subgradient."""
+        """The gradient of F, or with a lasso term its shortest subgradient."""
         point, penalty = self.point, replace(self.penalty, bounds=None)
         smooth = self.coordinates.gradient(self.totals.gradient) / self.totals.weight
         smooth += penalty.ridge_diagonal * point
@@ -197,30 +195,28 @@ class Centre:
     def ridge(self, ball: Ball) -> Array:
         """The diagonal that joins C^T C: 2 lambda for each coefficient, 2 delta for the gradient.
 
-        Over the ball, the penalty is at least delta + bend |x - y|^2 / 2.
+        Over the ball, the penalty is at least delta + curvature |x - y|^2 / 2.
         """
-        ridge, length = (
-            self.penalty.least_ridge,
-            np.linalg.norm(self.point[: -self.penalty.n_outputs]),
-        )
+        ridge = self.penalty.least_ridge
+        length = np.linalg.norm(self.point[: -self.penalty.n_outputs])
         if ball.radius <= length / 2:
-            bend, delta = ridge, ridge * length * (length / 2 - ball.radius)
+            curvature, delta = ridge, ridge * length * (length / 2 - ball.radius)
         else:
-            bend, delta = 0.0, ridge / 2 * max(length - ball.radius, 0.0) ** 2
-        diagonal = np.append(np.full(self.penalty.n_features, bend), 0.0) + 2 * ball.lam
+            curvature, delta = 0.0, ridge / 2 * max(length - ball.radius, 0.0) ** 2
+        diagonal = np.append(np.full(self.penalty.n_features, curvature), 0.0) + 2 * ball.lam
         weight = self.totals.weight
         return np.append(weight * diagonal, 2 * weight * delta + self._least_ridge)
 
     def bounds(
         self, ball: Ball, probes: Array, slack: float = 1.0, least_eta: float = 0.0
     ) -> Bounds:
-        """From the probes of C under `ridge`, whose scores may be too low by a factor `slack`."""
+        """The bounds, from probes of C under `ridge` whose scores may be `slack` times too low."""
         totals = self.totals
-        # The parabolas' lowest values, less the most that their sum can exceed the loss by.
+        # The quadratics' lowest values, less the most that their sum can exceed the loss by.
         overshoot = totals.below * ball.radius**2 if totals.below else 0.0
         base = (totals.loss - totals.squares / 2 - overshoot) / totals.weight
         base -= self._least_ridge / (2 * totals.weight)
-        # eta bounds F_lambda over the ball from below: by convexity, and by the parabolas.
+        # eta bounds F_lambda over the ball from below: by convexity, and by the quadratics.
         steepness = float(np.linalg.norm(self.gradient))
         step = min(ball.radius, steepness / (2 * ball.lam)) if ball.lam else ball.radius
         spread = 2 * totals.weight * slack * float(probes[-1] @ probes[-1])

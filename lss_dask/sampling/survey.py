@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.validation import check_features, check_vectors
@@ -18,9 +18,10 @@ from lss_dask.sampling.sample import Sample
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What one read tells. `spread` is each column's weighted sum of squared deviations.
+    """Counts, moments, labels and a first sample, from one read.
 
-    `n_rows` counts the `absent_rows`, of weight 0, too. Nothing else does.
+    `spread` is each column's weighted sum of squared deviations. The `absent_rows`, of weight 0,
+    count in `n_rows` and nowhere else.
     """
 
     n_rows: int
@@ -86,7 +87,7 @@ class SurveyPass:
         n_rows, nbytes = len(block), block.nbytes
         block, place = present(block, place)
         check_vectors(block, place, numeric_target=not self.classify)
-        weight = np.ones(len(block)) if block.weight is None else block.weight
+        weight = row_weights(block)
         with np.errstate(all="ignore"):
             mean, spread, mass = as_matrix(block.X).moments(
                 np.array(weight, dtype=float, copy=block.weight is not None)
@@ -110,7 +111,7 @@ class SurveyPass:
         # Blocks of unknown size may be uneven, so each takes more and the merge trims.
         quota = size * n_read / self.n_rows if self.n_rows else 4 * size / self.n_blocks
         shares = [] if self.uniform else shares
-        shares.append(np.ones(n) if block.weight is None else block.weight)
+        shares.append(row_weights(block))
         totals = [float(share.sum()) for share in shares]
         parts = [(share, total) for share, total in zip(shares, totals, strict=True) if total > 0]
         rates = np.zeros(n)

@@ -8,6 +8,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block, BlockFunction, Place
 from lss_dask.sketch.hashing import hash_rows, to_uniform
+from lss_dask.sketch.priority import threshold_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class TopK:
     def of(
         cls, block: Block, keys: Array, scores: Array, limit: int, ceiling: float = np.inf
     ) -> TopK:
-        """Of the rows whose keys are under `ceiling`."""
+        """The block's `limit` rows with the smallest keys, among those under `ceiling`."""
         kept = np.flatnonzero(keys < ceiling)
         kept = kept[smallest(keys[kept], limit)]
         return cls(block.take(kept), keys[kept], scores[kept], kept, len(block), limit)
@@ -75,21 +76,17 @@ class PriorityDraw:
 
     def sample(self, found: TopK) -> tuple[Block, Array]:
         """The rows, with their own weights, and their probabilities."""
-        threshold = found.keys.max() if len(found.keys) > self.size else self.ceiling
+        threshold = min(threshold_for(found.keys, self.size), self.ceiling)
         found = found.first(self.size)
         return found.rows, np.minimum(threshold * found.scores, 1.0)
 
 
-def row_weights(block: Block) -> Array:
-    return np.ones(len(block)) if block.weight is None else block.weight
-
-
 def smallest(keys: Array, count: int) -> Array:
-    """Positions, in order. Ties go to the earlier row, however the rows were split."""
+    """The sorted positions of the `count` smallest keys. Ties go to the earlier row."""
     if len(keys) <= count:
         return np.arange(len(keys))
     if count == 0:
         return np.arange(0)
-    last = np.partition(keys, count - 1)[count - 1]
+    last = threshold_for(keys, count - 1)
     under = np.flatnonzero(keys < last)
     return np.sort(np.append(under, np.flatnonzero(keys == last)[: count - len(under)]))

@@ -36,7 +36,7 @@ class Cells:
 
     @classmethod
     def of(cls, rows: Block, ids: Array, keys: Array, signs: Array) -> Cells:
-        """Dense rows, each added to the cells of its `keys`, with `signs`; both are (n, copies)."""
+        """The cells of dense rows. `keys` and `signs`, of shape (n, copies), place each row."""
         assert rows.y is not None and rows.weight is not None
         distinct, slots, counts = np.unique(keys.ravel(), return_inverse=True, return_counts=True)
         side = rows.X.shape[1] + 2
@@ -62,10 +62,12 @@ class Cells:
         span = slice(*np.searchsorted(self.keys, [low, high]))
         return Cells(self.keys[span], self.counts[span], self.sums[span])
 
-    def read(self, query: Array) -> Reading:
-        """Cost m d^2."""
+    def read(self, query: Array) -> ResidualSums:
+        """The cells' sums at a query (x, intercept, -1). Cost m d^2."""
         products, d = query @ self.sums, self.sums.shape[1] - 2
-        return Reading(products[:, :d], products[:, d], products[:, d + 1], products[:, d + 2 :])
+        return ResidualSums(
+            products[:, :d], products[:, d], products[:, d + 1], products[:, d + 2 :]
+        )
 
     def lone_rows(self) -> tuple[Array, Block]:
         """The positions of the cells that hold one row, and those rows."""
@@ -106,7 +108,7 @@ class Cells:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class ResidualSums:
     """Each cell's sum of sign_i r_i times the row's features, 1, its weight and its bits."""
 
     features: Array
@@ -115,13 +117,13 @@ class Reading:
     bits: Array
 
     @property
-    def loudness(self) -> Array:
+    def residual_norms(self) -> Array:
         """Estimates the 2-norm of the cell's residuals."""
         return np.sqrt(np.mean(self.bits**2, axis=1))
 
     @property
     def ids(self) -> Array:
-        """The number of the row that dominates each cell; nonsense where none does."""
+        """The number of the row that dominates each cell. It is arbitrary where none does."""
         is_set = (self.bits > 0) == (self.ones > 0)[:, None]
         return _unscramble((is_set.astype(np.uint64) << _PLACES).sum(axis=1, dtype=np.uint64))
 

@@ -1,8 +1,8 @@
-"""A linear sketch of the whole objective: each row's parabola, summed, and a few rows beside it.
+"""A sketch of the objective: the sum of the rows' quadratic approximations, and a few rows.
 
-At a margin z0 a row's loss is about f0 + g0 (z - z0) + h0 (z - z0)^2 / 2. They add, wherever
-each was made. The kept rows, weighted by 1 / p, estimate what the parabolas miss. So the sum of
-both is unbiased at every point, and for any loss.
+Near a margin z0, a row's loss is about f0 + g0 (z - z0) + h0 (z - z0)^2 / 2. Such quadratics add,
+whatever point each was made at. The kept rows, weighted by 1 / p, estimate what the quadratics
+miss. So the sum of both is unbiased at every point, and for any loss.
 """
 
 from __future__ import annotations
@@ -17,16 +17,17 @@ import scipy.sparse
 from lss_dask.block import Array, Block
 from lss_dask.errors import InputError
 from lss_dask.sketch.gram import complete
+from lss_dask.sketch.priority import threshold_for
 
 
 @dataclass(frozen=True, eq=False)
 class QuadraticApproximation:
-    """For each of F folds: value + gradient.t + t.hessian t / 2, summed over its rows.
+    """For each of F folds, value + gradient.t + t.hessian t / 2, summed over its rows.
 
     t is the change of the coefficients from `anchor`, of shape (d + 1, K), with the intercept taken
-    at `centre`. Both only keep the digits. Shapes are (F,), (F, P) and (F, P, P) for P = (d + 1) K.
-    `travel` sums hessian_jj t_j^2 over moves of the anchor, and so measures their rounding.
-    `width` is the loss's automatic delta or rounding, if it has one.
+    at `centre`. Those two serve only to limit rounding. Shapes are (F,), (F, P) and (F, P, P) for P
+    = (d + 1) K. `travel` sums hessian_jj t_j^2 over moves of the anchor, which measures the
+    rounding that they caused. `width` is the loss's automatic delta or smoothing, if it has one.
     """
 
     value: Array
@@ -39,7 +40,7 @@ class QuadraticApproximation:
     travel: float = 0.0
 
     def __add__(self, other: QuadraticApproximation) -> QuadraticApproximation:
-        """At the other's anchor, which is later and so nearer to the minimum."""
+        """The sum at the other's anchor, which is later and so nearer to the minimum."""
         mine = self.at(other.anchor).centred(other.centre)
         return replace(
             other,
@@ -55,11 +56,11 @@ class QuadraticApproximation:
             return self
         change[-1] += self.centre @ change[:-1]
         step = change.ravel()
-        bent = self.hessian @ step
+        product = self.hessian @ step
         return replace(
             self,
-            value=self.value + (self.gradient + 0.5 * bent) @ step,
-            gradient=self.gradient + bent,
+            value=self.value + (self.gradient + 0.5 * product) @ step,
+            gradient=self.gradient + product,
             anchor=anchor,
             travel=self.travel + float(np.einsum("fjj,j->", self.hessian, step * step)),
         )
@@ -81,7 +82,7 @@ class QuadraticApproximation:
         )
 
     def mapped(self, features: Any, anchor: Array) -> QuadraticApproximation:
-        """For rows whose features are now `features` @ a, a sparse matrix; at a new `anchor`."""
+        """The same for features `features` @ a, given as a sparse matrix, at a new `anchor`."""
         whole = scipy.sparse.block_diag([features, [[1.0]]], format="csr")
         old = self.at(whole.T @ anchor)
         each = scipy.sparse.kron(whole, scipy.sparse.eye_array(anchor.shape[1]), format="csr")
@@ -96,10 +97,10 @@ class QuadraticApproximation:
 
 @dataclass(frozen=True, eq=False)
 class Kept:
-    """Rows that were each kept with probability min(1, rate), as their keys are under 1.
+    """Rows that were each kept with probability min(1, rate), so that their keys are under 1.
 
-    `terms`, of shape (m, 1 + 4 K), holds what each added to the parabolas, with its weight: the
-    value, the margins, the slopes, and D and C of the Hessian diag(D) - C C^T. None if nothing.
+    `terms`, of shape (m, 1 + 4 K), holds each row's weighted part of the quadratic: the value, the
+    margins, the slopes, and D and C of the Hessian diag(D) - C C^T. It is None if there is none.
     """
 
     rows: Block
@@ -114,10 +115,15 @@ class Kept:
             self.rows.take(chosen), self.rates[chosen], self.keys[chosen], self.folds[chosen], terms
         )
 
+    def under(self, threshold: Array | float) -> Kept:
+        """The rows with keys under a threshold of at most 1, with their rates lowered to match."""
+        scaled = replace(self, rates=self.rates * threshold, keys=self.keys / threshold)
+        return scaled.take(np.flatnonzero(self.keys < threshold))
+
 
 @dataclass(frozen=True, eq=False)
 class ExpansionSketch:
-    """`weights` has each fold's total. Of the rows in `pieces`, at most `limit` are held."""
+    """A quadratic, at most `limit` kept rows in `pieces`, and each fold's total in `weights`."""
 
     quadratic: QuadraticApproximation | None
     pieces: tuple[Kept, ...]
@@ -159,19 +165,17 @@ class ExpansionSketch:
         return replace(self, quadratic=None, pieces=pieces)
 
     def bounded(self) -> ExpansionSketch:
-        """With the rows of the smallest keys, and rates lowered to match (priority sampling)."""
+        """This sketch, thinned by priority sampling if it has more than `limit` rows."""
         if len(self) <= self.limit:
             return self
         size = 3 * self.limit // 4  # with room to spare, since each thinning adds variance
-        threshold = np.partition(np.concatenate([p.keys for p in self.pieces]), size)[size]
-        pieces = [piece.take(np.flatnonzero(piece.keys < threshold)) for piece in self.pieces]
-        scaled = [replace(p, rates=p.rates * threshold, keys=p.keys / threshold) for p in pieces]
-        return replace(self, pieces=(stacked(scaled),))
+        threshold = threshold_for(np.concatenate([piece.keys for piece in self.pieces]), size)
+        return replace(self, pieces=(stacked([piece.under(threshold) for piece in self.pieces]),))
 
     def recoded(
         self, rows: Callable[[Block], Block], features: Any, anchor: Callable[[Array], Array]
     ) -> ExpansionSketch:
-        """In another linear encoding, given for rows, as a sparse matrix, and for coefficients."""
+        """This sketch in a new encoding, given as maps of rows, features and coefficients."""
         sums = self.quadratic and self.quadratic.mapped(features, anchor(self.quadratic.anchor))
         return replace(self.with_rows(rows), quadratic=sums)
 

@@ -28,12 +28,12 @@ def search(
     Each estimate is a median over the tables, coordinate by coordinate. Its noise is symmetric,
     so the median is unbiased.
     """
-    reading = cells.read(query)
-    spelt = reading.ids
-    is_at_home = (addresses(spelt, seed)[0] == cells.keys[:, None]).any(axis=1)
-    ids = np.unique(spelt[is_at_home & exists(spelt)])
+    sums = cells.read(query)
+    decoded = sums.ids
+    is_in_own_cell = (addresses(decoded, seed)[0] == cells.keys[:, None]).any(axis=1)
+    ids = np.unique(decoded[is_in_own_cell & exists(decoded)])
     keys, signs = addresses(ids, seed)
-    homes = np.searchsorted(cells.keys, keys)
-    residuals = np.median(signs * reading.signed_residuals(homes, ids[:, None]), axis=1)
-    gradients = np.median(signs[:, :, None] * reading.features[homes], axis=1)
-    return ids, residuals, gradients, reading.loudness[cells.keys < SLOTS] ** 2
+    positions = np.searchsorted(cells.keys, keys)
+    residuals = np.median(signs * sums.signed_residuals(positions, ids[:, None]), axis=1)
+    gradients = np.median(signs[:, :, None] * sums.features[positions], axis=1)
+    return ids, residuals, gradients, sums.residual_norms[cells.keys < SLOTS] ** 2

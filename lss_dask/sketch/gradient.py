@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,10 @@ from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import named_loss
 from lss_dask.sketch import finder
+from lss_dask.sketch.building import block_rows, whole_number
 from lss_dask.sketch.cells import ID_BITS
 from lss_dask.sketch.levels import MAX_BUCKETS
-from lss_dask.sketch.tables import BUDGET_BYTES, Layout, Tables
+from lss_dask.sketch.tables import BUDGET_BYTES, BucketLayout, GradientTables
 
 FORMAT, VERSION = "lss-dask-gradient-sketch", 1
 LOSSES = ("squared", "absolute", "huber")
@@ -38,7 +38,7 @@ class GradientSketch:
     multiplication for each number in the sketch; further draws at the same x are cheap.
     """
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: GradientTables) -> None:
         self._tables = tables
         self._recovered: dict[bytes | None, Block] = {}
 
@@ -58,16 +58,16 @@ class GradientSketch:
         same `buckets` and `seed`. Cost 4 n d (d + 50), in one read, after one more to count the
         rows if Dask does not know them. It refuses to grow past `max_bytes`.
         """
-        layout = Layout(
-            _whole("buckets", buckets, 1, MAX_BUCKETS),
-            _whole("seed", seed, 0, 2**64 - 1),
+        layout = BucketLayout(
+            whole_number("buckets", buckets, 1, MAX_BUCKETS),
+            whole_number("seed", seed, 0, 2**64 - 1),
             True,
-            _whole("max_bytes", max_bytes, 1, 2**62),
+            whole_number("max_bytes", max_bytes, 1, 2**62),
         )
         with as_dataset(X, y) as data:
-            counts = data.block_rows or data.reduce(_count_rows)
+            counts = block_rows(data)
             n, d = sum(counts), data.n_features
-            first_row = _whole("first_row", first_row, 0, 2**ID_BITS - n)
+            first_row = whole_number("first_row", first_row, 0, 2**ID_BITS - n)
             layout.check_size(layout.projected_bytes(n, d), d)
             starts = tuple(np.cumsum([first_row, *counts]).tolist())
             return cls(data.reduce(_SketchBlock(layout, starts), large=True))
@@ -75,7 +75,7 @@ class GradientSketch:
     @staticmethod
     def projected_bytes(n_rows: int, n_features: int, buckets: int = 1) -> int:
         """8 (d + 2) (d + 50) for each of about 96 buckets log2(n / (34 buckets)) + 768 cells."""
-        return Layout(buckets, 0, True).projected_bytes(n_rows, n_features)
+        return BucketLayout(buckets, 0, True).projected_bytes(n_rows, n_features)
 
     @property
     def n_rows(self) -> int:
@@ -161,7 +161,7 @@ class GradientSketch:
     def load(cls, path: Location, storage_options: StorageOptions = None) -> GradientSketch:
         header, arrays = read_group(path, FORMAT, VERSION, storage_options)
         try:
-            return cls(Tables.unpack(header["layout"], arrays))
+            return cls(GradientTables.unpack(header["layout"], arrays))
         except (KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged: {error!r}") from error
 
@@ -216,21 +216,17 @@ class GradientSketch:
 
 @dataclass(frozen=True)
 class _SketchBlock:
-    layout: Layout
+    layout: BucketLayout
     starts: tuple[int, ...]
 
-    def __call__(self, block: Block, place: Place) -> Tables:
+    def __call__(self, block: Block, place: Place) -> GradientTables:
         check_vectors(block, place)
         values = block.X.data if block.is_sparse else block.X
         if values.size and not np.abs([values.min(), values.max()], dtype=float).max() < 1e140:
             check_features(block, place)
             raise InputError("X has values too large to square: rescale it")
         block = replace(block, y=np.zeros(len(block))) if block.y is None else block
-        return Tables.of(block, self.starts[place.index], self.layout)
-
-
-def _count_rows(block: Block, place: Place) -> list[int]:
-    return [len(block)]
+        return GradientTables.of(block, self.starts[place.index], self.layout)
 
 
 def _target(rows: Block) -> Array:
@@ -246,9 +242,3 @@ def _loss(loss: Any, delta: float) -> Loss:
     if not 0 < delta < np.inf:
         raise InputError(f"delta must be a number above 0, not {delta!r}")
     return named_loss(loss, delta=delta)
-
-
-def _whole(name: str, value: Any, low: int, high: int) -> int:
-    if not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}")
-    return int(value)

@@ -7,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from lss_dask.block import Array, Block, Features
+from lss_dask.additive import Additive
+from lss_dask.block import Array, Block, Features, row_slices, row_weights
 from lss_dask.errors import InputError
 from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
+from lss_dask.matrix.gram import with_target
+from lss_dask.matrix.linalg import inverted
 
 MAX_FULL_FEATURES = 600  # past this, d^2 operations for each row cost more than they gain
 _JITTER = 1e-9  # of the diagonal: far above rounding, so that collinear columns do no harm
@@ -17,7 +20,7 @@ _TILE_BYTES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
-class Gram:
+class Gram(Additive):
     """sum_i w_i z_i z_i^T with z = [a, 1, b], of side d + 2; for wide rows, its diagonal.
 
     Adding rows can only lower a row's leverage. So whatever the whole data makes heavy was
@@ -36,13 +39,7 @@ class Gram:
             raise InputError("the target y has values too large to square: rescale it")
         if d > MAX_FULL_FEATURES:
             return cls(np.append(matrix.squared().transpose_matvec(weight), [weight.sum(), last]))
-        moments = np.empty((d + 2, d + 2))
-        moments[:-1, :-1] = matrix.sandwich(weight)
-        moments[-1] = moments[:, -1] = np.append(affine_transpose(X, weighted), last)
-        return cls(moments)
-
-    def __add__(self, other: Gram) -> Gram:
-        return Gram(self.moments + other.moments)
+        return cls(with_target(matrix.sandwich(weight), affine_transpose(X, weighted), last))
 
     def __sub__(self, other: Gram) -> Gram:
         return Gram(self.moments - other.moments)
@@ -60,15 +57,14 @@ class Gram:
 
         For wide rows, the sum of the row's shares of each column. Either sums to at most d + 2.
         """
-        inverse = np.divide(1.0, self.diagonal, np.zeros(X.shape[1] + 2), where=self.diagonal > 0)
+        inverse = inverted(self.diagonal, 0.0)
         if self.moments.ndim == 1:
             return weight * (
                 as_matrix(X).squared().matvec(inverse[:-2]) + inverse[-2] + target**2 * inverse[-1]
             )
         whitener, lengths = self._whitener(np.sqrt(inverse)), np.empty(len(target))
         size = max(_TILE_BYTES // (8 * len(inverse)), 256)
-        for start in range(0, len(target), size):
-            rows = slice(start, start + size)
+        for rows in row_slices(len(target), size):
             white = affine(X[rows], whitener[:-1])
             white[:, -1] += target[rows] * whitener[-1, -1]  # the whitener is upper triangular
             lengths[rows] = np.einsum("ij,ij->i", white, white)
@@ -98,5 +94,5 @@ class Gram:
 def complete(block: Block) -> Block:
     """The block with float features, and with weights and offsets even where it had none."""
     X = block.X if block.X.dtype in (np.float32, np.float64) else block.X.astype(float)
-    weight = np.ones(len(block)) if block.weight is None else block.weight
-    return Block(X, block.y, weight, np.zeros(len(block)) if block.offset is None else block.offset)
+    offset = np.zeros(len(block)) if block.offset is None else block.offset
+    return Block(X, block.y, row_weights(block), offset)

@@ -56,23 +56,23 @@ def recover(cells: Cells, query: Array, seed: int, buckets: int) -> tuple[Block,
 
     Their targets are set so that the residuals at `query` are the estimated ones.
     """
-    reading = cells.read(query)
-    sizes = np.abs(reading.bits)
-    size, ids = sizes.mean(axis=1), reading.ids
+    sums = cells.read(query)
+    sizes = np.abs(sums.bits)
+    size, ids = sizes.mean(axis=1), sums.ids
     bucket, spot, sign = _spots(ids, seed, buckets)
     found = np.flatnonzero(
         (sizes.std(axis=1) < _NOISE * size)
-        & (np.abs(reading.ones) > _NOISE * size)
+        & (np.abs(sums.ones) > _NOISE * size)
         & (bucket == cells.keys // _BUCKET)
         & (spot == cells.keys % _TABLE)
     )
-    ones = reading.ones[found]
-    X = reading.features[found] / ones[:, None]
+    ones = sums.ones[found]
+    X = sums.features[found] / ones[:, None]
     residual = sign[found] * np.sign(ones) * size[found]
     # The ratio is noisy where weights differ, but a class bounds it.
     ceiling = 4.0 ** (cells.keys[found] // _TABLE % _CLASSES - _CLASSES // 2 + 1.0)
-    weight = np.clip(reading.weights[found] / ones, ceiling / 4, ceiling)
-    weight /= _chances(cells.keys, reading.loudness, found, _NOISE * size[found])
+    weight = np.clip(sums.weights[found] / ones, ceiling / 4, ceiling)
+    weight /= _recovery_chances(cells.keys, sums.residual_norms, found, _NOISE * size[found])
     y = X @ query[:-2] + query[-2] - residual
     return Block(X, y, weight, np.zeros(len(y))), bucket[found]
 
@@ -80,7 +80,7 @@ def recover(cells: Cells, query: Array, seed: int, buckets: int) -> tuple[Block,
 def recover_exact(cells: Cells) -> tuple[Block, Array]:
     """The rows that are alone in a cell, weighted to estimate any sum, and their buckets."""
     lone, rows = cells.lone_rows()
-    chances = _chances(cells.keys, np.ones(len(cells.keys)), lone, np.full(len(lone), 0.5))
+    chances = _recovery_chances(cells.keys, np.ones(len(cells.keys)), lone, np.full(len(lone), 0.5))
     return replace(rows, weight=rows.weight / chances), cells.keys[lone] // _BUCKET
 
 
@@ -96,15 +96,15 @@ def _size_class(values: Array) -> Array:
     return np.where(values > 0, (np.frexp(values)[1].astype(np.int64) - 1) // 2 + _CLASSES // 2, 0)
 
 
-def _chances(keys: Array, loudness: Array, found: Array, bearable: Array) -> Array:
-    """For each found row, the chance of landing in a cell of its table that is quiet enough."""
-    reach = 0.5 ** (keys % _TABLE // SLOTS + 1.0) / SLOTS
-    # One sorted number holds both the table and the loudness, whose logarithm is within 1100 of 0.
+def _recovery_chances(keys: Array, norms: Array, found: Array, most_noise: Array) -> Array:
+    """For each found row, the chance of landing in a cell whose norm is under `most_noise`."""
+    landing = 0.5 ** (keys % _TABLE // SLOTS + 1.0) / SLOTS
+    # One sorted number holds both the table and the norm, whose logarithm is within 1100 of 0.
     tables = 4096.0 * np.unique(keys // _TABLE, return_inverse=True)[1]
-    ranks = tables + np.log2(np.maximum(loudness, np.finfo(float).tiny))
+    ranks = tables + np.log2(np.maximum(norms, np.finfo(float).tiny))
     order = np.argsort(ranks)
-    below = np.append(0.0, np.cumsum(reach[order]))
+    below = np.append(0.0, np.cumsum(landing[order]))
     start, stop = np.searchsorted(
-        ranks[order], tables[found] + [np.log2(bearable), 0 * found + 2e3]
+        ranks[order], tables[found] + [np.log2(most_noise), 0 * found + 2e3]
     )
-    return np.maximum(1.0 - (below[stop] - below[start]), 0.0) + reach[found]
+    return np.maximum(1.0 - (below[stop] - below[start]), 0.0) + landing[found]

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_slices
 from lss_dask.engine.inputs import as_dataset
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import Location, StorageOptions
@@ -17,6 +16,8 @@ from lss_dask.matrix import kernels
 from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.forms import expanded
 from lss_dask.matrix.validation import check_features, check_vectors
+from lss_dask.sketch.building import block_rows, whole_number
+from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.hashing import hash_rows, to_index, to_sign
 from lss_dask.sketch.whitening import least_squares, whitener
 
@@ -60,20 +61,12 @@ class SubspaceSketch:
         X is a NumPy, SciPy sparse, pandas, Zarr or Dask array or frame of numbers. Cost: one
         pass, linear in the non-zeros, and one more to count rows if their chunks are unknown.
         """
-        for name, value, least in (
-            ("size", size, COPIES),
-            ("seed", seed, 0),
-            ("first_row", first_row, 0),
-        ):
-            if not isinstance(value, Integral) or not least <= int(value) < 2**62:
-                raise InputError(
-                    f"{name} must be a whole number of at least {least}, not {value!r}"
-                )
+        size, seed = whole_number("size", size, COPIES), whole_number("seed", seed)
+        first_row = whole_number("first_row", first_row)
         with as_dataset(X, y, sample_weight) as data:
             check_table_size(size, data.n_features, "size")
-            rows = data.block_rows or data.reduce(_count_rows)
-            starts = int(first_row) + np.cumsum([0, *rows])
-            return data.reduce(SketchPass(int(size), int(seed), starts), large=True)
+            starts = np.cumsum([first_row, *block_rows(data)])
+            return data.reduce(SubspacePass(size, seed, starts), large=True)
 
     @property
     def size(self) -> int:
@@ -85,7 +78,7 @@ class SubspaceSketch:
 
     @property
     def n_rows(self) -> int:
-        return -sum(position * change for position, change in self.edges.tolist())
+        return Coverage(*self.edges.T).n_rows
 
     def __sizeof__(self) -> int:
         return self.table.nbytes
@@ -146,7 +139,7 @@ class SubspaceSketch:
             table=combine(self.table, other.table),
             ones=combine(self.ones, other.ones),
             weight=self.weight + sign * other.weight,
-            edges=_net(np.vstack([self.edges, other.edges * [1, sign]])),
+            edges=_edges(Coverage(*self.edges.T) + Coverage(*(other.edges * [1, sign]).T)),
         )
 
     def _check_rows_held_once(self) -> None:
@@ -162,17 +155,16 @@ class SubspaceSketch:
 
 
 @dataclass(frozen=True, eq=False)
-class SketchPass:
-    """Block function. `starts` holds each block's first row number, if its place does not."""
+class SubspacePass:
+    """Block function: one block's sketch. `starts` holds each block's first row number."""
 
     size: int
     seed: int
-    starts: Array | None = None
+    starts: Array
 
     def __call__(self, block: Block, place: Place) -> SubspaceSketch:
         check_vectors(block, place)
-        first = place.row_ids(1)[0] if self.starts is None else self.starts[place.index]
-        sketch = sketch_block(block, int(first), self.size, self.seed)
+        sketch = sketch_block(block, int(self.starts[place.index]), self.size, self.seed)
         if not np.isfinite(sketch.table).all():
             check_features(block, place)
         return sketch
@@ -182,29 +174,24 @@ def sketch_block(block: Block, first_row: int, size: int, seed: int) -> Subspace
     n, d = block.X.shape
     table, ones = np.zeros((size, d + (block.y is not None))), np.zeros(size)
     bands = np.arange(COPIES + 1) * size // COPIES
-    for start in range(0, n, _ROWS_AT_ONCE):
-        part = expanded(block.take(slice(start, start + _ROWS_AT_ONCE)))
-        numbers = first_row + start + np.arange(len(part))
+    for rows in row_slices(n, _ROWS_AT_ONCE):
+        part = expanded(block.take(rows))
+        numbers = first_row + rows.start + np.arange(len(part))
         hashes = hash_rows(seed, np.arange(COPIES), numbers[:, None])
-        cells, factors = (
-            bands[:-1] + to_index(hashes, np.diff(bands)),
-            to_sign(hashes) / COPIES**0.5,
-        )
+        cells = bands[:-1] + to_index(hashes, np.diff(bands))
+        factors = to_sign(hashes) / COPIES**0.5
         if part.weight is not None:
             factors *= np.sqrt(part.weight)[:, None]
         if part.is_sparse:
-            X = part.X
-            _scatter_sparse(
-                X.data.astype(float, copy=False), X.indices, X.indptr, cells, factors, table
-            )
+            values = part.X.data.astype(float, copy=False)
+            _scatter_sparse(values, part.X.indices, part.X.indptr, cells, factors, table)
         else:
             _scatter_dense(kernels.readable(part.X), cells, factors, table)
         ones += np.bincount(cells.ravel(), factors.ravel(), size)
         if part.y is not None:
             table[:, -1] += np.bincount(cells.ravel(), (factors * part.y[:, None]).ravel(), size)
-    weight = float(n if block.weight is None else block.weight.sum())
-    edges = _net(np.array([[first_row, 1], [first_row + n, -1]]))
-    return SubspaceSketch(table, ones, seed, block.y is not None, weight, edges)
+    edges = _edges(Coverage.span(first_row, n))
+    return SubspaceSketch(table, ones, seed, block.y is not None, block.total_weight, edges)
 
 
 def check_table_size(size: int, n_features: int, option: str) -> None:
@@ -216,14 +203,8 @@ def check_table_size(size: int, n_features: int, option: str) -> None:
         )
 
 
-def _count_rows(block: Block, place: Place) -> list[int]:
-    return [len(block)]
-
-
-def _net(edges: Array) -> Array:
-    positions, which = np.unique(edges[:, 0], return_inverse=True)
-    changes = np.bincount(which, edges[:, 1], len(positions)).astype(np.int64)
-    return np.column_stack([positions, changes])[changes != 0]
+def _edges(coverage: Coverage) -> Array:
+    return np.column_stack([coverage.edges, coverage.changes])
 
 
 @compiled

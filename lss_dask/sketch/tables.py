@@ -20,7 +20,7 @@ _HEAVY_SHARE = 1 / 16  # of one bucket's sum of squared residuals, at the worst 
 
 
 @dataclass(frozen=True)
-class Layout:
+class BucketLayout:
     """What sketches must share to be added. Only `searchable` ones have a heavy-row finder."""
 
     buckets: int
@@ -43,14 +43,14 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
-    """A row is heavy while its leverage in [a, 1, b] is at least 1 / (16 buckets).
+class GradientTables:
+    """Heavy rows, whose leverage in [a, 1, b] is at least 1 / (16 buckets), and cells of the rest.
 
-    Leverage only falls as rows are added, so every split of the data ends with the same heavy
-    rows, at most 16 buckets (d + 2) of them, and with the same tables.
+    Leverage only falls as rows are added, so every split of the data ends with the same heavy rows,
+    at most 16 buckets (d + 2) of them, and with the same tables.
     """
 
-    layout: Layout
+    layout: BucketLayout
     samplers: Cells
     finder: Cells
     heavy: Block
@@ -59,8 +59,8 @@ class Tables:
     coverage: Coverage
 
     @classmethod
-    def of(cls, block: Block, first_row: int, layout: Layout) -> Tables:
-        """Cost n d (d + 50), and four times that if searchable."""
+    def of(cls, block: Block, first_row: int, layout: BucketLayout) -> GradientTables:
+        """One block's tables. Cost n d (d + 50), and four times that if they are searchable."""
         block, n = complete(block), len(block)
         assert block.y is not None and block.weight is not None and block.offset is not None
         X = as_matrix(block.X).dense()
@@ -73,11 +73,11 @@ class Tables:
     def __sizeof__(self) -> int:
         return self.nbytes
 
-    def __add__(self, other: Tables) -> Tables:
+    def __add__(self, other: GradientTables) -> GradientTables:
         self._check_alike(other)
         n_cells = len(np.union1d(self.samplers.keys, other.samplers.keys))
         self._check_cells(n_cells)
-        return Tables(
+        return GradientTables(
             self.layout,
             self.samplers + other.samplers,
             self.finder + other.finder,
@@ -87,7 +87,7 @@ class Tables:
             self.coverage + other.coverage,
         )._settled()
 
-    def __sub__(self, other: Tables) -> Tables:
+    def __sub__(self, other: GradientTables) -> GradientTables:
         """Rows that would be heavy again stay in the tables, since they cannot be read back."""
         self._check_alike(other)
         mine = self._demoted(other.coverage.holds(self.heavy_ids) & ~self._shared_with(other))
@@ -120,7 +120,7 @@ class Tables:
             return levels.recover_exact(cells)
         return levels.recover(cells, query, self.layout.seed, self.layout.buckets)
 
-    def with_columns(self, positions: Array, n_features: int) -> Tables:
+    def with_columns(self, positions: Array, n_features: int) -> GradientTables:
         self.layout.check_size(len(self.samplers.keys) * cell_bytes(n_features), n_features)
         return replace(
             self,
@@ -130,7 +130,7 @@ class Tables:
             gram=self.gram.with_columns(positions, n_features),
         )
 
-    def folded(self, factor: int) -> Tables:
+    def folded(self, factor: int) -> GradientTables:
         """The tables that `factor` times fewer buckets would have given."""
         layout = replace(self.layout, buckets=self.layout.buckets // factor)
         samplers = levels.folded(self.samplers, factor)
@@ -146,13 +146,13 @@ class Tables:
         return vars(self.layout), arrays
 
     @classmethod
-    def unpack(cls, settings: dict[str, Any], arrays: dict[str, Array]) -> Tables:
+    def unpack(cls, settings: dict[str, Any], arrays: dict[str, Array]) -> GradientTables:
         def named(prefix: str, *names: str) -> list[Array]:
             return [arrays[f"{prefix}_{name}"] for name in names]
 
         X, target, weight, ids = named("heavy", "X", "y", "weight", "ids")
         return cls(
-            Layout(**settings),
+            BucketLayout(**settings),
             Cells(*named("samplers", "keys", "counts", "sums")),
             Cells(*named("finder", "keys", "counts", "sums")),
             Block(X, target, weight, np.zeros(len(ids))),
@@ -161,11 +161,11 @@ class Tables:
             Coverage(*named("coverage", "edges", "changes")),
         )
 
-    def _settled(self) -> Tables:
+    def _settled(self) -> GradientTables:
         leverage = self.gram.leverage(self.heavy.X, *_values(self.heavy))
         return self._demoted(leverage < _HEAVY_SHARE / self.layout.buckets)
 
-    def _demoted(self, is_light: Array) -> Tables:
+    def _demoted(self, is_light: Array) -> GradientTables:
         """With some heavy rows moved into their buckets."""
         if not is_light.any():
             return self._keeping(~is_light)
@@ -179,12 +179,12 @@ class Tables:
             searched = Cells.of(rows, ids, *finder.addresses(ids, layout.seed)) + searched
         return replace(self._keeping(~is_light), samplers=samplers, finder=searched)
 
-    def _keeping(self, mask: Array) -> Tables:
+    def _keeping(self, mask: Array) -> GradientTables:
         kept = np.flatnonzero(mask)
         kept = kept[np.argsort(self.heavy_ids[kept], kind="stable")]
         return replace(self, heavy=self.heavy.take(kept), heavy_ids=self.heavy_ids[kept])
 
-    def _shared_with(self, other: Tables) -> Array:
+    def _shared_with(self, other: GradientTables) -> Array:
         return np.isin(self.heavy_ids, other.heavy_ids)
 
     def _check_cells(self, count: int) -> None:
@@ -192,7 +192,7 @@ class Tables:
         nbytes = count * cell_bytes(self.n_features) + self.finder.nbytes
         self.layout.check_size(nbytes, self.n_features)
 
-    def _check_alike(self, other: Tables) -> None:
+    def _check_alike(self, other: GradientTables) -> None:
         pairs = {
             "columns": (self.n_features, other.n_features),
             "buckets": (self.layout.buckets, other.layout.buckets),

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from lss_dask.block import Array, Block
+from lss_dask.block import Array, Block, row_weights
 from lss_dask.sampling.sensitivity import Ball, Centre
-from lss_dask.sampling.top_k import row_weights
 from lss_dask.solvers.newton.newton import Newton, ProximalTerm
 
 # Lemma 23 holds for any c > 1, m > 0 and delta under 1/2.

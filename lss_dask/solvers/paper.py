@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.block import Array, Block, BlockFunction, Place, row_weights
 from lss_dask.engine.dataset import Together
 from lss_dask.errors import RunError, warn_user
 from lss_dask.objective.losses import Squared
 from lss_dask.sampling.leverage import LeveragePass, TallMatrix
 from lss_dask.sampling.sample import scale_for_size
 from lss_dask.sampling.sensitivity import Ball, Bounds, Centre, Expansion, TotalsPass
-from lss_dask.sampling.top_k import PriorityDraw, row_weights
+from lss_dask.sampling.top_k import PriorityDraw
 from lss_dask.solvers import pilot
 from lss_dask.solvers.appm.appm import MAX_SAMPLE_BYTES, sample_size
 from lss_dask.solvers.balls import (

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import affine, as_matrix
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.negative_binomial import NegativeBinomial
-from lss_dask.sampling.top_k import row_weights
 
 SCORE, BEND, LOSS_SCORE, LOSS_BEND, CROSS = range(5)
 

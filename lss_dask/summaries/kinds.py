@@ -13,7 +13,7 @@ from lss_dask.errors import InputError
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.gram import Gram
-from lss_dask.sketch.tables import Tables
+from lss_dask.sketch.tables import GradientTables
 from lss_dask.solvers.one_pass import one_pass
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
@@ -78,25 +78,25 @@ class _Reservoirs(_Sampled[Reservoir]):
         )
 
 
-class _GradientSketches(_Sampled[Tables], LinearKind[Tables]):
-    name, store_type = "linear", Tables
+class _GradientSketches(_Sampled[GradientTables], LinearKind[GradientTables]):
+    name, store_type = "linear", GradientTables
 
-    def pack(self, store: Tables) -> Packed:
+    def pack(self, store: GradientTables) -> Packed:
         return store.pack()
 
-    def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Tables:
-        return Tables.unpack(settings, arrays)
+    def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> GradientTables:
+        return GradientTables.unpack(settings, arrays)
 
-    def size(self, store: Tables) -> int:
+    def size(self, store: GradientTables) -> int:
         return store.layout.buckets
 
-    def folded(self, store: Tables, factor: int) -> Tables:
+    def folded(self, store: GradientTables, factor: int) -> GradientTables:
         return store.folded(factor)
 
-    def coverage(self, store: Tables) -> Coverage:
+    def coverage(self, store: GradientTables) -> Coverage:
         return store.coverage
 
-    def describe(self, store: Tables) -> dict[str, Any]:
+    def describe(self, store: GradientTables) -> dict[str, Any]:
         layout = store.layout
         return {"buckets": layout.buckets, "seed": layout.seed, "heavy_rows": len(store.heavy)}
 

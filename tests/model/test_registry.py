@@ -18,9 +18,9 @@ from lss_dask import load_model
 from lss_dask.errors import InputError, RunError
 from lss_dask.files import locking
 from lss_dask.model.registry import OvertakenError, Registry, open_model
-from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.clusters import ROOT
 from tests.days import run, write_day, write_job
+from tests.split_keys import split_keys_of
 
 JOB = ROOT / "tests" / "fixtures" / "job-v1"
 STORED = ROOT / "tests" / "fixtures" / "registry-v1"
@@ -184,7 +184,7 @@ def test_a_registry_of_the_first_release(tmp_path):
     assert outcome["current"] == 3 and outcome["holdout"]["current"]["mean"] == pytest.approx(
         stored
     )
-    lots = draw_lots(np.array([[1.5, 0], [1.5, 0], [0, -2]]), feature_keys("ab"))
+    lots = split_keys_of(np.array([[1.5, 0], [1.5, 0], [0, -2]]), "ab")
     np.testing.assert_allclose(lots, [0.2130557198, 0.9687732797, 0.620238561], rtol=1e-7)
 
 

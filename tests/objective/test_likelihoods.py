@@ -1,4 +1,4 @@
-"""Each likelihood's density, variance and information, against statsmodels and SciPy."""
+"""Each likelihood's density, deviance and information, against statsmodels and SciPy."""
 
 import numpy as np
 import pytest
@@ -32,10 +32,8 @@ def test_a_likelihood_equals_statsmodels(name):
     information = loss.curvature(z, y) if information is None else information
     assert loss.traits.likelihood
     for own, expected in [
-        (loss._mean(z), mean),
-        (loss._variance(z), peer.variance(mean)),
         (information, peer.weights(mean)),
-        (loss._deviance(z, y), peer._resid_dev(y, mean)),
+        (2 * loss.value(z, y), peer._resid_dev(y, mean)),
         (loss._log_likelihood(z, y, scale), peer.loglike_obs(y, mean, scale=scale)),
         (loss.slope(z, y), (loss.value(z + 1e-5, y) - loss.value(z - 1e-5, y)) / 2e-5),
         (loss.curvature(z, y), (loss.slope(z + 1e-5, y) - loss.slope(z - 1e-5, y)) / 2e-5),

@@ -15,10 +15,10 @@ from lss_dask import load_model
 from lss_dask.model.registry import Registry
 from lss_dask.retraining import shelf
 from lss_dask.retraining.ledger import entries_of
-from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.clusters import ROOT
 from tests.days import make_day, run, unreadable, write_day, write_job
 from tests.nights import Nights, counting_rows
+from tests.split_keys import split_keys_of
 
 FEW = {"sample_size": 3000}  # so that small days are sketched, and not kept whole
 
@@ -40,7 +40,7 @@ def test_quiet_nights_need_no_old_file_and_no_more_sketches_for_a_long_window(
 
     rows = pd.concat(nights.sound[day] for day in range(3, 43))
     X = pd.get_dummies(rows.drop(columns="label"), prefix_sep="=", dtype=float)
-    held = rows[draw_lots(X.to_numpy(), feature_keys(X.columns)) < 0.1]
+    held = rows[split_keys_of(X.to_numpy(), X.columns) < 0.1]
     registry, metrics = tmp_path / "registry", outcome["metrics"]
     new, old = (
         load_model(Registry(registry).model_file(n)).predict_proba(held.drop(columns="label"))[:, 1]
@@ -118,7 +118,7 @@ def test_csv_days_with_gaps_a_baseline_and_a_new_level(tmp_path, target, model, 
             assert result.code == 0 and "whole window" not in result.err, result.err
     served, rows = load_model(tmp_path / "registry"), pd.concat(days[2:])
     X = pd.get_dummies(rows.drop(columns=target), prefix_sep="=", dtype=float)
-    is_training = draw_lots(X.fillna(0).to_numpy(), feature_keys(X.columns)) >= 0.1
+    is_training = split_keys_of(X.fillna(0).to_numpy(), X.columns) >= 0.1
     X = X.fillna(pd.concat(days[:3]).x3.mean())[list(served.feature_names_)][is_training]
     best = peer(len(X))
     if target != "amount":
@@ -169,7 +169,7 @@ def test_ids_that_come_and_go(tmp_path, absorb):
             assert result.code == (4 if day == 3 else 0), result.err
     assert "reading the whole window" in result.err and "partition 3.parquet: " in result.err
     rows = pd.concat(days[1:3])
-    rows = rows[draw_lots(rows[["x", "user"]].to_numpy(), feature_keys(["x", "user"])) >= 0.1]
+    rows = rows[split_keys_of(rows[["x", "user"]].to_numpy(), ["x", "user"]) >= 0.1]
     X = scipy.sparse.hstack([rows[["x"]].to_numpy(), OneHotEncoder().fit_transform(rows[["user"]])])
     best = Ridge(alpha=1e-9 if absorb else 1.0, tol=1e-10).fit(X, rows.label)
     assert load_model(tmp_path / "registry").coef_[0] == pytest.approx(best.coef_[0], rel=1e-5)

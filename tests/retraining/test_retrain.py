@@ -15,8 +15,8 @@ from lss_dask.model.registry import Registry
 from lss_dask.retraining.gate import Estimate, Evidence, Gate
 from lss_dask.retraining.job import load_job
 from lss_dask.retraining.window import find_window
-from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.days import make_day, run, write_day, write_job
+from tests.split_keys import split_keys_of
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def retrain(job, *flags, code=0):
 def encoded(days, rows=2000):
     frame = pd.concat([make_day(day, rows) for day in days]).drop(columns="amount")
     X = pd.get_dummies(frame.drop(columns="label"), prefix_sep="=", dtype=float)
-    held = draw_lots(X.to_numpy(), feature_keys(X.columns)) < 0.1
+    held = split_keys_of(X.to_numpy(), X.columns) < 0.1
     return X, frame["label"].to_numpy(), held
 
 
@@ -315,15 +315,15 @@ def test_the_window_goes_by_name_with_numbers_by_value(tmp_path):
 def test_lots_survive_new_columns_row_order_and_storage(seed):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((50, 4)).astype(np.float32) * (rng.random((50, 4)) < [1, 1, 0.3, 0.3])
-    lots, rows = draw_lots(X, feature_keys("abcd")), rng.permutation(50)
+    lots, rows = split_keys_of(X, "abcd"), rng.permutation(50)
     wider = np.column_stack([X[:, 3], np.zeros(50), X[:, :3]])[rows]
     for form in np.asarray, scipy.sparse.csr_array:
-        np.testing.assert_array_equal(draw_lots(form(wider), feature_keys("dzabc")), lots[rows])
+        np.testing.assert_array_equal(split_keys_of(form(wider), "dzabc"), lots[rows])
 
 
 def test_a_table_of_few_distinct_rows_loses_no_cell():
     X = np.eye(3)[np.arange(30_000) % 3]
-    held = draw_lots(X, feature_keys("abc")) < 0.1
+    held = split_keys_of(X, "abc") < 0.1
     np.testing.assert_allclose(held @ X / 10_000, 0.1, atol=0.012)
 
 

@@ -26,11 +26,11 @@ from lss_dask import (
 )
 from lss_dask.data.binary.parquet_rows import RowGroups
 from lss_dask.errors import InputError
-from lss_dask.sampling.holdout import draw_lots, feature_keys
 from lss_dask.solvers.expansion.waves import waves_of
 from tests.clusters import ROOT
 from tests.days import make_day, run
 from tests.estimators.tables import FRAMES
+from tests.split_keys import split_keys_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:missing (numbers|text)")
 FIGURES = "gap", "objective_error"
@@ -158,7 +158,7 @@ def test_cross_validation_agrees_with_scikit_learn(classify, sample_size):
     estimator = kind(l1_ratio=0 if classify else 1, sample_size=sample_size, random_state=0)
     alphas = np.geomspace(0.1, 1e-5, 8)
     path = regularization_path(estimator, stored(X, 4), y, alphas=alphas, cv=3)
-    folds = (3 * draw_lots(X, feature_keys([f"x{j}" for j in range(14)]))).astype(int)
+    folds = (3 * split_keys_of(X, [f"x{j}" for j in range(14)])).astype(int)
 
     def fitted(alpha, rows):
         if classify:

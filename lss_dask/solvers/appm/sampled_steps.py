@@ -81,7 +81,7 @@ class SampledSteps:
         q = np.square(rows.design.predict(probes)).sum(axis=1)
         scorer = Scorer(problem.coordinates.coefficients(probes), scales, seeds, 2 * self.size)
         if problem.coordinates.has_outliers:
-            scorer = replace(scorer, extremes=problem.coordinates)
+            scorer = replace(scorer, outlier_coordinates=problem.coordinates)
         weight = rows.weight * self.probabilities * problem.weight
         sampling = problem.options.sampling
         return scorer.calibrated(

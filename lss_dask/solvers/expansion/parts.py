@@ -17,7 +17,7 @@ from lss_dask.model.model import Model
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
-from lss_dask.sampling.remainder import Expand, ExpansionPoint, bent, split_terms, width_of
+from lss_dask.sampling.remainder import Expand, ExpansionPoint, hessian_times, split_terms, width_of
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.sketch.expansion import ExpansionSketch, Kept, stacked
 from lss_dask.solvers.appm import appm
@@ -105,7 +105,9 @@ class PartitionSketch:
         with np.errstate(all="ignore"):
             true = row_derivatives(loss, margins, y, margins.shape[1], False)[0][:, 0]
             change = margins - origin
-            value = value + np.sum((slope + 0.5 * bent(diagonal, coupling, change)) * change, 1)
+            value = value + np.sum(
+                (slope + 0.5 * hessian_times(diagonal, coupling, change)) * change, 1
+            )
             missed = (kept.rows.weight * true - value) @ (1 / np.minimum(kept.rates, 1.0))
             total = kept.rows.weight @ true
             if len(kept.rows) < self.n_held:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.objective.penalty import Penalty
-from lss_dask.sampling.remainder import bent, split_terms
+from lss_dask.sampling.remainder import hessian_times, split_terms
 from lss_dask.sketch.expansion import ExpansionSketch, stacked
 from lss_dask.solvers.newton.cholesky import Cholesky
 from lss_dask.solvers.newton.curvature import Curvature, DenseCurvature, positive
@@ -122,7 +122,7 @@ class Surrogate:
         change = np.where(
             slope.any(axis=1, keepdims=True) | (diagonal != 0), prediction - self.margins, 0.0
         )
-        pushed = bent(diagonal, coupling, change)
+        pushed = hessian_times(diagonal, coupling, change)
         return value + np.einsum("ik,ik->i", slope + 0.5 * pushed, change), slope + pushed
 
     def _subtract_kept(self, sketch: ExpansionSketch) -> None:

@@ -12,7 +12,7 @@ from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.sketch.cells import ID_BITS
 from lss_dask.sketch.levels import MAX_BUCKETS
-from lss_dask.sketch.tables import Layout, Tables
+from lss_dask.sketch.tables import BucketLayout, GradientTables
 from lss_dask.solvers.needs import LINEAR_STORE
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.one_pass.buckets import Store, samplers_for
@@ -28,22 +28,22 @@ _COLUMNS_PER_BUCKET = 4  # a bucket gives back about 100 rows, and a column need
 class KeepTables:
     """Makes a block's gradient sketch."""
 
-    layout: Layout
+    layout: BucketLayout
 
-    def __call__(self, block: Block, place: Place, identity: int) -> Tables:
-        return Tables.of(block, identity % (2**ID_BITS - len(block)), self.layout)
+    def __call__(self, block: Block, place: Place, identity: int) -> GradientTables:
+        return GradientTables.of(block, identity % (2**ID_BITS - len(block)), self.layout)
 
 
-def linear_keeper(options: FitOptions, data: Dataset, like: Tables | None) -> KeepTables:
+def linear_keeper(options: FitOptions, data: Dataset, like: GradientTables | None) -> KeepTables:
     """Projects the sketch's size, and refuses before any row is read."""
     check_linear(options)
     d = data.n_features
     if like is not None:
         layout = like.layout
     elif isinstance(options.steps, str):
-        layout = Layout(_usual_buckets(d), options.seed, False)
+        layout = BucketLayout(_usual_buckets(d), options.seed, False)
     else:
-        layout = Layout(min(samplers_for(options.steps), MAX_BUCKETS), options.seed, False)
+        layout = BucketLayout(min(samplers_for(options.steps), MAX_BUCKETS), options.seed, False)
     layout.check_size(layout.projected_bytes(data.n_rows or _USUAL_ROWS, d), d)
     return KeepTables(layout)
 
@@ -55,7 +55,7 @@ def check_linear(options: FitOptions) -> None:
 
 
 class LinearStore(Store):
-    def __init__(self, problem: Problem, tables: Tables) -> None:
+    def __init__(self, problem: Problem, tables: GradientTables) -> None:
         super().__init__(problem)
         self.heavy, self.n_samplers, self._tables = tables.heavy, tables.layout.buckets, tables
 
@@ -80,7 +80,9 @@ class LinearStore(Store):
 
 def _usual_buckets(n_features: int) -> int:
     """A power of 2 that depends on the columns alone, so that days built apart will add."""
-    affordable = _USUAL_BYTES / Layout(1, 0, False).projected_bytes(_USUAL_ROWS // 32, n_features)
+    affordable = _USUAL_BYTES / BucketLayout(1, 0, False).projected_bytes(
+        _USUAL_ROWS // 32, n_features
+    )
     needed = max(n_features / _COLUMNS_PER_BUCKET, 8)
     return 2 ** max(ceil(log2(needed)), int(log2(np.clip(affordable, 1, _MOST_BUCKETS))))
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, BlockFunction, Features, Place
+from lss_dask.block import Array, Block, BlockFunction, Features, Place, row_weights
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import affine, as_matrix
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.objective.loss import Loss
-from lss_dask.sampling.top_k import TopK, row_weights
+from lss_dask.sampling.top_k import TopK
 from lss_dask.solvers.newton.newton import Rows
 from lss_dask.solvers.problem import Problem, Solution
 from lss_dask.solvers.separation.search import (
