@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from lss_dask.loading import Load, Loading
+from lss_dask.tags import tagged
 
 Array: TypeAlias = np.ndarray
 Features: TypeAlias = Any  # a 2-D NumPy array, a SciPy CSR array or a MixedMatrix
@@ -18,6 +19,7 @@ Summary = TypeVar("Summary")
 BLOCK_BYTES = 64 * 2**20  # what a block aims at: far above a task's cost, far below a worker's RAM
 
 
+@tagged("block")
 @dataclass(frozen=True, eq=False)
 class Block:
     """Consecutive rows: X of shape (n, d), and y, weight and offset of shape (n,) or None."""

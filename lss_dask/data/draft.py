@@ -19,6 +19,7 @@ from lss_dask.data.columns.plan import Header, Plan
 from lss_dask.data.columns.profile import Profile, merge_profiles, renumbered
 from lss_dask.data.given import Given
 from lss_dask.data.request import Request, Source
+from lss_dask.tags import tagged
 
 _UNIT_ROWS = 2**36  # more than any unit has, so that rows can be numbered before they are counted
 
@@ -41,6 +42,7 @@ class Portion:
         return 8 * self.profile.n_rows * max(len(self.profile.columns), 1)
 
 
+@tagged("row-counts")
 @dataclass(frozen=True)
 class Tally:
     """Of one portion."""
@@ -56,6 +58,7 @@ class Tally:
         return Tally(seen.n_read, seen.n_rows, dict(portion.events), portion.starts_unit)
 
 
+@tagged("table-scan")
 @dataclass(frozen=True, eq=False)
 class Findings:
     """What some units held. They add in any order. `summary` is what a visitor made of them."""

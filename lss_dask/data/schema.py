@@ -33,6 +33,7 @@ from lss_dask.data.levels.sharing import Shared
 from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
+from lss_dask.tags import tagged
 
 FORMAT, VERSION = "lss-dask-schema", 4
 MOST_LISTED_LEVELS = 10_000  # a stored category with more has them packed, which needs version 3
@@ -42,6 +43,7 @@ KINDS = ("number", "boolean", "vector", "category", "hashed", "array")
 _NAMES_AT_ONCE = 2**14
 
 
+@tagged("input")
 @dataclass(frozen=True)
 class Input:
     """One source column, which gives `width` consecutive columns of X.
@@ -212,6 +214,7 @@ class FeatureNames(Sequence[str]):
         return repr(self[:20] + ["..."] * (len(self) > 20))
 
 
+@tagged("schema")
 @dataclass(frozen=True)
 class Schema:
     """The inputs of a model, the other columns' roles, and what counts as missing.

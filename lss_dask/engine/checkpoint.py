@@ -22,7 +22,7 @@ from lss_dask.files.atomic import Location, StorageOptions, locate, read_archive
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.tree import Tree
 
-FORMAT, VERSION = "lss-dask-checkpoint", 1
+FORMAT, VERSION = "lss-dask-checkpoint", 2
 _OURS = re.compile(r"\.?pass-(\d+)(?:-wave-(\d+))?\.zip(\.\w+\.partial)?")
 _Step = tuple[int, int]  # a pass and a wave, both from 1; 0 for a pass that is whole
 

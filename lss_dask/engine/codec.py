@@ -1,52 +1,34 @@
-"""A pass's summary as JSON and arrays, and back, without pickles."""
+"""A pass's summary as JSON and arrays, and back, without pickles.
+
+The only classes that a stored file can name are the dataclasses that have a tag (see `tags`).
+"""
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Mapping
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import MISSING, fields
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import scipy.sparse
 
+from lss_dask import aliases
 from lss_dask.block import Array
 from lss_dask.data.levels.packing import pack_levels, unpack_levels
 from lss_dask.data.schema import MOST_LISTED_LEVELS
-
-# The only classes that a stored file can name are the frozen dataclasses of these modules.
-_HOMES = tuple(
-    f"lss_dask.{name}"
-    for name in (
-        "block",
-        "data.columns.",
-        "data.draft",
-        "data.formula.",
-        "data.levels.gathering",
-        "data.schema",
-        "engine.",
-        "inference.",
-        "matrix.",
-        "objective.",
-        "sampling.",
-        "sketch.",
-        "solvers.",
-        "statistics.",
-    )
-)
-# Modules that earlier releases' checkpoints name, and where their classes are now.
-_MOVED = {
-    "lss_dask.engine.measure": "lss_dask.sampling.measure",
-    "lss_dask.solvers.standard_errors": "lss_dask.inference.standard_errors",
-}
+from lss_dask.tags import CLASSES, TAGS
 
 
-def encode(value: Any, arrays: dict[str, Array]) -> Any:
-    """Plain JSON values that refer to what this adds to `arrays`. TypeError if there are none."""
+def encode(value: Any, arrays: dict[str, Array], for_pickle: bool = False) -> Any:
+    """`value` as plain JSON values, which refer to the arrays that this adds to `arrays`.
+
+    An object without a tag is a TypeError. But `for_pickle`, one that is not of this package, such
+    as a date that serves as a label, is left as it is.
+    """
 
     def each(items: Any) -> list[Any]:
-        return [encode(item, arrays) for item in items]
+        return [encode(item, arrays, for_pickle) for item in items]
 
     if isinstance(value, np.ndarray) and value.dtype.hasobject:
         return {"objects": each(value.ravel()), "shape": value.shape}
@@ -72,13 +54,17 @@ def encode(value: Any, arrays: dict[str, Array]) -> Any:
     if isinstance(value, scipy.sparse.csr_array | scipy.sparse.csr_matrix):
         kind = "csr_array" if isinstance(value, scipy.sparse.csr_array) else "csr_matrix"
         return {kind: each((value.data, value.indices, value.indptr)), "shape": value.shape}
-    name = f"{type(value).__module__}:{type(value).__qualname__}"
-    content = {f.name: getattr(value, f.name) for f in fields(_allowed(name)) if f.init}
-    return {"class": name, "fields": dict(zip(content, each(content.values()), strict=True))}
+    if type(value) not in TAGS:
+        if for_pickle and not type(value).__module__.startswith("lss_dask."):
+            return value
+        raise TypeError(f"{type(value).__qualname__} has no tag, so it cannot be stored")
+    content = {f.name: getattr(value, f.name) for f in fields(value) if f.init}
+    encoded = dict(zip(content, each(content.values()), strict=True))
+    return {"tag": TAGS[type(value)], "fields": encoded}
 
 
 def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
-    """The inverse of `encode`. TypeError for a class that is not allowed, or has other fields."""
+    """The inverse of `encode`. TypeError for an unknown tag, or a class with other fields."""
 
     def each(items: Any) -> list[Any]:
         return [decode(item, arrays) for item in items]
@@ -113,20 +99,13 @@ def decode(node: Any, arrays: Mapping[str, Array]) -> Any:
             matrix = getattr(scipy.sparse, kind)(tuple(each(content)), shape=tuple(node["shape"]))
             matrix.check_format()
             return matrix
-    record, stored = _allowed(node["class"]), node["fields"]
+    tag = aliases.tag_of(content) if kind == "class" else content
+    tag, stored = aliases.current_form(tag, node["fields"])
+    # Nothing is imported: the solver that asks for a summary has loaded its classes.
+    if (record := CLASSES.get(tag)) is None:
+        raise TypeError(f"this release does not read {tag}")
     known = [field for field in fields(record) if field.init]
     needed = {f.name for f in known if f.default is MISSING and f.default_factory is MISSING}
     if not needed <= stored.keys() <= {field.name for field in known}:
-        raise TypeError(f"{node['class']} has other fields in this release")
+        raise TypeError(f"{tag} has other fields in this release")
     return record(**dict(zip(stored, each(stored.values()), strict=True)))
-
-
-def _allowed(name: str) -> Any:
-    module, _, attribute = name.partition(":")
-    module = _MOVED.get(module, module)
-    # Nothing is imported: the solver that asks for a summary has loaded its classes.
-    found: Any = getattr(sys.modules.get(module), attribute, None)
-    is_ours = module.startswith(_HOMES) and getattr(found, "__module__", None) == module
-    if not (is_ours and is_dataclass(found) and vars(found)["__dataclass_params__"].frozen):
-        raise TypeError(f"{name} cannot be part of a checkpoint")
-    return found

@@ -20,6 +20,7 @@ from lss_dask.engine.progress import Meter
 from lss_dask.engine.shards import Shards, Split, run_split_pass
 from lss_dask.engine.submission import Graph
 from lss_dask.engine.threads import single_threaded_blas
+from lss_dask.tags import tagged
 
 Transform = Callable[[Block, Place], Block]
 _TRIES = 3
@@ -53,6 +54,7 @@ class Together:
         return Summaries(tuple(function(block, place) for function in self.functions))
 
 
+@tagged("summaries")
 @dataclass(frozen=True, eq=False)
 class Summaries:
     parts: tuple[Any, ...]

@@ -27,6 +27,7 @@ from lss_dask.engine.progress import watching
 from lss_dask.engine.progress_display import python_display
 from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import new_request, open_arguments, python_words
+from lss_dask.estimators.pickling import restored_state, stored_state
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.effects import effects_of, notes_on, own_coefficients
 from lss_dask.model.metrics import CountRight, Evaluate
@@ -37,6 +38,7 @@ from lss_dask.solvers.fit import build_model, fit_model, new_fit
 from lss_dask.solvers.needs import SOLVERS
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
+from lss_dask.summaries.stored import widened
 
 _READING = ("categorical", "drop_first", "read_options", "formula")
 
@@ -46,16 +48,6 @@ def _keeps_summary(estimator: LinearModel) -> bool:
     if not (solver and (solver.reads_once or estimator.solver == "appm")):
         raise AttributeError("partial_fit needs solver='appm', 'sgd' or 'sampled-newton'")
     return True
-
-
-class _Unpickled:
-    """Holds what `fit` leaves for `partial_fit`. It has rows, which a pickle should not carry."""
-
-    def __init__(self, value: Any = None) -> None:
-        self.value = value
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Unpickled, ()
 
 
 class LinearModel(BaseEstimator):
@@ -90,7 +82,7 @@ class LinearModel(BaseEstimator):
                 return self._add_rows(fit, rows, None)
             model = fit_model(fit, rows.schema)
             self.__dict__.pop("_summary", None)
-            self._leftover = _Unpickled(fit.first and growing.digest_of(fit.first, fit.options))
+            self._leftover = fit.first and growing.digest_of(fit.first, fit.options)
             return self._adopt(self._described(model, rows))
 
     @available_if(_keeps_summary)
@@ -111,7 +103,7 @@ class LinearModel(BaseEstimator):
         """
         if self._options().absorb:
             raise InputError("partial_fit does not go with absorb: call fit on all rows")
-        summary = getattr(self, "_summary", None) or getattr(self, "_leftover", _Unpickled()).value
+        summary = getattr(self, "_summary", None) or getattr(self, "_leftover", None)
         if summary is None and hasattr(self, "_model"):
             raise InputError(
                 "this model keeps no summary of its rows: call fit, or partial_fit on a new one"
@@ -123,8 +115,6 @@ class LinearModel(BaseEstimator):
         request = {"schema": known, "extend": known is not None, "classes": declared}
         with self._fitting(X, (y, sample_weight, offset, exposure), None, **request) as (fit, rows):
             if summary is not None and known is not None:
-                from lss_dask.summaries.stored import widened
-
                 summary = widened(summary, known, rows.schema)
             if declared and (labels := rows.schema.classes) is not None:
                 declared = [code for code, label in enumerate(labels) if label in declared]
@@ -186,6 +176,20 @@ class LinearModel(BaseEstimator):
         if not (hasattr(self, "_model") and "absorbed" in self._model.details):
             raise AttributeError("effects_ needs a fit with absorb")
         return effects_of(self._model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return stored_state(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        attributes = restored_state(state)
+        if "_model" in attributes:
+            self._adopt(attributes["_model"], warn=False)
+        super().__setstate__(attributes)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

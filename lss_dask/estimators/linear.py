@@ -10,12 +10,15 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from lss_dask.aliases import admit_old_pickles
 from lss_dask.estimators.base import LinearModel
 from lss_dask.estimators.exporting import Exporting
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.model import Model
 from lss_dask.model.registry import open_model
 from lss_dask.objective.losses import traits_of
+
+admit_old_pickles()  # a pickle names the estimator's class first, and so imports this module first
 
 _SHARED_DOC = """
 

@@ -12,11 +12,13 @@ from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.inference.clusters import ClusterGram, ClusterReader, KeyedSums
 from lss_dask.sketch.hashing import hash_rows, to_index
+from lss_dask.tags import tagged
 
 _SHARD_BYTES = 2**25
 _MOST_SHARDS = 64
 
 
+@tagged("cluster-sums")
 @dataclass(frozen=True, eq=False)
 class ClusterSums:
     """Sums by cluster: those that are `merged`, and `n_pending` more rows that wait for it.

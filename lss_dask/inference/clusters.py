@@ -17,6 +17,7 @@ from lss_dask.errors import InputError
 from lss_dask.inference.extra_columns import FirstFeatures
 from lss_dask.matrix.mixed import Coded, MixedMatrix
 from lss_dask.solvers.options import column_names
+from lss_dask.tags import tagged
 
 CORRECTIONS = ("gk", "g", "none")
 
@@ -98,6 +99,7 @@ class ClusterReader:
         return [found[column].astype(np.int64) + 1 for column in self.columns]
 
 
+@tagged("keyed-sums")
 @dataclass(frozen=True, eq=False)
 class KeyedSums:
     """A row of `sums` for each of the distinct `keys`."""
@@ -117,6 +119,7 @@ class KeyedSums:
         return KeyedSums.of(np.append(self.keys, other.keys), np.vstack([self.sums, other.sums]))
 
 
+@tagged("cluster-gram")
 @dataclass(frozen=True, eq=False)
 class ClusterGram:
     """A `count` of clusters, and the Gram `matrix` of their sums. Disjoint sets of clusters add."""

@@ -20,11 +20,13 @@ from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.statistics.pair_tables import rows_aside
+from lss_dask.tags import tagged
 
 _TILE_VALUES = 2**22
 _NONE = np.iinfo(np.int32).max
 
 
+@tagged("influences")
 @dataclass(frozen=True, eq=False)
 class Influences:
     """`products` is sum_i w_i u_i u_i^T, if effects are absorbed. `pearson` is his statistic.

@@ -19,8 +19,10 @@ from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.statistics.pair_tables import rows_aside
+from lss_dask.tags import tagged
 
 
+@tagged("likelihood")
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """Weighted sums. Where the dispersion is not known before the read, `log_likelihood` is 0 and

@@ -13,6 +13,7 @@ import numpy as np
 from lss_dask.block import Array
 from lss_dask.inference.clusters import KeyedSums
 from lss_dask.objective.loss import Loss
+from lss_dask.tags import tagged
 
 GRID_STEP = 2.0**-10  # interpolation is then off by 1e-7 of a second derivative
 _REACH, _HALVINGS = 40.0, 44
@@ -27,6 +28,7 @@ def on_grid(values: Array, columns: Array, labels: Array | int = 0, n_labels: in
     return lower + KeyedSums.of(keys + n_labels, columns * share) if share.any() else lower
 
 
+@tagged("null-model")
 @dataclass(frozen=True, eq=False)
 class NullModel:
     """`groups` sums w and w y by offset and class. `rest` is the loss that the groups hide."""

@@ -32,12 +32,14 @@ from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import traits_of
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE, positive
+from lss_dask.tags import tagged
 
 _TILE_VALUES = 2**20
 _SINGULAR = 1e-12
 _SHOWS = 3e-5
 
 
+@tagged("information-sums")
 @dataclass(frozen=True, eq=False)
 class _Sums:
     """Matrices are sum_i w_i a_i a_i^T times: f'', its expected value, and f'^2."""

@@ -11,8 +11,10 @@ import pyarrow as pa
 from lss_dask.block import Array
 from lss_dask.inference.influential import ranking_keys
 from lss_dask.sampling.top_k import smallest
+from lss_dask.tags import tagged
 
 
+@tagged("top-rows")
 @dataclass(frozen=True, eq=False)
 class TopRows:
     """Up to `limit` of `n_rows` consecutive rows, the most sensitive first.

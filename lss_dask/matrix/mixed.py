@@ -13,6 +13,7 @@ import scipy.sparse
 from lss_dask.block import Array, Features
 from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.dense import DenseMatrix
+from lss_dask.tags import tagged
 
 _WIDEST_ALWAYS_DENSE = 30
 
@@ -22,6 +23,7 @@ def code_type(n_levels: int) -> type:
     return np.int16 if n_levels < 2**15 else np.int32
 
 
+@tagged("coded-column")
 @dataclass(frozen=True, eq=False)
 class Coded:
     """Columns `start` to `start + size`. Row i is 1 in the `codes[i]`-th, or in none for -1."""
@@ -48,6 +50,7 @@ class Coded:
         return Coded(table.astype(code_type(size))[self.codes], start, size)
 
 
+@tagged("mixed-matrix")
 @dataclass(frozen=True, eq=False)
 class MixedMatrix:
     """`width` columns: those at `positions` are `numbers`, of shape (n, p); the others are coded.

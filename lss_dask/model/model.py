@@ -16,7 +16,13 @@ from scipy.special import expit, log_expit, log_ndtr, log_softmax, ndtr
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
-from lss_dask.files.atomic import Location, StorageOptions, read_archive, write_archive
+from lss_dask.files.atomic import (
+    Location,
+    StorageOptions,
+    check_format,
+    read_archive,
+    write_archive,
+)
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.forms import affine
 from lss_dask.matrix.validation import check_features, check_vectors
@@ -24,6 +30,7 @@ from lss_dask.model.penalty_weights import weights_by_feature
 from lss_dask.objective.labels import class_numbers
 from lss_dask.objective.loss import Loss, Traits
 from lss_dask.objective.losses import Multinomial, named_loss, traits_of
+from lss_dask.tags import tagged
 
 FORMAT, VERSION = "lss-dask-model", 2
 _LOSSES_OF_VERSION_2 = ("probit", "negative_binomial")
@@ -44,6 +51,7 @@ _HEADER_FIELDS = (
 )
 
 
+@tagged("model")
 @dataclass(frozen=True, eq=False)
 class Model:
     """`coefficients` has shape (d + 1, K) in the user's units, with the intercept last.
@@ -209,21 +217,27 @@ class Model:
                 weights = [[str(label), factor] for label, factor in weights]
             as_text = replace(self, classes=texts, options=self.options | {"class_weight": weights})
             return as_text.save(location, storage_options)
+        write_archive(location, *self.pack(), storage_options)
+
+    def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """The header and the arrays of its file."""
         # A file that a reader of version 1 understands in full keeps that version.
         is_new = self.options["loss"] in _LOSSES_OF_VERSION_2 or "penalty_weights" in self.options
         header = {"format": FORMAT, "version": 1 + is_new, "schema": self.schema.to_json()}
         header |= {name: getattr(self, name) for name in _HEADER_FIELDS}
-        arrays = {name: getattr(self, name) for name in _ARRAY_FIELDS}
-        write_archive(location, header, arrays, storage_options)
+        return header, {name: getattr(self, name) for name in _ARRAY_FIELDS}
+
+    @classmethod
+    def unpack(cls, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Model:
+        check_format(header, FORMAT, VERSION, "the stored model")
+        values = {name: header[name] for name in _HEADER_FIELDS}
+        values |= {name: arrays[name] for name in _ARRAY_FIELDS}
+        return cls(Schema.from_json(header["schema"]), **values)
 
     @classmethod
     def load(cls, location: Location, storage_options: StorageOptions = None) -> Model:
-        header, arrays = read_archive(location, FORMAT, VERSION, storage_options)
         try:
-            schema = Schema.from_json(header["schema"])
-            values = {name: header[name] for name in _HEADER_FIELDS}
-            values.update({name: arrays[name] for name in _ARRAY_FIELDS})
-            return cls(schema, **values)
+            return cls.unpack(*read_archive(location, FORMAT, VERSION, storage_options))
         except KeyError as error:
             raise InputError(f"{location} is damaged: it lacks {error}") from error
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
+from lss_dask.tags import tagged
 
 MAX_CLASSES = 10_000
 _SURELY_CLASSES, _ROWS_PER_CLASS = 100, 20
@@ -74,6 +75,7 @@ def class_numbers(y: Array, classes: Array) -> Array:
     return pd.Index(classes, dtype=object).get_indexer(pd.Index(y, dtype=object))
 
 
+@tagged("label-encoding")
 @dataclass(frozen=True, eq=False)
 class EncodeLabels:
     """Block transform: labels become class numbers, and class weights join the row weights."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from lss_dask.errors import InputError
 from lss_dask.objective.compound_poisson import compound_poisson_peak
 from lss_dask.objective.loss import NAMED, Deferred, FusedLoss, Loss, Traits
+from lss_dask.tags import tagged
 
 if TYPE_CHECKING:
     import numpy as np
@@ -22,6 +23,7 @@ LARGE_TARGET = 1e5
 _LARGEST_EXPONENT = 200.0  # far past the point where a bound on sensitivity reaches 1
 
 
+@tagged("squared-loss")
 @dataclass(frozen=True)
 class Squared(FusedLoss, name="squared"):
     """r^2 / 2, with r = prediction - y."""
@@ -47,6 +49,7 @@ class Squared(FusedLoss, name="squared"):
         return curvature, curvature
 
 
+@tagged("huber-loss")
 @dataclass(frozen=True)
 class Huber(FusedLoss, name="huber"):
     """r^2 / (2 delta) for |r| <= delta, and |r| - delta / 2 beyond."""
@@ -75,6 +78,7 @@ class Huber(FusedLoss, name="huber"):
         return error**2 / self.delta
 
 
+@tagged("pinball-loss")
 @dataclass(frozen=True)
 class Pinball(FusedLoss, name="quantile"):
     """scale (sqrt(r^2 + width^2) / 2 + (1/2 - quantile) r).
@@ -125,6 +129,7 @@ class Pinball(FusedLoss, name="quantile"):
         return excess, excess * distance / size
 
 
+@tagged("absolute-loss")
 @dataclass(frozen=True)
 class Absolute(Pinball, name="absolute"):
     """|r|."""
@@ -133,6 +138,7 @@ class Absolute(Pinball, name="absolute"):
     traits = Traits(of_residual=True, has_kink=True)
 
 
+@tagged("tweedie-loss")
 @dataclass(frozen=True)
 class Tweedie(FusedLoss, name="tweedie"):
     """Half the Tweedie deviance with a log link: Poisson at power 1, gamma at power 2."""
@@ -222,18 +228,21 @@ class Tweedie(FusedLoss, name="tweedie"):
         return super()._rounding_floor(error, highest_target ** (2 - self.power))
 
 
+@tagged("poisson-loss")
 @dataclass(frozen=True)
 class Poisson(Tweedie, name="poisson"):
     power: float = 1.0
     traits = replace(Tweedie.traits, option=None, unit_dispersion=True)
 
 
+@tagged("gamma-loss")
 @dataclass(frozen=True)
 class Gamma(Tweedie, name="gamma"):
     power: float = 2.0
     traits = replace(Tweedie.traits, option=None)
 
 
+@tagged("logistic-loss")
 @dataclass(frozen=True)
 class Logistic(FusedLoss, name="logistic"):
     """log(1 + exp(prediction)) - y prediction, for y in {0, 1}."""
@@ -279,6 +288,7 @@ class Logistic(FusedLoss, name="logistic"):
         return curvature - change, np.minimum(curvature + change, 0.25)
 
 
+@tagged("multinomial-loss")
 @dataclass(frozen=True)
 class Multinomial(FusedLoss):
     """log sum_k exp(prediction_k) - prediction_y, for predictions (n, K) and class numbers y.
@@ -331,6 +341,7 @@ class Multinomial(FusedLoss):
         return odds / odds.sum(axis=1, keepdims=True)
 
 
+@tagged("squared-hinge-loss")
 @dataclass(frozen=True)
 class SquaredHinge(FusedLoss, name="squared_hinge"):
     """max(0, 1 - s prediction)^2 with s = +-1; past two classes, summed one against the rest."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 from lss_dask.errors import InputError
 from lss_dask.objective.loss import Deferred, FusedLoss
 from lss_dask.objective.losses import LARGE_TARGET, Poisson, exponential_range
+from lss_dask.tags import tagged
 
 if TYPE_CHECKING:
     import numpy as np
@@ -22,6 +23,7 @@ _STIRLING = ((1, 1 / 12), (3, -1 / 360), (5, 1 / 1260), (7, -1 / 1680))  # power
 _SERIES_FROM = 30.0
 
 
+@tagged("negative-binomial-loss")
 @dataclass(frozen=True)
 class NegativeBinomial(FusedLoss, name="negative_binomial"):
     """Half the deviance of counts with mean mu = exp(prediction) and variance mu + mu^2 / theta."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 from lss_dask.errors import InputError
 from lss_dask.objective.loss import Deferred, Loss
 from lss_dask.objective.losses import Logistic
+from lss_dask.tags import tagged
 
 if TYPE_CHECKING:
     import numpy as np
@@ -22,6 +23,7 @@ _THIRD_DERIVATIVE = 0.3  # its largest size is 0.2958
 _FAR = 200.0
 
 
+@tagged("probit-loss")
 @dataclass(frozen=True)
 class Probit(Loss, name="probit"):
     """-log Phi(s prediction), with Phi the normal distribution function and s = 2 y - 1."""

@@ -41,7 +41,7 @@ from lss_dask.solvers.expansion.parts import (
 from lss_dask.solvers.fit import build_model, new_fit
 from lss_dask.solvers.problem import Progress
 
-FORMAT, VERSION, FOLDER = "lss-dask-expansion", 1, "expansions"
+FORMAT, VERSION, FOLDER = "lss-dask-expansion", 2, "expansions"
 _BUNDLE = 8  # partitions, or bundles, in a bundle
 _CLOSER = 4  # times as many kept rows, before any partition is read again
 _ROUNDS = 4

@@ -52,10 +52,15 @@ def sketched_trial(total: PartitionSketch, model: Model, rival: Incumbent | None
     sample, model = total.held_sample(), in_schema(model, total.schema)
     if not len(sample):
         return Trial()
+
+    def held_loss(of: Model) -> float:
+        margins, y = of.margins(sample, Place()), of.targets(sample, Place())
+        return total.held_loss(loss, of.coefficients, margins, y)
+
     totals, diagnostics, *sums = _measures(model, rival)(sample, Place()).parts
-    means = [total.held_loss(loss, model)]
+    means = [held_loss(model)]
     if rival:
-        before = total.held_loss(loss, in_schema(rival.model, total.schema))
+        before = held_loss(in_schema(rival.model, total.schema))
         means += [before, means[0] - before]
     own, *pair = (
         Estimate(mean, part.estimate.deviation, part.estimate.rows * total.n_held / len(sample))

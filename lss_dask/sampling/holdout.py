@@ -19,12 +19,14 @@ from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema
 from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.sketch.hashing import hash_rows, to_uniform
+from lss_dask.tags import tagged
 
 _TWIN_STEP = np.uint64(0x9E3779B97F4A7C15)
 _DUPLICATES = 8  # more equal rows are a cell of the table, which must not be held out whole
 _TILE_VALUES = 2**18
 
 
+@tagged("keyed-block")
 @dataclass(frozen=True, eq=False)
 class KeyedBlock(Block):
     """A block with its rows' lots, which workers then cache with it."""

@@ -13,6 +13,7 @@ from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.design import Design
 from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
 from lss_dask.sketch.subspace import SubspaceSketch, sketch_block
+from lss_dask.tags import tagged
 
 _DENSE_TILE_VALUES = 2**18
 _SPARSE_TILE_VALUES = 2**22  # each tile's transposed product allocates d x k values
@@ -53,6 +54,7 @@ class TallMatrix:
         )
 
 
+@tagged("triangular-factor")
 @dataclass(frozen=True, eq=False)
 class Triangle:
     """The R of a QR factorisation. Triangles merge by another one."""

@@ -17,6 +17,7 @@ from lss_dask.objective.losses import Logistic
 from lss_dask.sampling.holdout import HoldOut
 from lss_dask.sampling.rates import Scorer
 from lss_dask.sampling.sample import Sample
+from lss_dask.tags import tagged
 
 # A tile is read twice, the second time from cache. Smaller ones would pay more for Python.
 _TILE_BYTES = 2**22
@@ -24,6 +25,7 @@ _TILE_VALUES = 2**15
 _SWEEP_ROWS = 2**16
 
 
+@tagged("measurement")
 @dataclass(frozen=True, eq=False)
 class Measurement:
     """Weighted sums over rows, at L models of K outputs each, in the user's units."""

@@ -21,6 +21,7 @@ from lss_dask.sampling.measure import row_derivatives
 from lss_dask.sampling.sample import Sample, scale_for_size
 from lss_dask.sampling.top_k import row_weights
 from lss_dask.sketch.expansion import ExpansionSketch, Kept, QuadraticApproximation
+from lss_dask.tags import tagged
 
 # Shares of the sample for: the remainder's slope, leverage, and all rows alike.
 _SHARES = (0.75, 0.15, 0.1)
@@ -30,6 +31,7 @@ _TILE_ROWS = 2**14
 _EXACT_RATE = 30.0  # such a row stays out of the sums, whose digits it would take
 
 
+@tagged("expansion-point")
 @dataclass(frozen=True, eq=False)
 class ExpansionPoint:
     """Where to expand, in the user's units. |[a, 1] probes|^2 is about a margin's variance.

@@ -12,8 +12,10 @@ from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.objective.labels import class_numbers, count_labels, merge_label_weights
 from lss_dask.sketch.gram import Gram, complete
+from lss_dask.tags import tagged
 
 
+@tagged("reservoir")
 @dataclass(frozen=True, eq=False)
 class Reservoir:
     """At most `limit` rows, each kept with probability min(1, threshold * score).

@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lss_dask.block import Array, Block
+from lss_dask.tags import tagged
 
 MAX_SAMPLE_BYTES = 512 * 2**20
 _SMALL_PIECE_BYTES = 2**18  # copying such a piece costs less than sending it apart
 
 
+@tagged("sample")
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Rows kept with probability min(1, rate) each, independently.

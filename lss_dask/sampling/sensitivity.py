@@ -18,6 +18,7 @@ from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.leverage import TallMatrix, squared_lengths, tiles
 from lss_dask.sampling.measure import Measure
 from lss_dask.sampling.top_k import row_weights
+from lss_dask.tags import tagged
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +103,7 @@ class Ball:
         return 0.5 * squares * np.maximum(above, 0.0), 0.5 * squares * below
 
 
+@tagged("sensitivity-totals")
 @dataclass(frozen=True, eq=False)
 class Totals:
     """Weighted sums over rows. `squares` is that of slope^2 / curvature."""

@@ -14,8 +14,10 @@ from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.objective.labels import count_labels, merge_label_weights
 from lss_dask.sampling.sample import Sample
+from lss_dask.tags import tagged
 
 
+@tagged("survey")
 @dataclass(frozen=True, eq=False)
 class Survey:
     """What one read tells. `spread` is each column's weighted sum of squared deviations.

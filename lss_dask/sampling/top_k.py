@@ -8,8 +8,10 @@ import numpy as np
 
 from lss_dask.block import Array, Block, BlockFunction, Place
 from lss_dask.sketch.hashing import hash_rows, to_uniform
+from lss_dask.tags import tagged
 
 
+@tagged("top-k")
 @dataclass(frozen=True, eq=False)
 class TopK:
     """Up to `limit` of `n_rows` rows, in their order. `numbers` are their positions among all."""

@@ -15,6 +15,7 @@ import numpy as np
 from lss_dask.block import Array, Block
 from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.kernels import readable
+from lss_dask.tags import tagged
 
 ID_BITS = 48
 _MASK, _HALF = np.uint64(2**ID_BITS - 1), np.uint64(ID_BITS // 2)
@@ -26,6 +27,7 @@ def cell_bytes(n_features: int) -> int:
     return 8 * (n_features + 2) * (n_features + 2 + ID_BITS)
 
 
+@tagged("sketch-cells")
 @dataclass(frozen=True, eq=False)
 class Cells:
     """The cells that hold any row: sorted `keys` (m,), `counts` (m,), `sums` (m, d + 2, d + 50)."""

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lss_dask.block import Array
+from lss_dask.tags import tagged
 
 
+@tagged("coverage")
 @dataclass(frozen=True, eq=False)
 class Coverage:
     """How often each number is held: the count changes by `changes` at the sorted `edges`."""

@@ -17,8 +17,10 @@ import scipy.sparse
 from lss_dask.block import Array, Block
 from lss_dask.errors import InputError
 from lss_dask.sketch.gram import complete
+from lss_dask.tags import tagged
 
 
+@tagged("quadratic-approximation")
 @dataclass(frozen=True, eq=False)
 class QuadraticApproximation:
     """For each of F folds: value + gradient.t + t.hessian t / 2, summed over its rows.
@@ -94,6 +96,7 @@ class QuadraticApproximation:
         )
 
 
+@tagged("kept-rows")
 @dataclass(frozen=True, eq=False)
 class Kept:
     """Rows that were each kept with probability min(1, rate), as their keys are under 1.
@@ -115,6 +118,7 @@ class Kept:
         )
 
 
+@tagged("expansion-sketch")
 @dataclass(frozen=True, eq=False)
 class ExpansionSketch:
     """`weights` has each fold's total. Of the rows in `pieces`, at most `limit` are held."""

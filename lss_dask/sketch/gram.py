@@ -10,12 +10,14 @@ from scipy.linalg import solve_triangular
 from lss_dask.block import Array, Block, Features
 from lss_dask.errors import InputError
 from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
+from lss_dask.tags import tagged
 
 MAX_FULL_FEATURES = 600  # past this, d^2 operations for each row cost more than they gain
 _JITTER = 1e-9  # of the diagonal: far above rounding, so that collinear columns do no harm
 _TILE_BYTES = 2**21
 
 
+@tagged("gram")
 @dataclass(frozen=True, eq=False)
 class Gram:
     """sum_i w_i z_i z_i^T with z = [a, 1, b], of side d + 2; for wide rows, its diagonal.

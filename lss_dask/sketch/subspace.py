@@ -19,6 +19,7 @@ from lss_dask.matrix.forms import expanded
 from lss_dask.matrix.validation import check_features, check_vectors
 from lss_dask.sketch.hashing import hash_rows, to_index, to_sign
 from lss_dask.sketch.whitening import least_squares, whitener
+from lss_dask.tags import tagged
 
 FORMAT, VERSION = "lss-dask-subspace-sketch", 1
 COPIES = 4  # of each row; with one, two rows of high leverage that collide would lose a direction
@@ -26,6 +27,7 @@ MAX_TABLE_BYTES = 2**30
 _ROWS_AT_ONCE = 2**13
 
 
+@tagged("subspace-sketch")
 @dataclass(frozen=True, eq=False)
 class SubspaceSketch:
     """`table` = S [X, y], of shape (size, d + 1), or S X if there is no y; `ones` = S 1.

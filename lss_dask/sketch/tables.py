@@ -14,11 +14,13 @@ from lss_dask.sketch import finder, levels
 from lss_dask.sketch.cells import Cells, cell_bytes
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.gram import Gram, complete
+from lss_dask.tags import tagged
 
 BUDGET_BYTES = 2**30
 _HEAVY_SHARE = 1 / 16  # of one bucket's sum of squared residuals, at the worst x for the row
 
 
+@tagged("gradient-sketch-layout")
 @dataclass(frozen=True)
 class Layout:
     """What sketches must share to be added. Only `searchable` ones have a heavy-row finder."""
@@ -42,6 +44,7 @@ class Layout:
             )
 
 
+@tagged("gradient-sketch-tables")
 @dataclass(frozen=True, eq=False)
 class Tables:
     """A row is heavy while its leverage in [a, 1, b] is at least 1 / (16 buckets).

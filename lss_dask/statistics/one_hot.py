@@ -10,8 +10,10 @@ import scipy.sparse
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.factors import MOST_CATEGORIES, MOST_NUMBERS, FactorLayout
 from lss_dask.matrix.absent import present
+from lss_dask.tags import tagged
 
 
+@tagged("overlaps")
 @dataclass(frozen=True, eq=False)
 class Overlaps:
     """For each column, the first later one that shares a row with it; or itself, if it holds more

@@ -21,6 +21,7 @@ from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.survey import Survey, SurveyPass
 from lss_dask.statistics.theta import SumTheta, ThetaSums, theta_of
+from lss_dask.tags import tagged
 
 INFINITE = 1e8  # under a link, an effect of at least this size stands for one without bound
 _BUDGET = "256 MiB"
@@ -40,6 +41,7 @@ class _Additive:
         )
 
 
+@tagged("eliminated-factor-tables")
 @dataclass(frozen=True, eq=False)
 class LeadTables(_Additive):
     """For a run of the lead's levels: `sums` of (h, h * numbers, g), and h by level of the rest.
@@ -51,6 +53,7 @@ class LeadTables(_Additive):
     pairs: Features
 
 
+@tagged("pair-tables")
 @dataclass(frozen=True, eq=False)
 class Tables(_Additive):
     """The same for the rest, whose `pairs` are the upper triangle; and `dense`, for (1, numbers).

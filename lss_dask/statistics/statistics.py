@@ -15,8 +15,10 @@ from lss_dask.sampling.remainder import ExpansionPoint
 from lss_dask.sampling.sample import Sample
 from lss_dask.sampling.survey import Survey
 from lss_dask.sketch.expansion import stacked
+from lss_dask.tags import tagged
 
 
+@tagged("wave-point")
 @dataclass(frozen=True, eq=False)
 class WavePoint:
     """The expansion point of a wave, in `schema`, which was found from `n_rows` earlier rows."""
@@ -38,6 +40,7 @@ class WavePoint:
         return replace(point, coefficients=recoding.pulled_back(point.coefficients), probes=probes)
 
 
+@tagged("statistics")
 @dataclass(frozen=True, eq=False)
 class Statistics:
     """The `survey` of some rows, and a `sketch` of them, of any kind that adds, or None.
@@ -113,6 +116,7 @@ class Statistics:
         return replace(self, survey=survey, sketch=sketch)
 
 
+@tagged("too-wide")
 @dataclass(frozen=True)
 class TooWide:
     """Stands for the statistics of a table that turned out to have too many levels for them."""

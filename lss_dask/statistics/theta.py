@@ -12,6 +12,7 @@ from lss_dask.matrix.forms import affine, as_matrix
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.negative_binomial import NegativeBinomial
 from lss_dask.sampling.top_k import row_weights
+from lss_dask.tags import tagged
 
 SCORE, BEND, LOSS_SCORE, LOSS_BEND, CROSS = range(5)
 
@@ -34,6 +35,7 @@ def row_terms(theta: float, prediction: Array, y: Array) -> Array:
     return np.array([score, bend, score + first, bend + second, cross])
 
 
+@tagged("theta-sums")
 @dataclass(frozen=True, eq=False)
 class ThetaSums:
     """Weighted sums: of the first four `row_terms`, of the last times [a, 1], and of y."""

@@ -1,9 +1,11 @@
+import importlib
 import json
 import os
+import pkgutil
 import signal
 import time
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pytest
@@ -11,7 +13,8 @@ import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lss_dask import block
+import lss_dask
+from lss_dask import aliases, block
 from lss_dask.block import Block
 from lss_dask.cli.console import log_format, say
 from lss_dask.engine import codec, dataset
@@ -19,6 +22,7 @@ from lss_dask.engine.checkpoint import read_pass
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.model.model import Model
 from lss_dask.sampling.survey import Survey
+from lss_dask.tags import CLASSES, tagged
 from tests.clusters import ROOT
 from tests.days import run, write_day
 
@@ -99,7 +103,7 @@ def test_other_options_never_get_stale_summaries(train, flag, replayed):
     np.testing.assert_array_equal(Model.load(train.out).coefficients, expected.coefficients)
 
 
-@pytest.mark.parametrize("damage", ["cut", "request", "fields"])
+@pytest.mark.parametrize("damage", ["cut", "request", "fields", "class"])
 def test_a_pass_that_cannot_be_used_is_read_again(train, damage):
     train()
     steps = train.reads
@@ -110,6 +114,8 @@ def test_a_pass_that_cannot_be_used_is_read_again(train, damage):
     header = json.loads(members["header.json"])
     if damage == "request":
         header["request"] = "0"
+    elif damage == "class":
+        header["summary"] = {"class": "lss_dask.solvers.effects.tables:Tables", "fields": {}}
     else:
         del header["summary"]["fields"]["profile"]
     with zipfile.ZipFile(file, "w") as archive:
@@ -178,16 +184,32 @@ class Foreign:
     pass
 
 
-def test_only_the_packages_own_records_are_stored_or_built():
-    with pytest.raises(TypeError):
+def test_only_classes_with_a_tag_are_stored_or_built():
+    with pytest.raises(TypeError, match="has no tag"):
         codec.encode(Foreign(), {})
+    with pytest.raises(ValueError, match="already has the tag"):
+        tagged("block")(Foreign)
     for name in "pathlib:Path", "lss_dask.engine.dataset:Dataset", "lss_dask.block:dataclass":
-        with pytest.raises(TypeError, match="cannot be part"):
-            codec.decode({"class": name, "fields": {}}, {})
+        for key in "class", "tag":
+            with pytest.raises(TypeError, match="does not read"):
+                codec.decode({key: name, "fields": {}}, {})
 
 
-def test_a_checkpoint_of_the_first_release():
-    _, survey = read_pass(ROOT / "tests" / "fixtures" / "checkpoint-v1" / "pass-0001.zip")
+def test_every_old_name_leads_to_a_class_with_its_fields():
+    for module in pkgutil.walk_packages(lss_dask.__path__, "lss_dask."):
+        if module.name.startswith(("lss_dask.sampling.", "lss_dask.statistics.")):
+            importlib.import_module(module.name)
+    for names in (aliases._IN_PICKLES | aliases._IN_FILES).values():
+        assert set(filter(None, names.values())) <= CLASSES.keys()
+    for tag, renamed in aliases._FIELDS.items():
+        assert set(renamed.values()) <= {field.name for field in fields(CLASSES[tag])}
+    too_wide = {"class": "lss_dask.solvers.expansion.harvest:Harvest", "fields": {"survey": None}}
+    assert codec.decode(too_wide, {}) == CLASSES["too-wide"]()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_version(version):
+    _, survey = read_pass(ROOT / "tests" / "fixtures" / f"checkpoint-v{version}" / "pass-0001.zip")
     assert isinstance(survey, Survey) and survey.label_weights == {0: 1.0, 1: 2.0}
     np.testing.assert_allclose(survey.mean, [2, 3])
     np.testing.assert_array_equal(survey.sample.rows().X, np.arange(6).reshape(3, 2))

@@ -212,3 +212,5 @@ def test_stored_verdicts_and_sketches_of_the_first_version():
     entry = entries_of(Registry(stored).newest_record())["2.csv"]
     figures, sketch = shelf.load_sketch(f"{stored}/expansions/{entry.sketch}")
     assert figures == entry.figures and sketch.training.weights[0] + sketch.n_held == 60
+    _, tagged = shelf.load_sketch(f"{stored.parent}/expansion-v2.zip")
+    assert tagged.training.weights[0] + tagged.n_held == 60 and tagged.training.quadratic

@@ -28,8 +28,10 @@ from lss_dask.data.limits import MAX_CLASSES, MAX_GUESSED_LEVELS, MAX_LEVELS
 from lss_dask.data.request import listed
 from lss_dask.data.schema import MISSING_LEVEL, MOST_LISTED_LEVELS
 from lss_dask.errors import InputError
+from lss_dask.tags import tagged
 
 
+@tagged("column-profile")
 @dataclass(frozen=True)
 class ColumnProfile:
     """`total` and `count` cover the values present, for each element if they are vectors.
@@ -58,6 +60,7 @@ class ColumnProfile:
         return None if self.found is None else self.found.texts
 
 
+@tagged("profile")
 @dataclass(frozen=True)
 class Profile:
     """`n_read` rows were read; `n_dropped` of them had no target and are in no column's summary."""

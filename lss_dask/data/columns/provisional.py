@@ -28,8 +28,10 @@ from lss_dask.data.formula.design import Design
 from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema, sort_levels
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
+from lss_dask.tags import tagged
 
 
+@tagged("provisional-schema")
 @dataclass(frozen=True)
 class Provisional:
     """`omitted` columns looked like ids or dates, and were not encoded."""

@@ -10,8 +10,10 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.matrix.compiling import compiled
+from lss_dask.tags import tagged
 
 
+@tagged("basis")
 @dataclass(frozen=True)
 class Basis:
     """`width` piecewise polynomials of one number x, each defined on the whole line.

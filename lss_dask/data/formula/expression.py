@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array
+from lss_dask.tags import tagged
 
 COLUMN_KINDS = ("number", "boolean", "text")
 COMPARISONS: dict[str, Any] = {
@@ -28,6 +29,7 @@ _ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, 
 _OPERATIONS: dict[str, Any] = COMPARISONS | FUNCTIONS | _ARITHMETIC
 
 
+@tagged("expression")
 @dataclass(frozen=True)
 class Expression:
     """A float64 for each row. It is missing where any of its columns is. `op` is one of:

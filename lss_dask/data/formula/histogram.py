@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lss_dask.block import Array
+from lss_dask.tags import tagged
 
 MOST_BINS = 100_000
 
 
+@tagged("histogram")
 @dataclass(frozen=True, eq=False)
 class Histogram:
     """Bins in order, each with its least and greatest value and its count.

@@ -14,6 +14,7 @@ from lss_dask.block import Array
 from lss_dask.data.formula.basis import Basis
 from lss_dask.data.formula.expression import Expression
 from lss_dask.data.levels.search import positions
+from lss_dask.tags import tagged
 
 if TYPE_CHECKING:
     from lss_dask.data.schema import Input
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 MISSING_NAME = "(missing)"
 
 
+@tagged("formula")
 @dataclass(frozen=True)
 class Formula:
     """`variables` are read from a table as a plain model's inputs are, and factors use them.
@@ -35,6 +37,7 @@ class Formula:
     offset: Expression | None = None
 
 
+@tagged("factor")
 @dataclass(frozen=True)
 class Factor:
     """`width` values for each row, made of one variable.

@@ -10,10 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.block import Array
+from lss_dask.tags import tagged
 
 _FEW = 2**18
 
 
+@tagged("level-set")
 @dataclass(frozen=True, eq=False)
 class LevelSet:
     """Each of `runs` has distinct texts or int64s, but two runs may overlap.

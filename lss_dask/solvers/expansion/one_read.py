@@ -33,6 +33,7 @@ from lss_dask.solvers.stopping import allowed_gap, check_unchanged, out_of_passe
 from lss_dask.solvers.theta import joint
 from lss_dask.solvers.theta.search import with_sampled_theta
 from lss_dask.statistics.statistics import Statistics
+from lss_dask.tags import tagged
 
 _SAME_DELTA = 0.05
 _SOLVED_TO = 1e-8  # at least: on the driver, more digits cost little
@@ -84,6 +85,7 @@ class Reread:
         return Counted(len(block), self.expand(block, self.guide, place.rng(*self.seeds)))
 
 
+@tagged("counted-sketch")
 @dataclass(frozen=True, eq=False)
 class Counted:
     n_rows: int

@@ -8,109 +8,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.data.columns.provisional import Provisional, Recoding
-from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.kernels import PROBES
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import EncodeLabels
-from lss_dask.objective.loss import Loss
-from lss_dask.sampling.measure import row_derivatives
-from lss_dask.sampling.remainder import Expand, ExpansionPoint, bent, split_terms, width_of
-from lss_dask.sampling.survey import Survey, SurveyPass
-from lss_dask.sketch.expansion import ExpansionSketch, Kept, stacked
+from lss_dask.sampling.remainder import Expand, ExpansionPoint, width_of
+from lss_dask.sampling.survey import SurveyPass
+from lss_dask.sketch.expansion import stacked
 from lss_dask.solvers.appm import appm
 from lss_dask.solvers.expansion.one_read import Sketched
 from lss_dask.solvers.expansion.steering import can_sketch, loss_name
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution, class_factors
 from lss_dask.solvers.stopping import allowed_gap
+from lss_dask.statistics.partition import FEWEST_KEPT, NO_LIMIT, PartitionSketch
 from lss_dask.statistics.statistics import Statistics, unit_probes
 
-_NO_LIMIT = 2**40
 _LEAST_MOVE = 0.05  # of a margin, in the loss's own scale, while a sketch is in use
-_FEWEST_KEPT = 50
 _WIDEST = 1025  # each part stores two Hessians, which then take 17 MB
-
-
-@dataclass(frozen=True, eq=False)
-class PartitionSketch:
-    """Of the training rows, and of the `n_held` others, of which a uniform sample is kept.
-
-    `counts` has the number of kept training rows of each part, once parts are `thinned`.
-    """
-
-    schema: Schema
-    survey: Survey
-    training: ExpansionSketch
-    held: ExpansionSketch
-    n_held: int
-    counts: tuple[int, ...] = ()
-
-    def __sizeof__(self) -> int:
-        return self.training.__sizeof__() + self.held.__sizeof__()
-
-    def __add__(self, other: PartitionSketch) -> PartitionSketch:
-        first = self.widened(other.schema)
-        second = other.widened(first.schema, in_order=True)
-        return PartitionSketch(
-            first.schema,
-            first.survey + second.survey,
-            first.training + second.training,
-            first.held + second.held,
-            self.n_held + other.n_held,
-            self.counts + other.counts,
-        )
-
-    def widened(self, other: Schema, in_order: bool = False) -> PartitionSketch:
-        """With the other's levels too, which come last unless `in_order`."""
-        if other == self.schema:
-            return self
-        mine, theirs = Provisional(self.schema), Provisional(other)
-        schema = (theirs | mine if in_order else mine | theirs).schema
-        recoding = Recoding(self.schema, schema)
-        training, held = (
-            Statistics(self.survey, sketch).recoded(recoding)
-            for sketch in (self.training, self.held)
-        )
-        assert training.survey and training.sketch is not None and held.sketch is not None
-        return PartitionSketch(
-            schema, training.survey, training.sketch, held.sketch, self.n_held, self.counts
-        )
-
-    def thinned(self, size: float, held_size: float) -> PartitionSketch:
-        """As one part, with about so many kept rows."""
-        training, held = _thinned(self.training, size), _thinned(self.held, held_size)
-        return replace(self, training=training, held=held, counts=(len(training),))
-
-    def compact(self) -> PartitionSketch:
-        training, held = (
-            replace(sketch, pieces=(stacked(sketch.pieces),))
-            for sketch in (self.training, self.held)
-        )
-        return replace(self, training=training, held=held)
-
-    def held_sample(self) -> Block:
-        """Weighted to stand for all the held-out rows."""
-        kept = stacked(self.held.pieces)
-        return replace(kept.rows, weight=kept.rows.weight / np.minimum(kept.rates, 1.0))
-
-    def held_loss(self, loss: Loss, model: Model) -> float:
-        """The mean over all held-out rows, for any loss and any model in this schema."""
-        kept, sums = stacked(self.held.pieces), self.held.quadratic
-        assert sums is not None and kept.terms is not None and kept.rows.weight is not None
-        margins, y = model.margins(kept.rows, Place()), model.targets(kept.rows, Place())
-        value, origin, slope, diagonal, coupling = split_terms(kept.terms)
-        with np.errstate(all="ignore"):
-            true = row_derivatives(loss, margins, y, margins.shape[1], False)[0][:, 0]
-            change = margins - origin
-            value = value + np.sum((slope + 0.5 * bent(diagonal, coupling, change)) * change, 1)
-            missed = (kept.rows.weight * true - value) @ (1 / np.minimum(kept.rates, 1.0))
-            total = kept.rows.weight @ true
-            if len(kept.rows) < self.n_held:
-                total = sums.at(model.coefficients).value[0] + missed
-        return max(float(total / self.held.weights.sum()), 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +55,7 @@ class ExpandPart:
         sketch = Expand(min(rate, 1.0), 4 * size, name)(training, guide, rng)
         held = present(block.take(np.flatnonzero(is_held)), place)[0]
         plain = replace(guide, labels=guide.labels and EncodeLabels(guide.labels.classes))
-        whole = Expand(1.0, _NO_LIMIT, name)(held, plain, rng)
+        whole = Expand(1.0, NO_LIMIT, name)(held, plain, rng)
         rate = held_size / (n_rows * self.holdout)
         kept = stacked(whole.pieces)
         kept = replace(kept, rates=np.full(len(held), rate), keys=rng.random(len(held)) / rate)
@@ -150,8 +66,8 @@ class ExpandPart:
     def sizes(self, n_rows: float, n_features: int) -> tuple[int, int]:
         """How many training rows, and how many held-out ones, a part keeps."""
         most = sample_rows_for(self.options, n_features)
-        size = min(most, max(n_rows / 16, 4 * most / self.n_parts, _FEWEST_KEPT))
-        return int(size), int(min(most, max(2 * most / self.n_parts, 10 * _FEWEST_KEPT)))
+        size = min(most, max(n_rows / 16, 4 * most / self.n_parts, FEWEST_KEPT))
+        return int(size), int(min(most, max(2 * most / self.n_parts, 10 * FEWEST_KEPT)))
 
     def _guide(self, model: Model) -> ExpansionPoint:
         """Its probes take the columns as independent, which only steers the choice of rows."""
@@ -236,15 +152,3 @@ def solve_sum(total: PartitionSketch, fit: Fit) -> Attempt:
         shares = np.bincount(owners, noise, len(total.counts)) + 1e-300
         allowed = allowed_gap(state.problem, estimate.point, estimate.objective, state.run.rows)
     return Attempt(solution, shares / shares.sum() * estimate.gap / allowed)
-
-
-def _thinned(sketch: ExpansionSketch, size: float) -> ExpansionSketch:
-    """Priority sampling, which spares the rows that are in no parabola."""
-    kept: Kept = stacked(sketch.pieces)
-    assert kept.terms is not None
-    is_summed, count = kept.terms.any(axis=1), max(int(size), _FEWEST_KEPT)
-    if np.count_nonzero(is_summed) > count:
-        threshold = np.where(is_summed, np.partition(kept.keys[is_summed], count)[count], 1.0)
-        kept = replace(kept, rates=kept.rates * threshold, keys=kept.keys / threshold)
-        kept = kept.take(np.flatnonzero(kept.keys < 1))
-    return replace(sketch, pieces=(kept,), limit=_NO_LIMIT)

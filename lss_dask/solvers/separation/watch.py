@@ -25,11 +25,13 @@ from lss_dask.solvers.separation.search import (
     moves,
 )
 from lss_dask.solvers.stopping import penalty_to_raise
+from lss_dask.tags import tagged
 
 _WITNESSES = 500
 _NAMED = 10
 
 
+@tagged("separation-findings")
 @dataclass(frozen=True, eq=False)
 class _Findings:
     """The rows that a direction harms most and its least move; the columns' `_tallies`."""
