@@ -98,7 +98,7 @@ def sketched_gap(problem: LeastSquares, store: str, steps: int, seed: int) -> fl
     size = {"steps": steps} if store == "linear" else {}
     options = FitOptions(alpha=0, fit_intercept=False, solver="sgd", store=store, seed=seed, **size)
     schema, rng = Schema.for_array(problem.A.shape[1], None), np.random.default_rng(seed)
-    digest = summarise(as_dataset(problem.A, problem.b), schema, options).digest
+    digest = summarise(as_dataset(problem.A, problem.b), schema, options).statistics
     posed = make_problem(options, digest.survey)
     point, _ = sgd.minimise(open_store(posed, digest.sketch, steps, rng), None, steps, rng, BATCH)
     return problem.gap(posed.coordinates.coefficients(point)[:-1, 0])

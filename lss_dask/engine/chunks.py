@@ -81,7 +81,7 @@ class Aligned:
         )
 
     def _count_rows(self, own: set[Any]) -> None:
-        """Of all that do not know theirs, in one read."""
+        """Count, in one read, the rows of every collection whose chunk sizes are unknown."""
         unknown = {role: self._chunks[role] for role, n in self._lengths.items() if n is None}
         if self.rows is None:
             unknown["X"] = [band[0] for band in self.bands]

@@ -92,12 +92,11 @@ def capacity() -> Capacity:
 
 
 def _capacity_of(client: Any) -> Capacity:
-    """Blocks can be neither sent to a cluster without workers, nor planned for its memory."""
+    """Waits until the cluster has a worker, since its memory is not known before that."""
     asked, found = _capacities.get(client, (-math.inf, None))
     if found is not None and time.monotonic() - asked < _POLL_SECONDS:
         return found
-    if client.status != "running":
-        raise RunError(_SCHEDULER_LOST)
+    _check_connection(client)
     while not (workers := _watched(client, lambda: _workers_of(client))):
         gather(client, [call_a_worker(client)])
     turns = sorted((k, name) for name, worker in workers.items() for k in range(worker["nthreads"]))
@@ -110,8 +109,13 @@ def _capacity_of(client: Any) -> Capacity:
     return found
 
 
+def _check_connection(client: Any) -> None:
+    if client.status != "running":
+        raise RunError(_SCHEDULER_LOST)
+
+
 def _is_here(worker: dict[str, Any]) -> bool:
-    """Its address alone would not tell, since the scheduler may be behind a tunnel."""
+    """Whether it is on this machine. Its address alone may be that of a tunnel."""
     return worker["host"] == "127.0.0.1" and os.path.isdir(worker["local_directory"])
 
 
@@ -129,10 +133,10 @@ def submit(
     """The futures of `keys`.
 
     The tasks `spread` depend only on values that every worker can have. Dask would crowd a few
-    such tasks on the worker that has those, so they are dealt out to all. Many it queues instead.
+    such tasks on the worker that has those, so they are dealt out to all. Where there are
+    many, Dask queues them and no such help is needed.
     """
-    if client.status != "running":
-        raise RunError(_SCHEDULER_LOST)
+    _check_connection(client)
     # In layers, since Dask would hash all of a plain dict.
     layers = {"lss": MaterializedLayer(graph)}
     if spread and len(spread) <= 2 * len(slots := _capacity_of(client).slots):
@@ -193,12 +197,10 @@ def _watched(client: Any, ask: Callable[[], Any], tick: Callable[[], None] | Non
     except KilledWorker as error:
         raise RunError(f"workers keep dying, perhaps for lack of memory: {error}") from error
     except CancelledError as error:
-        if client.status != "running":
-            raise RunError(_SCHEDULER_LOST) from error
+        _check_connection(client)
         raise LostDataError(f"the scheduler cancelled the pass: {error}") from error
-    except OSError as error:
-        if client.status != "running":
-            raise RunError(_SCHEDULER_LOST) from error
+    except OSError:
+        _check_connection(client)
         raise
     finally:
         fetching.cancel()
@@ -206,7 +208,7 @@ def _watched(client: Any, ask: Callable[[], Any], tick: Callable[[], None] | Non
 
 @contextmanager
 def _thread_lent() -> Iterator[None]:
-    """A fit within a task would otherwise hold a thread that its own tasks are waiting for."""
+    """Give up this worker thread, for which the tasks of a fit within a task may be waiting."""
     from distributed import get_worker, rejoin, secede
 
     try:
@@ -228,8 +230,7 @@ def _watch(client: Any, fetching: Future[Any], tick: Callable[[], None] | None) 
     patience = float(dask.config.get("lss_dask.worker_timeout", WORKER_SECONDS))
     last_seen = last_asked = time.monotonic()
     while not wait([fetching], _TICK_SECONDS).done:
-        if client.status != "running":
-            raise RunError(_SCHEDULER_LOST)
+        _check_connection(client)
         if tick:
             tick()
         if time.monotonic() - last_asked < _POLL_SECONDS:

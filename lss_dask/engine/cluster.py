@@ -103,7 +103,7 @@ def use_cluster(options: ClusterOptions) -> Iterator[None]:
 
 
 def call_a_worker(client: Any) -> Any:
-    """The future of a trifle, since an adaptive cluster grows only once it has a task."""
+    """The future of a trivial task, since an adaptive cluster grows only once it has a task."""
     return client.submit(abs, 0, pure=False)
 
 

@@ -57,6 +57,8 @@ class Together:
 @tagged("summaries")
 @dataclass(frozen=True, eq=False)
 class Summaries:
+    """The summaries of the functions of a `Together`, in order."""
+
     parts: tuple[Any, ...]
 
     def __sizeof__(self) -> int:
@@ -204,9 +206,9 @@ class Dataset:
 
         Without a cluster their memory is the driver's, and only a command's defaults use any.
         """
-        blocks = self._blocks
-        blocks.nbytes = blocks.nbytes if nbytes is None else nbytes
-        blocks.keep(capacity().kept)
+        if nbytes is not None:
+            self._blocks.nbytes = nbytes
+        self._blocks.keep(capacity().kept)
 
     def reduce(
         self,
@@ -222,7 +224,7 @@ class Dataset:
         meanwhile reads ahead for the `later` ones.
         """
         blocks, reads = self._blocks, self._reads
-        request = _Request(self._transforms, function)
+        request = _PassFunction(self._transforms, function)
         tasks = wave.tasks if wave else range(blocks.n_tasks)
         fan_in, ahead = _LARGE_FAN_IN if large else FAN_IN, [each.tasks for each in later]
         if reads.meter is None or wave is None or wave.number == 0:
@@ -245,7 +247,7 @@ class Dataset:
 
     def reduce_to_shards(self, function: BlockFunction[Split], count: int) -> tuple[Any, Shards]:
         """One pass, of which `count` shards stay on the workers. No checkpoint holds it."""
-        meter, request = self._begin(), _Request(self._transforms, function)
+        meter, request = self._begin(), _PassFunction(self._transforms, function)
         with single_threaded_blas():
             found = self._retried(meter, run_split_pass, request, count)
         self._reads.passes += 1
@@ -276,7 +278,7 @@ class Dataset:
         """
         import dask.array
 
-        blocks, request = self._blocks, _Request(self._transforms, function)
+        blocks, request = self._blocks, _PassFunction(self._transforms, function)
         if blocks.stream:
             return dask.array.concatenate(list(map(dask.array.asarray, self.map_here(request))))
         graph, keys = lazy_graph(blocks, request, () if width is None else (0,))
@@ -286,7 +288,7 @@ class Dataset:
 
 
 @dataclass(frozen=True, eq=False)
-class _Request:
+class _PassFunction:
     """What every task of a pass does."""
 
     transforms: tuple[Transform, ...]

@@ -27,7 +27,7 @@ class Loads:
         self.keeps_memory = True  # not once the blocks themselves are kept
 
     def expect(self, loads: Iterable[Load | None]) -> None:
-        """The load of each task of the coming read."""
+        """Count the readers of each load, given the load of each task of the coming read."""
         self._readers = Counter(load.name for load in loads if load)
 
     def is_inline(self, load: Load | None) -> bool:
@@ -38,7 +38,7 @@ class Loads:
         return not (is_held or self._keeps(load) or self._readers[load.name] > 1)
 
     def take(self, work: Submission, load: Load | None) -> list[Any]:
-        """The arguments for one reader, which are for `call_using`."""
+        """The arguments of `call_using` that bring the load's result to one of its readers."""
         if load is None:
             return []
         self._readers[load.name] -= 1
@@ -77,7 +77,7 @@ class Loads:
         return load.keep and (load.on_disk or self.keeps_memory)
 
     def _take_base(self, work: Submission, load: Load) -> list[Any]:
-        """A base has served its purpose once the load that reads it has run."""
+        """The held result of the load's base, which nothing needs once this load has run."""
         held = self._held.pop(load.base.name, None) if load.base else None
         return [] if held is None else [work.result_of(held)]
 

@@ -53,25 +53,20 @@ def run_pass(
     if is_small and len(tasks) == blocks.n_tasks and (groups := _groups(blocks, work.client)):
         return merge_pairwise(merge, _by_worker(blocks, work, meter, request, groups))
 
-    def counted(part: TaskRef, indices: Sequence[int]) -> TaskRef:
-        if meter.is_watched:
-            work.on_done[part.key] = partial(meter.add, indices)
-        return part
-
     length, parts = batch_length(len(tasks), capacity().threads), list[TaskRef]()
     for batch in (tasks[start : start + length] for start in range(0, len(tasks), length)):
         if len(batch) > 1 and all(map(blocks.is_inline, batch)):
             reads = work.pack([(blocks.nodes[i].read, blocks.places[i]) for i in batch])
             task = work.add("pass", _reduce_batch, request, work.pack_once(merge), reads)
-            parts.append(counted(task, batch))
+            parts.append(work.counted(task, meter, batch))
         else:
-            singles = [counted(blocks.add_task(work, request, i), [i]) for i in batch]
+            singles = [work.counted(blocks.add_task(work, request, i), meter, [i]) for i in batch]
             parts += add_merges(work, singles, work.pack_once(merge), fan_in)
     return reduce_tree(work, parts, merge, fan_in, partial(blocks.read_ahead, ahead))
 
 
 def batch_length(n_blocks: int, threads: int) -> int:
-    """Blocks a task: the largest power of two that leaves every thread several tasks."""
+    """The blocks in one task: the largest power of two that leaves every thread several tasks."""
     return 1 << max((n_blocks // max(_TASKS_A_THREAD * threads, _FEWEST_TASKS)).bit_length() - 1, 0)
 
 
@@ -89,7 +84,7 @@ def lazy_graph(
     request, nodes = once(function), blocks.nodes
     if partitions:
         reads: list[Any] = [DataNode(None, partition.read) for partition in partitions]
-        if _is_heavy(partitions[0]):  # then they stand together, so that the levels stand once
+        if _is_heavy(partitions[0]):  # one list of all reads then holds the shared levels only once
             every = once([partition.read for partition in partitions])
             reads = [Task(None, list.__getitem__, every, i) for i in range(len(partitions))]
         loads = _lazy_loads(blocks, graph)
@@ -133,7 +128,7 @@ def _reduce_batch(
     merge: Merge[Summary],
     reads: Sequence[tuple[Callable[[], Block], Place]],
 ) -> Summary:
-    """Holds one block at a time."""
+    """The merged summaries of several blocks, of which only one is in memory at a time."""
     return merge_pairwise(merge, (function(read(), place) for read, place in reads))
 
 
@@ -144,8 +139,8 @@ def _by_worker(
     nodes, parts = blocks.held or blocks.nodes, []
     for group in groups:
         places = work.pack([blocks.places[index] for index in group])
-        parts.append(work.add("pass", _summarise, request, places, *(nodes[i] for i in group)))
-        work.on_done[parts[-1].key] = partial(meter.add, group)
+        task = work.add("pass", _summarise, request, places, *(nodes[i] for i in group))
+        parts.append(work.counted(task, meter, group))
     found = dict(zip(chain(*groups), chain(*work.compute(parts)), strict=True))
     return [found[index] for index in range(len(found))]
 

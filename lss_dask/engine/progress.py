@@ -52,11 +52,8 @@ class Meter:
 
     def __init__(self, stage: str, sizes: Sequence[int], unit: str) -> None:
         self._stage, self._sizes, self._unit = stage, sizes, unit
-        self._listener, self._lock, self._began = (
-            _listener.get(),
-            threading.Lock(),
-            time.monotonic(),
-        )
+        self._listener, self._lock = _listener.get(), threading.Lock()
+        self._began = time.monotonic()
         self._counted: set[int] = set()  # since a task may run twice
         self._total, self._done, self._skipped = sum(sizes), 0, 0
         self._tell()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from itertools import islice, takewhile
 from typing import Any, Self
 
@@ -36,9 +35,7 @@ class TaskRunner:
 
     def reduce(self, tasks: Sequence[Callable[[], Summary]], merge: Merge[Summary]) -> Summary:
         meter, work = self._begin(tasks), Submission()
-        parts = [self._add(work, task) for task in tasks]
-        for index, part in enumerate(parts if meter.is_watched else ()):
-            work.on_done[part.key] = partial(meter.add, [index])
+        parts = [work.counted(self._add(work, task), meter, [i]) for i, task in enumerate(tasks)]
         total = reduce_tree(work, parts, merge)
         meter.finish()
         return total

@@ -46,9 +46,7 @@ class Shards:
         if self.client is None and len(self.held) == 1:
             return [function(self.held[0], *shared)]
         graph, keys = self._graph(function, [shared] * len(self.held))
-        return (
-            gather(self.client, self._start(graph, keys)) if self.client else compute(graph, keys)
-        )
+        return compute(graph, keys, self.client)
 
     def sum(self, function: Callable[..., Any], *shared: Any) -> Any:
         return functools.reduce(operator.add, self.map(function, *shared))
@@ -59,7 +57,8 @@ class Shards:
             pairs = zip(self.held, arguments, strict=True)
             return Shards([function(shard, *own) for shard, own in pairs])
         graph, keys = self._graph(function, arguments)  # sent one by one, as each may be large
-        return Shards([self._start({key: graph[key]}, [key])[0] for key in keys], self.client)
+        futures = [submit(self.client, {key: graph[key]}, [key])[0] for key in keys]
+        return Shards(futures, self.client)
 
     def _graph(
         self, function: Callable[..., Any], arguments: Sequence[tuple[Any, ...]]
@@ -68,9 +67,6 @@ class Shards:
         for index, (shard, own) in enumerate(zip(self.held, arguments, strict=True)):
             graph[name, index] = Task((name, index), _apply, function, shard, DataNode(None, own))
         return graph, list(graph)
-
-    def _start(self, graph: Graph, keys: list[Any]) -> list[Any]:
-        return submit(self.client, graph, keys)
 
 
 def run_split_pass(
@@ -89,10 +85,7 @@ def run_split_pass(
     totals: list[Any] = []  # of the common summary, and then of each shard
     for first in everything[::step]:
         tasks, work = everything[first : first + step], Submission(blocks.graph)
-        splits = [blocks.add_task(work, request, index) for index in tasks]
-        work.on_done = {
-            split.key: partial(meter.add, [i]) for split, i in zip(splits, tasks, strict=True)
-        }
+        splits = [work.counted(blocks.add_task(work, request, i), meter, [i]) for i in tasks]
         sums = []
         for part in range(count + 1):
             earlier = [

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -15,6 +16,7 @@ from dask.optimization import cull
 from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
 from lss_dask.engine.client import capacity, current_client, gather, submit
+from lss_dask.engine.progress import Meter
 from lss_dask.engine.sharing import MESSAGE_BYTES, Packed, fresh_name, pack
 
 Graph = dict[Any, Any]
@@ -25,13 +27,13 @@ class Submission:
     """Tasks that are started together. `base` is the user's graph, whose keys they may name.
 
     `saves[key]` is given the future of that key, which keeps its result. Without a cluster, that
-    is a future of `concurrent.futures`. `on_done[key]` is called when the key has its result.
+    is a future of `concurrent.futures`.
     """
 
     def __init__(self, base: Graph | None = None) -> None:
         self.client = current_client()
         self.saves: dict[Any, Callable[[Any], None]] = {}
-        self.on_done: dict[Any, Callable[[], None]] = {}
+        self._on_done: dict[Any, Callable[[], None]] = {}
         self.loads: dict[str, TaskRef] = {}  # by their names, those that are among the tasks
         self._base, self._graph, self._sent = base or {}, Graph(), Graph()
         self._names, self._numbers = dict[str, str](), defaultdict[str, Iterator[int]](count)
@@ -55,7 +57,7 @@ class Submission:
         return Task(None, Future.result, future) if isinstance(future, Future) else future
 
     def add(self, kind: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
-        """A task. Dask shows, times and schedules those of one `kind` as a group."""
+        """Add a task. Dask shows, times and schedules those of one `kind` as a group."""
         if self._nbytes > MESSAGE_BYTES:
             self._sent = self._send(list(self._graph), 0) | self._sent
         if kind not in self._names:
@@ -70,6 +72,12 @@ class Submission:
             self._spread.append(key)
         self._graph[key] = Task(key, _run, function, len(arguments), *arguments, *needs.values())
         return TaskRef(key)
+
+    def counted(self, task: TaskRef, meter: Meter, indices: Sequence[int]) -> TaskRef:
+        """`task`, which adds `indices` to the meter once it is done."""
+        if meter.is_watched:
+            self._on_done[task.key] = partial(meter.add, indices)
+        return task
 
     def compute(self, wanted: Sequence[TaskRef], meanwhile: Meanwhile | None = None) -> list[Any]:
         """The results. `meanwhile` may start other tasks, which then come second to these."""
@@ -88,7 +96,7 @@ class Submission:
             return futures[len(markers) :]
 
     def start(self, wanted: Sequence[TaskRef] = (), priority: int = 0) -> list[Any]:
-        """The futures of `wanted`. Waits for nothing."""
+        """Start the tasks without waiting, and return the futures of `wanted`."""
         keys = list(dict.fromkeys([*(ref.key for ref in wanted), *self.saves]))
         if not keys:
             return []
@@ -102,14 +110,14 @@ class Submission:
     def _running(
         self, wanted: Sequence[TaskRef], meanwhile: Meanwhile | None
     ) -> Iterator[tuple[list[Any], Callable[[], None]]]:
-        futures = self.start([*wanted, *map(TaskRef, self.on_done)])
-        watched = dict(zip(self.on_done, futures[len(wanted) :], strict=True))
+        futures = self.start([*wanted, *map(TaskRef, self._on_done)])
+        watched = dict(zip(self._on_done, futures[len(wanted) :], strict=True))
         del futures[len(wanted) :]
 
         def tick() -> None:
             for key in [key for key, future in watched.items() if future.done()]:
                 del watched[key]  # a future would keep its result from being freed
-                self.on_done.pop(key)()
+                self._on_done.pop(key)()
 
         try:
             if meanwhile:
@@ -121,7 +129,7 @@ class Submission:
             raise
         finally:
             watched.clear()
-        for report in self.on_done.values():
+        for report in self._on_done.values():
             report()
 
     def _send(self, keys: list[Any], priority: int) -> Graph:
@@ -138,7 +146,7 @@ class Submission:
 
     def _compute_here(self, wanted: Sequence[TaskRef], meanwhile: Meanwhile | None) -> list[Any]:
         graph, keys = self._take_graph(), [*(ref.key for ref in wanted), *self.saves]
-        for key, report in self.on_done.items():
+        for key, report in self._on_done.items():
             graph[key] = _followed_by(graph[key], lambda _, report=report: report())  # type: ignore[misc]
         futures = _promised(graph, list(self.saves))
         for key, save in self.saves.items():  # first, so that `meanwhile` does not start them too
@@ -149,7 +157,7 @@ class Submission:
             return list(dask.threaded.get(graph, keys)[: len(wanted)])
 
     def _start_here(self, keys: list[Any]) -> Graph:
-        """On threads of their own, since tasks that wait for these may fill Dask's pool."""
+        """Start them on new threads, since tasks that wait for them may fill Dask's pool."""
         futures = _promised(graph := self._take_graph(), keys)
         pool = ThreadPoolExecutor(capacity().threads)
 
@@ -161,10 +169,9 @@ class Submission:
         return futures
 
 
-def compute(graph: Graph, keys: list[Any]) -> list[Any]:
+def compute(graph: Graph, keys: list[Any], client: Any = None) -> list[Any]:
     """The values of some keys of a graph that is complete already."""
-    client = current_client()
-    if client is None:
+    if (client := client or current_client()) is None:
         return list(dask.threaded.get(graph, keys))
     return gather(client, submit(client, graph, keys))
 

@@ -20,7 +20,7 @@ _AUC_RANGE = 8.0  # of asinh(margin), so margins to about +-1500, 0.00025 apart 
 
 
 @dataclass(frozen=True, eq=False)
-class Totals:
+class MetricSums:
     """Weighted sums by name; the target's mean and spread; for two classes, their histograms."""
 
     n_rows: int
@@ -30,10 +30,10 @@ class Totals:
     spread: float = 0.0
     histograms: Array | None = None
 
-    def __add__(self, other: Totals) -> Totals:
+    def __add__(self, other: MetricSums) -> MetricSums:
         weight = self.weight + other.weight
         share, apart = other.weight / weight if weight else 0.0, other.mean - self.mean
-        return Totals(
+        return MetricSums(
             self.n_rows + other.n_rows,
             weight,
             {name: total + other.sums[name] for name, total in self.sums.items()},
@@ -63,11 +63,11 @@ class Totals:
 
 @dataclass(frozen=True, eq=False)
 class Evaluate:
-    """Block function."""
+    """Block function that gives a model's `MetricSums`."""
 
     model: Model
 
-    def __call__(self, block: Block, place: Place) -> Totals:
+    def __call__(self, block: Block, place: Place) -> MetricSums:
         model, n_rows = self.model, len(block)
         block, place = present(block, place)
         assert block.y is not None
@@ -89,7 +89,7 @@ class Evaluate:
         mean = float(weight @ y) / total if total else 0.0
         is_binary = model.classes is not None and margins.shape[1] == 1
         histograms = _histograms(margins[:, 0], y, weight) if is_binary else None
-        return Totals(n_rows, total, sums, mean, float(weight @ (y - mean) ** 2), histograms)
+        return MetricSums(n_rows, total, sums, mean, float(weight @ (y - mean) ** 2), histograms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ class CountRight:
 
 
 def metric_names(traits: Traits) -> tuple[str, ...]:
-    """What `Totals.metrics` can give for a named loss."""
+    """What `MetricSums.metrics` can give for a named loss."""
     own = traits.metric[:1] if traits.metric else ()
     return (
         ("loss", *own, "accuracy", "auc")

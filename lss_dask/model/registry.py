@@ -34,8 +34,8 @@ class OvertakenError(RunError):
 
 
 @dataclass(frozen=True)
-class Index:
-    """`served` has the versions that were made current, in order, less those rolled back."""
+class RegistryIndex:
+    """The `versions`, and those `served`: made current, in order, and not rolled back."""
 
     versions: list[int] = field(default_factory=list)
     served: list[int] = field(default_factory=list)
@@ -72,23 +72,23 @@ class Registry:
             if is_file(self.fs, self.path):
                 raise InputError(f"{self.location} is a file, and a registry is a folder")
 
-    def index(self) -> Index:
+    def index(self) -> RegistryIndex:
         """Empty where nothing has been published."""
         try:
             stored = self._read(INDEX, FORMAT)
         except FileNotFoundError:
-            return Index()
+            return RegistryIndex()
         lists = stored.get("versions"), stored.get("served")
         if not all(isinstance(x, list) and all(isinstance(n, int) for n in x) for x in lists):
             raise InputError(f"{self.location}/{INDEX} is damaged")
-        return Index(stored["versions"], stored["served"])
+        return RegistryIndex(stored["versions"], stored["served"])
 
     def record(self, number: int) -> dict[str, Any]:
         """What a version was made from, and how it fared."""
         return self._read(f"{_folder(number)}/record.json", RECORD_FORMAT)
 
     def newest_record(self) -> dict[str, Any]:
-        """That of the last run, whatever became of its model. Empty if there is none."""
+        """The record of the last run, whatever became of its model. Empty if there is none."""
         versions = self.index().versions
         return self.record(versions[-1]) if versions else {}
 
@@ -120,7 +120,7 @@ class Registry:
     def model_file(self, number: int) -> str:
         return f"{self.location}/{_folder(number)}/model.lss"
 
-    def resolve(self, number: int | None, index: Index) -> int:
+    def resolve(self, number: int | None, index: RegistryIndex) -> int:
         """`number` if there is such a version, or for None the current one."""
         if number is None:
             if index.current is None:
@@ -149,7 +149,8 @@ class Registry:
             model.save(self.model_file(number), self.storage_options)
             facts = {"number": number, "parent": parent, "promoted": promote, **_facts(model)}
             self._write(f"{_folder(number)}/record.json", RECORD_FORMAT, facts | record)
-            self._commit(Index([*index.versions, number], index.served + [number] * promote))
+            served = index.served + [number] * promote
+            self._commit(RegistryIndex([*index.versions, number], served))
         return number
 
     def promote(self, number: int) -> None:
@@ -182,7 +183,7 @@ class Registry:
             kept = {*index.versions[-keep:], *index.served[-keep:]}
             removed = [number for number in index.versions if number not in kept]
             if removed:
-                self._commit(Index(sorted(kept), [n for n in index.served if n in kept]))
+                self._commit(RegistryIndex(sorted(kept), [n for n in index.served if n in kept]))
             for name in self.names("versions") if index.versions else ():
                 if name.isdecimal() and int(name) not in kept:
                     self.remove(f"versions/{name}")
@@ -212,13 +213,13 @@ class Registry:
         if check := getattr(self._holder, "check", None):
             check()
 
-    def _start(self, index: Index) -> None:
+    def _start(self, index: RegistryIndex) -> None:
         """The index comes first, so versions without one are not debris, and must be kept."""
         if INDEX not in self.names("") and self.names("versions"):
             raise InputError(f"{self.location} has versions but no {INDEX}: restore it")
         self._commit(index)
 
-    def _commit(self, index: Index) -> None:
+    def _commit(self, index: RegistryIndex) -> None:
         self._write(INDEX, FORMAT, asdict(index))
 
     def _read(self, name: str, kind: str) -> dict[str, Any]:

@@ -55,8 +55,7 @@ class Chart:
 
     def dots(self, xs: Numbers, ys: Numbers, style: str = "") -> None:
         for x, y in zip(xs, ys, strict=True):
-            place = f'class="{style}" cx="{self._px(x)}" cy="{self._py(y)}" r="3.5"'
-            self._parts.append(f"<circle {place}/>")
+            self.mark(x, y, "", style)
 
     def shares(self, xs: Numbers, sizes: Numbers) -> None:
         """Pale bars behind the names' values, on a scale of their own."""
@@ -71,7 +70,8 @@ class Chart:
     def mark(self, x: float, y: float, label: str, style: str) -> None:
         """A dot that shows its label when pointed at."""
         place = f'class="{style}" cx="{self._px(x)}" cy="{self._py(y)}" r="3.5"'
-        self._parts.append(f"<circle {place}><title>{escape(label)}</title></circle>")
+        end = f"><title>{escape(label)}</title></circle>" if label else "/>"
+        self._parts.append(f"<circle {place}{end}")
 
     def bars(self, edges: Numbers, heights: Numbers) -> None:
         for left, right, height in zip(edges, edges[1:], heights, strict=False):

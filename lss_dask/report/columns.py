@@ -18,10 +18,10 @@ from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
 from lss_dask.report.charts import Chart
-from lss_dask.report.diagnostics import bin_of
+from lss_dask.report.diagnostics import GROUPS, bin_of, equal_groups
 from lss_dask.report.leading import largest_first
 
-MOST_LEVELS, _GROUPS = 24, 20
+MOST_LEVELS = 24
 _KINDS = ("number", "boolean", "category")
 
 
@@ -196,11 +196,9 @@ def _by_level(column: Column, found: KeyedSums) -> Groups:
 def _by_value(column: Column, found: KeyedSums) -> Groups:
     sums = found.sums[found.sums[:, 0] > 0]
     sums = sums[np.argsort(sums[:, 3] / sums[:, 0])]
-    reached, groups = np.cumsum(sums[:, 0]) / sums[:, 0].sum(), np.arange(len(sums))
+    reached = np.cumsum(sums[:, 0]) / sums[:, 0].sum()
     low, high = (sums[:, 3] / sums[:, 0])[np.searchsorted(reached, [0.005, 0.995])]
-    if len(sums) > _GROUPS:
-        middles = (reached + np.append(0, reached[:-1])) / 2
-        groups = np.unique((middles * _GROUPS).astype(int), return_inverse=True)[1]
+    groups = equal_groups(sums[:, 0]) if len(sums) > GROUPS else np.arange(len(sums))
     volumes, *totals = (np.bincount(groups, values) for values in sums.T)
     actual, expected, xs = (total / volumes for total in totals)
     span = (low, high) if high > low else (xs[0], xs[-1])

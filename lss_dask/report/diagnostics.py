@@ -16,7 +16,7 @@ from lss_dask.report.leading import largest_first
 # A value's bin is the top of its float32: the sign, the exponent and 6 bits, so 1.6% wide.
 _SHIFT = 17
 _BINS = 2 ** (32 - _SHIFT)
-_GROUPS, _BARS, _UNUSUAL = 20, 41, 3
+GROUPS, _BARS, _UNUSUAL = 20, 41, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +36,7 @@ class Diagnostics:
         sums = self.by_prediction[:, _ordered(self.by_prediction[0])]
         if not (sums.size and np.isfinite(sums).all()):
             return {}
-        middles = (np.cumsum(sums[0]) - sums[0] / 2) / sums[0].sum()
-        groups = np.unique((middles * _GROUPS).astype(int), return_inverse=True)[1]
+        groups = equal_groups(sums[0])
         weight, *totals = (np.bincount(groups, row) for row in sums)
         predicted, observed, squares = (total / weight for total in totals)
         deviation = np.sqrt(np.maximum(squares - (observed - predicted) ** 2, 0))
@@ -122,6 +121,12 @@ class DescribeRows:
             "target": str(model.classes[int(target)]) if model.classes else target,
             "prediction": str(prediction) if model.classes else prediction,
         }
+
+
+def equal_groups(weights: Array) -> Array:
+    """A group's number for each of some ordered bins, such that groups weigh about the same."""
+    middles = (np.cumsum(weights) - weights / 2) / weights.sum()
+    return np.unique((middles * GROUPS).astype(int), return_inverse=True)[1]
 
 
 def bin_of(values: Array) -> Array:

@@ -15,9 +15,9 @@ from lss_dask.data.schema import Input
 from lss_dask.model.model import Model
 from lss_dask.report.charts import Chart
 from lss_dask.report.columns import MOST_LEVELS, Groups
-from lss_dask.report.leading import effects_of, largest_first
+from lss_dask.report.leading import largest_first, standardised_effects
 
-Reach = Callable[[Term, Array, int], Array]  # half the band of some contrasts, for one output
+HalfWidth = Callable[[Term, Array, int], Array]  # of the band of some contrasts, for one output
 
 _MOST_TERMS, _MOST_LINES, _POINTS, _WIDEST = 24, 6, 81, 4096
 _SCALES = {"log": "log of the mean", "logit": "log odds", "softmax": "log odds"}
@@ -27,7 +27,7 @@ _SCALES = {"log": "log of the mean", "logit": "log odds", "softmax": "log odds"}
 class _Line:
     name: str
     values: Array
-    reach: Array
+    half_width: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +43,13 @@ class Plot:
 def leading_terms(model: Model) -> list[Term]:
     """Those with the largest effects, in the model's order."""
     terms = [term for term in model.schema.terms if term.features.stop > term.features.start]
-    squares = (effects_of(model, model.coefficients) ** 2).sum(axis=1)
+    squares = (standardised_effects(model, model.coefficients) ** 2).sum(axis=1)
     sizes = np.add.reduceat(squares, [term.features.start for term in terms]) if terms else squares
     return [terms[place] for place in sorted(largest_first(sizes, _MOST_TERMS))] if terms else []
 
 
 def effect_plot(
-    model: Model, term: Term, reach: Reach, groups: Mapping[str, Groups]
+    model: Model, term: Term, half_width: HalfWidth, groups: Mapping[str, Groups]
 ) -> Plot | None:
     """`groups` give the numbers' ranges, where rows were read. None if there is nothing to draw."""
     if term.name in model.details.get("absorbed", {}).get("levels", ()):
@@ -58,11 +58,11 @@ def effect_plot(
     kinds = {factor.variable.kind for factor in factors}
     is_narrow = term.features.stop - term.features.start <= _WIDEST
     if kinds <= {"number", "boolean", "category"} and "number" in kinds and is_narrow:
-        return _curves(model, term, factors, reach, groups)
-    return _levels(model, term, reach)
+        return _curves(model, term, factors, half_width, groups)
+    return _levels(model, term, half_width)
 
 
-def _levels(model: Model, term: Term, reach: Reach) -> Plot:
+def _levels(model: Model, term: Term, half_width: HalfWidth) -> Plot:
     """The commonest levels, against the base level or else their mean; or the largest elements."""
     shares, slopes = model.means[term.features], model.coefficients[term.features]
     sizes = np.abs(slopes).max(axis=1) * model.deviations[term.features]
@@ -80,7 +80,7 @@ def _levels(model: Model, term: Term, reach: Reach) -> Plot:
         values = slopes[chosen, output] - centre @ slopes[:, output]
         half = np.full(len(chosen), np.nan)
         if len(shares) <= _WIDEST:
-            half = reach(term, (chosen[:, None] == np.arange(len(shares))) - centre, output)
+            half = half_width(term, (chosen[:, None] == np.arange(len(shares))) - centre, output)
         if base is not None:
             values, half = np.append(0.0, values), np.append(0.0, half)
         lines.append(_Line(name, values, half))
@@ -90,7 +90,7 @@ def _levels(model: Model, term: Term, reach: Reach) -> Plot:
 
 
 def _curves(
-    model: Model, term: Term, factors: list[Factor], reach: Reach, groups: Mapping[str, Groups]
+    model: Model, term: Term, factors: list[Factor], band: HalfWidth, groups: Mapping[str, Groups]
 ) -> Plot | None:
     """Along one number, with a line for some values of the term's other variables."""
     numbers = [factor for factor in factors if factor.variable.kind == "number"]
@@ -109,7 +109,7 @@ def _curves(
         for output, name in outputs:
             values = contrasts @ model.coefficients[term.features, output]
             label = ", ".join(filter(None, [name, *where]))
-            lines.append(_Line(label, values, reach(term, contrasts, output)))
+            lines.append(_Line(label, values, band(term, contrasts, output)))
     note = "against the middle of the axis" if others else "against the mean over the rows"
     chart = _drawn(model, xs, lines, along.variable.name)
     return Plot(term.name, chart, [line.name for line in lines if line.name], note)
@@ -137,9 +137,8 @@ def _span(model: Model, factor: Factor, groups: Mapping[str, Groups]) -> tuple[f
     own = next((term.features.start for term in model.schema.terms if term.name == name), None)
     if own is None or not model.deviations[own]:
         return None
-    return model.means[own] - 2 * model.deviations[own], model.means[own] + 2 * model.deviations[
-        own
-    ]
+    mean, deviation = model.means[own], model.deviations[own]
+    return mean - 2 * deviation, mean + 2 * deviation
 
 
 def _choices(model: Model, factor: Factor, groups: Mapping[str, Groups]) -> list[str | float]:
@@ -175,10 +174,11 @@ def _drawn(
     model: Model, xs: Array, lines: list[_Line], x_title: str, names: Sequence[str] = ()
 ) -> Chart:
     values = np.concatenate([[0.0], *(line.values for line in lines)])
-    ends = np.concatenate([line.values + side * line.reach for line in lines for side in (-1, 1)])
-    ends, reach = ends[np.isfinite(ends)], np.concatenate([line.reach for line in lines])
+    widths = np.concatenate([line.half_width for line in lines])
+    ends = np.append(values[1:] - widths, values[1:] + widths)
+    ends, widths = ends[np.isfinite(ends)], widths[widths > 0]
     # One very wide interval must not flatten the rest, so it is cut at the frame.
-    room = np.ptp(values) / 2 + (2 * np.median(reach[reach > 0]) if (reach > 0).any() else 0)
+    room = np.ptp(values) / 2 + (2 * np.median(widths) if len(widths) else 0)
     heights = np.append(values, np.clip(ends, values.min() - room, values.max() + room))
     is_ratio = model.link == "log" and np.abs(heights).max() < 3
 
@@ -189,8 +189,8 @@ def _drawn(
     chart = Chart(xs, scaled(heights), x_title, title, names=names)
     chart.line([-1, len(names)] if names else xs[[0, -1]], scaled(np.zeros(2)), "guide")
     for place, line in enumerate(lines):
-        y, known = scaled(line.values), np.isfinite(line.reach)
-        lows, highs = (scaled(line.values + side * line.reach)[known] for side in (-1, 1))
+        y, known = scaled(line.values), np.isfinite(line.half_width)
+        lows, highs = (scaled(line.values + side * line.half_width)[known] for side in (-1, 1))
         if names:
             own = xs + 0.6 * ((place + 0.5) / len(lines) - 0.5)
             for x, low, high in zip(own[known], lows, highs, strict=True):

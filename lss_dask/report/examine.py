@@ -30,7 +30,7 @@ _INFLUENTIAL, _MOST_COEFFICIENTS = 10, 1000
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class ReportData:
     """What rows have told about a model. `origin` says which rows they were.
 
     `inference` is what `train --standard-errors` would have stored, and `no_errors` says why
@@ -47,7 +47,7 @@ class Findings:
     inference: Mapping[str, Any] = field(default_factory=dict)
     no_errors: str = "give the training rows as DATA, or train with --standard-errors"
 
-    def reach(self, model: Model, term: Term, contrasts: Array, output: int) -> Array:
+    def half_width(self, model: Model, term: Term, contrasts: Array, output: int) -> Array:
         """Half the band of each row of `contrasts` times the term's coefficients, or NaN."""
         if (found := self.covariance) is None:
             return stored_reach(model, term, contrasts, output)
@@ -57,7 +57,7 @@ class Findings:
         return found.quantile(found.kind, LEVEL) * found.errors_of(contrasts, places)
 
 
-def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str) -> Findings:
+def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str) -> ReportData:
     """`wide` was opened with the schema that came with the `columns`."""
     wide.keep_in_memory()
     width, figures = len(model.means), (Evaluate(model), Diagnose(model), count_rows)
@@ -71,7 +71,7 @@ def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str)
         starts = [0, *accumulate(lengths)]
         facts = dict(data.reduce(DescribeRows(model, [row["row"] for row in rows], starts)))
         rows = [{"row": row["row"], **facts[row["row"]], **row} for row in rows]
-    found = Findings(origin, totals.metrics(model), diagnostics.figures(model), rows)
+    found = ReportData(origin, totals.metrics(model), diagnostics.figures(model), rows)
     for sums in by_column:
         found = replace(found, groups=sums.groups(columns), outcome=sums.outcome(model))
     if "coefficient_table" in model.details:
@@ -82,7 +82,7 @@ def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str)
         return replace(found, no_errors=str(error))
 
 
-def _with_errors(model: Model, data: Dataset, findings: Findings) -> Findings:
+def _with_errors(model: Model, data: Dataset, findings: ReportData) -> ReportData:
     check_inference(model.options, is_prior=True)
     absorbed = model.details.get("absorbed", {}).get("levels", ())
     is_own = np.ones(len(model.means), bool)

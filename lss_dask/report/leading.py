@@ -14,7 +14,7 @@ from lss_dask.model.model import Model
 RATIO_NAMES = {"log": "relativity", "logit": "odds ratio"}
 
 
-def effects_of(model: Model, coefficients: Array) -> Array:
+def standardised_effects(model: Model, coefficients: Array) -> Array:
     """What one standard deviation of each feature adds to the linear prediction; (d, K)."""
     return coefficients[:-1] * model.deviations[:, None]
 
@@ -28,7 +28,7 @@ def largest_first(values: Array, count: int) -> Array:
 
 
 def largest(model: Model, effects: Array, count: int) -> list[dict[str, Any]]:
-    """Of those that are not NaN. Only they get a name, since there may be millions."""
+    """A row for each of the largest effects that is not NaN. The others are never named."""
     sizes, rows = np.abs(effects).ravel(), []
     order = largest_first(sizes, count)
     for at in zip(*np.unravel_index(order[~np.isnan(sizes[order])], effects.shape), strict=True):
@@ -41,8 +41,8 @@ def largest(model: Model, effects: Array, count: int) -> list[dict[str, Any]]:
 
 
 def own_effects(model: Model) -> Array:
-    """`effects_of` the coefficients, and NaN for absorbed levels."""
-    effects = effects_of(model, model.coefficients)
+    """The model's standardised effects, with NaN for absorbed levels."""
+    effects = standardised_effects(model, model.coefficients)
     absorbed = model.details.get("absorbed", {}).get("levels")
     for term in model.schema.terms if absorbed else ():
         if term.name in absorbed:
@@ -51,7 +51,9 @@ def own_effects(model: Model) -> Array:
 
 
 def leading(model: Model, count: int, sample: Block | None) -> list[dict[str, Any]]:
-    """With a `sample` of the rows, a curve is one entry without a value: its coefficients say
+    """The largest effects, for a summary.
+
+    With a `sample` of the rows, a curve is one entry without a value: its coefficients say
     nothing alone, and its effect is the standard deviation of what they add together.
     """
     effects, curves = own_effects(model), []

@@ -19,8 +19,8 @@ from lss_dask.model.change import feature_positions, in_schema
 from lss_dask.model.model import Model
 from lss_dask.report.charts import Chart
 from lss_dask.report.effects import effect_plot, leading_terms
-from lss_dask.report.examine import Findings
-from lss_dask.report.leading import effects_of, largest, own_effects
+from lss_dask.report.examine import ReportData
+from lss_dask.report.leading import largest, own_effects, standardised_effects
 
 _LARGEST, _MOVED, _LISTED = 12, 8, 2000
 _MANY_LEVELS = 100
@@ -30,7 +30,7 @@ _HEADROOM = 3.0
 def render_report(
     model: Model,
     title: str,
-    findings: Findings,
+    findings: ReportData,
     record: Mapping[str, Any] | None = None,
     previous: tuple[str, Model] | None = None,
 ) -> str:
@@ -42,7 +42,8 @@ def render_report(
     template = resources.files("lss_dask.report").joinpath("report.html").read_text("utf-8")
     coefficients = _largest(model, own_effects(model), _LISTED)
     terms, groups = leading_terms(model), {own.column: own for own in findings.groups}
-    plots = (effect_plot(model, term, partial(findings.reach, model), groups) for term in terms)
+    band = partial(findings.half_width, model)
+    plots = (effect_plot(model, term, band, groups) for term in terms)
     return environment.from_string(template).render(
         title=title,
         release=__version__,
@@ -102,7 +103,7 @@ def _errors(details: Mapping[str, Any]) -> dict[str, Any] | None:
 
 
 def _many_levels(model: Model) -> list[dict[str, Any]]:
-    """No one level of such a column has much effect, but together they may."""
+    """A row for each column of many levels, which may matter together though none does alone."""
     rows, start = list[dict[str, Any]](), 0
     for column in model.schema.inputs:
         own, start = slice(start, start + column.width), start + column.width
@@ -127,7 +128,7 @@ def _change(model: Model, name: str, previous: Model) -> dict[str, Any]:
     if (previous.link, previous.classes) != (model.link, model.classes):
         return change
     before = in_schema(previous, model.schema).coefficients
-    moved = _largest(model, effects_of(model, model.coefficients - before), _MOVED)
+    moved = _largest(model, standardised_effects(model, model.coefficients - before), _MOVED)
     rows = [{**row, "before": float(before[row["at"]])} for row in moved if row["effect"]]
     return {**change, "moved": rows}
 
@@ -174,7 +175,7 @@ def _fit_chart(model: Model, found: Mapping[str, Any]) -> Chart | None:
 
 
 def _partitions(entries: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
-    """Each series' losses, ending at the right with its newest; and the partitions with faults."""
+    """Each series' losses, ending at the right with its newest; and the bad partitions."""
     if not entries:
         return None
     series: dict[str, list[Mapping[str, Any]]] = {}

@@ -22,7 +22,7 @@ _ROUNDING = 1e-12  # two perfect fits differ by any factor
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MeanEstimate:
     """A weighted mean over rows. `rows` is their effective number, (sum w)^2 / sum w^2."""
 
     mean: float
@@ -34,7 +34,7 @@ class Estimate:
         return self.deviation / math.sqrt(self.rows)
 
     @staticmethod
-    def pooled(parts: Sequence[Estimate]) -> Estimate | None:
+    def pooled(parts: Sequence[MeanEstimate]) -> MeanEstimate | None:
         """With each part weighted by its rows."""
         sums = [e.rows * np.array([1, 1, e.mean, e.deviation**2 + e.mean**2]) for e in parts]
         return LossSums(np.sum(sums, axis=0)).estimate if parts else None
@@ -49,10 +49,10 @@ class Evidence:
     published.
     """
 
-    current: Estimate | None = None
-    difference: Estimate | None = None
-    recent: Estimate | None = None
-    usual: Estimate | None = None
+    current: MeanEstimate | None = None
+    difference: MeanEstimate | None = None
+    recent: MeanEstimate | None = None
+    usual: MeanEstimate | None = None
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Gate:
                     f"max_loss_increase={self.max_loss_increase:g}"
                 )
 
-    def drifts(self, recent: Estimate, usual: Estimate) -> bool:
+    def drifts(self, recent: MeanEstimate, usual: MeanEstimate) -> bool:
         """Whether a partition's loss is too far above the usual, whose spread alone counts."""
         noise = usual.deviation * math.sqrt(1 / recent.rows + 1 / usual.rows)
         noise *= 1.5  # three standard errors, since a false alarm lasts until a person answers it
@@ -143,13 +143,13 @@ class LossSums:
         return LossSums(self.sums + other.sums)
 
     @property
-    def estimate(self) -> Estimate | None:
+    def estimate(self) -> MeanEstimate | None:
         weight, squares, first, second = map(float, self.sums)
         if not weight:
             return None
         mean = first / weight
         deviation = math.sqrt(max(second / weight - mean * mean, 0.0))
-        return Estimate(mean, deviation, weight**2 / squares)
+        return MeanEstimate(mean, deviation, weight**2 / squares)
 
 
 @dataclass(frozen=True, eq=False)

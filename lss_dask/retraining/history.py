@@ -1,4 +1,4 @@
-"""What a run is about to read, against what earlier runs did."""
+"""What earlier runs did, and whether this one would only repeat it."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from lss_dask.errors import InputError
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
-from lss_dask.retraining.gate import Estimate
+from lss_dask.retraining.gate import MeanEstimate
 from lss_dask.retraining.job import Job
 
 
 def fingerprints(job: Job, files: list[DataFile], accepted: dict[str, str]) -> dict[str, str]:
-    """Of the files, of how they become rows, of the model's options, and of the gate."""
+    """Fingerprints of the files, of how they become rows, of the options, and of the gate."""
     reading = replace(job.reading, storage_options=None, scratch=None)
     coding = [job.options.fit_intercept] if job.columns.formula else []
     return {
@@ -48,7 +48,7 @@ def settled_by(registry: Registry, now: dict[str, str]) -> dict[str, Any] | None
 
 @dataclass(frozen=True, eq=False)
 class Incumbent:
-    """The current version. Only if it is `alike` does it read rows as this run does."""
+    """The current version. It is `alike` if it encodes rows as this run does."""
 
     number: int
     model: Model
@@ -69,18 +69,18 @@ class Incumbent:
 
     @property
     def share(self) -> float:
-        """Of the rows, that it was not trained on."""
+        """The share of the rows that was held out from its training."""
         return self.record["holdout"]["share"]
 
     @property
-    def has_old_lots(self) -> bool:
+    def has_old_split(self) -> bool:
         return "lots" not in self.record.get("holdout", {})
 
     @property
-    def usual(self) -> Estimate | None:
+    def usual(self) -> MeanEstimate | None:
         """Its held-out loss when it was published."""
         loss = self.record.get("holdout", {}).get("loss")
-        return Estimate(**loss) if loss and None not in loss.values() else None
+        return MeanEstimate(**loss) if loss and None not in loss.values() else None
 
     def unseen(self, files: Sequence[DataFile]) -> list[DataFile]:
         seen = self.record.get("files", {}).items()

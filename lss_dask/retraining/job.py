@@ -54,7 +54,9 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Destination:
+class RegistryOptions:
+    """The [registry] table of a job file."""
+
     path: str
     keep: int | None = None
     storage_options: Mapping[str, Any] | None = field(default=None, repr=False)
@@ -69,7 +71,7 @@ _SECTIONS: dict[str, tuple[Any, ...]] = {
     "model": (FitOptions,),
     "gate": (Gate,),
     "cluster": (ClusterOptions,),
-    "registry": (Destination,),
+    "registry": (RegistryOptions,),
 }
 _KEYS = {
     section: {f.name: str(f.type) for part in parts for f in fields(part) if f.name != "classify"}
@@ -88,7 +90,7 @@ class Job:
     options: FitOptions
     gate: Gate
     cluster: ClusterOptions
-    registry: Destination
+    registry: RegistryOptions
     verbose: bool = False
 
 

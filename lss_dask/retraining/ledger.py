@@ -12,39 +12,44 @@ from lss_dask.data.request import listed
 from lss_dask.errors import InputError
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.model.registry import Registry
-from lss_dask.retraining.faults import Standard
-from lss_dask.retraining.figures import Figures
-from lss_dask.retraining.gate import Estimate, Gate
-from lss_dask.retraining.window import Partition, Window, age_of, series_of
+from lss_dask.retraining.checks import DataChecks
+from lss_dask.retraining.gate import Gate, MeanEstimate
+from lss_dask.retraining.partition_statistics import PartitionStatistics
+from lss_dask.retraining.window import DataPartition, TrainingWindow, age_of, series_of
 
 _PEERS = 28  # four weeks of days
-_MOST_FAULTS = 5
+_MOST_VIOLATIONS = 5
+_JSON_KEYS = {"statistics": "figures", "violations": "faults"}  # the fields that have another key
 
 
 @dataclass(frozen=True)
 class Entry:
-    """`serial` counts partitions as they came. `limits` stands for the gate that found `faults`."""
+    """The verdict on one partition.
+
+    `serial` numbers the partitions in order of arrival. `limits` is a fingerprint of the gate's
+    limits that found the `violations`, and `sketch` names a file of the cache.
+    """
 
     stamp: str
     serial: int
-    figures: Figures
-    faults: list[str] = field(default_factory=list)
+    statistics: PartitionStatistics
+    violations: list[str] = field(default_factory=list)
     limits: str = ""
     accepted: bool = False
     sketch: str | None = None
 
     @property
     def is_bad(self) -> bool:
-        return bool(self.faults) and not self.accepted
+        return bool(self.violations) and not self.accepted
 
 
 class Ledger:
-    """`entries` are by name. Those of partitions whose files have changed are gone."""
+    """The `entries` of partitions, by name. An entry is dropped once its files have changed."""
 
     def __init__(
         self,
         record: Mapping[str, Any],
-        window: Window,
+        window: TrainingWindow,
         gate: Gate,
         accepted: Mapping[str, str],
     ) -> None:
@@ -62,53 +67,54 @@ class Ledger:
                 is_accepted = accepted.get(partition.name) == entry.stamp
                 self.entries[partition.name] = replace(entry, accepted=is_accepted)
 
-    def unjudged(self) -> list[Partition]:
+    def unjudged(self) -> list[DataPartition]:
         names = self.entries.keys() | self.unreadable.keys()
         return [partition for partition in self.window.partitions if partition.name not in names]
 
-    def usable(self) -> list[Partition]:
+    def usable(self) -> list[DataPartition]:
         """Those of the window that are not known to be bad."""
-        bad = self.faults()
+        bad = self.violations()
         return [partition for partition in self.window.partitions if partition.name not in bad]
 
-    def faults(self) -> dict[str, list[str]]:
-        """Of the window's bad partitions."""
+    def violations(self) -> dict[str, list[str]]:
+        """What is wrong with each bad partition of the window."""
         entries = ((p.name, self.entries.get(p.name)) for p in self.window.partitions)
-        found = {name: entry.faults for name, entry in entries if entry and entry.is_bad}
-        return found | {name: [fault] for name, fault in self.unreadable.items()}
+        found = {name: entry.violations for name, entry in entries if entry and entry.is_bad}
+        return found | {name: [violation] for name, violation in self.unreadable.items()}
 
-    def reconsider(self, usual: Estimate | None) -> None:
-        """Judge again, from their figures, the bad partitions that other limits condemned."""
+    def reconsider(self, usual: MeanEstimate | None) -> None:
+        """Check the bad partitions again, without a read, if the gate's limits have changed."""
         for partition in self.window.partitions:
             entry = self.entries.get(partition.name)
             if entry and entry.is_bad and entry.limits != self._limits:
-                faults = self._faults_of(partition, entry.figures, usual, {}, True)
-                self.entries[partition.name] = replace(entry, faults=faults, limits=self._limits)
+                now = self._check(partition, entry.statistics, usual, {}, True)
+                self.entries[partition.name] = replace(entry, violations=now, limits=self._limits)
 
     def judge(
         self,
-        found: Mapping[Partition, Figures],
-        usual: Estimate | None,
-        is_trusted: Callable[[Partition], bool],
+        found: Mapping[DataPartition, PartitionStatistics],
+        usual: MeanEstimate | None,
+        is_trusted: Callable[[DataPartition], bool],
         say: Callable[[str], None],
     ) -> None:
-        """Oldest first, against the sound ones so far. A first run sets each against the others.
+        """Check each partition, oldest first, against the sound ones so far.
 
-        What the current model was trained on is trusted, and serves as the standard.
+        A first run checks each against all the others. The partitions that the current model was
+        trained on are trusted, and go first so that the rest are compared with them.
         """
         is_first = not (self.entries or any(map(is_trusted, found)))
-        crowd = {p.name: figures for p, figures in found.items()} if is_first else {}
+        first_run = {p.name: statistics for p, statistics in found.items()} if is_first else {}
         for partition in found:
             if partition.name not in self._serials:
                 self._serials[partition.name], self._next = self._next, self._next + 1
         for partition in sorted(found, key=lambda partition: not is_trusted(partition)):
-            name, figures, trusted = partition.name, found[partition], is_trusted(partition)
-            faults = self._faults_of(partition, figures, usual, crowd, not (is_first or trusted))
-            if faults and trusted:
-                say(f"warning: {name}, which the current model was trained on, stays: {faults[0]}")
+            name, statistics, trusted = partition.name, found[partition], is_trusted(partition)
+            wrong = self._check(partition, statistics, usual, first_run, not (is_first or trusted))
+            if wrong and trusted:
+                say(f"warning: {name}, which the current model was trained on, stays: {wrong[0]}")
             is_accepted = self._accepted.get(name) == partition.stamp
-            verdict = [] if trusted else faults, self._limits, is_accepted
-            self.entries[name] = Entry(partition.stamp, self._serials[name], figures, *verdict)
+            verdict = [] if trusted else wrong, self._limits, is_accepted
+            self.entries[name] = Entry(partition.stamp, self._serials[name], statistics, *verdict)
 
     def to_json(self) -> list[dict[str, Any]]:
         """The window's partitions, the bad ones that are still there, and the newest sound ones."""
@@ -118,32 +124,34 @@ class Ledger:
             entry, series = self.entries[name], series_of(name)
             counts[series] += not entry.is_bad
             is_peer = not entry.is_bad and counts[series] <= _PEERS
-            if is_peer or name in inside or (entry.faults and name in self.window.listed):
-                figures: Any = vars(entry.figures) | (
-                    {} if is_peer or entry.faults else {"columns": {}}
-                )
-                more = {"figures": figures, "sketch": entry.sketch if name in inside else None}
-                place = {"name": name, "series": series, "in_window": name in inside}
-                stored.append(place | vars(entry) | more)
+            if is_peer or name in inside or (entry.violations and name in self.window.listed):
+                own = {_JSON_KEYS.get(key, key): value for key, value in vars(entry).items()}
+                own["figures"] = vars(entry.statistics).copy()
+                if not (is_peer or entry.violations):
+                    own["figures"]["columns"] = {}
+                own["sketch"] = entry.sketch if name in inside else None
+                stored.append({"name": name, "series": series, "in_window": name in inside} | own)
         return stored[::-1]
 
-    def _faults_of(
+    def _check(
         self,
-        partition: Partition,
-        figures: Figures,
-        usual: Estimate | None,
-        crowd: Mapping[str, Figures],
+        partition: DataPartition,
+        statistics: PartitionStatistics,
+        usual: MeanEstimate | None,
+        first_run: Mapping[str, PartitionStatistics],
         counts_rows: bool,
     ) -> list[str]:
         series = series_of(partition.name)
-        sound = {name: entry.figures for name, entry in self.entries.items() if not entry.is_bad}
-        if twin := self._original(partition.name, figures, sound):
-            return [f"its {figures.rows:,} rows are a copy of those of {twin}"]
+        sound = {name: entry.statistics for name, entry in self.entries.items() if not entry.is_bad}
+        twins = (name for name, found in sound.items() if found.content == statistics.content)
+        present = (name for name in twins if name != partition.name and name in self.window.listed)
+        if statistics.content and (twin := next(present, None)):
+            return [f"its {statistics.rows:,} rows are a copy of those of {twin}"]
         waiting = {
-            n: f for n, f in crowd.items() if n not in self.entries and series_of(n) == series
+            n: f for n, f in first_run.items() if n not in self.entries and series_of(n) == series
         }
         sound = {name: found for name, found in sound.items() if series_of(name) == series}
-        if crowd:  # of two that differ, nothing tells which is wrong
+        if first_run:  # of two that differ, nothing tells which is wrong
             sound = sound | waiting if len(sound) + len(waiting) > 2 else {}
         names = sorted((n for n in sound if n != partition.name and sound[n].rows), key=age_of)
         names = names[-_PEERS:]
@@ -151,34 +159,30 @@ class Ledger:
         counts_rows &= partition.files[0].logged is None or bool(partition.files[0].logged)
 
         def against(peers: Sequence[str]) -> list[str]:
-            standard = Standard(self.gate, [sound[name] for name in peers], usual, counts_rows)
-            return standard.faults(figures)[:_MOST_FAULTS]
+            checks = DataChecks(self.gate, [sound[name] for name in peers], usual, counts_rows)
+            return checks.violations(statistics)[:_MOST_VIOLATIONS]
 
-        faults = against(names)
-        changes = [i for i, n in enumerate(names) if n in self.entries and self.entries[n].faults]
-        # What is like an accepted partition is sound: the change may last.
-        return [] if faults and changes and not against(names[changes[-1] :]) else faults
-
-    def _original(self, name: str, figures: Figures, sound: Mapping[str, Figures]) -> str | None:
-        twins = (other for other, found in sound.items() if found.content == figures.content)
-        present = (other for other in twins if other != name and other in self.window.listed)
-        return next(present, None) if figures.content else None
+        violations = against(names)
+        flagged = {name for name, entry in self.entries.items() if entry.violations}
+        changes = [i for i, name in enumerate(names) if name in flagged]
+        # A partition that resembles an accepted one is sound, since the change may be lasting.
+        return [] if violations and changes and not against(names[changes[-1] :]) else violations
 
 
 def entries_of(record: Mapping[str, Any]) -> dict[str, Entry]:
     entries = {}
     for stored in record.get("partitions", ()):
-        values = {name: stored[name] for name in Entry.__dataclass_fields__}
-        known = Figures.__dataclass_fields__
-        figures = Figures(**{k: v for k, v in stored["figures"].items() if k in known})
-        entries[stored["name"]] = replace(Entry(**values), figures=figures)
+        values = {name: stored[_JSON_KEYS.get(name, name)] for name in Entry.__dataclass_fields__}
+        known = PartitionStatistics.__dataclass_fields__
+        own = {k: v for k, v in values["statistics"].items() if k in known}
+        entries[stored["name"]] = replace(Entry(**values), statistics=PartitionStatistics(**own))
     return entries
 
 
 def accept(registry: Registry, globs: Sequence[str]) -> list[str]:
     """Let the next run train on these bad partitions, as their files are now. Returns the names."""
     entries = entries_of(registry.newest_record())
-    bad = {name: entry.stamp for name, entry in entries.items() if entry.faults}
+    bad = {name: entry.stamp for name, entry in entries.items() if entry.violations}
     chosen: dict[str, str] = {}
     for glob in (glob.strip("/") for glob in globs):
         names = [name for name in bad if name == glob or fnmatchcase(name, glob)]

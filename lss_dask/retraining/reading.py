@@ -21,118 +21,110 @@ from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
 from lss_dask.engine.client import capacity, current_client
 from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.opening import FirstRead, open_rows, scan
+from lss_dask.engine.opening import FirstRead, Opened, open_rows, scan
 from lss_dask.engine.progress import Meter
 from lss_dask.matrix.absent import present
 from lss_dask.model.change import feature_positions, in_schema
 from lss_dask.model.model import Model
-from lss_dask.retraining.figures import Figures, Glance, glance_at
 from lss_dask.retraining.job import Job
-from lss_dask.retraining.window import Partition, columns_of
+from lss_dask.retraining.partition_statistics import PartitionStatistics, PartitionSums, sum_block
+from lss_dask.retraining.window import DataPartition, columns_of
 from lss_dask.sampling.holdout import HoldOut, SplitKeys
-from lss_dask.solvers.expansion.parts import ExpandPart, PartitionSketch, why_unsketchable
+from lss_dask.solvers.expansion.parts import ExpandPart, why_unsketchable
+from lss_dask.statistics.partition import PartitionSketch
 
-LOTS = 2  # the rule that decides the holdout; the first release's records name none
+SPLIT_RULE = 2  # the rule that decides the holdout; the first release's records name none
 _MOST_AT_ONCE = 64
 _SMALL_BYTES = 2**26  # of partitions that are read at once, however few the threads
 Result = TypeVar("Result")
 
 
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Opened files."""
-
-    source: Source
-    data: Dataset
-
-    def hold_out(self, share: float) -> HoldOut:
-        return HoldOut(SplitKeys.lasting(self.source.schema, self.source.gappy), share)
+def hold_out(rows: Opened, share: float) -> HoldOut:
+    return HoldOut(SplitKeys.lasting(rows.source.schema, rows.source.gappy), share)
 
 
 @dataclass(frozen=True, eq=False)
-class Seen:
-    """What some blocks of a partition gave. `expansions` is None if any could not be sketched."""
+class Examined:
+    """What some blocks of a partition gave. `sketch` is None if any could not be sketched."""
 
     n_rows: int
-    glance: Glance
-    expansions: PartitionSketch | None
+    sums: PartitionSums
+    sketch: PartitionSketch | None
 
     def __sizeof__(self) -> int:
-        return self.glance.__sizeof__() + self.expansions.__sizeof__()
+        return self.sums.__sizeof__() + self.sketch.__sizeof__()
 
-    def __add__(self, other: Seen) -> Seen:
-        both = self.expansions and other.expansions and self.expansions + other.expansions
-        return Seen(self.n_rows + other.n_rows, self.glance + other.glance, both)
+    def __add__(self, other: Examined) -> Examined:
+        both = self.sketch and other.sketch and self.sketch + other.sketch
+        return Examined(self.n_rows + other.n_rows, self.sums + other.sums, both)
 
 
 @dataclass(frozen=True, eq=False)
 class Examiner:
-    """Judges rows by the model `judge`, and sketches them at `guide` if there is one.
+    """Measures rows with the model `judge`, and sketches them at the `expansion_point`, if any.
 
-    `old_share` is the share that a version of the first release held out.
+    `share` of the rows are held out. `old_share` is set if the current model comes from the first
+    release, which chose its held-out rows by another rule.
     """
 
     judge: Model
     share: float
     old_share: float | None = None
-    guide: Model | None = None
+    expansion_point: Model | None = None
     expand: ExpandPart | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class _Blocks:
+class _ExamineBlock:
     """Block function, for blocks of one schema. `folders` are the columns that a path gives."""
 
-    judge: Model
-    guide: Model | None
-    expand: ExpandPart | None
+    by: Examiner  # with its models in the blocks' schema
     novel: np.ndarray
     held: HoldOut
     formerly_held: HoldOut | None
     identity: SplitKeys | None
-    gappy: Collection[str]
+    imputed: Collection[str]
     n_rows: float
 
     @staticmethod
     def of(
-        by: Examiner, schema: Schema, gappy: Collection[str], folders: Collection[str], n: float
-    ) -> _Blocks:
-        guide = by.guide and in_schema(by.guide, schema)
-        if by.expand is None or why_unsketchable(by.expand.options, guide):
-            guide = None
+        by: Examiner, schema: Schema, imputed: Collection[str], folders: Collection[str], n: float
+    ) -> _ExamineBlock:
+        point = by.expansion_point and in_schema(by.expansion_point, schema)
+        if by.expand is None or why_unsketchable(by.expand.options, point):
+            point = None
         dated = [c.name for c in schema.inputs if not set(c.sources).isdisjoint(folders)]
-        return _Blocks(
-            in_schema(by.judge, schema),
-            guide,
-            by.expand,
+        return _ExamineBlock(
+            replace(by, judge=in_schema(by.judge, schema), expansion_point=point),
             feature_positions(schema, by.judge.schema) < 0,
-            HoldOut(SplitKeys.lasting(schema, gappy), by.share),
+            HoldOut(SplitKeys.lasting(schema, imputed), by.share),
             HoldOut.by_names(schema.feature_names, by.old_share) if by.old_share else None,
-            SplitKeys.lasting(schema, gappy, dated) if dated else None,
-            gappy,
+            SplitKeys.lasting(schema, imputed, dated) if dated else None,
+            imputed,
             n,
         )
 
-    def __call__(self, block: Block, place: Place, before: int = 0) -> Seen:
+    def __call__(self, block: Block, place: Place, before: int = 0) -> Examined:
         content = self.held.split_keys.content(block.X)
-        lots = self.held.split_keys.lots_of(content)
-        is_held, moved = lots < self.held.high, 0
+        keys = self.held.split_keys.lots_of(content)
+        is_held, moved = keys < self.held.high, 0
         if old := self.formerly_held:
-            moved = int(np.sum((old.split_keys.lots(block) < old.high) != (lots < old.high)))
+            moved = int(np.sum((old.split_keys.lots(block) < old.high) != (keys < old.high)))
         content = self.identity.content(block.X) if self.identity else content
         counts = slice(None) if block.weight is None else block.weight != 0
         rows, among = present(block, place)
-        facts = self.novel, content[counts], is_held[counts], self.gappy, moved
-        glance, sketch = glance_at(rows, among, self.judge, *facts), None
-        if self.guide and self.expand and not glance.new_labels:
+        facts = self.novel, content[counts], is_held[counts], self.imputed, moved
+        sums, sketch = sum_block(rows, among, self.by.judge, *facts), None
+        point, expand = self.by.expansion_point, self.by.expand
+        if point and expand and not sums.new_labels:
             n_rows = max(self.n_rows, len(block))
-            sketch = self.expand(block, is_held, self.guide, place, n_rows, glance.content + before)
-        return Seen(len(block), glance, sketch)
+            sketch = expand(block, is_held, point, place, n_rows, sums.content + before)
+        return Examined(len(block), sums, sketch)
 
 
 @dataclass(frozen=True, eq=False)
-class _Portions:
-    """A table's visitor. A portion has the model's levels and its own, so none is scanned."""
+class _ExamineBatch:
+    """Examines a table batch by batch. Each adds its own levels to the model's, without a scan."""
 
     by: Examiner
     header: Header
@@ -142,32 +134,32 @@ class _Portions:
     n_rows: int | None
     n_tasks: int
 
-    def __call__(self, seen: Seen | None, portion: Portion, place: Place) -> Seen:
+    def __call__(self, seen: Examined | None, portion: Portion, place: Place) -> Examined:
         schema = settle_schema(self.header, self.plan, portion.profile, self.request)
         encoder = Encoder.for_profile(schema, self.plan, portion.profile)
         block, before = encoder.block([portion.table]), seen.n_rows if seen else 0
         n_rows = self.n_rows or (before + len(block)) * self.n_tasks
-        function = _Blocks.of(self.by, schema, encoder.gappy, self.folders, n_rows)
+        function = _ExamineBlock.of(self.by, schema, encoder.gappy, self.folders, n_rows)
         more = function(block, place, before)
         return seen + more if seen else more
 
 
-class Reader:
-    """Counts the rows that it reads, and tells each note once."""
+class PartitionReader:
+    """Reads a job's partitions. It counts the rows, and passes on each note about them once."""
 
     def __init__(self, job: Job, say: Callable[[str], None]) -> None:
         self.job, self.say, self.rows_read = job, say, 0
         self._notes: set[str] = set()
         self._noted: set[str] = set()  # files
         self._lock = threading.Lock()
-        self._last: tuple[Any, _Blocks] | None = None
+        self._last: tuple[Any, _ExamineBlock] | None = None
 
     def each(
-        self, read: Callable[[Partition], Result], partitions: list[Partition]
+        self, read: Callable[[DataPartition], Result], partitions: list[DataPartition]
     ) -> list[Result]:
-        """Several are read at once, since one may be too small to keep the cluster busy.
+        """`read` of each partition, several at once, since one may not keep the cluster busy.
 
-        Threads that read local files have nothing to wait for, and so take one at a time.
+        Local files without a cluster are read one at a time, since nothing has to be waited for.
         """
         is_remote = any(file.is_remote for partition in partitions for file in partition)
         if len(partitions) < 2 or not (is_remote or current_client()):
@@ -191,8 +183,8 @@ class Reader:
     @contextmanager
     def open(
         self, files: Sequence[DataFile], schema: Schema | None, first_read: FirstRead | None = None
-    ) -> Iterator[Rows]:
-        """With the levels that `schema` lacks added to it."""
+    ) -> Iterator[Opened]:
+        """Open the files in `schema`, extended by any levels that it lacks."""
         job, paths = self.job, [file.path for file in files]
         columns = job.columns if schema else columns_of(job, files)
         request = Request(columns, job.reading, job.options.classify, schema, files=files)
@@ -203,7 +195,7 @@ class Reader:
         def split_keys(found: Schema) -> SplitKeys:
             return SplitKeys.lasting(found, list(request.counts.get("filled", ())))
 
-        prepare = None if first_read else split_keys  # so that workers cache the lots
+        prepare = None if first_read else split_keys  # so that workers cache the split keys
         with open_rows(paths, request, first_read=first_read, prepare=prepare) as opened:
             with self._lock:
                 for note in () if self._noted.issuperset(paths) else opened.source.notes:
@@ -211,24 +203,30 @@ class Reader:
                         self._notes.add(note)
                         self.say(note)
                 self._noted.update(paths)
-            yield Rows(opened.source, opened.data)
+            yield opened
             with self._lock:
                 self.rows_read += opened.data.passes * opened.source.counts["rows"]
 
-    def examine(self, partition: Partition, by: Examiner) -> tuple[Figures, PartitionSketch | None]:
-        """One read where it is sketched. A table too wide for that is scanned for levels first."""
-        schema, folders = (by.guide or by.judge).schema, tuple(partition.files[0].hive_keys)
-        nothing = Figures(target=schema.target or "y")
+    def examine(
+        self, partition: DataPartition, by: Examiner
+    ) -> tuple[PartitionStatistics, PartitionSketch | None]:
+        """A partition's statistics and sketch, from one read.
+
+        A table that is too wide for a sketch is first scanned for its levels.
+        """
+        schema = (by.expansion_point or by.judge).schema
+        folders = tuple(partition.files[0].hive_keys)
+        nothing = PartitionStatistics(target=schema.target or "y")
         if not any(file.size for file in partition):
             return nothing, None
-        found: list[Seen] = []
+        found: list[Examined] = []
 
         def first_read(draft: Draft, units: Dataset) -> Source:
-            if not (by.guide and units.n_tasks):
+            if not (by.expansion_point and units.n_tasks):
                 return scan(draft, units)
             request = replace(draft.request, files=(), notes=[])
             sizes = draft.n_rows, units.n_tasks
-            visit = _Portions(by, draft.header, draft.plan, request, folders, *sizes)
+            visit = _ExamineBatch(by, draft.header, draft.plan, request, folders, *sizes)
             findings = units.reduce(ReadUnit(draft.portions, visit), large=True)
             if findings.out_of_order:
                 source = scan(draft, units)
@@ -243,14 +241,14 @@ class Reader:
             if not found:
                 function = replace(self._blocks(by, source, folders), n_rows=counts["rows"])
                 found.append(rows.data.reduce(function, large=True))
-        sketch = found[0].expansions
+        sketch = found[0].sketch
         if sketch and by.expand:
             sketch = sketch.thinned(*by.expand.sizes(counts["rows"], schema.n_features))
-        return found[0].glance.figures(by.judge, counts), sketch
+        return found[0].sums.statistics(by.judge, counts), sketch
 
-    def _blocks(self, by: Examiner, source: Source, folders: Collection[str]) -> _Blocks:
-        """The last one serves again where it can, since a million levels take seconds to key."""
+    def _blocks(self, by: Examiner, source: Source, folders: Collection[str]) -> _ExamineBlock:
+        """The block function. The last is reused, since hashing a million levels takes seconds."""
         key, last = (by, source.schema, source.gappy, folders), self._last
         if last is None or last[0] != key:
-            self._last = last = key, _Blocks.of(*key, 0)
+            self._last = last = key, _ExamineBlock.of(*key, 0)
         return last[1]

@@ -12,6 +12,7 @@ from lss_dask.data.listing import file_stamps
 from lss_dask.data.request import counted
 from lss_dask.engine.checkpoint import RollingCheckpoint
 from lss_dask.engine.cluster import use_cluster
+from lss_dask.engine.opening import Opened
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_writable
 from lss_dask.files.fingerprint import fingerprint
@@ -19,17 +20,23 @@ from lss_dask.files.redaction import redact
 from lss_dask.model.effects import notes_on
 from lss_dask.model.model import Model
 from lss_dask.model.registry import INDEX, OvertakenError, Registry
-from lss_dask.retraining import shelf
-from lss_dask.retraining.figures import Figures
-from lss_dask.retraining.gate import Estimate
+from lss_dask.retraining.cache import PartitionSketchCache
+from lss_dask.retraining.expansion_file import ExpansionFile
+from lss_dask.retraining.gate import MeanEstimate
 from lss_dask.retraining.history import Incumbent, fingerprints, settled_by
+from lss_dask.retraining.holdout import (
+    HoldoutEvaluation,
+    evaluate_rows,
+    evaluate_sketch,
+    why_incomparable,
+)
 from lss_dask.retraining.job import Job
 from lss_dask.retraining.ledger import Ledger
-from lss_dask.retraining.reading import LOTS, Examiner, Reader, Rows
-from lss_dask.retraining.shelf import NoSketchError, Shelf, loss_setting
-from lss_dask.retraining.sketches import SketchShelf
-from lss_dask.retraining.trial import Trial, run_trial, sketched_trial, why_incomparable
-from lss_dask.retraining.window import Partition, files_of, find_window
+from lss_dask.retraining.one_pass import OnePassSolver
+from lss_dask.retraining.partition_statistics import PartitionStatistics
+from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader, hold_out
+from lss_dask.retraining.window import DataPartition, files_of, find_window
+from lss_dask.retraining.window_solver import NoSketchError, WindowSolver, loss_setting
 from lss_dask.solvers.expansion.parts import ExpandPart, why_unsketchable
 from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.problem import Progress
@@ -38,8 +45,9 @@ from lss_dask.solvers.resuming import resume, setting_of
 
 @dataclass(frozen=True)
 class Outcome:
-    """`action` is "promoted", "refused" or "unchanged". `record` is the version's that it is about.
+    """What a run did: `action` is "promoted", "refused" or "unchanged".
 
+    `record` describes the version in question.
     `rows_read` counts the rows of every read, those for judging and for the holdout included.
     """
 
@@ -50,7 +58,7 @@ class Outcome:
 
 
 class Retraining:
-    """`display()` gives a function that shows the passes of a fit."""
+    """A run of a job. `display()` gives a function that shows the passes of a fit."""
 
     def __init__(
         self,
@@ -60,7 +68,7 @@ class Retraining:
     ) -> None:
         self.job, self.say, self.display = job, say, display
         self.registry = Registry(job.registry.path, job.registry.storage_options)
-        self.window, self.reader = find_window(job, say), Reader(job, say)
+        self.window, self.reader = find_window(job, say), PartitionReader(job, say)
         self.files, marks = files_of(self.window.partitions), self.registry.accepted()
         self.accepted = {
             p.name: p.stamp for p in self.window.partitions if marks.get(p.name) == p.stamp
@@ -116,9 +124,9 @@ class _Night:
         if self.last.get("fingerprints", {}).get("encoding") != run.prints["encoding"]:
             self.last = {}
         self.ledger = Ledger(self.last, run.window, self.job.gate, run.accepted)
-        self.shelf: Shelf | None = None
-        self.rows: Rows | None = None  # of the last fit that read them
-        self.one_pass: SketchShelf | None = None
+        self.solver: WindowSolver | None = None
+        self.rows: Opened | None = None  # of the last fit that read them
+        self.one_pass: OnePassSolver | None = None
         self.clear_checkpoint: Callable[[], None] = lambda: None
         self.sketches: set[str] = set()
 
@@ -127,61 +135,63 @@ class _Night:
         ledger, alike = self.ledger, self.alike
         ledger.reconsider(self.usual)
         candidates, model = ledger.usable(), None
-        if alike is None or self._needs_other_guide(alike.model):
+        if alike is None or self._needs_new_expansion_point(alike.model):
             model = self._fit(candidates) if candidates else None
-        if guide := model or (alike and alike.model):
-            self._judge(guide)
+        if expansion_point := model or (alike and alike.model):
+            self._judge(expansion_point)
         sound = ledger.usable()
-        if not any(ledger.entries[partition.name].figures.rows for partition in sound):
+        if not any(ledger.entries[partition.name].statistics.rows for partition in sound):
             if alike is None:
                 raise InputError("; ".join(self._bad_partitions()) or "the data has no rows")
             reasons = [*self._bad_partitions(), "no partition is left to train on"]
-            return alike.model, self._record([], Trial(), reasons)
-        if model and sound != candidates:  # a bad partition has had a say in the columns
+            return alike.model, self._record([], HoldoutEvaluation(), reasons)
+        if model and sound != candidates:  # a bad partition may have affected the columns
             model = self._fit(sound)
-            self._prepare(model)
+            self._examiner(model)
         model = model or self._solve(sound)
-        trial = self._try(model, sound)
-        reasons = list(self._objections(model, trial, sound))
+        evaluation = self._evaluate(model, sound)
+        reasons = list(self._objections(model, evaluation, sound))
         if self.job.gate.on_bad_partition == "refuse":
             reasons = [*self._bad_partitions(), *reasons]
         else:
-            for fault in self._bad_partitions():
-                self.say(f"warning: training without {fault}")
-        return model, self._record(sound, trial, reasons)
+            for violation in self._bad_partitions():
+                self.say(f"warning: training without {violation}")
+        return model, self._record(sound, evaluation, reasons)
 
     def tidy(self) -> None:
         """Remove what only a rerun would have needed, and the sketches that nothing needs."""
         self.clear_checkpoint()
-        shelf.tidy(self.run.registry, self.sketches)
+        PartitionSketchCache(self.run.registry, ExpansionFile).keep_only(self.sketches)
         if self.one_pass:
-            self.one_pass.tidy()
+            self.one_pass.cache.keep_only(self.one_pass.used)
 
-    def _needs_other_guide(self, model: Model) -> bool:
+    def _needs_new_expansion_point(self, model: Model) -> bool:
         options = self.job.options
         is_same = loss_setting(model.options) == loss_setting(options.to_json())
         return not (is_same or why_unsketchable(options, model))
 
-    def _prepare(self, guide: Model) -> Examiner:
+    def _examiner(self, expansion_point: Model) -> Examiner:
+        """How new partitions are read. Sets `solver`, if sketches can serve these options."""
         job, run, alike = self.job, self.run, self.alike
-        old_share = alike.share if alike and alike.has_old_lots else None
-        by = Examiner(alike.model if alike else guide, job.gate.holdout, old_share)
-        self.shelf = None
-        if not why_unsketchable(job.options, guide):
+        old_share = alike.share if alike and alike.has_old_split else None
+        by = Examiner(alike.model if alike else expansion_point, job.gate.holdout, old_share)
+        self.solver = None
+        if not why_unsketchable(job.options, expansion_point):
             factors = self.last.get("class_factors") if job.options.class_weight else None
-            factors = factors if len(factors or ()) == len(guide.classes or ()) else None
+            factors = factors if len(factors or ()) == len(expansion_point.classes or ()) else None
             expand = ExpandPart(job.options, len(run.window.partitions), by.share, factors)
-            by = replace(by, guide=guide, expand=expand)
-            self.shelf = Shelf(run.registry, run.reader, self.ledger, by, run.prints["encoding"])
+            by = replace(by, expansion_point=expansion_point, expand=expand)
+            encoding = run.prints["encoding"]
+            self.solver = WindowSolver(run.registry, run.reader, self.ledger, by, encoding)
         return by
 
-    def _judge(self, guide: Model) -> None:
-        by, ledger, current = self._prepare(guide), self.ledger, self.current
+    def _judge(self, expansion_point: Model) -> None:
+        by, ledger, current = self._examiner(expansion_point), self.ledger, self.current
 
-        def examine(partition: Partition) -> Figures | InputError:
+        def examine(partition: DataPartition) -> PartitionStatistics | InputError:
             try:
-                if self.shelf:
-                    return self.shelf.examine(partition)
+                if self.solver:
+                    return self.solver.examine(partition)
                 return self.run.reader.examine(partition, by)[0]
             except InputError as error:
                 if self.job.gate.on_bad_partition == "refuse":
@@ -190,47 +200,47 @@ class _Night:
 
         new, found = ledger.unjudged(), {}
         for partition, result in zip(new, self.run.reader.each(examine, new), strict=True):
-            if isinstance(result, Figures):
+            if isinstance(result, PartitionStatistics):
                 found[partition] = result
             else:
                 ledger.unreadable[partition.name] = f"it cannot be read: {redact(str(result))}"
 
-        def is_trusted(partition: Partition) -> bool:
+        def is_trusted(partition: DataPartition) -> bool:
             return current is not None and not current.unseen(partition.files)
 
         ledger.judge(found, self.usual, is_trusted, self.say)
 
-    def _solve(self, partitions: list[Partition]) -> Model:
+    def _solve(self, partitions: list[DataPartition]) -> Model:
         assert self.alike is not None
         reason = why_unsketchable(self.job.options, self.alike.model)
-        if self.shelf:
+        if self.solver:
             try:
                 with self.run.display() as show:
-                    return self.shelf.solve(partitions, show)
+                    return self.solver.solve(partitions, show)
             except NoSketchError as error:
                 reason = str(error)
         if not self.job.options.reads_once:
             self.say(f"reading the whole window, since {reason}")
         return self._fit(partitions)
 
-    def _fit(self, partitions: list[Partition]) -> Model:
-        """From the rows, or in one-pass mode from their summaries."""
+    def _fit(self, partitions: list[DataPartition]) -> Model:
+        """A fit to the rows, or in one-pass mode to their summaries."""
         job, run, registry = self.job, self.run, self.run.registry
         schema, encoding = self.alike.model.schema if self.alike else None, run.prints["encoding"]
         self.opened.close()
         if job.options.reads_once:
-            self.one_pass = SketchShelf(registry, run.reader, encoding)
+            self.one_pass = OnePassSolver(registry, run.reader, encoding)
             return self.one_pass.fit([list(partition) for partition in partitions], schema)
         files = files_of(partitions)
         self.rows = rows = self.opened.enter_context(run.reader.open(files, schema))
         source, previous = rows.source, self.current.model if self.current else None
         with run.display() as show:
-            training = rows.data.transformed(rows.hold_out(job.gate.holdout).training)
+            training = rows.data.transformed(hold_out(rows, job.gate.holdout).training)
             fit = new_fit(training, job.options, source.schema, previous, show)
             checkpoint = RollingCheckpoint(
                 f"{registry.location}/checkpoint",
                 fingerprint(file_stamps(files)),
-                setting_of(job.options, encoding, job.gate.holdout, LOTS),
+                setting_of(job.options, encoding, job.gate.holdout, SPLIT_RULE),
                 registry.storage_options,
                 self.say,
             )
@@ -243,27 +253,28 @@ class _Night:
         run.reader.rows_read -= checkpoint.replayed * source.counts["rows"]
         return model.with_source(source.counts, source.scans)
 
-    def _try(self, model: Model, partitions: list[Partition]) -> Trial:
+    def _evaluate(self, model: Model, partitions: list[DataPartition]) -> HoldoutEvaluation:
         rival, share = self._rival(model, partitions), self.job.gate.holdout
         share = min(share, rival.share) if rival else share
-        guide = self.shelf and self.shelf.by.guide
-        if self.shelf and guide and guide.classes == model.classes and share == self.shelf.by.share:
+        by = self.solver and self.solver.by
+        point = by.expansion_point if by and by.share == share else None
+        if self.solver and point and point.classes == model.classes:
             with suppress(NoSketchError):
-                return sketched_trial(self.shelf.total(partitions), model, rival)
+                return evaluate_sketch(self.solver.total(partitions), model, rival)
         rows, files = self.rows, files_of(partitions)
         if self.one_pass:  # old partitions are not read again, so the new ones compare the models
             files = [file for partition in self.one_pass.filled for file in partition]
             files = (rival.unseen(files) if rival else files) or self.one_pass.filled[-1]
         rows = rows or self.opened.enter_context(self.run.reader.open(files, model.schema))
-        return run_trial(rows.data.transformed(rows.hold_out(share).held_out), model, rival)
+        return evaluate_rows(rows.data.transformed(hold_out(rows, share).held_out), model, rival)
 
-    def _rival(self, model: Model, partitions: list[Partition]) -> Incumbent | None:
+    def _rival(self, model: Model, partitions: list[DataPartition]) -> Incumbent | None:
         current = self.current
         if current is None:
             return None
         reason = why_incomparable(model, current)
-        moved = sum(self.ledger.entries[p.name].figures.moved for p in partitions)
-        if moved and current.has_old_lots and not reason:
+        moved = sum(self.ledger.entries[p.name].statistics.moved for p in partitions)
+        if moved and current.has_old_split and not reason:
             reason = (
                 f"the holdout now goes by raw values, which moves {counted(moved, 'row')} "
                 "across it, so the comparison starts afresh"
@@ -273,48 +284,52 @@ class _Night:
         return None if reason else current
 
     def _bad_partitions(self) -> Iterator[str]:
-        for name, faults in self.ledger.faults().items():
-            yield f"partition {name}: {'; '.join(faults)}"
+        for name, violations in self.ledger.violations().items():
+            yield f"partition {name}: {'; '.join(violations)}"
 
-    def _objections(self, model: Model, trial: Trial, sound: list[Partition]) -> Iterator[str]:
+    def _objections(
+        self, model: Model, evaluation: HoldoutEvaluation, sound: list[DataPartition]
+    ) -> Iterator[str]:
         aims = ("converged", "approximate") if self.job.options.reads_once else ("converged",)
         if model.warning or model.status not in aims:
             yield model.warning or f"the fit is {model.status}, not converged"
         if self.alike and model.classes != self.alike.model.classes:
             before, now = set(self.alike.model.classes or ()), set(model.classes or ())
             entries = [self.ledger.entries[partition.name] for partition in sound]
-            if not (before < now and any(entry.figures.new_labels for entry in entries)):
+            if not (before < now and any(entry.statistics.new_labels for entry in entries)):
                 changed = sorted(before ^ now, key=str)[:10]
                 yield f"its classes differ from the current model's in {changed}"
-        if trial.loss is None:
+        if evaluation.loss is None:
             yield "no row was held out to test it on: raise gate.holdout"
-        elif not math.isfinite(trial.loss.mean):
+        elif not math.isfinite(evaluation.loss.mean):
             yield "its held-out loss is not finite"
         else:
-            yield from self.job.gate.objections(trial.metrics, trial.evidence)
+            yield from self.job.gate.objections(evaluation.metrics, evaluation.evidence)
 
-    def _record(self, sound: list[Partition], trial: Trial, reasons: list[str]) -> dict[str, Any]:
-        estimates = {"loss": trial.loss, **vars(trial.evidence)}
+    def _record(
+        self, sound: list[DataPartition], evaluation: HoldoutEvaluation, reasons: list[str]
+    ) -> dict[str, Any]:
+        estimates = {"loss": evaluation.loss, **vars(evaluation.evidence)}
         if alike := self.alike:
-            new = [self.ledger.entries[p.name].figures for p in sound if alike.unseen(p.files)]
-            recent = Estimate.pooled([Estimate(*f.held_loss) for f in new if f.held_loss])
+            new = [self.ledger.entries[p.name].statistics for p in sound if alike.unseen(p.files)]
+            recent = MeanEstimate.pooled([MeanEstimate(*f.held_loss) for f in new if f.held_loss])
             estimates |= {"recent": recent, "usual": recent and alike.usual}
         holdout = {name: found and _finite(asdict(found)) for name, found in estimates.items()}
-        expand = self.shelf and self.shelf.by.expand
-        self.sketches = self.shelf.in_use() if self.shelf else set()
+        expand = self.solver and self.solver.by.expand
+        self.sketches = self.solver.in_use() if self.solver else set()
         return {
             "reasons": reasons,
-            "left_out": self.ledger.faults(),
-            "metrics": _finite(trial.metrics),
-            "holdout": {"share": self.job.gate.holdout, "lots": LOTS, **holdout},
+            "left_out": self.ledger.violations(),
+            "metrics": _finite(evaluation.metrics),
+            "holdout": {"share": self.job.gate.holdout, "lots": SPLIT_RULE, **holdout},
             "fingerprints": self.run.prints,
             "files": file_stamps(files_of(sound)),
-            "diagnostics": trial.diagnostics,
+            "diagnostics": evaluation.diagnostics,
             "partitions": self.ledger.to_json(),
             "class_factors": expand.factors if expand else None,
         }
 
 
-def _finite(figures: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no NaN or infinity."""
-    return {k: v if v is not None and math.isfinite(v) else None for k, v in figures.items()}
+def _finite(values: dict[str, Any]) -> dict[str, Any]:
+    """With None in place of NaN and infinity, which JSON lacks."""
+    return {k: v if v is not None and math.isfinite(v) else None for k, v in values.items()}

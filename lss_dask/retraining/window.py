@@ -26,7 +26,7 @@ _NO_VALUE = ("=__HIVE_DEFAULT_PARTITION__", "=NULL")
 
 
 @dataclass(frozen=True, eq=False)
-class Partition:
+class DataPartition:
     """A folder or a file. `name` is its path below the job's, as in country=DE/day=3."""
 
     name: str
@@ -42,15 +42,15 @@ class Partition:
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
-    """`partitions` are oldest first. `listed` names the older ones too."""
+class TrainingWindow:
+    """The `partitions` to train on, oldest first. `listed` also names those that are too old."""
 
-    partitions: list[Partition]
+    partitions: list[DataPartition]
     listed: frozenset[str]
 
 
-def find_window(job: Job, say: Callable[[str], None] = lambda text: None) -> Window:
-    """Reads no rows. Age goes by name: a corrected old day is still an old day."""
+def find_window(job: Job, say: Callable[[str], None] = lambda text: None) -> TrainingWindow:
+    """List the window's files. Age goes by name, so a corrected old day is still an old day."""
     partitions, size = _list_partitions(job, say), job.selection.window
     names = sorted(partitions, key=age_of)
     if size:
@@ -62,10 +62,11 @@ def find_window(job: Job, say: Callable[[str], None] = lambda text: None) -> Win
         names = sorted((name for line in lines.values() for name in line[-size:]), key=age_of)
     if not names:
         raise InputError(f"there are no data files at {job.selection.path} for the job to read")
-    return Window([Partition(n, tuple(partitions[n])) for n in names], frozenset(partitions))
+    chosen = [DataPartition(name, tuple(partitions[name])) for name in names]
+    return TrainingWindow(chosen, frozenset(partitions))
 
 
-def files_of(partitions: Sequence[Partition]) -> list[DataFile]:
+def files_of(partitions: Sequence[DataPartition]) -> list[DataFile]:
     return [file for partition in partitions for file in partition]
 
 
@@ -76,7 +77,7 @@ def age_of(name: str) -> tuple[list[str | int], ...]:
 
 
 def series_of(name: str) -> str:
-    """What partitions share that should be alike, such as the days of one country."""
+    """The name of a partition's series: those that should be alike, such as one country's days."""
     line, time = _split(name)
     kinds = [level for level in time.split("/")[1:] if "=" in level and not _TIME.fullmatch(level)]
     return "/".join(filter(None, [line, *kinds, "(no time)" * _is_timeless(name)]))

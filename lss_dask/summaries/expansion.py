@@ -21,43 +21,43 @@ from lss_dask.summaries.rows import pack_rows, unpack_rows, with_class_codes
 _SUMS = ("value", "gradient", "hessian", "centre", "anchor")
 
 
-class Expansions(Kind[ExpansionSketch]):
-    name, solvers, store_type, version = "expansion", ("appm",), ExpansionSketch, 2
+class ExpansionKind(Kind[ExpansionSketch]):
+    name, solvers, sketch_type, version = "expansion", ("appm",), ExpansionSketch, 2
 
     def read(self, fit: Fit, like: Statistics | None) -> Statistics:
         return growing.read_digest(fit, None, growing.bearing_of(like, fit) if like else None)
 
-    def solve(self, digest: Statistics, fit: Fit) -> Solution:
-        return growing.fit_digest(digest, fit)
+    def solve(self, statistics: Statistics, fit: Fit) -> Solution:
+        return growing.fit_digest(statistics, fit)
 
-    def holds_labels(self, digest: Statistics) -> bool:
-        return bool(digest.survey.label_weights)
+    def holds_labels(self, statistics: Statistics) -> bool:
+        return bool(statistics.survey.label_weights)
 
-    def with_columns(self, store: ExpansionSketch, positions: Array, d: int) -> ExpansionSketch:
+    def with_columns(self, sketch: ExpansionSketch, positions: Array, d: int) -> ExpansionSketch:
         count = len(positions)
         moves = scipy.sparse.csr_array((np.ones(count), (positions, np.arange(count))), (d, count))
 
         def rows(block: Block) -> Block:
             return replace(block, X=as_matrix(expanded(block).X).moved(positions, d))
 
-        return store.recoded(rows, moves, lambda old: np.vstack([moves @ old[:-1], old[-1]]))
+        return sketch.recoded(rows, moves, lambda old: np.vstack([moves @ old[:-1], old[-1]]))
 
-    def with_classes(self, store: ExpansionSketch, codes: list[int]) -> ExpansionSketch:
-        return store.with_rows(partial(with_class_codes, codes=codes))
+    def with_classes(self, sketch: ExpansionSketch, codes: list[int]) -> ExpansionSketch:
+        return sketch.with_rows(partial(with_class_codes, codes=codes))
 
-    def describe(self, store: ExpansionSketch) -> dict[str, Any]:
-        return {"loss": store.loss, "rows_kept": len(store)}
+    def describe(self, sketch: ExpansionSketch) -> dict[str, Any]:
+        return {"loss": sketch.loss, "rows_kept": len(sketch)}
 
-    def pack(self, store: ExpansionSketch) -> Packed:
-        kept, sums = stacked(store.pieces), store.quadratic
-        settings: dict[str, Any] = {"loss": store.loss, "limit": store.limit}
+    def pack(self, sketch: ExpansionSketch) -> Packed:
+        kept, sums = stacked(sketch.pieces), sketch.quadratic
+        settings: dict[str, Any] = {"loss": sketch.loss, "limit": sketch.limit}
         arrays = pack_rows(kept.rows) | {"rates": kept.rates, "keys": kept.keys}
         if kept.terms is not None:
             arrays["terms"] = kept.terms
         if sums is not None:
             settings |= {"classes": list(sums.classes), "width": sums.width, "travel": sums.travel}
             arrays |= {name: getattr(sums, name) for name in _SUMS}
-        return settings, arrays | {"total_weight": store.weights}
+        return settings, arrays | {"total_weight": sketch.weights}
 
     def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> ExpansionSketch:
         rates, sums = arrays["rates"], None

@@ -15,16 +15,16 @@ from lss_dask.solvers.problem import Fit, Solution
 from lss_dask.statistics.fingerprinted import MakeSketch, SketchPass
 from lss_dask.statistics.statistics import Statistics
 
-Store = TypeVar("Store")
+Sketch = TypeVar("Sketch")
 Packed = tuple[dict[str, Any], dict[str, Array]]  # plain values, and arrays
 
 
-class Kind(ABC, Generic[Store]):
-    """A `Store` is what is kept of some rows. Stores of the same columns and size merge by `+`."""
+class Kind(ABC, Generic[Sketch]):
+    """A kind of summary. Its sketches merge by `+` if they have the same columns and size."""
 
     name: ClassVar[str]
     solvers: ClassVar[tuple[str, ...]]
-    store_type: ClassVar[type]
+    sketch_type: ClassVar[type]
     version: ClassVar[int] = 1  # of the first format that holds it
 
     @abstractmethod
@@ -32,69 +32,70 @@ class Kind(ABC, Generic[Store]):
         """One read of the fit's data. The result will add to `like`."""
 
     @abstractmethod
-    def with_columns(self, store: Store, positions: Array, d: int) -> Store:
+    def with_columns(self, sketch: Sketch, positions: Array, d: int) -> Sketch:
         """The same rows, with their columns moved to `positions` among d."""
 
     @abstractmethod
-    def describe(self, store: Store) -> dict[str, Any]: ...
+    def describe(self, sketch: Sketch) -> dict[str, Any]: ...
 
     @abstractmethod
-    def pack(self, store: Store) -> Packed: ...
+    def pack(self, sketch: Sketch) -> Packed: ...
 
     @abstractmethod
-    def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Store: ...
+    def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Sketch: ...
 
     @abstractmethod
-    def solve(self, digest: Statistics, fit: Fit) -> Solution: ...
+    def solve(self, statistics: Statistics, fit: Fit) -> Solution: ...
 
-    def holds_labels(self, digest: Statistics) -> bool:
+    def holds_labels(self, statistics: Statistics) -> bool:
         """Whether it was built for a classifier."""
         return False
 
-    def no_larger_than(self, store: Store, other: Store) -> Store:
-        """The store at a size that will add to the other."""
-        return store
+    def no_larger_than(self, sketch: Sketch, other: Sketch) -> Sketch:
+        """The sketch at a size that will add to the other."""
+        return sketch
 
-    def with_classes(self, store: Store, codes: list[int]) -> Store:
+    def with_classes(self, sketch: Sketch, codes: list[int]) -> Sketch:
         """With class k renumbered `codes[k]`."""
-        return store
+        return sketch
 
 
-class BlockKind(Kind[Store]):
-    """Each block is summarised by itself."""
+class BlockKind(Kind[Sketch]):
+    """A kind that sketches each block independently of the others."""
 
     @abstractmethod
-    def keeper(self, options: FitOptions, data: Dataset, like: Store | None) -> MakeSketch:
-        """What makes a block's store, which will add to `like`."""
+    def sketcher(self, options: FitOptions, data: Dataset, like: Sketch | None) -> MakeSketch:
+        """What makes a block's sketch, which will add to `like`."""
 
-    def digest_pass(self, fit: Fit, like: Statistics | None) -> SketchPass:
+    def sketch_pass(self, fit: Fit, like: Statistics | None) -> SketchPass:
         survey = SurveyPass(fit.options.classify, feature_names=fit.feature_names)
-        return SketchPass(survey, self.keeper(fit.options, fit.data, like.sketch if like else None))
+        sketch = like.sketch if like else None
+        return SketchPass(survey, self.sketcher(fit.options, fit.data, sketch))
 
     def read(self, fit: Fit, like: Statistics | None) -> Statistics:
-        return fit.data.reduce(self.digest_pass(fit, like), large=True)
+        return fit.data.reduce(self.sketch_pass(fit, like), large=True)
 
 
-class LinearKind(BlockKind[Store]):
-    """Its stores also subtract, and fold to smaller sizes."""
-
-    @abstractmethod
-    def size(self, store: Store) -> int: ...
+class LinearKind(BlockKind[Sketch]):
+    """Its sketches also subtract, and fold to smaller sizes."""
 
     @abstractmethod
-    def folded(self, store: Store, factor: int) -> Store: ...
+    def size(self, sketch: Sketch) -> int: ...
 
     @abstractmethod
-    def coverage(self, store: Store) -> Coverage: ...
+    def folded(self, sketch: Sketch, factor: int) -> Sketch: ...
 
-    def no_larger_than(self, store: Store, other: Store) -> Store:
+    @abstractmethod
+    def coverage(self, sketch: Sketch) -> Coverage: ...
+
+    def no_larger_than(self, sketch: Sketch, other: Sketch) -> Sketch:
         """Default sizes depend on the columns, so a day with a new level may have another."""
-        mine, theirs = self.size(store), self.size(other)
+        mine, theirs = self.size(sketch), self.size(other)
         if mine <= theirs:
-            return store
+            return sketch
         if mine % theirs:
             raise InputError(
                 f"the sketches' sizes are {mine:,} and {theirs:,}, and neither divides the other: "
                 "build one of them again with --like OTHER_SKETCH"
             )
-        return self.folded(store, mine // theirs)
+        return self.folded(sketch, mine // theirs)

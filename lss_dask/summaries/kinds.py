@@ -19,49 +19,50 @@ from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
 from lss_dask.statistics.fingerprinted import MakeSketch
 from lss_dask.statistics.statistics import Statistics
-from lss_dask.summaries.expansion import Expansions
-from lss_dask.summaries.kind import BlockKind, Kind, LinearKind, Packed, Store
+from lss_dask.summaries.expansion import ExpansionKind
+from lss_dask.summaries.kind import BlockKind, Kind, LinearKind, Packed, Sketch
 from lss_dask.summaries.rows import pack_rows, unpack_rows, with_class_codes
-from lss_dask.summaries.subspace import SubspaceSketches
+from lss_dask.summaries.subspace import SubspaceKind
 
 
-class _Sampled(BlockKind[Store]):
+class _SampledKind(BlockKind[Sketch]):
     """The kinds that `sgd` and `sampled-newton` draw from."""
 
     solvers = ("sampled-newton", "sgd")
 
-    def keeper(self, options: FitOptions, data: Dataset, like: Store | None) -> MakeSketch:
+    def sketcher(self, options: FitOptions, data: Dataset, like: Sketch | None) -> MakeSketch:
         return one_pass.keeper(options, data, like)
 
-    def with_columns(self, store: Any, positions: Array, d: int) -> Store:
-        return store.with_columns(positions, d)
+    def with_columns(self, sketch: Any, positions: Array, d: int) -> Sketch:
+        return sketch.with_columns(positions, d)
 
-    def solve(self, digest: Statistics, fit: Fit) -> Solution:
-        one_pass.check_store(fit.options, digest.sketch)
-        return one_pass.fit_digest(digest, fit.options, fit.class_names, fit.start)
+    def solve(self, statistics: Statistics, fit: Fit) -> Solution:
+        one_pass.check_store(fit.options, statistics.sketch)
+        return one_pass.fit_digest(statistics, fit.options, fit.class_names, fit.start)
 
 
-class _Reservoirs(_Sampled[Reservoir]):
-    name, store_type = "reservoir", Reservoir
+class _ReservoirKind(_SampledKind[Reservoir]):
+    name, sketch_type = "reservoir", Reservoir
 
-    def holds_labels(self, digest: Statistics) -> bool:
-        return digest.sketch.label_weights is not None
+    def holds_labels(self, statistics: Statistics) -> bool:
+        return statistics.sketch.label_weights is not None
 
-    def with_classes(self, store: Reservoir, codes: list[int]) -> Reservoir:
-        assert store.label_weights is not None
-        weights = {codes[int(code)]: total for code, total in store.label_weights.items()}
-        return replace(store, rows=with_class_codes(store.rows, codes), label_weights=weights)
+    def with_classes(self, sketch: Reservoir, codes: list[int]) -> Reservoir:
+        assert sketch.label_weights is not None
+        weights = {codes[int(code)]: total for code, total in sketch.label_weights.items()}
+        return replace(sketch, rows=with_class_codes(sketch.rows, codes), label_weights=weights)
 
-    def describe(self, store: Reservoir) -> dict[str, Any]:
-        heavy = int(np.count_nonzero(store.probabilities == 1))
-        return {"sample_size": store.limit, "rows_kept": len(store), "heavy_rows": heavy}
+    def describe(self, sketch: Reservoir) -> dict[str, Any]:
+        heavy = int(np.count_nonzero(sketch.probabilities == 1))
+        return {"sample_size": sketch.limit, "rows_kept": len(sketch), "heavy_rows": heavy}
 
-    def pack(self, store: Reservoir) -> Packed:
-        arrays, labels = pack_rows(store.rows), store.label_weights
-        arrays |= {"uniforms": store.uniforms, "scores": store.scores, "gram": store.gram.moments}
+    def pack(self, sketch: Reservoir) -> Packed:
+        arrays, labels = pack_rows(sketch.rows), sketch.label_weights
+        arrays |= {"uniforms": sketch.uniforms, "scores": sketch.scores}
+        arrays["gram"] = sketch.gram.moments
         return {
-            "limit": store.limit,
-            "threshold": store.threshold if np.isfinite(store.threshold) else None,
+            "limit": sketch.limit,
+            "threshold": sketch.threshold if np.isfinite(sketch.threshold) else None,
             "label_weights": None if labels is None else list(labels.items()),
         }, arrays
 
@@ -78,35 +79,35 @@ class _Reservoirs(_Sampled[Reservoir]):
         )
 
 
-class _GradientSketches(_Sampled[Tables], LinearKind[Tables]):
-    name, store_type = "linear", Tables
+class _GradientKind(_SampledKind[Tables], LinearKind[Tables]):
+    name, sketch_type = "linear", Tables
 
-    def pack(self, store: Tables) -> Packed:
-        return store.pack()
+    def pack(self, sketch: Tables) -> Packed:
+        return sketch.pack()
 
     def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Tables:
         return Tables.unpack(settings, arrays)
 
-    def size(self, store: Tables) -> int:
-        return store.layout.buckets
+    def size(self, sketch: Tables) -> int:
+        return sketch.layout.buckets
 
-    def folded(self, store: Tables, factor: int) -> Tables:
-        return store.folded(factor)
+    def folded(self, sketch: Tables, factor: int) -> Tables:
+        return sketch.folded(factor)
 
-    def coverage(self, store: Tables) -> Coverage:
-        return store.coverage
+    def coverage(self, sketch: Tables) -> Coverage:
+        return sketch.coverage
 
-    def describe(self, store: Tables) -> dict[str, Any]:
-        layout = store.layout
-        return {"buckets": layout.buckets, "seed": layout.seed, "heavy_rows": len(store.heavy)}
+    def describe(self, sketch: Tables) -> dict[str, Any]:
+        layout = sketch.layout
+        return {"buckets": layout.buckets, "seed": layout.seed, "heavy_rows": len(sketch.heavy)}
 
 
-_ALL: tuple[Kind[Any], ...] = (_Reservoirs(), _GradientSketches(), SubspaceSketches(), Expansions())
+_ALL: tuple[Kind[Any], ...] = (_ReservoirKind(), _GradientKind(), SubspaceKind(), ExpansionKind())
 KINDS = {kind.name: kind for kind in _ALL}
 
 
-def kind_of(store: object) -> str:
-    return next(kind.name for kind in _ALL if isinstance(store, kind.store_type))
+def kind_of(sketch: object) -> Kind[Any]:
+    return next(kind for kind in _ALL if isinstance(sketch, kind.sketch_type))
 
 
 def kind_for(options: FitOptions) -> str:

@@ -29,7 +29,7 @@ FORMAT, VERSION = "lss-dask-summary", 2
 
 
 @dataclass(frozen=True)
-class Part:
+class SummaryPart:
     """One read that went into a summary. Equal fingerprints mean equal rows."""
 
     fingerprint: str
@@ -39,34 +39,37 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class StoredSummary:
-    """A digest of one of the `KINDS`, with the columns that it describes.
+    """Statistics with a sketch of one of the `KINDS`, and the schema of their rows.
 
     Summaries add, in any order, if their kinds match; linear ones also subtract. The result has
     the smaller one's size.
     """
 
-    kind: str
     schema: Schema
-    digest: Statistics
-    parts: tuple[Part, ...]
+    statistics: Statistics
+    parts: tuple[SummaryPart, ...]
+
+    @property
+    def kind(self) -> str:
+        return kind_of(self.statistics.sketch).name
 
     @property
     def n_rows(self) -> int:
-        return self.digest.survey.n_rows
+        return self.statistics.survey.n_rows
 
     @property
     def holds_labels(self) -> bool:
         """Whether it was built for a classifier."""
-        return KINDS[self.kind].holds_labels(self.digest)
+        return KINDS[self.kind].holds_labels(self.statistics)
 
     def __add__(self, other: StoredSummary) -> StoredSummary:
-        mine, theirs = self._aligned_with(other)
+        schema, mine, theirs = self._aligned_with(other)
         if twice := _shared(other.parts, self.parts):
             raise InputError(
                 f"both sketches hold the {twice[0].n_rows:,} rows of "
                 f"{twice[0].origin or 'a read'}, which would count twice"
             )
-        return replace(mine, digest=mine.digest + theirs.digest, parts=self.parts + other.parts)
+        return StoredSummary(schema, mine + theirs, self.parts + other.parts)
 
     def __sub__(self, other: StoredSummary) -> StoredSummary:
         if not isinstance(kind := KINDS[self.kind], LinearKind):
@@ -74,43 +77,40 @@ class StoredSummary:
                 f"this {self.kind} cannot be subtracted from, since the rows it dropped are gone: "
                 "merge the days that you want, or build with --kind linear or --kind subspace"
             )
-        mine, theirs = self._aligned_with(other)
+        schema, whole, gone = self._aligned_with(other)
         if absent := [part for part in other.parts if not _shared([part], self.parts)]:
             raise InputError(f"the rows of {absent[0].origin or 'a read'} are not in the sketch")
         left = tuple(part for part in self.parts if not _shared([part], other.parts))
         if not left:
             raise InputError("the subtraction leaves no rows")
-        whole, gone = mine.digest, theirs.digest
-        fingerprint = (whole.fingerprint - gone.fingerprint) % 2**64
-        digest = Statistics(
-            _without(whole.survey, gone.survey), whole.sketch - gone.sketch, fingerprint
-        )
-        if kind.coverage(digest.sketch).is_overdrawn:
+        sketch, fingerprint = whole.sketch - gone.sketch, whole.fingerprint - gone.fingerprint
+        if kind.coverage(sketch).is_overdrawn:
             raise InputError(
                 f"the rows of {other.parts[0].origin or 'a read'} were read in other blocks when "
                 "they were added, so they would not cancel: subtract the sketch that was merged"
             )
-        return replace(mine, digest=digest, parts=left)
+        rest = Statistics(_without(whole.survey, gone.survey), sketch, fingerprint % 2**64)
+        return StoredSummary(schema, rest, left)
 
     def describe(self) -> dict[str, Any]:
         """Plain values for people and scripts."""
-        store = self.digest.sketch
+        sketch = self.statistics.sketch
         return {
             "kind": self.kind,
             "n_rows": self.n_rows,
             "n_features": self.schema.n_features,
             "target": self.schema.target,
             "classes": self.schema.classes,
-            "bytes": int(store.__sizeof__()),
+            "bytes": int(sketch.__sizeof__()),
             "subtracts": isinstance(KINDS[self.kind], LinearKind),
-            **KINDS[self.kind].describe(store),
+            **KINDS[self.kind].describe(sketch),
             "parts": [vars(part) for part in self.parts],
         }
 
     def save(self, location: Location, storage_options: StorageOptions = None) -> None:
         """Write a Zarr group atomically, to a path or fsspec URL."""
-        survey = self.digest.survey
-        settings, arrays = KINDS[self.kind].pack(self.digest.sketch)
+        survey = self.statistics.survey
+        settings, arrays = KINDS[self.kind].pack(self.statistics.sketch)
         span = [survey.lowest_target, survey.highest_target]
         header = {
             "format": FORMAT,
@@ -143,41 +143,26 @@ class StoredSummary:
                 label_weights=dict(header["label_weights"]),
                 sample=None,
             )
-            parts = tuple(Part(**part) for part in header["parts"])
-            store = KINDS[header["kind"]].unpack(header["store"], arrays)
-            digest = Statistics(survey, store, sum(int(p.fingerprint, 16) for p in parts) % 2**64)
-            return cls(header["kind"], Schema.from_json(header["schema"]), digest, parts)
+            parts = tuple(SummaryPart(**part) for part in header["parts"])
+            sketch = KINDS[header["kind"]].unpack(header["store"], arrays)
+            fingerprint = sum(int(part.fingerprint, 16) for part in parts) % 2**64
+            schema = Schema.from_json(header["schema"])
+            return cls(schema, Statistics(survey, sketch, fingerprint), parts)
         except (KeyError, TypeError) as error:
             raise InputError(f"{location} is damaged: {error!r}") from error
 
-    def _aligned_with(self, other: StoredSummary) -> tuple[StoredSummary, StoredSummary]:
+    def _aligned_with(self, other: StoredSummary) -> tuple[Schema, Statistics, Statistics]:
+        """A schema for both, and their statistics in that schema and at the smaller size."""
         if self.kind != other.kind:
             raise InputError(f"a {self.kind} sketch does not combine with a {other.kind} one")
         if self.holds_labels != other.holds_labels:
             raise InputError("one sketch was built for a classifier, and the other was not")
         schema = common_schema(self.schema, other.schema)
-        mine, theirs = self._no_larger_than(other), other._no_larger_than(self)
-        return mine._with_schema(schema), theirs._with_schema(schema)
+        return schema, self._like(other, schema), other._like(self, schema)
 
-    def _no_larger_than(self, other: StoredSummary) -> StoredSummary:
-        store = KINDS[self.kind].no_larger_than(self.digest.sketch, other.digest.sketch)
-        return replace(self, digest=replace(self.digest, sketch=store))
-
-    def _with_schema(self, schema: Schema) -> StoredSummary:
-        survey, store = self.digest.survey, self.digest.sketch
-        positions, d = column_positions(self.schema, schema), schema.n_features
-        if not np.array_equal(positions, np.arange(d)):
-            mean, spread = (np.bincount(positions, v, d) for v in (survey.mean, survey.spread))
-            survey = replace(survey, mean=mean, spread=spread)
-            store = KINDS[self.kind].with_columns(store, positions, d)
-        if self.schema.classes and schema.classes and self.schema.classes != schema.classes:
-            codes = [schema.classes.index(label) for label in self.schema.classes]
-            store = KINDS[self.kind].with_classes(store, codes)
-            weights = {codes[int(code)]: total for code, total in survey.label_weights.items()}
-            survey = replace(survey, label_weights=weights)
-        return replace(
-            self, schema=schema, digest=Statistics(survey, store, self.digest.fingerprint)
-        )
+    def _like(self, other: StoredSummary, schema: Schema) -> Statistics:
+        sketch = KINDS[self.kind].no_larger_than(self.statistics.sketch, other.statistics.sketch)
+        return widened(replace(self.statistics, sketch=sketch), self.schema, schema)
 
 
 def summarise(
@@ -193,9 +178,11 @@ def summarise(
     "subspace" for solver="sketch", "expansion" for "appm", or else `store`. An expansion is made
     at the minimum of the options' objective, starting from that of `like`.
     """
-    kind = kind_for(options)
-    digest = KINDS[kind].read(new_fit(data, options, schema), _digest_like(like, kind, schema))
-    return _summary(digest, schema, options, origin)
+    kind, fit = KINDS[kind_for(options)], new_fit(data, options, schema)
+    model = like.statistics if like and like.kind == kind.name else None
+    if like and model and not isinstance(kind, BlockKind):
+        model = widened(model, like.schema, schema)
+    return _summary(kind.read(fit, model), schema, origin)
 
 
 def summarise_stream(
@@ -208,27 +195,36 @@ def summarise_stream(
 
     A block's schema may have levels and classes that the earlier ones lack.
     """
-    total: StoredSummary | None = None
     if not isinstance(kind := KINDS[kind_for(options)], BlockKind):
         raise InputError(f"a sketch of the kind {kind.name} cannot be built from {origin}")
+    total: Statistics | None = None
+    model, known = like.statistics if like and like.kind == kind.name else None, Schema(())
     for index, (schema, block) in enumerate(blocks):
-        if total is None or schema is not total.schema:
+        if schema is not known:
             data = Dataset([], None, schema.n_features, is_sparse=block.is_sparse)
-            model = _digest_like(total or like, kind.name, schema)
-            function = kind.digest_pass(new_fit(data, options, schema), model)
-            total = total and total._with_schema(schema)
-        digest = function(block, Place(index, total.n_rows if total else 0, origin))
-        total = StoredSummary(
-            kind_for(options), schema, total.digest + digest if total else digest, ()
-        )
+            function = kind.sketch_pass(new_fit(data, options, schema), total or model)
+            total, known = total and widened(total, known, schema), schema
+        more = function(block, Place(index, total.survey.n_rows if total else 0, origin))
+        total = total + more if total else more
     if total is None:
         raise InputError(f"{origin or 'the stream'} has no rows")
-    return _summary(total.digest, total.schema, options, origin)
+    return _summary(total, known, origin)
 
 
-def widened(digest: Statistics, schema: Schema, wider: Schema) -> Statistics:
-    """The digest of rows that `schema` encoded, as `wider` would have, with its new levels."""
-    return StoredSummary(kind_of(digest.sketch), schema, digest, ())._with_schema(wider).digest
+def widened(statistics: Statistics, schema: Schema, wider: Schema) -> Statistics:
+    """The statistics of rows that `schema` encoded, as `wider` would have, with its new levels."""
+    survey, sketch, kind = statistics.survey, statistics.sketch, kind_of(statistics.sketch)
+    positions, d = column_positions(schema, wider), wider.n_features
+    if not np.array_equal(positions, np.arange(d)):
+        mean, spread = (np.bincount(positions, v, d) for v in (survey.mean, survey.spread))
+        survey = replace(survey, mean=mean, spread=spread)
+        sketch = kind.with_columns(sketch, positions, d)
+    if schema.classes and wider.classes and schema.classes != wider.classes:
+        codes = [wider.classes.index(label) for label in schema.classes]
+        sketch = kind.with_classes(sketch, codes)
+        weights = {codes[int(code)]: total for code, total in survey.label_weights.items()}
+        survey = replace(survey, label_weights=weights)
+    return Statistics(survey, sketch, statistics.fingerprint)
 
 
 def fit_summary(
@@ -248,7 +244,7 @@ def fit_summary(
     nothing = Dataset([], None, schema.n_features)
     nothing.count_passes(1)
     fit = replace(new_fit(nothing, options, schema, previous, progress), began=began)
-    solution = KINDS[summary.kind].solve(summary.digest, fit)
+    solution = KINDS[summary.kind].solve(summary.statistics, fit)
     if not fit.history:
         fit.record(
             summary.n_rows, solution.objective, None, solution.details.get("rows", 0), np.nan
@@ -256,26 +252,20 @@ def fit_summary(
     return build_model(solution, schema, 1, fit.history)
 
 
-def _digest_like(like: StoredSummary | None, kind: str, schema: Schema) -> Statistics | None:
-    if like is None or like.kind != kind:
-        return None
-    return like.digest if isinstance(KINDS[kind], BlockKind) else like._with_schema(schema).digest
-
-
-def _summary(digest: Statistics, schema: Schema, options: FitOptions, origin: str) -> StoredSummary:
-    if not digest.survey.n_rows:
+def _summary(statistics: Statistics, schema: Schema, origin: str) -> StoredSummary:
+    if not statistics.survey.n_rows:
         raise InputError(f"{origin or 'the data'} has no rows")
-    part = Part(f"{digest.fingerprint:016x}", digest.survey.n_rows, origin)
-    return StoredSummary(kind_for(options), schema, digest, (part,))
+    part = SummaryPart(f"{statistics.fingerprint:016x}", statistics.survey.n_rows, origin)
+    return StoredSummary(schema, statistics, (part,))
 
 
-def _shared(parts: Iterable[Part], others: Iterable[Part]) -> list[Part]:
+def _shared(parts: Iterable[SummaryPart], others: Iterable[SummaryPart]) -> list[SummaryPart]:
     known = {part.fingerprint for part in others}
     return [part for part in parts if part.fingerprint in known]
 
 
 def _without(whole: Survey, part: Survey) -> Survey:
-    """The range of the targets stays the whole's, which still bounds it."""
+    """The survey of the other rows. Its range of targets is that of all the rows."""
     rest = whole + replace(
         part, n_rows=-part.n_rows, nbytes=-part.nbytes, weight=-part.weight, spread=-part.spread
     )

@@ -27,7 +27,7 @@ _USUAL_NUMBERS = 2**25
 
 
 @dataclass(frozen=True)
-class KeepEmbedding:
+class MakeSubspaceSketch:
     """Makes a block's subspace sketch."""
 
     size: int
@@ -39,61 +39,61 @@ class KeepEmbedding:
         return sketch_block(Block(block.X, y, block.weight), identity >> 3, self.size, self.seed)
 
 
-class SubspaceSketches(LinearKind[SubspaceSketch]):
-    name, solvers, store_type = "subspace", ("sketch",), SubspaceSketch
+class SubspaceKind(LinearKind[SubspaceSketch]):
+    name, solvers, sketch_type = "subspace", ("sketch",), SubspaceSketch
 
-    def keeper(
+    def sketcher(
         self, options: FitOptions, data: Dataset, like: SubspaceSketch | None
-    ) -> KeepEmbedding:
+    ) -> MakeSubspaceSketch:
         LEAST_SQUARES.check("a subspace sketch", options)
         side = data.n_features + 1
         if like is not None:
-            return KeepEmbedding(like.size, like.seed)
+            return MakeSubspaceSketch(like.size, like.seed)
         if isinstance(options.sample_size, str):  # a power of 2, so that days built apart will add
             size = min(max(_ROWS_PER_COLUMN * side, _FEWEST_ROWS), _USUAL_NUMBERS // side)
             size = 2 ** ceil(log2(max(size, _LEAST_ROWS_PER_COLUMN * side)))
         elif (size := options.sample_size) < _LEAST_ROWS_PER_COLUMN * side:
             raise InputError(f"sample_size must be at least {_LEAST_ROWS_PER_COLUMN * side:,} here")
         check_table_size(size, data.n_features, "sample_size")
-        return KeepEmbedding(size, options.seed)
+        return MakeSubspaceSketch(size, options.seed)
 
-    def with_columns(self, store: SubspaceSketch, positions: Array, d: int) -> SubspaceSketch:
-        return replace(store, table=as_matrix(store.table).moved(np.append(positions, d), d + 1))
+    def with_columns(self, sketch: SubspaceSketch, positions: Array, d: int) -> SubspaceSketch:
+        return replace(sketch, table=as_matrix(sketch.table).moved(np.append(positions, d), d + 1))
 
-    def size(self, store: SubspaceSketch) -> int:
-        return store.size
+    def size(self, sketch: SubspaceSketch) -> int:
+        return sketch.size
 
-    def folded(self, store: SubspaceSketch, factor: int) -> SubspaceSketch:
+    def folded(self, sketch: SubspaceSketch, factor: int) -> SubspaceSketch:
         """The sketch that `factor` times fewer rows would have given: neighbouring rows join."""
-        size = store.size // factor
+        size = sketch.size // factor
         if size % COPIES:
-            raise InputError(f"a sketch of {store.size:,} rows does not fold into {size:,}")
-        table, ones = store.table.reshape(size, factor, -1), store.ones.reshape(size, factor)
-        return replace(store, table=table.sum(axis=1), ones=ones.sum(axis=1))
+            raise InputError(f"a sketch of {sketch.size:,} rows does not fold into {size:,}")
+        table, ones = sketch.table.reshape(size, factor, -1), sketch.ones.reshape(size, factor)
+        return replace(sketch, table=table.sum(axis=1), ones=ones.sum(axis=1))
 
-    def coverage(self, store: SubspaceSketch) -> Coverage:
-        return Coverage(*store.edges.T)
+    def coverage(self, sketch: SubspaceSketch) -> Coverage:
+        return Coverage(*sketch.edges.T)
 
-    def describe(self, store: SubspaceSketch) -> dict[str, Any]:
-        return {"sample_size": store.size, "seed": store.seed}
+    def describe(self, sketch: SubspaceSketch) -> dict[str, Any]:
+        return {"sample_size": sketch.size, "seed": sketch.seed}
 
-    def pack(self, store: SubspaceSketch) -> Packed:
-        arrays = {"table": store.table, "ones": store.ones, "edges": store.edges}
-        return {"seed": store.seed, "weight": store.weight}, arrays
+    def pack(self, sketch: SubspaceSketch) -> Packed:
+        arrays = {"table": sketch.table, "ones": sketch.ones, "edges": sketch.edges}
+        return {"seed": sketch.seed, "weight": sketch.weight}, arrays
 
     def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> SubspaceSketch:
         values = settings["seed"], True, settings["weight"], arrays["edges"]
         return SubspaceSketch(arrays["table"], arrays["ones"], *values)
 
-    def solve(self, digest: Statistics, fit: Fit) -> Solution:
+    def solve(self, statistics: Statistics, fit: Fit) -> Solution:
         """The minimum over the sketch's rows, with any penalty. Cost size d^2."""
-        options, sketch = fit.options, digest.sketch
+        options, sketch = fit.options, statistics.sketch
         LEAST_SQUARES.check("a subspace sketch", options)
         if options.is_set("tol"):
             raise InputError("tol needs passes over the raw data, which a summary does not have")
         if options.is_set("sample_size") and options.sample_size != sketch.size:
             raise InputError(f"sample_size was fixed at {sketch.size:,} when the sketch was built")
-        problem = make_problem(options, digest.survey)
+        problem = make_problem(options, statistics.survey)
         sketched = SketchedProblem(problem, raw_table(sketch))
         point = sketched.minimum(problem.starting_point(fit.start))
         details = {"store": self.name, "summary_bytes": sketch.table.nbytes, "rows": sketch.size}

@@ -13,7 +13,7 @@ from sklearn.preprocessing import OneHotEncoder
 
 from lss_dask import load_model
 from lss_dask.model.registry import Registry
-from lss_dask.retraining import shelf
+from lss_dask.retraining.expansion_file import ExpansionFile
 from lss_dask.retraining.ledger import entries_of
 from lss_dask.sampling.holdout import draw_lots, feature_keys
 from tests.clusters import ROOT
@@ -30,8 +30,8 @@ def test_quiet_nights_need_no_old_file_and_no_more_sketches_for_a_long_window(
     nights.start(40)
     nights.add()
     nights.retrain()
-    loaded, load = [], shelf.load_sketch
-    monkeypatch.setattr(shelf, "load_sketch", lambda *what: loaded.append(what) or load(*what))
+    loaded, load = [], ExpansionFile.load
+    monkeypatch.setattr(ExpansionFile, "load", lambda *what: loaded.append(what) or load(*what))
     nights.add()
     with unreadable([nights.path(day) for day in range(1, 42)]), counting_rows() as counts:
         outcome = nights.retrain().json
@@ -210,7 +210,7 @@ def test_stored_verdicts_and_sketches_of_the_first_version():
         ("3.csv", "accepted", 60),
     ]
     entry = entries_of(Registry(stored).newest_record())["2.csv"]
-    figures, sketch = shelf.load_sketch(f"{stored}/expansions/{entry.sketch}")
-    assert figures == entry.figures and sketch.training.weights[0] + sketch.n_held == 60
-    _, tagged = shelf.load_sketch(f"{stored.parent}/expansion-v2.zip")
+    statistics, sketch = ExpansionFile.load(f"{stored}/expansions/{entry.sketch}")
+    assert statistics == entry.statistics and sketch.training.weights[0] + sketch.n_held == 60
+    _, tagged = ExpansionFile.load(f"{stored.parent}/expansion-v2.zip")
     assert tagged.training.weights[0] + tagged.n_held == 60 and tagged.training.quadratic

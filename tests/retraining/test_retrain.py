@@ -12,7 +12,7 @@ from sklearn.metrics import log_loss
 from lss_dask import load_model
 from lss_dask.data.binary import parquet_rows
 from lss_dask.model.registry import Registry
-from lss_dask.retraining.gate import Estimate, Evidence, Gate
+from lss_dask.retraining.gate import Evidence, Gate, MeanEstimate
 from lss_dask.retraining.job import load_job
 from lss_dask.retraining.window import find_window
 from lss_dask.sampling.holdout import draw_lots, feature_keys
@@ -328,7 +328,7 @@ def test_a_table_of_few_distinct_rows_loses_no_cell():
 
 
 def test_one_wild_row_earns_no_allowance():
-    usual, wild = Estimate(1.0, 1.0, 1000), Estimate(1e6, 3.2e7, 1000)
+    usual, wild = MeanEstimate(1.0, 1.0, 1000), MeanEstimate(1e6, 3.2e7, 1000)
     assert len(list(Gate().objections({}, Evidence(usual, wild)))) == 1
-    assert not list(Gate().objections({}, Evidence(usual, Estimate(0.02, 0.5, 1000))))
-    assert Gate().drifts(wild, usual) and not Gate().drifts(Estimate(1.4, 1.0, 25), usual)
+    assert not list(Gate().objections({}, Evidence(usual, MeanEstimate(0.02, 0.5, 1000))))
+    assert Gate().drifts(wild, usual) and not Gate().drifts(MeanEstimate(1.4, 1.0, 25), usual)

@@ -73,7 +73,7 @@ def test_the_solvers_batches_are_unbiased_with_stale_masses(store, norms):
             FitOptions(store=store, seed=seed, **chosen, **size),
             np.random.default_rng(seed),
         )
-        digest = summarise(as_dataset(A, b), Schema.for_array(3, None), options).digest
+        digest = summarise(as_dataset(A, b), Schema.for_array(3, None), options).statistics
         problem = make_problem(options, digest.survey)
         point = problem.coordinates.point(np.append(x, 0.0)[:, None])
         opened = open_store(problem, digest.sketch, 100, rng)

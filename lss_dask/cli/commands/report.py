@@ -15,7 +15,7 @@ from lss_dask.files.redaction import redact
 
 if TYPE_CHECKING:
     from lss_dask.model.model import Model
-    from lss_dask.report.examine import Findings
+    from lss_dask.report.examine import ReportData
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.data.options import ReadOptions
     from lss_dask.files.atomic import atomic_write, check_writable
     from lss_dask.model.registry import open_model
-    from lss_dask.report.examine import Findings
+    from lss_dask.report.examine import ReportData
     from lss_dask.report.report import render_report
 
     reading = read_options(args)
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
         findings = _examine(args, model)
     else:
         stored = (record.get(name, {}) for name in ("metrics", "diagnostics"))
-        findings = Findings("held-out rows", *stored)
+        findings = ReportData("held-out rows", *stored)
     title = _short(args.model) + (f", version {record['number']}" if record else "")
     page = render_report(model, title, findings, record, previous)
     with atomic_write(args.out, storage) as file:
@@ -83,7 +83,7 @@ def _subject(
     return registry.load(record["number"]), record, previous
 
 
-def _examine(args: argparse.Namespace, model: Model) -> Findings:
+def _examine(args: argparse.Namespace, model: Model) -> ReportData:
     from lss_dask.report.columns import columns_of
     from lss_dask.report.effects import leading_terms
     from lss_dask.report.examine import examine

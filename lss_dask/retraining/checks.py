@@ -1,4 +1,4 @@
-"""What is wrong with a partition, by its figures and those of the sound ones of its series."""
+"""Data checks: a partition's statistics against those of the sound partitions of its series."""
 
 from __future__ import annotations
 
@@ -8,37 +8,40 @@ from dataclasses import dataclass
 from statistics import median
 
 from lss_dask.data.request import counted
-from lss_dask.retraining.figures import Figures
-from lss_dask.retraining.gate import Estimate, Gate
+from lss_dask.retraining.gate import Gate, MeanEstimate
+from lss_dask.retraining.partition_statistics import PartitionStatistics
 
 _SURE = 5.0  # standard errors: there are many columns, and many nights
-_ENOUGH_PEERS = 5  # to show how far a column moves from one to the next
-_EARLY_RESCALE = 2.0  # until then, max_rescale counts so many times over
+_ENOUGH_PEERS = 5  # to show how much a column varies between partitions
+_EARLY_RESCALE = 2.0  # with fewer peers, max_rescale is raised to this power
 _SWINGS = 4.0  # times the distance from a series' median loss to its ninth decile
-_EXPECTED_OTHERS = 15  # rows that should have differed, where all are alike
+_EXPECTED_OTHERS = 15  # a constant column is suspect if this many rows would usually differ
 
 
 @dataclass(frozen=True, eq=False)
-class Standard:
-    """`usual` is the model's held-out loss when it was published."""
+class DataChecks:
+    """Compares a partition with its `peers`, within the limits of the `gate`.
+
+    `usual` is the current model's held-out loss when it was published.
+    """
 
     gate: Gate
-    peers: Sequence[Figures]
-    usual: Estimate | None
+    peers: Sequence[PartitionStatistics]
+    usual: MeanEstimate | None
     counts_rows: bool = True
 
-    def faults(self, found: Figures) -> list[str]:
-        """The likeliest cause comes before its effects."""
+    def violations(self, found: PartitionStatistics) -> list[str]:
+        """What is wrong with a partition, with likely causes before their effects."""
         if not found.rows:
             return list(self._of_rows(found))
         return [*self._of_rows(found), *self._of_columns(found), *self._of_labels(found)]
 
-    def _of_rows(self, found: Figures) -> Iterator[str]:
+    def _of_rows(self, found: PartitionStatistics) -> Iterator[str]:
         gate, total = self.gate, found.rows + found.unlabelled
         if found.unlabelled:
             shares = [peer.unlabelled / (peer.rows + peer.unlabelled) for peer in self.peers]
             usual = median(shares or [0.0])
-            if (shares or not found.rows) and self._is_gappier(
+            if (shares or not found.rows) and self._has_more_missing(
                 found.unlabelled / total, usual, total
             ):
                 yield (
@@ -54,12 +57,12 @@ class Standard:
                 f"{median(sizes):,.0f}, under min_volume={gate.min_volume:g}"
             )
 
-    def _of_columns(self, found: Figures) -> Iterator[str]:
+    def _of_columns(self, found: PartitionStatistics) -> Iterator[str]:
         if not self.peers:
             return
         for name, share in found.missing.items():
             most = max(peer.missing.get(name, 0.0) for peer in self.peers)
-            if self._is_gappier(share, most, found.rows):
+            if self._has_more_missing(share, most, found.rows):
                 yield (
                     f"column {name!r} is empty in {share:.0%} of the rows, against at most "
                     f"{most:.0%} elsewhere, beyond max_missing={self.gate.max_missing:g}"
@@ -81,7 +84,7 @@ class Standard:
                     f"beyond max_rescale={self.gate.max_rescale:g}"
                 )
 
-    def _of_labels(self, found: Figures) -> Iterator[str]:
+    def _of_labels(self, found: PartitionStatistics) -> Iterator[str]:
         target, gate = f"the target {found.target!r}", self.gate
         admitted = {label for peer in self.peers for label in peer.new_labels}
         if strangers := [label for label in found.new_labels if label not in admitted]:
@@ -107,8 +110,8 @@ class Standard:
                 f"usual {before:.2f}, as if flipped or shuffled"
             )
 
-    def _usual_loss(self, measure: str) -> tuple[Estimate | None, float]:
-        """The model's own or the series', whichever is higher; and how high the series swings."""
+    def _usual_loss(self, measure: str) -> tuple[MeanEstimate | None, float]:
+        """The higher of the model's loss and the series' median; and the top of its usual range."""
         seen = [peer.forecast for peer in self.peers if peer.measure == measure]
         ranked = sorted(filter(None, seen), key=lambda estimate: estimate.mean)
         if not ranked:
@@ -117,8 +120,8 @@ class Standard:
         usual = self.usual if self.usual and self.usual.mean > middle.mean else middle
         return usual, middle.mean + _SWINGS * (high.mean - middle.mean)
 
-    def _is_gappier(self, share: float, usual: float, n_rows: int) -> bool:
-        """Wholly empty counts even where most is usually so."""
+    def _has_more_missing(self, share: float, usual: float, n_rows: int) -> bool:
+        """A wholly empty column counts, even if most of its values are usually missing."""
         if self.gate.max_missing == 1:
             return False
         if share == 1:

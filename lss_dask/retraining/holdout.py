@@ -11,16 +11,16 @@ from lss_dask.model.change import in_schema
 from lss_dask.model.metrics import Evaluate
 from lss_dask.model.model import Model
 from lss_dask.report.diagnostics import Diagnose
-from lss_dask.retraining.gate import Estimate, Evidence, SumLosses
+from lss_dask.retraining.gate import Evidence, MeanEstimate, SumLosses
 from lss_dask.retraining.history import Incumbent
-from lss_dask.solvers.expansion.parts import PartitionSketch
+from lss_dask.statistics.partition import PartitionSketch
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """`loss` is None, and the rest empty, if no held-out row has any weight."""
+class HoldoutEvaluation:
+    """How a model did on the held-out rows. All is empty if none of them has any weight."""
 
-    loss: Estimate | None = None
+    loss: MeanEstimate | None = None
     metrics: dict[str, Any] = field(default_factory=dict)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     evidence: Evidence = field(default_factory=Evidence)
@@ -36,22 +36,24 @@ def why_incomparable(model: Model, current: Incumbent) -> str | None:
     return None
 
 
-def run_trial(held_out: Dataset, model: Model, rival: Incumbent | None) -> Trial:
-    """One pass."""
+def evaluate_rows(held_out: Dataset, model: Model, rival: Incumbent | None) -> HoldoutEvaluation:
+    """The evaluation from one pass over the held-out rows."""
     totals, diagnostics, own, *pair = held_out.reduce(_measures(model, rival)).parts
     if own.estimate is None:
-        return Trial()
-    evidence = Evidence(*(sums.estimate for sums in pair))
-    return Trial(own.estimate, totals.metrics(model), diagnostics.figures(model), evidence)
+        return HoldoutEvaluation()
+    metrics, evidence = totals.metrics(model), Evidence(*(sums.estimate for sums in pair))
+    return HoldoutEvaluation(own.estimate, metrics, diagnostics.figures(model), evidence)
 
 
-def sketched_trial(total: PartitionSketch, model: Model, rival: Incumbent | None) -> Trial:
-    """No pass. Mean losses come from the sketch, and the other figures from its sample."""
+def evaluate_sketch(
+    total: PartitionSketch, model: Model, rival: Incumbent | None
+) -> HoldoutEvaluation:
+    """The evaluation without a pass: mean losses from the sketch, and the rest from its sample."""
     total, loss = total.widened(model.schema, in_order=True), model.loss
     assert loss
     sample, model = total.held_sample(), in_schema(model, total.schema)
     if not len(sample):
-        return Trial()
+        return HoldoutEvaluation()
 
     def held_loss(of: Model) -> float:
         margins, y = of.margins(sample, Place()), of.targets(sample, Place())
@@ -63,18 +65,18 @@ def sketched_trial(total: PartitionSketch, model: Model, rival: Incumbent | None
         before = held_loss(in_schema(rival.model, total.schema))
         means += [before, means[0] - before]
     own, *pair = (
-        Estimate(mean, part.estimate.deviation, part.estimate.rows * total.n_held / len(sample))
+        MeanEstimate(mean, part.estimate.deviation, part.estimate.rows * total.n_held / len(sample))
         for mean, part in zip(means, sums, strict=True)
     )
     exact = {"loss": own.mean * totals.weight}
     if model.traits.quadratic and totals.sums["loss"]:
         exact["squared"] = totals.sums["squared"] * exact["loss"] / totals.sums["loss"]
-    totals = replace(totals, n_rows=total.n_held, sums=totals.sums | exact)
-    return Trial(own, totals.metrics(model), diagnostics.figures(model), Evidence(*pair))
+    metrics = replace(totals, n_rows=total.n_held, sums=totals.sums | exact).metrics(model)
+    return HoldoutEvaluation(own, metrics, diagnostics.figures(model), Evidence(*pair))
 
 
 def _measures(model: Model, rival: Incumbent | None) -> Together:
-    """Both models are judged by the new one's loss, since Huber's delta may move."""
+    """The block function. It uses the new model's loss for both, as Huber's delta may change."""
     assert model.loss
     functions: list[Any] = [Evaluate(model), Diagnose(model), SumLosses(model.loss, model)]
     if rival:

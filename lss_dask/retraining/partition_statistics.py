@@ -16,7 +16,7 @@ from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import class_numbers
-from lss_dask.retraining.gate import Estimate, LossSums, row_losses
+from lss_dask.retraining.gate import LossSums, MeanEstimate, row_losses
 from lss_dask.sampling.holdout import feature_keys
 from lss_dask.sketch.hashing import hash_rows
 
@@ -25,18 +25,19 @@ _HUGE = 1e100  # stands for a loss that is not finite, which JSON cannot hold
 
 
 @dataclass(frozen=True)
-class Figures:
-    """Plain values. `rows` have a target, and `unlabelled` ones have none.
+class PartitionStatistics:
+    """What the data checks know of a partition, as plain values that a record stores.
 
+    It has `rows` with a target, and `unlabelled` rows without one.
     `content` is a hash of the rows, in any order; None where few of them differ. `loss` is that of
     a model, named by `measure`, on the rows whose levels it knows, and `held_loss` is the same on
     those held out. `agreement` is the rank correlation of its predictions with the targets, over
     `sampled` rows, of which the share `novel` have a new level. `moved` rows were on the other side
     of the holdout in the first release.
 
-    `missing` has the share of gaps by column. `columns` has, for numbers: the share that differ
-    from the commonest; then the mean logarithms of their size and of the distance between two,
-    and the standard error of those.
+    `missing` has each column's share of missing values. For a column of numbers, `columns` has the
+    share of values that differ from the commonest; then the mean logarithms of their size and of
+    the distance between two, and the standard error of those.
     """
 
     rows: int = 0
@@ -56,12 +57,12 @@ class Figures:
     columns: Mapping[str, list[float]] = field(default_factory=dict)
 
     @property
-    def forecast(self) -> Estimate | None:
-        return Estimate(*self.loss) if self.loss else None
+    def forecast(self) -> MeanEstimate | None:
+        return MeanEstimate(*self.loss) if self.loss else None
 
 
 @dataclass(frozen=True, eq=False)
-class Glance:
+class PartitionSums:
     """Sums over some rows, and a uniform `sample` of them, which has the smallest `keys`.
 
     Its columns are the target, whether the row has a new level, K margins, and the numbers `names`.
@@ -81,10 +82,10 @@ class Glance:
     def __sizeof__(self) -> int:
         return self.sample.nbytes
 
-    def __add__(self, other: Glance) -> Glance:
+    def __add__(self, other: PartitionSums) -> PartitionSums:
         keys = np.append(self.keys, other.keys)
         chosen = np.argsort(keys)[:_SAMPLE_ROWS]
-        return Glance(
+        return PartitionSums(
             (self.content + other.content) % 2**64,
             max(self.distinct, other.distinct),
             self.loss + other.loss,
@@ -97,15 +98,15 @@ class Glance:
             self.names or other.names,
         )
 
-    def figures(self, model: Model, counts: Mapping[str, Any]) -> Figures:
+    def statistics(self, model: Model, counts: Mapping[str, Any]) -> PartitionStatistics:
         """`counts` are those of the partition's source."""
         K, target = model.coefficients.shape[1], model.schema.target or "y"
         y, is_novel, margins, numbers = np.split(self.sample, [1, 2, 2 + K], axis=1)
         columns = dict(zip(self.names, map(_describe, numbers.T), strict=True))
         columns[target] = _describe(y[:, 0])[: 1 if model.classes else None]
         widths = {c.name: c.width for c in model.schema.inputs if c.kind == "vector"}
-        n, gaps = counts["rows"], counts.get("filled", {})
-        return Figures(
+        n, missing = counts["rows"], counts.get("filled", {})
+        return PartitionStatistics(
             rows=n,
             unlabelled=counts.get("dropped_rows", 0),
             content=f"{self.content:016x}" if self.distinct >= _FEWEST_VALUES else None,
@@ -119,24 +120,25 @@ class Glance:
             target=target,
             only_target=_text(*self.targets) if len(self.targets) == 1 else None,
             new_labels=sorted(map(_text, self.new_labels))[:10],
-            missing={name: count / (n * widths.get(name, 1)) for name, count in gaps.items()},
+            missing={name: count / (n * widths.get(name, 1)) for name, count in missing.items()},
             columns=columns,
         )
 
 
-def glance_at(
+def sum_block(
     block: Block,
     place: Place,
     model: Model,
     novel: Array,
     content: Array,
     is_held: Array,
-    gappy: Collection[str],
+    imputed: Collection[str],
     moved: int,
-) -> Glance:
-    """Of rows that have weight. `model` is in their schema, and lacks the features `novel`.
+) -> PartitionSums:
+    """The sums of a block whose rows all have weight.
 
-    `content` is a hash of each row's features.
+    `model` is in the rows' schema, and was trained without the features that `novel` marks.
+    `content` is a hash of each row's features. `imputed` names the columns with missing values.
     """
     assert block.y is not None and model.loss is not None
     y, classes = block.y.astype(float), model.schema.classes
@@ -159,11 +161,11 @@ def glance_at(
     rows = np.argsort(keys)[:_SAMPLE_ROWS]
     rows = rows[~is_strange[rows]]
     few = block.take(rows)
-    names, numbers = _numbers(few, model.schema, gappy)
+    names, numbers = _numbers(few, model.schema, imputed)
     with np.errstate(all="ignore"):
         losses = row_losses(model.loss, model, known, place)
         sums = LossSums.of(losses, known), LossSums.of(losses[held], known.take(held))
-    return Glance(
+    return PartitionSums(
         total,
         len(np.unique(hashes[rows])),
         *sums,
@@ -176,7 +178,9 @@ def glance_at(
     )
 
 
-def _numbers(block: Block, schema: Schema, gappy: Collection[str]) -> tuple[tuple[str, ...], Array]:
+def _numbers(
+    block: Block, schema: Schema, imputed: Collection[str]
+) -> tuple[tuple[str, ...], Array]:
     """The columns of numbers, with NaN for what was filled in."""
     positions: list[int] = []
     fills: list[float] = []
@@ -184,7 +188,7 @@ def _numbers(block: Block, schema: Schema, gappy: Collection[str]) -> tuple[tupl
     for column in schema.inputs:
         if not column.is_text and (width := min(column.width, _MOST_COLUMNS - len(positions))):
             positions += range(start, start + width)
-            fill = column.fill if column.name in gappy and column.fill is not None else np.nan
+            fill = column.fill if column.name in imputed and column.fill is not None else np.nan
             fills += np.broadcast_to(fill, column.width)[:width].tolist()
         start += column.width
     X = block.X
@@ -224,7 +228,7 @@ def _agreement(margins: Array, y: Array) -> float | None:
     return round(float(np.sum(first * second)) / size, 5) if size else None
 
 
-def _plain(estimate: Estimate | None) -> list[float] | None:
+def _plain(estimate: MeanEstimate | None) -> list[float] | None:
     if estimate is None:
         return None
     return [value if abs(value) < _HUGE else _HUGE for value in vars(estimate).values()]
