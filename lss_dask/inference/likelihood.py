@@ -20,8 +20,10 @@ from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.statistics.pair_tables import rows_aside
+from lss_dask.tags import tagged
 
 
+@tagged("likelihood")
 @dataclass(frozen=True, eq=False)
 class Likelihood(Additive):
     """The weighted sums from which the fit statistics follow.

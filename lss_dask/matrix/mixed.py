@@ -14,6 +14,7 @@ from lss_dask.block import Array, Features
 from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.dense import DenseMatrix
 from lss_dask.matrix.kernels import frozen
+from lss_dask.tags import tagged
 
 _WIDEST_ALWAYS_DENSE = 30
 
@@ -23,6 +24,7 @@ def code_type(n_levels: int) -> type:
     return np.int16 if n_levels < 2**15 else np.int32
 
 
+@tagged("coded-column")
 @dataclass(frozen=True, eq=False)
 class Coded:
     """A category in columns `start` to `start + size`. Row i has level `codes[i]`, or -1."""
@@ -49,6 +51,7 @@ class Coded:
         return Coded(table.astype(code_type(size))[self.codes], start, size)
 
 
+@tagged("mixed-matrix")
 @dataclass(frozen=True, eq=False)
 class MixedMatrix:
     """`width` columns: those at `positions` are `numbers`, of shape (n, p); the others are coded.

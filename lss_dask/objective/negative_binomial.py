@@ -10,11 +10,13 @@ from lss_dask.errors import InputError
 from lss_dask.objective.deferred import Array, np, special
 from lss_dask.objective.loss import FusedLoss
 from lss_dask.objective.losses import LARGE_TARGET, Poisson, exponential_range
+from lss_dask.tags import tagged
 
 _STIRLING = ((1, 1 / 12), (3, -1 / 360), (5, 1 / 1260), (7, -1 / 1680))  # powers of 1 / x
 _SERIES_FROM = 30.0
 
 
+@tagged("negative-binomial-loss")
 @dataclass(frozen=True)
 class NegativeBinomial(FusedLoss, name="negative_binomial"):
     """Half the deviance of counts with mean mu = exp(prediction) and variance mu + mu^2 / theta."""

@@ -10,11 +10,13 @@ from lss_dask.errors import InputError
 from lss_dask.objective.deferred import Array, np, special
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import Logistic
+from lss_dask.tags import tagged
 
 _THIRD_DERIVATIVE = 0.3  # its largest size is 0.2958
 _SERIES_FROM = 200.0
 
 
+@tagged("probit-loss")
 @dataclass(frozen=True)
 class Probit(Loss, name="probit"):
     """-log Phi(s prediction), with Phi the normal distribution function and s = 2 y - 1."""

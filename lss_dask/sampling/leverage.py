@@ -14,6 +14,7 @@ from lss_dask.matrix.design import Design
 from lss_dask.matrix.forms import affine, affine_transpose, as_matrix
 from lss_dask.matrix.gram import with_target
 from lss_dask.sketch.subspace import SubspaceSketch, sketch_block
+from lss_dask.tags import tagged
 
 _DENSE_TILE_VALUES = 2**18
 _SPARSE_TILE_VALUES = 2**22  # each tile's transposed product allocates d x k values
@@ -54,6 +55,7 @@ class TallMatrix:
         )
 
 
+@tagged("triangular-factor")
 @dataclass(frozen=True, eq=False)
 class Triangle:
     """The factor R of a QR factorisation. Two of them merge by factorising their stack."""

@@ -37,7 +37,7 @@ class Scorer:
     outlier_coordinates: Coordinates | None = None  # given only if they have outlier limits
 
     def with_outliers(self, rates: Array, block: Block) -> Array:
-        """The rates, with the farthest outliers made certain, since they mask each other's scores."""
+        """The rates, with the farthest outliers made certain, as they mask each other's scores."""
         rates = np.minimum(rates, _CERTAIN)
         if self.outlier_coordinates is not None:
             with np.errstate(all="ignore"):

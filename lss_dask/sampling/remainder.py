@@ -20,6 +20,7 @@ from lss_dask.sampling.holdout import Folds
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.sampling.sample import Sample, scale_for_size
 from lss_dask.sketch.expansion import ExpansionSketch, Kept, QuadraticApproximation
+from lss_dask.tags import tagged
 
 # Shares of the sample for: the remainder's slope, leverage, and all rows alike.
 _SHARES = (0.75, 0.15, 0.1)
@@ -29,6 +30,7 @@ _TILE_ROWS = 2**14
 _EXACT_RATE = 30.0  # a row of this rate is kept, and left out of the sums that it would swamp
 
 
+@tagged("expansion-point")
 @dataclass(frozen=True, eq=False)
 class ExpansionPoint:
     """The model at which losses are expanded, in the user's units.

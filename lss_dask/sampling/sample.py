@@ -8,11 +8,13 @@ import numpy as np
 
 from lss_dask.block import Array, Block, row_weights
 from lss_dask.sketch.priority import take_marked, threshold_for
+from lss_dask.tags import tagged
 
 MAX_SAMPLE_BYTES = 512 * 2**20
 _SMALL_PIECE_BYTES = 2**18  # copying such a piece costs less than sending it apart
 
 
+@tagged("sample")
 @dataclass(frozen=True, eq=False)
 class Sample:
     """Rows kept independently with probability min(1, rate), and at most `limit` of them.

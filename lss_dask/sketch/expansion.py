@@ -18,8 +18,10 @@ from lss_dask.block import Array, Block
 from lss_dask.errors import InputError
 from lss_dask.sketch.gram import complete
 from lss_dask.sketch.priority import threshold_for
+from lss_dask.tags import tagged
 
 
+@tagged("quadratic-approximation")
 @dataclass(frozen=True, eq=False)
 class QuadraticApproximation:
     """For each of F folds, value + gradient.t + t.hessian t / 2, summed over its rows.
@@ -95,6 +97,7 @@ class QuadraticApproximation:
         )
 
 
+@tagged("kept-rows")
 @dataclass(frozen=True, eq=False)
 class Kept:
     """Rows that were each kept with probability min(1, rate), so that their keys are under 1.
@@ -121,6 +124,7 @@ class Kept:
         return scaled.take(np.flatnonzero(self.keys < threshold))
 
 
+@tagged("expansion-sketch")
 @dataclass(frozen=True, eq=False)
 class ExpansionSketch:
     """A quadratic, at most `limit` kept rows in `pieces`, and each fold's total in `weights`."""
