@@ -45,6 +45,12 @@ class Block:
         return isinstance(self.X, np.ndarray)
 
     @property
+    def target(self) -> Array:
+        """y, for code that is only given blocks that have one."""
+        assert self.y is not None
+        return self.y
+
+    @property
     def vectors(self) -> tuple[Array | None, Array | None, Array | None]:
         return self.y, self.weight, self.offset
 

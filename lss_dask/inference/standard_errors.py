@@ -25,7 +25,7 @@ from lss_dask.inference.covariance import (
 )
 from lss_dask.inference.influence import SumInfluence, sum_influences
 from lss_dask.matrix.absent import present
-from lss_dask.matrix.coordinates import Coordinates, is_varying
+from lss_dask.matrix.coordinates import is_varying
 from lss_dask.matrix.design import Design
 from lss_dask.matrix.linalg import positive
 from lss_dask.matrix.validation import check_vectors
@@ -59,7 +59,6 @@ class _InformationPass:
 
     model: Model
     loss: Loss
-    coordinates: Coordinates
 
     def __call__(self, block: Block, place: Place) -> InformationSums:
         block, place = present(block, place)
@@ -69,10 +68,10 @@ class _InformationPass:
         if "separated" in self.model.details:
             margins, weight = self._without_separated(margins, y, weight)
         size = _TILE_VALUES // block.X.shape[1] if block.is_dense else len(block)
-        side = self.coordinates.size
+        coordinates, side = self.model.coordinates, self.model.coefficients.size
         total = InformationSums(np.zeros((3, side, side)), np.zeros(side), 0.0, 0.0, 0.0)
         for rows in row_slices(len(block), max(size, 1)):
-            design = Design(block.X[rows], self.coordinates)
+            design = Design(block.X[rows], coordinates)
             total += self._tile(design, margins[rows], y[rows], weight[rows, None])
         return total
 
@@ -102,9 +101,8 @@ class _InformationPass:
         else:
             meat = design.outer_gram(np.sqrt(weight) * slope)
         totals = (float(np.sum(weight * values)) for values in (1.0, pearson, curvature))
-        return InformationSums(
-            np.array([observed, expected, meat]), design.gradient(weight * slope), *totals
-        )
+        matrices = np.array([observed, expected, meat])
+        return InformationSums(matrices, design.gradient(weight * slope), *totals)
 
 
 def check_inference(options: dict[str, Any], is_prior: bool = False) -> None:
@@ -157,11 +155,11 @@ def covariance(
         return absorbed_covariance(model, data, loss, reader, beside)
     check_size(model.coefficients.size)
     coordinates, own = model.coordinates, data.transformed(reader) if reader else data
-    first = Together((_InformationPass(model, loss, coordinates), *beside))
+    first = Together((_InformationPass(model, loss), *beside))
     sums, *others = own.reduce(first, large=True).parts
     prior = _prior(model, sums)
     if (nearer := _nearer_optimum(model, loss, sums, prior)) is not None:
-        sums = own.reduce(_InformationPass(nearer, loss, coordinates), large=True)
+        sums = own.reduce(_InformationPass(nearer, loss), large=True)
     observed, expected, meat = sums.matrices
     side, n_outputs = model.coefficients.shape
     to_user = np.kron(coordinates.coefficients(np.eye(side)), np.eye(n_outputs))
@@ -209,7 +207,7 @@ def count_coefficients(
         is_lasso = model.alpha and model.options["l1_ratio"] == 1
         count = float(is_free.sum()) if is_lasso else np.nan
         return count, data.reduce(Together(tuple(beside))).parts
-    first = Together((_InformationPass(model, loss, model.coordinates), *beside))
+    first = Together((_InformationPass(model, loss), *beside))
     sums, *others = data.reduce(first, large=True).parts
     prior = _prior(model, sums) * is_free
     hessian = sums.matrices[1] * np.outer(is_free, is_free) + np.diag(prior)
@@ -224,6 +222,7 @@ def _prior(model: Model, sums: InformationSums) -> Array:
 
 
 def _is_free(model: Model) -> Array:
+    """Which coefficients are neither held at 0 by a lasso nor on a bound."""
     slopes = model.coefficients[:-1]
     is_free = (slopes != 0) | (model.alpha * model.options["l1_ratio"] == 0)
     if model.penalty_weights is not None:
@@ -235,10 +234,8 @@ def _is_free(model: Model) -> Array:
 
 def _reasons(model: Model, null_parts: Array) -> tuple[Array, Array]:
     """`null_parts` extended by the separated coefficients, and why each one has no error."""
-    n_outputs, is_unknown = (
-        model.coefficients.shape[1],
-        np.linalg.norm(null_parts, axis=1) >= NOT_ESTIMABLE,
-    )
+    n_outputs = model.coefficients.shape[1]
+    is_unknown = np.linalg.norm(null_parts, axis=1) >= NOT_ESTIMABLE
     is_constant = np.append(~is_varying(model.means, model.deviations), False)
     is_named = np.isin([*model.schema.feature_names, ""], model.separated_features)
     is_separated = np.repeat(is_named, n_outputs)

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Features, Place
+from lss_dask.block import Array, Block, Features, Place, row_weights
 from lss_dask.matrix.mixed import MixedMatrix
 
 _HARMLESS = 1e15  # its square is finite even in float32
 
 
 @dataclass(frozen=True)
-class _Among(Place):
+class _SubsetPlace(Place):
     """The place of some `rows` of a block. Messages give their numbers in the whole."""
 
     rows: Array | None = None
@@ -28,10 +28,10 @@ def has_absent_rows(block: Block) -> bool:
 
 def present(block: Block, place: Place) -> tuple[Block, Place]:
     """The rows that have weight, copied only if there are others, and their place."""
-    if block.weight is None or block.weight.all():
+    if not has_absent_rows(block):
         return block, place
-    rows = np.flatnonzero(block.weight)
-    return block.take(rows), _Among(place.index, place.first_row, place.origin, rows)
+    rows = np.flatnonzero(row_weights(block))
+    return block.take(rows), _SubsetPlace(place.index, place.first_row, place.origin, rows)
 
 
 def blanked(block: Block, place: Place | None = None) -> Block:
@@ -39,9 +39,9 @@ def blanked(block: Block, place: Place | None = None) -> Block:
 
     X is copied only if it must change.
     """
-    if block.weight is None or block.weight.all():
+    if not has_absent_rows(block):
         return block
-    absent, y, offset = block.weight == 0, block.y, block.offset
+    absent, y, offset = row_weights(block) == 0, block.y, block.offset
     if y is not None:
         y = y.copy()
         y[absent] = 1 if absent.all() else y[absent.argmin()]

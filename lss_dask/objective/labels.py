@@ -84,11 +84,10 @@ class EncodeLabels:
     class_weights: Array | None = None
 
     def __call__(self, block: Block, place: Place | None = None) -> Block:
-        assert block.y is not None
-        if len(self.classes) == 2 and block.y.dtype.kind in "fiub":
-            numbers = block.y == self.classes[1]
+        if len(self.classes) == 2 and block.target.dtype.kind in "fiub":
+            numbers = block.target == self.classes[1]
         else:
-            numbers = class_numbers(block.y, self.classes)
+            numbers = class_numbers(block.target, self.classes)
         weight = block.weight
         if self.class_weights is not None:
             weight = self.class_weights[numbers.astype(np.intp)] * (1 if weight is None else weight)

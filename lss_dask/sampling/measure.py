@@ -178,9 +178,8 @@ class _Sweep:
     ) -> tuple[Array, Array | None]:
         """Sum the rows' losses and note their rates. Returns weighted slopes and curvatures."""
         request, loss = self.request, self.request.loss
-        y, weight, offset = (None if v is None else v[rows] for v in self.block.vectors)
-        assert y is not None
-        y = y.astype(float, copy=False)
+        y = self.block.target[rows].astype(float, copy=False)
+        weight, offset = (None if v is None else v[rows] for v in self.block.vectors[1:])
         if offset is not None:
             prediction += offset[:, None]
         if request.extra:

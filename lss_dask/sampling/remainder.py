@@ -63,7 +63,7 @@ class Expand:
         encoded = point.labels(block) if point.labels else block
         weight = row_weights(encoded)
         with np.errstate(all="ignore"):
-            terms, remainder, variance = _expanded(encoded, weight, point)
+            terms, remainder, variance = _expanded(encoded, point)
             scores = [weight * remainder * np.sqrt(variance), weight * variance, weight]
             overflows = ~np.isfinite(terms.sum(axis=1) + scores[0] + scores[1])
         is_absent, shares = weight == 0, _PATH_SHARES if self.for_path else _SHARES
@@ -116,7 +116,7 @@ def hessian_times(diagonal: Array, coupling: Array, change: Array) -> Array:
     return diagonal * change - coupling * np.einsum("ik,ik->i", coupling, change)[:, None]
 
 
-def _expanded(block: Block, weight: Array, point: ExpansionPoint) -> tuple[Array, Array, Array]:
+def _expanded(block: Block, point: ExpansionPoint) -> tuple[Array, Array, Array]:
     """The results of `_terms` and each margin's variance, in tiles that stay in cache."""
     n, K = len(block), point.coefficients.shape[1]
     vectors = np.hstack([point.coefficients, point.probes])
@@ -126,18 +126,13 @@ def _expanded(block: Block, weight: Array, point: ExpansionPoint) -> tuple[Array
         products = affine(part.X, vectors)
         margins = products[:, :K] + (0.0 if part.offset is None else part.offset[:, None])
         variance[rows] = np.einsum("ij,ij->i", products[:, K:], products[:, K:])
-        terms[rows], remainder[rows] = _terms(
-            point.loss, margins, part, weight[rows], variance[rows]
-        )
+        terms[rows], remainder[rows] = _terms(point.loss, margins, part, variance[rows])
     return terms, remainder, variance
 
 
-def _terms(
-    loss: Loss, margins: Array, rows: Block, weight: Array, variance: Array
-) -> tuple[Array, Array]:
+def _terms(loss: Loss, margins: Array, rows: Block, variance: Array) -> tuple[Array, Array]:
     """Each row's weighted quadratic, and how far its slope is off at a likely change of margin."""
-    assert rows.y is not None
-    y, (n, K) = rows.y.astype(float, copy=False), margins.shape
+    y, (n, K) = rows.target.astype(float, copy=False), margins.shape
     value, slope, curvature = row_derivatives(loss, margins, y, K, True)
     assert curvature is not None
     diagonal, coupling = loss._hessian_terms(margins, curvature, np.ones((n, 1)))
@@ -159,7 +154,7 @@ def _terms(
         remainder = remainder_at(slice(None), _DEVIATIONS)
         if len(short := np.flatnonzero(remainder == 0)):  # a kink may lie farther out
             remainder[short] = remainder_at(short, 2.5 * _DEVIATIONS) / 50
-    w = weight[:, None]
+    w = row_weights(rows)[:, None]
     columns = [w * value, margins, w * slope, w * diagonal, np.sqrt(w) * coupling]
     return np.concatenate(columns, axis=1, out=np.empty((n, 1 + 4 * K), order="F")), remainder
 

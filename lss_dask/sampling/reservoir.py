@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.objective.labels import class_numbers, count_labels, merge_label_weights
@@ -42,13 +42,11 @@ class Reservoir:
     ) -> Reservoir:
         """One block's reservoir. Cost n d^2."""
         rows = complete(block)
-        assert rows.y is not None and rows.weight is not None
         labels: dict[Any, float] | None = None
         if classify:
             kept, among = present(Block(np.empty((len(rows), 0)), rows.y, rows.weight), place)
-            assert kept.y is not None
-            labels = count_labels(kept.y, kept.weight, among)[0] if len(kept) else {}
-        gram = Gram.of(rows.X, _target(rows, classify), rows.weight)
+            labels = count_labels(kept.target, kept.weight, among)[0] if len(kept) else {}
+        gram = Gram.of(rows.X, _target(rows, classify), row_weights(rows))
         return _select([rows], uniforms, np.inf, limit, gram, labels)
 
     def __len__(self) -> int:
@@ -111,19 +109,19 @@ def _select(
 
 
 def _scores(rows: Block, gram: Gram, labels: dict[Any, float] | None) -> Array:
-    assert rows.y is not None and rows.weight is not None
     if not (len(rows) and gram.weight):
         return np.zeros(len(rows))
-    leverage = gram.leverage(rows.X, _target(rows, labels is not None), rows.weight)
+    weight = row_weights(rows)
+    leverage = gram.leverage(rows.X, _target(rows, labels is not None), weight)
     leverage /= len(gram.diagonal)
-    share = rows.weight / gram.weight
+    share = weight / gram.weight
     scores = leverage + 2.0 * np.sqrt(leverage * share) + 0.5 * share
     if labels:
         totals = np.maximum(list(labels.values()), np.finfo(float).tiny)
-        scores += rows.weight / totals[class_numbers(rows.y, np.array(list(labels), dtype=object))]
+        scores += weight / totals[class_numbers(rows.target, np.array(list(labels), dtype=object))]
     return scores
 
 
 def _target(rows: Block, classify: bool) -> Array:
-    assert rows.y is not None and rows.offset is not None
-    return np.zeros(len(rows)) if classify else rows.y - rows.offset
+    """The last column of [a, 1, b]. Labels are not numbers, so for them it is 0."""
+    return np.zeros(len(rows)) if classify else rows.target - rows.offset

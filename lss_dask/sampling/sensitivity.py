@@ -61,13 +61,12 @@ class Expansion:
     @np.errstate(all="ignore")  # the driver looks for overflow
     def terms(self, block: Block, margins: Array | None = None) -> Terms:
         """The rows' quadratics. Known `margins`, which include the offsets, save a product."""
-        assert block.y is not None
         if margins is None:
             margins = affine(block.X, self.coefficients)
             margins += 0.0 if block.offset is None else block.offset[:, None]
         if block.weight is not None and not block.weight.all():  # absent rows must not overflow
             margins = np.where(block.weight[:, None] == 0, 0.0, margins)
-        y = block.y.astype(float, copy=False)
+        y = block.target.astype(float, copy=False)
         prediction = margins[:, 0] if margins.shape[1] == 1 else margins
         value, slope = self.loss.value_and_slope(prediction, y)
         exact = self.loss.curvature(prediction, y)
@@ -95,10 +94,9 @@ class Ball:
         """
         if self.radius == 0 or loss.traits.quadratic:
             return np.zeros(len(block)), np.zeros(len(block))
-        assert block.y is not None
         squares = _squared_norms(block, self.coordinates)
         max_change = self.radius * np.sqrt(squares)
-        low, high = loss._curvature_range(terms.prediction, block.y, terms.exact, max_change)
+        low, high = loss._curvature_range(terms.prediction, block.target, terms.exact, max_change)
         above, below = high - terms.curvature, terms.curvature - np.maximum(low, 0.0)
         return 0.5 * squares * np.maximum(above, 0.0), 0.5 * squares * below
 

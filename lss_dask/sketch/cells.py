@@ -39,7 +39,6 @@ class Cells:
     @classmethod
     def of(cls, rows: Block, ids: Array, keys: Array, signs: Array) -> Cells:
         """The cells of dense rows. `keys` and `signs`, of shape (n, copies), place each row."""
-        assert rows.y is not None and rows.weight is not None
         distinct, slots, counts = np.unique(keys.ravel(), return_inverse=True, return_counts=True)
         side = rows.X.shape[1] + 2
         sums = np.zeros((len(distinct), side, side + ID_BITS))

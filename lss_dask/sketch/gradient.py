@@ -23,7 +23,7 @@ from lss_dask.sketch.tables import BUDGET_BYTES, BucketLayout, GradientTables
 
 FORMAT, VERSION = "lss-dask-gradient-sketch", 1
 LOSSES = ("squared", "absolute", "huber")
-_FINEST_EPS = 0.2  # a smaller residual drowns in the noise of its cell
+_FINEST_EPS = 0.2  # a smaller residual cannot be told from the noise of its cell
 
 
 class GradientSketch:
@@ -135,7 +135,7 @@ class GradientSketch:
     ) -> Array:
         """A one-row estimate of the mean Hessian, (d, d), drawn by its Frobenius norm."""
         query, rows = self._query(x), self._rows(None)
-        curvature = _loss(loss, delta).curvature(rows.X @ query[:-2], _target(rows))
+        curvature = _loss(loss, delta).curvature(rows.X @ query[:-2], rows.target)
         row, factor = self._choose(rows, rows.weight * curvature, 2, rng)
         return factor * np.outer(row, row)
 
@@ -182,7 +182,7 @@ class GradientSketch:
     def _slopes(self, x: Any, loss: str, delta: float) -> tuple[Block, Array]:
         query = self._query(x)
         rows = self._rows(query)
-        return rows, rows.weight * _loss(loss, delta).slope(rows.X @ query[:-2], _target(rows))
+        return rows, rows.weight * _loss(loss, delta).slope(rows.X @ query[:-2], rows.target)
 
     def _choose(self, rows: Block, factors: Array, power: int, rng: Any) -> tuple[Array, float]:
         """A row by |factor| |a|^power, and its factor over n times its probability."""
@@ -227,11 +227,6 @@ class _SketchBlock:
             raise InputError("X has values too large to square: rescale it")
         block = replace(block, y=np.zeros(len(block))) if block.y is None else block
         return GradientTables.of(block, self.starts[place.index], self.layout)
-
-
-def _target(rows: Block) -> Array:
-    assert rows.y is not None
-    return rows.y
 
 
 def _loss(loss: Any, delta: float) -> Loss:

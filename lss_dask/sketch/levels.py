@@ -13,7 +13,7 @@ from math import log2
 
 import numpy as np
 
-from lss_dask.block import Array, Block
+from lss_dask.block import Array, Block, row_weights
 from lss_dask.sketch.cells import Cells
 from lss_dask.sketch.hashing import hash_rows, to_index, to_sign, to_uniform
 
@@ -28,10 +28,9 @@ _USUAL_CLASSES = 3
 
 def addresses(rows: Block, ids: Array, seed: int, buckets: int) -> tuple[Array, Array]:
     """Each row's key and sign."""
-    assert rows.weight is not None
     bucket, spot, sign = _spots(ids, seed, buckets)
     norms = np.sqrt(np.einsum("ij,ij->i", rows.X, rows.X, dtype=float))
-    classes = _size_class(norms) * _CLASSES + _size_class(rows.weight)
+    classes = _size_class(norms) * _CLASSES + _size_class(row_weights(rows))
     return bucket * _BUCKET + classes * _TABLE + spot, sign
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block
+from lss_dask.block import Array, Block, row_weights
 from lss_dask.errors import InputError
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.sketch import finder, levels
@@ -65,11 +65,10 @@ class GradientTables:
     def of(cls, block: Block, first_row: int, layout: BucketLayout) -> GradientTables:
         """One block's tables. Cost n d (d + 50), and four times that if they are searchable."""
         block, n = complete(block), len(block)
-        assert block.y is not None and block.weight is not None and block.offset is not None
         X = as_matrix(block.X).dense()
-        rows = Block(X, block.y - block.offset, block.weight.astype(float), np.zeros(n))
+        rows = Block(X, block.target - block.offset, row_weights(block).astype(float), np.zeros(n))
         nothing = Cells.of(rows.take(slice(0)), np.arange(0), np.empty((0, 1), int), np.empty(0))
-        gram, coverage = Gram.of(X, *_values(rows)), Coverage.span(first_row, n)
+        gram, coverage = Gram.of(X, rows.target, row_weights(rows)), Coverage.span(first_row, n)
         ids = np.arange(first_row, first_row + n)
         return cls(layout, nothing, nothing, rows, ids, gram, coverage)._settled()
 
@@ -78,8 +77,7 @@ class GradientTables:
 
     def __add__(self, other: GradientTables) -> GradientTables:
         self._check_alike(other)
-        n_cells = len(np.union1d(self.samplers.keys, other.samplers.keys))
-        self._check_cells(n_cells)
+        self._check_cells(other.samplers.keys)
         return GradientTables(
             self.layout,
             self.samplers + other.samplers,
@@ -141,8 +139,8 @@ class GradientTables:
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Plain values and arrays, for a file."""
-        target, weight = _values(self.heavy)
-        arrays = {"heavy_X": self.heavy.X, "heavy_y": target, "heavy_weight": weight}
+        heavy = self.heavy
+        arrays = {"heavy_X": heavy.X, "heavy_y": heavy.target, "heavy_weight": row_weights(heavy)}
         arrays |= {"heavy_ids": self.heavy_ids, "gram": self.gram.moments}
         for name in ("samplers", "finder", "coverage"):
             arrays |= {f"{name}_{key}": array for key, array in vars(getattr(self, name)).items()}
@@ -165,18 +163,19 @@ class GradientTables:
         )
 
     def _settled(self) -> GradientTables:
-        leverage = self.gram.leverage(self.heavy.X, *_values(self.heavy))
+        """These tables after moving the rows that are no longer heavy into their buckets."""
+        leverage = self.gram.leverage(self.heavy.X, self.heavy.target, row_weights(self.heavy))
         return self._demoted(leverage < _HEAVY_SHARE / self.layout.buckets)
 
     def _demoted(self, is_light: Array) -> GradientTables:
-        """With some heavy rows moved into their buckets."""
+        """These tables with some heavy rows moved into their buckets."""
         if not is_light.any():
             return self._keeping(~is_light)
-        layout, moving = self.layout, is_light & (_values(self.heavy)[1] > 0)
+        layout, moving = self.layout, is_light & (row_weights(self.heavy) > 0)
         rows = self.heavy if moving.all() else self.heavy.take(np.flatnonzero(moving))
         ids, searched = self.heavy_ids[moving], self.finder
         keys, signs = levels.addresses(rows, ids, layout.seed, layout.buckets)
-        self._check_cells(len(np.union1d(keys, self.samplers.keys)))
+        self._check_cells(keys)
         samplers = Cells.of(rows, ids, keys[:, None], signs) + self.samplers
         if layout.searchable:
             searched = Cells.of(rows, ids, *finder.addresses(ids, layout.seed)) + searched
@@ -190,8 +189,9 @@ class GradientTables:
     def _shared_with(self, other: GradientTables) -> Array:
         return np.isin(self.heavy_ids, other.heavy_ids)
 
-    def _check_cells(self, count: int) -> None:
-        """The projection assumes three classes of rows, and the data may have more."""
+    def _check_cells(self, keys: Array) -> None:
+        """Refuse to add cells past the budget, as the projected size is only an estimate."""
+        count = len(np.union1d(self.samplers.keys, keys))
         nbytes = count * cell_bytes(self.n_features) + self.finder.nbytes
         self.layout.check_size(nbytes, self.n_features)
 
@@ -204,8 +204,3 @@ class GradientTables:
         for name, (mine, theirs) in pairs.items():
             if mine != theirs:
                 raise InputError(f"the sketches differ in their {name}: {mine} and {theirs}")
-
-
-def _values(rows: Block) -> tuple[Array, Array]:
-    assert rows.y is not None and rows.weight is not None
-    return rows.y, rows.weight
