@@ -11,8 +11,10 @@ from dataclasses import asdict
 from datetime import UTC, datetime
 from typing import Any
 
+from lss_dask.cli.flags.spelling import as_flag
 from lss_dask.engine.progress import Status, watching
 from lss_dask.engine.progress_display import TerminalLine, logged, redrawn
+from lss_dask.errors import spell
 from lss_dask.files.redaction import redact
 
 _HEADINGS = ("pass", "rows", "objective", "its error", "est. gap", "sample", "seconds")
@@ -37,7 +39,7 @@ def say(text: str, event: str = "message", **facts: Any) -> None:
 
     A text that starts with "warning: " or "error: " has that level.
     """
-    text = redact(text)
+    text = redact(spell(text, as_flag))
     level = next((name for name in ("warning", "error") if text.startswith(f"{name}: ")), "info")
     if _as_json:
         time = datetime.now(UTC).isoformat(timespec="milliseconds")

@@ -20,7 +20,7 @@ from typing import Any, NoReturn
 
 from lss_dask import __version__
 from lss_dask.cli.console import log_format, say, showing_progress
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, RunError, message_of
 from lss_dask.files.redaction import redact, remember_secrets
 
 # Each name is a module in commands/ with add_arguments(parser) and run(args) -> exit code.
@@ -97,7 +97,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
         stop = _signal_of(error)
         return f"stopped by {stop.name}", 128 + stop
     if isinstance(error, InputError | RunError):
-        return str(error), 2 if isinstance(error, InputError) else 1
+        return error.message, 2 if isinstance(error, InputError) else 1
     text = " ".join(str(error).split())
     if isinstance(error, MemoryError):
         return f"out of memory: {text}".removesuffix(": "), 1
@@ -161,7 +161,7 @@ def _library_messages(debug: bool) -> Iterator[None]:
     logging.disable(before if debug else logging.CRITICAL)
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = lambda shown, *_, **__: say(f"warning: {message_of(shown)}")
             yield
     finally:
         logging.disable(before)

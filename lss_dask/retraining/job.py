@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import difflib
+import json
 import os
-import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,7 +15,7 @@ from typing import Any
 from lss_dask.data.formula.syntax import fit_settings
 from lss_dask.data.options import Columns, ReadOptions, with_absorbed
 from lss_dask.engine.cluster import ClusterOptions
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, Option, spell
 from lss_dask.files.atomic import check_format
 from lss_dask.files.redaction import remember_secrets
 from lss_dask.objective.losses import loss_names, traits_of
@@ -77,6 +77,7 @@ _KEYS = {
 }
 _KEYS["model"]["formula"] = _KEYS["data"]["formula"]  # it says as much of one as of the other
 _KEYS["model"]["verbose"] = "bool"
+_CLASSIFYING = Option("loss", "logistic")
 _REQUIRED = (("data", "path"), ("model", "loss"), ("registry", "path"))
 
 
@@ -129,16 +130,18 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
     return job
 
 
-def as_keys(message: str, section: str | None = None) -> str:
-    """A message about flags, in the job file's words. With `section`, only its keys, in full."""
+def as_key(named: Option) -> str | None:
+    """An option as a job file writes it, with its table. Cluster options may come as flags."""
+    named = _CLASSIFYING if named.name == "classify" else named
+    tables = [section for section in ("data", "model") if named.name in _KEYS[section]]
+    return f"{tables[0]}.{_as_bare_key(named)}" if tables else None
 
-    def key(match: re.Match[str]) -> str:
-        name = {"hash": "hashed"}.get(match[1], match[1].replace("-", "_"))
-        if section:
-            return f"{section}.{name}" if name in _KEYS[section] else match[0]
-        return name if any(name in keys for keys in _KEYS.values()) else match[0]
 
-    return re.sub(r"(?<![\w-])--([a-z][a-z-]*)", key, message)
+def _as_bare_key(named: Option) -> str | None:
+    name, value = named
+    if not any(name in keys for keys in _KEYS.values()):
+        return None
+    return name if value is None else f"{name} = {json.dumps(value, ensure_ascii=False)}"
 
 
 @contextmanager
@@ -146,7 +149,7 @@ def _blaming(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place} {as_keys(str(error))}") from error
+        raise InputError(f"{place} {spell(error.message, _as_bare_key)}") from error
 
 
 def _check_keys(document: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import pass_display, print_json, say, showing_progress
 from lss_dask.cli.flags.cluster_options import add_cluster_arguments, given_cluster_flags
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, spell
 
 if TYPE_CHECKING:
     from lss_dask.retraining.run import Outcome
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from lss_dask.retraining.job import as_keys, load_job
+    from lss_dask.retraining.job import as_key, load_job
 
     job = load_job(args.job, given_cluster_flags(args))
     if args.check:
@@ -49,11 +49,11 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.retraining.run import Retraining
 
     try:
-        retraining = Retraining(job, lambda text: say(as_keys(text, "data")), pass_display)
+        retraining = Retraining(job, lambda text: say(spell(text, as_key)), pass_display)
         with showing_progress(job.verbose):
             outcome = retraining.run(args.force)
     except InputError as error:
-        raise InputError(as_keys(str(error), "data")) from error
+        raise InputError(spell(error.message, as_key)) from error
     facts: dict[str, Any] = {
         "action": outcome.action,
         "version": outcome.record["number"],

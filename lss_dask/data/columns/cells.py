@@ -39,7 +39,9 @@ class CellError(InputError):
     """A bad value at a row of some table. Whoever knows the file adds the place."""
 
     def __init__(self, row: int, column: str | None, problem: str, line: int | None = None):
-        super().__init__(row, column, problem, line)
+        on_line = "" if line is None else f" (line {line + 1})"
+        in_column = "" if column is None else f", column {column!r}"
+        super().__init__(f"row {row + 1}{on_line}{in_column}: {problem}")
         self.row, self.column, self.problem, self.line = int(row), column, problem, line
 
     def after(self, rows: int, lines: int = 0) -> CellError:
@@ -47,12 +49,10 @@ class CellError(InputError):
         return CellError(self.row + rows, self.column, self.problem, line)
 
     def at(self, origin: str) -> InputError:
-        return InputError(f"{origin}, {self}")
+        return InputError(f"{origin}, {self.message}")
 
-    def __str__(self) -> str:
-        line = "" if self.line is None else f" (line {self.line + 1})"
-        column = "" if self.column is None else f", column {self.column!r}"
-        return f"row {self.row + 1}{line}{column}: {self.problem}"
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CellError, (self.row, self.column, self.problem, self.line)
 
 
 @dataclass(frozen=True)

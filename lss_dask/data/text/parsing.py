@@ -10,6 +10,7 @@ import pickle
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, groupby, islice
@@ -188,7 +189,7 @@ class Parse(Load):
                         kept.append(chunk)
                         tables.nbytes += chunk.table.get_total_buffer_size()
             except (CellError, OutOfOrderError) as error:
-                kept.append(type(error)(*error.args))
+                kept.append(copy(error))
         return tables
 
     def piece(self, unit: int, number: int, n_read: int, n_rows: int, nbytes: int = 0) -> Piece:
