@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 # Unicode reserves this character for a program's internal use, so it is in no user's text.
 _MARK = "\ufdd0"
-_COLUMN_ARGUMENTS = {"target": "y", "weight": "sample_weight"} | {
+# Python takes these options as arguments of their own, and the next as keys of `read_options`.
+COLUMN_ARGUMENTS = {"target": "y", "weight": "sample_weight"} | {
     name: name for name in ("offset", "exposure", "categorical", "drop_first", "formula")
 }
 READ_OPTIONS = (
@@ -63,11 +64,11 @@ def as_argument(named: Option) -> str:
     name, value = named
     if name == "classify":
         return "LSSClassifier" if value else "LSSRegressor"
-    if name in _COLUMN_ARGUMENTS and value is None:  # unquoted, these read as ordinary words
-        return f"`{_COLUMN_ARGUMENTS[name]}`"
+    if name in COLUMN_ARGUMENTS and value is None:  # unquoted, these read as ordinary words
+        return f"`{COLUMN_ARGUMENTS[name]}`"
     if name in READ_OPTIONS:
         name = f'read_options["{name}"]'
-    name = (_COLUMN_ARGUMENTS | {"seed": "random_state"}).get(name, name)
+    name = (COLUMN_ARGUMENTS | {"seed": "random_state"}).get(name, name)
     return name if value is None else f"{name}={value!r}"
 
 

@@ -20,7 +20,7 @@ from lss_dask.data.options import Columns
 from lss_dask.data.request import Request, listed
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.opening import open_rows
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.inference.clusters import Clustering, check_clusters
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.likelihood import SumLikelihood, has_likelihood
@@ -52,8 +52,8 @@ def naming_clusters(args: argparse.Namespace, columns: Columns) -> Iterator[None
         yield
     except InputError as error:
         for name in set(columns.drop) - set(args.drop or ()):
-            if (words := f"{name!r}, which --drop needs") in str(error):
-                text = str(error).replace(words, f"{name!r}, which --cluster needs")
+            if (words := f"{name!r}, which {option('drop')} needs") in error.message:
+                text = error.message.replace(words, f"{name!r}, which --cluster needs")
                 raise InputError(text) from error
         raise
 
@@ -72,6 +72,9 @@ def _covariance(
         return covariance(model, data, None, reader, beside)
     data.release()
     with open_rows(location, replace(request, schema=clustering.schema, extend=True)) as rows:
+        for note in rows.source.notes[request.told :]:
+            if note.startswith("warning: "):
+                say(note)
         for name in rows.source.counts.get("filled", {}).keys() - set(model.schema.source_names):
             say(f"warning: the rows that lack {name!r} count as one cluster")
         found = covariance(model, rows.data, None, clustering.reader(rows.schema), beside)
@@ -88,6 +91,7 @@ def with_inference(
         correction = args.cluster_correction or "gk"
         clustering = Clustering.of(model.reading_schema, args.cluster, correction)
     again = Request(options=request.options, classify=request.classify, files=request.files)
+    again.notes, again.told = list(request.notes), len(request.notes)  # so that none is repeated
     found, sums = _covariance(model, data, clustering, args.data, again, beside)
     table = coefficient_frame(model, found, checked_level(args.level))
     tests = wald_frame(model, found)

@@ -15,7 +15,7 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, RunError, option
 from lss_dask.files.access import full_name, read_bytes, side_by_side
 from lss_dask.files.tree import Tree, join
 
@@ -127,7 +127,7 @@ def _load(tree: Tree, root: str, name: str, version: int | None) -> Snapshot:
         except InputError:
             raise
         except Exception as error:  # deltalake raises plain Exception too
-            which = "the log" if version is None else f"--table-version {version}"
+            which = "the log" if version is None else option("table_version", version)
             reason = " ".join(str(error).replace(folder, name).split())
             raise InputError(f"cannot read {which} of the Delta table {name}: {reason}") from error
     paths = actions["path"].to_pylist()

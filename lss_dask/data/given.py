@@ -11,10 +11,8 @@ import numpy as np
 
 from lss_dask.block import Array, Block
 from lss_dask.data.binary.zarr_objects import ZarrRows
-from lss_dask.errors import InputError
+from lss_dask.errors import COLUMN_ARGUMENTS, InputError
 from lss_dask.objective.labels import class_numbers
-
-ARGUMENTS = {"target": "y", "weight": "sample_weight", "offset": "offset", "exposure": "exposure"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +84,7 @@ class Given:
 
 
 def to_vector(values: Any, role: str, numeric: bool = True) -> Array:
-    vector, name = np.asarray(values), ARGUMENTS[role]
+    vector, name = np.asarray(values), COLUMN_ARGUMENTS[role]
     if vector.ndim == 2 and vector.shape[1] == 1:
         vector = vector[:, 0]
     if vector.ndim != 1:
@@ -107,7 +105,7 @@ def real_numbers(array: Any, name: str) -> Any:
 
 def check_length(role: str, length: int, n_rows: int, where: str = "") -> None:
     if length != n_rows:
-        name = ARGUMENTS[role]
+        name = COLUMN_ARGUMENTS[role]
         raise InputError(f"X has {n_rows:,} rows{where}, but {name} has length {length:,}")
 
 

@@ -14,7 +14,7 @@ from lss_dask.data.data_file import DataFile, describe, describe_store, file_sta
 from lss_dask.data.delta import Snapshot, Tables
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.patterns import Pattern, Reason
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, RunError, option
 from lss_dask.files.access import OBJECT_STORES, Info, full_name, side_by_side, speaks
 from lss_dask.files.atomic import Location, locate
 from lss_dask.files.redaction import redact_url
@@ -167,7 +167,9 @@ class _Listing:
             table = self._tables[file.fs].around(file.key)
             if table is None:
                 if self.options.table_version is not None:
-                    raise InputError(f"--table-version is for Delta tables, and not {file.path}")
+                    raise InputError(
+                        f"{option('table_version')} is for Delta tables, and not {file.path}"
+                    )
                 yield file
                 continue
             met[table.name], self._versions[table.name] = table, table.version

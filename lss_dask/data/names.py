@@ -48,18 +48,18 @@ class Names:
             )
         return found
 
-    def choose(self, word: str, flag: str) -> str:
+    def choose(self, word: str, asker: str) -> str:
         """The column that a user's word names, or whose position it gives."""
         position = {"first": "1", "last": "-1"}.get(fold(word), word.strip())
         if self.find(word) is not None or not re.fullmatch(r"-?\d{1,9}", position):
-            return self.require(word, flag)
+            return self.require(word, asker)
         number = int(position)
         if not 1 <= abs(number) <= len(self.names):
             raise InputError(
-                f"{flag} {word}: the columns of {self.origin} are numbered from 1 to "
+                f"{asker} {word}: the columns of {self.origin} are numbered from 1 to "
                 f"{len(self.names)}; 'first' and 'last' work too"
             )
         return self.names[number - (number > 0)]
 
-    def choose_all(self, words: Iterable[str], flag: str) -> list[str]:
-        return list(dict.fromkeys(self.choose(word, flag) for word in words))
+    def choose_all(self, words: Iterable[str], asker: str) -> list[str]:
+        return list(dict.fromkeys(self.choose(word, asker) for word in words))

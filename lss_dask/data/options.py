@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from lss_dask.data.limits import MAX_FEATURES
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 FORMATS = ("csv", "parquet", "zarr", "npy", "libsvm", "arrow", "jsonl", "xlsx")
 MISSING_POLICIES = ("fill", "error")
@@ -64,17 +64,19 @@ class ReadOptions:
         for name in ("skip_rows", "header_rows", "skip_footer", "table_version"):
             count = getattr(self, name)
             if count is not None and not (isinstance(count, int) and count >= 0):
-                raise InputError(f"{flag(name)} must be a whole number, 0 or more, not {count!r}")
+                raise InputError(f"{option(name)} must be a whole number, 0 or more, not {count!r}")
         mark = self.delimiter
         if mark is not None and (len(str(mark).encode()) != 1 or mark in ("\r", "\n", '"')):
-            raise InputError(f"--delimiter must be one ASCII character or 'tab', not {mark!r}")
+            raise InputError(
+                f"{option('delimiter')} must be one ASCII character or 'tab', not {mark!r}"
+            )
         if self.decimal and self.decimal == self.thousands:
-            raise InputError("--decimal and --thousands must differ")
+            raise InputError(f"{option('decimal')} and {option('thousands')} must differ")
         if self.encoding is not None:
             try:
                 "".encode(self.encoding)
             except LookupError:
-                raise InputError(f"--encoding: {self.encoding!r} is not known") from None
+                raise InputError(f"{option('encoding')}: {self.encoding!r} is not known") from None
             _set(self, "encoding", codecs.lookup(self.encoding).name)
 
 
@@ -106,19 +108,16 @@ class Columns:
                 _set(self, name, str(getattr(self, name)))
         _check_choice(self, "missing", MISSING_POLICIES)
         if not isinstance(self.formula, str | None):
-            raise InputError(f"--formula must be text, not {self.formula!r:.80}")
+            raise InputError(f"{option('formula')} must be text, not {self.formula!r:.80}")
         for name in ("features", "hashed") if self.formula is not None else ():
             if getattr(self, name):
-                raise InputError(f"--formula names the features, so {flag(name)} does not apply")
+                raise InputError(
+                    f"{option('formula')} names the features, so {option(name)} does not apply"
+                )
         if self.offset is not None and self.exposure is not None:
-            raise InputError("give --offset or --exposure, not both")
+            raise InputError(f"give {option('offset')} or {option('exposure')}, not both")
         if not (isinstance(self.hash_buckets, int) and 2 <= self.hash_buckets <= MAX_FEATURES):
-            raise InputError(f"--hash-buckets must be from 2 to {MAX_FEATURES:,}")
-
-
-def flag(field_name: str) -> str:
-    """The command-line spelling of an option."""
-    return "--hash" if field_name == "hashed" else "--" + field_name.replace("_", "-")
+            raise InputError(f"{option('hash_buckets')} must be from 2 to {MAX_FEATURES:,}")
 
 
 def _set(options: object, name: str, value: Any) -> None:
@@ -135,7 +134,7 @@ def _check_choice(options: object, name: str, choices: tuple[Any, ...]) -> None:
     value = getattr(options, name)
     if value is not None and value not in choices:
         listed = ", ".join(repr("none" if choice == "" else choice) for choice in choices)
-        raise InputError(f"{flag(name)} must be one of {listed}, not {value!r}")
+        raise InputError(f"{option(name)} must be one of {listed}, not {value!r}")
 
 
 def with_absorbed(columns: Columns, absorb: Sequence[str] | None) -> Columns:
@@ -143,6 +142,9 @@ def with_absorbed(columns: Columns, absorb: Sequence[str] | None) -> Columns:
     if not absorb:
         return columns
     for name in set(absorb) & {*columns.drop, *columns.hashed, columns.target}:
-        raise InputError(f"{name!r} cannot be absorbed: it is the target, or in --drop or --hash")
+        raise InputError(
+            f"{name!r} cannot be absorbed: it is the target, or in {option('drop')} or "
+            f"{option('hashed')}"
+        )
     features = columns.features and (*columns.features, *absorb)
     return replace(columns, categorical=(*columns.categorical, *absorb), features=features)

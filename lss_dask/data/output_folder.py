@@ -22,7 +22,7 @@ from fsspec.implementations.local import LocalFileSystem
 from lss_dask.block import Runner
 from lss_dask.data.output import ENDINGS, ending_of
 from lss_dask.data.patterns import Pattern
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, RunError, message_of, option
 from lss_dask.files.access import OBJECT_STORES, full_name, is_folder, reaching, remove, speaks
 from lss_dask.files.atomic import StorageOptions, check_writable, locate
 from lss_dask.files.bulk import Move, delete_all, move_all, names_in
@@ -82,8 +82,8 @@ class OutputFolder:
         path = f"{self.staging}/{uuid.uuid4().hex}.staged"
         if self.is_local and not os.path.isdir(self.staging):
             raise RunError(
-                f"a worker cannot see {self}: give --out a folder or URL that all workers and "
-                "this machine share, or a file name"
+                f"a worker cannot see {self}: give {option('out')} a folder or URL that all "
+                "workers and this machine share, or a file name"
             )
         self.write(path, content)
         return StagedFile(path, len(content))
@@ -125,7 +125,7 @@ class Replacement:
         if other := next((name for name in self._before if not self._is_output(name)), None):
             raise InputError(
                 f"cannot write {location}: it holds {other}, which is not from an earlier "
-                "--out; choose a new or empty folder"
+                f"{option('out')}; choose a new or empty folder"
             )
         if folder.is_local:
             check_writable(join(path, _SUCCESS))
@@ -151,7 +151,9 @@ class Replacement:
                 with suppress(OSError, RunError):  # the first error is the one to report
                     self._undo()
             elif isinstance(error, OSError | RunError):
-                raise RunError(f"{error}; {folder} is incomplete: run this again") from error
+                raise RunError(
+                    f"{message_of(error)}; {folder} is incomplete: run this again"
+                ) from error
             raise
 
     def commit(self, parts: dict[str, StagedFile], runner: Runner) -> None:

@@ -14,7 +14,7 @@ from lss_dask.data.listing import DataFile
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.schema import ROLES, Schema
 from lss_dask.data.scratch import Scratch
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 
 @dataclass
@@ -84,7 +84,10 @@ class Request:
 
     def lacks_weights(self, column: str | None) -> None:
         origin = f" from {column!r}" if column else ""
-        problem = f"the model was fitted with weights{origin}, and none are given: pass --weight"
+        problem = (
+            f"the model was fitted with weights{origin}, and none are given: pass "
+            f"{option('weight')}"
+        )
         if self.as_fitted:
             raise InputError(problem)
         self.warn(f"{problem}. Every row counts alike")

@@ -13,7 +13,7 @@ import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.data.options import ReadOptions
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, RunError, option
 from lss_dask.files.atomic import locate
 
 _MARK = "in-use"
@@ -45,7 +45,9 @@ class Scratch:
                 os.makedirs(self.folder, mode=0o700 if private else 0o777, exist_ok=True)
             self.fs.pipe_file(f"{self.folder}/{_MARK}", b"")
         except OSError as error:
-            raise InputError(f"cannot use {self.folder} for --scratch: {error}") from error
+            raise InputError(
+                f"cannot use {self.folder} for {option('scratch')}: {error}"
+            ) from error
 
     def remove(self) -> None:
         self.fs.invalidate_cache()
@@ -64,7 +66,9 @@ class Scratch:
             if self.is_local:
                 os.replace(partial, path)
         except OSError as error:
-            raise RunError(f"cannot write to {self.folder} ({error}): see --scratch") from error
+            raise RunError(
+                f"cannot write to {self.folder} ({error}): see {option('scratch')}"
+            ) from error
 
     def read(self, name: str) -> pa.Table | None:
         """Mapped where it can be, so that columns cost nothing until they are used."""
@@ -88,6 +92,6 @@ class Scratch:
 
     def unseen(self) -> RunError:
         return RunError(
-            f"a worker cannot see the scratch folder {self.folder}: give --scratch a folder or URL "
-            "that all workers and this machine share"
+            f"a worker cannot see the scratch folder {self.folder}: give {option('scratch')} a "
+            "folder or URL that all workers and this machine share"
         )

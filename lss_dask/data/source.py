@@ -20,7 +20,7 @@ from lss_dask.data.draft import Draft
 from lss_dask.data.frames import open_frame
 from lss_dask.data.given import Given
 from lss_dask.data.listing import DataFile, list_files
-from lss_dask.data.options import CSV_OPTIONS, ReadOptions, flag
+from lss_dask.data.options import CSV_OPTIONS, ReadOptions
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.csv_files import open_csv
@@ -28,7 +28,7 @@ from lss_dask.data.text.json_lines import looks_like_json_lines, open_json_lines
 from lss_dask.data.text.libsvm import looks_like_libsvm, open_libsvm
 from lss_dask.data.text.stream import open_pipe
 from lss_dask.data.text.workbooks import open_workbooks
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.files.atomic import Location
 from lss_dask.loading import using
 
@@ -84,12 +84,6 @@ class Pipe:
     file: IO[bytes]
 
 
-def is_location(X: Any) -> bool:
-    """Whether X is a path, glob or URL, or a list of them."""
-    items = X if isinstance(X, list | tuple) else [X]
-    return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)
-
-
 def open_source(
     location: Location | Sequence[Location], runner: Runner, room: float = 0, **request: Any
 ) -> Source:
@@ -113,7 +107,9 @@ def open_request(
     if isinstance(location, Frame | Pipe):
         if isinstance(location, Pipe):
             if request.has_new_formula:
-                raise InputError("--formula takes a read for its levels and knots: give a file")
+                raise InputError(
+                    f"{option('formula')} takes a read for its levels and knots: give a file"
+                )
             opened: Source | Draft = open_pipe(location.file, request)
         else:
             _check_options("frame", "X", request)
@@ -170,7 +166,7 @@ def detect_format(files: Sequence[DataFile], options: ReadOptions) -> str:
         examples = " and ".join(file.path for file in named.values())
         raise InputError(f"{examples} are in different formats: choose one kind with a glob")
     if options.format is not None and (options.format == "zarr") != bool(stores & named.keys()):
-        raise InputError(f"{files[0].path} is not in --format {options.format}")
+        raise InputError(f"{files[0].path} is not in {option('format', options.format)}")
     if named.keys() - {"csv"}:
         return next(iter(named))
     first = next((file for file in files if file.size), files[0])
@@ -211,6 +207,7 @@ def _check_options(kind: str, origin: str, request: Request) -> None:
             ):
                 continue
             if not request.skip_idle_options:
-                name = "--no-default-na" if field.name == "default_na" else flag(field.name)
-                raise InputError(f"{name} does not apply to {kind} data such as {origin}")
+                raise InputError(
+                    f"{option(field.name)} does not apply to {kind} data such as {origin}"
+                )
             setattr(request, part, replace(getattr(request, part), **{field.name: field.default}))

@@ -16,7 +16,7 @@ from fsspec.implementations.local import LocalFileSystem
 from lss_dask.block import Array, Summary
 from lss_dask.engine import codec
 from lss_dask.engine.dataset import Wave
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, RunError, option
 from lss_dask.files.access import is_file, reaching, side_by_side
 from lss_dask.files.atomic import Location, StorageOptions, locate, read_archive, write_archive
 from lss_dask.files.fingerprint import fingerprint
@@ -112,7 +112,7 @@ class Checkpoint:
     def _other_data(self) -> None:
         raise OtherDataError(
             f"the checkpoint {self.folder} was made from other data: remove it to start afresh, "
-            "or name another with --checkpoint"
+            f"or name another with {option('checkpoint')}"
         )
 
     def _store(self, step: _Step, summary: Any) -> None:

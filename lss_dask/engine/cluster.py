@@ -20,7 +20,7 @@ from weakref import WeakSet
 
 import lss_dask
 from lss_dask import __version__
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, RunError, option
 
 CONNECT_SECONDS, WORKER_SECONDS = 30.0, 60.0
 # Keys of Dask's configuration.
@@ -54,16 +54,22 @@ class ClusterOptions:
                 f"{local[0]} is for the local cluster, and does not go with {remote[0]}"
             )
         if self.scheduler and self.scheduler_file:
-            raise InputError("give --scheduler or --scheduler-file, not both")
+            raise InputError(f"give {option('scheduler')} or {option('scheduler_file')}, not both")
         if remote and not (self.address or self.scheduler_file):
             raise InputError(f"{remote[0]} needs the address of a running scheduler")
         if self._given(_TLS) and not (self.tls_ca_file and self.tls_cert):
-            raise InputError("TLS is mutual here: it needs both --tls-ca-file and --tls-cert")
+            raise InputError(
+                f"TLS is mutual here: it needs both {option('tls_ca_file')} and "
+                f"{option('tls_cert')}"
+            )
         if self.workers is not None and self.workers < (self.memory_limit is not None):
-            raise InputError("--workers must be at least 0, and at least 1 with --memory-limit")
+            raise InputError(
+                f"{option('workers')} must be at least 0, and at least 1 with "
+                f"{option('memory_limit')}"
+            )
         for name in ("wait_for_workers", "connect_timeout", "worker_timeout"):
             if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
-                raise InputError(f"{_flag(name)} must be above 0, not {value}")
+                raise InputError(f"{option(name)} must be above 0, not {value}")
 
     @property
     def address(self) -> str | None:
@@ -72,7 +78,7 @@ class ClusterOptions:
         return os.environ.get("DASK_SCHEDULER_ADDRESS") or None
 
     def _given(self, names: tuple[str, ...]) -> list[str]:
-        return [_flag(name) for name in names if getattr(self, name) is not None]
+        return [option(name) for name in names if getattr(self, name) is not None]
 
 
 @contextmanager
@@ -153,7 +159,9 @@ def _start_local(options: ClusterOptions, timeout: float, stack: ExitStack) -> N
         if isinstance(limit, str) and limit != "auto":
             limit = dask.utils.parse_bytes(limit)
     except ValueError:
-        raise InputError(f"--memory-limit takes a size such as 2GB, not {limit!r}") from None
+        raise InputError(
+            f"{option('memory_limit')} takes a size such as 2GB, not {limit!r}"
+        ) from None
     quiet = {
         "distributed.scheduler.http.routes": [],
         "distributed.worker.http.routes": [],
@@ -210,7 +218,9 @@ def _join(options: ClusterOptions, timeout: float) -> Any:
             require_encryption=True,
         )
     elif address.startswith("tls://") and not dask.config.get("distributed.comm.tls.client.cert"):
-        raise InputError(f"{address} needs --tls-ca-file, --tls-cert and --tls-key")
+        raise InputError(
+            f"{address} needs {option('tls_ca_file')}, {option('tls_cert')} and {option('tls_key')}"
+        )
     try:
         asyncio.run(_greet(address, security or Security(), timeout))
         return Client(address, timeout=timeout, security=security)
@@ -248,14 +258,14 @@ def _address_in(file: Path, timeout: float) -> str:
 def _check_certificates(options: ClusterOptions) -> None:
     for name in _TLS:
         if (path := getattr(options, name)) is not None and not os.access(path, os.R_OK):
-            raise InputError(f"cannot read {path}, which is given as {_flag(name)}")
+            raise InputError(f"cannot read {path}, which is given as {option(name)}")
     try:
         context = ssl.create_default_context(cafile=options.tls_ca_file)
         context.load_cert_chain(str(options.tls_cert), options.tls_key, password="")
     except OSError as error:
         raise InputError(
-            "--tls-ca-file, --tls-cert and --tls-key must be PEM files, with the certificate's "
-            f"own key and no passphrase: {error}"
+            f"{option('tls_ca_file')}, {option('tls_cert')} and {option('tls_key')} must be PEM "
+            f"files, with the certificate's own key and no passphrase: {error}"
         ) from error
 
 
@@ -266,7 +276,7 @@ def _wait_for_workers(client: Any, count: int, patience: float, timeout: float) 
             if time.monotonic() > deadline:
                 raise RunError(
                     f"the cluster has {found} workers after {patience:g} s, and needs {count}: "
-                    "see --wait-for-workers and --worker-timeout"
+                    f"see {option('wait_for_workers')} and {option('worker_timeout')}"
                 )
             time.sleep(0.1)
     except OSError as error:
@@ -276,7 +286,3 @@ def _wait_for_workers(client: Any, count: int, patience: float, timeout: float) 
 def _close(client: Any) -> None:
     with suppress(OSError):  # a scheduler that is gone cannot say goodbye
         client.close(timeout=_CLOSE_SECONDS)
-
-
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"

@@ -1,8 +1,10 @@
-"""Arrays that users pass in Python, as data sets of blocks."""
+"""The kinds of input that users pass, and arrays as data sets of blocks."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
+from enum import Enum, auto
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -15,16 +17,51 @@ from dask.task_spec import List, Task
 
 from lss_dask.block import BLOCK_BYTES, Block, Features, Partition
 from lss_dask.data.binary.zarr_objects import ZarrRows, file_shape, is_zarr, open_zarr_object
+from lss_dask.data.columns.frame_columns import is_frame
 from lss_dask.data.given import Given, real_numbers
 from lss_dask.data.layout import MOST_FILES
 from lss_dask.data.request import listed
 from lss_dask.data.schema import ROLES
+from lss_dask.data.source import Pipe
 from lss_dask.engine.chunks import Aligned
 from lss_dask.engine.client import current_client
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 
 _SMALL_CHUNK_BYTES = 2**22
+
+
+class InputKind(Enum):
+    """What X is. `input_kind` decides that once, and the code that opens X is told."""
+
+    FILES = auto()  # a path, glob or URL, or a list of them
+    PIPE = auto()
+    FRAME = auto()  # which the driver reads
+    DASK_FRAME = auto()
+    DENSE = auto()  # a NumPy array, or anything that may convert to one
+    SPARSE = auto()
+    LAZY_ARRAY = auto()  # of Dask or Zarr
+
+    @property
+    def is_frame(self) -> bool:
+        return self in (InputKind.FRAME, InputKind.DASK_FRAME)
+
+    @property
+    def is_array(self) -> bool:
+        return self in (InputKind.DENSE, InputKind.SPARSE, InputKind.LAZY_ARRAY)
+
+
+def input_kind(X: Any) -> InputKind:
+    if isinstance(X, Pipe):
+        return InputKind.PIPE
+    if is_frame(X):
+        return InputKind.DASK_FRAME if dask.is_dask_collection(X) else InputKind.FRAME
+    items = X if isinstance(X, list | tuple) else [X]
+    if items and all(isinstance(item, str | os.PathLike) for item in items):
+        return InputKind.FILES
+    if scipy.sparse.issparse(X):
+        return InputKind.SPARSE
+    return InputKind.LAZY_ARRAY if is_lazy(X) else InputKind.DENSE
 
 
 def is_lazy(X: Any) -> bool:
@@ -79,25 +116,28 @@ def array_dataset(X: Any, given: Given) -> Dataset:
     return Dataset.from_blocks(split_evenly(whole))
 
 
-def as_table(X: Any, names: list[str] | None) -> Any:
-    """An array some of whose columns are categories, as a frame."""
-    if scipy.sparse.issparse(X):
+def as_table(X: Any, kind: InputKind, names: list[str] | None) -> tuple[Any, InputKind]:
+    """An array some of whose columns are categories, as a frame, and the kind of that frame."""
+    if kind is InputKind.SPARSE:
         raise InputError("categorical needs a frame, a file or a dense array, and X is sparse")
-    X = X if is_lazy(X) or isinstance(X, np.ndarray) else np.asarray(X, object)
+    if kind is InputKind.DENSE and not isinstance(X, np.ndarray):
+        X = np.asarray(X, object)
     if X.ndim != 2:
         raise InputError(f"X must have 2 dimensions, not {X.ndim}. Reshape your data")
     if names and len(names) != X.shape[1]:
         raise InputError(f"X has {X.shape[1]} columns, but the model needs {listed(names)}")
     names = names or [f"x{j}" for j in range(X.shape[1])]
-    if not is_lazy(X):
-        return pd.DataFrame(X, columns=names, copy=False)
+    if kind is InputKind.DENSE:
+        return pd.DataFrame(X, columns=names, copy=False), InputKind.FRAME
     import dask.dataframe
 
     if is_zarr(X):
         starts = range(0, max(X.shape[0], 1), size := _zarr_rows(X))
         read, meta = partial(_zarr_frame, open_zarr_object(X), names), dict.fromkeys(names, float)
-        return dask.dataframe.from_map(read, [slice(s, s + size) for s in starts], meta=meta)
-    return dask.dataframe.from_dask_array(X.rechunk({1: -1}), columns=names)
+        frame = dask.dataframe.from_map(read, [slice(s, s + size) for s in starts], meta=meta)
+    else:
+        frame = dask.dataframe.from_dask_array(X.rechunk({1: -1}), columns=names)
+    return frame, InputKind.DASK_FRAME
 
 
 def with_zarr_opened(given: Given) -> Given:

@@ -8,25 +8,30 @@ from functools import partial
 from itertools import accumulate
 from typing import Any, Self
 
-import dask
 from dask.task_spec import Task
 
 from lss_dask.block import Block, BlockFunction, Partition, Place
-from lss_dask.data.columns.frame_columns import is_frame
 from lss_dask.data.draft import Draft, ReadUnit
 from lss_dask.data.frames import Part
-from lss_dask.data.given import ARGUMENTS, Given
+from lss_dask.data.given import Given
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
-from lss_dask.data.source import Frame, Pipe, is_location, open_request
+from lss_dask.data.source import Frame, open_request
 from lss_dask.engine.chunks import Aligned, Chunks
 from lss_dask.engine.client import capacity, free_frames
 from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.inputs import array_dataset, in_memory, split_evenly, with_zarr_opened
+from lss_dask.engine.inputs import (
+    InputKind,
+    array_dataset,
+    in_memory,
+    input_kind,
+    split_evenly,
+    with_zarr_opened,
+)
 from lss_dask.engine.loads import Loads
 from lss_dask.engine.runner import TaskRunner
 from lss_dask.engine.sharing import SharedValues
-from lss_dask.errors import InputError
+from lss_dask.errors import COLUMN_ARGUMENTS, InputError, option
 from lss_dask.loading import then
 
 FirstRead = Callable[[Draft, Dataset], Source]
@@ -67,24 +72,28 @@ def open_rows(
     first_read: FirstRead | None = None,
     prepare: Callable[[Schema], Callable[[Block], Block]] | None = None,
     owner: str = "the model",
+    kind: InputKind | None = None,
 ) -> Opened:
     """X as `request` asks, with the values `given` beside it.
 
-    A table's first read finds its levels and gaps; `first_read` may do more in that same read.
-    `prepare(schema)` is applied to each block of a file before the workers cache it.
+    A table's first read finds its levels and missing values; `first_read` may do more in it.
+    `prepare(schema)` is applied to each block of a file before the workers cache it. `owner` names
+    the model in messages, and `kind` is X's, if the caller has found it already.
     """
     given = replace(given or Given(), classify=request.classify, any_label=request.any_label)
     if request.schema is not None:
         given = replace(given, classes=request.schema.classes)
     request.given = frozenset(given.values)
     _ask_for_roles(request)
-    if not (is_frame(X) or is_location(X) or isinstance(X, Pipe)):
+    kind = kind or input_kind(X)
+    open_table = partial(_open_table, X, kind, request, given, first_read, prepare)
+    if kind.is_array:
         opened = _open_array(X, request, given, owner)
-    elif is_location(X) or dask.is_dask_collection(X):
+    elif kind in (InputKind.FILES, InputKind.DASK_FRAME):
         with (shared := SharedValues()).sending():
-            opened = replace(_open_table(X, request, given, first_read, prepare), shared=shared)
+            opened = replace(open_table(), shared=shared)
     else:  # the driver encodes it
-        opened = _open_table(X, request, given, first_read, prepare)
+        opened = open_table()
     if request.schema is None:
         opened.source.schema = _with_given(opened.schema, given, request.target_name)
     return opened
@@ -97,16 +106,18 @@ def scan(draft: Draft, units: Dataset) -> Source:
 
 def _open_table(
     X: Any,
+    kind: InputKind,
     request: Request,
     given: Given,
     first_read: FirstRead | None,
     prepare: Callable[[Schema], Callable[[Block], Block]] | None,
 ) -> Opened:
-    chunks = _frame_chunks(X, given) if dask.is_dask_collection(X) else None
+    chunks = _frame_chunks(X, given) if kind is InputKind.DASK_FRAME else None
     given = given if chunks else in_memory(given)
     if request.has_new_formula:
         first_read = None  # no row has features until the knots and base levels are known
-    if is_location(X) and given.values:
+    has_values_for_files = kind is InputKind.FILES and bool(given.values)
+    if has_values_for_files:
         first_read = None  # which values go with a partition is known only once rows are counted
 
     runner = TaskRunner()
@@ -118,8 +129,8 @@ def _open_table(
         finally:
             units.drop_blocks()
 
-    place = Frame(X, given, chunks) if is_frame(X) else X
-    room = capacity().kept if is_location(X) and not request.is_read_once else 0
+    place = Frame(X, given, chunks) if kind.is_frame else X
+    room = capacity().kept if kind is InputKind.FILES and not request.is_read_once else 0
     try:
         source = open_request(place, request, runner, read, room)
     except BaseException as error:
@@ -127,7 +138,7 @@ def _open_table(
         free_frames(error)
         raise
     try:
-        if is_location(X) and given.values:
+        if has_values_for_files:
             source.partitions = _with_values(source, given)
         if prepare:
             change = prepare(source.schema)
@@ -148,7 +159,9 @@ def _open_array(X: Any, request: Request, given: Given, owner: str) -> Opened:
         raise InputError("a formula names columns, so X must be a frame, a file or a dense array")
     for role, name in request.roles().items():
         if schema is None or getattr(request.columns, role) is not None:
-            raise InputError(f"{ARGUMENTS[role]}={name!r} names a column, and X has no names")
+            raise InputError(
+                f"{COLUMN_ARGUMENTS[role]}={name!r} names a column, and X has no names"
+            )
         if role == "weight":
             request.lacks_weights(name)
         elif role == "target":
@@ -177,7 +190,7 @@ def _ask_for_roles(request: Request) -> None:
         elif role == "weight" and role not in offered and request.has_target:
             request.lacks_weights(None)
         elif role in ("offset", "exposure") and not offered & {"offset", "exposure"}:
-            problem = f"the model was fitted with an {role}, and none is given: pass --{role}"
+            problem = f"the model was fitted with an {role}, and none is given: pass {option(role)}"
             if role == "exposure" or request.as_fitted:
                 raise InputError(problem)
             request.warn(f"{problem}. It is taken to be 0")
@@ -238,7 +251,7 @@ def _dataset(source: Source, loads: Loads) -> Dataset:
 
 def _with_values(source: Source, given: Given) -> list[Partition]:
     if given.by_row and source.counts.get("dropped_rows"):
-        name = ARGUMENTS[next(iter(given.by_row))]
+        name = COLUMN_ARGUMENTS[next(iter(given.by_row))]
         raise InputError(f"rows without a target are dropped, so {name} must be a column too")
     rows = [partition.n_rows or 0 for partition in source.partitions]
     given.check_length(sum(rows))

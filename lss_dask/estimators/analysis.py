@@ -12,7 +12,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array
 from lss_dask.errors import InputError
-from lss_dask.estimators.arguments import python_words
 from lss_dask.estimators.linear import LSSClassifier, LSSRegressor
 from lss_dask.inference.clusters import Clustering
 from lss_dask.inference.covariance import Covariance
@@ -170,7 +169,7 @@ def fit_statistics(
     check_is_fitted(estimator)
     model, roles = estimator._model, (y, sample_weight, offset, exposure)
     check_likelihood(model)
-    with estimator._known_rows(X, roles, as_fitted=True) as rows, python_words():
+    with estimator._known_rows(X, roles, as_fitted=True) as rows:
         count, (sums,) = count_coefficients(model, rows.data, [SumLikelihood(model)])
     return sums.statistics(model, count)
 
@@ -186,6 +185,6 @@ def _covariance(
     elif cluster_correction != "gk":
         raise InputError("cluster_correction needs cluster")
     own_loss = None if isinstance(estimator.loss, str) else estimator.loss
-    with estimator._known_rows(X, roles, as_fitted=True, **request) as rows, python_words():
+    with estimator._known_rows(X, roles, as_fitted=True, **request) as rows:
         reader = clustering.reader(rows.schema) if clustering else None
         return covariance(model, rows.data, own_loss, reader)[0]

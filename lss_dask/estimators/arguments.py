@@ -1,14 +1,12 @@
-"""The arguments of a Python call, as a request to open rows; and messages in that call's words."""
+"""The arguments of a Python call, as a request to open rows."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
 import os
-import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from numbers import Real
 from typing import Any
@@ -18,21 +16,24 @@ import pandas as pd
 import scipy.sparse
 from sklearn.utils.validation import check_array, column_or_1d
 
-from lss_dask.data.columns.frame_columns import is_frame, labels_of
-from lss_dask.data.given import ARGUMENTS, Given
+from lss_dask.data.columns.frame_columns import labels_of
+from lss_dask.data.given import Given
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.request import Request
 from lss_dask.data.schema import ROLES, Schema
-from lss_dask.data.source import is_location
-from lss_dask.engine.inputs import as_table, is_lazy
+from lss_dask.engine.inputs import InputKind, as_table, input_kind, is_lazy
 from lss_dask.engine.opening import FirstRead, Opened, open_rows
-from lss_dask.errors import InputError
+from lss_dask.errors import (
+    COLUMN_ARGUMENTS,
+    READ_OPTIONS,
+    InputError,
+    InputWarning,
+    as_argument,
+    spell,
+)
 
-_OWN_ARGUMENTS = ARGUMENTS | {
-    name: name for name in ("categorical", "drop_first", "absorb", "formula")
-}
 _READING = {field.name for field in fields(ReadOptions)}
-_CHOOSING = {field.name for field in fields(Columns)} - _OWN_ARGUMENTS.keys()
+_CHOOSING = set(READ_OPTIONS) - _READING  # the keys of `read_options` that are fields of `Columns`
 _log = logging.getLogger("lss_dask")
 
 
@@ -49,22 +50,18 @@ def new_request(
     if not isinstance(drop_first, bool | np.bool_):
         raise InputError(f"drop_first must be True or False, not {drop_first!r}")
     options = dict(read_options or {})
-    for key in options.keys() - _READING - _CHOOSING:
-        known = ", ".join(sorted(_READING | _CHOOSING))
-        advice = (
-            f"pass {_OWN_ARGUMENTS[key]} itself" if key in _OWN_ARGUMENTS else f"it takes {known}"
-        )
+    for key in options.keys() - READ_OPTIONS:
+        advice = f"it takes {', '.join(sorted(READ_OPTIONS))}"
+        if key in COLUMN_ARGUMENTS or key == "absorb":
+            advice = f"pass {COLUMN_ARGUMENTS.get(key, key)} itself"
         raise InputError(f"read_options has no key {key!r}: {advice}")
     choosing = {key: options.pop(key) for key in _CHOOSING & options.keys()}
     if request.get("schema") is not None:  # the model has chosen its columns
         choosing = {key: value for key, value in choosing.items() if key == "missing"}
         categorical, drop_first, formula = None, False, None
     names: Any = [categorical] if isinstance(categorical, str | int) else categorical
-    with python_words():
-        columns = Columns(
-            categorical=names, drop_first=bool(drop_first), formula=formula, **choosing
-        )
-        return Request(columns, ReadOptions(**options), **request)
+    columns = Columns(categorical=names, drop_first=bool(drop_first), formula=formula, **choosing)
+    return Request(columns, ReadOptions(**options), **request)
 
 
 def open_arguments(
@@ -75,15 +72,19 @@ def open_arguments(
     first_read: FirstRead | None = None,
 ) -> Opened:
     """`roles` has y, sample_weight, offset and exposure: each values, a column's name or None."""
-    X = _checked(X, request)
-    labels = labels_of(X) if is_frame(X) else []
+    kind = input_kind(X)
+    labels = labels_of(X) if kind.is_frame else []
+    if kind.is_frame:
+        _check_categorical(labels, request)
+    elif kind.is_array:
+        X, kind = _checked_array(X, kind, request)
     passed = {role: value for role, value in zip(ROLES, roles, strict=False) if value is not None}
     if passed.keys() >= {"offset", "exposure"}:
         raise InputError("give offset or exposure, not both")
     names = {role: str(v) for role, v in passed.items() if _is_name(role, v, labels)}
     values = {role: _values(role, v) for role, v in passed.items() if role not in names}
     is_named = request.has_new_formula or (request.schema and request.schema.target)
-    has_own = is_location(X) or (is_frame(X) and is_named)
+    has_own = kind is InputKind.FILES or (kind.is_frame and is_named)
     if request.need_target and "target" not in passed and not has_own:
         raise InputError(f"{owner} requires y to be passed, but the target y is None")
     name = getattr(passed.get("target"), "name", None)
@@ -92,37 +93,14 @@ def open_arguments(
     request.columns = replace(request.columns, **names)  # type: ignore[arg-type]
     request.need_target &= "target" not in values
     request.skip_idle_options = request.schema is not None
-    with python_words():
-        opened = open_rows(X, request, Given(values), first_read=first_read, owner=owner)
+    opened = open_rows(X, request, Given(values), first_read=first_read, owner=owner, kind=kind)
     if request.schema is None and request.nameless:
         opened.source.schema = replace(opened.schema, positional=True)
     for note in request.notes:
-        _log.info("%s", _reworded(note))
+        _log.info("%s", spell(note, as_argument))
     for note in request.alarms():
-        warnings.warn(_reworded(note), stacklevel=_caller())
+        warnings.warn(InputWarning(note), stacklevel=_caller())
     return opened
-
-
-@contextmanager
-def python_words() -> Iterator[None]:
-    """Errors name arguments here, where they would name flags on the command line."""
-    try:
-        yield
-    except InputError as error:
-        if (text := _reworded(str(error))) == str(error):
-            raise
-        raise InputError(text) from error
-
-
-def _reworded(message: str) -> str:
-    def word(match: re.Match[str]) -> str:
-        name = {"hash": "hashed"}.get(match[1], match[1].replace("-", "_"))
-        if name in _OWN_ARGUMENTS:
-            return f"`{_OWN_ARGUMENTS[name]}`"
-        return f'read_options["{name}"]' if name in _READING | _CHOOSING else match[0]
-
-    message = message.replace("use --loss logistic", "use LSSClassifier")
-    return re.sub(r"(?<![\w-])--([a-z][a-z-]*)", word, message)
 
 
 def _caller() -> int:
@@ -152,7 +130,7 @@ def _values(role: str, values: Any) -> Any:
     if is_lazy(values):
         return values
     if scipy.sparse.issparse(values):
-        raise InputError(f"{ARGUMENTS[role]} must be dense")
+        raise InputError(f"{COLUMN_ARGUMENTS[role]} must be dense")
     values = np.asarray(values)
     if role != "target":
         return float(values) if values.ndim == 0 else values
@@ -161,30 +139,34 @@ def _values(role: str, values: Any) -> Any:
     return column_or_1d(values, warn=True) if values.ndim != 1 else values
 
 
-def _checked(X: Any, request: Request) -> Any:
-    """scikit-learn's checks of shape and type. The values are checked within the first pass."""
-    if is_location(X):
-        return X
-    if is_frame(X):
-        texts = set(map(str, labels_of(X)))
-        for word in request.columns.categorical:
-            if word not in texts and word.lstrip("-").isdigit():
-                raise InputError(f"categorical takes columns' names, and X has none named {word}")
-        return X
-    if _holds_categories(X, request):
+def _check_categorical(labels: list[Any], request: Request) -> None:
+    texts = set(map(str, labels))
+    for word in request.columns.categorical:
+        if word not in texts and word.lstrip("-").isdigit():
+            raise InputError(f"categorical takes columns' names, and X has none named {word}")
+
+
+def _checked_array(X: Any, kind: InputKind, request: Request) -> tuple[Any, InputKind]:
+    """X after scikit-learn's checks of shape and type, or as a frame if it holds categories.
+
+    Its values are checked within the first pass.
+    """
+    if request.absorbed:
+        raise InputError("absorb names columns, so X must be a frame or a file")
+    if _holds_categories(X, kind, request):
         words = request.columns.categorical
         names = tuple(f"x{word}" if word.isdigit() else word for word in words)
         request.columns, request.nameless = replace(request.columns, categorical=names), True
-        return as_table(X, _array_columns(request.schema) if request.schema else None)
+        return as_table(X, kind, _array_columns(request.schema) if request.schema else None)
     if request.schema is None:
         plain = replace(request.columns, categorical=(), drop_first=False, formula=None)
         if (plain, request.options) != (Columns(), ReadOptions()):
             raise InputError("read_options applies to frames and files, and X is an array")
-    if is_lazy(X):
-        return X
-    if scipy.sparse.issparse(X) and X.ndim == 2:
+    if kind is InputKind.LAZY_ARRAY:
+        return X, kind
+    if kind is InputKind.SPARSE and X.ndim == 2:
         X = X.tocsr()
-    return check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X")
+    return check_array(X, accept_sparse="csr", ensure_all_finite=False, input_name="X"), kind
 
 
 def _array_columns(schema: Schema) -> list[str]:
@@ -192,14 +174,14 @@ def _array_columns(schema: Schema) -> list[str]:
     return list(schema.layout if schema.formula and schema.positional else schema.source_names)
 
 
-def _holds_categories(X: Any, request: Request) -> bool:
+def _holds_categories(X: Any, kind: InputKind, request: Request) -> bool:
     """Whether an array's columns are a table's, and not yet the features."""
     schema: Schema | None = request.schema
     if request.has_new_formula or (schema and schema.formula):
-        return not scipy.sparse.issparse(X)
+        return kind is not InputKind.SPARSE
     if schema is None:
         return bool(request.columns.categorical)
-    if not any(column.is_text for column in schema.inputs) or scipy.sparse.issparse(X):
+    if not any(column.is_text for column in schema.inputs) or kind is InputKind.SPARSE:
         return False
     shape = X.shape if hasattr(X, "shape") else np.shape(X)
     is_encoded = len(schema.inputs) == schema.n_features and not schema.positional

@@ -18,15 +18,13 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.data.columns.frame_columns import is_frame
 from lss_dask.data.formula.syntax import fit_settings
 from lss_dask.data.options import with_absorbed
-from lss_dask.data.source import is_location
 from lss_dask.engine.opening import Opened
 from lss_dask.engine.progress import watching
 from lss_dask.engine.progress_display import python_display
 from lss_dask.errors import InputError
-from lss_dask.estimators.arguments import new_request, open_arguments, python_words
+from lss_dask.estimators.arguments import new_request, open_arguments
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.effects import effects_of, notes_on, own_coefficients
 from lss_dask.model.metrics import CountRight, Evaluate
@@ -218,15 +216,8 @@ class LinearModel(BaseEstimator):
         asked.fit_intercept = options.fit_intercept
         if options.absorb and edges:
             raise InputError("a path does not go with absorbed effects: make them terms instead")
-        if options.absorb and not (is_frame(X) or is_location(X)):
-            raise InputError("absorb names columns, so X must be a frame or a file")
-        with python_words():
-            asked.columns = with_absorbed(asked.columns, options.absorb)
-        with (
-            self._progress(),
-            open_arguments(X, roles, asked, owner, first) as rows,
-            python_words(),
-        ):
+        asked.columns = with_absorbed(asked.columns, options.absorb)
+        with self._progress(), open_arguments(X, roles, asked, owner, first) as rows:
             fit = new_fit(rows.data, options, rows.schema, previous)
             yield replace(fit, first=first and first.harvest, began=began), rows
 
@@ -293,8 +284,7 @@ class LinearModel(BaseEstimator):
         function = rows.keeping(partial(_predict_block, self._model, finish))
         if not rows.data.is_on_driver:
             return rows.data.map_rows(function, dtype, width)
-        with python_words():
-            return np.concatenate(rows.data.map_here(function))
+        return np.concatenate(rows.data.map_here(function))
 
 
 def seed_from(random_state: Any) -> int:

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from lss_dask.estimators.arguments import python_words
-
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -38,8 +36,7 @@ class Exporting:
         """
         from lss_dask.export.sql import to_sql
 
-        with python_words():
-            return to_sql(self._scoring(offset, exposure), dialect, output, label, lookup)
+        return to_sql(self._scoring(offset, exposure), dialect, output, label, lookup)
 
     def lookup_table(self) -> pd.DataFrame:
         """The rows for `to_sql(lookup=...)`: a text key, which needs an index, and a double.
@@ -65,8 +62,7 @@ class Exporting:
         """
         from lss_dask.export.onnx_graph import to_onnx
 
-        with python_words():
-            return to_onnx(self._scoring(offset, exposure), output, label)
+        return to_onnx(self._scoring(offset, exposure), output, label)
 
     def _scoring(self, offset: str | float | None, exposure: str | float | None) -> Scoring:
         from lss_dask.export.scoring import Scoring

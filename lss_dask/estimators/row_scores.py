@@ -10,9 +10,8 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.data.columns.frame_columns import is_frame
-from lss_dask.data.source import is_location
 from lss_dask.engine.dataset import Dataset, Together
+from lss_dask.engine.inputs import input_kind
 from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import new_request, open_arguments
 from lss_dask.estimators.base import seed_from
@@ -143,7 +142,8 @@ def coreset(
         rows = draw_coreset(opened.data, subject_of(fitted, opened.data, model.loss), size, seed)
     assert rows.y is not None and rows.weight is not None
     target, schema = fitted.labels(rows.y), fitted.schema
-    if not (is_frame(X) or is_location(X)) or (schema.is_array and not is_frame(X)):
+    kind = input_kind(X)
+    if kind.is_array or (schema.is_array and not kind.is_frame):
         return rows.X, target, rows.weight
     names = X.columns if schema.is_array or schema.labels else list(schema.feature_names)
     frame = pd.DataFrame(rows.X.toarray() if rows.is_sparse else rows.X, columns=names)
@@ -154,8 +154,8 @@ def _rough_fit(X: Any, y: Any, sample_weight: Any, loss: Any, seed: int) -> Esti
     if loss == "auto":
         with open_arguments(X, (y, sample_weight), new_request(classify=True)) as rows:
             loss = "logistic" if rows.schema.classes else _guess_loss(rows.data)
-    kind = LSSClassifier if loss in loss_names(classify=True) else LSSRegressor
-    return kind(loss, tol=ROUGH_TOL, random_state=seed).fit(X, y, sample_weight)
+    estimator = LSSClassifier if loss in loss_names(classify=True) else LSSRegressor
+    return estimator(loss, tol=ROUGH_TOL, random_state=seed).fit(X, y, sample_weight)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from lss_dask.block import Array
 from lss_dask.data.formula.expression import Expression
 from lss_dask.data.request import listed
 from lss_dask.data.schema import Schema
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.export.categories import spelling_of
 from lss_dask.export.expression import (
     VOID,
@@ -114,7 +114,8 @@ class Scoring:
             raise InputError("give offset or exposure, not both")
         for role in set(roles).intersection(() if given else schema.given):
             raise InputError(
-                f"the model's {role} was given as values, so its column has no name: pass --{role}"
+                f"the model's {role} was given as values, so its column has no name: pass "
+                f"{option(role)}"
             )
         own: dict[str, Any] = {role: name for role in roles if (name := getattr(schema, role))}
         if schema.formula and schema.formula.offset:

@@ -14,7 +14,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from lss_dask.errors import RunError
+from lss_dask.errors import RunError, option
 
 _FILE_BYTES = 2**30  # many extents share a file, since a process may hold only so many open
 _MAPPED_BYTES = 2**20  # each map holds a file open too, so small extents are copied
@@ -70,8 +70,8 @@ def spool(content: Any) -> Extent:
             target.file.flush()
     except OSError as error:
         raise RunError(
-            f"cannot write to {folder} ({error}): give the workers a larger --local-directory or "
-            "TMPDIR, or for text see --scratch"
+            f"cannot write to {folder} ({error}): give the workers a larger local directory or "
+            f"TMPDIR, or for text see {option('scratch')}"
         ) from error
     return Extent(target, start, len(content))
 

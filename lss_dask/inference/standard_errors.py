@@ -10,7 +10,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block, BlockFunction, Place
 from lss_dask.engine.dataset import Dataset, Together
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.inference.absorbed import absorbed_covariance, absorbed_freedom
 from lss_dask.inference.clusters import ClusterReader, clustered_covariance
 from lss_dask.inference.covariance import (
@@ -133,7 +133,7 @@ def check_size(n_coefficients: int) -> None:
     if n_coefficients > MAX_DENSE_SIDE:
         raise InputError(
             f"standard errors are limited to {MAX_DENSE_SIDE:,} coefficients, and there are "
-            f"{n_coefficients:,}: --absorb takes categories of many levels out of them"
+            f"{n_coefficients:,}: {option('absorb')} takes categories of many levels out of them"
         )
 
 

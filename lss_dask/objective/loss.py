@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 
 class Deferred:
-    """A module that is imported on first use: `--help` lists the losses, and must be quick."""
+    """A module that is imported on first use: the help text lists the losses, and must be quick."""
 
     def __init__(self, name: str) -> None:
         self._name = name

@@ -12,7 +12,7 @@ import numpy as np
 from lss_dask.block import Array
 from lss_dask.data.formula.terms import Term
 from lss_dask.engine.dataset import Dataset, Together
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.inference.covariance import Covariance, ridge_diagonal
 from lss_dask.inference.extra_columns import FirstFeatures, OnFirstFeatures
 from lss_dask.inference.influential import most_influential
@@ -33,7 +33,7 @@ _INFLUENTIAL, _MOST_COEFFICIENTS = 10, 1000
 class Findings:
     """What rows have told about a model. `origin` says which rows they were.
 
-    `inference` is what `train --standard-errors` would have stored, and `no_errors` says why
+    `inference` is what training with standard errors would have stored, and `no_errors` says why
     there is none. `outcome` names what `groups` compare.
     """
 
@@ -45,7 +45,7 @@ class Findings:
     outcome: str = ""
     covariance: Covariance | None = None
     inference: Mapping[str, Any] = field(default_factory=dict)
-    no_errors: str = "give the training rows as DATA, or train with --standard-errors"
+    no_errors: str = f"give the training rows as DATA, or train with {option('standard_errors')}"
 
     def reach(self, model: Model, term: Term, contrasts: Array, output: int) -> Array:
         """Half the band of each row of `contrasts` times the term's coefficients, or NaN."""
@@ -79,7 +79,7 @@ def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str)
     try:
         return _with_errors(model, data, found)
     except InputError as error:
-        return replace(found, no_errors=str(error))
+        return replace(found, no_errors=error.message)
 
 
 def _with_errors(model: Model, data: Dataset, findings: Findings) -> Findings:
@@ -91,11 +91,12 @@ def _with_errors(model: Model, data: Dataset, findings: Findings) -> Findings:
     if is_own.sum() * model.coefficients.shape[1] > _MOST_COEFFICIENTS:
         raise InputError(
             f"a report computes them for at most {_MOST_COEFFICIENTS:,} coefficients: train with "
-            "--standard-errors"
+            + option("standard_errors")
         )
     if model.loss and model.is_settled and not _are_of_the_fit(model, findings.metrics):
         raise InputError(
-            "these are not the training rows: give those, or train with --standard-errors"
+            "these are not the training rows: give those, or train with "
+            f"{option('standard_errors')}"
         )
     beside = [SumLikelihood(model)] * has_likelihood(model)
     found, sums = covariance(model, data, beside=beside, any_ridge=True)

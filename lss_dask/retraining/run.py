@@ -12,7 +12,7 @@ from lss_dask.data.listing import file_stamps
 from lss_dask.data.request import counted
 from lss_dask.engine.checkpoint import RollingCheckpoint
 from lss_dask.engine.cluster import use_cluster
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, as_argument, spell
 from lss_dask.files.atomic import check_writable
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.redaction import redact
@@ -23,7 +23,7 @@ from lss_dask.retraining import shelf
 from lss_dask.retraining.figures import Figures
 from lss_dask.retraining.gate import Estimate
 from lss_dask.retraining.history import Incumbent, fingerprints, settled_by
-from lss_dask.retraining.job import Job
+from lss_dask.retraining.job import Job, as_key
 from lss_dask.retraining.ledger import Ledger
 from lss_dask.retraining.reading import LOTS, Examiner, Reader, Rows
 from lss_dask.retraining.shelf import NoSketchError, Shelf, loss_setting
@@ -193,7 +193,8 @@ class _Night:
             if isinstance(result, Figures):
                 found[partition] = result
             else:
-                ledger.unreadable[partition.name] = f"it cannot be read: {redact(str(result))}"
+                problem = spell(spell(result.message, as_key), as_argument)
+                ledger.unreadable[partition.name] = f"it cannot be read: {redact(problem)}"
 
         def is_trusted(partition: Partition) -> bool:
             return current is not None and not current.unseen(partition.files)

@@ -38,7 +38,7 @@ class Layout:
                 f"a gradient sketch of {n_features:,} columns with buckets={self.buckets} would "
                 f"take about {nbytes / 1e6:,.1f} MB, and the budget is {self.max_bytes / 1e6:,.1f} "
                 "MB. Use row reservoirs, which are far smaller and are the one-pass solvers' "
-                "default (store='reservoir', or --kind reservoir)"
+                "default (the store, or the kind of sketch, 'reservoir')"
             )
 
 

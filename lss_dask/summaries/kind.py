@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 from lss_dask.block import Array
 from lss_dask.engine.dataset import Dataset
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.sampling.survey import SurveyPass
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.solvers.options import FitOptions
@@ -95,6 +95,6 @@ class LinearKind(BlockKind[Store]):
         if mine % theirs:
             raise InputError(
                 f"the sketches' sizes are {mine:,} and {theirs:,}, and neither divides the other: "
-                "build one of them again with --like OTHER_SKETCH"
+                f"build one of them again with {option('like', 'OTHER_SKETCH')}"
             )
         return self.folded(store, mine // theirs)

@@ -13,7 +13,7 @@ from lss_dask.block import Block, Place
 from lss_dask.data.columns.merge_schemas import column_positions, common_schema
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.files.zarr_groups import read_group, write_group
 from lss_dask.model.model import Model
@@ -72,7 +72,8 @@ class StoredSummary:
         if not isinstance(kind := KINDS[self.kind], LinearKind):
             raise InputError(
                 f"this {self.kind} cannot be subtracted from, since the rows it dropped are gone: "
-                "merge the days that you want, or build with --kind linear or --kind subspace"
+                f"merge the days that you want, or build with {option('kind', 'linear')} or "
+                f"{option('kind', 'subspace')}"
             )
         mine, theirs = self._aligned_with(other)
         if absent := [part for part in other.parts if not _shared([part], self.parts)]:

@@ -8,10 +8,12 @@ import pytest
 
 from lss_dask import block
 from lss_dask.block import Block
+from lss_dask.cli.flags.spelling import as_flag
 from lss_dask.cli.main import main
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.source import open_source
 from lss_dask.data.text import text
+from lss_dask.errors import spell
 from lss_dask.matrix.forms import as_matrix
 
 
@@ -60,7 +62,7 @@ def load(runner):
             source=source,
             names=list(source.schema.feature_names),
             columns=dict(zip(source.schema.feature_names, np.transpose(X).tolist(), strict=True)),
-            notes="\n".join(source.notes),
+            notes=spell("\n".join(source.notes), as_flag),
             counts=source.counts,
             kept=kept and pa.concat_tables(kept).to_pydict(),
         )

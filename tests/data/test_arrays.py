@@ -133,7 +133,7 @@ def test_bad_stores(store, load):
         load(store(arrays={}))
     with pytest.raises(InputError, match="has 7 features, where 6 are expected"):
         load(store(), schema=Schema.for_array(6))
-    with pytest.raises(InputError, match="--categorical does not apply"):
+    with pytest.raises(InputError, match="`categorical` does not apply"):
         load(store(), categorical=["x1"])
     with pytest.raises(InputError, match="holds pickles"):
         path = store(zarr_format=2)

@@ -84,7 +84,7 @@ def test_choosing_features_and_matching_a_model(store, load, write):
     assert data.columns == {"x": [1, 3, 5], "c=b": [0, 1, 0], "c=z": [0, 0, 0]}
     assert data.y.tolist() == [1, 2, 1] and data.block.weight is None
     assert "the model lacks add nothing: 'a'" in data.notes
-    with pytest.raises(InputError, match="converted with --target y"):
+    with pytest.raises(InputError, match="converted with y='y'"):
         load(store, target="x")
     with pytest.raises(InputError, match="this loss needs numbers"):
         load(store)
@@ -99,7 +99,7 @@ def test_appending_wider_libsvm_data(convert, load, tmp_path):
 def test_data_without_a_target(convert, load, tmp_path):
     assert convert("a,b\n1,2\n", "--no-target").code == 0
     assert load(tmp_path / "store", need_target=False).X.tolist() == [[1, 2]]
-    with pytest.raises(InputError, match="converted with no --target"):
+    with pytest.raises(InputError, match="converted with no `y`"):
         load(tmp_path / "store")
 
 

@@ -130,7 +130,7 @@ def test_flags_override_guesses(load, write):
 @pytest.mark.parametrize(("mark", "other"), [(",", "point"), (".", "comma")])
 def test_a_mark_that_could_be_decimal_or_thousands_is_refused(mark, other, load, write):
     path = write(f"x;y\n1{mark}200;1\n3{mark}450;2\n")
-    with pytest.raises(InputError, match=r"column 'x'.*--decimal"):
+    with pytest.raises(InputError, match=r"column 'x'.*decimal"):
         load(path, target="y")
     assert load(path, target="y", decimal=mark).columns["x"] == [1.2, 3.45]
     assert load(path, target="y", decimal=other).columns["x"] == [1200, 3450]
@@ -141,7 +141,7 @@ def test_a_mark_that_could_be_decimal_or_thousands_is_refused(mark, other, load,
 )
 def test_other_scripts_need_their_encoding(encoding, word, load, write):
     path = write(f"city,y\n{word},1\nRome,2\n".encode(encoding))
-    with pytest.raises(InputError, match="--encoding"):
+    with pytest.raises(InputError, match="encoding"):
         load(path, target="y")
     assert f"city={word}" in load(path, target="y", encoding=encoding).names
 
@@ -312,5 +312,5 @@ def test_text_is_parsed_once_and_scratch_is_removed(runner, write, tmp_path):
     with pytest.raises(InputError):
         open_source(write("x,y\n"), runner, columns=Columns(target="y"), options=options)
     assert not list((tmp_path / "scratch").iterdir())
-    with pytest.raises(RunError, match="--scratch"):  # as for a worker on another machine
+    with pytest.raises(RunError, match="scratch.. a folder"):  # as for a worker on another machine
         source.partitions[0].read()

@@ -31,7 +31,7 @@ def test_scoring(load, write):
     schema = load(write("1 1:1 2:2\n", "train.svm")).schema
     data = load(write("2:3 9:1\n1 1:4\n", "new.svm"), schema=schema, need_target=False)
     assert data.X.tolist() == [[0, 3], [4, 0]] and "add nothing" in data.notes
-    with pytest.raises(InputError, match="--index-base"):
+    with pytest.raises(InputError, match="index_base"):
         load(write("1 0:1\n", "new.svm"), schema=schema)
     assert load(write("1 1:7\n", "new.svm"), schema=Schema.for_array(2)).X.tolist() == [[7, 0]]
 

@@ -189,7 +189,7 @@ def test_a_cover_sheet_and_numbers_typed_as_text(load, tmp_path):
     for row in ["x", "y"], ["0,5", 1], [1.125, 2]:
         sheet.append(row)
     book.save(path)
-    with pytest.raises(InputError, match=r"line 2.*'0,5' is not a number: check --decimal"):
+    with pytest.raises(InputError, match=r"line 2.*'0,5' is not a number: check .*decimal"):
         load(path, target="y")
     assert load(path, target="y", decimal="comma").columns == {"x": [0.5, 1.125]}
 
@@ -199,7 +199,7 @@ def test_workbook_errors(workbook, load, write, monkeypatch):
         load(workbook, target="y", sheet="Costs")
     with pytest.raises(InputError, match=r"book\.xlsx holds text"):
         load(workbook, target="y", sheet="Notes")
-    with pytest.raises(InputError, match="--sheet does not apply to csv"):
+    with pytest.raises(InputError, match="sheet.* does not apply to csv"):
         load(write("x,y\n1,2\n"), target="y", sheet="Sales")
     monkeypatch.setattr(workbooks, "find_spec", lambda name: None)
     with pytest.raises(InputError, match="needs the extra `excel`"):

@@ -130,7 +130,7 @@ def test_nan_that_the_footer_does_not_count(save, load, monkeypatch):
     path = save({"x": pa.array([1.0] * 99 + [np.nan]), "y": range(100)})
     assert load(path, target="y").counts["filled"] == {"x": 1}
     monkeypatch.setattr(parquet, "_PEEK_VALUES", 10)
-    with pytest.raises(InputError, match=r"row 100, column 'x': the value is NaN.*--full-scan"):
+    with pytest.raises(InputError, match=r"row 100, column 'x': the value is NaN.*full_scan"):
         load(path, target="y")
     assert load(path, target="y", full_scan=True).columns["x"] == [1] * 100
     with pytest.raises(InputError, match="row 100, column 'x': the value is infinite"):

@@ -155,7 +155,7 @@ def test_sparse_rows_with_unseen_levels(load, write):
 def test_limits_on_levels_and_classes(events, load, monkeypatch):
     monkeypatch.setattr(profile, "MAX_LEVELS", 200)
     monkeypatch.setattr(profile, "MAX_CLASSES", 40)
-    with pytest.raises(InputError, match=r"more than 200 levels.*--hash"):
+    with pytest.raises(InputError, match=r"more than 200 levels.*hashed"):
         load(events, target="y", categorical=["user"])
     with pytest.raises(InputError, match="more than 40 classes"):
         load(events, target="shop", classify=True)
@@ -182,14 +182,14 @@ def test_boolean_and_numeric_labels(load, write):
 @pytest.mark.parametrize(
     ("choices", "message"),
     [
-        ({}, "name the target with --target"),
+        ({}, "name the target with `y`"),
         ({"target": "0"}, "numbered from 1 to 7"),
-        ({"target": "x", "features": ["x"]}, "cannot be one of --features"),
+        ({"target": "x", "features": ["x"]}, "cannot be one of .*features"),
         ({"target": "x", "drop": ["colr"]}, "Did you mean 'colour'"),
         ({"target": "x", "drop": ["id"], "hashed": ["id"]}, "is not a feature"),
         ({"target": "x", "offset": "w", "exposure": "w"}, "not both"),
-        ({"target": "x", "index_base": 0}, "--index-base does not apply to csv"),
-        ({"target": "x", "encoding": "klingon"}, "--encoding"),
+        ({"target": "x", "index_base": 0}, "index_base.* does not apply to csv"),
+        ({"target": "x", "encoding": "klingon"}, "encoding"),
     ],
 )
 def test_bad_choices(choices, message, load, write):

@@ -12,8 +12,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lss_dask import LSSClassifier, LSSRegressor, load_model
-from lss_dask.data.columns.cells import Spelling
+from lss_dask import LSSClassifier, LSSRegressor, coefficient_table, load_model
+from lss_dask.data.columns.cells import Spelling, loosely
+from lss_dask.data.columns.respelling import first_lookalikes
 from lss_dask.data.columns.units import conform_with_unit, find_unit
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
@@ -183,6 +184,29 @@ def test_labels_in_several_spellings(load, column):
     schema = load(column("No", "Yes"), target="a", classify=True).schema
     data = load(column("yes.", "FALSE", "No"), schema=schema)
     assert data.y.tolist() == [1, 0, 0] and "such as 'false' to 'No'" in data.notes
+
+
+@given(st.sets(st.text("aA1.0 \tßsé\uff21", max_size=3), max_size=8).map(sorted))
+def test_lookalikes_are_found_as_by_comparing_every_pair(levels):
+    keys = [loosely(level.removesuffix(".0")) for level in levels]
+    pairs = ((levels[keys.index(k)], levels[i]) for i, k in enumerate(keys) if k in keys[:i])
+    assert first_lookalikes(pa.array(levels, pa.string())) == next(pairs, None)
+
+
+@pytest.mark.parametrize("role", ["absorb", "categorical", "cluster"])
+def test_declared_categories_in_two_spellings_get_a_warning(role, command, tmp_path):
+    x = np.arange(12.0)
+    frame = pd.DataFrame({"firm": ["Acme", "ACME", "Zed"] * 4, "x": x, "y": x**2})
+    told = "differ only in spelling, such as 'ACME' and 'Acme'"
+    with pytest.warns(UserWarning, match=told):
+        if role == "cluster":
+            model = LSSRegressor(alpha=0).fit(frame[["x", "y"]], "y")
+            coefficient_table(model, frame, cluster="firm")
+        else:
+            LSSRegressor(**{role: ["firm"]}).fit(frame, "y")
+    frame.to_parquet(path := tmp_path / "rows.parquet")
+    flags = "--target=y", "--loss=squared", f"--{role}=firm", "--out", tmp_path / "model"
+    assert command("train", path, *flags).err.count(told) == 1
 
 
 @pytest.mark.parametrize(

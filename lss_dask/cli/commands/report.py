@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import argparse
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
 from lss_dask.cli.flags.cluster_options import add_cluster_arguments, given_cluster_flags
 from lss_dask.cli.flags.data_options import add_read_arguments, column_options, read_options
+from lss_dask.cli.flags.spelling import as_flag
 from lss_dask.cli.opening import DATA_HELP, add_role_arguments, for_model, open_data
 from lss_dask.data.options import Columns
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, spell
 from lss_dask.files.redaction import redact
 
 if TYPE_CHECKING:
@@ -56,6 +58,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         stored = (record.get(name, {}) for name in ("metrics", "diagnostics"))
         findings = Findings("held-out rows", *stored)
+    findings = replace(findings, no_errors=spell(findings.no_errors, as_flag))
     title = _short(args.model) + (f", version {record['number']}" if record else "")
     page = render_report(model, title, findings, record, previous)
     with atomic_write(args.out, storage) as file:

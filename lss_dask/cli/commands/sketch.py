@@ -208,7 +208,7 @@ def _sum_of(patterns: list[str], storage: Any) -> StoredSummary:
         try:
             total += summary
         except InputError as error:
-            raise InputError(f"cannot add {location}: {error}") from error
+            raise InputError(f"cannot add {location}: {error.message}") from error
     return total
 
 

@@ -30,10 +30,9 @@ from lss_dask.data.layout import MOST_FILES, arrange, bundled, describe
 from lss_dask.data.limits import MAX_CLASSES
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names
-from lss_dask.data.options import flag
 from lss_dask.data.request import Request, Source, Workspace, listed
 from lss_dask.data.schema import Schema
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.loading import Load, Loading
 
 
@@ -183,7 +182,8 @@ def _group(arrays: Mapping[str, Callable[[], StoredArray]], origin: str, request
             roles["target"] = "y"
     elif request.need_target and "target" not in roles:
         raise InputError(
-            f"{origin} has no array named y: give --target an array's name or a column's position"
+            f"{origin} has no array named y: give {option('target')} an array's name or a column's "
+            "position"
         )
 
     def vector(word: str, asker: str) -> tuple[str, StoredArray | int]:
@@ -199,16 +199,21 @@ def _group(arrays: Mapping[str, Callable[[], StoredArray]], origin: str, request
         name = Names(columns, X.origin).choose(word, asker)
         return name, columns.index(name)
 
-    found = {role: vector(word, flag(role)) for role, word in roles.items()}
+    found = {role: vector(word, option(role)) for role, word in roles.items()}
     for role, (name, array) in found.items():
         if role != "target" and _is_text(array):
             raise InputError(f"the {role} {name!r} of {origin} must hold numbers")
     if request.schema is None and names.find("weight") and "weight" not in roles:
-        request.note(f"{origin} has an array named weight, which is not used without --weight")
+        request.note(
+            f"{origin} has an array named weight, which is not used without {option('weight')}"
+        )
     return Group(
         X,
         {role: array for role, (_, array) in found.items()},
-        {name: _exact(kept) for name, kept in (vector(word, "--keep") for word in request.keep)},
+        {
+            name: _exact(kept)
+            for name, kept in (vector(word, option("keep")) for word in request.keep)
+        },
         replace(
             schema.with_roles({role: name for role, (name, _) in found.items()}), missing="error"
         ),
@@ -331,7 +336,7 @@ def _classes(
     if not request.classify:
         raise InputError(
             f"the target of {groups[0].X.origin} holds text, and this loss needs numbers: "
-            "for classes, use --loss logistic"
+            f"for classes, use {option('classify', True)}"
         )
     tasks = []
     for g, start, stop in (part for parts in layout for part in parts):

@@ -33,7 +33,7 @@ from lss_dask.data.fetching import BLOCKS_IN_MEMORY, SMALL_FILE_BYTES, Fetch, Wa
 from lss_dask.data.layout import Span, arrange, bundled
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, Workspace
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.loading import Load, Loading
 
 _Listed = tuple[DataFile, Footer, dict[str, str]]  # with the columns that its path gives
@@ -333,7 +333,7 @@ def _needing_a_scan(plan: Plan, alike: Sequence[_Listed], request: Request) -> s
         if guessed and (kind, found) == ("text", "number"):
             raise InputError(
                 f"column {name!r} holds numbers in {file.path} and text in another file: correct "
-                "it, or name it in --categorical or --drop"
+                f"it, or name it in {option('categorical')} or {option('drop')}"
             )
     return names
 

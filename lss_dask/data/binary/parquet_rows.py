@@ -17,7 +17,7 @@ from lss_dask.data.columns.profile import Profile, check_role, drop_unlabelled, 
 from lss_dask.data.columns.tables import as_type
 from lss_dask.data.draft import Portion
 from lss_dask.data.listing import DataFile
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 _MANY_VALUES = 2**20  # so that a block keeps only a few files open
 
@@ -182,7 +182,10 @@ class RowGroups:
         with np.errstate(all="ignore"):
             suspect = values.dtype.kind == "f" and not np.isfinite(np.vdot(values, values))
         if suspect and len(bad := np.argwhere(~np.isfinite(values))):
-            nan = "NaN, which Parquet does not count as missing: --full-scan makes it count"
+            nan = (
+                f"NaN, which Parquet does not count as missing: {option('full_scan')} makes it "
+                "count"
+            )
             problem = nan if np.isnan(values[tuple(bad[0])]) else "infinite"
             raise CellError(bad[0][0], name, f"the value is {problem}")
         for role in ("weight", "exposure"):

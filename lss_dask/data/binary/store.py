@@ -21,10 +21,9 @@ from lss_dask.data.fetching import Want, fetch_of
 from lss_dask.data.layout import bundled, describe
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names, fold
-from lss_dask.data.options import flag
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Schema
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.files.atomic import check_format
 from lss_dask.loading import Loading
 from lss_dask.matrix.mixed import Coded, MixedMatrix
@@ -113,7 +112,7 @@ class Part:
 def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspace) -> Source:
     origin = stores[0].path
     if request.keep:
-        raise InputError(f"{origin} is a converted store, which has no columns to --keep")
+        raise InputError(f"{origin} is a converted store, which has no columns to {option('keep')}")
     segments = [
         (store, segment, Schema.from_json(segment["schema"]))
         for store in stores
@@ -201,9 +200,9 @@ def _wanted_vectors(stored: Schema, origin: str, request: Request) -> set[str]:
     for role in asked:
         name, given = getattr(stored, role), getattr(request.columns, role)
         if given is not None and stored.layout:
-            given = Names(stored.layout, origin).choose(given, flag(role))
+            given = Names(stored.layout, origin).choose(given, option(role))
         if name is None or (given is not None and fold(given) != fold(name)):
-            was = f"no {flag(role)}" if name is None else f"{flag(role)} {name}"
+            was = f"no {option(role)}" if name is None else option(role, name)
             raise InputError(f"{origin} was converted with {was}: convert again to change that")
     if request.schema is None:
         wanted = arrays if request.need_target else ("offset", "exposure")
@@ -216,7 +215,7 @@ def _with_usable_classes(schema: Schema, stored: Schema, origin: str, request: R
     if wants_numbers and any(isinstance(label, str) for label in stored.classes or ()):
         raise InputError(
             f"the target {stored.target!r} of {origin} holds text, and this loss needs numbers: "
-            "for classes, use --loss logistic"
+            f"for classes, use {option('classify', True)}"
         )
     return replace(schema, classes=None) if wants_numbers else schema
 

@@ -18,10 +18,10 @@ from lss_dask.block import Array, Block, Partition, Runner
 from lss_dask.data.binary.store import ATTRIBUTE, FORMAT, VERSION, chunk_key, complete_segments
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names, fold
-from lss_dask.data.options import Columns, flag
+from lss_dask.data.options import Columns
 from lss_dask.data.request import Source
 from lss_dask.data.schema import ROLES, Input, Schema
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, RunError, option
 from lss_dask.files.access import RemoteFile, is_file, read_bytes, remove, side_by_side
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
 from lss_dask.files.redaction import redact_url
@@ -66,24 +66,25 @@ class Destination:
 
         def chosen(field: str) -> list[Input | None]:
             words = getattr(columns, field)
-            names = layout.choose_all((w for w in words if w not in combined), flag(field))
+            names = layout.choose_all((w for w in words if w not in combined), option(field))
             names += [word for word in words if word in combined]
             return [inputs.get(fold(name)) for name in names if name != schema.target]
 
         levelled = [column for column in inputs.values() if column.kind == "category"]
         agrees = {
-            "--no-target": not no_target or schema.target is None,
-            "--features": not columns.features or chosen("features") == list(inputs.values()),
-            "--drop": not any(fold(name) in inputs for name in columns.drop),
-            "--categorical": all(c and c.kind == "category" for c in chosen("categorical")),
-            "--hash": all(
+            option("no_target"): not no_target or schema.target is None,
+            option("features"): not columns.features or chosen("features") == list(inputs.values()),
+            option("drop"): not any(fold(name) in inputs for name in columns.drop),
+            option("categorical"): all(c and c.kind == "category" for c in chosen("categorical")),
+            option("hashed"): all(
                 c and (c.kind, c.width) == ("hashed", columns.hash_buckets)
                 for c in chosen("hashed")
             ),
-            "--drop-first": not columns.drop_first or all(c.baseline is not None for c in levelled),
+            option("drop_first"): not columns.drop_first
+            or all(c.baseline is not None for c in levelled),
         }
         for role in ROLES:
-            agrees[flag(role)] = getattr(columns, role) is None or bool(getattr(schema, role))
+            agrees[option(role)] = getattr(columns, role) is None or bool(getattr(schema, role))
         for name in (name for name, same in agrees.items() if not same):
             raise InputError(f"{name} differs from how {self.location} was converted")
 
@@ -106,7 +107,7 @@ def open_destination(
             raise InputError(f"{name} exists and is not a converted store, so it is left alone")
     elif check_format(manifest, FORMAT, VERSION, name) and manifest.get("complete"):
         if not (append or overwrite):
-            raise InputError(f"{name} exists: give --append or --overwrite")
+            raise InputError(f"{name} exists: give {option('append')} or {option('overwrite')}")
         segments = list(map(_masked, complete_segments(manifest, name))) if append else ()
     return Destination(name, options, fs, folder, manifest, segments)
 
@@ -183,7 +184,9 @@ def _remove(fs: Any, path: str) -> None:
 
 def _write_part(partition: Partition, fs: Any, root: str, name: str) -> dict:
     if not is_file(fs, f"{root}/{name.partition('/')[0]}/zarr.json"):
-        raise RunError(f"a worker cannot see {root}: give --out a place that all workers share")
+        raise RunError(
+            f"a worker cannot see {root}: give {option('out')} a place that all workers share"
+        )
     block = partition.read()
     if not len(block):
         return {"rows": 0}

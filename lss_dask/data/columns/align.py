@@ -18,7 +18,7 @@ from lss_dask.data.columns.respelling import Points
 from lss_dask.data.names import Names, fold
 from lss_dask.data.request import Request, listed
 from lss_dask.data.schema import Input, Schema
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.matrix.forms import as_matrix
 
 
@@ -34,7 +34,7 @@ class ColumnMap:
 
 
 def select_features(schema: Schema, taken: Sequence[str], origin: str, request: Request) -> Schema:
-    """What --features, --drop and --drop-first leave of stored features, without those `taken`."""
+    """What `features`, `drop` and `drop_first` leave of stored features, without those `taken`."""
     columns = request.columns
     if columns.features or columns.drop or taken:
         names = Names(list(schema.input_names), origin)
@@ -105,7 +105,7 @@ def _places_within(source: Input, wanted: Input, origin: str, request: Request) 
         if source.baseline is not None and pc.index(wanted.levels, source.baseline).as_py() >= 0:
             raise InputError(
                 f"{origin} has no feature for {source.name}={source.baseline}, which the model "
-                "needs: convert the data without --drop-first"
+                f"needs: convert the data without {option('drop_first')}"
             )
         unseen = source.levels.filter(pc.invert(pc.is_in(source.levels, wanted.known_levels)))
         if len(unseen):

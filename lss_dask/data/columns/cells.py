@@ -18,7 +18,7 @@ import pyarrow.compute as pc
 
 from lss_dask.block import Array
 from lss_dask.data.schema import MISSING_LEVEL
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 MISSING_TEXT = ("NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "?", "#N/A", "<NA>", "\\N")
 # These could be levels of a text column, but not numbers.
@@ -229,8 +229,11 @@ def parse_numbers(column: pa.Array, name: str, spelling: Spelling) -> pa.Array:
     row = pc.index(pc.match_substring_regex(texts, _FLOAT), False).as_py()
     if row >= 0:
         text = original[row].as_py()
-        marks = "check --decimal and --thousands"
-        other = "correct it, list it in --na-values, or name the column in --categorical or --drop"
+        marks = f"check {option('decimal')} and {option('thousands')}"
+        other = (
+            f"correct it, list it in {option('na_values')}, or name the column in "
+            f"{option('categorical')} or {option('drop')}"
+        )
         advice = marks if looks_like_number(text) else other
         raise CellError(row, name, f"{text[:60]!r} is not a number: {advice}")
     return texts.cast(pa.float64())
@@ -318,7 +321,9 @@ def _levels(column: pa.Array, name: str, spelling: Spelling) -> pa.Array:
         is_decimal = pa.types.is_decimal(column.dictionary.type)
         levels = (level_texts if is_decimal else _clean_texts)(column.dictionary)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
-        raise CellError(0, name, f"cannot read it as text ({error}): use --drop") from error
+        raise CellError(
+            0, name, f"cannot read it as text ({error}): use {option('drop')}"
+        ) from error
     compared = level_texts(levels) if spelling.na_values else levels  # -200 covers -200.0
     levels = pc.if_else(_is_in(compared, spelling.missing_text), None, levels)
     codes = column.indices.cast(pa.int32()).fill_null(len(levels))
@@ -336,7 +341,7 @@ def _booleans(column: pa.Array, name: str, spelling: Spelling) -> pa.Array:
             row,
             name,
             f"{texts[row].as_py()[:60]!r} is neither true nor false: correct it, list it in "
-            "--na-values, or name the column in --categorical",
+            f"{option('na_values')}, or name the column in {option('categorical')}",
         )
     return pc.if_else(missing, None, _is_in(lower, TRUE))
 
@@ -351,7 +356,9 @@ def _vectors(column: pa.Array, name: str) -> pa.Array:
     if odd.any():
         row = int(odd.argmax())
         problem = f"a list of length {lengths[row]}, where the first has length {width}"
-        raise CellError(row, name, f"{problem}: vectors need one length above 0 (or use --drop)")
+        raise CellError(
+            row, name, f"{problem}: vectors need one length above 0 (or use {option('drop')})"
+        )
     values = to_floats(_plain_numbers(column.flatten()))
     if not present.all():
         spread = np.full((len(column), width), np.nan)

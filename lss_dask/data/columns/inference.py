@@ -10,17 +10,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lss_dask.data.columns.cells import CellError, looks_like_number, loosely
-from lss_dask.data.columns.plan import Header, Plan, leave_out
+from lss_dask.data.columns.cells import CellError, looks_like_number
+from lss_dask.data.columns.plan import SEE_CATEGORICAL, Header, Plan, leave_out
 from lss_dask.data.columns.profile import ColumnProfile, Profile
-from lss_dask.data.columns.respelling import LABEL, are_mixed_truths
+from lss_dask.data.columns.respelling import LABEL, are_mixed_truths, first_lookalikes
 from lss_dask.data.formula.settling import formula_schema
 from lss_dask.data.levels.order import sorted_levels
 from lss_dask.data.limits import MAX_FEATURES, MAX_LEVELS
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, counted, listed
 from lss_dask.data.schema import MISSING_LEVEL, Input, Schema
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 # In English, French, German, Spanish, Italian, Portuguese and Dutch.
 _MONTH = (
@@ -58,7 +58,8 @@ def settle_schema(header: Header, plan: Plan, profile: Profile, request: Request
     n_levels = sum(column.width for column in schema.inputs if column.kind == "category")
     if n_levels > MAX_LEVELS:
         raise InputError(
-            f"{header.origin} has {n_levels:,} levels; the limit is {MAX_LEVELS:,}: use --hash"
+            f"{header.origin} has {n_levels:,} levels; the limit is {MAX_LEVELS:,}: use "
+            f"{option('hashed')}"
         )
     check_width(schema.n_features - n_levels, header.origin)
     return schema
@@ -87,7 +88,7 @@ def _new_schema(header: Header, plan: Plan, profile: Profile, request: Request) 
         reasons = [f"{name}: {why}" for name, why in request.counts.get("left_out", {}).items()]
         raise InputError(
             f"{header.origin} has no column to use as a feature"
-            + (f" ({listed(reasons, 4)})" if reasons else "")
+            + (f" ({listed(reasons, 4)}) {SEE_CATEGORICAL}" if reasons else "")
         )
     classes: list | None = None
     if request.classify and "target" in plan.roles:
@@ -119,9 +120,9 @@ def unusable(name: str, column: ColumnProfile, plan: Plan) -> str | None:
         return "it is empty"
     if column.kind != "text" or name in plan.declared or name in plan.hashed:
         return None
-    advice = "(see --categorical and --hash)"
+    advice = SEE_CATEGORICAL
     if column.levels is not None and all(map(looks_like_number, column.levels.to_pylist())):
-        advice = "(see --numeric, --categorical and --hash)"
+        advice = f"(see {option('numeric')}, {option('categorical')} and {option('hashed')})"
     if column.levels is None:
         return f"it has over {column.limit:,} different texts, like an id {advice}"
     if pc.mean(pc.match_substring_regex(column.levels, _DATE)).as_py() > 0.9:
@@ -143,19 +144,23 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
         if is_doubtful and any(low < mean < high for low, high in _DATES_AS_NUMBERS):
             request.warn(
                 f"column {name!r} is used as a number, but may hold spreadsheet dates or "
-                "timestamps: name it in --drop, or in --numeric if it is meant so"
+                f"timestamps: name it in {option('drop')}, or in {option('numeric')} if it is "
+                "meant so"
             )
         return Input(name, column.kind, fill=float(mean))
     category = Input.category(name, sorted_levels(_levels_seen(column)))
     if name not in plan.declared:
         levels = category.levels.to_pylist()
         if len(levels) > _MANY_LEVELS:
-            request.warn(f"column {name!r} gives {len(levels):,} one-hot features (see --hash)")
+            request.warn(
+                f"column {name!r} gives {len(levels):,} one-hot features (see {option('hashed')})"
+            )
         elif 2 * sum(map(looks_like_number, levels)) > len(levels):
             request.warn(
-                f"column {name!r} is one-hot encoded as text, though it has numbers (see --numeric)"
+                f"column {name!r} is one-hot encoded as text, though it has numbers (see "
+                f"{option('numeric')})"
             )
-        _warn_of_lookalikes(name, levels, request)
+    _warn_of_lookalikes(name, category.levels, request)
     category = replace(category, parts=plan.parts.get(name))
     has_baseline = request.columns.drop_first and fold(name) not in map(fold, request.absorbed)
     return category.without_first_level() if has_baseline and not plan.recipe else category
@@ -164,28 +169,24 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
 def _check_classes(classes: Sequence[str], plan: Plan, request: Request) -> None:
     name = plan.roles["target"]
     if not are_mixed_truths(classes):
-        _warn_of_lookalikes(name, classes, request, " (--merge-labels joins them)")
+        advice = f" ({option('merge_labels')} joins them)"
+        _warn_of_lookalikes(name, pa.array(classes, pa.string()), request, advice)
         return
     problem = (
         f"the target {name!r} spells true and false in several ways ({listed(classes)}): "
-        "--merge-labels makes two classes of them"
+        f"{option('merge_labels')} makes two classes of them"
     )
     if name not in plan.declared:
-        raise InputError(f"{problem}, and --categorical keeps them apart")
+        raise InputError(f"{problem}, and {option('categorical')} keeps them apart")
     request.warn(problem)
 
 
-def _warn_of_lookalikes(
-    name: str, levels: Sequence[str], request: Request, advice: str = ""
-) -> None:
-    first: dict[str, str] = {}
-    for level in levels:
-        if (other := first.setdefault(loosely(level.removesuffix(".0")), level)) != level:
-            request.warn(
-                f"column {name!r} has values that differ only in spelling, such as {other!r} and "
-                f"{level!r}; they are kept apart{advice}"
-            )
-            return
+def _warn_of_lookalikes(name: str, levels: pa.Array, request: Request, advice: str = "") -> None:
+    if pair := first_lookalikes(levels):
+        request.warn(
+            f"column {name!r} has values that differ only in spelling, such as {pair[0]!r} and "
+            f"{pair[1]!r}; they are kept apart{advice}"
+        )
 
 
 def _levels_seen(column: ColumnProfile) -> pa.Array:
@@ -201,6 +202,9 @@ def _extended(schema: Schema, plan: Plan, profile: Profile, request: Request) ->
         else column
         for column in schema.inputs
     )
+    for before, column in zip(schema.inputs, inputs, strict=True):
+        if column.kind == "category" and not before.width:  # such as a cluster column, new here
+            _warn_of_lookalikes(column.name, column.levels, request)
     classes = schema.classes
     if classes is not None and plan.roles.get("target") in plan.known:
         classes = sorted({*classes, *profile.columns[plan.roles["target"]].levels.to_pylist()})
@@ -217,7 +221,7 @@ def check_profile(
     place: Callable[[CellError], Exception],
 ) -> None:
     """Refuse what cannot be encoded. `place` puts the file's name to an error."""
-    advice = "(--missing fill allows that)"
+    advice = f"({option('missing', 'fill')} allows that)"
     if policy == "error" and profile.first_dropped is not None:
         problem = f"the target is missing {advice}"
         raise place(CellError(profile.first_dropped, plan.roles["target"], problem))
@@ -229,7 +233,7 @@ def check_profile(
         if seen.first_missing is None:
             continue
         if column.fill is None and not column.is_text:
-            advice = "(NaN), and no mean is known to fill it with: fit with --full-scan"
+            advice = f"(NaN), and no mean is known to fill it with: fit with {option('full_scan')}"
         elif policy != "error":
             continue
         raise place(CellError(seen.first_missing, column.name, f"the value is missing {advice}"))

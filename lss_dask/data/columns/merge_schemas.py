@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from lss_dask.block import Array
 from lss_dask.data.levels.order import sorted_levels
 from lss_dask.data.schema import ROLES, Input, Schema
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 
 def common_schema(first: Schema, second: Schema) -> Schema:
@@ -83,5 +83,5 @@ def _common_classes(mine: list[Any] | None, theirs: list[Any] | None) -> list[An
 def _refuse(reason: str) -> NoReturn:
     raise InputError(
         f"the sketches' columns do not match: {reason}. Build one of them again with "
-        "--like OTHER_SKETCH, which reads its data with the other's columns"
+        f"{option('like', 'OTHER_SKETCH')}, which reads its data with the other's columns"
     )

@@ -17,15 +17,15 @@ from lss_dask.data.formula.computed import Computed
 from lss_dask.data.formula.recipe import Recipe
 from lss_dask.data.levels.search import Vocabulary
 from lss_dask.data.names import Names
-from lss_dask.data.options import flag
 from lss_dask.data.request import Request
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 KEPT = "\x1f"  # prefix of a column that is carried along untouched
 _PART = "\x1d"  # prefix of a column that is read only to be combined with another
 _RESPELLED = b"lss-dask-respelled"
+SEE_CATEGORICAL = f"(see {option('categorical')} and {option('hashed')})"
 UNUSABLE = {
-    "date": "it holds dates or times (see --categorical and --hash)",
+    "date": f"it holds dates or times {SEE_CATEGORICAL}",
     "other": "its type is not supported",
 }
 
@@ -56,7 +56,8 @@ class Header:
         if kind == "text" and not classify:
             raise InputError(
                 f"the target {name!r} of {self.origin} holds text, and this loss needs numbers: "
-                "for classes, use --loss logistic; for numbers stored as text, --numeric"
+                f"for classes, use {option('classify', True)}; for numbers stored as text, "
+                f"{option('numeric')}"
             )
         return "number" if kind == "unknown" and not classify else kind
 
@@ -193,15 +194,15 @@ def respelled_in(table: pa.Table) -> dict[str, Examples]:
 def choose_features(
     names: Names, roles: Mapping[str, str], request: Request, combined: Collection[str] = ()
 ) -> list[str]:
-    """The columns that --features and --drop leave, without those that have another role."""
+    """The columns that `features` and `drop` leave, without those that have another role."""
     words = request.columns.features
-    chosen = names.choose_all((word for word in words if word not in combined), "--features")
-    dropped = set(names.choose_all(request.columns.drop, "--drop"))
+    chosen = names.choose_all((word for word in words if word not in combined), option("features"))
+    dropped = set(names.choose_all(request.columns.drop, option("drop")))
     if roles.get("target") in chosen:
-        raise InputError(f"the target {roles['target']!r} cannot be one of --features")
+        raise InputError(f"the target {roles['target']!r} cannot be one of {option('features')}")
     for role, name in roles.items():
         if role != "target" and name == roles.get("target"):
-            raise InputError(f"{name!r} cannot be both --target and {flag(role)}")
+            raise InputError(f"{name!r} cannot be both {option('target')} and {option(role)}")
     others = [name for name in names.names if name not in roles.values()]
     return [name for name in (chosen if words else others) if name not in dropped]
 
@@ -210,5 +211,6 @@ def leave_out(name: str, reason: str, request: Request) -> None:
     """Tell of a column that cannot be a feature; that is an error if it was asked for."""
     if request.columns.features:
         raise InputError(f"column {name!r} cannot be a feature: {reason}")
-    request.counts.setdefault("left_out", {})[name] = reason
+    # The counts are stored with the model, so they have the reason without its advice.
+    request.counts.setdefault("left_out", {})[name] = reason.partition(" (see ")[0]
     request.warn(f"column {name!r} is left out: {reason}")

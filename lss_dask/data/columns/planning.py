@@ -23,10 +23,9 @@ from lss_dask.data.formula.computed import Computed
 from lss_dask.data.levels.search import Vocabulary, with_points
 from lss_dask.data.limits import MAX_COLUMNS
 from lss_dask.data.names import Names
-from lss_dask.data.options import flag
 from lss_dask.data.request import Request, listed
 from lss_dask.data.schema import Schema
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 
 def make_plan(header: Header, request: Request) -> Plan:
@@ -38,7 +37,7 @@ def make_plan(header: Header, request: Request) -> Plan:
     names = Names(list(header.kinds), header.origin)
     if request.need_target and "target" not in request.roles() and not request.has_new_formula:
         raise InputError(
-            f"name the target with --target; the columns are {listed(names.names, 30)}"
+            f"name the target with {option('target')}; the columns are {listed(names.names, 30)}"
         )
     if request.has_new_formula:
         plan = plan_formula(header, names, request)
@@ -46,7 +45,7 @@ def make_plan(header: Header, request: Request) -> Plan:
         plan = _plan_afresh(header, names, request)
     else:
         plan = _plan_for_schema(header, names, request, request.schema)
-    kept = {KEPT + name: name for name in names.choose_all(request.keep, "--keep")}
+    kept = {KEPT + name: name for name in names.choose_all(request.keep, option("keep"))}
     return replace(
         plan,
         sources={**plan.sources, **kept},
@@ -86,7 +85,9 @@ def _points_for(known: Vocabulary) -> Points:
 def _merges_labels(plan: Plan, request: Request) -> bool:
     is_numbers = plan.kinds.get(plan.roles.get("target", "")) == "number"
     if request.options.merge_labels and is_numbers and not request.skip_idle_options:
-        raise InputError("--merge-labels is for a target of text, and this one holds numbers")
+        raise InputError(
+            f"{option('merge_labels')} is for a target of text, and this one holds numbers"
+        )
     return request.options.merge_labels
 
 
@@ -101,24 +102,31 @@ def spelling(request: Request, is_text: bool) -> Spelling:
 
 def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
     columns = request.columns
-    roles = {role: names.choose(word, flag(role)) for role, word in request.roles().items()}
+    roles = {role: names.choose(word, option(role)) for role, word in request.roles().items()}
     parts = {word: found for word in columns.categorical if (found := parts_of(word, names))}
     for word in (word for word in request.absorbed if word not in parts):
-        names.require(word, "--absorb")
+        names.require(word, option("absorb"))
     plain = [word for word in columns.categorical if word not in parts]
-    declared = frozenset(names.choose_all(plain, "--categorical"))
-    hashed = frozenset(names.choose_all(columns.hashed, "--hash"))
+    declared = frozenset(names.choose_all(plain, option("categorical")))
+    hashed = frozenset(names.choose_all(columns.hashed, option("hashed")))
     candidates = choose_features(names, roles, request, parts)
     if not request.need_target and columns.target is not None:
-        target = names.choose(columns.target, "--target")
+        target = names.choose(columns.target, option("target"))
         candidates = [name for name in candidates if name != target]
     for name in sorted((declared - {roles.get("target")} | hashed).difference(candidates)):
-        raise InputError(f"{name!r} is in --categorical or --hash, but is not a feature")
+        raise InputError(
+            f"{name!r} is in {option('categorical')} or {option('hashed')}, but is not a feature"
+        )
     for name in sorted(declared & hashed):
-        raise InputError(f"{name!r} cannot be in both --categorical and --hash")
-    numeric = dict.fromkeys(names.choose_all(request.options.numeric, "--numeric"), "number")
+        raise InputError(
+            f"{name!r} cannot be in both {option('categorical')} and {option('hashed')}"
+        )
+    numeric = dict.fromkeys(names.choose_all(request.options.numeric, option("numeric")), "number")
     for name in sorted((declared | hashed) & numeric.keys()):
-        raise InputError(f"{name!r} cannot be in --numeric and in --categorical or --hash")
+        raise InputError(
+            f"{name!r} cannot be in {option('numeric')} and in {option('categorical')} or "
+            f"{option('hashed')}"
+        )
     chosen = numeric | dict.fromkeys(declared | hashed, "text")
     used = {part: word for word, found in parts.items() for part in found}
     for name in used.keys() & {roles.get("target")}:
@@ -157,7 +165,7 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
             continue
         if getattr(request.columns, role) is not None:
             name = getattr(schema, role) or f"({role})"
-            sources[name] = names.choose(word, flag(role))
+            sources[name] = names.choose(word, option(role))
         else:
             name = word
             is_absent = name not in by_position and names.find(name) is None
@@ -176,7 +184,7 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
     parts = {column.name: column.parts for column in read if column.parts}
     texts = {sources[column.name] for column in read if column.is_text and not column.parts}
     for name in sorted(texts & {names.find(word) for word in request.options.numeric}):
-        raise InputError(f"{name!r} cannot be in --numeric: the model has it as text")
+        raise InputError(f"{name!r} cannot be in {option('numeric')}: the model has it as text")
     known = {c.name: Vocabulary.of(c.levels, c.baseline) for c in inputs if c.kind == "category"}
     if (target := roles.get("target")) and target not in computed:
         if schema.classes is not None and not has_boolean_classes(schema):
@@ -203,7 +211,9 @@ def _computed_for(schema: Schema, request: Request) -> dict[str, Computed]:
         found[str(schema.offset)] = Computed(formula.offset)
     if formula.response and request.has_target:
         if "target" in request.given or request.columns.target is not None:
-            raise InputError(f"the model's formula computes {schema.target}, so leave --target out")
+            raise InputError(
+                f"the model's formula computes {schema.target}, so leave {option('target')} out"
+            )
         found[str(schema.target)] = Computed(formula.response)
     return found
 
@@ -221,10 +231,10 @@ def _match_by_position(
     has_names = all if header.is_text else any
     if not header.positional and (not nameless or has_names(map(names.find, schema.source_names))):
         return {}
-    extra = set(names.choose_all(request.keep, "--keep"))
+    extra = set(names.choose_all(request.keep, option("keep")))
     for role, word in request.roles().items():
         if getattr(request.columns, role) is not None:
-            extra.add(names.choose(word, flag(role)))
+            extra.add(names.choose(word, option(role)))
         elif not schema.layout and (found := names.find(word)):
             extra.add(found)
     layout = list(schema.layout or schema.input_names)

@@ -27,7 +27,7 @@ from lss_dask.data.levels.order import is_null
 from lss_dask.data.limits import MAX_CLASSES, MAX_GUESSED_LEVELS, MAX_LEVELS
 from lss_dask.data.request import listed
 from lss_dask.data.schema import MISSING_LEVEL, MOST_LISTED_LEVELS
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 
 @dataclass(frozen=True)
@@ -153,12 +153,14 @@ def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> 
         ]
         raise InputError(
             f"column {name!r} changes from {found[0]} to {found[1]} part of the way through the "
-            "data: correct it, or name it in --categorical or --drop"
+            f"data: correct it, or name it in {option('categorical')} or {option('drop')}"
         )
     try:
         levels = None if a.found is None or b.found is None else a.found | b.found
     except pa.ArrowCapacityError:
-        raise InputError(f"the levels of {name!r} pass 2 GiB, the limit: use --hash") from None
+        raise InputError(
+            f"the levels of {name!r} pass 2 GiB, the limit: use {option('hashed')}"
+        ) from None
     return ColumnProfile(
         a.kind,
         *gaps,
@@ -178,7 +180,9 @@ def _within_limit(name: str, levels: LevelSet | None, limit: int) -> LevelSet | 
     if levels is None or levels.at_least <= limit:
         return levels
     if limit == MAX_LEVELS:
-        raise InputError(f"column {name!r} has more than {limit:,} levels, the limit: use --hash")
+        raise InputError(
+            f"column {name!r} has more than {limit:,} levels, the limit: use {option('hashed')}"
+        )
     if limit == MAX_CLASSES:
         raise InputError(f"the target {name!r} has more than {limit:,} classes, the limit")
     return None

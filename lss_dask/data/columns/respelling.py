@@ -7,10 +7,12 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.columns.cells import FALSE, TRUE, loosely
+from lss_dask.data.levels.order import whole_numbers
 from lss_dask.data.levels.search import with_points
 
 # One text of each form that a column had, with the level that it became.
@@ -72,6 +74,19 @@ def are_mixed_truths(labels: Iterable[str]) -> bool:
     words = {label.lower() for label in distinct}
     has_word = bool(words & {"true", "false", "yes", "no"})
     return len(distinct) > 2 and has_word and words <= _TRUTH.keys()
+
+
+def first_lookalikes(levels: pa.Array) -> tuple[str, str] | None:
+    """The first two of these distinct levels that differ only in spelling, if any do."""
+    if whole_numbers(levels) is not None:
+        return None
+    # There may be a million, so Python sees only those that need more than lower case.
+    unusual = pc.match_substring_regex(levels, r"[^ -~]|  |^ |[ .]$|\.0$")
+    loose = [loosely(level.removesuffix(".0")) for level in levels.filter(unusual).to_pylist()]
+    keys = pc.replace_with_mask(pc.ascii_lower(levels), unusual, pa.array(loose, levels.type))
+    codes = keys.dictionary_encode().indices.to_numpy()  # they count up, until a key repeats
+    repeats = np.flatnonzero(codes != np.arange(len(codes)))
+    return (levels[codes[repeats[0]]].as_py(), levels[repeats[0]].as_py()) if len(repeats) else None
 
 
 def match_labels(

@@ -19,7 +19,7 @@ from lss_dask.data.layout import Span, arrange, describe
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, listed
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.loading import Load, Loading
 
 
@@ -138,7 +138,9 @@ def as_type(column: pa.ChunkedArray, dtype: pa.DataType) -> pa.ChunkedArray:
     try:
         return column.cast(dtype)
     except pa.ArrowException as error:
-        raise InputError(f"a column in --keep has different types in the files: {error}") from None
+        raise InputError(
+            f"a column in {option('keep')} has different types in the files: {error}"
+        ) from None
 
 
 def warn_of_extra_columns(

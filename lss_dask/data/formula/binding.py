@@ -14,10 +14,9 @@ from lss_dask.data.formula.expression import Expression
 from lss_dask.data.formula.recipe import Recipe
 from lss_dask.data.formula.syntax import Outline, parse
 from lss_dask.data.names import Names
-from lss_dask.data.options import flag
 from lss_dask.data.request import Request
 from lss_dask.data.schema import apart
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 _ASKER = "the formula"
 
@@ -54,9 +53,9 @@ class _Binder:
         self.text = request.columns.formula or ""
         # An absorbed column has been added to the categorical ones, but only as an effect.
         words = Counter(request.columns.categorical) - Counter(request.absorbed)
-        self.categorical = names.choose_all(words, "--categorical")
-        self.numeric = names.choose_all(request.options.numeric, "--numeric")
-        self.roles = {role: names.choose(w, flag(role)) for role, w in request.roles().items()}
+        self.categorical = names.choose_all(words, option("categorical"))
+        self.numeric = names.choose_all(request.options.numeric, option("numeric"))
+        self.roles = {role: names.choose(w, option(role)) for role, w in request.roles().items()}
         self.kinds: dict[str, str] = {}
         self.sources: dict[str, str] = {}
         self.parts: dict[str, tuple[str, ...]] = {}
@@ -70,7 +69,7 @@ class _Binder:
         targets = self._add_response(outline.response)
         self._add_offset(outline)
         effects = {
-            word: parts_of(word, self.names) or (self.names.require(word, "--absorb"),)
+            word: parts_of(word, self.names) or (self.names.require(word, option("absorb")),)
             for word in self.request.absorbed
         }
         absorbed = {part for parts in effects.values() for part in parts}
@@ -81,7 +80,7 @@ class _Binder:
         for name in sorted(used.intersection(targets)):
             raise InputError(f"{name!r} is the target, so it cannot be on the right of ~ as well")
         for name in sorted(set(self.categorical) - used - set(targets)):
-            raise InputError(f"{name!r} is in --categorical, but is not in the formula")
+            raise InputError(f"{name!r} is in {option('categorical')}, but is not in the formula")
         # Numbers go first, and so keep their columns' names.
         named = {call: self._variable(call) for call in sorted(calls.values(), key=self._is_text)}
         inputs = {parts[0] if len(parts) == 1 else word: parts for word, parts in effects.items()}
@@ -123,7 +122,9 @@ class _Binder:
         is_given = "target" in request.given
         if response and not response.column:
             if is_given or "target" in roles:
-                raise InputError(f"the formula computes {response.text}, so leave --target out")
+                raise InputError(
+                    f"the formula computes {response.text}, so leave {option('target')} out"
+                )
             expression = self._typed(response.expression, response)
             roles["target"] = self._compute(response.subject, expression)
             return expression.columns
@@ -133,16 +134,20 @@ class _Binder:
         if response:
             name = self.names.require(response.subject, _ASKER)
             if roles.setdefault("target", name) != name:
-                raise InputError(f"the formula's target is {name!r}, and --target is another")
+                raise InputError(
+                    f"the formula's target is {name!r}, and {option('target')} is another"
+                )
         elif is_given:
             return tuple(
                 filter(None, [request.target_name and self.names.find(request.target_name)])
             )
         elif "target" not in roles:
-            raise InputError("name the target on the left of ~ in the formula, or with --target")
+            raise InputError(
+                f"name the target on the left of ~ in the formula, or with {option('target')}"
+            )
         name = roles["target"]
         for role in (role for role in roles if role != "target" and roles[role] == name):
-            raise InputError(f"{name!r} cannot be both the target and {flag(role)}")
+            raise InputError(f"{name!r} cannot be both the target and {option(role)}")
         self.kinds[name] = self.header.target_kind(name, self._chosen(name), request.classify)
         self.sources[name] = name
         return (name,)
@@ -151,7 +156,7 @@ class _Binder:
         if not outline.offsets:
             return
         for role in {"offset", "exposure"} & (self.roles.keys() | self.request.given):
-            raise InputError(f"the formula has an offset(), so leave {flag(role)} out")
+            raise InputError(f"the formula has an offset(), so leave {option(role)} out")
         total, *others = (self._typed(call.expression, call) for call in outline.offsets)
         for other in others:
             total = Expression("+", (total, other))
@@ -166,7 +171,7 @@ class _Binder:
     def _others(self, taken: Collection[str], outline: Outline) -> tuple[str, ...]:
         """The columns that a full stop stands for."""
         request, header = self.request, self.header
-        skipped = {*taken, *self.names.choose_all(request.columns.drop, "--drop")}
+        skipped = {*taken, *self.names.choose_all(request.columns.drop, option("drop"))}
         skipped.update(*(computed.expression.columns for computed in self.computed.values()))
         spelled = {self.names.find(c.text): c.text for c in (*outline.calls, *outline.removed)}
         others = []
@@ -205,7 +210,7 @@ class _Binder:
             if kind not in ("number", "boolean", "unknown"):
                 raise InputError(
                     f"the formula's {call.text} needs numbers, and {name!r} is a column of kind "
-                    f"{kind} (see --numeric)"
+                    f"{kind} (see {option('numeric')})"
                 )
             return Expression("boolean" if kind == "boolean" else "number", value=name)
 

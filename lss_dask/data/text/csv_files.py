@@ -22,7 +22,7 @@ from lss_dask.data.text.dialect import Dialect, sniff
 from lss_dask.data.text.parsing import TextFile, draft_of, parses_of, stretches_of
 from lss_dask.data.text.text import read_head
 from lss_dask.data.text.totals import DOUBTFUL_ROWS, TOTAL_ROWS
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 
 def open_csv(
@@ -116,7 +116,7 @@ def warn_of_numbers(dialect: Dialect, plan: Plan, origin: str, request: Request)
             mark = dialect.decimal or "."
             doubt = (
                 f"has numbers like 1{mark}200 beside others like 900, and {mark!r} is read as the "
-                "decimal mark (see --decimal and --thousands)"
+                f"decimal mark (see {option('decimal')} and {option('thousands')})"
             )
         else:
             continue
@@ -159,11 +159,18 @@ def report_events(events: Counter[str], request: Request) -> None:
         request.change(f"skipped {counted(events[EMPTY_ROWS], 'empty row')}")
     if events[TOTAL_ROWS]:
         request.counts[TOTAL_ROWS] = events[TOTAL_ROWS]
-        request.warn("the last row is skipped as a row of totals (--skip-footer 0 keeps it)")
+        request.warn(
+            f"the last row is skipped as a row of totals ({option('skip_footer', 0)} keeps it)"
+        )
     if events[DOUBTFUL_ROWS]:
-        request.warn("the last row is used, but may be a row of totals (--skip-footer 1 skips it)")
+        request.warn(
+            f"the last row is used, but may be a row of totals ({option('skip_footer', 1)} skips "
+            "it)"
+        )
     if events[REPAIRED]:
-        request.warn("bytes that are not UTF-8 are read as the code page cp1252 (see --encoding)")
+        request.warn(
+            f"bytes that are not UTF-8 are read as the code page cp1252 (see {option('encoding')})"
+        )
 
 
 def _sniff_files(

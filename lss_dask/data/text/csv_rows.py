@@ -21,6 +21,7 @@ from lss_dask.data.text.headings import Record
 from lss_dask.data.text.parsing import ParsedChunk
 from lss_dask.data.text.text import Chunk, count_lines
 from lss_dask.data.text.totals import TOTAL_ROWS, judge_last_row
+from lss_dask.errors import option
 
 EMPTY_ROWS, REPAIRED = "empty_rows", "cp1252_chunks"
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\s*:?", re.IGNORECASE)
@@ -47,7 +48,9 @@ class CsvParser:
             if (opened := self.dialect.quoting.left_open(data, len(data))) is not None:
                 row = sum(1 for _ in self._records(data[: opened + 1] + b"x", 0)) - 1
                 line = skipped + count_lines(data[:opened])
-                raise CellError(row, None, "a quote mark is never closed (see --quote)", line)
+                raise CellError(
+                    row, None, f"a quote mark is never closed (see {option('quote')})", line
+                )
         try:
             table = self._conform(self._read(self._unpadded(data), events))
             if chunk.last and self.dialect.skip_footer is None and not events[TOTAL_ROWS]:
@@ -198,9 +201,10 @@ class CsvParser:
                     row,
                     None,
                     f"{len(record.cells)} fields where the table has {width} columns, in {text!r}: "
-                    "correct it, or see --delimiter, --quote, --skip-rows and --skip-footer",
+                    f"correct it, or see {option('delimiter')}, {option('quote')}, "
+                    f"{option('skip_rows')} and {option('skip_footer')}",
                 )
-        return CellError(0, None, f"cannot parse from here on ({error}): see --quote")
+        return CellError(0, None, f"cannot parse from here on ({error}): see {option('quote')}")
 
     def _conform(self, raw: pa.Table) -> pa.Table:
         columns: dict[str, Any] = dict(zip(raw.column_names, raw.columns, strict=True))

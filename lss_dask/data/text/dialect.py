@@ -20,7 +20,7 @@ from lss_dask.data.request import listed
 from lss_dask.data.text.alike import is_alike, pattern_of
 from lss_dask.data.text.headings import Record, find_heading, name_columns
 from lss_dask.data.text.text import GUESSED_UTF8, Head, Quoting
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 _SAMPLE_ROWS = 1000
 _PLAIN_DECIMAL = re.compile(r"-?\d*\.(\d\d?|\d{4,})")
@@ -58,20 +58,20 @@ class Dialect:
         return Quoting(self.quote.encode(), self.delimiter.encode() + b" " * self.padded)
 
     def describe(self, is_sheet: bool = False) -> str:
-        """The guesses, each with the flag that overrides it."""
+        """The guesses, each as the option that overrides it."""
         marks = DELIMITER_NAMES | {".": "point"}
         encoding = "utf-8" if self.encoding == GUESSED_UTF8 else self.encoding
         guesses = [
-            f"--encoding {encoding}",
-            f"--delimiter {marks.get(self.delimiter, self.delimiter)}",
-            f"--decimal {marks[self.decimal or '.']}",
+            option("encoding", encoding),
+            option("delimiter", marks.get(self.delimiter, self.delimiter)),
+            option("decimal", marks[self.decimal or "."]),
         ]
         if self.thousands:
-            guesses.append(f"--thousands {marks.get(self.thousands, self.thousands)}")
+            guesses.append(option("thousands", marks.get(self.thousands, self.thousands)))
         guesses = [] if is_sheet else guesses
         if self.title_lines:
-            guesses.append(f"--skip-rows {self.title_lines}")
-        guesses.append(f"--header-rows {self.header_rows}")
+            guesses.append(option("skip_rows", self.title_lines))
+        guesses.append(option("header_rows", self.header_rows))
         text = ("a sheet, " if is_sheet else "CSV, ") + " ".join(guesses)
         if self.positional:
             text += f"; no header, so the columns are c1 to c{len(self.kinds)}"
@@ -79,9 +79,13 @@ class Dialect:
             text += f"; repeated column names became {listed(self.renamed)}"
         if self.units:
             units = listed(f"{name} ({unit})" for name, unit in self.units.items())
-            text += f"; numbers have units, unless the column is in --categorical: {units}"
+            text += (
+                f"; numbers have units, unless the column is in {option('categorical')}: {units}"
+            )
         if self.codes:
-            text += f"; leading zeros make codes, unless in --numeric: {listed(self.codes)}"
+            text += (
+                f"; leading zeros make codes, unless in {option('numeric')}: {listed(self.codes)}"
+            )
         return text
 
 
@@ -131,7 +135,10 @@ def sniff(
     if not head.whole and len(rows) < _SAMPLE_ROWS:
         rows = rows[:-1]  # it may be cut short inside a quoted field
         if not rows:
-            raise InputError(f"no row starts near the top of {origin}: see --skip-rows and --quote")
+            raise InputError(
+                f"no row starts near the top of {origin}: see {option('skip_rows')} and "
+                f"{option('quote')}"
+            )
     if not rows:
         return Dialect()
     if len(rows[-1].cells) > MAX_COLUMNS:
@@ -197,7 +204,7 @@ def _refuse_other_formats(lines: Sequence[str], origin: str) -> None:
     if re.match(r'\[?\s*\{\s*"[^"]*"\s*:|<(\?xml|!doctype|html)', start, re.IGNORECASE):
         raise InputError(
             f"{origin} holds JSON or markup, not a table: save it as CSV or Parquet, or "
-            "give --format jsonl if each line is an object"
+            f"give {option('format', 'jsonl')} if each line is an object"
         )
 
 
@@ -277,7 +284,7 @@ def _guess_marks(
     if not decimal and unsure and (delimiter != "," or knows_commas):
         raise InputError(
             f"{origin}, column {unsure[0]!r}: in {unsure[1]!r} the mark could be a decimal or a "
-            "thousands mark: give --decimal point or --decimal comma"
+            f"thousands mark: give {option('decimal', 'point')} or {option('decimal', 'comma')}"
         )
     seen = (mark for mark, _ in inner.most_common() if mark != (decimal or "."))
     return decimal, next(seen, "") if options.thousands is None else options.thousands

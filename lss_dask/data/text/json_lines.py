@@ -28,7 +28,7 @@ from lss_dask.data.text.csv_files import report_events
 from lss_dask.data.text.csv_rows import REPAIRED
 from lss_dask.data.text.parsing import ParsedChunk, TextFile, draft_of, parses_of, stretches_of
 from lss_dask.data.text.text import Chunk, Quoting, read_head
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 _LATE_KEY = "late key "  # how the name of such an event starts
 
@@ -90,7 +90,8 @@ def _report(events: Counter[str], request: Request) -> None:
     late = sorted(event.removeprefix(_LATE_KEY) for event in events if event.startswith(_LATE_KEY))
     if late and request.schema is None and not request.columns.features:
         request.warn(
-            f"keys that no file's first lines have are left out: {listed(late)} (see --features)"
+            f"keys that no file's first lines have are left out: {listed(late)} (see "
+            f"{option('features')})"
         )
 
 
@@ -211,5 +212,8 @@ def _as_kept(cells: Sequence[Any], dtype: pa.DataType, name: str) -> pa.Array:
     try:
         return _column(cells).cast(dtype)
     except pa.ArrowException as error:
-        problem = f"--keep needs one type, and below here the values are not all {dtype} ({error})"
+        problem = (
+            f"{option('keep')} needs one type, and below here the values are not all {dtype} "
+            f"({error})"
+        )
         raise CellError(0, name, problem) from None

@@ -19,13 +19,13 @@ from lss_dask.data.columns.cells import CellError, only_chunk
 from lss_dask.data.columns.tables import describe_parts, layout_of, partition_of
 from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.data.listing import DataFile
-from lss_dask.data.options import ReadOptions, flag
+from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Input, Schema
 from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.parsing import ParsedChunk, TextFile, parse_files, parses_of, stretches_of
 from lss_dask.data.text.text import Chunk, Quoting, read_head
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 _NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _LINE = re.compile(rf"\s*(\S+\s+)?(qid:\d+\s+)?\d+:{_NUMBER}(\s+\d+:\S+)*\s*".encode())
@@ -52,10 +52,10 @@ def looks_like_libsvm(file: DataFile, options: ReadOptions) -> bool:
 def open_libsvm(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Source:
     origin = files[0].path
     if request.keep:
-        raise InputError(f"--keep does not apply to LIBSVM data such as {origin}")
+        raise InputError(f"{option('keep')} does not apply to LIBSVM data such as {origin}")
     for role, name in request.roles().items():
         if role != "target" or request.columns.target not in (None, "y", "first", "1"):
-            raise InputError(f"{origin} has only labels and features, and no {flag(role)} {name}")
+            raise InputError(f"{origin} has only labels and features, and no {option(role, name)}")
     bundles = Bundles(files, workspace)
     texts = bundles.look(partial(_text_file, request.options, request.need_target), files)
     units = [unit for text in texts for unit in stretches_of(text)]
@@ -92,7 +92,8 @@ def _stored_schema(seen: _Indices, origin: str, request: Request) -> Schema:
         base = 0 if seen.low == 0 or by_name else 1
     if seen.low < base:
         raise InputError(
-            f"{origin} has feature index 0, but indices were to start at 1: see --index-base"
+            f"{origin} has feature index 0, but indices were to start at 1: see "
+            f"{option('index_base')}"
         )
     width = seen.high + 1 - base
     if model is None and width < 1:
@@ -109,7 +110,7 @@ def _stored_schema(seen: _Indices, origin: str, request: Request) -> Schema:
                 f"{model.n_features + base - 1:,}, add nothing"
             )
         width = model.n_features
-    request.note(f"{origin} is read as LIBSVM, --index-base {base}")
+    request.note(f"{origin} is read as LIBSVM, {option('index_base', base)}")
     return Schema((Input("x", "array", width, first_index=base),), target="y", missing="error")
 
 

@@ -41,7 +41,7 @@ from lss_dask.data.text.text import (
     read_blocks,
     read_start,
 )
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 ORIGIN = "standard input"
 
@@ -101,7 +101,7 @@ def _read_again(start: int, stop: int, names: Sequence[str]) -> NoReturn:
 def _opened(file: IO[bytes], request: Request) -> tuple[Header, CsvParser, Iterator[Chunk]]:
     options = request.options
     if options.format not in (None, "csv"):
-        raise InputError(f"{ORIGIN} can only be CSV, not --format {options.format}")
+        raise InputError(f"{ORIGIN} can only be CSV, not {option('format', options.format)}")
     start, whole = read_start(file)
     head = make_head(start, whole, options.encoding, ORIGIN)
     marks, texts = known_marks(request), text_names(request)

@@ -20,7 +20,7 @@ import pyarrow as pa
 
 from lss_dask.data.limits import MAX_LINE_BYTES
 from lss_dask.data.listing import DataFile
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 CHUNK_BYTES = 16 * 2**20
 HEAD_BYTES = 2**18
@@ -131,7 +131,7 @@ def _decompressed(raw: IO[bytes], magic: bytes, path: str) -> Any:
     if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
         raise InputError(
             f"{path} is a spreadsheet or document: save its table as .xlsx or CSV, or "
-            "give --format xlsx if it is one"
+            f"give {option('format', 'xlsx')} if it is one"
         )
     skipped = re.compile(r"(^|/)(\.|__MACOSX|readme|licen[cs]e)|/$", re.IGNORECASE)
     members = [info for info in archive.infolist() if not skipped.search(info.filename)]
@@ -175,7 +175,8 @@ def make_head(
 
 def _not_text(origin: str) -> InputError:
     return InputError(
-        f"{origin} is not text, nor in another known format (see --encoding, --format)"
+        f"{origin} is not text, nor in another known format (see {option('encoding')}, "
+        f"{option('format')})"
     )
 
 
@@ -192,8 +193,8 @@ def _guess_encoding(raw: bytes, origin: str) -> str:
         if raw.count(0) > len(raw) // 1000:
             raise _not_text(origin)
         raise InputError(
-            f"{origin} is not in UTF-8 or a Western code page: give its --encoding, such as "
-            "cp1251, gbk, shift_jis or euc_kr"
+            f"{origin} is not in UTF-8 or a Western code page: give its {option('encoding')}, such "
+            "as cp1251, gbk, shift_jis or euc_kr"
         )
     return GUESSED_UTF8
 
@@ -215,7 +216,9 @@ def transcode(
             yield decoder.decode(block).encode()
         yield decoder.decode(b"", final).encode()
     except UnicodeError as error:
-        raise InputError(f"{origin} is not valid {encoding} ({error}): see --encoding") from error
+        raise InputError(
+            f"{origin} is not valid {encoding} ({error}): see {option('encoding')}"
+        ) from error
 
 
 def _valid_utf8(data: bytes, encoding: str, origin: str) -> tuple[bytes, bool]:
@@ -224,7 +227,9 @@ def _valid_utf8(data: bytes, encoding: str, origin: str) -> tuple[bytes, bool]:
             data.decode()
     except UnicodeDecodeError as error:
         if encoding != GUESSED_UTF8:
-            raise InputError(f"{origin} is not valid UTF-8 ({error}): see --encoding") from error
+            raise InputError(
+                f"{origin} is not valid UTF-8 ({error}): see {option('encoding')}"
+            ) from error
         return data.decode("utf-8", "lss-dask-cp1252").encode(), True
     return data, False
 
@@ -232,7 +237,7 @@ def _valid_utf8(data: bytes, encoding: str, origin: str) -> tuple[bytes, bool]:
 def _too_long(origin: str) -> InputError:
     return InputError(
         f"{origin} has a line of over {MAX_LINE_BYTES // 2**20} MiB, the limit, or a quote mark "
-        "that is never closed (see --quote)"
+        f"that is never closed (see {option('quote')})"
     )
 
 

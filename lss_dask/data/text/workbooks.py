@@ -24,7 +24,7 @@ from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, listed
 from lss_dask.data.text.csv_files import asked_names, open_csv
 from lss_dask.data.text.headings import MOST_TITLE_ROWS
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.loading import Load, Loading
 
 _ZEROS = re.compile(r"00+")  # the format that shows 1234 as the postal code 01234
@@ -50,7 +50,7 @@ def open_workbooks(files: Sequence[DataFile], request: Request, workspace: Works
         if others:
             request.warn(
                 f"of {file.path}, only the sheet {title!r} is read, and not {listed(others)} "
-                "(see --sheet)"
+                f"(see {option('sheet')})"
             )
     return open_csv(copies, request, workspace, as_sheets=options)
 
@@ -111,7 +111,7 @@ def _choose(workbook: Any, wanted: str | int | None, origin: str) -> list[Any]:
     titles = {sheet.title.casefold(): sheet for sheet in sheets}
     if (found := (positions | titles).get(str(wanted).casefold())) is None:
         raise InputError(
-            f"{origin} has no sheet {wanted!r}, which --sheet names: its sheets are "
+            f"{origin} has no sheet {wanted!r}, which {option('sheet')} names: its sheets are "
             f"{listed(sheet.title for sheet in sheets)}"
         )
     return [found]

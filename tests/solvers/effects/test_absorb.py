@@ -204,7 +204,7 @@ def test_too_few_passes_are_reported(passes):
         ({"bounds": (0, None)}, "option bounds"),
         ({"absorb": [3]}, "a column's name"),
         ({"absorb": "y"}, "'y'"),
-        ({"absorb": "frim"}, "no column 'frim', which `absorb` needs"),
+        ({"absorb": "frim"}, "no column 'frim', which absorb needs"),
     ],
 )
 def test_options_that_do_not_combine(options, message):
