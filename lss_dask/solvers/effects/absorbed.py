@@ -12,7 +12,7 @@ from lss_dask.block import Array
 from lss_dask.data.factors import FactorLayout
 from lss_dask.data.names import Names
 from lss_dask.data.schema import Schema
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.matrix.pair_tables import linked
 from lss_dask.solvers.effects.system import System, inverted
 from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
@@ -23,12 +23,12 @@ _MOST_SUMS = 2**29  # levels times other features: 4 GB
 
 def absorbed_layout(schema: Schema, absorb: Sequence[str]) -> FactorLayout:
     inputs = {column.name: column for column in schema.inputs}
-    names = [Names(list(inputs), "the data").require(name, "--absorb") for name in absorb]
+    names = [Names(list(inputs), "the data").require(name, option("absorb")) for name in absorb]
     for name in names:
         if inputs[name].kind != "category":
-            raise InputError(f"{name!r} must be in --categorical to be absorbed")
+            raise InputError(f"{name!r} must be in {option('categorical')} to be absorbed")
         if inputs[name].baseline is not None:
-            raise InputError(f"{name!r} was encoded with --drop-first, and cannot be absorbed")
+            raise InputError(f"{name!r} was encoded with {option('drop_first')}, and cannot be absorbed")
     layout = FactorLayout.of(schema, names)
     p, levels = len(layout.numbers), layout.n_lead + layout.n_rest
     if p >= MAX_DENSE_SIDE or p * levels > _MOST_SUMS:
