@@ -13,10 +13,10 @@ from dask.optimization import cull
 from dask.task_spec import List, Task, TaskRef
 
 from lss_dask.block import Array
-from lss_dask.data.given import ARGUMENTS, Given, check_length, to_vector
+from lss_dask.data.given import Given, check_length, to_vector
 from lss_dask.engine.sharing import fresh_name
 from lss_dask.engine.submission import Graph, compute
-from lss_dask.errors import InputError, warn_user
+from lss_dask.errors import COLUMN_ARGUMENTS, InputError, warn_user
 
 _SHUFFLING = ("diskshuffle", "p2p", "hash-join", "shuffle-transfer")  # the others keep an order
 _SORTING = ("sort", "setindex", "set_index")
@@ -44,16 +44,16 @@ class Aligned:
             if dask.is_dask_collection(values):
                 if values.ndim == 0 or (values.ndim > 1 and values.shape[1:] != (1,)):
                     raise InputError(
-                        f"{ARGUMENTS[role]} must have one value for each row, not shape "
+                        f"{COLUMN_ARGUMENTS[role]} must have one value for each row, not shape "
                         f"{values.shape}"
                     )
                 graph, bands = _chunks(values)
-                _check_order(own, set(graph), ARGUMENTS[role])
+                _check_order(own, set(graph), COLUMN_ARGUMENTS[role])
                 self.graph |= graph
                 self._chunks[role] = [band[0] for band in bands]
                 self._lengths[role] = _known_rows(values)
             else:
-                _check_order(own, set(), ARGUMENTS[role])
+                _check_order(own, set(), COLUMN_ARGUMENTS[role])
         if not self._are_split_alike():
             self._count_rows(own)
 

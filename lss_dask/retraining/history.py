@@ -65,7 +65,9 @@ class Incumbent:
         try:
             return Incumbent(number, registry.load(number), record, alike)
         except InputError as error:
-            raise InputError(f"{error}; `lss-dask registry` can make another current") from error
+            raise InputError(
+                f"{error.message}; `lss-dask registry` can make another current"
+            ) from error
 
     @property
     def share(self) -> float:

@@ -312,5 +312,5 @@ def test_text_is_parsed_once_and_scratch_is_removed(runner, write, tmp_path):
     with pytest.raises(InputError):
         open_source(write("x,y\n"), runner, columns=Columns(target="y"), options=options)
     assert not list((tmp_path / "scratch").iterdir())
-    with pytest.raises(RunError, match="scratch.. a folder"):  # as for a worker on another machine
+    with pytest.raises(RunError, match=r"scratch.. a folder"):  # as for a worker on another machine
         source.partitions[0].read()

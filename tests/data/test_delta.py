@@ -76,7 +76,7 @@ def test_a_column_added_later_is_missing_in_older_rows(tmp_path, load, old_is_fi
 
 
 def test_versions_that_cannot_be_read(table, write, command):
-    with pytest.raises(InputError, match="table_version.*=9"):
+    with pytest.raises(InputError, match=r"table_version.*=9"):
         list_files(table, ReadOptions(table_version=9))
     DeltaTable(table).vacuum(0, dry_run=False, enforce_retention_duration=False)
     with pytest.raises(InputError, match=r"version 2 .* is gone"):

@@ -199,7 +199,7 @@ def test_workbook_errors(workbook, load, write, monkeypatch):
         load(workbook, target="y", sheet="Costs")
     with pytest.raises(InputError, match=r"book\.xlsx holds text"):
         load(workbook, target="y", sheet="Notes")
-    with pytest.raises(InputError, match="sheet.* does not apply to csv"):
+    with pytest.raises(InputError, match=r"sheet.* does not apply to csv"):
         load(write("x,y\n1,2\n"), target="y", sheet="Sales")
     monkeypatch.setattr(workbooks, "find_spec", lambda name: None)
     with pytest.raises(InputError, match="needs the extra `excel`"):

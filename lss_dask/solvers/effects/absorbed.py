@@ -28,7 +28,9 @@ def absorbed_layout(schema: Schema, absorb: Sequence[str]) -> FactorLayout:
         if inputs[name].kind != "category":
             raise InputError(f"{name!r} must be in {option('categorical')} to be absorbed")
         if inputs[name].baseline is not None:
-            raise InputError(f"{name!r} was encoded with {option('drop_first')}, and cannot be absorbed")
+            raise InputError(
+                f"{name!r} was encoded with {option('drop_first')}, and cannot be absorbed"
+            )
     layout = FactorLayout.of(schema, names)
     p, levels = len(layout.numbers), layout.n_lead + layout.n_rest
     if p >= MAX_DENSE_SIDE or p * levels > _MOST_SUMS:
