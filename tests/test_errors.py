@@ -86,4 +86,4 @@ def test_a_users_text_is_not_respelled():
     with pytest.raises(InputError) as caught:
         lss_dask.LSSRegressor().fit(frame, "--weight")
     assert "no column '--weight', which `y` needs" in str(caught.value)
-    assert str(caught.value).endswith(", ".join(frame.columns))
+    assert 'Its columns are --drop, ["cv", 3], ' in str(caught.value)

@@ -4,8 +4,9 @@ import shlex
 import pytest
 
 from lss_dask.cli.flags import data_options
+from lss_dask.cli.flags.spelling import as_flag
 from lss_dask.data.options import Columns, ReadOptions
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, spell
 
 
 def parse(line):
@@ -38,5 +39,6 @@ def test_flags_reach_their_options():
     ["--hash-buckets 8", "--delimiter ab", "--decimal x", "--skip-rows -1", "--storage-option x"],
 )
 def test_bad_flags_are_named(line):
-    with pytest.raises(InputError, match=line.split()[0]):
+    with pytest.raises(InputError) as caught:
         parse(line)
+    assert line.split()[0] in spell(caught.value.message, as_flag)

@@ -77,7 +77,7 @@ class CallReader:
         try:
             return self._call(node)
         except InputError as error:
-            raise InputError(f"in the formula's {shown}: {error}") from None
+            raise InputError(f"in the formula's {shown}: {error.message}") from None
 
     def _call(self, node: ast.expr) -> Call:
         function = _dotted(node.func) if isinstance(node, ast.Call) else None

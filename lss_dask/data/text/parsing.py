@@ -158,7 +158,7 @@ class _Tables:
     def chunks(self, unit: int) -> Iterator[ParsedChunk]:
         for chunk in self.units[unit]:
             if isinstance(chunk, Exception):
-                raise type(chunk)(*chunk.args)  # a copy, which leaves this one without a traceback
+                raise copy(chunk)  # which leaves the kept one without a traceback
             yield chunk.read() if isinstance(chunk, _Spooled) else chunk
 
     def table(self, unit: int, number: int) -> pa.Table:
