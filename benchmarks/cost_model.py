@@ -23,7 +23,7 @@ from lss_dask import LSSClassifier, block
 from lss_dask.engine.merging import FAN_IN
 from lss_dask.engine.passes import batch_length
 from lss_dask.files.access import IN_FLIGHT
-from lss_dask.solvers.expansion.waves import waves_of
+from lss_dask.solvers.waves.read import waves_of
 from tests.clusters import Cluster
 
 OPENING_TRIPS = 6  # the path, its listing, the search for a table's log, and the first footer

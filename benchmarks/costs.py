@@ -13,7 +13,7 @@ from benchmarks.in_memory import ROWS
 from benchmarks.page import Page
 from benchmarks.processes import command, median_seconds, python
 from lss_dask.engine.inputs import as_dataset
-from lss_dask.solvers.expansion.one_read import solve
+from lss_dask.solvers.models.expansion import solve
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
 

@@ -25,8 +25,8 @@ from sklearn.linear_model import LogisticRegression
 from lss_dask.engine.inputs import as_dataset
 from lss_dask.files.atomic import atomic_write
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.paper import PaperMethod
 from lss_dask.solvers.problem import Fit, Start
+from lss_dask.solvers.published.paper import PaperMethod
 
 Data = tuple[np.ndarray, np.ndarray]
 PENALTY = 0.001

@@ -18,10 +18,10 @@ import numpy as np
 from lss_dask import LSSRegressor
 from lss_dask.data.schema import Schema
 from lss_dask.engine.inputs import as_dataset
-from lss_dask.solvers.one_pass import sgd
-from lss_dask.solvers.one_pass.one_pass import open_store
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import make_problem
+from lss_dask.solvers.published.one_pass import sgd
+from lss_dask.solvers.published.one_pass.one_pass import open_store
 from lss_dask.summaries.stored import summarise
 
 RATES = 2.0 ** np.arange(-12, 2)

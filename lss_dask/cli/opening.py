@@ -90,9 +90,9 @@ def open_fit(
     """`open_data` for a fit, which the read that opens a table may already serve."""
     from lss_dask.data.source import Pipe
     from lss_dask.engine.opening import open_rows
-    from lss_dask.solvers.expansion.waves import first_read_for
     from lss_dask.solvers.fit import new_fit
     from lss_dask.solvers.resuming import resume
+    from lss_dask.solvers.waves.read import first_read_for
 
     if options.absorb and edges:
         raise InputError("absorbed effects do not go with --path or --cv: make them terms instead")
@@ -107,7 +107,7 @@ def open_fit(
         ) as rows:
             _tell(request)
             fit = new_fit(rows.data, options, rows.schema, previous)
-            fit = replace(fit, first=first and first.harvest, began=began)
+            fit = replace(fit, first=first.harvest if first else None, began=began)
             if checkpoint is not None:
                 resume(fit, checkpoint)
             yield rows.source, fit

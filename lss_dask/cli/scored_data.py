@@ -63,7 +63,7 @@ def scored_data(
     request = listed_request(args, columns=columns, classify=options.classify, keep=keep)
     with open_fit(args, request, options) as (source, fit):
         with pass_display() as fit.progress:
-            model = fit_model(fit, source.schema)
+            model = fit_model(fit)
         if model.warning:
             say(f"warning: {model.warning}")
         yield source, fit.data, model

@@ -1,114 +1,219 @@
-"""Which features are levels, with a place in the pair tables, and which are plain numbers."""
+"""Which features belong to factors, which have a place in the pair tables, and which do not."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
+from math import prod
 
 import numpy as np
 import scipy.sparse
 
 from lss_dask.block import Array, Features
-from lss_dask.data.schema import Schema
-from lss_dask.errors import InputError
+from lss_dask.data.formula.design import MOST_ZEROS
+from lss_dask.data.names import Names
+from lss_dask.data.schema import Input, Schema
+from lss_dask.errors import InputError, option
 from lss_dask.matrix.mixed import Coded, MixedMatrix
 
-MOST_NUMBERS, MOST_CATEGORIES = 256, 40  # for which tables are chosen without being asked for
+MOST_COVARIATES = 1024  # beside factors that are not absorbed
+MOST_FACTORS = 40  # a row costs a table entry for each pair of them
+_FEW_LEVELS = 64
+
+
+@dataclass(frozen=True)
+class FactorColumn:
+    """`size` features, `stride` apart from `start` on, of which a row has at most one.
+
+    That one is 1, unless the column `has_values`, as slopes by id do. Columns with the same `ids`
+    have their levels from the same columns of the table.
+    """
+
+    name: str
+    start: int
+    size: int
+    stride: int = 1
+    has_values: bool = False
+    ids: frozenset[str] = frozenset()
+
+    @property
+    def features(self) -> slice:
+        return slice(self.start, self.start + self.stride * (self.size - 1) + 1, self.stride)
 
 
 @dataclass(frozen=True, eq=False)
 class FactorLayout:
-    """`columns` are the categories' (first feature, levels), with the most levels first.
+    """The factors among `width` features. The first `n_absorbed` of the `columns` are absorbed.
 
-    The first is the "lead", which is eliminated. The levels of the others, the "rest", are numbered
-    in one run. All other features are `numbers`, and are summed less their `centre`.
+    The first column is eliminated from Newton's system. The levels of the other factors are
+    numbered in one run. All other features are covariates, and are summed less their `centre`,
+    which has a value for every feature.
     """
 
-    names: tuple[str, ...]
-    columns: tuple[tuple[int, int], ...]
-    numbers: Array
+    columns: tuple[FactorColumn, ...]
     centre: Array
-    width: int
+    n_absorbed: int = 0
 
     @staticmethod
-    def of(schema: Schema, names: Collection[str], centred: bool = True) -> FactorLayout:
-        starts = accumulate((column.width for column in schema.inputs), initial=0)
-        columns, centre = {}, []
-        numbers: list[int] = []
-        for column, start in zip(schema.inputs, starts, strict=False):
-            if column.name in names:
-                columns[column.name] = start, column.width
-            else:
-                numbers += range(start, start + column.width)
-                centre += np.broadcast_to((centred and column.fill) or 0.0, column.width).tolist()
-        order = tuple(sorted(columns, key=lambda name: -columns[name][1]))
-        spans = tuple(columns[name] for name in order)
-        return FactorLayout(
-            order, spans, np.array(numbers, int), np.array(centre), schema.n_features
-        )
+    def absorbing(schema: Schema, names: Collection[str]) -> FactorLayout:
+        """With the absorbed columns as the only factors."""
+        found = _largest_first(c for c in _candidates(schema) if c.name in names)
+        return FactorLayout(tuple(found), np.zeros(schema.n_features), len(found))._centred(schema)
+
+    @staticmethod
+    def for_fit(schema: Schema, absorb: Sequence[str], centred: bool) -> FactorLayout | None:
+        """With every column that is cheaper as a factor than as covariates; None if none is."""
+        found = _candidates(schema)
+        if sum(column.size - 1 for column in found if column.has_values) <= MOST_ZEROS:
+            found = [column for column in found if not column.has_values]  # blocks are not sparse
+        if not absorb:
+            found = _largest_first(sorted(found, key=lambda column: -column.size)[:MOST_FACTORS])
+            layout = FactorLayout(tuple(found), np.zeros(schema.n_features))
+            return None if not found else layout._centred(schema) if centred else layout
+        layout = FactorLayout.absorbing(schema, _absorbed_names(schema, absorb))
+        if len(layout.covariates) <= MOST_ZEROS:
+            return layout
+        wide = (c for c in found if c not in layout.columns and c.size > _FEW_LEVELS)
+        columns = (*layout.columns, *_largest_first(wide)[:MOST_FACTORS])
+        return replace(layout, columns=columns)._centred(schema)
+
+    @property
+    def width(self) -> int:
+        return len(self.centre)
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
 
     @property
     def features(self) -> list[slice]:
-        """Each column's place among the features."""
-        return [slice(start, start + size) for start, size in self.columns]
+        """Each factor's place among the features."""
+        return [column.features for column in self.columns]
 
     @property
     def spans(self) -> list[slice]:
-        """Each later column's place among the rest."""
-        ends = accumulate((size for _, size in self.columns[1:]), initial=0)
+        """The place of each factor but the first, among the levels of those factors."""
+        ends = accumulate((column.size for column in self.columns[1:]), initial=0)
         return [slice(*pair) for pair in pairwise(ends)]
 
-    @property
-    def n_lead(self) -> int:
-        return self.columns[0][1]
+    @cached_property
+    def covariates(self) -> Array:
+        return np.flatnonzero(~self.mask(self.columns))
 
     @property
-    def n_rest(self) -> int:
-        return sum(size for _, size in self.columns[1:])
+    def dense(self) -> Array:
+        """The positions of the intercept and the covariates, in a vector of width + 1."""
+        return np.append(self.width, self.covariates)
 
-    def rest_of(self, values: Array) -> Array:
+    @property
+    def n_others(self) -> int:
+        return sum(column.size for column in self.columns[1:])
+
+    def mask(self, columns: Iterable[FactorColumn]) -> Array:
+        """Whether each feature belongs to one of the columns."""
+        found = np.zeros(self.width, bool)
+        for column in columns:
+            found[column.features] = True
+        return found
+
+    def others_of(self, values: Array) -> Array:
         return np.concatenate([values[:0], *(values[span] for span in self.features[1:])])
 
-    def assembled(self, lead: Array, rest: Array, dense: Array) -> Array:
-        """Coefficients, with the intercept last. `dense` has the centred intercept first."""
-        whole = np.zeros((self.width + 1, *lead.shape[1:]))
-        whole[self.features[0]], whole[self.numbers] = lead, dense[1:]
+    def assembled(self, eliminated: Array, others: Array, dense: Array) -> Array:
+        """Values for every feature and then the intercept, from those of the three parts."""
+        whole = np.zeros((self.width + 1, *eliminated.shape[1:]))
+        whole[self.features[0]], whole[self.dense] = eliminated, dense
         for features, span in zip(self.features[1:], self.spans, strict=True):
-            whole[features] = rest[span]
-        whole[-1] = dense[0] - self.centre @ dense[1:]
+            whole[features] = others[span]
         return whole
 
-    def parts(self, X: Features) -> tuple[list[Array], Array]:
-        """Each column's codes, and the centred numbers."""
+    def parts(self, X: Features) -> tuple[list[Array], list[Array | None], Array]:
+        """Each factor's codes, -1 for none; its values, or None for ones; centred covariates."""
         coded = X.categories if isinstance(X, MixedMatrix) else ()
         own = {(column.start, column.size): column.codes for column in coded}
-        if all(column in own for column in self.columns):
-            codes = [own[column] for column in self.columns]
-            numbers = X.numbers if len(X.positions) == len(self.numbers) else self._numbers(X)
-        else:  # a store holds a column for each level
+        found: list[tuple[Array, Array | None]]
+        if all((column.start, column.size) in own for column in self.columns):
+            found = [(own[column.start, column.size], None) for column in self.columns]
+            numbers = X.numbers if len(X.positions) == len(self.covariates) else self._dense(X)
+        else:  # a store holds a column for each level, and slopes by id are sparse
             X = scipy.sparse.csr_array(X.plain() if coded else X)
-            codes = list(map(_codes, (X[:, span] for span in self.features), self.names))
-            numbers = X[:, self.numbers].toarray()
-        codes = [np.require(column, np.int32, ["C", "W"]) for column in codes]
-        return codes, np.subtract(numbers, self.centre, dtype=float, order="F")
+            found = [_codes_and_values(X[:, column.features], column) for column in self.columns]
+            numbers = X[:, self.covariates].toarray()
+        codes = [np.require(column, np.int32, ["C", "W"]) for column, _ in found]
+        centred = np.subtract(numbers, self.centre[self.covariates], dtype=float, order="F")
+        return codes, [values for _, values in found], centred
 
-    def _numbers(self, X: MixedMatrix) -> Array:
-        """With a column for each level of the categories that the tables do not hold."""
+    def _centred(self, schema: Schema) -> FactorLayout:
+        """With the covariates centred on their fills, which are means or near them."""
+        fills = [np.broadcast_to(column.fill or 0.0, column.width) for column in schema.inputs]
+        return replace(self, centre=np.concatenate(fills) * ~self.mask(self.columns))
+
+    def _dense(self, X: MixedMatrix) -> Array:
+        """The covariates, with a column for each level of the categories that are no factors."""
+        factors, covariates = {(c.start, c.size) for c in self.columns}, self.covariates
         others = tuple(
-            Coded(column.codes, int(np.searchsorted(self.numbers, column.start)), column.size)
+            Coded(column.codes, int(np.searchsorted(covariates, column.start)), column.size)
             for column in X.categories
-            if (column.start, column.size) not in self.columns
+            if (column.start, column.size) not in factors
         )
-        positions = np.searchsorted(self.numbers, X.positions)
-        return MixedMatrix(X.numbers, positions, others, len(self.numbers)).dense()
+        positions = np.searchsorted(covariates, X.positions)
+        return MixedMatrix(X.numbers, positions, others, len(covariates)).dense()
 
 
-def _codes(levels: Features, name: str) -> Array:
+def _absorbed_names(schema: Schema, absorb: Sequence[str]) -> list[str]:
+    inputs = {column.name: column for column in schema.inputs}
+    names = [Names(list(inputs), "the data").require(name, option("absorb")) for name in absorb]
+    for name in names:
+        if inputs[name].kind != "category":
+            raise InputError(f"{name!r} must be in {option('categorical')} to be absorbed")
+        if inputs[name].baseline is not None:
+            raise InputError(
+                f"{name!r} was encoded with {option('drop_first')}, and cannot be absorbed"
+            )
+    return names
+
+
+def _largest_first(columns: Iterable[FactorColumn]) -> list[FactorColumn]:
+    """Slopes come after all plain factors."""
+    return sorted(columns, key=lambda column: (column.has_values, -column.size))
+
+
+def _candidates(schema: Schema) -> list[FactorColumn]:
+    starts = accumulate((column.width for column in schema.inputs), initial=0)
+    pairs = zip(schema.inputs, starts, strict=False)
+    return [found for column, start in pairs for found in _factor_columns(schema, column, start)]
+
+
+def _factor_columns(schema: Schema, column: Input, start: int) -> list[FactorColumn]:
+    """One for a category, one for each slope of a product of categories and numbers, or none."""
+    if not (column.width and (column.is_text or column.factors)):
+        return []
+    factors = schema.factors_of(column)
+    texts = [factor for factor in factors if factor.variable.is_text]
+    ids = frozenset(source for factor in texts for source in factor.variable.sources)
+    if column.is_text:
+        return [FactorColumn(column.name, start, column.width, ids=ids)]
+    size = prod(factor.width for factor in texts)
+    count = column.width // size
+    # The first factor of a product varies fastest.
+    kinds = [factor.variable.is_text for factor in factors if factor.width > 1]
+    if size <= _FEW_LEVELS or kinds not in (sorted(kinds), sorted(kinds, reverse=True)):
+        return []
+    step, stride = (size, 1) if kinds[0] else (1, count)
+    return [
+        FactorColumn(column.name, start + k * step, size, stride, True, ids) for k in range(count)
+    ]
+
+
+def _codes_and_values(levels: Features, column: FactorColumn) -> tuple[Array, Array | None]:
     levels.eliminate_zeros()
     counts = np.diff(levels.indptr)
-    if counts.max(initial=0) > 1 or (levels.data != 1).any():
-        raise InputError(f"the features of the category {name!r} must be 0, or 1 in one of them")
-    codes = np.full(len(counts), -1, np.int32)
-    codes[counts > 0] = levels.indices
-    return codes
+    if counts.max(initial=0) > 1 or not (column.has_values or (levels.data == 1).all()):
+        raise InputError(
+            f"the features of the category {column.name!r} must be 0, or 1 in one of them"
+        )
+    codes, values = np.full(len(counts), -1, np.int32), np.zeros(len(counts))
+    codes[counts > 0], values[counts > 0] = levels.indices, levels.data
+    return codes, values if column.has_values else None

@@ -19,8 +19,8 @@ from lss_dask.inference.likelihood import SumLikelihood, check_likelihood
 from lss_dask.inference.standard_errors import count_coefficients, covariance
 from lss_dask.inference.table import LEVEL, checked_level, coefficient_frame
 from lss_dask.inference.wald import wald_frame
-from lss_dask.solvers.expansion.path import check_path, path_edges, solve_path
 from lss_dask.solvers.fit import build_model
+from lss_dask.solvers.path import check_path, path_edges, solve_path
 
 Estimator = LSSClassifier | LSSRegressor
 
@@ -64,8 +64,6 @@ def regularization_path(
     any other O(n d L cv). `estimator` gives the other options and is not changed.
     """
     best = clone(estimator)
-    if best.absorb:
-        raise InputError("a path does not go with absorb: use categorical in its place")
     check_path(best._options(), alphas, False)
     with best._fitting(X, (y, sample_weight, offset, exposure), path_edges(holdout, cv)) as (
         fit,
@@ -73,9 +71,7 @@ def regularization_path(
     ):
         solution, coefficients = solve_path(fit, alphas, holdout, cv, rows.source.gappy)
     best.set_params(alpha=solution.problem.alpha)
-    best._adopt(
-        best._described(build_model(solution, rows.schema, fit.data.passes, fit.history), rows)
-    )
+    best._adopt(best._described(build_model(solution, fit), rows))
     figures, count = solution.details["path"], len(coefficients)
     return RegularizationPath(
         np.array(figures["alphas"]),

@@ -30,20 +30,19 @@ from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.effects import effects_of, notes_on, own_coefficients
 from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
-from lss_dask.solvers.expansion import growing
-from lss_dask.solvers.expansion.waves import first_read_for
+from lss_dask.solvers import stored
 from lss_dask.solvers.fit import build_model, fit_model, new_fit
-from lss_dask.solvers.needs import SOLVERS
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit
+from lss_dask.solvers.refusals import checked
+from lss_dask.solvers.waves.read import first_read_for
 from lss_dask.summaries.stored import widened
 
 _READING = ("categorical", "drop_first", "read_options", "formula")
 
 
 def _keeps_summary(estimator: LinearModel) -> bool:
-    solver = SOLVERS.get(estimator.solver)
-    if not (solver and (solver.reads_once or estimator.solver == "appm")):
+    if estimator.solver not in ("appm", "sgd", "sampled-newton"):
         raise AttributeError("partial_fit needs solver='appm', 'sgd' or 'sampled-newton'")
     return True
 
@@ -78,9 +77,9 @@ class LinearModel(BaseEstimator):
         with self._fitting(X, (y, sample_weight, offset, exposure)) as (fit, rows):
             if fit.options.reads_once:
                 return self._add_rows(fit, rows, None)
-            model = fit_model(fit, rows.schema)
+            model = fit_model(fit)
             self.__dict__.pop("_summary", None)
-            self._leftover = fit.first and growing.digest_of(fit.first, fit.options)
+            self._leftover = fit.first and stored.storable(fit.first, fit.options)
             return self._adopt(self._described(model, rows))
 
     @available_if(_keeps_summary)
@@ -198,7 +197,7 @@ class LinearModel(BaseEstimator):
         others = (*_READING, "warm_start", "random_state", "verbose")
         parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in others}
         options = FitOptions(self._classify, seed=seed, **parameters)
-        return replace(options, **fit_settings(self.formula, options.absorb))
+        return checked(replace(options, **fit_settings(self.formula, options.absorb)))
 
     def _progress(self) -> AbstractContextManager[None]:
         if not isinstance(self.verbose, int | np.integer | np.bool_):
@@ -223,15 +222,15 @@ class LinearModel(BaseEstimator):
         asked.columns = with_absorbed(asked.columns, options.absorb)
         with self._progress(), open_arguments(X, roles, asked, owner, first) as rows:
             fit = new_fit(rows.data, options, rows.schema, previous)
-            yield replace(fit, first=first and first.harvest, began=began), rows
+            yield replace(fit, first=first.harvest if first else None, began=began), rows
 
     def _add_rows(self, fit: Fit, rows: Opened, summary: Any, classes: Any = None) -> Self:
-        from lss_dask.solvers.one_pass import one_pass
+        from lss_dask.solvers.published.one_pass import one_pass
 
-        extend = one_pass.extend if fit.options.reads_once else growing.extend
+        extend = one_pass.extend if fit.options.reads_once else stored.extend
         solution, self._summary = extend(fit, summary, classes)
         self.__dict__.pop("_leftover", None)
-        model = build_model(solution, rows.schema, fit.data.passes, fit.history)
+        model = build_model(solution, fit)
         return self._adopt(self._described(model, rows))
 
     def _described(self, model: Model, rows: Opened) -> Model:

@@ -25,15 +25,78 @@ from lss_dask.inference.covariance import (
 from lss_dask.inference.extra_columns import OnFirstFeatures
 from lss_dask.inference.influence import SumInfluence, sum_influences
 from lss_dask.matrix.linalg import positive, pseudo_inverse
-from lss_dask.model.effects import own_coefficients
+from lss_dask.model.effects import own_coefficients, set_aside_by
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
-from lss_dask.solvers.effects.absorbed import Connections
-from lss_dask.solvers.effects.iterate import Memory
-from lss_dask.solvers.effects.steps import Accuracy, Projection
-from lss_dask.solvers.effects.system import System
-from lss_dask.statistics.pair_tables import Tabulate, shard_edges, tabulate
+from lss_dask.solvers.hessians.pair_tables.basis import CovariateBasis, check_rank
+from lss_dask.solvers.hessians.pair_tables.connections import Connections
+from lss_dask.solvers.hessians.pair_tables.iteration import SolveHistory
+from lss_dask.solvers.hessians.pair_tables.tables import read_tables
+from lss_dask.solvers.plan import MAX_DENSE_SIDE
+from lss_dask.statistics.pair_tables import Tabulate, shard_edges
+
+
+class _Partialled:
+    """The Hessian of the covariates that are `kept`, once the effects are taken out of them.
+
+    It costs one pass, and one more for each round that the rank check needs. With `expected`, it
+    is the Fisher information. `prior` is the ridge's Hessian, summed over the rows.
+    """
+
+    def __init__(
+        self, model: Model, data: Dataset, loss: Loss, kept: Array, expected: bool
+    ) -> None:
+        layout = FactorLayout.absorbing(model.schema, model.details["absorbed"]["levels"])
+        if len(kept) >= MAX_DENSE_SIDE:
+            raise InputError(
+                f"errors and statistics take up to {MAX_DENSE_SIDE - 1:,} features beside absorbed "
+                f"effects, and the model has {len(kept):,}"
+            )
+        labels, aside = _labels(model), set_aside_by(model)
+        data = data.transformed(labels) if labels else data
+        data = data.transformed(aside) if aside else data
+        at = model.coefficients[:, 0].copy()
+        at[-1] += layout.centre @ at[:-1]
+        request = Tabulate(layout, loss, shard_edges(layout, data), at, expected=expected)
+        is_kept = np.append(layout.mask(layout.columns), False)
+        is_kept[layout.covariates], ridge = (
+            kept,
+            np.append(ridge_diagonal(model)[: layout.width], 0.0),
+        )
+        basis = replace(CovariateBasis.identity(layout), is_explained=~is_kept)
+        squares = np.append(model.means**2 + model.deviations**2, 1.0)
+        is_free = is_kept & ((ridge == 0) | np.append(layout.mask(layout.columns), False))
+        while True:
+            (tables,), _ = read_tables(data, [basis.applied_to(request)])
+            self._basis, history = basis, SolveHistory()
+            basis, projection = check_rank(tables, basis, history, squares, is_kept, is_free, ridge)
+            if not basis.is_doubtful.any():
+                break
+        assert projection is not None
+        common, gain = tables.common, projection.system.reduced(tables.gradient)[2]
+        # Of other rows the effects are not the best, and errors that assume so would mislead.
+        if not gain <= 1e-6 * common.dense[0, 0] + max(model.options["tol"], 1e-4) * common.loss:
+            raise InputError("errors and statistics with absorbed effects need the rows of the fit")
+        if not projection.is_exact:
+            raise RunError("the features' fit by the absorbed effects did not converge")
+        self.layout, self.weight, self.connections = layout, common.weight, Connections(tables)
+        self.prior, self._projection = common.weight * ridge[layout.covariates], projection
+        block, mask = self._basis.block(layout.dense), np.append(False, kept)
+        gram = projection.gram + block.T @ (np.append(0.0, self.prior)[:, None] * block)
+        gram *= np.outer(mask, mask)
+        self._right = pseudo_inverse(gram, np.diagonal(gram)) @ block.T[:, 1:]
+        self.inverse, back = block[1:] @ self._right, np.linalg.inv(block)
+        self.gram = (back.T @ projection.gram @ back)[1:, 1:]
+
+    def bread(self) -> Array:
+        """The inverse Hessian's columns for the covariates, with a row for each coefficient."""
+        found = self._basis.times(self._projection.residuals(self._right))
+        found[-1] -= self.layout.centre @ found[:-1]
+        return found
+
+    def degrees_of_freedom(self, slopes: Array) -> Array:
+        return np.isfinite(slopes) - np.diagonal(self.inverse) * self.prior
 
 
 def absorbed_covariance(
@@ -43,29 +106,29 @@ def absorbed_covariance(
     reader: ClusterReader | None,
     beside: Sequence[BlockFunction[Any]],
 ) -> tuple[Covariance, Sequence[Any]]:
-    """Of the features that are not absorbed, from two passes; three for a link not canonical."""
-    function, (names, slopes) = _tabulating(model, data, loss), own_coefficients(model)
+    """Of the features that are not absorbed. It takes two passes, or three for a non-canonical link."""
+    names, slopes = own_coefficients(model)
     if not names:
         raise InputError("every feature is absorbed, so there is no coefficient to give errors for")
-    layout, kept = function.layout, np.isfinite(slopes) & ~np.isin(names, model.separated_features)
-    own = data.transformed(reader) if reader else data
+    kept = np.isfinite(slopes) & ~np.isin(names, model.separated_features)
+    own, is_canonical = (
+        data.transformed(reader) if reader else data,
+        loss._expected_curvature(np.zeros(1)) is None,
+    )
     with single_threaded_blas():
-        expected = None
-        if loss._expected_curvature(np.zeros(1)) is not None:
-            expected = _projected(model, own, replace(function, expected=True))[1]
-        system, projection = _projected(model, own, function)
-        prior = _prior(model, system)
-        inverse = _inverse(projection, kept, prior)
-        rest, dense = -projection.fits[:-1].T @ inverse, np.vstack([np.zeros(len(kept)), inverse])
-        bread = layout.assembled(system.lead_step(rest, dense, 0.0), rest, dense)
-        influence = SumInfluence(model, loss, bread[:, None], reader, layout)
+        expected = None if is_canonical else _Partialled(model, own, loss, kept, True)
+        observed = _Partialled(model, own, loss, kept, False)
+        layout, inverse, prior = observed.layout, observed.inverse, observed.prior
+        influence = SumInfluence(model, loss, observed.bread()[:, None], reader, layout)
         riders = [OnFirstFeatures(rider, len(model.means)) for rider in beside]
-        # First, since after another pass into shards a lost one of these cannot be made again.
-        connections, weight = Connections.of(system), system.tables.weight
         sums, totals, others = sum_influences(data, influence, riders)
-    classical = inverse if expected is None else _inverse(expected, kept, prior)
-    columns, freedom = range(len(layout.columns)), _freedom(slopes, classical, prior)
-    n_slopes = float(freedom.sum()) if prior.any() else int(freedom.sum())
+    connections, weight, classical = (
+        observed.connections,
+        observed.weight,
+        (expected or observed).inverse,
+    )
+    columns, degrees = range(len(layout.columns)), (expected or observed).degrees_of_freedom(slopes)
+    n_slopes = float(degrees.sum()) if prior.any() else int(degrees.sum())
     count, dispersion = n_slopes + connections.rank(columns), 1.0
     if not loss.traits.unit_dispersion:
         dispersion = sums.pearson / (weight - count) if weight > count else np.nan
@@ -77,56 +140,20 @@ def absorbed_covariance(
         n_parameters = n_slopes + max(connections.rank(counted), 1)
         clustered, facts = clustered_covariance(reader, totals, weight, n_parameters)
         matrices[CLUSTERED] = clustered + bias
-    shrinkage = Shrinkage(freedom, projection.gram[:-1, :-1]) if prior.any() else None
+    shrinkage = Shrinkage(degrees, observed.gram) if prior.any() else None
     reasons = np.where(kept, "", np.where(np.isnan(slopes), "absorbed", "separated"))
-    loose, lengths = np.eye(len(kept))[:, ~kept], np.sqrt(positive(np.diagonal(inverse)))
-    fixed = layout.numbers, slopes, matrices, loose, lengths, reasons
+    not_estimable, lengths = np.eye(len(kept))[:, ~kept], np.sqrt(positive(np.diagonal(inverse)))
+    fixed = layout.covariates, slopes, matrices, not_estimable, lengths, reasons
     return Covariance(*fixed, count, shrinkage, facts), others
 
 
 def absorbed_degrees_of_freedom(model: Model, data: Dataset, loss: Loss) -> float:
     """The number of effects and coefficients that the data fixes. Cost: one pass."""
-    function, slopes = _tabulating(model, data, loss), own_coefficients(model)[1]
+    slopes = own_coefficients(model)[1]
     with single_threaded_blas():
-        system, projection = _projected(model, data, replace(function, expected=True))
-    prior = _prior(model, system)
-    inverse = _inverse(projection, np.isfinite(slopes), prior)
-    rank = Connections.of(system).rank(range(len(function.layout.columns)))
-    return rank + float(_freedom(slopes, inverse, prior).sum())
-
-
-def _tabulating(model: Model, data: Dataset, loss: Loss) -> Tabulate:
-    layout = FactorLayout.of(model.schema, model.details["absorbed"]["levels"])
-    function = Tabulate(layout, loss, shard_edges(layout, data), model.coefficients[:, 0])
-    return replace(function, labels=_labels(model), sets_aside=loss.traits.may_separate)
-
-
-def _prior(model: Model, system: System) -> Array:
-    return system.tables.weight * ridge_diagonal(model)[system.layout.numbers]
-
-
-def _freedom(slopes: Array, inverse: Array, prior: Array) -> Array:
-    return np.isfinite(slopes) - np.diagonal(inverse) * prior
-
-
-def _projected(model: Model, data: Dataset, function: Tabulate) -> tuple[System, Projection]:
-    tables, shards = tabulate(data, function)
-    system = System(function.layout, tables, shards, function.edges)
-    # Of other rows the effects are not the best, and errors that assume so would mislead.
-    if (
-        not system.lead_gain
-        <= 1e-6 * tables.dense[0, 0] + max(model.options["tol"], 1e-4) * tables.loss
-    ):
-        raise InputError("errors and statistics with absorbed effects need the rows of the fit")
-    projection = Projection(system, Accuracy(np.inf), Memory())
-    if not projection.is_exact:
-        raise RunError("the features' fit by the absorbed effects did not converge")
-    return system, projection
-
-
-def _inverse(projection: Projection, kept: Array, prior: Array) -> Array:
-    gram = (projection.gram[:-1, :-1] + np.diag(prior)) * np.outer(kept, kept)
-    return pseudo_inverse(gram, np.diagonal(gram))
+        found = _Partialled(model, data, loss, np.isfinite(slopes), True)
+    rank = found.connections.rank(range(len(found.layout.columns)))
+    return rank + float(found.degrees_of_freedom(slopes).sum())
 
 
 def _labels(model: Model) -> EncodeLabels | None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.block import Array, Block, BlockFunction, Place, row_weights
 from lss_dask.data.factors import FactorLayout
 from lss_dask.engine.dataset import Dataset, Summaries, Together
 from lss_dask.engine.shards import Split
@@ -16,10 +16,10 @@ from lss_dask.inference.cluster_sums import ClusterSums, by_cluster, shard_count
 from lss_dask.inference.clusters import ClusterGram, ClusterReader
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import affine
+from lss_dask.model.effects import set_aside_by
 from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
-from lss_dask.statistics.pair_tables import rows_aside
 from lss_dask.tags import tagged
 
 _TILE_VALUES = 2**22
@@ -29,7 +29,7 @@ _NONE = np.iinfo(np.int32).max
 @tagged("influences")
 @dataclass(frozen=True, eq=False)
 class Influences:
-    """`products` is sum_i w_i u_i u_i^T, if effects are absorbed. `pearson` is his statistic.
+    """`products` is sum_i w_i u_i u_i^T, if effects are absorbed. `pearson` is Pearson's statistic.
 
     `bounds`, of shape (ways, 2, features), has the least cluster of each absorbed level's rows, and
     minus the greatest.
@@ -75,16 +75,15 @@ class SumInfluence:
         bounds = np.full((len(clusters), 2, self.absorbed.width if self.absorbed else 0), _NONE)
         if self.absorbed:
             levels = self.absorbed.parts(block.X)[0]
-            kept = np.ones(len(block), bool)
-            if self.loss.traits.may_separate:
-                kept = ~rows_aside(self.absorbed, self.model.coefficients[:, 0], levels)
+            aside = set_aside_by(self.model)
+            kept = ~aside.rows(block.X) if aside else np.ones(len(block), bool)
             block, margins, y = block.take(kept), margins[kept], y[kept]
             clusters = [codes[kept] for codes in clusters]
             for (low, high), codes in zip(bounds, clusters, strict=True):
                 for column, span in zip(levels, self.absorbed.features, strict=True):
                     np.minimum.at(low[span], column[kept], codes)
                     np.minimum.at(high[span], column[kept], -codes)
-        weight = np.ones(len(block)) if block.weight is None else block.weight
+        weight = row_weights(block)
         slope = row_derivatives(self.loss, margins, y, margins.shape[1], False)[1]
         variance = self.loss._expected_curvature(margins)
         pearson = weight @ (slope**2 if variance is None else slope**2 / variance).sum(axis=1)

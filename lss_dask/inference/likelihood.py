@@ -9,17 +9,15 @@ from typing import Any
 import numpy as np
 
 from lss_dask.additive import Additive
-from lss_dask.block import Array, Block, Place, row_weights
-from lss_dask.data.factors import FactorLayout
+from lss_dask.block import Block, Place, row_weights
 from lss_dask.errors import InputError
 from lss_dask.inference.clusters import KeyedSums
 from lss_dask.inference.null_model import GRID_STEP, NullModel, on_grid
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.validation import check_vectors
+from lss_dask.model.effects import set_aside_by
 from lss_dask.model.model import Model
-from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
-from lss_dask.statistics.pair_tables import rows_aside
 from lss_dask.tags import tagged
 
 
@@ -126,11 +124,8 @@ def check_likelihood(model: Model) -> None:
 
 
 def _counted(model: Model, block: Block) -> Any:
-    facts = model.details.get("absorbed", {})
-    if not facts.get("rows_set_aside"):
-        return slice(None)
-    layout = FactorLayout.of(model.schema, facts["levels"])
-    return ~rows_aside(layout, model.coefficients[:, 0], layout.parts(block.X)[0])
+    aside = set_aside_by(model)
+    return slice(None) if aside is None else ~aside.rows(block.X)
 
 
 def _information(loss: Loss, margins: Array, curvature: Array) -> Array:

@@ -64,7 +64,7 @@ def _mean_loss(model: Model, problem: Problem) -> float:
     """The objective without the penalty."""
     coefficients = model.coefficients.copy()
     if absorbed := model.details.get("absorbed"):
-        for span in FactorLayout.of(model.schema, absorbed["levels"]).features:
+        for span in FactorLayout.absorbing(model.schema, absorbed["levels"]).features:
             coefficients[span] = 0.0
     penalty = problem.penalty.value(problem.coordinates.point(coefficients))
     return max(model.objective - penalty, 0.0)

@@ -33,7 +33,7 @@ from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import traits_of
 from lss_dask.sampling.measure import row_derivatives
-from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE
+from lss_dask.solvers.plan import MAX_DENSE_SIDE
 from lss_dask.tags import tagged
 
 _TILE_VALUES = 2**20

@@ -21,9 +21,9 @@ def pair_table(first: Array, others: Array, weight: Array, shape: tuple[int, int
     return scipy.sparse.csr_array((data, indices, starts), shape=shape)
 
 
-def level_sums(codes: Array, weight: Array, numbers: Array, slope: Array, total: Array) -> None:
-    """Add each row's (weight, weight * numbers, slope) to its level's row of `total`."""
-    _add_rows(codes, weight, numbers, slope, total)
+def level_sums(codes: Array, weight: Array, covariates: Array, slope: Array, total: Array) -> None:
+    """Add each row's (weight, weight * covariates, slope) to its level's row of `total`."""
+    _add_rows(codes, weight, covariates, slope, total)
 
 
 def through_rows(table: Features, scale: Array, vectors: Array) -> Array:
@@ -110,14 +110,14 @@ def _sorted_pairs(
 
 
 @compiled
-def _add_rows(codes: Array, weight: Array, numbers: Array, slope: Array, total: Array) -> None:
-    p = numbers.shape[1]
+def _add_rows(codes: Array, weight: Array, covariates: Array, slope: Array, total: Array) -> None:
+    p = covariates.shape[1]
     tile = np.empty((_TILE_ROWS, p + 2))  # by rows, so that a level gets them in one vector
     for start in range(0, len(codes), _TILE_ROWS):
         count = min(_TILE_ROWS, len(codes) - start)
         for j in range(p):
             for k in range(count):
-                tile[k, 1 + j] = weight[np.uintp(start + k)] * numbers[np.uintp(start + k), j]
+                tile[k, 1 + j] = weight[np.uintp(start + k)] * covariates[np.uintp(start + k), j]
         for k in range(count):
             i = np.uintp(start + k)
             tile[k, 0], tile[k, 1 + p] = weight[i], slope[i]

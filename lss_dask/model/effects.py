@@ -10,17 +10,26 @@ from lss_dask.data.factors import FactorLayout
 from lss_dask.data.request import counted, listed
 from lss_dask.data.schema import MISSING_LEVEL
 from lss_dask.model.model import Model
-from lss_dask.statistics.pair_tables import INFINITE
+from lss_dask.statistics.pair_tables import INFINITE, SetAside
 
 
 def is_infinite(effects: Array, link: str) -> Array:
     return (np.abs(effects) >= INFINITE) & (link != "identity")
 
 
+def set_aside_by(model: Model) -> SetAside | None:
+    """The transform that leaves out the rows of levels without a finite effect, if there are any."""
+    if "absorbed" not in model.details:
+        return None
+    layout = FactorLayout.absorbing(model.schema, model.details["absorbed"]["levels"])
+    marked = is_infinite(model.coefficients[:-1, 0], model.link) & layout.mask(layout.columns)
+    return SetAside(marked) if marked.any() else None
+
+
 def effects_of(model: Model) -> dict[str, pd.Series]:
     """Each absorbed column's effects by level; infinite for a level that was set aside."""
     names = list(model.details["absorbed"]["levels"])
-    layout, found = FactorLayout.of(model.schema, names), {}
+    layout, found = FactorLayout.absorbing(model.schema, names), {}
     inputs = {column.name: column for column in model.schema.inputs}
     for name, span in zip(layout.names, layout.features, strict=True):
         values = model.coefficients[span, 0]
@@ -32,10 +41,10 @@ def effects_of(model: Model) -> dict[str, pd.Series]:
 def own_coefficients(model: Model) -> tuple[list[str], Array]:
     """The names and slopes of the features that are not absorbed; NaN for those explained."""
     facts = model.details["absorbed"]
-    numbers = FactorLayout.of(model.schema, facts["levels"]).numbers
-    names = [model.schema.feature_names[j] for j in numbers.tolist()]
+    positions = FactorLayout.absorbing(model.schema, facts["levels"]).covariates
+    names = [model.schema.feature_names[j] for j in positions.tolist()]
     return names, np.where(
-        np.isin(names, facts["explained"]), np.nan, model.coefficients[numbers, 0]
+        np.isin(names, facts["explained"]), np.nan, model.coefficients[positions, 0]
     )
 
 

@@ -16,6 +16,12 @@ _COLUMN, _TERM, _FEATURE = 1, 2, 3  # a narrower name overrules a wider one
 _SUGGESTED_FROM = 1000
 
 
+def not_absorbed(schema: Schema, absorbed: Collection[str]) -> Array:
+    """Whether each feature has a coefficient of its own, and is no level of an absorbed column."""
+    is_own = [column.factors is not None or column.name not in absorbed for column in schema.inputs]
+    return np.repeat(np.array(is_own, bool), [column.width for column in schema.inputs])
+
+
 def weights_by_feature(
     given: Any, schema: Schema, absorbed: Collection[str] = (), is_partial: bool = False
 ) -> Array | None:
@@ -27,10 +33,7 @@ def weights_by_feature(
     factors = schema.penalty_factors
     if given is None:
         return factors
-    is_own = np.repeat(
-        [column.factors is not None or column.name not in absorbed for column in schema.inputs],
-        [column.width for column in schema.inputs],
-    )
+    is_own = not_absorbed(schema, absorbed)
     weights = np.ones(schema.n_features)
     if isinstance(given, Mapping):
         weights = _by_name(given, schema, is_own, is_partial)

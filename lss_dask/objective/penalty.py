@@ -24,8 +24,10 @@ class Face:
     lowrank: Features | None = None
 
     def dot(self, vector: Array) -> Array | float:
-        if self.diagonal is None or self.lowrank is None:
+        if self.diagonal is None:
             return 0.0
+        if self.lowrank is None:
+            return self.diagonal * vector
         return self.diagonal * vector - self.lowrank @ (self.lowrank.T @ vector)
 
 
@@ -37,7 +39,7 @@ class Penalty:
     intercept, is free. `groups` numbers each column's group from 0, and a group spans all
     outputs; without it every coefficient stands alone. Bounds have shape (n_features,), as have
     the `weights` v, which are 1 if not given. A column of weight 0 is in no group.
-    The ridge is smooth and goes with the loss. The rest is "sharp" and goes through `prox`.
+    The ridge is smooth and goes with the loss. The rest is non-smooth and goes through `prox`.
     """
 
     n_features: int
@@ -97,8 +99,8 @@ class Penalty:
 
     def value(self, point: Array) -> float:
         slopes = point[: -self.n_outputs]
-        pulls = self.ridge_diagonal[: -self.n_outputs] * slopes
-        return 0.5 * float(pulls @ slopes) + self.nonsmooth_value(point)
+        gradient = self.ridge_diagonal[: -self.n_outputs] * slopes
+        return 0.5 * float(gradient @ slopes) + self.nonsmooth_value(point)
 
     def nonsmooth_value(self, point: Array) -> float:
         return float(self._strengths @ self._norms(point)) if self.lasso else 0.0
@@ -115,7 +117,7 @@ class Penalty:
 
     @cached_property
     def coordinate_terms(self) -> tuple[Array, Array, Array]:
-        """Each coordinate's factor of |x|, and its bounds. They are all `sharp` has but groups."""
+        """Each coordinate's factor of |x|, and its bounds. Groups are left out."""
         size = (self.n_features + 1) * self.n_outputs
         box = self._box if self.bounds else (np.full(size, -np.inf), np.full(size, np.inf))
         return self._spread(self.lasso * self.column_weights, 0.0), *box
@@ -129,7 +131,7 @@ class Penalty:
         return largest[self._ids]
 
     def prox(self, point: Array, step: Array | float) -> Array:
-        """argmin_z sharp(z) + sum_j (z_j - point_j)^2 / (2 step_j); steps are level in a group.
+        """argmin_z nonsmooth(z) + sum_j (z_j - point_j)^2 / (2 step_j); steps are level in a group.
 
         With groups, the bounds must be 0 or infinite.
         """

@@ -21,6 +21,7 @@ from lss_dask.files.redaction import remember_secrets
 from lss_dask.objective.losses import loss_names, traits_of
 from lss_dask.retraining.gate import Gate
 from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.refusals import checked
 
 FORMAT, VERSION = "lss-dask-job", 1
 _PATHS = ("path", "scratch", "scheduler_file", "tls_ca_file", "tls_cert", "tls_key")
@@ -125,7 +126,9 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
                 parts.append(kind(**{k: v for k, v in tables[section].items() if k in names}))
     job = replace(Job(*parts), verbose=tables["model"].get("verbose", False))
     with _blaming(f"{file}: [model]"):
-        options = replace(job.options, **fit_settings(job.columns.formula, job.options.absorb))
+        options = checked(
+            replace(job.options, **fit_settings(job.columns.formula, job.options.absorb))
+        )
         job = replace(job, options=options, columns=with_absorbed(job.columns, options.absorb))
     with _blaming(f"{file}: [gate]"):
         job.gate.check_metrics(job.options.loss)

@@ -30,7 +30,7 @@ from lss_dask.retraining.job import Job
 from lss_dask.retraining.partition_statistics import PartitionStatistics, PartitionSums, sum_block
 from lss_dask.retraining.window import DataPartition, columns_of
 from lss_dask.sampling.holdout import HoldOut, SplitKeys
-from lss_dask.solvers.expansion.parts import ExpandPart, why_unsketchable
+from lss_dask.solvers.waves.partitions import ExpandPart, why_unsketchable
 from lss_dask.statistics.partition import PartitionSketch
 
 SPLIT_RULE = 2  # the rule that decides the holdout; the first release's records name none

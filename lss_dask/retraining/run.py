@@ -37,10 +37,10 @@ from lss_dask.retraining.partition_statistics import PartitionStatistics
 from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader, hold_out
 from lss_dask.retraining.window import DataPartition, files_of, find_window
 from lss_dask.retraining.window_solver import NoSketchError, WindowSolver, loss_setting
-from lss_dask.solvers.expansion.parts import ExpandPart, why_unsketchable
 from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.problem import Progress
 from lss_dask.solvers.resuming import resume, setting_of
+from lss_dask.solvers.waves.partitions import ExpandPart, why_unsketchable
 
 
 @dataclass(frozen=True)
@@ -247,7 +247,7 @@ class _Night:
             )
             self.clear_checkpoint = checkpoint.clear
             resume(fit, checkpoint)
-            model = fit_model(fit, source.schema)
+            model = fit_model(fit)
             rows.data.keep_journal(None)
         for note in notes_on(model):
             self.say(note)

@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from itertools import groupby
 from operator import add
 from typing import Any
@@ -15,8 +15,8 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.data.request import counted, listed
-from lss_dask.engine.dataset import Dataset
 from lss_dask.files.fingerprint import fingerprint
+from lss_dask.matrix.kernels import PROBES
 from lss_dask.model.change import in_schema
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
@@ -27,10 +27,19 @@ from lss_dask.retraining.ledger import Ledger
 from lss_dask.retraining.partition_statistics import PartitionStatistics
 from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader
 from lss_dask.retraining.window import DataPartition
-from lss_dask.solvers.expansion.parts import Attempt, sample_rows_for, solve_sum, why_unsketchable
 from lss_dask.solvers.fit import build_model, new_fit
-from lss_dask.solvers.problem import Progress
+from lss_dask.solvers.iterate import Iterate
+from lss_dask.solvers.minimize import concluded, minimize
+from lss_dask.solvers.models.base import LocalModel
+from lss_dask.solvers.models.expansion import ExpansionModel
+from lss_dask.solvers.plan import Shape, sample_size
+from lss_dask.solvers.problem import Fit, Progress
+from lss_dask.solvers.routes import blas_threads, checks, local_model
+from lss_dask.solvers.steering import class_labels
+from lss_dask.solvers.stored import use_sketch
+from lss_dask.solvers.waves.partitions import why_unsketchable
 from lss_dask.statistics.partition import PartitionSketch
+from lss_dask.statistics.statistics import Statistics, unit_probes
 
 _BUNDLE = 8  # partitions, or bundles, in a bundle
 _CLOSER = 4  # times as many kept rows, before any partition is read again
@@ -90,28 +99,16 @@ class WindowSolver:
 
     def solve(self, partitions: list[DataPartition], show: Progress) -> Model:
         """The optimum to within `tol`, after reading again the partitions that prevent it."""
-        partitions, closeness, lost = self._with_rows(partitions), 1, False
-        history: list[dict[str, Any]] = []
-        for passes in range(1, min(_ROUNDS, self.options.max_passes) + 1):
-            attempt, model = self._attempt(partitions, closeness, passes)
-            if attempt.excess is not None and closeness == 1:
-                closeness = _CLOSER
-                attempt, model = self._attempt(partitions, closeness, passes)
-            for entry in model.history[-1:]:
-                history.append(entry)
-                show(entry)
-            if attempt.is_exact:
-                model = replace(model, history=history)
-                return model.with_source(self._counts(partitions), 0)
-            if attempt.excess is None:
-                raise NoSketchError(attempt.obstacle)
-            if passes == min(_ROUNDS, self.options.max_passes):
-                break
-            if lost and not np.isfinite(attempt.excess).all():
-                break
-            lost = not np.isfinite(attempt.excess).all()
-            self._read_again(partitions, attempt.excess, model)
-        raise NoSketchError("the sketches' estimate of the gap stays above tol")
+        partitions = self._with_rows(partitions)
+        first = self.local_model(partitions, 1, None, show)
+        with blas_threads(first.fit):
+            iterate = Iterate(first.problem.alpha, first.problem.penalty)
+            callbacks = checks([iterate])
+            model = minimize(first, [iterate], callbacks)
+        found = build_model(concluded(model, iterate, callbacks), model.fit)
+        if found.status != "converged":
+            raise NoSketchError("the fit does not converge")
+        return found.with_source(self._counts(partitions), 0)
 
     def total(self, partitions: list[DataPartition]) -> PartitionSketch:
         partitions = self._with_rows(partitions)
@@ -126,29 +123,35 @@ class WindowSolver:
             entries[name] = replace(entries[name], sketch=self.names[name])
         return {*self.names.values(), *self._bundles}
 
-    def _attempt(
-        self, partitions: list[DataPartition], closeness: int, passes: int
-    ) -> tuple[Attempt, Model]:
+    def local_model(
+        self,
+        partitions: list[DataPartition],
+        closeness: int,
+        earlier: Fit | None,
+        show: Progress | None,
+    ) -> LocalModel:
+        """Of the sum of the sketches. It goes on with the history of an `earlier` fit."""
         total = self._sum(partitions, closeness)
-        self._total = partitions, total
-        expansion_point = self.by.expansion_point
-        assert expansion_point is not None and self.by.expand is not None
-        if reason := why_unsketchable(self.options, in_schema(expansion_point, total.schema)):
+        self._total, point = (partitions, total), self.by.expansion_point
+        assert point is not None and self.by.expand is not None
+        if reason := why_unsketchable(self.options, in_schema(point, total.schema)):
             raise NoSketchError(reason)
-        nothing = Dataset([], None, total.schema.n_features)
-        nothing.count_passes(passes)
-        fit = new_fit(nothing, self.options, total.schema)
-        attempt = solve_sum(total, fit)
-        labels = attempt.solution.problem.labels
+        fit = new_fit(None, self.options, total.schema, progress=show)
+        if earlier:
+            fit.history, fit.reads, fit.began = earlier.history, earlier.reads, earlier.began
+        use_sketch(fit, Statistics(total.survey, total.training))
+        model = local_model(
+            fit, None, partial(WindowModel, self, partitions, closeness, total.counts)
+        )
+        labels = model.problem.labels
         if labels and labels.class_weights is not None:
             expand = replace(self.by.expand, factors=labels.class_weights.tolist())
             self.by = replace(self.by, expand=expand)
-        model = build_model(attempt.solution, total.schema, passes, fit.history)
-        if model.classes != expansion_point.classes:
+        if list(class_labels(model.problem, total.schema)) != (point.classes or []):
             raise NoSketchError("the classes have changed")
-        return attempt, model
+        return model
 
-    def _read_again(self, partitions: list[DataPartition], excess: Array, model: Model) -> None:
+    def read_again(self, partitions: list[DataPartition], excess: Array, model: Model) -> None:
         """Those with the most of the gap for their size, until the rest may stand."""
         rows = np.array([self.ledger.entries[p.name].statistics.rows for p in partitions])
         order = np.argsort(excess / rows, kind="stable")
@@ -166,7 +169,7 @@ class WindowSolver:
         entries = self.ledger.entries
         self.reader.each(self.examine, [p for p in partitions if p.name not in self.names])
         n_rows = sum(entries[partition.name].statistics.rows for partition in partitions)
-        wanted = 2 * sample_rows_for(self.options, self.schema.n_features)
+        wanted = 2 * sample_size(self.options, Shape(self.schema.n_features))
         rate = closeness * 2.0 ** round(math.log2(wanted / n_rows))  # steady, so bundles last
         span = _BUNDLE ** int(math.log(len(partitions), _BUNDLE))
         total = reduce(add, self._pieces(partitions, span, rate, True, True))
@@ -247,3 +250,62 @@ class WindowSolver:
             "dropped_rows": sum(statistics.unlabelled for statistics in seen),
             "filled": dict(filled),
         }
+
+
+class WindowModel(ExpansionModel):
+    """The sum of the partitions' sketches. A further read takes only the partitions that need it.
+
+    `counts` has the number of rows that each partition keeps.
+    """
+
+    passes_left = 1  # `successor` says when reading again cannot help
+
+    def __init__(
+        self,
+        solver: WindowSolver,
+        partitions: list[DataPartition],
+        closeness: int,
+        counts: Sequence[int],
+        *arguments: Any,
+    ) -> None:
+        super().__init__(*arguments)
+        self.solver, self.partitions, self.closeness, self.counts = (
+            solver,
+            partitions,
+            closeness,
+            counts,
+        )
+        self.was_lost = False  # the sketches before these said nothing of the gap
+
+    def record(self, iterate: Iterate) -> None:
+        if self.closeness > 1 or iterate.is_converged:  # or more rows are tried in the same pass
+            super().record(iterate)
+
+    def successor(self, iterates: list[Iterate]) -> LocalModel:
+        (iterate,), fit, is_lost = iterates, self.fit, False
+        if self.sketch.quadratic is None:
+            raise NoSketchError("the classes have changed")
+        if iterate.is_doubted:
+            raise NoSketchError("some rows are extreme, or may be separable")
+        if self.closeness > 1:
+            is_lost = not np.isfinite(iterate.gap)
+            if fit.reads >= min(_ROUNDS, fit.options.max_passes) or (is_lost and self.was_lost):
+                raise NoSketchError("the sketches' estimate of the gap stays above tol")
+            so_far = build_model(self.solution(iterate), fit)
+            self.solver.read_again(self.partitions, self._excess(iterate), so_far)
+            fit.reads += 1
+        model = self.solver.local_model(self.partitions, _CLOSER, fit, fit.progress)
+        if isinstance(model, WindowModel):
+            model.was_lost = is_lost
+        iterate.alpha, iterate.penalty = model.problem.alpha, model.problem.penalty
+        return model
+
+    def _excess(self, iterate: Iterate) -> Array:
+        """Each partition's share of the gap, in units of the gap that `tol` allows."""
+        if not np.isfinite(iterate.gap):
+            return np.full(len(self.counts), np.inf)
+        estimate, directions = self.estimates[iterate], unit_probes(len(iterate.point), PROBES)
+        noise = self.surrogate.over().row_noise(estimate, iterate.penalty, directions)
+        owners = np.repeat(np.arange(len(self.counts)), self.counts)
+        shares = np.bincount(owners, noise, len(self.counts)) + 1e-300
+        return shares / shares.sum() * iterate.gap / self.allowed(iterate)

@@ -1,1 +1,1 @@
-"""The loops that run on the driver."""
+"""Fitting a model: the plan, the loop, and the local models that the loop minimises."""

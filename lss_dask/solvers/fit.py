@@ -1,80 +1,67 @@
-"""From rows and options to a fitted model, through the solver that the options name."""
+"""From rows and options to a fitted model."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
 from importlib import import_module
-from typing import Any
 
 import numpy as np
 
+from lss_dask.data.factors import FactorLayout
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
-from lss_dask.errors import InputError
 from lss_dask.matrix.absent import blanked
-from lss_dask.model.change import in_schema
 from lss_dask.model.model import Model
-from lss_dask.model.penalty_weights import weights_by_feature
-from lss_dask.solvers.effects import solve as effects
-from lss_dask.solvers.effects.route import layout_for_tables
-from lss_dask.solvers.needs import SOLVERS
-from lss_dask.solvers.options import FeatureWeights, FitOptions
-from lss_dask.solvers.problem import Fit, Progress, Solution, Start, check_penalty
+from lss_dask.solvers.checks.warm_start import start_from
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.penalties import for_schema
+from lss_dask.solvers.plan import ASKED_FOR, Plan, Shape
+from lss_dask.solvers.problem import Fit, Progress, Solution
+
+# The module of each solver, which has `solve(Fit) -> Solution`. Only the one in use is imported.
+_MODULES = {
+    "appm": "routes",
+    "sketch": "routes",
+    "appm-paper": "published.paper",
+    "trust-region": "published.paper",
+    "sgd": "published.one_pass.one_pass",
+    "sampled-newton": "published.one_pass.one_pass",
+}
 
 
 def new_fit(
-    data: Dataset,
+    data: Dataset | None,
     options: FitOptions,
     schema: Schema,
     previous: Model | None = None,
     progress: Progress | None = None,
 ) -> Fit:
-    """A fit of `data`, whose columns `schema` describes, warm from `previous` if given."""
-    if isinstance(options.groups, str) and options.groups == "columns":
-        options = replace(options, groups=schema.feature_groups)
-    if isinstance(options.bounds, Mapping):
-        options = replace(options, bounds=_bounds_by_position(options.bounds, schema))
-    options = with_feature_weights(options, schema)
-    check_penalty(options, data.n_features)
-    start = None if previous is None else _start_from(previous, schema)
-    return Fit(data, options, schema.feature_names, schema.classes, start, progress, schema=schema)
+    """A fit of `data`, whose columns `schema` describes, warm from `previous` if given.
+
+    Without data, it is a fit to a stored sketch.
+    """
+    start = None if previous is None else start_from(previous, schema)
+    shape = Shape(schema.n_features, n_classes=len(schema.classes or ()))
+    fit = Fit(data, for_schema(options, schema), schema, shape, start, progress)
+    if data is not None:
+        fit.learn(n_rows=data.n_rows, is_sparse=data.is_sparse, is_stored=data.is_stored)
+        fit.use_layout(FactorLayout.for_fit(schema, options.absorb or (), options.fit_intercept))
+        if fit.layout is None and data.is_sparse:
+            fit.learn(levels=None)
+    return fit
 
 
-def with_feature_weights(
-    options: FitOptions, schema: Schema, is_partial: bool = False
-) -> FitOptions:
-    """With a weight for each feature, if the user or a formula's smooth term gives any."""
-    given = options.given_weights
-    values = weights_by_feature(given, schema, options.absorb or (), is_partial)
-    if values is None or (given is None and options.alpha == 0):
-        return replace(options, penalty_weights=None)
-    if "penalty_weights" not in SOLVERS[options.solver].options:
-        raise InputError(
-            f"solver={options.solver!r} cannot penalise a smooth term: use solver='appm'"
-        )
-    return replace(options, penalty_weights=FeatureWeights(given, values))
+def fit_model(fit: Fit) -> Model:
+    """Plan the fit, which refuses what cannot be done, and run its solver."""
+    if fit.plan.route in ("sketch", "appm-paper", "trust-region"):  # the others do this themselves
+        fit.dataset = fit.data.transformed(blanked)
+    module = import_module(f"lss_dask.solvers.{_MODULES[fit.options.solver]}")
+    return build_model(module.solve(fit), fit)
 
 
-def fit_model(fit: Fit, schema: Schema) -> Model:
-    """Run the solver. A solver's module has `solve(fit) -> Solution`."""
-    given = fit
-    fit.options.check_needs(fit.data.n_features)
-    module = import_module(f"lss_dask.solvers.{SOLVERS[fit.options.solver].module}")
-    if not (fit.options.reads_once or fit.options.solver == "appm"):  # those see to it themselves
-        fit = replace(fit, data=fit.data.transformed(blanked))
-    layout = layout_for_tables(fit, schema)
-    solution = effects.solve(fit, layout) if layout else None
-    solution = solution or module.solve(fit)
-    given.solved = solution.problem
-    return build_model(solution, schema, fit.data.passes, fit.history)
-
-
-def build_model(
-    solution: Solution, schema: Schema, n_passes: int, history: list[dict[str, Any]]
-) -> Model:
-    problem = solution.problem
-    coefficients = solution.coefficients
+def build_model(solution: Solution, fit: Fit) -> Model:
+    problem, schema = solution.problem, fit.schema
+    plan = solution.plan or Plan(fit.options.solver, ASKED_FOR)
+    coefficients, fit.solved = solution.coefficients, problem
     if coefficients is None:
         coefficients = problem.coordinates.coefficients(solution.point)
     if problem.loss.link == "softmax":  # adding a constant to all classes changes nothing
@@ -83,13 +70,13 @@ def build_model(
     classes = problem.labels.classes.tolist() if problem.labels else None
     if classes is not None and schema.classes is not None:
         classes = [schema.classes[int(code)] for code in classes]
-    details = dict(solution.details)
+    details = solution.details | {"plan": {"route": plan.route, "reason": plan.reason}}
     if problem.loss.traits.option == "theta":
         details["theta"] = float(vars(problem.loss)["theta"])
-    if (typical := problem.robust_scale) and len(typical.columns):
+    if (robust := problem.robust_scale) and len(robust.columns):
         details["extreme_columns"] = {
-            "positions": typical.columns.tolist(),
-            "medians": typical.medians.tolist(),
+            "positions": robust.columns.tolist(),
+            "medians": robust.medians.tolist(),
         }
     return Model(
         schema=schema,
@@ -105,29 +92,7 @@ def build_model(
         objective=float(solution.objective),
         status=solution.status,
         warning=solution.warning,
-        n_passes=n_passes,
-        history=list(history),
+        n_passes=fit.passes,
+        history=list(fit.history),
         details=details,
     )
-
-
-def _bounds_by_position(bounds: Mapping[str, Any], schema: Schema) -> tuple[list[Any], ...]:
-    names = list(schema.feature_names)
-    if unknown := sorted(set(bounds) - set(names)):
-        raise InputError(f"bounds name {unknown[0]!r}, which is not a feature: {names[:10]}")
-    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in bounds.values()):
-        raise InputError("bounds must give a pair (lower, upper) for each feature they name")
-    pairs = [bounds.get(name, (None, None)) for name in names]
-    return tuple(list(side) for side in zip(*pairs, strict=True))
-
-
-def _start_from(previous: Model, schema: Schema) -> Start:
-    """The earlier coefficients, matched by name; features that are new start at 0."""
-    coefficients = (
-        previous if previous.schema is schema else in_schema(previous, schema)
-    ).coefficients
-    classes = previous.classes
-    if classes is not None and schema.classes is not None:
-        codes = {label: code for code, label in enumerate(schema.classes)}
-        classes = [codes.get(label, -1) for label in classes]
-    return Start(coefficients, None if classes is None else np.array(classes), previous.theta)

@@ -1,4 +1,4 @@
-"""The options of a fit, checked before any data is read."""
+"""The options of a fit. Each value is checked here, and their combinations in `refusals`."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from math import inf, isfinite
 from numbers import Integral, Real
 from typing import Any
 
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.objective.loss import Loss, Traits
 from lss_dask.objective.losses import loss_names, named_loss, traits_of
-from lss_dask.solvers.needs import PAIR_TABLES, SOLVERS
 
+SOLVERS = ("appm", "appm-paper", "trust-region", "sketch", "sgd", "sampled-newton")
 SAMPLINGS = ("local", "leverage", "uniform")
 LEVERAGE_ROUTES = ("auto", "cg", "sketch", "exact")
 STORES = ("reservoir", "linear")
-_LATER = ("absorb", "theta", "penalty_weights")
+_LATER = ("absorb", "theta", "penalty_weights")  # options that the first release lacked
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,6 @@ class FitOptions:
         object.__setattr__(self, "absorb", column_names("absorb", self.absorb) or None)
         object.__setattr__(self, "penalty_weights", _checked_weights(self.penalty_weights))
         self._check_values()
-        self._check_combinations()
 
     @property
     def traits(self) -> Traits:
@@ -68,7 +67,7 @@ class FitOptions:
 
     @property
     def reads_once(self) -> bool:
-        return SOLVERS[self.solver].reads_once
+        return self.solver in ("sgd", "sampled-newton")
 
     @property
     def has_auto_delta(self) -> bool:
@@ -95,9 +94,6 @@ class FitOptions:
             return self.loss
         return named_loss(self.loss, n_classes, **vars(self))
 
-    def check_needs(self, n_features: int, n_classes: int = 0) -> None:
-        SOLVERS[self.solver].needs.check(f"solver={self.solver!r}", self, n_features, n_classes)
-
     def is_set(self, name: str) -> bool:
         """Whether an option differs from its default."""
         value, default = getattr(self, name), getattr(FitOptions, name)
@@ -120,8 +116,10 @@ class FitOptions:
         if isinstance(self.loss, str):
             self._one_of("loss", loss_names(self.classify))
         elif not isinstance(self.loss, Loss):
-            raise InputError(f"loss must be a name or an lss_dask.Loss, not {self.loss!r}")
-        self._one_of("solver", tuple(SOLVERS))
+            raise InputError(
+                f"{option('loss')} must be a name or an lss_dask.Loss, not {self.loss!r}"
+            )
+        self._one_of("solver", SOLVERS)
         self._one_of("sampling", SAMPLINGS)
         self._one_of("leverage", LEVERAGE_ROUTES)
         self._one_of("store", STORES)
@@ -141,36 +139,16 @@ class FitOptions:
             self._one_of("class_weight", (None, "balanced"))
         is_pair = isinstance(self.bounds, tuple | list) and len(self.bounds) == 2
         if not (is_pair or isinstance(self.bounds, Mapping | None)):
-            raise InputError(f"bounds must be a pair (lower, upper), not {self.bounds!r}")
-
-    def _check_combinations(self) -> None:
-        for loss in loss_names():
-            name = traits_of(loss).option
-            if name and self.is_set(name) and name != self.traits.option:
-                raise InputError(f"{name} belongs to the {loss} loss, not to loss={self.loss!r}")
-        for name in sorted({name for solver in SOLVERS.values() for name in solver.options}):
-            if self.is_set(name) and name not in SOLVERS[self.solver].options:
-                raise InputError(f"solver={self.solver!r} does not take the option {name}")
-        if self.has_auto_theta and self.solver != "appm":
             raise InputError(
-                f"solver={self.solver!r} cannot estimate theta: give theta a value, or use "
-                "solver='appm'"
+                f"{option('bounds')} must be a pair (lower, upper), not {self.bounds!r}"
             )
-        if self.groups is not None and self.l1_ratio == 0:
-            raise InputError("groups act on the lasso term, so they need l1_ratio above 0")
-        if self.class_weight is not None and not self.classify:
-            raise InputError(f"class_weight needs a classification loss, not {self.loss!r}")
-        if self.absorb:
-            PAIR_TABLES.check("absorb", self)
-            for name in filter(self.is_set, ("bounds", "sampling", "leverage", "sample_size")):
-                raise InputError(f"absorb does not go with the option {name}")
-        if self.sampling == "uniform" and self.is_set("leverage"):
-            raise InputError("sampling='uniform' uses no scores, so leverage does not apply")
 
     def _one_of(self, name: str, choices: tuple[Any, ...]) -> None:
         value = getattr(self, name)
         if getattr(value, "ndim", 0) or value not in choices:
-            raise InputError(f"{name} must be one of {', '.join(map(str, choices))}, not {value!r}")
+            raise InputError(
+                f"{option(name)} must be one of {', '.join(map(str, choices))}, not {value!r}"
+            )
 
     def _number(
         self, name: str, low: float, high: float, strict: bool = False, whole: bool = False
@@ -187,14 +165,16 @@ class FitOptions:
             span = f"above {low}" if strict else f"of at least {low}"
         else:
             span = f"strictly between {low} and {high}" if strict else f"from {low} to {high}"
-        raise InputError(f"{name} must be {kind} {span}, not {value!r}")
+        raise InputError(f"{option(name)} must be {kind} {span}, not {value!r}")
 
 
-def column_names(option: str, value: Any) -> tuple[str, ...]:
+def column_names(name: str, value: Any) -> tuple[str, ...]:
     """One name or a list of them, each once."""
     names = [] if value is None else [value] if isinstance(value, str) else _plain(value)
-    if not (isinstance(names, list) and all(isinstance(name, str) and name for name in names)):
-        raise InputError(f"{option} must be a column's name or a list of names, not {value!r:.80}")
+    if not (isinstance(names, list) and all(isinstance(each, str) and each for each in names)):
+        raise InputError(
+            f"{option(name)} must be a column's name or a list of names, not {value!r:.80}"
+        )
     return tuple(dict.fromkeys(names))
 
 
@@ -207,7 +187,7 @@ def _checked_weights(given: Any) -> Any:
     plain = _plain(given)
     if not isinstance(plain, dict | list):
         raise InputError(
-            f"penalty_weights must be a dict by name or a list of numbers, not {given!r:.80}"
+            f"{option('penalty_weights')} must be a dict by name or a list of numbers, not {given!r:.80}"
         )
     for key, weight in plain.items() if isinstance(plain, dict) else enumerate(plain):
         if type(weight) not in (int, float) or weight < 0:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,39 +11,62 @@ from scipy.special import ndtri
 from lss_dask.block import Array
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import Huber, Squared, named_loss
-from lss_dask.solvers.newton.newton import Minimiser, ProximalTerm, Rows
-from lss_dask.solvers.newton.working_set import minimiser
+from lss_dask.sampling.sample import Sample
+from lss_dask.solvers.convergence import ordinary_objective
+from lss_dask.solvers.inner.newton import Minimiser, ProximalTerm
+from lss_dask.solvers.inner.rows import Rows
+from lss_dask.solvers.inner.working_set import minimiser
 from lss_dask.solvers.problem import Problem
-from lss_dask.solvers.stopping import ordinary_objective
 
 _HUBER_DEVIATIONS = 1.345  # 95% of least squares' efficiency under normal noise
 _MEDIAN_TO_DEVIATION = 1.4826
 
 
+class Pilot:
+    """The survey's sample as `rows`, and a cold `start`. The `problem` has its loss's scale set.
+
+    `lightest` is the least weight of a sampled row.
+    """
+
+    def __init__(self, problem: Problem, fits_scale: bool = True) -> None:
+        assert problem.survey.sample is not None
+        self.sample = problem.survey.sample
+        self.rows = rows = sample_rows(problem, self.sample, problem.weight, encode=True)
+        weights = rows.weight * self.sample.probabilities * problem.weight
+        self.lightest = float(weights.min(initial=np.inf, where=weights > 0))
+        self.problem, self.start = (
+            smooth_start(problem, rows) if fits_scale else (problem, null_point(problem, rows))
+        )
+
+    @cached_property
+    def few_rows(self) -> Rows:
+        """Enough for the first Newton steps, which are far from the minimum."""
+        problem, few = self.problem, max(10 * self.problem.coordinates.size, 2000)
+        if len(self.sample) <= 3 * few or problem.survey.is_complete:
+            return self.rows
+        return sample_rows(problem, self.sample.thinned(few), problem.weight, encode=True)
+
+
+def sample_rows(problem: Problem, sample: Sample, weight: float, encode: bool = False) -> Rows:
+    """A sample of rows whose total weight is `weight`. With `encode`, its labels are still raw."""
+    block = sample.rows()
+    # Stacking made a copy, which is ours to centre in place.
+    stacked = all(block.X is not piece.X for piece in sample.pieces)
+    return Rows(problem.encode(block) if encode else block, problem.coordinates, weight, stacked)
+
+
 def ordinary_rows(problem: Problem, rows: Rows) -> Rows:
-    """With weight 0 for the rows that have a far target or a far value in X."""
-    typical = problem.robust_scale
-    if not (typical and (problem.has_outlying_targets or len(typical.columns))):
+    """With weight 0 for the rows that are outliers, in the target or in X."""
+    robust = problem.robust_scale
+    if not (robust and (problem.has_outlying_targets or len(robust.columns))):
         return rows
-    is_outlier = typical.is_outlier(rows.y)
+    is_outlier = robust.is_outlier(rows.y)
     is_outlier[rows.design.outliers] = True
     if rows.weight @ is_outlier >= 0.5 * rows.weight.sum():
         return rows
-    kept = copy.copy(rows)
-    kept.weight, kept.y = rows.weight * ~is_outlier, np.where(is_outlier, typical.target, rows.y)
+    kept = rows.weighted(rows.weight * ~is_outlier)
+    kept.y = np.where(is_outlier, robust.target, rows.y)
     return kept
-
-
-def objective_on(problem: Problem, rows: Rows, point: Array) -> float:
-    """F as the rows estimate it; infinite if it overflows."""
-    with np.errstate(all="ignore"):
-        value = rows.loss_and_slope(problem.loss, rows.predict(point))[0]
-        value += problem.penalty.value(point)
-    return value if np.isfinite(value) else np.inf
-
-
-def best_of(problem: Problem, rows: Rows, *points: Array) -> Array:
-    return min(points, key=lambda point: objective_on(problem, rows, point))
 
 
 def null_point(problem: Problem, rows: Rows) -> Array:
@@ -75,28 +98,26 @@ def mean_curvature(loss: Loss, rows: Rows, point: Array) -> float:
     return float(total) or 1.0
 
 
-def damped(problem: Problem, pull: ProximalTerm, damping: float) -> ProximalTerm:
-    """Damped by the rows' second moments; by the ordinary rows' diagonal if others would rule."""
+def damped(problem: Problem, proximal: ProximalTerm, damping: float) -> ProximalTerm:
+    """The term with damping by the rows' second moments, or by a diagonal if there are outliers."""
     if problem.coordinates.has_outliers:
-        return replace(pull, stiffness=pull.stiffness + damping * problem.second_moments)
-    return replace(pull, damping=damping)
+        return replace(proximal, stiffness=proximal.stiffness + damping * problem.second_moments)
+    return replace(proximal, damping=damping)
 
 
 def rough_fit(problem: Problem, rows: Rows, start: Array, newton: Minimiser | None = None) -> Array:
     """The rows' minimum, to well within their own sampling error."""
     newton = newton or minimiser(rows, problem.loss, problem.penalty, problem.second_moments)
-    pull = ProximalTerm(start)
+    proximal = ProximalTerm(start)
     if problem.loss.link != "identity":
         # A sample may be separable where the data is not. One row's worth of prior prevents it.
-        pull = damped(problem, pull, mean_curvature(newton.loss, rows, start) / len(rows))
+        proximal = damped(problem, proximal, mean_curvature(newton.loss, rows, start) / len(rows))
     share = min(0.02 * problem.coordinates.size / len(rows), 1e-3)
     point = start
     for _ in range(6):  # the tolerance is relative, and the objective may fall by many digits
-        value = rows.loss_and_slope(newton.loss, rows.predict(point))[0] + newton.penalty.value(
-            point
-        )
+        value = rows.objective(newton.loss, newton.penalty, point)
         value = ordinary_objective(problem, point, value, rows)
-        minimum = newton.minimise(point, share * value, pull)
+        minimum = newton.minimise(point, share * value, proximal)
         point = minimum.point
         if minimum.decrease <= 0.75 * value:
             break
@@ -118,12 +139,12 @@ def residual_scale(rows: Rows, point: Array) -> float:
 
 
 def robust_fit(problem: Problem, rows: Rows) -> tuple[Array, float]:
-    """A Huber fit and its residuals' scale, each refined by the other. Far rows have no say."""
+    """A Huber fit and its residuals' scale, each refined by the other. Outliers have no say."""
     ordinary = ordinary_rows(problem, rows)
     point, scale = _robust_fit(problem, ordinary)
-    if ordinary is not rows:  # a far value in X may cost more than all slopes gain
-        huber = replace(problem, loss=Huber(scale))
-        point = best_of(huber, rows, point, null_point(problem, rows))
+    if ordinary is not rows:  # an outlier in X may cost more than all slopes gain
+        points = point, null_point(problem, rows)
+        point = min(points, key=lambda each: rows.objective(Huber(scale), problem.penalty, each))
     return point, scale
 
 
@@ -143,18 +164,21 @@ def _robust_fit(problem: Problem, rows: Rows) -> tuple[Array, float]:
     return point, scale
 
 
+def huber_for(problem: Problem, scale: float) -> Loss:
+    """The loss whose automatic delta suits residuals of this robust standard deviation."""
+    return named_loss(problem.options.loss, delta=_HUBER_DEVIATIONS * scale)
+
+
 def with_auto_delta(problem: Problem, rows: Rows) -> tuple[Problem, Array]:
     """The problem with Huber's delta="auto" set from `rows`, and a first point."""
     if not problem.options.has_auto_delta:
         return problem, null_point(problem, rows)
     point, scale = robust_fit(problem, rows)
-    return replace(
-        problem, loss=named_loss(problem.options.loss, delta=_HUBER_DEVIATIONS * scale)
-    ), point
+    return replace(problem, loss=huber_for(problem, scale)), point
 
 
 def smooth_start(problem: Problem, rows: Rows) -> tuple[Problem, Array]:
-    """`with_auto_delta`; and a sharp loss is rounded to a share of the residuals' scale."""
+    """`with_auto_delta`; and a kink is smoothed over a share of the residuals' scale."""
     if not problem.loss.traits.has_kink:
         return with_auto_delta(problem, rows)
     point, scale = robust_fit(problem, rows)

@@ -13,14 +13,15 @@ from scipy.special import chdtr
 from lss_dask.block import Array, BlockFunction
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.errors import InputError
+from lss_dask.matrix.linalg import positive
 from lss_dask.sampling import leverage as passes
 from lss_dask.sampling.leverage import TallMatrix
 from lss_dask.sketch.whitening import whitener
-from lss_dask.solvers.needs import MAX_SKETCH_COLUMNS
-from lss_dask.solvers.newton.cholesky import Cholesky
-from lss_dask.solvers.newton.conjugate_gradients import ConjugateGradients
-from lss_dask.solvers.newton.curvature import MAX_DENSE_SIDE, positive
+from lss_dask.solvers.linalg.cholesky import Cholesky
+from lss_dask.solvers.linalg.conjugate_gradients import ConjugateGradients
 from lss_dask.solvers.options import LEVERAGE_ROUTES
+from lss_dask.solvers.plan import MAX_DENSE_SIDE
+from lss_dask.solvers.refusals import MAX_SKETCH_COLUMNS
 
 MAX_ITERATIONS = 300
 _CHEAP_COLUMNS = 256  # up to here, exact scores cost about what estimates do

@@ -10,24 +10,28 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block
+from lss_dask.data.factors import FactorLayout
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Dataset
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, RunError, option
 from lss_dask.matrix.coordinates import Coordinates
+from lss_dask.model.penalty_weights import not_absorbed
 from lss_dask.objective.labels import EncodeLabels, check_class_count
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.robust_scale import OUTLYING, RobustScale
 from lss_dask.sampling.survey import Survey, SurveyPass
-from lss_dask.solvers.newton.curvature import balanced
 from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.penalties import unit_penalty
+from lss_dask.solvers.plan import Plan, Shape, Use, plan_for
+from lss_dask.statistics.statistics import Statistics
 
 Progress = Callable[[dict[str, Any]], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
-    """A model to start from: coefficients (d + 1, K) in the user's units, and its classes."""
+class WarmStart:
+    """An earlier model: its coefficients (d + 1, K) in the user's units, classes and theta."""
 
     coefficients: Array
     classes: Array | None = None
@@ -36,23 +40,58 @@ class Start:
 
 @dataclass(eq=False)
 class Fit:
-    """What a solver is given: raw rows, options, and somewhere to report each pass."""
+    """What a solver is given: raw rows, options, and somewhere to report each pass.
 
-    data: Dataset
+    A fit to a stored sketch has no `dataset`, and counts the `reads` that made the sketch.
+    """
+
+    dataset: Dataset | None
     options: FitOptions
-    feature_names: Sequence[str] | None = None
-    class_names: Sequence[Any] | None = None  # where y holds positions in this list
-    start: Start | None = None
+    schema: Schema
+    shape: Shape  # which grows more exact as the rows are read
+    start: WarmStart | None = None
     progress: Progress | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
     began: float = field(default_factory=time.perf_counter)
-    schema: Schema | None = None
-    first: Any = None  # the `Statistics` of a read that opened a table
-    solved: Problem | None = None  # set by `fit_model`
+    use: Use = "fit"
+    layout: FactorLayout | None = None  # of the id columns, if there are any
+    first: Statistics | None = None  # of the first read, once it has been made
+    solved: Problem | None = None  # set when the fit ends
+    reads: int = 1
+
+    @property
+    def data(self) -> Dataset:
+        assert self.dataset is not None
+        return self.dataset
+
+    @property
+    def plan(self) -> Plan:
+        return plan_for(self.options, self.shape, self.use)
+
+    @property
+    def passes(self) -> int:
+        return self.reads if self.dataset is None else self.dataset.passes
 
     @property
     def passes_left(self) -> int:
-        return self.options.max_passes - (self.data.passes - self.data.scans)
+        if self.dataset is None or self.use == "stored":
+            return 0
+        return self.options.max_passes - (self.dataset.passes - self.dataset.scans)
+
+    def learn(self, **facts: Any) -> None:
+        """Add what a read has told to the `shape`."""
+        self.shape = replace(self.shape, **facts)
+
+    def use_layout(self, layout: FactorLayout | None) -> None:
+        self.layout = layout
+        self.learn(levels=tuple(column.size for column in layout.columns) if layout else ())
+
+    def problem(self, survey: Survey) -> Problem:
+        """The objective on the rows that the survey describes."""
+        is_own = not_absorbed(self.schema, self.options.absorb) if self.options.absorb else None
+        problem = make_problem(self.options, survey, self.schema.classes, is_own)
+        self.learn(n_classes=len(problem.labels.classes) if problem.labels else 0)
+        return problem
 
     def survey_pass(self, sample_size: int = 0) -> SurveyPass:
         """The block function that checks the rows and gathers what `make_problem` needs."""
@@ -64,7 +103,7 @@ class Fit:
             max(len(data.places), 1),
             options.seed,
             options.sampling == "uniform",
-            self.feature_names,
+            self.schema.feature_names,
         )
 
     def record(
@@ -75,9 +114,11 @@ class Fit:
         sample_rows: int = 0,
         objective_error: float = 0.0,
     ) -> None:
-        """Note the pass just made. `gap` estimates (F - F*) / F; None stands for unknown."""
+        """Note where the last pass has led. `gap` estimates F - F*; None stands for unknown."""
+        if gap is not None and objective is not None:
+            gap = gap / objective if objective > 0 else float(gap) * 0.0
         entry = {
-            "pass": self.data.passes,
+            "pass": self.passes,
             "rows": int(rows),
             "objective": _finite(objective),
             "objective_error": _finite(objective_error),
@@ -85,6 +126,9 @@ class Fit:
             "sample_rows": int(sample_rows),
             "seconds": time.perf_counter() - self.began,
         }
+        if self.history and self.history[-1]["pass"] == self.passes:
+            self.history[-1] = entry
+            return
         self.history.append(entry)
         if self.progress:
             self.progress(entry)
@@ -118,7 +162,7 @@ class Problem:
 
     @property
     def unsmoothed_loss(self) -> Loss:
-        """The loss without the rounding that a solver may have given it."""
+        """The loss without the smoothing that a solver may have given it."""
         return self.loss._smoothed(0.0)
 
     @property
@@ -136,9 +180,9 @@ class Problem:
     def mean_squares(self, centre: Array) -> Array:
         """Of each column less `centre`, over the ordinary rows."""
         squares = self.survey.variance + (self.survey.mean - centre) ** 2
-        if typical := self.robust_scale:
-            apart = typical.medians - centre[typical.columns]
-            squares[typical.columns] = (2 * typical.deviations) ** 2 + apart**2
+        if robust := self.robust_scale:
+            apart = robust.medians - centre[robust.columns]
+            squares[robust.columns] = (2 * robust.deviations) ** 2 + apart**2
         return squares
 
     def encode(self, block: Block) -> Block:
@@ -148,20 +192,39 @@ class Problem:
     def encoded(self, data: Dataset) -> Dataset:
         return data.transformed(self.labels) if self.labels else data
 
+    def on_tables(self, layout: FactorLayout) -> Problem:
+        """In the coordinates of pair tables, which centre only the covariates.
+
+        Absorbed effects need an intercept while they are solved for, even if none is reported.
+        """
+        old, robust, active = self.coordinates, self.robust_scale, self.coordinates.active.copy()
+        active[:-1] |= layout.mask(layout.columns) | (layout.n_absorbed > 0)
+        active[-1] |= layout.n_absorbed > 0
+        coordinates = Coordinates(layout.centre, old.scale, active)
+        if robust and old.outlier_limits is not None:
+            kept = np.isin(robust.columns, layout.covariates)
+            columns, medians, deviations = (
+                each[kept] for each in (robust.columns, robust.medians, robust.deviations)
+            )
+            robust, limits = (
+                replace(robust, columns=columns, medians=medians, deviations=deviations),
+                np.full(layout.width, np.inf),
+            )
+            limits[columns] = OUTLYING * deviations + np.abs(medians - layout.centre[columns])
+            coordinates = replace(coordinates, outlier_limits=limits if kept.any() else None)
+        return replace(self, coordinates=coordinates, robust_scale=robust)
+
+    def check_unchanged(self, n_rows: int) -> None:
+        """Raise an error if a pass has found another number of rows than the survey did."""
+        if n_rows != self.survey.n_rows:
+            raise RunError(
+                f"the data changed between passes, from {self.survey.n_rows:,} rows to {n_rows:,}"
+            )
+
     def with_alpha(self, alpha: float) -> Problem:
         ratio = self.options.l1_ratio
         penalty = replace(self.penalty, ridge=alpha * (1 - ratio), lasso=alpha * ratio)
         return replace(self, alpha=alpha, penalty=penalty)
-
-    def starting_point(self, start: Start | None) -> Array | None:
-        """A warm start as a point, or None if there is none or it is for other classes."""
-        shape = (len(self.coordinates.active), self.n_outputs)
-        if start is None or start.coefficients.shape != shape:
-            return None
-        if self.labels and not np.array_equal(self.labels.classes, np.asarray(start.classes)):
-            return None
-        point = self.coordinates.point(start.coefficients)
-        return self.penalty.project(balanced(point, self.balanced_classes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,12 +237,17 @@ class Solution:
     status: str  # "converged", "approximate" or "max_passes"
     warning: str | None = None  # why a solver that aims at the optimum did not get there
     details: dict[str, Any] = field(default_factory=dict)
-    coefficients: Array | None = None  # in the user's units, where the point would lose digits
+    coefficients: Array | None = None  # in the user's units, where they are not the point's
+    plan: Plan | None = None  # of the route that ended the fit
 
 
 def make_problem(
-    options: FitOptions, survey: Survey, class_names: Sequence[Any] | None = None
+    options: FitOptions,
+    survey: Survey,
+    class_names: Sequence[Any] | None = None,
+    is_own: Array | None = None,
 ) -> Problem:
+    """`class_names` are the labels that y numbers. Features that are not `is_own` are absorbed."""
     if survey.n_rows == 0:
         raise InputError("the data has no rows (0 samples)")
     if survey.weight == 0:
@@ -200,20 +268,14 @@ def make_problem(
         bool(options.standardize),
         n_classes if n_classes > 2 else 1,
     )
-    if typical := RobustScale.of(survey):
+    if robust := RobustScale.of(survey):
         coordinates = coordinates.around(
-            typical.columns, typical.medians, OUTLYING * typical.deviations
+            robust.columns, robust.medians, OUTLYING * robust.deviations
         )
-    penalty = _unit_penalty(options, coordinates)
+    penalty = unit_penalty(options, coordinates, is_own)
     alpha = 1.0 / weight if isinstance(options.alpha, str) else float(options.alpha)
-    problem = Problem(options, survey, loss, 0.0, penalty, coordinates, weight, labels, typical)
+    problem = Problem(options, survey, loss, 0.0, penalty, coordinates, weight, labels, robust)
     return problem.with_alpha(alpha)
-
-
-def check_penalty(options: FitOptions, n_features: int) -> None:
-    """Refuse groups or bounds that do not suit the columns, before any row is read."""
-    ones = np.ones(n_features)
-    _unit_penalty(options, Coordinates(ones, ones, np.ones(n_features + 1, bool)))
 
 
 def _check_targets(loss: Loss, survey: Survey) -> None:
@@ -254,45 +316,18 @@ def class_factors(class_weight: Mapping[Any, float], names: list[Any]) -> Array:
     given = {_label_text(label): factor for label, factor in class_weight.items()}
     texts = [_label_text(name) for name in names]
     if set(given) - set(texts) and set(texts) - set(given):
-        raise InputError(f"class_weight names {list(class_weight)}, but the classes are {names}")
+        raise InputError(
+            f"{option('class_weight')} names {list(class_weight)}, but the classes are {names}"
+        )
     factors = np.array([given.get(text, 1.0) for text in texts], dtype=float)
     if not (np.isfinite(factors).all() and factors.min() >= 0):
-        raise InputError("class_weight must hold finite numbers of at least 0")
+        raise InputError(f"{option('class_weight')} must hold finite numbers of at least 0")
     return factors
 
 
 def _label_text(label: Any) -> str:
     text = {"true": "1", "false": "0"}.get(str(label).lower(), str(label))
     return text.removesuffix(".0").removeprefix("+")
-
-
-def _unit_penalty(options: FitOptions, coordinates: Coordinates) -> Penalty:
-    d, groups, bounds = len(coordinates.scale), None, None
-    if options.groups is not None:
-        if np.ndim(np.asarray(options.groups, dtype=object)) != 1 or len(options.groups) != d:
-            raise InputError(f"groups must give one label for each of the {d} columns")
-        if any(np.ndim(label) for label in options.groups[:1]):
-            raise InputError("groups must give each column's label, not lists of columns")
-        groups = np.unique(np.asarray(options.groups), return_inverse=True)[1]
-    if options.bounds is not None:
-        lower, upper = _bound(options.bounds[0], -np.inf, d), _bound(options.bounds[1], np.inf, d)
-        if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
-            raise InputError("bounds must have lower <= upper, and hold no NaN")
-        if groups is not None and any((np.isfinite(b) & (b != 0)).any() for b in (lower, upper)):
-            raise InputError("with groups, bounds may only fix signs: each must be 0 or None")
-        bounds = lower * coordinates.scale, upper * coordinates.scale
-    return Penalty(
-        d, coordinates.n_outputs, groups=groups, bounds=bounds, weights=options.feature_weights
-    )
-
-
-def _bound(given: Any, absent: float, d: int) -> Array:
-    items = given if np.ndim(given) else [given]
-    try:
-        values = np.array([absent if item is None else item for item in items], dtype=float)
-        return np.broadcast_to(values if np.ndim(given) else values[0], d)
-    except (TypeError, ValueError):
-        raise InputError(f"each of the bounds must be None, a number or {d} numbers") from None
 
 
 def _finite(number: float | None) -> float | None:

@@ -8,9 +8,11 @@ import numpy as np
 import scipy.sparse
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.data.factors import MOST_CATEGORIES, MOST_NUMBERS, FactorLayout
+from lss_dask.data.factors import MOST_FACTORS, FactorColumn, FactorLayout
 from lss_dask.matrix.absent import present
 from lss_dask.tags import tagged
+
+_MOST_COVARIATES = 256
 
 
 @tagged("overlaps")
@@ -35,28 +37,24 @@ class Overlaps:
         if self.limits is None:
             return None
         ends, start = np.minimum.accumulate(self.limits[::-1])[::-1], 0
-        runs: list[tuple[int, int]] = []
-        numbers: list[int] = []
+        runs, n_covariates = list[FactorColumn](), 0
         while start < len(ends):
             size = max(int(ends[start]) - start, 1)
             if size > 1:
-                runs.append((start, size))
+                runs.append(FactorColumn(f"columns {start} to {start + size - 1}", start, size))
             else:
-                numbers.append(start)
-            if len(runs) > MOST_CATEGORIES or len(numbers) > MOST_NUMBERS:
+                n_covariates += 1
+            if len(runs) > MOST_FACTORS or n_covariates > _MOST_COVARIATES:
                 return None
             start += size
-        runs.sort(key=lambda run: -run[1])
-        names = tuple(f"columns {first} to {first + size - 1}" for first, size in runs)
-        return FactorLayout(
-            names, tuple(runs), np.array(numbers, int), np.zeros(len(numbers)), len(ends)
-        )
+        runs.sort(key=lambda run: -run.size)
+        return FactorLayout(tuple(runs), np.zeros(len(ends))) if runs else None
 
 
 def find_overlaps(block: Block, place: Place) -> Overlaps:
     """Block function."""
     X = scipy.sparse.csr_array(present(block, place)[0].X)
-    if np.diff(X.indptr).max(initial=0) > MOST_CATEGORIES + MOST_NUMBERS:
+    if np.diff(X.indptr).max(initial=0) > MOST_FACTORS + _MOST_COVARIATES:
         return Overlaps(None)
     if not (X.has_canonical_format and X.data.all()):
         X = X.copy()
@@ -66,7 +64,7 @@ def find_overlaps(block: Block, place: Place) -> Overlaps:
     limits = np.full(width, width, columns.dtype)
     others = columns[X.data != 1]
     limits[others] = others
-    if np.count_nonzero(limits < width) > MOST_NUMBERS:
+    if np.count_nonzero(limits < width) > _MOST_COVARIATES:
         return Overlaps(None)
     following = np.roll(columns, -1)
     following[X.indptr[1:][np.diff(X.indptr) > 0] - 1] = width

@@ -1,9 +1,16 @@
-"""One read's gradient and exact Hessian, as tables that add over blocks."""
+"""One read's gradient and exact Hessian, as tables that add over blocks.
+
+With g and h a row's weighted slope and curvature, the tables hold h summed over each pair of levels
+that some row has, and for each level the sums of (h, h * covariates, g).
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
+from operator import add
 from typing import Any
 
 import dask
@@ -11,217 +18,238 @@ import numpy as np
 import scipy.sparse
 from dask.utils import parse_bytes
 
-from lss_dask.block import Array, Block, Features, Place
+from lss_dask.additive import Additive
+from lss_dask.block import Array, Block, BlockFunction, Features, Place, row_slices, row_weights
 from lss_dask.data.factors import FactorLayout
-from lss_dask.engine.dataset import Dataset
-from lss_dask.engine.shards import Shards, Split
+from lss_dask.engine.dataset import Dataset, Summaries
+from lss_dask.engine.shards import Split
 from lss_dask.matrix.absent import present
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.pair_tables import level_sums, pair_table
-from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
-from lss_dask.sampling.survey import Survey, SurveyPass
-from lss_dask.statistics.theta import SumTheta, ThetaSums, theta_of
+from lss_dask.sampling.holdout import HoldOut
 from lss_dask.tags import tagged
 
 INFINITE = 1e8  # under a link, an effect of at least this size stands for one without bound
 _BUDGET = "256 MiB"
-_SHARDS_IN_BUDGET = 2
+_SHARDS_IN_BUDGET, _BUDGETS_IN_A_PASS = 2, 4
 _UNKNOWN_BLOCK_ROWS = 10**6
+_TILE_VALUES = 2**24  # of covariates that are made dense at once
+_LEAST_CURVATURE = 1e-30  # so that a row where the loss is straight still links its levels
 
 
-class _Additive:
-    def __add__(self: Any, other: Any) -> Any:
-        pairs = ((getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
-        return type(self)(*(None if a is None else a + b for a, b in pairs))
-
-    def __sizeof__(self: Any) -> int:
-        parts = (getattr(self, field.name) for field in fields(self))
-        return sum(
-            12 * part.nnz if scipy.sparse.issparse(part) else part.__sizeof__() for part in parts
-        )
-
-
-@tagged("eliminated-factor-tables")
+@tagged("eliminated-sums")
 @dataclass(frozen=True, eq=False)
-class LeadTables(_Additive):
-    """For a run of the lead's levels: `sums` of (h, h * numbers, g), and h by level of the rest.
+class EliminatedSums(Additive):
+    """The tables' rows for a run of the eliminated factor's levels. `pairs` has the other levels.
 
-    Here g and h are a row's weighted slope and curvature.
+    `diagonal` is the Hessian's, which differs from the first column of `sums` for slopes by id.
     """
 
     sums: Array
+    diagonal: Array
     pairs: Features
 
 
-@tagged("pair-tables")
+@tagged("table-sums")
 @dataclass(frozen=True, eq=False)
-class Tables(_Additive):
-    """The same for the rest, whose `pairs` are the upper triangle; and `dense`, for (1, numbers).
+class TableSums(Additive):
+    """The same for the other factors, whose `pairs` are an upper triangle.
 
-    `rows` and `weight` leave out the `aside` rows, of levels without a finite effect. `stops`, of
-    shape (2, levels), count the rows that keep each effect from falling and from rising for ever.
+    `dense` has the rows of the intercept and the covariates. Of the `n_read` rows, `n_used` have
+    weight.
     """
 
     sums: Array
+    diagonal: Array
     pairs: Features
     dense: Array
     loss: float
-    n_read: int
-    aside: int
     weight: float
-    stops: Array | None
-    survey: Survey | None
-    theta: ThetaSums | None = None
+    n_used: int
+    n_read: int
 
 
 @dataclass(frozen=True, eq=False)
 class Tabulate:
-    """Block function: the tables at `coefficients`, with the lead's cut at `edges`.
+    """Block function: the tables at `coefficients`, whose intercept is at the layout's centre.
 
-    Without coefficients they are those of a least-squares problem whose solution is a good start:
-    for a log link, of the loss's parabolas near each row's own target.
+    Without coefficients they are those of a least-squares problem whose solution is a good start.
+    The eliminated factor is cut into shards at `edges`. The covariates numbered `rebased` are
+    replaced by the predictions of the columns of `basis`, of shape (d + 1, m).
     """
 
     layout: FactorLayout
     loss: Loss
     edges: tuple[int, ...]
     coefficients: Array | None = None
-    labels: EncodeLabels | None = None
-    survey: SurveyPass | None = None
-    sets_aside: bool = False
+    hold_out: HoldOut | None = None
+    rebased: tuple[int, ...] = ()
+    basis: Array | None = None
     expected: bool = False  # take the curvature's mean under the model
-    sums_theta: bool = False
+    with_offset: bool = True
 
     def __call__(self, block: Block, place: Place) -> Split:
-        n_read, survey = len(block), self.survey(block, place) if self.survey else None
-        block = present(block, place)[0]
-        block = self.labels(block) if self.labels else block
-        codes, numbers = self.layout.parts(block.X)
-        aside = self._aside(codes)
-        if aside is not None:
-            block, numbers = block.take(~aside), np.asfortranarray(numbers[~aside])
-            codes = [column[~aside] for column in codes]
+        n_read = len(block)
+        block = present(self.hold_out.training(block) if self.hold_out else block, place)[0]
+        size = max(_TILE_VALUES // max(len(self.layout.covariates), 1), 1)
+        tiles = [block] if len(block) <= size else map(block.take, row_slices(len(block), size))
         with np.errstate(all="ignore"):
-            value, g, h = self._terms(block, codes, numbers)
-            if block.weight is not None:
-                value, g, h = value * block.weight, g * block.weight, h * block.weight
-            sums, pairs, lead = self._tables(codes, numbers, g, h)
-            dense = _dense_sums(numbers, g, h)
-        counts = n_read, 0 if aside is None else int(aside.sum()), block.total_weight
-        stops = self._stops(block, codes)
-        theta = None
-        if self.sums_theta and self.coefficients is not None:
-            theta = SumTheta(theta_of(self.loss), self.coefficients[:, None])(block, place)
-        tables = Tables(sums, pairs, dense, float(value.sum()), *counts, stops, survey, theta)
-        return Split(tables, lead)
+            total = reduce(add, map(self._tile, tiles))
+        return replace(total, common=replace(total.common, n_read=n_read))
 
-    def _aside(self, codes: list[Array]) -> Array | None:
-        if not self.sets_aside or self.coefficients is None:
-            return None
-        gone = rows_aside(self.layout, self.coefficients, codes)
-        return gone if gone.any() else None
-
-    def _terms(self, block: Block, codes: list[Array], numbers: Array) -> tuple[Array, ...]:
-        y, n, loss = block.y, len(block), self.loss
-        assert y is not None
-        if self.coefficients is None and loss.traits.classify:  # the classes are not known yet
-            return np.zeros(n), -1.0 * y if y.dtype.kind in "fiub" else np.zeros(n), np.ones(n)
-        y, layout = np.asarray(y, float), self.layout
-        margins = np.zeros(n) if block.offset is None else block.offset.astype(float)
-        if self.coefficients is not None:
-            slopes = self.coefficients[layout.numbers]
-            margins += numbers @ slopes + (self.coefficients[-1] + layout.centre @ slopes)
-            for column, span in zip(codes, layout.features, strict=True):
-                margins += np.append(self.coefficients[span], 0.0)[column]
-        elif loss.link == "log" and n:
-            near = np.log(y + 0.1 * (y.mean() or 1.0))
-            value, g = loss.value_and_slope(near, y)
-            h = _curvature(loss, near, y, expected=True)
-            return value, g + h * (margins - near), h
-        return *loss.value_and_slope(margins, y), _curvature(loss, margins, y, self.expected)
-
-    def _tables(
-        self, codes: list[Array], numbers: Array, g: Array, h: Array
-    ) -> tuple[Array, Features, tuple[LeadTables, ...]]:
-        layout, n_rest = self.layout, self.layout.n_rest
-        sums = np.zeros((n_rest, numbers.shape[1] + 2))
-        rest = np.empty((len(codes) - 1, len(h)), np.int32)
-        for column, span, shifted in zip(codes[1:], layout.spans, rest, strict=True):
-            level_sums(column, h, numbers, g, sums[span])
-            np.add(column, span.start, out=shifted)
-            if span.start and column.min(initial=0) < 0:
-                shifted[column < 0] = -1
-        bands = [scipy.sparse.csr_array((0, n_rest))]
-        for index, span in enumerate(layout.spans):
-            size, later = span.stop - span.start, rest[index + 1 :]
-            band = scipy.sparse.csr_array((size, n_rest))
-            if len(later):
-                table = pair_table(
-                    codes[index + 1], later - span.stop, h, (size, n_rest - span.stop)
-                )
-                parts = table.data, table.indices + span.stop, table.indptr
-                band = scipy.sparse.csr_array(parts, shape=band.shape)
-            bands.append(band)
-        lead_sums = np.zeros((layout.n_lead, sums.shape[1]))
-        level_sums(codes[0], h, numbers, g, lead_sums)
-        pairs = pair_table(codes[0], rest, h, (layout.n_lead, n_rest))
-        pieces = [LeadTables(lead_sums, pairs)]
+    def _tile(self, block: Block) -> Split:
+        codes, values, covariates = parts = self.layout.parts(block.X)
+        value, g, h = self._terms(block, parts)
+        if block.weight is not None:
+            value, g, h = value * block.weight, g * block.weight, h * block.weight
+        if self.basis is not None:
+            replaced = [self._predicted(column, *parts) for column in self.basis.T]
+            covariates[:, self.rebased] = np.column_stack(replaced)
+        factors = [
+            _level_tables(own, factor, column.size, covariates, g, h)
+            for own, factor, column in zip(codes, values, self.layout.columns, strict=True)
+        ]
+        first, *later = self._pairs(codes, values, h)
+        own_sums, own_diagonal = factors[0]
+        pieces = [EliminatedSums(own_sums, own_diagonal, first)]
         if len(self.edges) > 2:
-            cuts = pairwise(self.edges)
-            pieces = [LeadTables(lead_sums[a:b].copy(), pairs[a:b]) for a, b in cuts]
-        return sums, scipy.sparse.vstack(bands, format="csr"), tuple(pieces)
+            cuts = [slice(*pair) for pair in pairwise(self.edges)]
+            pieces = [
+                EliminatedSums(own_sums[c].copy(), own_diagonal[c].copy(), first[c]) for c in cuts
+            ]
+        pairs = scipy.sparse.vstack([first[:0], *later], format="csr")
+        sums, diagonal = (np.concatenate([v[0][:0], *v[1:]]) for v in zip(*factors, strict=True))
+        totals = float(value.sum()), block.total_weight, len(block), 0
+        common = TableSums(sums, diagonal, pairs, _dense_sums(covariates, g, h), *totals)
+        return Split(common, tuple(pieces))
 
-    def _stops(self, block: Block, codes: list[Array]) -> Array | None:
-        # Rows of target 0 stop no fall, so that under a log link one look finds all.
-        is_due = self.loss.traits.classify != (self.coefficients is None)
-        if not (self.sets_aside and is_due):
-            return None
-        assert block.y is not None
-        sides = self.loss._free_sides(np.asarray(block.y, float), 1)
-        sides = np.zeros(len(block)) if sides is None else sides[:, 0]
-        stops = np.zeros((2, self.layout.width), np.float32)
-        for total, stopping in zip(stops, (sides >= 0, sides <= 0), strict=True):
-            for column, span in zip(codes, self.layout.features, strict=True):
-                total[span] = np.bincount(column + 1, stopping, span.stop - span.start + 1)[1:]
-        return stops
+    def _predicted(
+        self, vector: Array, codes: list[Array], values: list[Array | None], covariates: Array
+    ) -> Array:
+        total = covariates @ vector[self.layout.covariates] + vector[-1]
+        for column, factor, span in zip(codes, values, self.layout.features, strict=True):
+            total += _times(np.append(vector[span], 0.0)[column], factor)
+        return total
+
+    def _terms(self, block: Block, parts: Any) -> tuple[Array, ...]:
+        """Each row's loss, slope and curvature."""
+        y, n, loss = block.target, len(block), self.loss
+        if self.coefficients is None and loss.traits.classify:  # the classes are not known yet
+            return np.zeros(n), 1.0 * y if y.dtype.kind in "fiub" else np.zeros(n), np.ones(n)
+        y, has_offset = np.asarray(y, float), self.with_offset and block.offset is not None
+        margins = np.array(block.offset, float) if has_offset else np.zeros(n)
+        if self.coefficients is not None:
+            margins += self._predicted(self.coefficients, *parts)
+            return *loss.value_and_slope(margins, y), _curvature(loss, margins, y, self.expected)
+        if loss.link != "log" or not n:
+            return 0.5 * (margins - y) ** 2, margins - y, np.ones(n)
+        near = np.log(np.abs(y) + 0.1 * (np.abs(y).mean() or 1.0))  # each row's own best margin
+        (value, g), h = loss.value_and_slope(near, y), _curvature(loss, near, y, expected=True)
+        return value, g + h * (margins - near), h
+
+    def _pairs(self, codes: list[Array], values: list[Array | None], h: Array) -> list[Features]:
+        """For each factor, its levels' pairs with those of the later factors."""
+        layout, spans = self.layout, self.layout.spans
+        shifted = np.empty((len(spans), len(h)), np.int32)
+        for own, span, out in zip(codes[1:], spans, shifted, strict=True):
+            np.add(own, span.start, out=out)
+            if span.start and own.min(initial=0) < 0:
+                out[own < 0] = -1
+        n_plain, bands = sum(not column.has_values for column in layout.columns[1:]), []
+        for index, column in enumerate(layout.columns):
+            skipped = spans[index - 1].stop if index else 0  # so that a small table can be dense
+            shape, weight = (column.size, layout.n_others - skipped), _times(h, values[index])
+            groups = [(shifted[index:n_plain], weight)] * (index < n_plain) + [
+                (shifted[k : k + 1], _times(weight, values[k + 1]))
+                for k in range(max(index, n_plain), len(spans))
+            ]
+            tables = [
+                pair_table(codes[index], later - skipped if skipped else later, w, shape)
+                for later, w in groups
+            ]
+            table = reduce(add, tables) if tables else scipy.sparse.csr_array((column.size, 1))
+            arrays = table.data, table.indices + skipped if skipped else table.indices, table.indptr
+            bands.append(scipy.sparse.csr_array(arrays, shape=(column.size, layout.n_others)))
+        return bands
 
 
-def rows_aside(layout: FactorLayout, coefficients: Array, codes: list[Array]) -> Array:
-    """Whether each row has a level without a finite effect."""
-    gone = np.zeros(len(codes[0]), bool)
-    for column, span in zip(codes, layout.features, strict=True):
-        if (is_infinite := np.abs(coefficients[span]) >= INFINITE).any():
-            gone |= np.append(is_infinite, False)[column]
-    return gone
+@dataclass(frozen=True, eq=False)
+class TablesAndRiders:
+    """Block function: the sums of the `riders`, and then the tables of each of `requests`."""
+
+    requests: Sequence[Tabulate]
+    riders: Sequence[BlockFunction[Any]] = ()
+
+    def __call__(self, block: Block, place: Place) -> Split:
+        others = [rider(block, place) for rider in self.riders]  # first, since a survey checks rows
+        splits = [request(block, place) for request in self.requests]
+        shards = zip(*(split.pieces for split in splits), strict=True)
+        common = Summaries((*others, *(split.common for split in splits)))
+        return Split(common, tuple(map(Summaries, shards)))
+
+
+@dataclass(frozen=True, eq=False)
+class SetAside:
+    """Block transform: weight 0 for the rows that have one of the `marked` levels, of shape (d,)."""
+
+    marked: Array
+
+    def __call__(self, block: Block, place: Place | None = None) -> Block:
+        return replace(block, weight=row_weights(block) * ~self.rows(block.X))
+
+    @np.errstate(all="ignore")
+    def rows(self, X: Features) -> Array:
+        return as_matrix(X).matvec(1.0 * self.marked) > 0
 
 
 def shard_edges(layout: FactorLayout, data: Dataset) -> tuple[int, ...]:
-    """One run of the lead's levels if its tables surely fit the driver's budget, and else more."""
-    n, lead = data.n_rows or _UNKNOWN_BLOCK_ROWS * len(data.places), layout.n_lead
-    entries = sum(min(n, lead * size) for _, size in layout.columns[1:])
-    nbytes = 12 * entries + 8 * lead * (len(layout.numbers) + 2)
-    budget = parse_bytes(dask.config.get("lss_dask.table_bytes", _BUDGET))
-    count = 1 if nbytes <= budget else min(-(-_SHARDS_IN_BUDGET * nbytes // budget), lead, 1024)
-    return tuple(np.linspace(0, lead, count + 1).astype(int).tolist())
+    """Cuts of the eliminated factor: one run if its tables surely fit the driver's budget."""
+    nbytes, budget, size = _bytes(layout, data), _budget(), layout.columns[0].size
+    count = 1 if nbytes <= budget else min(-(-_SHARDS_IN_BUDGET * nbytes // budget), size, 1024)
+    return tuple(np.linspace(0, size, count + 1).astype(int).tolist())
 
 
-def tabulate(data: Dataset, function: Tabulate) -> tuple[Tables, Shards]:
-    """One read."""
-    if len(function.edges) > 2:
-        return data.reduce_to_shards(function, len(function.edges) - 1)
-    whole = data.reduce(function, large=True)
-    return whole.common, Shards(whole.pieces)
+def tables_in_a_pass(layout: FactorLayout, data: Dataset) -> int:
+    """How many sets of tables one pass may sum, for the fits of a path."""
+    return max(_BUDGETS_IN_A_PASS * _budget() // _bytes(layout, data), 1)
+
+
+def _budget() -> int:
+    return parse_bytes(dask.config.get("lss_dask.table_bytes", _BUDGET))
+
+
+def _bytes(layout: FactorLayout, data: Dataset) -> int:
+    """A bound on the size of the eliminated factor's tables."""
+    n, size = data.n_rows or _UNKNOWN_BLOCK_ROWS * len(data.places), layout.columns[0].size
+    entries = sum(min(n, size * column.size) for column in layout.columns[1:])
+    return 12 * entries + 8 * size * (len(layout.covariates) + 2)
+
+
+def _times(vector: Array, values: Array | None) -> Array:
+    return vector if values is None else vector * values
+
+
+def _level_tables(
+    codes: Array, values: Array | None, size: int, covariates: Array, g: Array, h: Array
+) -> tuple[Array, Array]:
+    sums, weight = np.zeros((size, covariates.shape[1] + 2)), _times(h, values)
+    level_sums(codes, weight, covariates, _times(g, values), sums)
+    if values is None:
+        return sums, sums[:, 0].copy()
+    return sums, np.bincount(codes + 1, weight * values, size + 1)[1:]
 
 
 def _curvature(loss: Loss, margins: Array, y: Array, expected: bool) -> Array:
     mean = loss._expected_curvature(margins) if expected else None
-    return loss.curvature(margins, y) if mean is None else mean
+    found = loss.curvature(margins, y) if mean is None else mean
+    return found if loss.traits.quadratic else np.maximum(found, _LEAST_CURVATURE)
 
 
-def _dense_sums(numbers: Array, g: Array, h: Array) -> Array:
-    """Symmetric, over (1, numbers, g / h), with 0 in the last corner."""
-    sums = np.zeros((numbers.shape[1] + 2,) * 2)
-    sums[1:-1, 1:-1] = numbers.T @ (numbers * h[:, None])
-    sums[0, :-1] = sums[:-1, 0] = np.append(h.sum(), h @ numbers)
-    sums[-1, :-1] = sums[:-1, -1] = np.append(g.sum(), g @ numbers)
+def _dense_sums(covariates: Array, g: Array, h: Array) -> Array:
+    """A row for the intercept and for each covariate, with the columns of the levels' sums."""
+    sums = np.zeros((covariates.shape[1] + 1, covariates.shape[1] + 2))
+    sums[1:, 1:-1] = covariates.T @ (covariates * h[:, None])
+    sums[0, :-1] = sums[:, 0] = np.append(h.sum(), h @ covariates)
+    sums[:, -1] = np.append(g.sum(), g @ covariates)
     return sums

@@ -13,7 +13,7 @@ from lss_dask.objective.loss import Loss
 from lss_dask.objective.negative_binomial import NegativeBinomial
 from lss_dask.tags import tagged
 
-SCORE, BEND, LOSS_SCORE, LOSS_BEND, CROSS = range(5)
+SCORE, SECOND, LOSS_SCORE, LOSS_SECOND, CROSS = range(5)
 
 
 def theta_of(loss: Loss) -> float:
@@ -28,10 +28,10 @@ def row_terms(theta: float, prediction: Array, y: Array) -> Array:
     first of the slope, which the two share.
     """
     loss = NegativeBinomial(theta)
-    score, bend, cross = loss.theta_terms(prediction, y)
+    score, curvature, cross = loss.theta_terms(prediction, y)
     first = theta * loss.widening(y, 1)
     second = theta**2 * loss.widening(y, 2) + first
-    return np.array([score, bend, score + first, bend + second, cross])
+    return np.array([score, curvature, score + first, curvature + second, cross])
 
 
 @tagged("theta-sums")

@@ -12,7 +12,7 @@ import scipy.sparse
 from lss_dask.block import Array, Block
 from lss_dask.matrix.forms import as_matrix, expanded
 from lss_dask.sketch.expansion import ExpansionSketch, Kept, QuadraticApproximation, stacked
-from lss_dask.solvers.expansion import growing
+from lss_dask.solvers import stored
 from lss_dask.solvers.problem import Fit, Solution
 from lss_dask.statistics.statistics import Statistics
 from lss_dask.summaries.kind import Kind, Packed
@@ -25,10 +25,10 @@ class ExpansionKind(Kind[ExpansionSketch]):
     name, solvers, sketch_type, version = "expansion", ("appm",), ExpansionSketch, 2
 
     def read(self, fit: Fit, like: Statistics | None) -> Statistics:
-        return growing.read_digest(fit, None, growing.bearing_of(like, fit) if like else None)
+        return stored.read_sketch(fit, None, stored.minimum_of(like, fit) if like else None)
 
     def solve(self, statistics: Statistics, fit: Fit) -> Solution:
-        return growing.fit_digest(statistics, fit)
+        return stored.solve_sketch(statistics, fit)
 
     def holds_labels(self, statistics: Statistics) -> bool:
         return bool(statistics.survey.label_weights)

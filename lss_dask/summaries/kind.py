@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, TypeVar
 
 from lss_dask.block import Array
-from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError, option
 from lss_dask.sampling.survey import SurveyPass
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.plan import Shape
 from lss_dask.solvers.problem import Fit, Solution
 from lss_dask.statistics.fingerprinted import MakeSketch, SketchPass
 from lss_dask.statistics.statistics import Statistics
@@ -64,13 +64,13 @@ class BlockKind(Kind[Sketch]):
     """A kind that sketches each block independently of the others."""
 
     @abstractmethod
-    def sketcher(self, options: FitOptions, data: Dataset, like: Sketch | None) -> MakeSketch:
+    def sketcher(self, options: FitOptions, shape: Shape, like: Sketch | None) -> MakeSketch:
         """What makes a block's sketch, which will add to `like`."""
 
     def sketch_pass(self, fit: Fit, like: Statistics | None) -> SketchPass:
-        survey = SurveyPass(fit.options.classify, feature_names=fit.feature_names)
+        survey = SurveyPass(fit.options.classify, feature_names=fit.schema.feature_names)
         sketch = like.sketch if like else None
-        return SketchPass(survey, self.sketcher(fit.options, fit.data, sketch))
+        return SketchPass(survey, self.sketcher(fit.options, fit.shape, sketch))
 
     def read(self, fit: Fit, like: Statistics | None) -> Statistics:
         return fit.data.reduce(self.sketch_pass(fit, like), large=True)

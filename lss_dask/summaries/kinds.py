@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.gram import Gram
 from lss_dask.sketch.tables import GradientTables
-from lss_dask.solvers.one_pass import one_pass
 from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.plan import Shape
 from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.solvers.published.one_pass import one_pass
 from lss_dask.statistics.fingerprinted import MakeSketch
 from lss_dask.statistics.statistics import Statistics
 from lss_dask.summaries.expansion import ExpansionKind
@@ -30,15 +30,15 @@ class _SampledKind(BlockKind[Sketch]):
 
     solvers = ("sampled-newton", "sgd")
 
-    def sketcher(self, options: FitOptions, data: Dataset, like: Sketch | None) -> MakeSketch:
-        return one_pass.keeper(options, data, like)
+    def sketcher(self, options: FitOptions, shape: Shape, like: Sketch | None) -> MakeSketch:
+        return one_pass.sketcher(options, shape, like)
 
     def with_columns(self, sketch: Any, positions: Array, d: int) -> Sketch:
         return sketch.with_columns(positions, d)
 
     def solve(self, statistics: Statistics, fit: Fit) -> Solution:
         one_pass.check_store(fit.options, statistics.sketch)
-        return one_pass.fit_digest(statistics, fit.options, fit.class_names, fit.start)
+        return one_pass.solve_sketch(statistics, fit)
 
 
 class _ReservoirKind(_SampledKind[Reservoir]):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -202,8 +201,9 @@ def summarise_stream(
     model, known = like.statistics if like and like.kind == kind.name else None, Schema(())
     for index, (schema, block) in enumerate(blocks):
         if schema is not known:
-            data = Dataset([], None, schema.n_features, is_sparse=block.is_sparse)
-            function = kind.sketch_pass(new_fit(data, options, schema), total or model)
+            fit = new_fit(None, options, schema)
+            fit.learn(is_sparse=block.is_sparse)
+            function = kind.sketch_pass(fit, total or model)
             total, known = total and widened(total, known, schema), schema
         more = function(block, Place(index, total.survey.n_rows if total else 0, origin))
         total = total + more if total else more
@@ -235,22 +235,20 @@ def fit_summary(
     progress: Progress | None = None,
 ) -> Model:
     """A model from the summary alone, warm from `previous`. Its one pass is the summary's."""
-    began, schema = time.perf_counter(), summary.schema
+    schema = summary.schema
     if summary.kind == "linear" and options.solver != "sketch":
         options = replace(options, store="linear")
     if (wanted := kind_for(options)) != summary.kind:
         asked = f"store={wanted!r}" if wanted == "linear" else f"solver={options.solver!r}"
         solvers = " or ".join(KINDS[summary.kind].solvers)
         raise InputError(f"{asked} cannot use a {summary.kind} sketch, whose solver is {solvers}")
-    nothing = Dataset([], None, schema.n_features)
-    nothing.count_passes(1)
-    fit = replace(new_fit(nothing, options, schema, previous, progress), began=began)
+    fit = new_fit(None, options, schema, previous, progress)
     solution = KINDS[summary.kind].solve(summary.statistics, fit)
     if not fit.history:
         fit.record(
             summary.n_rows, solution.objective, None, solution.details.get("rows", 0), np.nan
         )
-    return build_model(solution, schema, 1, fit.history)
+    return build_model(solution, fit)
 
 
 def _summary(statistics: Statistics, schema: Schema, origin: str) -> StoredSummary:

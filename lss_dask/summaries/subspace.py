@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import InputError
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.sampling.leverage import raw_table
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.subspace import COPIES, SubspaceSketch, check_table_size, sketch_block
-from lss_dask.solvers.needs import LEAST_SQUARES
+from lss_dask.solvers.checks.warm_start import warm_point
+from lss_dask.solvers.models.sketch import SketchedProblem
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.problem import Fit, Solution, make_problem
-from lss_dask.solvers.sketched import SketchedProblem
+from lss_dask.solvers.plan import Shape
+from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.solvers.refusals import LEAST_SQUARES
 from lss_dask.statistics.statistics import Statistics
 from lss_dask.summaries.kind import LinearKind, Packed
 
@@ -43,10 +44,10 @@ class SubspaceKind(LinearKind[SubspaceSketch]):
     name, solvers, sketch_type = "subspace", ("sketch",), SubspaceSketch
 
     def sketcher(
-        self, options: FitOptions, data: Dataset, like: SubspaceSketch | None
+        self, options: FitOptions, shape: Shape, like: SubspaceSketch | None
     ) -> MakeSubspaceSketch:
         LEAST_SQUARES.check("a subspace sketch", options)
-        side = data.n_features + 1
+        side = shape.n_features + 1
         if like is not None:
             return MakeSubspaceSketch(like.size, like.seed)
         if isinstance(options.sample_size, str):  # a power of 2, so that days built apart will add
@@ -54,7 +55,7 @@ class SubspaceKind(LinearKind[SubspaceSketch]):
             size = 2 ** ceil(log2(max(size, _LEAST_ROWS_PER_COLUMN * side)))
         elif (size := options.sample_size) < _LEAST_ROWS_PER_COLUMN * side:
             raise InputError(f"sample_size must be at least {_LEAST_ROWS_PER_COLUMN * side:,} here")
-        check_table_size(size, data.n_features, "sample_size")
+        check_table_size(size, shape.n_features, "sample_size")
         return MakeSubspaceSketch(size, options.seed)
 
     def with_columns(self, sketch: SubspaceSketch, positions: Array, d: int) -> SubspaceSketch:
@@ -93,8 +94,9 @@ class SubspaceKind(LinearKind[SubspaceSketch]):
             raise InputError("tol needs passes over the raw data, which a summary does not have")
         if options.is_set("sample_size") and options.sample_size != sketch.size:
             raise InputError(f"sample_size was fixed at {sketch.size:,} when the sketch was built")
-        problem = make_problem(options, statistics.survey)
+        problem = fit.problem(statistics.survey)
         sketched = SketchedProblem(problem, raw_table(sketch))
-        point = sketched.minimum(problem.starting_point(fit.start))
+        zero = problem.penalty.project(np.zeros(problem.coordinates.size))
+        point = sketched.minimum(warm_point(problem, fit.start, sketched.value, zero))
         details = {"store": self.name, "summary_bytes": sketch.table.nbytes, "rows": sketch.size}
         return Solution(problem, point, sketched.estimate(point), "approximate", None, details)

@@ -17,7 +17,7 @@ from lss_dask.engine.cluster import ClusterOptions, use_cluster
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.merging import merge_pairwise
 from lss_dask.engine.passes import batch_length
-from lss_dask.solvers.expansion.waves import waves_of
+from lss_dask.solvers.waves.read import waves_of
 from tests.clusters import wait_until
 
 reads = []  # a global, so that the workers of a cluster in this process share it

@@ -18,8 +18,8 @@ from lss_dask.sampling.measure import Measure
 from lss_dask.sampling.rates import Scorer
 from lss_dask.sampling.sample import Sample
 from lss_dask.sampling.survey import SurveyPass
-from lss_dask.solvers.newton.curvature import DenseCurvature
-from lss_dask.solvers.newton.quadratic import newton_target
+from lss_dask.solvers.hessians.dense import DenseHessian
+from lss_dask.solvers.inner.proximal import newton_target
 
 seeds = st.integers(0, 2**32 - 1)
 LOSSES = [
@@ -84,7 +84,7 @@ def test_the_newton_target_is_a_fixed_point_of_the_proximal_map(seed, grouped, s
     hessian, gradient = root @ root.T, rng.standard_normal(9)
     bounds = (np.zeros(8), np.full(8, np.inf)) if signed else None
     penalty = Penalty(8, 1, 0.0, 0.5, np.arange(8) // 3 if grouped else None, bounds)
-    target = newton_target(DenseCurvature(hessian), gradient, np.zeros(9), penalty)
+    target = newton_target(DenseHessian(hessian), gradient, np.zeros(9), penalty)
     again = penalty.prox(target - (gradient + hessian @ target), 1.0)
     np.testing.assert_allclose(again, target, atol=2e-3)
 

@@ -12,15 +12,15 @@ from lss_dask.block import Block, Place
 from lss_dask.data.schema import Schema
 from lss_dask.engine.inputs import as_dataset
 from lss_dask.sampling.reservoir import Reservoir
-from lss_dask.solvers.one_pass.buckets import (
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.problem import make_problem
+from lss_dask.solvers.published.one_pass.buckets import (
     Draws,
     draw_in_proportion,
     gradient_norms,
     hessian_norms,
 )
-from lss_dask.solvers.one_pass.one_pass import open_store
-from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.problem import make_problem
+from lss_dask.solvers.published.one_pass.one_pass import open_store
 from lss_dask.summaries.stored import summarise
 
 SEEDS = 60

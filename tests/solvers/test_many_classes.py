@@ -8,16 +8,16 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
 from lss_dask import LSSClassifier, regularization_path
-from lss_dask.solvers.classes.quasi_newton import QuasiNewton
+from lss_dask.solvers.inner.lbfgs import LBFGS
 
 N, D, K, ALPHA = 6000, 55, 12, 1e-3
 
 
 @pytest.fixture(autouse=True)
 def takes_the_route(monkeypatch):
-    calls, minimise = [], QuasiNewton.minimise
+    calls, minimise = [], LBFGS.minimise
     monkeypatch.setattr(
-        QuasiNewton, "minimise", lambda *args, **kw: calls.append(1) or minimise(*args, **kw)
+        LBFGS, "minimise", lambda *args, **kw: calls.append(1) or minimise(*args, **kw)
     )
     yield
     assert calls
@@ -61,7 +61,7 @@ def test_softmax_reaches_the_optimum(kind, sample_size):
 
 
 def test_stored_rows_that_fit_the_driver_take_three_reads(tmp_path, monkeypatch):
-    monkeypatch.setattr("lss_dask.solvers.appm.appm.sample_size", lambda *_: 1500)
+    monkeypatch.setattr("lss_dask.solvers.plan.sample_size", lambda *_: 1500)
     X, y = rows("single")
     stored = zarr.create_array(tmp_path / "X", data=X, chunks=(1000, D))
     fitted = LSSClassifier(alpha=ALPHA, tol=1e-6, random_state=0).fit(stored, y)

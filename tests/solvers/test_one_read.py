@@ -26,7 +26,7 @@ from lss_dask import (
 )
 from lss_dask.data.binary.parquet_rows import RowGroups
 from lss_dask.errors import InputError
-from lss_dask.solvers.expansion.waves import waves_of
+from lss_dask.solvers.waves.read import waves_of
 from tests.clusters import ROOT
 from tests.days import make_day, run
 from tests.estimators.tables import FRAMES

@@ -19,8 +19,9 @@ from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.objective.losses import Logistic
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.sensitivity import Ball
-from lss_dask.solvers.balls import minimise_within
-from lss_dask.solvers.newton.newton import Newton, Rows
+from lss_dask.solvers.inner.newton import Newton
+from lss_dask.solvers.inner.rows import Rows
+from lss_dask.solvers.published.balls import minimise_within
 
 SOLVERS = ("appm-paper", "trust-region")
 # A last step has only what max_passes leaves for them.

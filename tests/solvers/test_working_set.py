@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import ElasticNet
 
 from lss_dask import LSSClassifier, LSSRegressor, regularization_path
-from lss_dask.solvers.newton.newton import Newton
+from lss_dask.solvers.inner.newton import Newton
 
 
 def table(seed=0, n=60, d=400, shared=0.0):

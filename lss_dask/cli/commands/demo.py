@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
         request = Request(Columns(target="late"), classify=True)
         with open_rows(table[~held_out], request) as train, pass_display() as show:
             fit = new_fit(train.data, FitOptions(True, "logistic"), train.schema, progress=show)
-            model = fit_model(fit, train.schema)
+            model = fit_model(fit)
         with open_rows(table[held_out], Request(classify=True, schema=model.schema)) as test:
             metrics = test.data.reduce(Evaluate(model)).metrics(model)
     if args.out:

@@ -23,6 +23,7 @@ from lss_dask.errors import InputError
 from lss_dask.files.redaction import redact_url
 from lss_dask.objective.losses import loss_names
 from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.refusals import checked
 
 if TYPE_CHECKING:
     from lss_dask.summaries.stored import StoredSummary
@@ -161,7 +162,7 @@ def _build_options(args: argparse.Namespace, like: StoredSummary | None) -> FitO
     if (kind == "expansion") != (loss is not None):
         raise InputError("--kind expansion needs --loss, and no other kind takes it")
     if loss is not None and "steps" not in given:
-        return FitOptions(classify or loss in loss_names(classify=True), loss, **given)
+        return checked(FitOptions(classify or loss in loss_names(classify=True), loss, **given))
     if classify and kind not in ("reservoir", "expansion"):
         raise InputError(f"--classify needs --kind reservoir, not {kind}")
     if "steps" in given and kind != "linear":

@@ -105,7 +105,7 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.inference.table import checked_level
     from lss_dask.model.effects import notes_on
     from lss_dask.model.registry import open_model
-    from lss_dask.solvers.expansion.path import check_path, path_edges
+    from lss_dask.solvers.path import check_path, path_edges
 
     if args.standard_errors:
         is_prior = options.penalty_weights is not None or _has_smooth_term(args.formula)
@@ -148,6 +148,7 @@ def run(args: argparse.Namespace) -> int:
             check_size(source.schema.n_features + 1)
         with pass_display() as fit.progress:
             model = _fit(args, fit, source)
+        say("route: {route}, since {reason}".format(**model.details["plan"]))
         for note in notes_on(model):
             say(f"warning: {note}")
         model = model.with_source(source.counts, source.scans, **reading)
@@ -174,20 +175,19 @@ def _has_smooth_term(formula: str | None) -> bool:
 
 
 def _fit(args: argparse.Namespace, fit: Fit, source: Source) -> Model:
-    from lss_dask.solvers.expansion.path import solve_path
     from lss_dask.solvers.fit import build_model, fit_model
+    from lss_dask.solvers.path import solve_path
 
-    schema = source.schema
     if args.path is None:
-        return fit_model(fit, schema)
+        return fit_model(fit)
     solution, _ = solve_path(fit, args.path, args.holdout, args.cv, source.gappy)
-    path, fit.solved = solution.details["path"], solution.problem
+    path = solution.details["path"]
     for alpha, loss, count in zip(
         path["alphas"], path["holdout_losses"], path["nonzeros"], strict=True
     ):
         mark = "  <- chosen" if alpha == solution.problem.alpha else ""
         say(f"alpha {alpha:<10.4g} held-out loss {loss:<14.9g} {count:,} non-zero{mark}")
-    return build_model(solution, schema, fit.data.passes, fit.history)
+    return build_model(solution, fit)
 
 
 def _without_effects(model: Model) -> dict[str, Any]:

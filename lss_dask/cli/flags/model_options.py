@@ -10,8 +10,8 @@ from typing import Any
 from lss_dask.errors import InputError
 from lss_dask.objective.losses import loss_names
 from lss_dask.solvers import options as choices
-from lss_dask.solvers.needs import SOLVERS
 from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.refusals import checked
 
 
 def add_objective_arguments(parser: argparse.ArgumentParser, require_loss: bool = True) -> None:
@@ -65,7 +65,7 @@ def add_objective_arguments(parser: argparse.ArgumentParser, require_loss: bool 
 
 def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
-    add("--solver", choices=tuple(SOLVERS), help="default appm, which is exact")
+    add("--solver", choices=choices.SOLVERS, help="default appm, which is exact")
     add("--sampling", choices=choices.SAMPLINGS, help="default local")
     add("--leverage", choices=choices.LEVERAGE_ROUTES, help="how leverage scores are found")
     add("--store", choices=choices.STORES, help="the one-pass solvers' summary")
@@ -87,7 +87,9 @@ def fit_options(args: argparse.Namespace) -> FitOptions:
         from lss_dask.data.formula.syntax import fit_settings
 
         given |= fit_settings(args.formula, given["absorb"])
-    return FitOptions(**{name: value for name, value in given.items() if value is not None})
+    return checked(
+        FitOptions(**{name: value for name, value in given.items() if value is not None})
+    )
 
 
 def _or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:

@@ -21,7 +21,7 @@ from lss_dask.data.columns.profile import (
     weight_of,
 )
 from lss_dask.data.formula.computed import Computed, WithComputed
-from lss_dask.data.formula.design import Design
+from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.levels.search import Vocabulary, positions
 from lss_dask.data.schema import Input, Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
@@ -93,11 +93,11 @@ class Encoder:
     dtype: type = np.float64
     vocabularies: Mapping[str, Vocabulary] = field(default_factory=dict)
     computed: Mapping[str, Computed] = field(default_factory=dict)
-    design: Design | None = None
+    design: FormulaDesign | None = None
 
     @staticmethod
     def for_profile(schema: Schema, plan: Plan, profile: Profile) -> Encoder:
-        design = Design.of(schema) if schema.formula else None
+        design = FormulaDesign.of(schema) if schema.formula else None
         schema = schema.plain.named()
         seen = {column.name: profile.columns[column.name] for column in schema.inputs}
         gappy = frozenset(name for name, column in seen.items() if column.missing)

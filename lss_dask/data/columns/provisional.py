@@ -24,7 +24,7 @@ from lss_dask.data.columns.inference import unusable
 from lss_dask.data.columns.plan import Plan
 from lss_dask.data.columns.profile import ColumnProfile
 from lss_dask.data.draft import Portion
-from lss_dask.data.formula.design import Design
+from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema, sort_levels
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
@@ -262,7 +262,7 @@ class Recoding:
         return np.flatnonzero(is_strange)
 
     def _features(self, X: Features) -> Features:
-        if scipy.sparse.issparse(X) or (self.new.formula and Design.of(self.new).is_sparse):
+        if scipy.sparse.issparse(X) or (self.new.formula and FormulaDesign.of(self.new).is_sparse):
             return as_matrix(X).moved(self.places, self.new.n_features)
         if not isinstance(X, MixedMatrix):
             X = MixedMatrix(X, np.arange(X.shape[1]), (), X.shape[1])

@@ -16,7 +16,7 @@ from lss_dask.data.formula.basis import Basis
 from lss_dask.data.schema import Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 
-_MOST_ZEROS = 256  # in a row's products of levels and numbers; past it, a block is sparse
+MOST_ZEROS = 256  # in a row's products of levels and numbers; past it, a block is sparse
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class _Product:
 
 
 @dataclass(frozen=True)
-class Design:
+class FormulaDesign:
     """It holds no levels, so it is light to send. Products of categories stay integer codes."""
 
     products: tuple[_Product, ...]
@@ -104,7 +104,7 @@ class Design:
     is_sparse: bool
 
     @staticmethod
-    def of(schema: Schema) -> Design:
+    def of(schema: Schema) -> FormulaDesign:
         variables, slots, n_texts, n_numbers = schema.plain.inputs, {}, 0, 0
         for variable in variables:
             slots[variable.name] = n_texts if variable.is_text else n_numbers
@@ -126,8 +126,7 @@ class Design:
                 stride *= factor.width
             products.append(_Product(start, column.width, tuple(categories), tuple(numbers)))
         n_zeros = sum(p.width - p.n_filled for p in products if p.numbers)
-        needs_codes = any(column.factors is None for column in schema.inputs)  # absorbed, clusters
-        return Design(tuple(products), schema.n_features, n_zeros > _MOST_ZEROS and not needs_codes)
+        return FormulaDesign(tuple(products), schema.n_features, n_zeros > MOST_ZEROS)
 
     @property
     def row_values(self) -> int:

@@ -15,7 +15,7 @@ from lss_dask.data.columns.plan import Plan
 from lss_dask.data.columns.profile import ColumnProfile, Profile
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.coding import ABSENT, REDUCED, Coder
-from lss_dask.data.formula.design import Design
+from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.formula.expression import Expression
 from lss_dask.data.formula.recipe import Recipe
 from lss_dask.data.formula.splines import make_basis, spans_constant
@@ -149,7 +149,7 @@ def _check_size(schema: Schema) -> None:
     if not schema.n_features:
         raise InputError("the formula gives no feature: its categories have one level each")
     own = sum(variable.width for variable in schema.plain.inputs if not variable.is_text)
-    if (count := Design.of(schema).row_values) > max(MAX_FORMULA_NUMBERS, 2 * own):
+    if (count := FormulaDesign.of(schema).row_values) > max(MAX_FORMULA_NUMBERS, 2 * own):
         raise InputError(
             f"the formula expands to {schema.n_features:,} features, with {count:,} numbers in "
             f"each row; the limit is {MAX_FORMULA_NUMBERS:,}"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import splu
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
@@ -112,13 +112,15 @@ def test_the_categories_found_hold_at_most_one_1_a_row(seed, density):
     first, second = (find_overlaps(Block(sp.csr_array(part)), Place()) for part in (X[:5], X[5:]))
     layout = (first + second).layout()
 
+    assume(layout is not None)
+
     def is_category(start, stop):
         return np.isin(X[:, start:stop], (0, 1)).all() and X[:, start:stop].sum(axis=1).max() <= 1
 
     for span in layout.features:
         assert is_category(span.start, span.stop)
         assert span.stop == 30 or not is_category(span.start, span.stop + 1)
-    assert sum(size for _, size in layout.columns) + len(layout.numbers) == 30
+    assert sum(column.size for column in layout.columns) + len(layout.covariates) == 30
 
 
 def test_a_worker_dies_while_it_holds_tables(chain, tmp_path):

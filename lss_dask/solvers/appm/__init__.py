@@ -1,1 +1,0 @@
-"""Safeguarded passes, each of which returns a gradient and a local sample."""

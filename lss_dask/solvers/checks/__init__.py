@@ -1,0 +1,1 @@
+"""Checks that keep a fit from being called converged when it is not."""

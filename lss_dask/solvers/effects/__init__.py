@@ -1,1 +1,0 @@
-"""Categories of many levels: Newton's method on their exact, sparse Hessian."""

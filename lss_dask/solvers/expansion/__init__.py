@@ -1,1 +1,0 @@
-"""The default solver: the optimum from one read, by a sketch of the whole objective."""

@@ -1,0 +1,1 @@
+"""Hessians, and approximations of them, behind one interface."""

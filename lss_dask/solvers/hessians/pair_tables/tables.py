@@ -1,0 +1,112 @@
+"""The pair tables of one read, of which the eliminated factor's part may stay on the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array, Block, BlockFunction, Features, Place
+from lss_dask.engine.dataset import Dataset, Summaries
+from lss_dask.engine.shards import Shards
+from lss_dask.statistics.pair_tables import EliminatedSums, TablesAndRiders, TableSums, Tabulate
+
+
+class PairTables:
+    """The Hessian and the gradient of the summed loss. Vectors have the intercept last."""
+
+    def __init__(self, request: Tabulate, common: TableSums, shards: Shards, index: int) -> None:
+        self.layout, self.edges, self.common = request.layout, request.edges, common
+        self._all_shards, self._index = shards, index
+
+    @cached_property
+    def shards(self) -> Shards:
+        """The `EliminatedSums` of each run of levels."""
+        return self._all_shards.changed(_part, [(self._index,)] * (len(self.edges) - 1))
+
+    @cached_property
+    def pairs(self) -> Features:
+        """The other factors' block of the Hessian, without its diagonal."""
+        return (self.common.pairs + self.common.pairs.T).tocsr()
+
+    @property
+    def diagonal(self) -> Array:
+        return self._vectors[0]
+
+    @property
+    def gradient(self) -> Array:
+        return self._vectors[1]
+
+    @property
+    def with_intercept(self) -> Array:
+        """The Hessian's column for the intercept."""
+        return self._vectors[2]
+
+    @cached_property
+    def _vectors(self) -> Array:
+        common, dense = self.common, self.common.dense
+        eliminated = np.vstack(self.shards.map(_vectors))
+        own = np.column_stack([np.diagonal(dense), dense[:, -1], dense[:, 0]])
+        return self.layout.assembled(eliminated, _vectors(common), own).T.copy()
+
+    def product(self, vector: Array) -> Array:
+        layout, common = self.layout, self.common
+        others, dense = layout.others_of(vector), vector[layout.dense]
+        parts = self.each(self.shards, _product, vector[layout.features[0]], others, dense)
+        eliminated, to_others, to_dense = zip(*parts, strict=True)
+        return layout.assembled(
+            np.concatenate(eliminated),
+            sum(to_others) + common.diagonal * others + self.pairs @ others + _left(common) @ dense,
+            sum(to_dense) + others @ _left(common) + common.dense[:, :-1] @ dense,
+        )
+
+    def cut(self, values: Array) -> list[Array]:
+        """Values for the eliminated factor's levels, shard by shard."""
+        return [values[start:stop] for start, stop in pairwise(self.edges)]
+
+    def each(
+        self, shards: Shards, function: Callable[..., Any], values: Array, *shared: Any
+    ) -> list[Any]:
+        """`function(shard, its own part of values, *shared)` for each shard."""
+        results = shards.changed(function, [(own, *shared) for own in self.cut(values)])
+        return list(results.held) if results.client is None else results.map(tuple)
+
+
+def read_tables(
+    rows: Dataset | Block, requests: Sequence[Tabulate], riders: Sequence[BlockFunction[Any]] = ()
+) -> tuple[list[PairTables], Sequence[Any]]:
+    """One pass, or no pass if the `rows` are a block: each request's tables, and the riders' sums."""
+    function, count = TablesAndRiders(tuple(requests), tuple(riders)), len(requests[0].edges) - 1
+    if isinstance(rows, Dataset) and count > 1:
+        common, shards = rows.reduce_to_shards(function, count)
+    else:
+        whole = (
+            function(rows, Place())
+            if isinstance(rows, Block)
+            else rows.reduce(function, large=True)
+        )
+        common, shards = whole.common, Shards(whole.pieces)
+    found = zip(requests, common.parts[len(riders) :], strict=True)
+    tables = [PairTables(*pair, shards, index) for index, pair in enumerate(found)]
+    return tables, common.parts[: len(riders)]
+
+
+def _part(shard: Summaries, index: int) -> EliminatedSums:
+    return shard.parts[index]
+
+
+def _left(tables: EliminatedSums | TableSums) -> Array:
+    """The levels' rows of the Hessian, in the columns of the intercept and the covariates."""
+    return tables.sums[:, :-1]
+
+
+def _vectors(tables: EliminatedSums | TableSums) -> Array:
+    return np.column_stack([tables.diagonal, tables.sums[:, -1], tables.sums[:, 0]])
+
+
+def _product(shard: EliminatedSums, own: Array, others: Array, dense: Array) -> tuple[Array, ...]:
+    image = shard.diagonal * own + shard.pairs @ others + _left(shard) @ dense
+    return image, shard.pairs.T @ own, own @ _left(shard)

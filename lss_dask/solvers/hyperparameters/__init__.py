@@ -1,0 +1,1 @@
+"""Parameters of the loss that are updated between steps."""

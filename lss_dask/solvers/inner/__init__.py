@@ -1,0 +1,1 @@
+"""Minimisers that work on what the driver holds, and never read the data."""

@@ -1,0 +1,179 @@
+"""The step of a proximal Newton method: a quadratic model plus the non-smooth penalty."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from lss_dask.block import Array
+from lss_dask.matrix.compiling import compiled
+from lss_dask.objective.penalty import Penalty
+from lss_dask.solvers.hessians.base import Hessian
+from lss_dask.solvers.hessians.dense import DenseHessian
+
+_FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-9  # shares of the Hessian's diagonal
+_ACTIVE_SET_ROUNDS, _DROPPING_ROUNDS = 40, 6
+
+
+def newton_target(hessian: Hessian, gradient: Array, point: Array, penalty: Penalty) -> Array:
+    """argmin_z gradient.(z - point) + (z - point).H (z - point) / 2 + nonsmooth(z).
+
+    Coordinate descent, or else a proximal gradient step, chooses which coefficients are zero or at
+    a bound. Newton steps solve for the others, and are not slowed by correlated columns.
+    Each step lowers the model, so stopping early still gives a direction of descent.
+    """
+    if penalty.is_smooth:
+        return point - hessian.solve(gradient)
+    rounds, face_steps = (50, 200) if isinstance(hessian, DenseHessian) else (4, 3)
+    by_coordinates = type(hessian) is DenseHessian and not penalty.has_groups
+    search, gained = _QuadraticSearch(hessian, penalty, point, gradient), 0.0
+    settled = False
+    for _ in range(rounds):
+        gain, has_left_face = search.sweeps() if by_coordinates else (search.proximal_step(), True)
+        if settled and not has_left_face:
+            break
+        for _ in range(face_steps):
+            face_gain, settled = search.face_step()
+            gain += face_gain
+            if settled and (not penalty.has_groups or face_gain <= 1e-3 * gain):
+                break
+        gained += gain
+        if gain <= 1e-6 * gained:
+            break
+    return search.point
+
+
+def active_set_target(
+    hessian: Hessian,
+    gradient: Array,
+    point: Array,
+    penalty: Penalty,
+    enough: Callable[[float], float],
+) -> tuple[Array, float, float]:
+    """`newton_target` for very many coefficients, with its gain and an estimate of the gain left.
+
+    Each round frees coordinates by proximal gradient steps, and then takes a damped Newton step
+    that drops every coordinate which crosses zero or a bound. The damping keeps dependent columns
+    from sending that step far away, and fades as rounds succeed. It stops once an undamped round
+    gains less than `enough(gain so far)`.
+    """
+    search = _QuadraticSearch(hessian, penalty, point, gradient)
+    gained, damping = 0.0, _FIRST_DAMPING
+    for _ in range(_ACTIVE_SET_ROUNDS):
+        gain = sum(search.proximal_step() for _ in range(2))
+        newton_gain = search.active_set_step(damping)
+        gain += max(newton_gain, 0.0)
+        gained += gain
+        is_small = gain + max(-newton_gain, 0.0) <= enough(gained)
+        if is_small and damping <= _LEAST_DAMPING:
+            return search.point, gained, gain
+        damping *= 1e-4 if is_small else 0.03 if newton_gain > 0 else 100.0
+        damping = float(np.clip(damping, _LEAST_DAMPING, 1.0))
+    return search.point, gained, max(_ACTIVE_SET_ROUNDS * gain, 2 * enough(gained))
+
+
+class _QuadraticSearch:
+    """A point, and the quadratic's gradient there."""
+
+    def __init__(self, hessian: Hessian, penalty: Penalty, point: Array, gradient: Array) -> None:
+        self.hessian, self.penalty = hessian, penalty
+        self.point, self.gradient = point, gradient
+        self.metric = penalty.shared_metric(hessian.diagonal)
+
+    def sweeps(self) -> tuple[float, bool]:
+        """As many as cost about one factorisation. The gain, and whether the face changed."""
+        assert isinstance(self.hessian, DenseHessian)
+        self.point, self.gradient = self.point.copy(), self.gradient.copy()
+        matrix, count = np.ascontiguousarray(self.hessian.matrix), 20 + len(self.point) // 2
+        return _sweeps(matrix, self.point, self.gradient, *self.penalty.coordinate_terms, count)
+
+    def proximal_step(self) -> float:
+        for halvings in range(40):
+            step = 0.5**halvings / self.metric
+            trial = self.penalty.prox(self.point - step * self.gradient, step)
+            gain, pushed = self._gain(trial)
+            move = trial - self.point
+            if move @ pushed <= 1.5 * (move @ (move / step)):
+                return self._move(trial, gain, pushed)
+        return 0.0
+
+    def face_step(self) -> tuple[float, bool]:
+        """The gain, and whether the point stayed on its face."""
+        face = self.penalty.face(self.point)
+        direction = -self.hessian.solve(self.gradient + face.gradient, face)
+        reach = self.penalty.reach(self.point, direction)
+        first = min(float(reach.min()), 1.0)
+        # Longer steps drop many coefficients at once; the step to the first edge is safe.
+        longer = [step for step in (1.0, 0.5, 0.2, 0.05, 0.01) if step > first]
+        shorter = [first * 0.25**k for k in range(1, 8)] if self.penalty.has_groups else []
+        for step in [*longer, first, *shorter]:
+            trial = self.penalty.advance(self.point, direction, step, reach)
+            gain, pushed = self._gain(trial)
+            if gain > 0 or (step == first < 1 and not shorter):
+                return self._move(trial, gain, pushed), step < reach.min()
+        return 0.0, True
+
+    def active_set_step(self, damping: float) -> float:
+        """The gain of a damped step on the face. If it is not above 0, the step is not taken."""
+        penalty, stiffness = self.penalty, damping * self.hessian.diagonal
+        trial, pushed = self.point, np.zeros(len(self.point))
+        for _ in range(_DROPPING_ROUNDS):
+            face = penalty.face(trial)
+            right = self.gradient + pushed + face.gradient + stiffness * (trial - self.point)
+            diagonal = stiffness if face.diagonal is None else stiffness + face.diagonal
+            direction = -self.hessian.solve(right, replace(face, diagonal=diagonal))
+            reach = penalty.reach(trial, direction)
+            trial = penalty.advance(trial, direction, 1.0, reach)
+            gain, pushed = self._gain(trial)
+            if reach.min() >= 1:
+                break
+        return self._move(trial, gain, pushed) if gain > 0 else gain
+
+    def _gain(self, trial: Array) -> tuple[float, Array]:
+        move = trial - self.point
+        pushed = self.hessian.dot(move)
+        rise = move @ (self.gradient + 0.5 * pushed) + self.penalty.nonsmooth_change(
+            self.point, trial
+        )
+        return -float(rise), pushed
+
+    def _move(self, trial: Array, gain: float, pushed: Array) -> float:
+        self.point, self.gradient = trial, self.gradient + pushed
+        return max(gain, 0.0)
+
+
+@compiled
+def _sweeps(
+    matrix: Array,
+    point: Array,
+    gradient: Array,
+    strengths: Array,
+    lower: Array,
+    upper: Array,
+    count: int,
+) -> tuple[float, bool]:
+    """Coordinate descent in place, until no coordinate has changed its face for some sweeps."""
+    gain, calm, has_left_face = 0.0, 0, False
+    for _ in range(count):
+        calm += 1
+        for j in range(len(point)):
+            curvature, old = matrix[j, j] if matrix[j, j] > 0 else 1.0, point[j]
+            free = old - gradient[j] / curvature
+            new = max(free - strengths[j] / curvature, 0.0) + min(
+                free + strengths[j] / curvature, 0.0
+            )
+            new = min(max(new, lower[j]), upper[j])
+            if new != old:
+                step, row = new - old, matrix[j]
+                gain -= step * (gradient[j] + 0.5 * row[j] * step)
+                gain -= strengths[j] * (abs(new) - abs(old))
+                if new * old <= 0 or new in (lower[j], upper[j]) or old in (lower[j], upper[j]):
+                    calm, has_left_face = 0, True
+                point[j] = new
+                for k in range(len(point)):
+                    gradient[k] += step * row[k]
+        if calm > count // 8:
+            break
+    return max(gain, 0.0), has_left_face

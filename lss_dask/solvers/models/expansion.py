@@ -1,0 +1,180 @@
+"""The route of one read: minimise an expansion sketch, and read again only if that falls short."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lss_dask.additive import Additive
+from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.engine.dataset import Together
+from lss_dask.objective.loss import Loss
+from lss_dask.sampling.holdout import Folds
+from lss_dask.sampling.measure import Measure, Measurement
+from lss_dask.sampling.remainder import Expand, ExpansionPoint
+from lss_dask.sketch.expansion import ExpansionSketch
+from lss_dask.solvers.convergence import is_converged
+from lss_dask.solvers.inner.surrogate import PROMISING, Estimate, Surrogate
+from lss_dask.solvers.inner.theta import with_sampled_theta
+from lss_dask.solvers.iterate import Evaluation, Iterate
+from lss_dask.solvers.models.base import LocalModel
+from lss_dask.solvers.pilot import Pilot
+from lss_dask.solvers.plan import Plan
+from lss_dask.solvers.problem import Fit
+from lss_dask.solvers.steering import (
+    class_labels,
+    expansion_point,
+    for_classes,
+    rough_minimum,
+    with_scale,
+)
+from lss_dask.statistics.statistics import Statistics
+from lss_dask.tags import tagged
+
+SOLVED_TO = 1e-8  # at least: on the driver, more digits cost little
+_SAME_DELTA = 0.05
+_NEAR, _MOST_BYTES = 3e-4, 2**27  # a read at a larger gap keeps more rows, up to these bytes
+_SHRINKAGE, _THETA_SHRINKAGE = 1e-2, 0.1  # what a further expansion must bring, to earn another
+# Makes the model of the plan's fallback, given a measurement at its warm start if there is one.
+Fallback = Callable[[Folds | None, Pilot, Measurement | None], LocalModel]
+
+
+@tagged("counted-sketch")
+@dataclass(frozen=True, eq=False)
+class CountedSketch(Additive):
+    n_rows: int
+    sketch: ExpansionSketch
+
+
+@dataclass(frozen=True, eq=False)
+class Reread:
+    """Block function of a later read, all of which is expanded at one point."""
+
+    expand: Expand
+    point: ExpansionPoint
+    seeds: tuple[int, ...]
+
+    def __call__(self, block: Block, place: Place) -> CountedSketch:
+        return CountedSketch(len(block), self.expand(block, self.point, place.rng(*self.seeds)))
+
+
+class ExpansionModel(LocalModel):
+    """The sketch's `Surrogate`. A further read makes a new sketch at the surrogate's minimum.
+
+    `estimates` has each iterate's last minimum. `anchor` is where the rows were expanded.
+    """
+
+    pilot: Pilot
+
+    def __init__(
+        self,
+        fit: Fit,
+        plan: Plan,
+        pilot: Pilot,
+        sketch: ExpansionSketch,
+        fallback: Fallback,
+        folds: Folds | None = None,
+    ) -> None:
+        self._fallback, self._classes = fallback, class_labels(pilot.problem, fit.schema)
+        self.sketch = for_classes(sketch, self._classes)
+        sums = self.sketch.quadratic
+        pilot.problem = problem = with_scale(pilot.problem, sums, _SAME_DELTA)
+        super().__init__(fit, plan, pilot, folds)
+        self.anchor = problem.coordinates.point(sums.anchor) if sums else None
+        self.cold, self.estimates = None, dict[Iterate, Estimate]()
+        self._adopt(self.sketch)
+        if self.anchor is not None:
+            self.set_loss(with_sampled_theta(problem, self.surrogate.rows, self.anchor).loss, [])
+        self._bound = np.inf  # sorted rows spoil a first read alone, so a second is worth a try
+        self._reread: Reread | None = None
+        self._measured: tuple[Array, Measurement] | None = None
+
+    def start(self, iterates: list[Iterate]) -> None:
+        for iterate in iterates:
+            self.take(iterate, self.minimum(iterate, self.anchor))
+
+    def successor(self, iterates: list[Iterate]) -> LocalModel:
+        assert self.plan.fallback is not None
+        (iterate,), theta = iterates, self.fit.options.has_auto_theta
+        gap, measured = iterate.relative_gap, None
+        if self._measured and not gap < PROMISING:  # that read then serves as the first pass
+            iterate.candidate, measured = self._measured
+        elif gap <= self._bound and not (iterate.is_doubted or self.loss.traits.has_kink):
+            self._bound = (_THETA_SHRINKAGE if theta else _SHRINKAGE) * min(gap, 1.0)
+            self._reread = self._next_read(self.estimates[iterate])
+            if self._reread:
+                return self
+        iterate.is_warm = not iterate.is_doubted and self.plan.fallback.route != "pair_tables"
+        return self._fall_back(measured)
+
+    def request(self, iterates: list[Iterate]) -> Any:
+        assert self._reread is not None
+        if self.fit.options.has_auto_theta:
+            return [self._reread]
+        at, K = self._reread.point, self.problem.n_outputs
+        return [self._reread, Measure(at.loss, at.coefficients, K, labels=at.labels)]
+
+    def read(self, request: Any, riders: Sequence[BlockFunction[Any]]) -> tuple[Any, Sequence[Any]]:
+        """A sketch keeps raw labels. Only theta rides along here, and counts have no labels."""
+        found = self.fit.data.reduce(Together((*request, *riders)), large=True).parts
+        return found[: len(request)], found[len(request) :]
+
+    def update(self, iterates: list[Iterate], statistics: Any) -> None:
+        counted, *measured = statistics
+        self.problem.check_unchanged(counted.n_rows)
+        self._adopt(counted.sketch)
+        self._measured = (iterates[0].candidate, measured[0]) if measured else None
+        self.fit.first = Statistics(self.problem.survey, counted.sketch)
+
+    def step(self, iterates: list[Iterate]) -> None:
+        for iterate in iterates:
+            self.take(iterate, self.minimum(iterate, iterate.candidate))
+
+    def set_loss(self, loss: Loss, iterates: list[Iterate]) -> None:
+        super().set_loss(loss, iterates)
+        self.surrogate.problem = self.problem
+
+    def minimum(self, iterate: Iterate, start: Array | None) -> Estimate:
+        """The surrogate's own if that is sound, and else a safe point with an infinite gap."""
+        objective, tolerance = self.surrogate.over(), min(self.problem.options.tol, SOLVED_TO)
+        if start is not None:
+            estimate = objective.minimum(iterate.penalty, start, tolerance)
+            if self.is_sound(estimate):
+                return estimate
+        rough = rough_minimum(self.surrogate, None)
+        estimate = objective.minimum(iterate.penalty, rough.point, tolerance)
+        return estimate if estimate.gap < np.inf else replace(rough, gap=np.inf)
+
+    def is_sound(self, estimate: Estimate) -> bool:
+        """Whether a minimum is near enough to the expansion points for the sketch to speak of it."""
+        return estimate.relative_gap < PROMISING or self._is_exact(estimate)
+
+    def take(self, iterate: Iterate, estimate: Estimate, **figures: Any) -> None:
+        """Make a minimum of the surrogate the iterate's best point."""
+        self.estimates[iterate], figures = estimate, {"error": estimate.error} | figures
+        iterate.best = Evaluation(estimate.point, self.loss, estimate.objective, **figures)
+        iterate.candidate, iterate.gap = estimate.point, estimate.gap
+
+    def _is_exact(self, found: Estimate) -> bool:
+        return is_converged(self.problem, found.point, found.objective, found.gap, self.rows)
+
+    def _adopt(self, sketch: ExpansionSketch) -> None:
+        self.surrogate = Surrogate(self.problem, sketch)
+        self.rows, self.sample_rows = self.surrogate.rows, len(self.surrogate.rows)
+
+    def _fall_back(self, measured: Measurement | None = None) -> LocalModel:
+        self.pilot.problem = self.problem
+        return self._fallback(self.folds, self.pilot, measured)
+
+    def _next_read(self, estimate: Estimate) -> Reread | None:
+        surrogate, size = self.surrogate, self.sketch.limit // 4
+        if (point := expansion_point(surrogate, estimate, self._classes)) is None:
+            return None
+        if not self.fit.options.is_set("sample_size"):  # more rows cost less than a further read
+            most = _MOST_BYTES * len(surrogate.rows) / max(surrogate.nbytes, 1)
+            size = max(size, int(min(size * min(estimate.relative_gap / _NEAR, 6), most)))
+        expand = Expand(size / self.problem.survey.n_rows, 4 * size, self.sketch.loss)
+        return Reread(expand, point, (self.fit.options.seed, self.fit.passes, 3))

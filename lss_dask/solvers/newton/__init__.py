@@ -1,1 +1,0 @@
-"""Newton's method on what the driver holds."""

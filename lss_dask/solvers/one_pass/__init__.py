@@ -1,1 +1,0 @@
-"""The solvers that draw from a digest of one read."""

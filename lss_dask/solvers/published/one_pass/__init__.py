@@ -1,0 +1,1 @@
+"""The solvers that draw from a sketch of one read."""

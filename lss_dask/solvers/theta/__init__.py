@@ -1,1 +1,0 @@
-"""The negative binomial's theta, by maximum likelihood jointly with the coefficients."""

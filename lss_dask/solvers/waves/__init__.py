@@ -1,0 +1,1 @@
+"""The first read, which builds an expansion sketch wave by wave."""

@@ -1,0 +1,151 @@
+"""The first read, in waves: each is expanded at the minimum of those before it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from lss_dask.data.columns.provisional import ProvisionalEncoder
+from lss_dask.data.draft import Draft, Findings, ReadUnit
+from lss_dask.data.request import Source
+from lss_dask.engine.dataset import Dataset, Journal, Wave
+from lss_dask.engine.opening import scan
+from lss_dask.engine.threads import single_threaded_blas
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.plan import MAX_DENSE_SIDE
+from lss_dask.solvers.waves.gather import Gather, gather_for, plus
+from lss_dask.statistics.statistics import Statistics, TooWide
+
+_GOLDEN = (5**0.5 - 1) / 2
+_GROWTH = 4
+_MANY_BUNDLES = 8
+
+
+def waves_of(n_tasks: int, bundles: Sequence[int] = ()) -> list[Wave]:
+    """Each ends at four times the tasks before it. Every prefix spreads over the whole data.
+
+    The last task comes first: it has the newest levels, and the other class if rows are sorted.
+    Tasks of one of many `bundles` stay together, or its bytes would be held from wave to wave.
+    """
+    runs = [list(run) for _, run in groupby(range(len(bundles)), bundles.__getitem__)]
+    runs = runs if len(runs) >= _MANY_BUNDLES else [list(range(n_tasks))]
+    order = [runs[run][task] for run in _spread(len(runs)) for task in _spread(len(runs[run]))]
+    ends = [n_tasks]
+    while ends[0] >= 1.5 * _GROWTH:
+        ends.insert(0, 2 * round(ends[0] / _GROWTH / 2))  # even, so that two threads end together
+    ends = [2, *ends] if 2 < ends[0] <= n_tasks else ends
+    return [
+        Wave(tuple(sorted(order[start:stop])), number, stop == n_tasks)
+        for number, (start, stop) in enumerate(pairwise([0, *ends]))
+    ]
+
+
+def _spread(count: int) -> list[int]:
+    """The numbers below `count`, the last first, in steps of the golden ratio."""
+    spots = (1 - 1e-9 + _GOLDEN * np.arange(count)) % 1
+    return np.argsort(np.argsort(spots)).tolist()
+
+
+def read_blocks(data: Dataset, gather: Gather, earlier: Statistics | None = None) -> Statistics:
+    """One read of blocks whose schema is known, added to what `earlier` fits gathered."""
+    total = earlier
+
+    def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Statistics:
+        nonlocal total
+        is_large = _is_large(data.n_features)
+        total = plus(total, data.reduce(task, large=is_large, wave=wave, later=later))
+        return total
+
+    for _ in _in_waves(replace(gather, n_rows=data.n_rows), data, read):
+        pass
+    assert total is not None
+    return total
+
+
+class TableRead:
+    """A `FirstRead` that also gathers a `harvest`, in the table's final schema, if it can."""
+
+    def __init__(self, options: FitOptions, edges: tuple[float, ...] = ()) -> None:
+        self.options, self.edges = options, edges
+        self.journal: Journal | None = None
+        self.before: Callable[[], None] = lambda: None  # called once the header is known
+        self.harvest: Statistics | None = None
+
+    def __call__(self, draft: Draft, units: Dataset) -> Source:
+        columns, found = draft.request.columns, Findings.nothing()
+        encoder = ProvisionalEncoder(
+            draft.plan, draft.request.classify, columns.hash_buckets, MAX_DENSE_SIDE - 1
+        )
+        gather = gather_for(
+            self.options,
+            edges=self.edges,
+            for_path=bool(self.edges),
+            encoder=encoder,
+            drop_first=columns.drop_first,
+            n_rows=draft.n_rows,
+        )
+
+        def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Statistics | None:
+            nonlocal found
+            is_spoiled = isinstance(found.summary, TooWide)
+            reader = ReadUnit(draft.portions, None if is_spoiled else task.visit)
+            is_large = _is_large(len(draft.plan.features))
+            found += units.reduce(reader, large=is_large, wave=wave, later=later)
+            return found.summary
+
+        self.before()
+        units.keep_journal(self.journal)
+        for _ in _in_waves(gather, units, read):
+            if found.out_of_order:
+                units.keep_journal(None)
+                source = scan(draft, units)
+                return replace(source, scans=source.scans + 1)
+        source, harvest = draft.settle(found), found.summary
+        if (
+            not isinstance(harvest, Statistics)
+            or harvest.columns is None
+            or not harvest.columns.can_become(source.schema)
+        ):
+            return source
+        self.harvest = harvest.in_schema(source.schema)
+        return replace(source, scans=source.scans - 1, passes=1)
+
+
+def first_read_for(options: FitOptions, edges: tuple[float, ...] = ()) -> TableRead | None:
+    """What to open a table with, whose schema is not known yet."""
+    return TableRead(options, edges) if options.solver == "appm" and not options.absorb else None
+
+
+def _in_waves(
+    gather: Gather, data: Dataset, read: Callable[[Gather, Wave, Sequence[Wave]], Statistics | None]
+) -> Iterator[None]:
+    """`read` gives the sum so far. Yields after each wave."""
+    n_tasks, done = data.n_tasks, 0
+    waves = waves_of(n_tasks, data.bundles)
+    gather = replace(gather, n_tasks=n_tasks, n_waves=len(waves))
+    while waves:
+        wave = waves.pop(0)
+        total = read(replace(gather, wave_tasks=len(wave.tasks)), wave, waves)
+        yield
+        done += len(wave.tasks)
+        if not waves or total is None:
+            continue
+        is_wide = isinstance(total, TooWide)
+        n_read = 0 if is_wide else total.survey.n_rows - gather.earlier
+        gather = replace(
+            gather, task_rows=n_read / done, sketching=not is_wide and total.sketch is not None
+        )
+        if not gather.sketching:  # then nothing is gained by stopping again
+            rest = sorted(task for later in waves for task in later.tasks)
+            waves = [Wave(tuple(rest), wave.number + 1, True)]
+            continue
+        share = (n_read + gather.earlier) / max(n_read * n_tasks / done + gather.earlier, 1)
+        with single_threaded_blas():
+            gather = replace(gather, point=gather.next_point(total, share))
+
+
+def _is_large(n_features: int) -> bool:
+    return n_features > 500
