@@ -19,7 +19,7 @@ def is_small(X: Array) -> bool:
 
 
 class compiled:
-    """Decorates a loop that runs without the GIL. It may call others of its kind."""
+    """Decorates a loop that runs without the GIL. It may call other compiled loops."""
 
     def __init__(self, loop: Function, small: Function | None = None) -> None:
         self._loop, self._small = loop, small
@@ -40,7 +40,7 @@ class compiled:
 
     @property
     def _numba_type_(self) -> Any:
-        """By this, Numba recognises it within another loop."""
+        """Numba reads this attribute when one compiled loop calls another."""
         return self._built._numba_type_
 
     @cached_property
@@ -59,31 +59,37 @@ class compiled:
         built = numba.njit(**options)(self._loop)
         with suppress(RuntimeError):  # no writable folder for the cache
             built._cache = KernelCache(self._loop)  # where cache=True would put Numba's own
+        built.compile = partial(self._compile, built.compile)
         return built
+
+    def _compile(self, compile_for: Function, signature: Any) -> Any:
+        try:
+            return compile_for(signature)
+        except Exception:  # intrinsics rest on Numba's internals, which any release may change
+            for called in map(self._loop.__globals__.get, self._loop.__code__.co_names):
+                if isinstance(called, intrinsic):
+                    called._numba_type_ = called.plain._numba_type_
+            return compile_for(signature)
 
 
 class intrinsic:
     """A function that writes LLVM's instructions, for compiled loops to call.
 
-    Where they cannot be built for arguments of the Numba `types`, loops call `plain` instead.
+    If a loop that calls it fails to compile, the loop is compiled again with `plain` in its place.
     """
 
-    def __init__(self, plain: Function, types: str, write: Function) -> None:
-        self._plain, self._types, self._write = compiled(plain), types, write
+    def __init__(self, plain: Function, write: Function) -> None:
+        self.plain, self._write = compiled(plain), write
 
     @classmethod
-    def or_else(cls, plain: Function, types: str) -> Callable[[Function], Any]:
-        return partial(cls, plain, types)
+    def or_else(cls, plain: Function) -> Callable[[Function], Any]:
+        return partial(cls, plain)
 
     @cached_property
     def _numba_type_(self) -> Any:
-        from numba import extending, njit
+        from numba import extending
         from numba.core.registry import cpu_target
 
-        try:
-            built = extending.intrinsic(self._write)
-            njit(f"(Tuple(({self._types})),)")(lambda arguments: built(*arguments))
-            cpu_target.typing_context.refresh()
-            return cpu_target.typing_context.resolve_value_type(built)
-        except Exception:  # this rests on Numba's internals, which any release may change
-            return self._plain._numba_type_
+        built = extending.intrinsic(self._write)
+        cpu_target.typing_context.refresh()
+        return cpu_target.typing_context.resolve_value_type(built)

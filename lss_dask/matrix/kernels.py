@@ -11,7 +11,7 @@ import numpy as np
 
 from lss_dask.block import Array, Features
 from lss_dask.matrix.compiling import compiled
-from lss_dask.matrix.lanes import LANES, eight_by_eight, four_and_four, prefetch_row
+from lss_dask.matrix.lanes import LANES, multiply_eight_rows, predict_four_rows, prefetch_row
 
 PROBES = LANES - 1  # the coefficients take the other lane
 _TILE_VALUES = 2**11  # two tiles stay in the nearest cache
@@ -63,12 +63,12 @@ def predict_and_accumulate(
 ) -> None:
     """prediction = ahead @ x[:-1] + x[-1], and gradient += slope @ behind.
 
-    `behind` is the tile before, still in cache, so its arithmetic hides in the wait for `ahead`.
+    `behind` is the previous tile, which is still in cache. It is summed while `ahead` is fetched.
     """
     n, d = ahead.shape
     paired = min(n, len(behind)) // 4 * 4
     for i in range(0, paired, 4):
-        s, t, u, v = four_and_four(ahead, x, behind, slope, gradient, i)
+        s, t, u, v = predict_four_rows(ahead, x, behind, slope, gradient, i)
         a, b, c, e = ahead[i], ahead[i + 1], ahead[i + 2], ahead[i + 3]
         for j in range(np.uintp(d - d % LANES), np.uintp(d)):
             s, t, u, v = s + a[j] * x[j], t + b[j] * x[j], u + c[j] * x[j], v + e[j] * x[j]
@@ -100,7 +100,7 @@ def probe_and_accumulate(
     """
     n, products = len(ahead), np.empty((LANES, LANES))
     for i in range(0, n, LANES):
-        eight_by_eight(ahead, i, vectors, products)
+        multiply_eight_rows(ahead, i, vectors, products)
         for r in range(min(LANES, n - i)):
             total = 0.0
             for k in range(1, LANES):
@@ -152,10 +152,10 @@ def logistic_sweep(
     slope: Array,
     norms: Array,
 ) -> float:
-    """A whole pass over X for the logistic loss: threads never meet at the GIL between tiles.
+    """A whole pass over X for the logistic loss, in one call so that the GIL stays released.
 
-    Returns the weighted loss, adds to `gradient` (d + 1,), and fills `slope`. Empty `weight`,
-    `offset` and `norms` are absent; `vectors` is for `norms`, as in `probe_and_accumulate`.
+    Returns the weighted loss, adds to `gradient` (d + 1,), and fills `slope`. An empty `weight`,
+    `offset` or `norms` stands for None. `vectors` is for `norms`, as in `probe_and_accumulate`.
     """
     size = (_TILE_VALUES // X.shape[1] // LANES + 1) * LANES
     prediction, value, weighted = np.empty(size), np.empty(size), np.empty(size)
@@ -257,7 +257,7 @@ def sparse_moments_and_mass(
         for k in range(indptr[i], indptr[i + 1]):
             spread[indices[k]] += weight[i] * (data[k] - mean[indices[k]]) ** 2
     for j in range(len(mean)):
-        if total - filled[j] > 1e-12 * total:  # else the zeros are only rounding
+        if total - filled[j] > 1e-12 * total:  # a smaller difference is rounding, and not zeros
             spread[j] += (total - filled[j]) * mean[j] ** 2
         inverse[j] = 1.0 / max(spread[j] + total * mean[j] ** 2, 1e-300)
     for i in range(n):

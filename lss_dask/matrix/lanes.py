@@ -1,7 +1,7 @@
 """Inner loops in LLVM's vector instructions, for `kernels`, each with a plain Numba fallback.
 
 They prefetch the rows to come while they compute. The processor's own prefetching does not run far
-enough ahead, so a pass would wait for memory and compute by turns.
+enough ahead, so a pass would wait for memory and compute by turns. docs/benchmarks.md has the gain.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class _VectorBuilder:
     def store(self, values: Any, pointer: Any) -> None:
         self.builder.store(values, self.builder.bitcast(pointer, self.vector.as_pointer()), align=1)
 
-    def spread(self, pointer: Any) -> Any:
+    def broadcast(self, pointer: Any) -> Any:
         """One value in every lane."""
         value = self.builder.fpext(self.builder.load(pointer), self.vector.element)
         first = self.builder.insert_element(self.vector(None), value, self.int32(0))
@@ -66,7 +66,7 @@ class _VectorBuilder:
         return self._call(f"vector.reduce.fadd.v{LANES}f64", double, double(0), values, fast=True)
 
     def prefetch(self, pointer: Any) -> None:
-        """It is only a hint, so the place may lie beyond the array."""
+        """A prefetch is only a hint, so its address may lie beyond the array."""
         place = self.builder.bitcast(self.at(pointer, _AHEAD), self.utils.voidptr_t)
         self._call("prefetch.p0", self.ir.VoidType(), place, *map(self.int32, (0, 2, 1)))
 
@@ -76,7 +76,7 @@ class _VectorBuilder:
         return self.builder.call(function, values, fastmath=["reassoc"] * fast)
 
 
-def _plain_four_and_four(
+def _plain_predict_four_rows(
     ahead: Array, x: Array, behind: Array, slope: Array, gradient: Array, i: int
 ) -> tuple[float, ...]:
     s = t = u = v = 0.0
@@ -88,8 +88,8 @@ def _plain_four_and_four(
     return s, t, u, v
 
 
-@intrinsic.or_else(_plain_four_and_four, "f8[:, ::1], f8[::1], f8[:, ::1], f8[::1], f8[::1], intp")
-def four_and_four(
+@intrinsic.or_else(_plain_predict_four_rows)
+def predict_four_rows(
     _: Any, ahead: Any, x: Any, behind: Any, slope: Any, gradient: Any, i: Any
 ) -> Any:
     """Returns ahead @ x and adds slope @ behind to `gradient`, for rows i to i + 3.
@@ -102,7 +102,7 @@ def four_and_four(
         w = _VectorBuilder(context, builder, signature, values)
         ahead, x, behind, slope, gradient, i = w.arguments
         starts = [builder.mul(builder.add(i, w.number(r)), w.width) for r in range(4)]
-        slopes = [w.spread(w.at(slope.data, i, r)) for r in range(4)]
+        slopes = [w.broadcast(w.at(slope.data, i, r)) for r in range(4)]
         sums = [w.utils.alloca_once_value(builder, w.vector(None)) for _ in starts]
         with w.utils.for_range(builder, builder.udiv(w.width, w.number(LANES))) as loop:
             j = w.times(loop.index, LANES)
@@ -121,18 +121,19 @@ def four_and_four(
     return types.UniTuple(float64, 4)(ahead, x, behind, slope, gradient, intp), generate
 
 
-def _plain_eight_by_eight(X: Array, i: int, vectors: Array, out: Array) -> None:
+def _plain_multiply_eight_rows(X: Array, i: int, vectors: Array, out: Array) -> None:
     for r in range(min(LANES, len(X) - i)):
         for k in range(LANES):
-            total = vectors[-1, k]
-            for j in range(X.shape[1]):
-                total += X[i + r, j] * vectors[j, k]
-            out[r, k] = total
+            out[r, k] = vectors[-1, k]
+        for j in range(X.shape[1]):
+            value = X[i + r, j]
+            for k in range(LANES):
+                out[r, k] += value * vectors[j, k]
 
 
-@intrinsic.or_else(_plain_eight_by_eight, "f8[:, ::1], intp, f8[:, ::1], f8[:, ::1]")
-def eight_by_eight(_: Any, X: Any, i: Any, vectors: Any, out: Any) -> Any:
-    """out = [X[i : i + 8], 1] @ vectors, of 8 columns. The last row stands for any that X lacks.
+@intrinsic.or_else(_plain_multiply_eight_rows)
+def multiply_eight_rows(_: Any, X: Any, i: Any, vectors: Any, out: Any) -> Any:
+    """out = [X[i : i + 8], 1] @ vectors, for 8 vectors. Past its end, X repeats its last row.
 
     Each row has a vector register. Numba vectorises along rows, which costs 64 horizontal sums.
     """
@@ -152,7 +153,7 @@ def eight_by_eight(_: Any, X: Any, i: Any, vectors: Any, out: Any) -> Any:
             w.prefetch(w.at(starts[-1], w.width, passed))
             factors = w.load(w.at(vectors.data, passed))
             for start, partial in zip(starts, sums, strict=True):
-                entry = w.spread(w.at(start, loop.index))
+                entry = w.broadcast(w.at(start, loop.index))
                 builder.store(w.multiply_add(entry, factors, builder.load(partial)), partial)
         for r, partial in enumerate(sums):
             w.store(builder.load(partial), w.at(out.data, LANES * r))
@@ -160,7 +161,7 @@ def eight_by_eight(_: Any, X: Any, i: Any, vectors: Any, out: Any) -> Any:
     return void(X, intp, vectors, out), generate
 
 
-@intrinsic.or_else(lambda X, i: None, "f8[:, ::1], intp")
+@intrinsic.or_else(lambda X, i: None)
 def prefetch_row(_: Any, X: Any, i: Any) -> Any:
     """Prefetches a row's worth of values, a little after row i."""
     from numba import intp, void
