@@ -13,7 +13,7 @@ from lss_dask.data.request import counted
 from lss_dask.engine.checkpoint import RollingCheckpoint
 from lss_dask.engine.cluster import use_cluster
 from lss_dask.engine.opening import Opened
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, as_argument, spell
 from lss_dask.files.atomic import check_writable
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.redaction import redact
@@ -30,7 +30,7 @@ from lss_dask.retraining.holdout import (
     evaluate_sketch,
     why_incomparable,
 )
-from lss_dask.retraining.job import Job
+from lss_dask.retraining.job import Job, as_key
 from lss_dask.retraining.ledger import Ledger
 from lss_dask.retraining.one_pass import OnePassSolver
 from lss_dask.retraining.partition_statistics import PartitionStatistics
@@ -203,7 +203,8 @@ class _Night:
             if isinstance(result, PartitionStatistics):
                 found[partition] = result
             else:
-                ledger.unreadable[partition.name] = f"it cannot be read: {redact(str(result))}"
+                problem = spell(spell(result.message, as_key), as_argument)
+                ledger.unreadable[partition.name] = f"it cannot be read: {redact(problem)}"
 
         def is_trusted(partition: DataPartition) -> bool:
             return current is not None and not current.unseen(partition.files)

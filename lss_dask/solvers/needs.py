@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 from lss_dask.objective.loss import Traits
 from lss_dask.objective.losses import loss_names, traits_of
 
@@ -63,7 +63,7 @@ PAIR_TABLES = Needs(
     "least squares or a generalised linear model",
     ridge_only=True,
     most_classes=2,
-    instead="--categorical in its place",
+    instead=f"{option('categorical')} in its place",
 )
 _PAPER = Solver(
     "paper",
