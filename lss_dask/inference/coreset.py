@@ -67,7 +67,7 @@ def draw_coreset(data: Dataset, subject: Subject, size: int, seed: int) -> Block
 
 
 def _with_total(own: Array, probabilities: Array, total: float) -> Array:
-    """own / probabilities, tilted to sum to `total`. The least certain weights move the most."""
+    """The weights own / probabilities, adjusted to sum to `total`. Unlikely rows change most."""
     extra = own / probabilities - own
     wanted = total - own.sum()
     if not (extra.any() and wanted > 0):

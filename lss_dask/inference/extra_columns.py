@@ -10,7 +10,7 @@ from lss_dask.block import Block, BlockFunction, Place
 
 @dataclass(frozen=True)
 class FirstFeatures:
-    """Block transform: without the columns past the first `width`."""
+    """Block transform: keeps only the first `width` columns."""
 
     width: int
 
@@ -28,7 +28,7 @@ class FirstFeatures:
 
 @dataclass(frozen=True, eq=False)
 class OnFirstFeatures:
-    """Block function: another, which sees only the first `width` columns."""
+    """Block function: calls `function` on the first `width` columns of the block."""
 
     function: BlockFunction[Any]
     width: int

@@ -61,7 +61,9 @@ class RowScores:
 
 
 @dataclass(frozen=True, eq=False)
-class _Targets:
+class _EncodeTargets:
+    """Block transform: the targets as the model's loss takes them, with class weights applied."""
+
     model: Model
     class_weights: Array | None = None
 
@@ -122,7 +124,7 @@ def subject_of(model: Model, data: Dataset, loss: Any = None) -> Subject:
         Expansion(loss, model.coefficients, level),
         Coordinates(np.zeros(d), scale, active, n_outputs),
         Penalty(d, n_outputs, ridge, lasso, groups, weights=model.penalty_weights),
-        _Targets(model, _class_weights(model, data)),
+        _EncodeTargets(model, _class_weights(model, data)),
     )
 
 
@@ -193,7 +195,7 @@ def _class_weights(model: Model, data: Dataset) -> Array | None:
     options = FitOptions(
         True, "logistic", class_weight=given if given == "balanced" else dict(given)
     )
-    survey = data.transformed(blanked).transformed(_Targets(model)).reduce(SurveyPass(True))
+    survey = data.transformed(blanked).transformed(_EncodeTargets(model)).reduce(SurveyPass(True))
     labels = make_problem(options, survey, model.classes).labels
     assert labels is not None
     factors = np.ones(len(model.classes))

@@ -67,7 +67,7 @@ class Likelihood(Additive):
         loss = self.null.loss
         if self.loss <= 0:
             return math.inf
-        if loss.traits.quadratic:  # at the variance's own maximum, as is the custom
+        if loss.traits.quadratic:  # by convention, at the maximum-likelihood variance
             return -0.5 * self.weight * (math.log(4 * math.pi * self.loss / self.weight) + 1)
         if not dispersion > 0:
             return math.nan
@@ -98,9 +98,8 @@ class SumLikelihood:
         pearson = slope**2 / np.maximum(_information(loss, margins, curvature), 1e-300)
         known, is_positive = 0.0, np.zeros(len(y), bool)
         if loss.traits.unit_dispersion:
-            known = weight @ loss._log_likelihood(
-                margins[:, 0] if slope.shape[1] == 1 else margins, y
-            )
+            prediction = margins[:, 0] if slope.shape[1] == 1 else margins
+            known = weight @ loss._log_likelihood(prediction, y)
         elif loss.link == "log":
             is_positive = y > 0
         return Likelihood(

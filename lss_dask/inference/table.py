@@ -55,10 +55,8 @@ def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> 
             columns |= {f"{kind}std_error": errors, f"{kind}z": z, f"{kind}p_value": 2 * tail}
         for prefix, kind in ("", found.kind), (ROBUST, ROBUST):
             half_width = found.quantile(kind, level) * found.errors(kind)
-            columns |= {
-                f"{prefix}lower": values - half_width,
-                f"{prefix}upper": values + half_width,
-            }
+            columns[f"{prefix}lower"] = values - half_width
+            columns[f"{prefix}upper"] = values + half_width
         if model.link in ("log", "logit", "softmax"):
             columns["exp_coef"] = np.exp(values)
     reasons = found.reasons

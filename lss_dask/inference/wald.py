@@ -57,9 +57,8 @@ def _testable(found: Covariance, places: Array) -> Array:
     contrasts = np.diag(1 / found.lengths[places])
     null_parts = found.null_parts[places]
     if null_parts.any():
-        vectors, sizes, _ = np.linalg.svd(
-            null_parts, full_matrices=len(null_parts) > null_parts.shape[1]
-        )
+        is_tall = len(null_parts) > null_parts.shape[1]
+        vectors, sizes, _ = np.linalg.svd(null_parts, full_matrices=is_tall)
         contrasts = vectors[:, int((sizes >= NOT_ESTIMABLE).sum()) :].T @ contrasts
     block = _within(found.matrices[PLAIN], places, contrasts)
     if not (len(block) and np.isfinite(block).all() and block.any()):

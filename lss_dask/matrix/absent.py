@@ -1,4 +1,4 @@
-"""Rows of weight 0 are absent. They may hold anything, and 0 times NaN is not 0."""
+"""Rows of weight 0 count as absent. They may hold NaN, so a pass drops or blanks them first."""
 
 from __future__ import annotations
 

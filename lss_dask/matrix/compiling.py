@@ -1,4 +1,4 @@
-"""Numba, on first use. Importing it and loading a loop take longer than a small fit does."""
+"""Loops that Numba compiles on first use, as importing it takes longer than a small fit does."""
 
 from __future__ import annotations
 

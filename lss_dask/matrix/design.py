@@ -19,7 +19,7 @@ class Design:
     """The matrix A of centred rows with a column of ones. Arrays over rows have shape (n, K).
 
     Columns are centred outright where that keeps them as sparse as they were, since a Gram
-    matrix centred by algebra loses twice the digits. With `overwrite`, dense X is changed.
+    matrix that is centred afterwards loses twice the digits. With `overwrite`, dense X is changed.
     """
 
     def __init__(self, X: Features, coordinates: Coordinates, overwrite: bool = False) -> None:

@@ -29,7 +29,7 @@ class KernelCache(FunctionCache):
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(Exception):  # it also reads the index, which may be beyond mending
+        with suppress(Exception):  # it also reads the index, which may be damaged
             super().save_overload(sig, data)
 
 

@@ -181,7 +181,7 @@ class MixedMatrix:
         return found and (found[0], int(self.positions[found[1]]), found[2])
 
     def plain(self) -> Features:
-        """Sparse if there are over 30 columns, and at most a third of a row's can be filled."""
+        """A CSR array if there are over 30 columns and a row fills under a third; else dense."""
         n, slots = len(self.numbers), len(self.positions) + len(self.categories)
         if self.width <= max(_WIDEST_ALWAYS_DENSE, 3 * slots):
             return self.dense()

@@ -1,4 +1,4 @@
-"""What solvers may ask of a block's features, whichever way they are stored."""
+"""The operations on a block's features, whichever way they are stored."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Matrix(Protocol):
         """[X, 1]^T diag(weight) [X, 1] for weight >= 0, of shape (d + 1, d + 1)."""
 
     def squared(self) -> Matrix:
-        """With each entry squared."""
+        """X with each entry squared."""
 
     def moments(self, weight: Array) -> tuple[Array, Array, Array]:
         """The columns' weighted means and sums of squared deviations; each row's share of those."""
@@ -42,7 +42,7 @@ class Matrix(Protocol):
         """Which columns are known to hold one value throughout."""
 
     def moved(self, places: Array, width: int) -> Features:
-        """With column j at `places[j]` among `width` columns, or gone if that is -1."""
+        """X with column j at `places[j]` among `width` columns, or gone if that is -1."""
 
     def first_non_finite(self) -> tuple[int, int, float] | None:
         """The row, column and value of the first NaN or infinity."""

@@ -10,7 +10,7 @@ _DEVIATIONS = 9.0  # of the count, on each side of the likeliest
 def compound_poisson_peak(y: Array, power: float, dispersion: float) -> Array:
     """The log density at y > 0 where the mean is y, by summing over the number of amounts.
 
-    Where many counts matter, their terms are smooth, and every few of them stand for the rest.
+    Where many counts contribute, their terms vary smoothly, so only every few are summed.
     """
     shape, count = (2 - power) / (power - 1), y ** (2 - power) / (dispersion * (2 - power))
     spread = np.sqrt(count * (power - 1))

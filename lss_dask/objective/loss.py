@@ -1,4 +1,4 @@
-"""What a loss is to the solvers, and the register of those that have names."""
+"""The base class of losses, and the registry of those that have names."""
 
 from __future__ import annotations
 
@@ -33,14 +33,15 @@ class Loss(ABC):
 
     To use your own, subclass this and give `value` and its first two derivatives by the
     prediction. Each takes two float arrays of shape (n,) and returns one. Set `link` to "log"
-    if `predict` should return exp(prediction).
+    if `predict` should return exp(prediction), or for a classifier to "logit" if the prediction
+    is the log-odds. A classifier's y is 0 or 1.
     """
 
     link: ClassVar[str] = "identity"
     traits: ClassVar[Traits] = Traits()
 
     def __init_subclass__(cls, name: str | None = None, **keywords: Any) -> None:
-        """`class Cauchit(Loss, name="cauchit")` is all that a new built-in loss takes."""
+        """Registers a subclass that gives a name, as in `class Cauchit(Loss, name="cauchit")`."""
         super().__init_subclass__(**keywords)
         if name is not None:
             NAMED[name] = cls
@@ -55,7 +56,7 @@ class Loss(ABC):
     def curvature(self, prediction: Array, y: Array) -> Array: ...
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
-        """Both at once. Override it where they share work: every pass calls it on every row."""
+        """Both at once. Every pass calls this, so override it if the two share work."""
         return self.value(prediction, y), self.slope(prediction, y)
 
     def check_targets(self, lowest: float, highest: float) -> None:  # noqa: B027
@@ -90,7 +91,10 @@ class Loss(ABC):
     def _curvature_range(
         self, prediction: Array, y: Array, curvature: Array, max_change: Array
     ) -> tuple[Array, Array]:
-        """Bounds on 2 (f(p + u) - f(p) - f'(p) u) / u^2 for |u| <= max_change."""
+        """Bounds on 2 (f(p + u) - f(p) - f'(p) u) / u^2 for |u| <= max_change.
+
+        A loss with `has_curvature_range` defines this, unless it is `quadratic`.
+        """
         raise NotImplementedError
 
     def _long_step_curvature(self, distance: Array, robust_scale: float) -> Array | None:

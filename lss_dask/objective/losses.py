@@ -33,11 +33,6 @@ class Squared(FusedLoss, name="squared"):
     def _log_likelihood(self, prediction: Array, y: Array, dispersion: float = 1.0) -> Array:
         return -self.value(prediction, y) / dispersion - 0.5 * np.log(2 * np.pi * dispersion)
 
-    def _curvature_range(
-        self, prediction: Array, y: Array, curvature: Array, max_change: Array
-    ) -> tuple[Array, Array]:
-        return curvature, curvature
-
 
 @tagged("huber-loss")
 @dataclass(frozen=True)

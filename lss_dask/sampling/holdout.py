@@ -93,9 +93,8 @@ class SplitKeys:
         """Block transform: the block with its split keys."""
         if isinstance(block, KeyedBlock):
             return block
-        return KeyedBlock(
-            block.X, *block.vectors, split_keys=self.from_hashes(self.content(block.X))
-        )
+        keys = self.from_hashes(self.content(block.X))
+        return KeyedBlock(block.X, *block.vectors, split_keys=keys)
 
     def of(self, block: Block) -> Array:
         """The split key of each row."""

@@ -1,4 +1,4 @@
-"""The workers' share of leverage scores: products and factors of one block of a tall matrix."""
+"""The passes behind leverage scores: products and factors of one block of a tall matrix."""
 
 from __future__ import annotations
 
@@ -50,9 +50,8 @@ class TallMatrix:
 
     def from_raw(self, sums: Array) -> Array:
         """C^T U, of shape (p, k), from the same product with the raw rows."""
-        return np.vstack(
-            [self.coordinates.gradient(sums[:-1]).reshape(self.side - 1, -1), sums[-1]]
-        )
+        features = self.coordinates.gradient(sums[:-1]).reshape(self.side - 1, -1)
+        return np.vstack([features, sums[-1]])
 
 
 @tagged("triangular-factor")
@@ -94,7 +93,7 @@ class GramPass:
 
 @dataclass(frozen=True, eq=False)
 class SketchedPass:
-    """The raw columns' sparse sign embedding, of shape (size, p)."""
+    """Block function: the raw columns' sparse sign embedding, of shape (size, p)."""
 
     matrix: TallMatrix
     size: int
@@ -115,16 +114,15 @@ class DiagonalPass:
         total = np.zeros((2, self.matrix.side))
         for tile in tiles(self.matrix.rows(block), 1):
             weight = row_weights(tile)[:, None]
-            squares = Block(
-                as_matrix(tile.X).squared().stored, None if tile.y is None else tile.y**2
-            )
+            y_squared = None if tile.y is None else tile.y**2
+            squares = Block(as_matrix(tile.X).squared().stored, y_squared)
             total += np.hstack([_transposed(tile, weight), _transposed(squares, weight)]).T
         return total
 
 
 @dataclass(frozen=True, eq=False)
 class NoisePass:
-    """Raw C^T G for a Gaussian G of shape (n, width), which is never stored."""
+    """Block function: C^T G in raw columns, for a Gaussian G (n, width) that is never stored."""
 
     matrix: TallMatrix
     width: int
@@ -142,7 +140,7 @@ class NoisePass:
 
 @dataclass(frozen=True, eq=False)
 class ProductPass:
-    """Raw C^T C V, for raw `vectors` of shape (p, k). Cost 4 k for each non-zero."""
+    """Block function: C^T C V in raw columns, for `vectors` (p, k). Cost 4 k a non-zero."""
 
     matrix: TallMatrix
     vectors: Array
@@ -159,7 +157,7 @@ class ProductPass:
 
 @dataclass(frozen=True, eq=False)
 class LeveragePass:
-    """Each row's min(1, |c_i Z|^2), for raw `probes` Z."""
+    """Block function: each row's min(1, |c_i Z|^2), for `probes` Z of the raw columns."""
 
     matrix: TallMatrix
     probes: Array

@@ -20,7 +20,7 @@ from lss_dask.sampling.rates import Scorer
 from lss_dask.sampling.sample import Sample
 from lss_dask.tags import tagged
 
-# A tile is read twice, the second time from cache. Smaller ones would pay more for Python.
+# A tile is read twice, the second time from cache. Smaller tiles would add Python's overhead.
 _TILE_BYTES = 2**22
 _TILE_VALUES = 2**15
 _SWEEP_ROWS = 2**16
@@ -105,7 +105,9 @@ class _Sweep:
 
     def __init__(self, request: Measure, block: Block) -> None:
         self.request, self.block = request, block
-        shape = request.coefficients.shape
+        self.vectors, shape = request.coefficients, request.coefficients.shape
+        if request.scorer:
+            self.vectors = np.hstack([self.vectors, request.scorer.probes])
         self.loss = np.zeros(shape[1] // request.n_outputs)
         self.smoothing = np.zeros((2, len(self.loss)))
         self.gradient = np.zeros(shape)
@@ -120,11 +122,10 @@ class _Sweep:
         return all(total is None or np.isfinite(total).all() for total in totals)
 
     def run_compiled(self) -> None:
+        """Sum one model's terms over row-major dense rows, with the compiled kernels."""
         X, scorer, coefficients = self.block.X, self.request.scorer, self.request.coefficients
         x = np.array(coefficients[:, 0])
-        vectors = np.array(
-            np.hstack([coefficients, scorer.probes]) if scorer else coefficients, order="C"
-        )
+        vectors = np.array(self.vectors, order="C")
         size = min(max(_TILE_BYTES // (8 * X.shape[1]), 256), _TILE_VALUES)
         if type(self.request.loss) is Logistic:
             self._run_logistic(x, vectors, _SWEEP_ROWS if kernels.is_readable(X) else size)
@@ -153,9 +154,9 @@ class _Sweep:
                 self.rates[rows] = scorer.rates(miss, miss * (1 - miss), q, part.weight)
 
     def run_general(self) -> None:
+        """Sum any number of models and outputs over any form of X, with matrix products."""
         X, scorer, coefficients = self.block.X, self.request.scorer, self.request.coefficients
         width = coefficients.shape[1]
-        vectors = np.hstack([coefficients, scorer.probes]) if scorer else coefficients
         if self.block.is_sparse:  # each tile's product allocates d values, so tiles are large
             size = max(2**20 // width, 1)
         elif not self.block.is_dense:
@@ -164,7 +165,7 @@ class _Sweep:
             size = max(min(_TILE_BYTES // (8 * X.shape[1]), _TILE_VALUES // len(self.loss)), 256)
         for rows in row_slices(len(self.block), size):
             tile = (X if size >= len(self.block) else X[rows]).astype(float, copy=False)
-            products, q = affine(tile, vectors), None
+            products, q = affine(tile, self.vectors), None
             if scorer:
                 q = np.einsum("ij,ij->i", products[:, width:], products[:, width:])
             slope, curvature = self._add_rows(rows, np.ascontiguousarray(products[:, :width]), q)

@@ -50,10 +50,8 @@ class Scorer:
     def rates(self, slope: Array, curvature: Array, q: Array, weight: Array | None) -> Array:
         """Each row's sampling rate, from derivatives of shape (n, outputs)."""
         if slope.shape[1] > 1:
-            slope, curvature = (
-                np.sqrt(slope**2 @ self.output_scales),
-                curvature @ self.output_scales,
-            )
+            slope = np.sqrt(slope**2 @ self.output_scales)
+            curvature = curvature @ self.output_scales
         rates = kernels.mixed_rates(slope.ravel(), curvature.ravel(), q, np.array(self.factors))
         return rates if weight is None else rates * weight
 

@@ -1,4 +1,4 @@
-"""Exact rows kept in one pass, by sensitivity bounds that hold for every x."""
+"""A sample drawn in one pass, by sensitivity bounds that hold for every model."""
 
 from __future__ import annotations
 

@@ -67,7 +67,7 @@ class Sample:
 
     def _bounded(self) -> Sample:
         sample = self.thinned(self.limit)
-        if not sample.pieces[0].is_dense:  # only their bytes are not known in advance
+        if not sample.pieces[0].is_dense:  # `limit` already bounds the bytes of dense rows
             excess = sample.__sizeof__() / MAX_SAMPLE_BYTES
             if excess > 1:
                 return sample.thinned(int(len(sample) / excess))

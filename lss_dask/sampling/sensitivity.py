@@ -129,9 +129,8 @@ class TotalsPass:
         loss, coefficients = self.expansion.loss, self.expansion.coefficients
         found = Measure(loss, coefficients, coefficients.shape[1], extra=self._sums)(block, place)
         squares, below = np.zeros(2) + found.extra
-        return ExpansionTotals(
-            found.n_rows, found.weight, found.loss[0], found.gradient, squares, below
-        )
+        measured = found.n_rows, found.weight, found.loss[0], found.gradient
+        return ExpansionTotals(*measured, squares, below)
 
     def _sums(self, tile: Block, margins: Array) -> Array:
         terms, weight, below = self.expansion.terms(tile, margins), row_weights(tile), 0.0
@@ -144,7 +143,7 @@ class TotalsPass:
 class Bounds:
     """Block function: min(1, beta l_i + w_i f_i / (W eta) + the cubic term) for each row.
 
-    `probes` are raw. Without a `ball` there is no cubic term, which leaves Theorem 9.
+    `probes` apply to the raw columns. Without a `ball` there is no cubic term (Theorem 9).
     """
 
     expansion: Expansion
@@ -237,7 +236,7 @@ class Centre:
 
 
 def without_gradient(probes: Array) -> Array:
-    """Probes for C less its last column: the Schur complement, taken of Z Z^T."""
+    """The probes of C without its last column, from the Schur complement of Z Z^T."""
     last = probes[-1] / (np.linalg.norm(probes[-1]) or 1.0)
     reduced = probes - np.outer(probes @ last, last)
     reduced[-1] = 0.0

@@ -66,9 +66,8 @@ class Cells:
     def read(self, query: Array) -> ResidualSums:
         """The cells' sums at a query (x, intercept, -1). Cost m d^2."""
         products, d = query @ self.sums, self.sums.shape[1] - 2
-        return ResidualSums(
-            products[:, :d], products[:, d], products[:, d + 1], products[:, d + 2 :]
-        )
+        features, bits = products[:, :d], products[:, d + 2 :]
+        return ResidualSums(features, products[:, d], products[:, d + 1], bits)
 
     def lone_rows(self) -> tuple[Array, Block]:
         """The positions of the cells that hold one row, and those rows."""
@@ -86,7 +85,7 @@ class Cells:
         return Cells(self.keys, self.counts, sums)
 
     def regrouped(self, keys: Array) -> Cells:
-        """Each cell under its new key, summed with the others of that key."""
+        """These cells with new `keys`. Cells that get the same key are summed."""
         distinct, slots = np.unique(keys, return_inverse=True)
         sums = np.zeros((len(distinct), *self.sums.shape[1:]))
         _add_cells(readable(self.sums), slots, 1.0, sums)
@@ -100,7 +99,7 @@ class Cells:
         counts = np.zeros(len(keys), np.int64)
         counts[np.searchsorted(keys, self.keys)] = self.counts
         counts[np.searchsorted(keys, other.keys)] += sign * other.counts
-        keys, counts = keys[counts != 0], counts[counts != 0]  # or rounding would be left behind
+        keys, counts = keys[counts != 0], counts[counts != 0]  # an empty cell holds only rounding
         sums = np.zeros((len(keys), *self.sums.shape[1:]))
         for cells, factor in ((self, 1.0), (other, float(sign))):
             slots = np.where(np.isin(cells.keys, keys), np.searchsorted(keys, cells.keys), -1)

@@ -20,12 +20,11 @@ class Coverage:
 
     @classmethod
     def span(cls, first: int, count: int) -> Coverage:
-        return cls._tidy(np.array([first, first + count]), np.array([1, -1]))
+        return cls._merged(np.array([first, first + count]), np.array([1, -1]))
 
     def __add__(self, other: Coverage) -> Coverage:
-        return self._tidy(
-            np.append(self.edges, other.edges), np.append(self.changes, other.changes)
-        )
+        edges, changes = np.append(self.edges, other.edges), np.append(self.changes, other.changes)
+        return self._merged(edges, changes)
 
     def __sub__(self, other: Coverage) -> Coverage:
         return self + Coverage(other.edges, -other.changes)
@@ -48,7 +47,7 @@ class Coverage:
         return int(self.edges[wrong[0]]) if len(wrong) else None
 
     @classmethod
-    def _tidy(cls, edges: Array, changes: Array) -> Coverage:
+    def _merged(cls, edges: Array, changes: Array) -> Coverage:
         distinct, places = np.unique(edges, return_inverse=True)
         totals = np.bincount(places, changes, len(distinct)).astype(np.int64)
         return cls(distinct[totals != 0], totals[totals != 0])

@@ -27,8 +27,8 @@ class QuadraticApproximation:
     """For each of F folds, value + gradient.t + t.hessian t / 2, summed over its rows.
 
     t is the change of the coefficients from `anchor`, of shape (d + 1, K), with the intercept taken
-    at `centre`. Those two serve only to limit rounding. Shapes are (F,), (F, P) and (F, P, P) for P
-    = (d + 1) K. `travel` sums hessian_jj t_j^2 over moves of the anchor, which measures the
+    at `centre`. Those two serve only to limit rounding. With P = (d + 1) K, shapes are (F,), (F, P)
+    and (F, P, P). `travel` sums hessian_jj t_j^2 over moves of the anchor, which measures the
     rounding that they caused. `width` is the loss's automatic delta or smoothing, if it has one.
     """
 
@@ -84,7 +84,7 @@ class QuadraticApproximation:
         )
 
     def mapped(self, features: Any, anchor: Array) -> QuadraticApproximation:
-        """The same for features `features` @ a, given as a sparse matrix, at a new `anchor`."""
+        """This quadratic at a new `anchor`, for rows mapped by the sparse matrix `features`."""
         whole = scipy.sparse.block_diag([features, [[1.0]]], format="csr")
         old = self.at(whole.T @ anchor)
         each = scipy.sparse.kron(whole, scipy.sparse.eye_array(anchor.shape[1]), format="csr")

@@ -61,9 +61,8 @@ class Gram(Additive):
         """
         inverse = inverted(self.diagonal, 0.0)
         if self.moments.ndim == 1:
-            return weight * (
-                as_matrix(X).squared().matvec(inverse[:-2]) + inverse[-2] + target**2 * inverse[-1]
-            )
+            shares = as_matrix(X).squared().matvec(inverse[:-2])
+            return weight * (shares + inverse[-2] + target**2 * inverse[-1])
         whitener, lengths = self._whitener(np.sqrt(inverse)), np.empty(len(target))
         size = max(_TILE_BYTES // (8 * len(inverse)), 256)
         for rows in row_slices(len(target), size):

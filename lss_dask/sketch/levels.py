@@ -28,10 +28,10 @@ _USUAL_CLASSES = 3
 
 def addresses(rows: Block, ids: Array, seed: int, buckets: int) -> tuple[Array, Array]:
     """Each row's key and sign."""
-    bucket, spot, sign = _spots(ids, seed, buckets)
+    bucket, position, sign = _positions(ids, seed, buckets)
     norms = np.sqrt(np.einsum("ij,ij->i", rows.X, rows.X, dtype=float))
     classes = _size_class(norms) * _CLASSES + _size_class(row_weights(rows))
-    return bucket * _BUCKET + classes * _TABLE + spot, sign
+    return bucket * _BUCKET + classes * _TABLE + position, sign
 
 
 def expected_cells(n_rows: int, buckets: int) -> int:
@@ -58,12 +58,12 @@ def recover(cells: Cells, query: Array, seed: int, buckets: int) -> tuple[Block,
     sums = cells.read(query)
     sizes = np.abs(sums.bits)
     size, ids = sizes.mean(axis=1), sums.ids
-    bucket, spot, sign = _spots(ids, seed, buckets)
+    bucket, position, sign = _positions(ids, seed, buckets)
     found = np.flatnonzero(
         (sizes.std(axis=1) < _NOISE * size)
         & (np.abs(sums.ones) > _NOISE * size)
         & (bucket == cells.keys // _BUCKET)
-        & (spot == cells.keys % _TABLE)
+        & (position == cells.keys % _TABLE)
     )
     ones = sums.ones[found]
     X = sums.features[found] / ones[:, None]
@@ -83,7 +83,7 @@ def recover_exact(cells: Cells) -> tuple[Block, Array]:
     return replace(rows, weight=rows.weight / chances), cells.keys[lone] // _BUCKET
 
 
-def _spots(ids: Array, seed: int, buckets: int) -> tuple[Array, Array, Array]:
+def _positions(ids: Array, seed: int, buckets: int) -> tuple[Array, Array, Array]:
     """Each row's bucket, its level and slot as one number, and its sign."""
     first, second, third = hash_rows(seed, np.arange(3), ids[:, None]).T
     level = -np.frexp(np.maximum(to_uniform(second), 2.0**-53))[1].astype(np.int64)
