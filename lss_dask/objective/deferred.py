@@ -1,4 +1,4 @@
-"""NumPy and SciPy, imported on first use, since `--help` lists the losses and must be quick."""
+"""NumPy and SciPy, imported on first use, so that the command line lists the losses quickly."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
