@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.additive import Additive
-from lss_dask.block import Block, Place, row_weights
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.errors import InputError
 from lss_dask.inference.clusters import KeyedSums
 from lss_dask.inference.null_model import GRID_STEP, NullModel, on_grid
@@ -17,6 +17,7 @@ from lss_dask.matrix.absent import present
 from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.effects import set_aside_by
 from lss_dask.model.model import Model
+from lss_dask.objective.loss import Loss
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.tags import tagged
 
