@@ -41,13 +41,13 @@ COMMANDS = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _RedactingParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         super().error(redact(message))
 
 
 def build_parser(command: str | None) -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _RedactingParser(
         prog="lss-dask",
         description="Exact linear models on a Dask cluster in one read of the data, or two.",
         epilog="Exit codes: 0 done, 1 failure at run time, 2 bad input or options, "

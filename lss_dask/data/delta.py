@@ -35,7 +35,7 @@ class Snapshot:
 
 
 @dataclass
-class Tables:
+class DeltaTables:
     """The tables of one file system, each looked for and loaded once."""
 
     tree: Tree

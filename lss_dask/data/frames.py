@@ -12,30 +12,31 @@ from lss_dask.block import Block, Partition
 from lss_dask.data.columns.cells import CellError, kind_of
 from lss_dask.data.columns.encode import Encoder, side_by_side
 from lss_dask.data.columns.frame_columns import (
-    batches,
     column_of,
     frame_header,
     is_streamed,
     plain_numbers,
+    streamed_frames,
 )
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
-from lss_dask.data.columns.plan import Header, Plan
+from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
-    Profile,
+    TableProfile,
     drop_unlabelled,
     profile_table,
 )
-from lss_dask.data.draft import Draft, Findings, Portion
+from lss_dask.data.features import Input
 from lss_dask.data.given import Given
 from lss_dask.data.request import Request, Source
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.schema import Schema
+from lss_dask.data.unscanned import Batch, TableScan, UnscannedTable
 from lss_dask.errors import InputError, warn_user
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class FramePart:
     """A frame in memory, or some rows of a lazy one, with the values that go with them."""
 
     frame: Any
@@ -48,13 +49,13 @@ class Part:
 
 
 @dataclass(frozen=True, eq=False)
-class _Reader:
+class _FrameReader:
     """`labels` gives each column's own label in the frame, which need not be text."""
 
-    plan: Plan
+    plan: ColumnPlan
     labels: Mapping[str, Any]
 
-    def portion(self, part: Part) -> Portion:
+    def batch(self, part: FramePart) -> Batch:
         """The rows, checked and profiled."""
         n_read, plan = len(part.frame), self.plan
         given = part.given.loaded(n_read)
@@ -71,32 +72,32 @@ class _Reader:
         if profile.n_dropped:
             given = given.part(drop_unlabelled(table, plan)[1])
         if not n_read:  # an empty partition's types are often made up
-            profile = Profile(columns=dict.fromkeys(plan.profiled, ColumnProfile()))
-        return Portion(kept, profile, given)
+            profile = TableProfile(columns=dict.fromkeys(plan.profiled, ColumnProfile()))
+        return Batch(kept, profile, given)
 
-    def encode(self, encoder: Encoder, part: Part) -> Block:
+    def encode(self, encoder: Encoder, part: FramePart) -> Block:
         """Of rows that a scan has checked."""
         if plain_numbers(part.frame, self.plan, self.labels) is not None:
-            portion = self.portion(part)  # which spares the copy
-            return portion.given.onto(encoder.block([portion.table]))
+            batch = self.batch(part)  # which spares the copy
+            return batch.given.onto(encoder.block([batch.table]))
         table, rows = drop_unlabelled(self._conformed(part.frame, self.plan), self.plan)
         given = part.given.loaded(len(part.frame))
         return (given if rows is None else given.part(rows)).onto(encoder.block([table]))
 
-    def check_and_encode(self, request: Request, part: Part) -> Block:
+    def check_and_encode(self, request: Request, part: FramePart) -> Block:
         """Of rows that nothing has seen. What a scan would tell is told for each part."""
-        schema, portion = request.schema, self.portion(part)
+        schema, batch = request.schema, self.batch(part)
         assert schema is not None
         policy = request.columns.missing or schema.missing
-        check_profile(schema, self.plan, portion.profile, policy, part.placed)
+        check_profile(schema, self.plan, batch.profile, policy, part.placed)
         told = replace(request, notes=[], changes=set(), counts={})
-        report_profile(schema, self.plan, portion.profile, told)
+        report_profile(schema, self.plan, batch.profile, told)
         for note in told.alarms():
             warn_user(f"{part.origin}: {note}")
-        encoder = Encoder.for_profile(schema, self.plan, portion.profile)
-        return portion.given.onto(encoder.block([portion.table]))
+        encoder = Encoder.for_profile(schema, self.plan, batch.profile)
+        return batch.given.onto(encoder.block([batch.table]))
 
-    def _conformed(self, frame: Any, plan: Plan) -> Any:
+    def _conformed(self, frame: Any, plan: ColumnPlan) -> Any:
         columns = {
             source: column_of(frame, self.labels[source], name, name in plan.roles.values())
             for name, source in plan.sources.items()
@@ -118,28 +119,28 @@ class _Stream:
     given: Given
     columns: list[str]
 
-    def parts(self) -> Iterator[Part]:
+    def parts(self) -> Iterator[FramePart]:
         first_row, size = 0, max(block.BLOCK_BYTES // (8 * len(self.columns) + 8), 1)
-        for batch in batches(self.frame, self.columns, size):
+        for batch in streamed_frames(self.frame, self.columns, size):
             rows = slice(first_row, first_row + len(batch))
-            yield Part(batch, self.given.part(rows), first_row=first_row)
+            yield FramePart(batch, self.given.part(rows), first_row=first_row)
             first_row = rows.stop
         self.given.check_length(first_row)
         if not first_row:  # a pass needs a block, though it be empty
-            yield Part(self.frame.clear().collect(), self.given)
+            yield FramePart(self.frame.clear().collect(), self.given)
 
 
-def open_frame(frame: Any, given: Given, chunks: Any, request: Request) -> Source | Draft:
+def open_frame(frame: Any, given: Given, chunks: Any, request: Request) -> Source | UnscannedTable:
     """`chunks` is the engine's handle on the parts of a Dask frame, and None for any other."""
     header, labels, renamed = frame_header(frame, request)
     plan = make_plan(header, request)
-    reader = _Reader(plan, {source: labels[source] for source in plan.sources.values()})
+    reader = _FrameReader(plan, {source: labels[source] for source in plan.sources.values()})
     settle = partial(_settle, header, plan, request, renamed)
     if chunks is None and not is_streamed(frame):
         given.check_length(len(frame))
-        portion = reader.portion(Part(frame, given))
-        schema, encoder = settle(portion.profile)
-        rows = portion.given.onto(encoder.block([portion.table]))
+        batch = reader.batch(FramePart(frame, given))
+        schema, encoder = settle(batch.profile)
+        rows = batch.given.onto(encoder.block([batch.table]))
         return Source(schema, [Partition(lambda: rows, len(rows), rows.nbytes)], in_memory=True)
     stream = None if chunks else _Stream(frame, given, list(reader.labels.values()))
 
@@ -148,24 +149,30 @@ def open_frame(frame: Any, given: Given, chunks: Any, request: Request) -> Sourc
             return Source(schema, [], chunks=chunks, encode=encode, **known)
         return Source(schema, [], stream=lambda: map(encode, stream.parts()), **known)
 
-    def after_reading(findings: Findings) -> Source:
-        schema, encoder = settle(findings.whole_profile)
-        rows = [tally.n_rows for unit in findings.by_unit for tally in unit]
+    def after_reading(found: TableScan) -> Source:
+        schema, encoder = settle(found.whole_profile)
+        rows = [counts.n_rows for unit in found.by_unit for counts in unit]
         known = {"block_rows": rows, "nbytes": sum(rows) * encoder.row_bytes, "scans": 1}
         return source_of(schema, partial(reader.encode, encoder), **known)
 
     if known := _known_unread(header, plan, request, renamed):
         return source_of(known, partial(reader.check_and_encode, replace(request, schema=known)))
-    units, portions = chunks or [stream], partial(_portions, reader)
-    return Draft(header, plan, request, units, portions, after_reading, on_driver=bool(stream))
+    units, batches = chunks or [stream], partial(_batches, reader)
+    return UnscannedTable(
+        header, plan, request, units, batches, after_reading, on_driver=bool(stream)
+    )
 
 
-def _portions(reader: _Reader, unit: Part | _Stream) -> Iterator[Portion]:
-    return map(reader.portion, unit.parts() if isinstance(unit, _Stream) else [unit])
+def _batches(reader: _FrameReader, unit: FramePart | _Stream) -> Iterator[Batch]:
+    return map(reader.batch, unit.parts() if isinstance(unit, _Stream) else [unit])
 
 
 def _settle(
-    header: Header, plan: Plan, request: Request, renamed: tuple[str, ...], profile: Profile
+    header: Header,
+    plan: ColumnPlan,
+    request: Request,
+    renamed: tuple[str, ...],
+    profile: TableProfile,
 ) -> tuple[Schema, Encoder]:
     if not profile.n_read and request.schema is None:
         raise InputError("X has no rows (0 samples)")
@@ -185,7 +192,7 @@ def _settle(
 
 
 def _known_unread(
-    header: Header, plan: Plan, request: Request, renamed: tuple[str, ...]
+    header: Header, plan: ColumnPlan, request: Request, renamed: tuple[str, ...]
 ) -> Schema | None:
     """The schema, where a lazy frame need not be read to know it.
 

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from lss_dask.data.data_file import DataFile, describe, describe_store, file_stamps
-from lss_dask.data.delta import Snapshot, Tables
+from lss_dask.data.delta import DeltaTables, Snapshot
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.patterns import Pattern, Reason
 from lss_dask.errors import InputError, RunError, option
@@ -66,7 +66,7 @@ class _Listing:
         self.options = options
         self.files: dict[str, DataFile] = {}
         self._skipped: dict[Reason, list[str]] = {}
-        self._tables: dict[Any, Tables] = {}
+        self._tables: dict[Any, DeltaTables] = {}
         self._versions: dict[str, int] = {}
         self._has_links = False
 
@@ -108,7 +108,7 @@ class _Listing:
     def _locate(self, place: str) -> tuple[Tree, str]:
         fs, key = locate(place, self.options.storage_options)
         if fs not in self._tables:
-            self._tables[fs] = Tables(Tree(fs), self.options.table_version)
+            self._tables[fs] = DeltaTables(Tree(fs), self.options.table_version)
         return self._tables[fs].tree, key.rstrip("/") or key
 
     def add(self, place: str) -> None:

@@ -21,7 +21,7 @@ from lss_dask.loading import then
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _StagedPart:
     """What the driver learns of a table. One without rows has no `file`.
 
     `has_values` tells which columns are not all null, since the others' types may be made up.
@@ -34,7 +34,7 @@ class _Part:
 
 @dataclass(frozen=True, eq=False)
 class _Staged:
-    parts: tuple[_Part, ...]
+    parts: tuple[_StagedPart, ...]
     summary: Any
 
     def __add__(self, other: _Staged) -> _Staged:
@@ -68,7 +68,7 @@ def _stage(folder: OutputFolder, summarise: Callable[[pa.Table], Any], table: pa
     table = decoded(table)
     file = _write(folder, table) if len(table) else None
     has_values = tuple(column.null_count < len(table) for column in table.columns)
-    return _Staged((_Part(file, table.schema, has_values),), summarise(table))
+    return _Staged((_StagedPart(file, table.schema, has_values),), summarise(table))
 
 
 def _write(folder: OutputFolder, table: pa.Table) -> StagedFile:
@@ -78,7 +78,7 @@ def _write(folder: OutputFolder, table: pa.Table) -> StagedFile:
 
 
 def _with_one_schema(
-    folder: OutputFolder, parts: Sequence[_Part], runner: Runner
+    folder: OutputFolder, parts: Sequence[_StagedPart], runner: Runner
 ) -> list[StagedFile]:
     """The parts' files, after any Parquet file whose types differ has been written again."""
     files = {number: part.file for number, part in enumerate(parts) if part.file}
@@ -90,7 +90,7 @@ def _with_one_schema(
     return list(files.values())
 
 
-def _common_schema(parts: Sequence[_Part]) -> pa.Schema:
+def _common_schema(parts: Sequence[_StagedPart]) -> pa.Schema:
     fields = []
     for index, name in enumerate(parts[0].schema.names):
         telling = [part for part in parts if part.has_values[index]] or parts

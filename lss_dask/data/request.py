@@ -149,7 +149,7 @@ class Source:
             self.scratch.remove()
 
     @property
-    def gappy(self) -> list[str]:
+    def imputed(self) -> list[str]:
         """The columns whose missing values were filled."""
         return list(self.counts.get("filled", ()))
 

@@ -4,182 +4,33 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, groupby
-from math import prod
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from lss_dask.block import Array
-from lss_dask.data.formula.expression import Expression
-from lss_dask.data.formula.terms import (
-    MISSING_NAME,
+from lss_dask.data.features import (
     Factor,
     Formula,
+    Input,
     Term,
     penalties_of,
-    product_positions,
-    split_index,
+    plain_fields,
+    stored_fields,
 )
 from lss_dask.data.levels.order import MISSING_LEVEL as MISSING_LEVEL
-from lss_dask.data.levels.order import escaped, sorted_levels
-from lss_dask.data.levels.packing import pack_levels, unpack_levels
-from lss_dask.data.levels.search import Vocabulary, positions
-from lss_dask.data.levels.sharing import Shared
-from lss_dask.data.limits import MAX_FEATURES
+from lss_dask.data.levels.order import sorted_levels
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
 from lss_dask.tags import tagged
 
 FORMAT, VERSION = "lss-dask-schema", 4
-MOST_LISTED_LEVELS = 10_000  # a stored category with more has them packed, which needs version 3
-GAP = "\x1e"  # in a provisional schema, it starts the name of a mark of missing values
+INDICATOR = "\x1e"  # starts the name of a provisional feature that is 1 where a value is missing
 ROLES = ("target", "weight", "offset", "exposure")
-KINDS = ("number", "boolean", "vector", "category", "hashed", "array")
-_NAMES_AT_ONCE = 2**14
-
-
-@tagged("input")
-@dataclass(frozen=True)
-class Input:
-    """One source column, which gives `width` consecutive columns of X.
-
-    number, boolean: one column; `fill` stands for a missing value.
-    vector: a list column; `fill` has one number for each element.
-    category: one column for each of `levels`; `baseline` is a known level that has none.
-    hashed: a value sets column crc32(its UTF-8 text) mod `width`.
-    array: all the nameless columns of a matrix, numbered from `first_index`.
-
-    A category with `parts` is no column of the table: it is the combination of those columns.
-    Nor is an input with an `expression`, which is computed from its `parts`. One with `factors` is
-    their product, in a formula's `term`: a category if they all are, else a number or a vector.
-    """
-
-    name: str
-    kind: str = "number"
-    width: int = 1
-    fill: float | tuple[float, ...] | None = None
-    levels: Any = None  # an Arrow string array, which pickles quickly at a million levels
-    baseline: str | None = None
-    first_index: int | None = None
-    parts: tuple[str, ...] | None = None
-    expression: Expression | None = None
-    factors: tuple[Factor, ...] | None = None
-    term: str | None = None
-
-    @staticmethod
-    def category(name: str, levels: Any, baseline: str | None = None) -> Input:
-        array = levels if isinstance(levels, pa.Array) else pa.array(levels, pa.string())
-        return Input(name, "category", len(array), levels=array, baseline=baseline)
-
-    @staticmethod
-    def product(name: str, term: str, factors: Sequence[Factor]) -> Input:
-        check_interactions([factors])
-        width, first = prod(factor.width for factor in factors), factors[0]
-        column = Input(name, "vector", width, factors=tuple(factors), term=term)
-        if all(factor.is_category for factor in factors):
-            if len(factors) == 1:
-                return replace(
-                    column, kind="category", levels=first.levels, baseline=first.baseline
-                )
-            own = zip(factors, split_index(factors, np.arange(width)), strict=True)
-            texts = [escaped(factor.levels, ":").take(index) for factor, index in own]
-            return replace(column, kind="category", levels=pc.binary_join_element_wise(*texts, ":"))
-        if any(f.basis or f.variable.kind not in ("number", "boolean") for f in factors):
-            return column
-        return replace(column, kind="number", fill=None if factors[1:] else first.variable.fill)
-
-    @property
-    def sources(self) -> tuple[str, ...]:
-        """The table's columns that it is made of."""
-        if self.factors is None:
-            return self.parts or (self.name,)
-        return tuple(dict.fromkeys(name for f in self.factors for name in f.variable.sources))
-
-    @property
-    def number_fill(self) -> float:
-        return 0.0 if isinstance(self.fill, tuple) else float(self.fill or 0.0)
-
-    @property
-    def is_text(self) -> bool:
-        return self.kind in ("category", "hashed")
-
-    @property
-    def known_levels(self) -> Any:
-        """The levels, and then the baseline if there is one."""
-        if self.baseline is None:
-            return self.levels
-        return pa.concat_arrays([self.levels, pa.array([self.baseline])])
-
-    def feature_name(self, index: int) -> str:
-        if self.factors is not None:
-            return ":".join(map(Factor.label, self.factors, split_index(self.factors, index)))
-        if self.kind == "category":
-            return f"{self.name}={self.levels[index].as_py() or MISSING_NAME}"
-        if self.kind == "array":
-            return f"{self.name}{index + (self.first_index or 0)}"
-        if self.kind == "hashed":
-            return f"{self.name}#{index}"
-        return f"{self.name}[{index}]" if self.kind == "vector" else self.name
-
-    def feature_names(self) -> Iterator[str]:
-        if self.kind != "category" or len(self.factors or ()) > 1:
-            yield from map(self.feature_name, range(self.width))
-            return
-        for start in range(0, self.width, _NAMES_AT_ONCE):
-            levels = self.levels.slice(start, _NAMES_AT_ONCE).to_pylist()
-            yield from (f"{self.name}={level or MISSING_NAME}" for level in levels)
-
-    def without_first_level(self) -> Input:
-        rest, first = self.levels[1:], self.levels[0].as_py()
-        return replace(self, width=len(rest), levels=rest, baseline=first)
-
-    def with_levels(self, levels: Any) -> Input:
-        """This category, followed by those of `levels` that it lacks."""
-        new = levels.filter(~Vocabulary(Shared(self.levels), self.baseline).knows(levels))
-        if not len(new):
-            return self
-        every = pa.concat_arrays([self.levels, sorted_levels(new)])
-        return replace(self, width=len(every), levels=every)
-
-    def positions_in(self, other: Input) -> Array:
-        """Where each feature lies in the same input with other levels, or -1."""
-        if self.factors and other.factors:
-            return product_positions(self.factors, other.factors)
-        is_category = self.kind == "category"
-        return positions(self.levels, other.levels) if is_category else np.arange(self.width)
-
-    def to_json(self) -> dict[str, Any]:
-        stored: dict[str, Any] = {}
-        column = self
-        if self.factors is not None:
-            from lss_dask.data.formula.stored import stored_product
-
-            return stored_product(self)
-        if self.kind == "category" and self.width > MOST_LISTED_LEVELS:
-            stored, column = {"packed_levels": pack_levels(self.levels)}, replace(self, levels=None)
-        if self.expression is not None:
-            stored["expression"] = self.expression.to_json()
-        return {key: value for key, value in _plain(column).items() if value is not None} | stored
-
-    @staticmethod
-    def from_json(stored: Mapping[str, Any]) -> Input:
-        column = Input(**_known(Input, stored))
-        if column.kind not in KINDS or not isinstance(column.width, int) or column.width < 0:
-            raise ValueError(f"input {column.name} has kind {column.kind} and width {column.width}")
-        if column.expression is not None:
-            column = replace(column, expression=Expression.from_json(stored["expression"]))
-        if column.kind != "category":
-            return column
-        packed = stored.get("packed_levels")
-        levels = stored["levels"] if packed is None else unpack_levels(packed)
-        if packed is not None and len(levels) != column.width:
-            raise ValueError(f"input {column.name} has {len(levels)} of {column.width} levels")
-        return replace(column, width=len(levels), levels=Input.category("", levels).levels)
 
 
 class FeatureNames(Sequence[str]):
@@ -373,47 +224,24 @@ class Schema:
     def to_json(self) -> dict[str, Any]:
         inputs = [column.to_json() for column in self.inputs]
         version = 3 if any("packed_levels" in column for column in inputs) else 2
-        stored = {"format": FORMAT, "version": version, **_plain(self), "inputs": inputs}
-        if stored.pop("formula") is None:
+        stored = {"format": FORMAT, "version": version, **plain_fields(self), "inputs": inputs}
+        del stored["formula"]
+        if self.formula is None:
             return stored
-        from lss_dask.data.formula.stored import stored_formula
-
-        return stored | {
-            "version": VERSION,
-            "formula": self.formula and stored_formula(self.formula),
-        }
+        return stored | {"version": VERSION, "formula": self.formula.to_json()}
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> Schema:
-        from lss_dask.data.formula.stored import read_formula, read_product
-
         check_format(stored, FORMAT, VERSION, "the stored schema")
         try:
-            values = _known(Schema, stored)
-            if "formula" in stored:
-                values["formula"] = read_formula(stored["formula"])
-            values["inputs"] = tuple(
-                read_product(c, values["formula"]) if "factors" in c else Input.from_json(c)
-                for c in stored["inputs"]
-            )
+            values = stored_fields(Schema, stored)
+            formula = Formula.from_json(stored["formula"]) if "formula" in stored else None
+            variables, values["formula"] = formula.variables if formula else (), formula
+            values["inputs"] = tuple(Input.from_json(c, variables) for c in stored["inputs"])
             values["units"] = tuple((name, unit) for name, unit in stored.get("units", ()))
             return Schema(**values)
         except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
             raise InputError(f"the stored schema is damaged: {error!r}") from error
-
-
-def check_interactions(products: Sequence[Sequence[Factor]]) -> None:
-    """Before their levels are made."""
-    sizes = {
-        ":".join(factor.name for factor in factors): prod(factor.width for factor in factors)
-        for factors in products
-        if len(factors) > 1
-    }
-    if (total := sum(sizes.values())) > MAX_FEATURES:
-        raise InputError(
-            f"the formula's interactions expand to {total:,} features, of which "
-            f"{max(sizes, key=sizes.__getitem__)} gives most; the limit is {MAX_FEATURES:,}"
-        )
 
 
 def apart(name: str) -> str:
@@ -423,18 +251,3 @@ def apart(name: str) -> str:
 
 def sort_levels(levels: Sequence[str]) -> list[str]:
     return sorted_levels(pa.array(levels, pa.string())).to_pylist()
-
-
-def _plain(record: Any) -> dict[str, Any]:
-    def convert(value: Any) -> Any:
-        if isinstance(value, pa.Array):
-            return value.to_pylist()
-        return list(map(convert, value)) if isinstance(value, tuple) else value
-
-    return {field.name: convert(getattr(record, field.name)) for field in fields(record)}
-
-
-def _known(record: type, stored: Mapping[str, Any]) -> dict[str, Any]:
-    values = {field.name: stored[field.name] for field in fields(record) if field.name in stored}
-    tuples = ("fill", "na_values", "layout", "labels", "given", "parts")
-    return {k: tuple(v) if k in tuples and isinstance(v, list) else v for k, v in values.items()}

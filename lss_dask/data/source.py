@@ -16,7 +16,6 @@ from lss_dask.data.binary.arrays import open_arrays
 from lss_dask.data.binary.arrow_files import MAGIC, open_arrow
 from lss_dask.data.binary.parquet import open_parquet
 from lss_dask.data.binary.store import is_converted, open_stores
-from lss_dask.data.draft import Draft
 from lss_dask.data.frames import open_frame
 from lss_dask.data.given import Given
 from lss_dask.data.listing import DataFile, list_files
@@ -28,13 +27,14 @@ from lss_dask.data.text.json_lines import looks_like_json_lines, open_json_lines
 from lss_dask.data.text.libsvm import looks_like_libsvm, open_libsvm
 from lss_dask.data.text.stream import open_pipe
 from lss_dask.data.text.workbooks import open_workbooks
+from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError, option
 from lss_dask.files.atomic import Location
 from lss_dask.loading import using
 
 __all__ = ["DataFile", "Source", "list_files", "open_request", "open_source"]
 
-_READERS: dict[str, Callable[[Sequence[DataFile], Request, Workspace], Source | Draft]] = {
+_READERS: dict[str, Callable[[Sequence[DataFile], Request, Workspace], Source | UnscannedTable]] = {
     "csv": open_csv,
     "parquet": open_parquet,
     "arrow": open_arrow,
@@ -95,7 +95,7 @@ def open_request(
     location: Location | Sequence[Location] | Frame | Pipe,
     request: Request,
     runner: Runner,
-    first_read: Callable[[Draft], Source] | None = None,
+    first_read: Callable[[UnscannedTable], Source] | None = None,
     room: float = 0,
 ) -> Source:
     """Open files, folders, globs, URLs or a frame as encoded rows. Use it in a `with` block.
@@ -110,7 +110,7 @@ def open_request(
                 raise InputError(
                     f"{option('formula')} takes a read for its levels and knots: give a file"
                 )
-            opened: Source | Draft = open_pipe(location.file, request)
+            opened: Source | UnscannedTable = open_pipe(location.file, request)
         else:
             _check_options("frame", "X", request)
             opened = open_frame(location.frame, location.given, location.chunks, request)
@@ -136,7 +136,9 @@ def open_request(
     return replace(source, notes=request.notes, counts=counts, files=files)
 
 
-def _settled(opened: Source | Draft, first_read: Callable[[Draft], Source] | None) -> Source:
+def _settled(
+    opened: Source | UnscannedTable, first_read: Callable[[UnscannedTable], Source] | None
+) -> Source:
     if isinstance(opened, Source):
         return opened
     if first_read is None:

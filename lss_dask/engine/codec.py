@@ -15,8 +15,8 @@ import scipy.sparse
 
 from lss_dask import aliases
 from lss_dask.block import Array
+from lss_dask.data.features import MOST_LISTED_LEVELS
 from lss_dask.data.levels.packing import pack_levels, unpack_levels
-from lss_dask.data.schema import MOST_LISTED_LEVELS
 from lss_dask.tags import CLASSES, TAGS
 
 

@@ -11,12 +11,12 @@ from typing import Any, Self
 from dask.task_spec import Task
 
 from lss_dask.block import Block, BlockFunction, Partition, Place
-from lss_dask.data.draft import Draft, ReadUnit
-from lss_dask.data.frames import Part
+from lss_dask.data.frames import FramePart
 from lss_dask.data.given import Given
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
 from lss_dask.data.source import Frame, open_request
+from lss_dask.data.unscanned import ReadUnit, UnscannedTable
 from lss_dask.engine.chunks import Aligned, Chunks
 from lss_dask.engine.client import capacity, free_frames
 from lss_dask.engine.dataset import Dataset
@@ -34,7 +34,7 @@ from lss_dask.engine.sharing import SharedValues
 from lss_dask.errors import COLUMN_ARGUMENTS, InputError, option
 from lss_dask.loading import then
 
-FirstRead = Callable[[Draft, Dataset], Source]
+FirstRead = Callable[[UnscannedTable, Dataset], Source]
 
 
 @dataclass(eq=False)
@@ -99,9 +99,13 @@ def open_rows(
     return opened
 
 
-def scan(draft: Draft, units: Dataset) -> Source:
+def scan(unscanned: UnscannedTable, units: Dataset) -> Source:
     """The first read, for the schema alone."""
-    return draft.scan() if draft.scan else draft.settle(units.reduce(ReadUnit(draft.portions)))
+    return (
+        unscanned.scan()
+        if unscanned.scan
+        else unscanned.settle(units.reduce(ReadUnit(unscanned.batches)))
+    )
 
 
 def _open_table(
@@ -122,10 +126,10 @@ def _open_table(
 
     runner = TaskRunner()
 
-    def read(draft: Draft) -> Source:
-        units = _units(draft, runner.loads)
+    def read(unscanned: UnscannedTable) -> Source:
+        units = _units(unscanned, runner.loads)
         try:
-            return (first_read or scan)(draft, units)
+            return (first_read or scan)(unscanned, units)
         finally:
             units.drop_blocks()
 
@@ -213,7 +217,7 @@ def _frame_chunks(frame: Any, given: Given) -> Chunks:
     aligned = Aligned(frame, with_zarr_opened(given))
     spans = [slice(index, index + 1) for index in range(len(aligned.bands))]
     nodes = [
-        Task(None, Part, band[0], values, f"X, partition {index}")
+        Task(None, FramePart, band[0], values, f"X, partition {index}")
         for index, (band, values) in enumerate(
             zip(aligned.bands, aligned.given_for(spans), strict=True)
         )
@@ -221,13 +225,13 @@ def _frame_chunks(frame: Any, given: Given) -> Chunks:
     return Chunks(aligned.graph, nodes, aligned.passes)
 
 
-def _units(draft: Draft, loads: Loads) -> Dataset:
-    """A data set whose items are the draft's units, and not yet blocks."""
-    if isinstance(draft.units, Chunks):
-        return Dataset(draft.units.nodes, None, 0, graph=draft.units.graph)
-    if draft.on_driver:
-        return Dataset([], None, 0, stream=partial(iter, draft.units))
-    return Dataset.from_partitions(draft.units, 0, loads)
+def _units(unscanned: UnscannedTable, loads: Loads) -> Dataset:
+    """A data set whose items are the table's units, and not yet blocks."""
+    if isinstance(unscanned.units, Chunks):
+        return Dataset(unscanned.units.nodes, None, 0, graph=unscanned.units.graph)
+    if unscanned.on_driver:
+        return Dataset([], None, 0, stream=partial(iter, unscanned.units))
+    return Dataset.from_partitions(unscanned.units, 0, loads)
 
 
 def _dataset(source: Source, loads: Loads) -> Dataset:

@@ -71,7 +71,7 @@ def regularization_path(
         fit,
         rows,
     ):
-        solution, coefficients = solve_path(fit, alphas, holdout, cv, rows.source.gappy)
+        solution, coefficients = solve_path(fit, alphas, holdout, cv, rows.source.imputed)
     best.set_params(alpha=solution.problem.alpha)
     best._adopt(
         best._described(build_model(solution, rows.schema, fit.data.passes, fit.history), rows)

@@ -17,7 +17,8 @@ from lss_dask.block import Array
 from lss_dask.data.columns.cells import Spelling, conform, level_texts
 from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.columns.respelling import Points
-from lss_dask.data.schema import MISSING_LEVEL, Input, Schema
+from lss_dask.data.features import Input
+from lss_dask.data.schema import MISSING_LEVEL, Schema
 from lss_dask.errors import InputError
 from lss_dask.export.expression import VOID, Cases, IsMissing, Level, Lookup, Node, Value
 

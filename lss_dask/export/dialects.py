@@ -71,7 +71,7 @@ def _edges(marks: str, spaces: str, end: str = "$") -> str:
 
 
 @dataclass(frozen=True)
-class Dialect:
+class SqlDialect:
     name: str
     literal: Callable[[str], str]
     double: str  # a literal, from digits with an exponent
@@ -129,7 +129,7 @@ def _template(text: str) -> str:
     return text.replace("{", "{{").replace("}", "}}")
 
 
-_DUCKDB = Dialect(
+_DUCKDB = SqlDialect(
     "duckdb",
     _by_code_points("chr"),
     double="{}",
@@ -153,7 +153,7 @@ _DUCKDB = Dialect(
     guard="CASE WHEN concat({0}, 'a') = concat({0}, 'A') OR concat({0}, 'a') = "
     "concat({0}, chr(225)) THEN error({1}) ELSE {2} END",
 )
-_SQLITE = Dialect(
+_SQLITE = SqlDialect(
     "sqlite",
     _by_code_points("char"),
     double="{}",
@@ -169,7 +169,7 @@ _SQLITE = Dialect(
     has_booleans=False,
     most_nested=1,  # its parser's stack is small
 )
-_POSTGRES = Dialect(
+_POSTGRES = SqlDialect(
     "postgres",
     _postgres_literal,
     double="{}::float8",
@@ -188,7 +188,7 @@ _POSTGRES = Dialect(
     fold=lambda name: name.encode()[:63].decode(errors="ignore"),
     is_strict=True,
 )
-_SPARK = Dialect(
+_SPARK = SqlDialect(
     "spark",
     _spark_literal,
     double="{}D",
@@ -212,7 +212,7 @@ _SPARK = Dialect(
 DIALECTS = {dialect.name: dialect for dialect in (_DUCKDB, _SQLITE, _POSTGRES, _SPARK)}
 
 
-def dialect_named(name: str) -> Dialect:
+def dialect_named(name: str) -> SqlDialect:
     dialect = DIALECTS.get("postgres" if name == "postgresql" else name)
     if dialect is None:
         raise InputError(f"dialect must be one of {listed(DIALECTS)}, not {name!r}")

@@ -95,7 +95,7 @@ class IsMissing(Node):
 
 
 @dataclass(frozen=True, eq=False)
-class Call(Node):
+class Operation(Node):
     """+ and * take any number of arguments; - / pow < <= > >= = two; any other function one.
 
     The arguments lie in the function's domain, or a `Cases` around it discards the result.
@@ -141,7 +141,7 @@ class Label(Node):
 
 
 def call(function: str, *arguments: Value) -> Node:
-    return Call(function, arguments)
+    return Operation(function, arguments)
 
 
 def total(terms: Sequence[Value]) -> Value:

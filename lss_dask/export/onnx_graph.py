@@ -120,11 +120,11 @@ class _Graph:
         return self._op("Where", condition, self.write(VOID), value)
 
     def _filled(self, value: str, fill: Any, codes: Sequence[float] = ()) -> str:
-        gaps = self._op("IsNaN", value)
+        is_missing = self._op("IsNaN", value)
         for code in codes:
-            gaps = self._op("Or", gaps, self._op("Equal", value, self.write(code)))
+            is_missing = self._op("Or", is_missing, self._op("Equal", value, self.write(code)))
         finite = self._void_if(self._op("IsInf", value), value)
-        return self._op("Where", gaps, self._constant(fill), finite)
+        return self._op("Where", is_missing, self._constant(fill), finite)
 
     def _positions(self, texts: str, keys: Sequence[str]) -> str:
         """Where each text is among the keys, or -1."""
@@ -208,7 +208,7 @@ class _Graph:
         return places, homes
 
     @_write.register
-    def _call(self, node: tree.Call) -> str:
+    def _call(self, node: tree.Operation) -> str:
         if node.function == "cos":  # onnxruntime has none for doubles
             sine = tree.call("sin", tree.call("/", node.arguments[0], 2.0))
             return self.write(tree.call("-", 1.0, tree.call("*", 2.0, sine, sine)))

@@ -16,7 +16,7 @@ from lss_dask.data.request import listed
 from lss_dask.errors import InputError
 from lss_dask.export import expression as tree
 from lss_dask.export.categories import with_decomposed
-from lss_dask.export.dialects import Dialect, chained, dialect_named
+from lss_dask.export.dialects import SqlDialect, chained, dialect_named
 from lss_dask.export.expression import Value, unused_name
 from lss_dask.export.scoring import Scoring
 from lss_dask.export.sql_columns import ColumnReader, case
@@ -34,7 +34,7 @@ def to_sql(
     lookup: str | None = None,
 ) -> str:
     """One expression over the raw columns. `lookup` names the table that `lookup_table` fills."""
-    writer = _Writer(dialect_named(dialect), scoring.names, lookup)
+    writer = _SqlWriter(dialect_named(dialect), scoring.names, lookup)
     values = scoring.outputs(output, label)
     if len(values) > 1:
         classes = listed(map(str, scoring.model.classes or ()))
@@ -68,7 +68,7 @@ def _large_lookups(value: Any) -> Iterator[tree.Lookup]:
             yield from _large_lookups(part)
     elif isinstance(value, tree.Let):
         yield from _large_lookups(value.values)
-    elif isinstance(value, tree.Call | tree.Cases):
+    elif isinstance(value, tree.Operation | tree.Cases):
         yield from _large_lookups(tuple(getattr(value, field.name) for field in fields(value)))
 
 
@@ -85,10 +85,10 @@ def _lookup_columns(names: Sequence[str]) -> list[str]:
     return [unused_name(name, names) for name in ("lss_key", "lss_value")]
 
 
-class _Writer:
+class _SqlWriter:
     """Each node's text needs no parentheses around it."""
 
-    def __init__(self, dialect: Dialect, names: Sequence[str], lookup: str | None) -> None:
+    def __init__(self, dialect: SqlDialect, names: Sequence[str], lookup: str | None) -> None:
         self.dialect, self.columns = dialect, ColumnReader(dialect, names)
         self._table = (
             None if lookup is None else ".".join(map(dialect.identifier, lookup.split(".")))
@@ -159,7 +159,7 @@ class _Writer:
         return text
 
     @_write.register
-    def _call(self, node: tree.Call) -> str:
+    def _call(self, node: tree.Operation) -> str:
         arguments = list(map(self.write, node.arguments))
         if node.function == "exp":
             return self._exp(arguments[0])

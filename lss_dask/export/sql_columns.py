@@ -10,7 +10,7 @@ import numpy as np
 
 from lss_dask.data.columns.cells import FALSE, TRUE
 from lss_dask.errors import InputError
-from lss_dask.export.dialects import Dialect, chained
+from lss_dask.export.dialects import SqlDialect, chained
 from lss_dask.export.expression import Dot, Level, Number, Truth, unused_name
 
 Writing = Callable[[list[str]], str]
@@ -38,7 +38,7 @@ def _chain_of_tables(steps: Sequence[tuple[str, str]], result: str) -> str:
 class ColumnReader:
     """Each method gives an expression that needs no parentheses around it."""
 
-    def __init__(self, dialect: Dialect, names: Sequence[str]) -> None:
+    def __init__(self, dialect: SqlDialect, names: Sequence[str]) -> None:
         dialect.check_apart(names)
         self.dialect = dialect
         prefix = unused_name("v_", names)
@@ -102,8 +102,8 @@ class ColumnReader:
             branches.insert(0, (f"{value} IN ({', '.join(map(dialect.number, codes))})", fill))
         if not math.isnan(node.fill) or (dialect.is_strict and node.words):
             text = f"trim({dialect.as_text.format(column)})"
-            gap = f"{column} IS NULL OR {self._among(text, [*node.words, *_NAN_TEXTS])}"
-            branches.insert(0 if dialect.is_strict else len(branches), (gap, fill))
+            is_missing = f"{column} IS NULL OR {self._among(text, [*node.words, *_NAN_TEXTS])}"
+            branches.insert(0 if dialect.is_strict else len(branches), (is_missing, fill))
         return case(branches)
 
     def truth(self, node: Truth) -> str:

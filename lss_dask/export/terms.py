@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.block import Array
+from lss_dask.data.features import Factor, Input, split_index
 from lss_dask.data.formula.basis import Basis
 from lss_dask.data.formula.expression import Expression
-from lss_dask.data.formula.terms import Factor, split_index
-from lss_dask.data.schema import MISSING_LEVEL, Input, Schema
+from lss_dask.data.schema import MISSING_LEVEL, Schema
 from lss_dask.errors import InputError
 from lss_dask.export.arithmetic import MISSING, computed
 from lss_dask.export.categories import Category, spelling_of
@@ -36,7 +36,7 @@ from lss_dask.export.expression import (
 _MOST_COMPUTED_LEVELS = 5000  # each is a comparison
 
 
-class _Part(NamedTuple):
+class _FactorGroup(NamedTuple):
     """Factors that are read together. `effects` takes coefficients of shape (width, K)."""
 
     places: list[int]
@@ -79,7 +79,7 @@ def value_of(expression: Expression, schema: Schema, fill: float = VOID) -> Node
     return computed(expression, read, VOID if schema.missing == "error" else fill)
 
 
-def _parts(factors: Sequence[Factor], schema: Schema) -> list[_Part]:
+def _parts(factors: Sequence[Factor], schema: Schema) -> list[_FactorGroup]:
     """Plain categories make one part, with a key for each combination of their levels."""
     places = [
         place
@@ -87,7 +87,7 @@ def _parts(factors: Sequence[Factor], schema: Schema) -> list[_Part]:
         if f.is_category and f.variable.expression is None and len(f.variable.sources) == 1
     ]
     parts = [
-        _Part([place], factor.width, partial(_factor_effects, factor, schema))
+        _FactorGroup([place], factor.width, partial(_factor_effects, factor, schema))
         for place, factor in enumerate(factors)
         if place not in places
     ]
@@ -98,7 +98,7 @@ def _parts(factors: Sequence[Factor], schema: Schema) -> list[_Part]:
     indices = split_index(crossed, np.arange(width))
     picks = [_kept(factor)[index] for factor, index in zip(crossed, indices, strict=True)]
     category = Category.crossed([Category.of(f.variable, schema) for f in crossed], picks)
-    return [*parts, _Part(places, width, category.effects)]
+    return [*parts, _FactorGroup(places, width, category.effects)]
 
 
 def _kept(factor: Factor) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from lss_dask.block import Array
-from lss_dask.data.formula.terms import Term
+from lss_dask.data.features import Term
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.table import records_of
 from lss_dask.model.model import Model

@@ -9,8 +9,9 @@ from itertools import accumulate
 import numpy as np
 
 from lss_dask.block import Array
+from lss_dask.data.features import Input
 from lss_dask.data.levels.search import positions
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.schema import Schema
 from lss_dask.model.model import Model
 
 

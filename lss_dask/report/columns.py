@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.data.formula.terms import MISSING_NAME, Term
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.features import MISSING_NAME, Input, Term
+from lss_dask.data.schema import Schema
 from lss_dask.inference.clusters import KeyedSums
 from lss_dask.inference.extra_columns import FirstFeatures
 from lss_dask.matrix.absent import present

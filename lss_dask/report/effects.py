@@ -10,8 +10,7 @@ from itertools import islice, product
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.data.formula.terms import MISSING_NAME, Factor, Term
-from lss_dask.data.schema import Input
+from lss_dask.data.features import MISSING_NAME, Factor, Input, Term
 from lss_dask.model.model import Model
 from lss_dask.report.charts import Chart
 from lss_dask.report.columns import MOST_LEVELS, Groups

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.data.formula.terms import Term
+from lss_dask.data.features import Term
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.errors import InputError, option
 from lss_dask.inference.covariance import Covariance, ridge_diagonal

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, Block
-from lss_dask.data.formula.terms import Term
+from lss_dask.data.features import Term
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
 

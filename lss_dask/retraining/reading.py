@@ -14,11 +14,11 @@ import numpy as np
 from lss_dask.block import Block, Place
 from lss_dask.data.columns.encode import Encoder
 from lss_dask.data.columns.inference import settle_schema
-from lss_dask.data.columns.plan import Header, Plan
-from lss_dask.data.draft import Draft, Portion, ReadUnit
+from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.listing import DataFile
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
+from lss_dask.data.unscanned import Batch, ReadUnit, UnscannedTable
 from lss_dask.engine.client import capacity, current_client
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.opening import FirstRead, Opened, open_rows, scan
@@ -40,7 +40,7 @@ Result = TypeVar("Result")
 
 
 def hold_out(rows: Opened, share: float) -> HoldOut:
-    return HoldOut(SplitKeys.lasting(rows.source.schema, rows.source.gappy), share)
+    return HoldOut(SplitKeys.lasting(rows.source.schema, rows.source.imputed), share)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,18 +128,18 @@ class _ExamineBatch:
 
     by: Examiner
     header: Header
-    plan: Plan
+    plan: ColumnPlan
     request: Request
     folders: Collection[str]
     n_rows: int | None
     n_tasks: int
 
-    def __call__(self, seen: Examined | None, portion: Portion, place: Place) -> Examined:
-        schema = settle_schema(self.header, self.plan, portion.profile, self.request)
-        encoder = Encoder.for_profile(schema, self.plan, portion.profile)
-        block, before = encoder.block([portion.table]), seen.n_rows if seen else 0
+    def __call__(self, seen: Examined | None, batch: Batch, place: Place) -> Examined:
+        schema = settle_schema(self.header, self.plan, batch.profile, self.request)
+        encoder = Encoder.for_profile(schema, self.plan, batch.profile)
+        block, before = encoder.block([batch.table]), seen.n_rows if seen else 0
         n_rows = self.n_rows or (before + len(block)) * self.n_tasks
-        function = _ExamineBlock.of(self.by, schema, encoder.gappy, self.folders, n_rows)
+        function = _ExamineBlock.of(self.by, schema, encoder.imputed, self.folders, n_rows)
         more = function(block, place, before)
         return seen + more if seen else more
 
@@ -221,18 +221,18 @@ class PartitionReader:
             return nothing, None
         found: list[Examined] = []
 
-        def first_read(draft: Draft, units: Dataset) -> Source:
+        def first_read(unscanned: UnscannedTable, units: Dataset) -> Source:
             if not (by.expansion_point and units.n_tasks):
-                return scan(draft, units)
-            request = replace(draft.request, files=(), notes=[])
-            sizes = draft.n_rows, units.n_tasks
-            visit = _ExamineBatch(by, draft.header, draft.plan, request, folders, *sizes)
-            findings = units.reduce(ReadUnit(draft.portions, visit), large=True)
-            if findings.out_of_order:
-                source = scan(draft, units)
+                return scan(unscanned, units)
+            request = replace(unscanned.request, files=(), notes=[])
+            sizes = unscanned.n_rows, units.n_tasks
+            visit = _ExamineBatch(by, unscanned.header, unscanned.plan, request, folders, *sizes)
+            scanned = units.reduce(ReadUnit(unscanned.batches, visit), large=True)
+            if scanned.out_of_order:
+                source = scan(unscanned, units)
                 return replace(source, scans=source.scans + 1)
-            found.extend(filter(None, [findings.summary]))
-            return draft.settle(findings)
+            found.extend(filter(None, [scanned.summary]))
+            return unscanned.settle(scanned)
 
         with self.open(partition.files, schema, first_read) as rows:
             source, counts = rows.source, rows.source.counts
@@ -248,7 +248,7 @@ class PartitionReader:
 
     def _blocks(self, by: Examiner, source: Source, folders: Collection[str]) -> _ExamineBlock:
         """The block function. The last is reused, since hashing a million levels takes seconds."""
-        key, last = (by, source.schema, source.gappy, folders), self._last
+        key, last = (by, source.schema, source.imputed, folders), self._last
         if last is None or last[0] != key:
             self._last = last = key, _ExamineBlock.of(*key, 0)
         return last[1]

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.block import Array, Block, Features, Place
-from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema
+from lss_dask.data.schema import INDICATOR, MISSING_LEVEL, Input, Schema
 from lss_dask.matrix.compiling import compiled
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.sketch.hashing import hash_rows, to_uniform
@@ -57,12 +57,12 @@ class SplitKeys:
         keys, fills, baselines, start = feature_keys(schema.feature_names), [], [], 0
         names = {column.name for column in schema.inputs}
         for column in schema.inputs:
-            if column.name.startswith(GAP):
-                marked = column.name.removeprefix(GAP)
+            if column.name.startswith(INDICATOR):
+                marked = column.name.removeprefix(INDICATOR)
                 keys[start] = 0 if marked in names else _level_key(marked, MISSING_LEVEL)
             elif column.baseline is not None:
                 baselines.append((start, int(_level_key(column.name, column.baseline))))
-            elif not column.is_text and (column.name in gappy or GAP + column.name in names):
+            elif not column.is_text and (column.name in gappy or INDICATOR + column.name in names):
                 fills.append((start, column.number_fill))
             start += column.width
         return cls(keys, seed, tuple(fills), tuple(baselines))

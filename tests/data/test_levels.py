@@ -13,11 +13,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lss_dask.data.columns import inference
+from lss_dask.data.features import MOST_LISTED_LEVELS, Input
 from lss_dask.data.levels import gathering, search
 from lss_dask.data.levels.gathering import LevelSet
 from lss_dask.data.levels.order import sorted_levels
 from lss_dask.data.levels.packing import pack_levels, unpack_levels
-from lss_dask.data.schema import MOST_LISTED_LEVELS, Input, Schema
+from lss_dask.data.schema import Schema
 from lss_dask.engine import codec
 from lss_dask.errors import InputError
 from lss_dask.files.fingerprint import fingerprint

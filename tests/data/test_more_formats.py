@@ -14,11 +14,11 @@ import pytest
 
 from lss_dask import LSSRegressor, load_model
 from lss_dask.block import Block, Place
-from lss_dask.data.draft import ReadUnit
 from lss_dask.data.options import Columns
 from lss_dask.data.request import Request
 from lss_dask.data.source import open_request
 from lss_dask.data.text import workbooks
+from lss_dask.data.unscanned import ReadUnit
 from lss_dask.errors import InputError
 from lss_dask.matrix.forms import as_matrix
 
@@ -72,10 +72,10 @@ def test_a_format_reads_like_parquet(name, frame, load, runner, tmp_path, small_
     np.testing.assert_allclose(np.c_[data.X, data.y], np.c_[expected.X, expected.y], rtol=1e-12)
     assert data.source.scans == 1 and len(data.source.partitions) > 1
 
-    def backwards(draft):
-        read, units = ReadUnit(draft.portions), list(enumerate(draft.units))
+    def backwards(unscanned):
+        read, units = ReadUnit(unscanned.batches), list(enumerate(unscanned.units))
         found = [read(unit.read(), Place(index)) for index, unit in reversed(units)]
-        return draft.settle(functools.reduce(operator.add, found))
+        return unscanned.settle(functools.reduce(operator.add, found))
 
     with open_request(path, Request(Columns(target="y")), runner, backwards) as source:
         rows = Block.stack([partition.read() for partition in source.partitions])

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from lss_dask.data.columns import profile
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.features import Input
+from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

@@ -11,8 +11,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from lss_dask import LSSRegressor
+from lss_dask.data.features import Input
 from lss_dask.data.formula.expression import COMPARISONS, FUNCTIONS, Expression, arity
-from lss_dask.data.schema import Input
 from lss_dask.estimators.linear import estimator_of
 from tests.export.runtimes import assert_scores
 

@@ -180,7 +180,7 @@ def _fit(args: argparse.Namespace, fit: Fit, source: Source) -> Model:
     schema = source.schema
     if args.path is None:
         return fit_model(fit, schema)
-    solution, _ = solve_path(fit, args.path, args.holdout, args.cv, source.gappy)
+    solution, _ = solve_path(fit, args.path, args.holdout, args.cv, source.imputed)
     path, fit.solved = solution.details["path"], solution.problem
     for alpha, loss, count in zip(
         path["alphas"], path["holdout_losses"], path["nonzeros"], strict=True

@@ -37,7 +37,7 @@ from lss_dask.loading import Load, Loading
 
 
 @dataclass(frozen=True)
-class Group:
+class _ArrayGroup:
     """Arrays of equal length. A vector is an array of its own, or the number of a column of X."""
 
     X: StoredArray
@@ -52,7 +52,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Rows:
+class _ArrayRows:
     """Consecutive rows of a group."""
 
     X: Callable[[], Array]
@@ -133,7 +133,7 @@ def open_arrays(files: Sequence[DataFile], request: Request, workspace: Workspac
 class _Loads:
     """The loads of consecutive partitions. Those that lie within one tall chunk share theirs."""
 
-    def __init__(self, groups: Sequence[Group]) -> None:
+    def __init__(self, groups: Sequence[_ArrayGroup]) -> None:
         self._groups, self._bundle = groups, -1
         self._last: tuple[Any, Load | None] = (None, None)
 
@@ -168,7 +168,9 @@ def _catalogue(files: Sequence[DataFile]) -> dict[str, dict[str, Callable[[], St
     return groups
 
 
-def _group(arrays: Mapping[str, Callable[[], StoredArray]], origin: str, request: Request) -> Group:
+def _group(
+    arrays: Mapping[str, Callable[[], StoredArray]], origin: str, request: Request
+) -> _ArrayGroup:
     names = Names(list(arrays), origin)
     if (matrix := names.find("X")) is None:
         raise InputError(f"{origin} has no array named X; it has {listed(arrays) or 'none'}")
@@ -207,7 +209,7 @@ def _group(arrays: Mapping[str, Callable[[], StoredArray]], origin: str, request
         request.note(
             f"{origin} has an array named weight, which is not used without {option('weight')}"
         )
-    return Group(
+    return _ArrayGroup(
         X,
         {role: array for role, (_, array) in found.items()},
         {
@@ -243,7 +245,7 @@ def _float_type(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
 
 
-def _remark_on(group: Group, request: Request, workspace: Workspace, first: bool) -> None:
+def _remark_on(group: _ArrayGroup, request: Request, workspace: Workspace, first: bool) -> None:
     for array in (group.X, *group.vectors.values()):
         if isinstance(array, int):
             continue
@@ -285,7 +287,7 @@ def _row_bytes(X: StoredArray) -> int:
     return X.shape[1] * _float_type(X.value_type).itemsize + 8
 
 
-def _layout(groups: Sequence[Group]) -> list[list[tuple[int, int, int]]]:
+def _layout(groups: Sequence[_ArrayGroup]) -> list[list[tuple[int, int, int]]]:
     """For each partition, its runs of rows (group, start, stop), which end where X's chunks do."""
     runs, sizes, n_files = [], [], []
     for number, X in enumerate(group.X for group in groups):
@@ -318,13 +320,15 @@ def _join(parts: Sequence[tuple[int, int, int]]) -> list[tuple[int, int, int]]:
     return joined or [(0, 0, 0)]
 
 
-def _rows(group: Group, vectors: Mapping[str, StoredArray | int], start: int, stop: int) -> Rows:
+def _rows(
+    group: _ArrayGroup, vectors: Mapping[str, StoredArray | int], start: int, stop: int
+) -> _ArrayRows:
     readers = {k: v if isinstance(v, int) else v.reader(start, stop) for k, v in vectors.items()}
-    return Rows(group.X.reader(start, stop), readers, group.X.origin, start)
+    return _ArrayRows(group.X.reader(start, stop), readers, group.X.origin, start)
 
 
 def _classes(
-    groups: Sequence[Group],
+    groups: Sequence[_ArrayGroup],
     layout: Sequence[Sequence[tuple[int, int, int]]],
     request: Request,
     workspace: Workspace,
@@ -347,7 +351,7 @@ def _classes(
     return sorted(workspace.runner.reduce(tasks, _union))
 
 
-def _labels(rows: Rows) -> set[str]:
+def _labels(rows: _ArrayRows) -> set[str]:
     labels = rows.read_vectors()["target"]
     found = set(as_levels(labels).dictionary.to_pylist()) if len(labels) else set()
     if "" in found:
@@ -361,11 +365,11 @@ def _union(a: set[str], b: set[str]) -> set[str]:
     return both
 
 
-def _read(parts: Sequence[Rows]) -> Block:
+def _read(parts: Sequence[_ArrayRows]) -> Block:
     return Block.stack([rows.block() for rows in parts])
 
 
-def _read_kept(parts: Sequence[Rows]) -> pa.Table:
+def _read_kept(parts: Sequence[_ArrayRows]) -> pa.Table:
     tables = [pa.table({k: _for_arrow(v) for k, v in p.read_vectors().items()}) for p in parts]
     return pa.concat_tables(tables) if tables else pa.table({})
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from lss_dask import block
 from lss_dask.data.columns.cells import kind_of, ordered_columns
-from lss_dask.data.columns.plan import KEPT, Header, Plan
+from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import profile_table
 from lss_dask.data.columns.tables import (
@@ -22,12 +22,12 @@ from lss_dask.data.columns.tables import (
     hive_kinds,
     warn_of_extra_columns,
 )
-from lss_dask.data.draft import Draft
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names, fold
 from lss_dask.data.request import Request, Workspace
 from lss_dask.data.text.bundles import Bundles
-from lss_dask.data.text.parsing import ParsedChunk, Unit, draft_of, parses_of
+from lss_dask.data.text.parsing import ParsedChunk, Unit, parses_of, unscanned_table
+from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError
 
 MAGIC = (b"ARROW1", b"FEA1\0", b"\xff\xff\xff\xff")  # a file, a file of 2016, and a stream
@@ -50,7 +50,7 @@ class _Batches(Unit):
     """Some record batches of a file, or with None a whole stream."""
 
     numbers: range | None
-    plan: Plan
+    plan: ColumnPlan
     constants: Mapping[str, str]
     kept: Mapping[str, pa.DataType]
     share: float = 1.0  # of the file
@@ -94,7 +94,7 @@ class _Batches(Unit):
             yield pa.Table.from_batches(gathered) if gathered else empty
 
 
-def open_arrow(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
+def open_arrow(files: Sequence[DataFile], request: Request, workspace: Workspace) -> UnscannedTable:
     bundles = Bundles(files, workspace)
     contents = bundles.look(_read_contents, files, head_bytes=_EDGE_BYTES, tail_bytes=_EDGE_BYTES)
     folders = hive_kinds(files, request)
@@ -119,7 +119,7 @@ def open_arrow(files: Sequence[DataFile], request: Request, workspace: Workspace
         constants = folder_values(file, folders.keys() - content.types.keys())
         runs = _runs(file, content.n_batches)
         units += [_Batches(file, run, local, constants, kept, 1 / len(runs)) for run in runs]
-    return draft_of(header, plan, request, parses_of(units, bundles, workspace), workspace)
+    return unscanned_table(header, plan, request, parses_of(units, bundles, workspace), workspace)
 
 
 def _runs(file: DataFile, n_batches: int | None) -> Sequence[range | None]:

@@ -14,12 +14,12 @@ import pyarrow as pa
 from lss_dask import block
 from lss_dask.block import Partition
 from lss_dask.data.binary.parquet_file import want_of
-from lss_dask.data.binary.parquet_footers import Columns, Footer, read_footers
+from lss_dask.data.binary.parquet_footers import FileColumns, Footer, read_footers
 from lss_dask.data.binary.parquet_rows import FilePart, RowGroups
 from lss_dask.data.columns.cells import kind_of
-from lss_dask.data.columns.plan import KEPT, Header, Plan
+from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
-from lss_dask.data.columns.profile import ColumnProfile, Profile, merge_profiles
+from lss_dask.data.columns.profile import ColumnProfile, TableProfile, merge_profiles
 from lss_dask.data.columns.tables import (
     Piece,
     common_type,
@@ -28,11 +28,11 @@ from lss_dask.data.columns.tables import (
     warn_of_extra_columns,
 )
 from lss_dask.data.data_file import DataFile, check_all_unchanged
-from lss_dask.data.draft import Draft, Findings, Portion
 from lss_dask.data.fetching import BLOCKS_IN_MEMORY, SMALL_FILE_BYTES, Fetch, Want, fetch_of
 from lss_dask.data.layout import Span, arrange, bundled
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, Workspace
+from lss_dask.data.unscanned import Batch, TableScan, UnscannedTable
 from lss_dask.errors import InputError, option
 from lss_dask.loading import Load, Loading
 
@@ -42,7 +42,9 @@ _PEEK_VALUES, _PEEK_UNITS = 2**20, 8
 _MOSTLY = 0.92  # of a file: if that much is wanted, one request for all of it is better than two
 
 
-def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
+def open_parquet(
+    files: Sequence[DataFile], request: Request, workspace: Workspace
+) -> UnscannedTable:
     footers = read_footers(files, workspace.runner, skim=True)
     folders = hive_kinds(files, request)
     header = _header(files[0].path, footers, folders)
@@ -67,17 +69,17 @@ def open_parquet(files: Sequence[DataFile], request: Request, workspace: Workspa
     table = _Table(header, plan, request, units, by_path, single, workspace)
     scan = partial(table.scan, doubtful)
     n_rows = sum(unit.n_rows for unit in units)
-    return Draft(
-        header, plan, request, table.tasks(), _each_portion, table.settle, scan, n_rows=n_rows
+    return UnscannedTable(
+        header, plan, request, table.tasks(), _each_batch, table.settle, scan, n_rows=n_rows
     )
 
 
-def _each_portion(portions: Sequence[Portion]) -> Iterator[Portion]:
-    return iter(portions)
+def _each_batch(batches: Sequence[Batch]) -> Iterator[Batch]:
+    return iter(batches)
 
 
-def _portions(parts: Sequence[tuple[RowGroups, Span]]) -> list[Portion]:
-    return [unit.whole_portion(span.start, span.stop) for unit, span in parts]
+def _batches(parts: Sequence[tuple[RowGroups, Span]]) -> list[Batch]:
+    return [unit.whole_batch(span.start, span.stop) for unit, span in parts]
 
 
 @dataclass(eq=False)
@@ -89,7 +91,7 @@ class _Table:
     """
 
     header: Header
-    plan: Plan
+    plan: ColumnPlan
     request: Request
     units: Sequence[RowGroups]
     footers: Mapping[str, Footer]
@@ -118,21 +120,21 @@ class _Table:
             self.loads = [load and replace(load, keep=True) for load in self.loads]
 
     def tasks(self) -> list[Partition]:
-        """Of a first read. Each gives a list of portions."""
+        """Of a first read. Each gives a list of batches."""
         tasks = []
         for bundle, spans in self.groups:
             parts, load = [(self.units[span.piece], span) for span in spans], self.loads[bundle]
-            read: Any = Loading(load, partial(_portions, parts))
+            read: Any = Loading(load, partial(_batches, parts))
             n_rows = sum(map(len, spans))
             tasks.append(Partition(read, n_rows, int(n_rows * self.row_bytes), "", load, bundle))
         return tasks or [Partition(list, 0, 0)]  # type: ignore[arg-type]
 
-    def settle(self, found: Findings) -> Source:
+    def settle(self, found: TableScan) -> Source:
         """After a read of every column."""
         kept_rows = [0] * len(self.units)
         for (_, spans), tallies in zip(self.groups, found.by_unit, strict=bool(self.groups)):
-            for span, tally in zip(spans, tallies, strict=True):
-                kept_rows[span.piece] += tally.n_rows
+            for span, counts in zip(spans, tallies, strict=True):
+                kept_rows[span.piece] += counts.n_rows
         return self._source(found.whole_profile, {}, kept_rows, scans=1)
 
     def scan(self, doubtful: set[str]) -> Source:
@@ -156,7 +158,7 @@ class _Table:
 
     def _source(
         self,
-        profile: Profile,
+        profile: TableProfile,
         unscanned: dict[str, ColumnProfile],
         kept_rows: Sequence[int],
         scans: int,
@@ -215,11 +217,11 @@ class _Table:
             if not seen.missing and not (name == target and profile.n_dropped)
         }
 
-    def _scan(self, names: Sequence[str]) -> tuple[Profile, list[int]]:
+    def _scan(self, names: Sequence[str]) -> tuple[TableProfile, list[int]]:
         """The profile of some columns, and how many of each unit's rows have a target."""
         units, rows = self.units, [unit.n_rows for unit in self.units]
         if not (units and names):
-            return Profile(sum(rows)), rows
+            return TableProfile(sum(rows)), rows
         loads = [
             load if load is None or load.keep else self._load(bundle, names)
             for load, bundle in zip(self.loads, self.bundles, strict=True)
@@ -229,7 +231,7 @@ class _Table:
             reads = [partial(units[s.piece].profile, s.start, s.stop, names) for s in spans]
             size = sum(map(len, spans))
             tasks.append(Loading(loads[bundle], partial(_profile_all, reads), size, "rows"))
-        total, results = Profile(), self.workspace.runner.stream(tasks)
+        total, results = TableProfile(), self.workspace.runner.stream(tasks)
         for (_, spans), (profile, dropped) in zip(self.groups, results, strict=True):
             total = merge_profiles(total, profile)
             for span, count in zip(spans, dropped, strict=True):
@@ -278,7 +280,7 @@ def _constants(file: DataFile, footer: Footer, folders: Mapping[str, str]) -> di
     return {k: v for k, v in keys.items() if k in folders and k not in footer.columns.kinds}
 
 
-def _distinct_columns(footers: Sequence[Footer]) -> list[Columns]:
+def _distinct_columns(footers: Sequence[Footer]) -> list[FileColumns]:
     return list({id(footer.columns): footer.columns for footer in footers}.values())
 
 
@@ -301,7 +303,7 @@ def _header(origin: str, footers: Sequence[Footer], folders: Mapping[str, str]) 
     )
 
 
-def _kept_types(plan: Plan, footers: Sequence[Footer]) -> dict[str, pa.DataType]:
+def _kept_types(plan: ColumnPlan, footers: Sequence[Footer]) -> dict[str, pa.DataType]:
     """Of the kept columns whose type differs between files."""
     kept = {name: fold(source) for name, source in plan.sources.items() if name.startswith(KEPT)}
     found: dict[str, dict[pa.DataType, None]] = {source: {} for source in kept.values()}
@@ -312,7 +314,7 @@ def _kept_types(plan: Plan, footers: Sequence[Footer]) -> dict[str, pa.DataType]
     return {name: common_type(found[k]) for name, k in kept.items() if len(found[k]) > 1}
 
 
-def _needing_a_scan(plan: Plan, alike: Sequence[_Listed], request: Request) -> set[str]:
+def _needing_a_scan(plan: ColumnPlan, alike: Sequence[_Listed], request: Request) -> set[str]:
     """Of some files that have the same columns."""
     if request.options.full_scan or plan.spelling.missing_codes:
         names = set(plan.kinds)
@@ -339,7 +341,7 @@ def _needing_a_scan(plan: Plan, alike: Sequence[_Listed], request: Request) -> s
 
 
 def _row_groups(
-    alike: Sequence[_Listed], plan: Plan, kept: Mapping[str, pa.DataType]
+    alike: Sequence[_Listed], plan: ColumnPlan, kept: Mapping[str, pa.DataType]
 ) -> Iterator[RowGroups]:
     """Of files that have the same columns: each row group, or a run of them where they are tiny."""
     kinds, tiny = alike[0][1].columns.kinds, block.BLOCK_BYTES / 16
@@ -365,6 +367,6 @@ def _row_groups(
         yield RowGroups(tuple(parts[index] for index in run), plan, texts, kept)
 
 
-def _profile_all(tasks: Sequence[Callable[[], Profile]]) -> tuple[Profile, list[int]]:
+def _profile_all(tasks: Sequence[Callable[[], TableProfile]]) -> tuple[TableProfile, list[int]]:
     profiles = [task() for task in tasks]
     return reduce(merge_profiles, profiles), [profile.n_dropped for profile in profiles]

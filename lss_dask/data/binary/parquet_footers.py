@@ -30,7 +30,7 @@ _ROW_COUNT = re.compile(rb'"st(art|op)": \d+')  # of a pandas RangeIndex
 
 
 @dataclass(frozen=True)
-class Columns:
+class FileColumns:
     """A file's columns. Files with the same ones share this object, within a task."""
 
     kinds: Mapping[str, str]
@@ -45,7 +45,7 @@ class Columns:
 class Footer:
     """`rows` has one count for each row group. `length` is the footer's own, in bytes."""
 
-    columns: Columns
+    columns: FileColumns
     rows: Sequence[int]
     length: int
     widths: Mapping[str, float]  # a column's values in a row, where that is not 1
@@ -174,7 +174,7 @@ class _Schema:
             frozenset(nullable),
         )
 
-    def _described(self) -> Columns:
+    def _described(self) -> FileColumns:
         schema, pandas = self._arrow, self._arrow.pandas_metadata or {}
         types = {field.name: field.type for field in schema}
         coded = {name for name, dtype in types.items() if pa.types.is_dictionary(dtype)}
@@ -187,7 +187,7 @@ class _Schema:
         categories = (c for c in pandas.get("columns", ()) if c.get("pandas_type") == "categorical")
         declared = frozenset(coded.union(c.get("field_name") for c in categories) & kinds.keys())
         narrow = (pa.float32(), pa.float16())
-        return Columns(
+        return FileColumns(
             kinds | dict.fromkeys(declared, "text"),
             types,
             frozenset(f.name for f in schema if getattr(f.type, "value_type", f.type) in narrow),
@@ -196,7 +196,7 @@ class _Schema:
             ordered_columns(schema),
         )
 
-    def _without(self, empty: Sequence[str]) -> Columns:
+    def _without(self, empty: Sequence[str]) -> FileColumns:
         """Writers make up a type for a column of nulls: pandas says double, and Spark says text."""
         columns = self._columns
         types = {name: pa.null() for name in empty if not pa.types.is_nested(columns.types[name])}

@@ -12,11 +12,11 @@ import pyarrow as pa
 from lss_dask.data.binary.parquet_file import LONG_COLUMN, column_reader, read_rows
 from lss_dask.data.columns.cells import CellError, only_chunk, to_floats
 from lss_dask.data.columns.encode import Table, side_by_side
-from lss_dask.data.columns.plan import Plan
-from lss_dask.data.columns.profile import Profile, check_role, drop_unlabelled, profile_table
+from lss_dask.data.columns.plan import ColumnPlan
+from lss_dask.data.columns.profile import TableProfile, check_role, drop_unlabelled, profile_table
 from lss_dask.data.columns.tables import as_type
-from lss_dask.data.draft import Portion
 from lss_dask.data.listing import DataFile
+from lss_dask.data.unscanned import Batch
 from lss_dask.errors import InputError, option
 
 _MANY_VALUES = 2**20  # so that a block keeps only a few files open
@@ -51,7 +51,7 @@ class RowGroups:
     """
 
     parts: tuple[FilePart, ...]
-    plan: Plan
+    plan: ColumnPlan
     texts: frozenset[str]
     kept: Mapping[str, pa.DataType]
     unchecked: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
@@ -109,23 +109,21 @@ class RowGroups:
         origin, row = self.locate(start + error.row)
         return error.after(row - error.row).at(origin)
 
-    def profile(self, start: int, stop: int, names: Sequence[str]) -> Profile:
-        return self.portion(start, stop, names).profile
+    def profile(self, start: int, stop: int, names: Sequence[str]) -> TableProfile:
+        return self.batch(start, stop, names).profile
 
-    def portion(self, start: int, stop: int, names: Sequence[str]) -> Portion:
+    def batch(self, start: int, stop: int, names: Sequence[str]) -> Batch:
         try:
-            return Portion(
-                *profile_table(self.conformed(start, stop, names), self.plan.only(names))
-            )
+            return Batch(*profile_table(self.conformed(start, stop, names), self.plan.only(names)))
         except CellError as error:
             raise self._placed(error, start) from None
 
-    def whole_portion(self, start: int, stop: int) -> Portion:
+    def whole_batch(self, start: int, stop: int) -> Batch:
         """Of every column. Where it can, numbers are summed and copied while in cache."""
         plan, names = self.plan, list(self.plan.kinds)
         numbers = tuple(name for name in plan.features if plan.kinds.get(name) == "number")
         if not (numbers and self._goes_by_column(start, stop, names)) or self.kept or plan.watched:
-            return self.portion(start, stop, names)
+            return self.batch(start, stop, names)
         read = column_reader(self.parts[0].file, self.parts[0].groups, sorted(self.texts))
         matrix, totals = np.empty((0, 0)), np.empty(len(numbers))
         for slot, name in enumerate(numbers):
@@ -140,7 +138,7 @@ class RowGroups:
                 totals[slot] = values.sum(dtype=float)
         try:
             others = self.conformed(start, stop, [name for name in names if name not in numbers])
-            return Portion(*side_by_side(numbers, matrix, others, plan, totals=totals))
+            return Batch(*side_by_side(numbers, matrix, others, plan, totals=totals))
         except CellError as error:
             raise self._placed(error) from None
 

@@ -55,7 +55,7 @@ def complete_segments(manifest: Any, origin: str) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Part:
+class _StoredBlock:
     """One stored block, and how to fit it to the schema in use."""
 
     arrays: Mapping[str, StoredArray]
@@ -127,7 +127,7 @@ def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspa
     vectors = _wanted_vectors(merged, origin, request)
     if "y" in vectors:
         schema = _with_usable_classes(schema, merged, origin, request)
-    parts: list[Part] = []
+    parts: list[_StoredBlock] = []
     for store, segment, stored in segments:
         columns = _columns(stored, schema, store.path, request)
         for entry in segment["parts"]:
@@ -136,7 +136,7 @@ def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspa
                 first_row = parts[-1].first_row + parts[-1].n_rows
             arrays = _arrays(store, entry, vectors)
             place = (entry["rows"], stored.n_features, store.path, first_row)
-            parts.append(Part(arrays, *place, columns, stored.classes, schema.classes))
+            parts.append(_StoredBlock(arrays, *place, columns, stored.classes, schema.classes))
     source = Source(schema, [])
     n_files = [len(part.arrays) for part in parts]
     for bundle in bundled([part.nbytes for part in parts], 1.1 * block.BLOCK_BYTES, n_files):
@@ -153,7 +153,7 @@ def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspa
     return source
 
 
-def _read(parts: Sequence[Part]) -> Block:
+def _read(parts: Sequence[_StoredBlock]) -> Block:
     return Block.stack([part.read() for part in parts])
 
 

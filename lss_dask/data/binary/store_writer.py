@@ -16,11 +16,12 @@ from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.block import Array, Block, Partition, Runner
 from lss_dask.data.binary.store import ATTRIBUTE, FORMAT, VERSION, chunk_key, complete_segments
+from lss_dask.data.features import Input
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names, fold
 from lss_dask.data.options import Columns
 from lss_dask.data.request import Source
-from lss_dask.data.schema import ROLES, Input, Schema
+from lss_dask.data.schema import ROLES, Schema
 from lss_dask.errors import InputError, RunError, option
 from lss_dask.files.access import RemoteFile, is_file, read_bytes, remove, side_by_side
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate

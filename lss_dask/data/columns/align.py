@@ -15,9 +15,10 @@ from lss_dask.data.columns.cells import label_texts, level_texts
 from lss_dask.data.columns.plan import choose_features
 from lss_dask.data.columns.profile import unknown_label
 from lss_dask.data.columns.respelling import Points
+from lss_dask.data.features import Input
 from lss_dask.data.names import Names, fold
 from lss_dask.data.request import Request, listed
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError, option
 from lss_dask.matrix.forms import as_matrix
 

@@ -13,17 +13,18 @@ import pyarrow as pa
 
 from lss_dask.block import Array, Block, Features
 from lss_dask.data.columns.cells import label_texts, only_chunk, to_floats
-from lss_dask.data.columns.plan import Plan
+from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
-    Profile,
+    TableProfile,
     profile_table,
     weight_of,
 )
+from lss_dask.data.features import Input
 from lss_dask.data.formula.computed import Computed, WithComputed
-from lss_dask.data.formula.design import Design
+from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.levels.search import Vocabulary, positions
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.schema import Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 
 
@@ -58,10 +59,10 @@ def side_by_side(
     names: tuple[str, ...],
     numbers: Array,
     others: pa.Table,
-    plan: Plan,
+    plan: ColumnPlan,
     weight: Array | None = None,
     totals: Array | None = None,
-) -> tuple[Table, Profile]:
+) -> tuple[Table, TableProfile]:
     """`profile_table` of a matrix and other columns. `totals` are the matrix's column sums."""
     table, n = SideBySide(names, numbers, others), len(numbers)
     with np.errstate(all="ignore"):
@@ -75,38 +76,38 @@ def side_by_side(
                 name: ColumnProfile("number", total=total, count=n, single=single)
                 for name, total in zip(names, totals.tolist(), strict=True)
             }
-            return table, Profile(n, columns=columns | dict(profile.columns))
+            return table, TableProfile(n, columns=columns | dict(profile.columns))
     return profile_table(pa.table({name: table[name] for name in plan.sources}), plan, weight)
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """Turns tables into a block. Only the `gappy` columns are searched for missing values.
+    """Turns tables into a block. Only the `imputed` columns are searched for missing values.
 
     `vocabularies` stand in for the schema's levels, so that a task need not carry those. With a
     formula, the schema has its variables, and `design` makes the features of them.
     """
 
     schema: Schema
-    gappy: frozenset[str]
+    imputed: frozenset[str]
     roles: Mapping[str, str] = field(default_factory=dict)
     dtype: type = np.float64
     vocabularies: Mapping[str, Vocabulary] = field(default_factory=dict)
     computed: Mapping[str, Computed] = field(default_factory=dict)
-    design: Design | None = None
+    design: FormulaDesign | None = None
 
     @staticmethod
-    def for_profile(schema: Schema, plan: Plan, profile: Profile) -> Encoder:
-        design = Design.of(schema) if schema.formula else None
+    def for_profile(schema: Schema, plan: ColumnPlan, profile: TableProfile) -> Encoder:
+        design = FormulaDesign.of(schema) if schema.formula else None
         schema = schema.plain.named()
         seen = {column.name: profile.columns[column.name] for column in schema.inputs}
-        gappy = frozenset(name for name, column in seen.items() if column.missing)
+        imputed = frozenset(name for name, column in seen.items() if column.missing)
         single = all(seen[c.name].single for c in schema.inputs)
         levels = {c.name: Vocabulary.of(c.levels) for c in schema.inputs if c.kind == "category"}
         inputs = tuple(replace(c, levels=None) if c.name in levels else c for c in schema.inputs)
         dtype = np.float32 if single and not design else np.float64
         bare = replace(schema, inputs=inputs)
-        return Encoder(bare, gappy, plan.roles, dtype, levels, plan.computed, design)
+        return Encoder(bare, imputed, plan.roles, dtype, levels, plan.computed, design)
 
     @property
     def row_bytes(self) -> int:
@@ -184,7 +185,7 @@ class Encoder:
 
     def _numbers(self, cells: pa.Array, column: Input) -> Array:
         values = to_floats(cells).reshape(len(cells), -1)
-        if column.name in self.gappy and column.fill is not None:
+        if column.name in self.imputed and column.fill is not None:
             return np.where(np.isnan(values), np.asarray(column.fill), values)
         return values
 

@@ -14,7 +14,7 @@ from narwhals import dependencies as libraries
 
 from lss_dask.block import Array
 from lss_dask.data.columns.cells import CellError, kind_of, ordered_columns
-from lss_dask.data.columns.plan import Header, Plan
+from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request
 from lss_dask.data.schema import Schema
@@ -172,7 +172,7 @@ def _from_pandas(series: Any, name: str) -> Any:
         raise CellError(0, name, f"it is not all numbers or all text ({error})") from None
 
 
-def plain_numbers(frame: Any, plan: Plan, labels: Mapping[str, Any]) -> Array | None:
+def plain_numbers(frame: Any, plan: ColumnPlan, labels: Mapping[str, Any]) -> Array | None:
     """The features of a pandas frame that has only NumPy's numbers: often a view, not a copy."""
     if not libraries.is_pandas_dataframe(frame) or plan.spelling.missing_codes or plan.watched:
         return None
@@ -185,7 +185,7 @@ def plain_numbers(frame: Any, plan: Plan, labels: Mapping[str, Any]) -> Array | 
     return chosen.to_numpy(np.float32 if types == {np.dtype(np.float32)} else float)
 
 
-def batches(frame: Any, columns: list[str], n_rows: int) -> Iterator[Any]:
+def streamed_frames(frame: Any, columns: list[str], n_rows: int) -> Iterator[Any]:
     """Some columns of a lazy Polars frame, in order, through its streaming engine."""
     chosen = nw.from_native(frame).select(*map(nw.nth, map(labels_of(frame).index, columns)))
     return chosen.to_native().collect_batches(chunk_size=n_rows, maintain_order=True)

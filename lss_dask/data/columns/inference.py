@@ -11,15 +11,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.columns.cells import CellError, looks_like_number
-from lss_dask.data.columns.plan import SEE_CATEGORICAL, Header, Plan, leave_out
-from lss_dask.data.columns.profile import ColumnProfile, Profile
+from lss_dask.data.columns.plan import SEE_CATEGORICAL, ColumnPlan, Header, leave_out
+from lss_dask.data.columns.profile import ColumnProfile, TableProfile
 from lss_dask.data.columns.respelling import LABEL, are_mixed_truths, first_lookalikes
+from lss_dask.data.features import Input
 from lss_dask.data.formula.settling import formula_schema
 from lss_dask.data.levels.order import sorted_levels
 from lss_dask.data.limits import MAX_FEATURES, MAX_LEVELS
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, counted, listed
-from lss_dask.data.schema import MISSING_LEVEL, Input, Schema
+from lss_dask.data.schema import MISSING_LEVEL, Schema
 from lss_dask.errors import InputError, option
 
 # In English, French, German, Spanish, Italian, Portuguese and Dutch.
@@ -46,7 +47,9 @@ _MANY_LEVELS = 1000
 _FEWEST_IDS = 100
 
 
-def settle_schema(header: Header, plan: Plan, profile: Profile, request: Request) -> Schema:
+def settle_schema(
+    header: Header, plan: ColumnPlan, profile: TableProfile, request: Request
+) -> Schema:
     """The schema to encode with: the model's if there is one, else what the profile shows."""
     if request.schema is None:
         schema = _new_schema(header, plan, profile, request)
@@ -70,7 +73,9 @@ def check_width(n_features: int, origin: str) -> None:
         raise InputError(f"{origin} gives {n_features:,} features; the limit is {MAX_FEATURES:,}")
 
 
-def _new_schema(header: Header, plan: Plan, profile: Profile, request: Request) -> Schema:
+def _new_schema(
+    header: Header, plan: ColumnPlan, profile: TableProfile, request: Request
+) -> Schema:
     if profile.n_rows == 0:
         lacking = f" with a value for {plan.roles['target']!r}" if profile.n_dropped else ""
         raise InputError(f"{header.origin} has no rows{lacking}")
@@ -114,7 +119,7 @@ def _new_schema(header: Header, plan: Plan, profile: Profile, request: Request) 
     return schema.with_roles(plan.roles)
 
 
-def unusable(name: str, column: ColumnProfile, plan: Plan) -> str | None:
+def unusable(name: str, column: ColumnProfile, plan: ColumnPlan) -> str | None:
     """Why a column makes no feature, if it makes none."""
     if not np.any(column.count):
         return "it is empty"
@@ -133,7 +138,7 @@ def unusable(name: str, column: ColumnProfile, plan: Plan) -> str | None:
     return None
 
 
-def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -> Input:
+def make_input(name: str, column: ColumnProfile, plan: ColumnPlan, request: Request) -> Input:
     if name in plan.hashed:
         return Input(name, "hashed", request.columns.hash_buckets)
     if column.kind != "text":
@@ -166,7 +171,7 @@ def make_input(name: str, column: ColumnProfile, plan: Plan, request: Request) -
     return category.without_first_level() if has_baseline and not plan.recipe else category
 
 
-def _check_classes(classes: Sequence[str], plan: Plan, request: Request) -> None:
+def _check_classes(classes: Sequence[str], plan: ColumnPlan, request: Request) -> None:
     name = plan.roles["target"]
     if not are_mixed_truths(classes):
         advice = f" ({option('merge_labels')} joins them)"
@@ -195,7 +200,7 @@ def _levels_seen(column: ColumnProfile) -> pa.Array:
     return pa.concat_arrays([column.levels, pa.array([MISSING_LEVEL])])
 
 
-def _extended(schema: Schema, plan: Plan, profile: Profile, request: Request) -> Schema:
+def _extended(schema: Schema, plan: ColumnPlan, profile: TableProfile, request: Request) -> Schema:
     inputs = tuple(
         column.with_levels(_levels_seen(profile.columns[column.name]))
         if column.kind == "category"
@@ -215,8 +220,8 @@ def _extended(schema: Schema, plan: Plan, profile: Profile, request: Request) ->
 
 def check_profile(
     schema: Schema,
-    plan: Plan,
-    profile: Profile,
+    plan: ColumnPlan,
+    profile: TableProfile,
     policy: str,
     place: Callable[[CellError], Exception],
 ) -> None:
@@ -239,7 +244,9 @@ def check_profile(
         raise place(CellError(seen.first_missing, column.name, f"the value is missing {advice}"))
 
 
-def report_profile(schema: Schema, plan: Plan, profile: Profile, request: Request) -> None:
+def report_profile(
+    schema: Schema, plan: ColumnPlan, profile: TableProfile, request: Request
+) -> None:
     inputs = schema.plain.named().inputs
     seen = {column.name: profile.columns[column.name] for column in inputs}
     filled = {name: column.missing for name, column in seen.items() if column.missing}
@@ -281,7 +288,7 @@ def report_profile(schema: Schema, plan: Plan, profile: Profile, request: Reques
         )
 
 
-def _report_spellings(plan: Plan, profile: Profile, request: Request) -> None:
+def _report_spellings(plan: ColumnPlan, profile: TableProfile, request: Request) -> None:
     for name in filter(profile.columns.__contains__, plan.points):
         found = profile.columns[name].respelled
         if len(texts := sorted(found[form][0] for form in found if form != LABEL)) > 1:

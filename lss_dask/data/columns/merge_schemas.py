@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.block import Array
+from lss_dask.data.features import Input
 from lss_dask.data.levels.order import sorted_levels
-from lss_dask.data.schema import ROLES, Input, Schema
+from lss_dask.data.schema import ROLES, Schema
 from lss_dask.errors import InputError, option
 
 

@@ -63,7 +63,7 @@ class Header:
 
 
 @dataclass(frozen=True)
-class Plan:
+class ColumnPlan:
     """The columns to read, under the schema's names. `sources` gives their names in the table.
 
     `parts` are the columns of each combination. Its own source is the first of them. A formula's
@@ -106,13 +106,13 @@ class Plan:
         made = self.computed
         return {c for n in names for c in (made[n].expression.columns if n in made else (n,))}
 
-    def for_table(self, names: Sequence[str], origin: str) -> Plan:
+    def for_table(self, names: Sequence[str], origin: str) -> ColumnPlan:
         """The plan for another file, whose names may differ in order, case or spacing."""
         table = Names(names, origin)
         asker = "the data set's first file has and so every file"
         return replace(self, sources={k: table.require(v, asker) for k, v in self.sources.items()})
 
-    def only(self, names: Sequence[str]) -> Plan:
+    def only(self, names: Sequence[str]) -> ColumnPlan:
         read = self.columns_for(names)
         computed = {k: v for k, v in self.computed.items() if read >= self.columns_for([k])}
         wanted = {key for name in read for key in source_keys(name, self.parts.get(name, ()))}
@@ -181,12 +181,12 @@ def _first_text(ids: pa.Array) -> pa.Array:
 
 
 def source_keys(name: str, parts: Sequence[str]) -> list[str]:
-    """Where `Plan.sources` has a column, or each part of a combination."""
+    """Where `ColumnPlan.sources` has a column, or each part of a combination."""
     return [name, *(_PART + part for part in parts[1:])]
 
 
 def respelled_in(table: pa.Table) -> dict[str, Examples]:
-    """What `Plan.conform` made of the spellings in a table's columns."""
+    """What `ColumnPlan.conform` made of the spellings in a table's columns."""
     stored = json.loads((table.schema.metadata or {}).get(_RESPELLED, "{}"))
     return {name: {k: tuple(pair) for k, pair in found.items()} for name, found in stored.items()}
 

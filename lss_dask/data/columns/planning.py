@@ -11,8 +11,8 @@ from lss_dask.data.columns.combined import parts_of
 from lss_dask.data.columns.plan import (
     KEPT,
     UNUSABLE,
+    ColumnPlan,
     Header,
-    Plan,
     choose_features,
     leave_out,
     source_keys,
@@ -28,7 +28,7 @@ from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError, option
 
 
-def make_plan(header: Header, request: Request) -> Plan:
+def make_plan(header: Header, request: Request) -> ColumnPlan:
     if len(header.kinds) > MAX_COLUMNS:
         raise InputError(
             f"{header.origin} has {len(header.kinds):,} columns; the limit for a table is "
@@ -57,13 +57,13 @@ def make_plan(header: Header, request: Request) -> Plan:
     )
 
 
-def _units(plan: Plan, header: Header, schema: Schema | None) -> dict[str, str]:
+def _units(plan: ColumnPlan, header: Header, schema: Schema | None) -> dict[str, str]:
     numbers = [name for name, kind in plan.kinds.items() if kind == "number"]
     known = header.units if schema is None else dict(schema.units)
     return {name: known[name] for name in numbers if name in known}
 
 
-def _points(plan: Plan, header: Header, schema: Schema | None) -> dict[str, Points]:
+def _points(plan: ColumnPlan, header: Header, schema: Schema | None) -> dict[str, Points]:
     def choose(name: str) -> Points:
         if name == plan.roles.get("target") or (schema and not schema.exact_text):
             return Points.TRIM_ALL
@@ -82,7 +82,7 @@ def _points_for(known: Vocabulary) -> Points:
     return Points.for_levels(pa.concat_arrays([known.levels, pa.array([known.baseline])]))
 
 
-def _merges_labels(plan: Plan, request: Request) -> bool:
+def _merges_labels(plan: ColumnPlan, request: Request) -> bool:
     is_numbers = plan.kinds.get(plan.roles.get("target", "")) == "number"
     if request.options.merge_labels and is_numbers and not request.skip_idle_options:
         raise InputError(
@@ -100,7 +100,7 @@ def spelling(request: Request, is_text: bool) -> Spelling:
     )
 
 
-def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
+def _plan_afresh(header: Header, names: Names, request: Request) -> ColumnPlan:
     columns = request.columns
     roles = {role: names.choose(word, option(role)) for role, word in request.roles().items()}
     parts = {word: found for word in columns.categorical if (found := parts_of(word, names))}
@@ -152,10 +152,10 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> Plan:
     sources = {name: name for name in kinds}
     for name, found in parts.items():
         sources.update(zip(source_keys(name, found), found, strict=True))
-    return Plan(kinds, sources, features, roles, Spelling(), declared, hashed, parts=parts)
+    return ColumnPlan(kinds, sources, features, roles, Spelling(), declared, hashed, parts=parts)
 
 
-def _plan_for_schema(header: Header, names: Names, request: Request, schema: Schema) -> Plan:
+def _plan_for_schema(header: Header, names: Names, request: Request, schema: Schema) -> ColumnPlan:
     roles, sources = {}, {}
     by_position = _match_by_position(header, names, request, schema)
     computed, ranges, schema = _computed_for(schema, request), schema.ranges, schema.plain
@@ -194,7 +194,7 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
     features = tuple(column.name for column in inputs)
     hashed = frozenset(column.name for column in inputs if column.kind == "hashed")
     declared = frozenset(known) if request.extend else frozenset()
-    plan = Plan(kinds, sources, features, roles, Spelling(), declared, hashed, known)
+    plan = ColumnPlan(kinds, sources, features, roles, Spelling(), declared, hashed, known)
     return with_computed(
         replace(plan, parts=parts, ranges=ranges),
         computed,

@@ -19,14 +19,15 @@ from lss_dask.data.columns.cells import (
     only_chunk,
     to_floats,
 )
-from lss_dask.data.columns.plan import Plan, respelled_in
+from lss_dask.data.columns.plan import ColumnPlan, respelled_in
 from lss_dask.data.columns.respelling import Examples, merge_examples
+from lss_dask.data.features import MOST_LISTED_LEVELS
 from lss_dask.data.formula.histogram import Histogram
 from lss_dask.data.levels.gathering import LevelSet, distinct_numbers
 from lss_dask.data.levels.order import is_null
 from lss_dask.data.limits import MAX_CLASSES, MAX_GUESSED_LEVELS, MAX_LEVELS
 from lss_dask.data.request import listed
-from lss_dask.data.schema import MISSING_LEVEL, MOST_LISTED_LEVELS
+from lss_dask.data.schema import MISSING_LEVEL
 from lss_dask.errors import InputError, option
 from lss_dask.tags import tagged
 
@@ -62,7 +63,7 @@ class ColumnProfile:
 
 @tagged("profile")
 @dataclass(frozen=True)
-class Profile:
+class TableProfile:
     """`n_read` rows were read; `n_dropped` of them had no target and are in no column's summary."""
 
     n_read: int = 0
@@ -76,8 +77,8 @@ class Profile:
 
 
 def profile_table(
-    table: pa.Table, plan: Plan, weight: Array | None = None
-) -> tuple[pa.Table, Profile]:
+    table: pa.Table, plan: ColumnPlan, weight: Array | None = None
+) -> tuple[pa.Table, TableProfile]:
     """Check a conformed table. Returns its rows that have a target, and their profile.
 
     Rows of weight 0 stay in the table, but give no level, class or mean. `weight` stands in for a
@@ -100,7 +101,7 @@ def profile_table(
     for name, examples in respelled_in(table).items():
         if name in columns:
             columns[name] = replace(columns[name], respelled=examples)
-    profile = Profile(table.num_rows, columns=columns)
+    profile = TableProfile(table.num_rows, columns=columns)
     if rows is not None:
         profile = renumbered(profile, lambda row: int(rows[row]))
     if labelled is None:
@@ -109,11 +110,11 @@ def profile_table(
     return kept, replace(profile, n_dropped=len(table) - len(kept), first_dropped=first_dropped)
 
 
-def weight_of(table: pa.Table, plan: Plan) -> Array | None:
+def weight_of(table: pa.Table, plan: ColumnPlan) -> Array | None:
     return to_floats(only_chunk(table[plan.roles["weight"]])) if "weight" in plan.roles else None
 
 
-def renumbered(profile: Profile, number: Callable[[int], int]) -> Profile:
+def renumbered(profile: TableProfile, number: Callable[[int], int]) -> TableProfile:
     """With another number for each row that it names."""
     columns = {
         name: c if c.first_missing is None else replace(c, first_missing=number(c.first_missing))
@@ -123,23 +124,23 @@ def renumbered(profile: Profile, number: Callable[[int], int]) -> Profile:
     return replace(profile, first_dropped=first_dropped, columns=columns)
 
 
-def drop_unlabelled(table: pa.Table, plan: Plan) -> tuple[pa.Table, Array | None]:
+def drop_unlabelled(table: pa.Table, plan: ColumnPlan) -> tuple[pa.Table, Array | None]:
     """The rows that have a target, with their numbers if any row went."""
     if "target" not in plan.roles:
         return table, None
     name = plan.roles["target"]
     computed = plan.computed.get(name)
-    missing = computed.gaps(table) if computed else missing_cells(only_chunk(table[name]))
+    missing = computed.missing(table) if computed else missing_cells(only_chunk(table[name]))
     return (table.filter(~missing), np.flatnonzero(~missing)) if missing.any() else (table, None)
 
 
-def merge_profiles(a: Profile, b: Profile, shift: int | None = None) -> Profile:
+def merge_profiles(a: TableProfile, b: TableProfile, shift: int | None = None) -> TableProfile:
     """The profile of a's rows followed by b's, whose numbers rise by `shift`. Associative."""
     columns, shift = dict(a.columns), a.n_read if shift is None else shift
     for name, later in b.columns.items():
         columns[name] = _merge_column(name, columns.get(name, ColumnProfile()), later, shift)
     first_dropped = _first(a.first_dropped, b.first_dropped, shift)
-    return Profile(a.n_read + b.n_read, a.n_dropped + b.n_dropped, first_dropped, columns)
+    return TableProfile(a.n_read + b.n_read, a.n_dropped + b.n_dropped, first_dropped, columns)
 
 
 def _first(a: int | None, b: int | None, shift: int) -> int | None:
@@ -147,9 +148,9 @@ def _first(a: int | None, b: int | None, shift: int) -> int | None:
 
 
 def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> ColumnProfile:
-    gaps = a.missing + b.missing, _first(a.first_missing, b.first_missing, shift)
+    missing, first = a.missing + b.missing, _first(a.first_missing, b.first_missing, shift)
     if "unknown" in (a.kind, b.kind):
-        return replace(b if a.kind == "unknown" else a, missing=gaps[0], first_missing=gaps[1])
+        return replace(b if a.kind == "unknown" else a, missing=missing, first_missing=first)
     if a.kind != b.kind or np.shape(a.total) != np.shape(b.total):
         found = [
             f"{c.kind}s of length {len(c.total)}" if np.ndim(c.total) else c.kind for c in (a, b)
@@ -166,7 +167,8 @@ def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> 
         ) from None
     return ColumnProfile(
         a.kind,
-        *gaps,
+        missing,
+        first,
         total=a.total + b.total,
         count=a.count + b.count,
         found=_within_limit(name, levels, a.limit),
@@ -191,7 +193,7 @@ def _within_limit(name: str, levels: LevelSet | None, limit: int) -> LevelSet | 
     return None
 
 
-def _profile_column(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:
+def _profile_column(column: pa.Array, name: str, plan: ColumnPlan) -> ColumnProfile:
     if isinstance(column, pa.DictionaryArray):
         return _profile_text(column, name, plan)
     if plan.kinds.get(name) == "text" and pa.types.is_integer(column.type):
@@ -203,13 +205,13 @@ def _profile_column(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:
     profile = ColumnProfile(kind_of(column.type), total=total, count=len(values), single=single)
     if not np.isfinite(total).all():
         _refuse(np.isinf(values), name, "the value is infinite")
-        gaps = np.isnan(values)
+        is_missing = np.isnan(values)
         profile = replace(
             profile,
-            missing=int(gaps.sum()),
-            first_missing=_first_row(gaps),
+            missing=int(is_missing.sum()),
+            first_missing=_first_row(is_missing),
             total=np.nansum(values, axis=0, dtype=np.float64),
-            count=len(values) - gaps.sum(axis=0),
+            count=len(values) - is_missing.sum(axis=0),
         )
     for role in ("weight", "offset", "exposure"):
         if plan.roles.get(role) == name:
@@ -240,7 +242,7 @@ def _refuse(flags: Array, name: str, problem: str) -> None:
         raise CellError(row, name, problem)
 
 
-def _profile_text(column: pa.DictionaryArray, name: str, plan: Plan) -> ColumnProfile:
+def _profile_text(column: pa.DictionaryArray, name: str, plan: ColumnPlan) -> ColumnProfile:
     words, codes = column.dictionary, column.indices.to_numpy()
     counts = np.bincount(codes, minlength=len(words))
     empty = pc.equal(words, MISSING_LEVEL).to_numpy(zero_copy_only=False)
@@ -262,7 +264,7 @@ def _profile_text(column: pa.DictionaryArray, name: str, plan: Plan) -> ColumnPr
     return found
 
 
-def _profile_ids(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:
+def _profile_ids(column: pa.Array, name: str, plan: ColumnPlan) -> ColumnProfile:
     ids, missing = column.drop_null(), column.null_count
     unseen = int(np.count_nonzero(~plan.known[name].knows(ids))) if name in plan.known else 0
     levels, limit = _gathered(name, plan, lambda: distinct_numbers(ids.to_numpy()))
@@ -271,7 +273,7 @@ def _profile_ids(column: pa.Array, name: str, plan: Plan) -> ColumnProfile:
 
 
 def _gathered(
-    name: str, plan: Plan, distinct: Callable[[], pa.Array]
+    name: str, plan: ColumnPlan, distinct: Callable[[], pa.Array]
 ) -> tuple[LevelSet | None, int]:
     """A column's levels, if the schema will need them, and how many it may have."""
     limit = MAX_LEVELS if name in plan.declared else MAX_GUESSED_LEVELS

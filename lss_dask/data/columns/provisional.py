@@ -1,4 +1,4 @@
-"""Encoding a table's portions before its levels and means are known, and mending that by algebra.
+"""Encoding a table's batches before its levels and means are known, and mending that by algebra.
 
 A provisional schema has the levels seen so far, a fill that may yet change, and for a column with
 gaps one more feature that marks them. Any later schema is then a linear map of it.
@@ -21,11 +21,12 @@ from lss_dask.block import Array, Block, Features
 from lss_dask.data.columns.cells import only_chunk, to_floats
 from lss_dask.data.columns.encode import Encoder, Table
 from lss_dask.data.columns.inference import unusable
-from lss_dask.data.columns.plan import Plan
+from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import ColumnProfile
-from lss_dask.data.draft import Portion
-from lss_dask.data.formula.design import Design
-from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema, sort_levels
+from lss_dask.data.features import Input
+from lss_dask.data.formula.design import FormulaDesign
+from lss_dask.data.schema import INDICATOR, MISSING_LEVEL, Schema, sort_levels
+from lss_dask.data.unscanned import Batch
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 from lss_dask.tags import tagged
@@ -61,15 +62,15 @@ class Provisional:
         """What the schema would be if no more rows came. `means` are those of its features."""
         starts, inputs = _starts(self.schema), []
         for column in self.schema.inputs:
-            if column.name.startswith(GAP) or column.name in self.omitted:
+            if column.name.startswith(INDICATOR) or column.name in self.omitted:
                 continue
             if column.kind == "category":
                 levels = sort_levels(column.levels.to_pylist())
                 baseline = levels.pop(0) if drop_first else None
                 column = Input.category(column.name, levels, baseline)
-            elif (gap := starts.get(GAP + column.name)) is not None and means[gap] < 1:
-                mean = (means[starts[column.name]] - means[gap] * column.number_fill) / (
-                    1 - means[gap]
+            elif (mark := starts.get(INDICATOR + column.name)) is not None and means[mark] < 1:
+                mean = (means[starts[column.name]] - means[mark] * column.number_fill) / (
+                    1 - means[mark]
                 )
                 column = replace(column, fill=float(mean))
             inputs.append(column)
@@ -85,16 +86,16 @@ class Provisional:
 
 @dataclass(frozen=True)
 class ProvisionalEncoder:
-    """Encodes a portion with its own levels, unless it would be wider than `most_features`."""
+    """Encodes a batch with its own levels, unless it would be wider than `most_features`."""
 
-    plan: Plan
+    plan: ColumnPlan
     classify: bool
     hash_buckets: int
     most_features: int
 
-    def __call__(self, portion: Portion, known: Schema | None) -> tuple[Provisional, Block] | None:
-        """`known` has the columns of earlier portions, whose order and fills are kept."""
-        seen, inputs, omitted = portion.profile.columns, [], set()
+    def __call__(self, batch: Batch, known: Schema | None) -> tuple[Provisional, Block] | None:
+        """`known` has the columns of earlier batches, whose order and fills are kept."""
+        seen, inputs, omitted = batch.profile.columns, [], set()
         earlier = {column.name: column for column in known.inputs} if known else {}
         for name in self.plan.features:
             column = seen[name]
@@ -108,16 +109,16 @@ class ProvisionalEncoder:
             if column.kind != "unknown":
                 inputs.append(self._input(name, column, earlier.get(name)))
             if column.kind != "text" and column.missing:
-                inputs.append(Input(GAP + name, "boolean"))
+                inputs.append(Input(INDICATOR + name, "boolean"))
         schema = Schema(tuple(inputs), classes=self._classes(seen, known))
         if not 0 < schema.n_features <= self.most_features:
             return None
-        gappy = frozenset(name for name, column in seen.items() if column.missing)
+        imputed = frozenset(name for name, column in seen.items() if column.missing)
         single = all(column.name in seen and seen[column.name].single for column in inputs)
-        encoder = Encoder(schema, gappy, self.plan.roles, np.float32 if single else np.float64)
-        has_marks = any(column.name.startswith(GAP) for column in inputs)
-        block = encoder.block([_Marked(portion.table) if has_marks else portion.table])
-        return Provisional(schema, frozenset(omitted)), portion.given.onto(block)
+        encoder = Encoder(schema, imputed, self.plan.roles, np.float32 if single else np.float64)
+        has_marks = any(column.name.startswith(INDICATOR) for column in inputs)
+        block = encoder.block([_Marked(batch.table) if has_marks else batch.table])
+        return Provisional(schema, frozenset(omitted)), batch.given.onto(block)
 
     def _input(self, name: str, column: ColumnProfile, earlier: Input | None) -> Input:
         if name in self.plan.hashed:
@@ -154,9 +155,9 @@ class _Marked:
         return self.table.num_rows
 
     def __getitem__(self, name: str) -> pa.ChunkedArray:
-        if not name.startswith(GAP):
+        if not name.startswith(INDICATOR):
             return self.table[name]
-        values = to_floats(only_chunk(self.table[name.removeprefix(GAP)]))
+        values = to_floats(only_chunk(self.table[name.removeprefix(INDICATOR)]))
         return pa.chunked_array([np.isnan(values)])
 
 
@@ -170,7 +171,7 @@ class Recoding:
     def __init__(self, old: Schema, new: Schema) -> None:
         self.old, self.new = old, new
         self.refills: list[tuple[int, int, float, float]] = []
-        if old.inputs == new.inputs and not any(c.name.startswith(GAP) for c in old.inputs):
+        if old.inputs == new.inputs and not any(c.name.startswith(INDICATOR) for c in old.inputs):
             self.places = np.arange(old.n_features)
             return
         before, after = _starts(old), _starts(new)
@@ -181,7 +182,7 @@ class Recoding:
             if home is not None and home.kind == column.kind:
                 within = column.positions_in(home).astype(np.int64)
                 self.places[own] = np.where(within >= 0, after[name] + within, -1)
-            if name.startswith(GAP) and (marked := news.get(name.removeprefix(GAP))):
+            if name.startswith(INDICATOR) and (marked := news.get(name.removeprefix(INDICATOR))):
                 if marked.kind == "category" and home is None:
                     within = _positions(pa.array([MISSING_LEVEL]), marked)[0]
                     self.places[own] = -1 if within < 0 else after[marked.name] + within
@@ -254,7 +255,7 @@ class Recoding:
         is_strange, starts = self.places < 0, _starts(self.old)
         baselines = {c.name: c.baseline for c in self.new.inputs if c.baseline is not None}
         for column in self.old.inputs:
-            if column.name.startswith(GAP):
+            if column.name.startswith(INDICATOR):
                 is_strange[starts[column.name]] = False
             elif column.name in baselines and column.kind == "category":
                 within = _positions(pa.array([baselines[column.name]]), column)
@@ -262,7 +263,7 @@ class Recoding:
         return np.flatnonzero(is_strange)
 
     def _features(self, X: Features) -> Features:
-        if scipy.sparse.issparse(X) or (self.new.formula and Design.of(self.new).is_sparse):
+        if scipy.sparse.issparse(X) or (self.new.formula and FormulaDesign.of(self.new).is_sparse):
             return as_matrix(X).moved(self.places, self.new.n_features)
         if not isinstance(X, MixedMatrix):
             X = MixedMatrix(X, np.arange(X.shape[1]), (), X.shape[1])

@@ -13,8 +13,8 @@ from lss_dask.block import Block, Partition
 from lss_dask.data.columns.cells import CellError, Spelling, are_codes, guess_kind
 from lss_dask.data.columns.encode import Encoder, Table
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
-from lss_dask.data.columns.plan import KEPT, Header, Plan
-from lss_dask.data.columns.profile import Profile
+from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
+from lss_dask.data.columns.profile import TableProfile
 from lss_dask.data.layout import Span, arrange, describe
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
@@ -74,8 +74,8 @@ def partition_of(
 
 def table_source(
     header: Header,
-    plan: Plan,
-    profile: Profile,
+    plan: ColumnPlan,
+    profile: TableProfile,
     pieces: Sequence[Piece],
     request: Request,
     largest: float = 1.5,

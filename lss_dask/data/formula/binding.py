@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 from lss_dask.data.columns.combined import parts_of
-from lss_dask.data.columns.plan import UNUSABLE, Header, Plan, leave_out, source_keys
+from lss_dask.data.columns.plan import UNUSABLE, ColumnPlan, Header, leave_out, source_keys
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.computed import Computed
 from lss_dask.data.formula.expression import Expression
@@ -21,13 +21,13 @@ from lss_dask.errors import InputError, option
 _ASKER = "the formula"
 
 
-def plan_formula(header: Header, names: Names, request: Request) -> Plan:
+def plan_formula(header: Header, names: Names, request: Request) -> ColumnPlan:
     return _Binder(header, names, request).plan()
 
 
 def with_computed(
-    plan: Plan, computed: Mapping[str, Computed], locate: Callable[[str], str]
-) -> Plan:
+    plan: ColumnPlan, computed: Mapping[str, Computed], locate: Callable[[str], str]
+) -> ColumnPlan:
     """Reading the columns that these need, too. `locate` finds a column in the table."""
     kinds, sources = dict(plan.kinds), dict(plan.sources)
 
@@ -62,7 +62,7 @@ class _Binder:
         self.computed: dict[str, Computed] = {}
         self.variables: dict[tuple[Expression, bool], str] = {}
 
-    def plan(self) -> Plan:
+    def plan(self) -> ColumnPlan:
         outline = parse(self.text)
         for name in (name for call in outline.removed for name in call.expression.columns):
             self.names.require(name, _ASKER)
@@ -95,13 +95,13 @@ class _Binder:
         )
         return self._plan_of(recipe, named)
 
-    def _plan_of(self, recipe: Recipe, named: Mapping[Call, str]) -> Plan:
+    def _plan_of(self, recipe: Recipe, named: Mapping[Call, str]) -> ColumnPlan:
         features = tuple(dict.fromkeys([*named.values(), *recipe.effects.values()]))
         if not features:
             raise InputError("the formula needs a term on the right of ~, besides any offset")
         declared = {name for call, name in named.items() if call.function == "C"}
         declared |= {*recipe.effects.values(), *self.categorical, *self.header.declared}
-        plan = Plan(
+        plan = ColumnPlan(
             self.kinds,
             self.sources,
             features,

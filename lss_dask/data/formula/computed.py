@@ -30,7 +30,7 @@ class Computed:
     expression: Expression
     is_text: bool = False
 
-    def gaps(self, table: Any) -> Array:
+    def missing(self, table: Any) -> Array:
         columns = (only_chunk(table[name]) for name in self.expression.columns)
         return reduce(np.logical_or, map(missing_cells, columns))
 
@@ -38,14 +38,14 @@ class Computed:
         """With `check`, a value that is neither finite nor missing is an error."""
         with np.errstate(all="ignore"):
             values = self.expression.evaluate(partial(_read, table))
-        gaps = self.gaps(table)
-        if check and not (is_sound := np.isfinite(values) | gaps).all():
+        missing = self.missing(table)
+        if check and not (is_sound := np.isfinite(values) | missing).all():
             row, columns = int(is_sound.argmin()), self.expression.columns
             found = " and ".join(f"{c} is {table[c][row].as_py()}" for c in columns)
             advice = ": a logarithm needs values above 0 (see log1p)" if "log" in name else ""
             problem = f"the formula's {name} is not finite where {found}{advice}"
             raise CellError(row, columns[0], problem)
-        cells = pa.array(values.astype(float, copy=False), mask=gaps if gaps.any() else None)
+        cells = pa.array(values.astype(float, copy=False), mask=missing if missing.any() else None)
         return conform(cells, "text", name, Spelling()) if self.is_text else cells
 
 

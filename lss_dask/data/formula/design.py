@@ -96,7 +96,7 @@ class _Product:
 
 
 @dataclass(frozen=True)
-class Design:
+class FormulaDesign:
     """It holds no levels, so it is light to send. Products of categories stay integer codes."""
 
     products: tuple[_Product, ...]
@@ -104,7 +104,7 @@ class Design:
     is_sparse: bool
 
     @staticmethod
-    def of(schema: Schema) -> Design:
+    def of(schema: Schema) -> FormulaDesign:
         variables, slots, n_texts, n_numbers = schema.plain.inputs, {}, 0, 0
         for variable in variables:
             slots[variable.name] = n_texts if variable.is_text else n_numbers
@@ -127,7 +127,9 @@ class Design:
             products.append(_Product(start, column.width, tuple(categories), tuple(numbers)))
         n_zeros = sum(p.width - p.n_filled for p in products if p.numbers)
         needs_codes = any(column.factors is None for column in schema.inputs)  # absorbed, clusters
-        return Design(tuple(products), schema.n_features, n_zeros > _MOST_ZEROS and not needs_codes)
+        return FormulaDesign(
+            tuple(products), schema.n_features, n_zeros > _MOST_ZEROS and not needs_codes
+        )
 
     @property
     def row_values(self) -> int:

@@ -11,23 +11,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.columns.cells import level_texts
-from lss_dask.data.columns.plan import Plan
-from lss_dask.data.columns.profile import ColumnProfile, Profile
+from lss_dask.data.columns.plan import ColumnPlan
+from lss_dask.data.columns.profile import ColumnProfile, TableProfile
+from lss_dask.data.features import Factor, Formula, Input, check_interactions
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.coding import ABSENT, REDUCED, Coder
-from lss_dask.data.formula.design import Design
+from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.formula.expression import Expression
 from lss_dask.data.formula.recipe import Recipe
 from lss_dask.data.formula.splines import make_basis, spans_constant
-from lss_dask.data.formula.terms import Factor, Formula
 from lss_dask.data.levels.order import MISSING_LEVEL, sorted_levels
 from lss_dask.data.limits import MAX_FORMULA_NUMBERS
 from lss_dask.data.request import Request, listed
-from lss_dask.data.schema import Input, Schema, check_interactions
+from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 
 
-def formula_schema(plain: Schema, plan: Plan, profile: Profile, request: Request) -> Schema:
+def formula_schema(
+    plain: Schema, plan: ColumnPlan, profile: TableProfile, request: Request
+) -> Schema:
     """`plain` has an input for each variable, as if there were no formula."""
     recipe = plan.recipe
     assert recipe is not None
@@ -61,7 +63,7 @@ def _products(
     terms: Sequence[Sequence[tuple[Call, str]]],
     recipe: Recipe,
     variables: Mapping[str, Input],
-    profile: Profile,
+    profile: TableProfile,
     request: Request,
 ) -> Iterator[tuple[str, list[Factor]]]:
     @cache
@@ -149,14 +151,14 @@ def _check_size(schema: Schema) -> None:
     if not schema.n_features:
         raise InputError("the formula gives no feature: its categories have one level each")
     own = sum(variable.width for variable in schema.plain.inputs if not variable.is_text)
-    if (count := Design.of(schema).row_values) > max(MAX_FORMULA_NUMBERS, 2 * own):
+    if (count := FormulaDesign.of(schema).row_values) > max(MAX_FORMULA_NUMBERS, 2 * own):
         raise InputError(
             f"the formula expands to {schema.n_features:,} features, with {count:,} numbers in "
             f"each row; the limit is {MAX_FORMULA_NUMBERS:,}"
         )
 
 
-def _warn_of_absent_levels(expression: Expression, profile: Profile, request: Request) -> None:
+def _warn_of_absent_levels(expression: Expression, profile: TableProfile, request: Request) -> None:
     for argument in expression.args:
         _warn_of_absent_levels(argument, profile, request)
     if expression.op == "in":

@@ -43,7 +43,7 @@ def parse(text: str, others: tuple[str, ...] | None = None) -> Outline:
     if len(text) > _MOST_CHARACTERS:
         raise InputError(f"the formula has over {_MOST_CHARACTERS:,} characters, the limit")
     try:
-        return _Reader(text, others or ()).outline()
+        return _FormulaParser(text, others or ()).outline()
     except RecursionError:
         raise InputError("the formula is nested too deeply") from None
 
@@ -59,7 +59,7 @@ def fit_settings(text: str | None, absorb: Sequence[str] | None) -> dict[str, An
     return settings if outline.has_intercept else settings | {"fit_intercept": False}
 
 
-class _Reader:
+class _FormulaParser:
     """Quoted parts are masked, since formulaic would count the brackets in them."""
 
     def __init__(self, text: str, others: Sequence[str]) -> None:

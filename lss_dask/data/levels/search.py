@@ -73,14 +73,14 @@ def _by_arrow(words: pa.Array, levels: pa.Array) -> Array:
     return pc.index_in(words, levels).fill_null(-1).to_numpy()
 
 
-class _Numbers:
+class _NumberIndex:
     """Whole numbers' positions: in a table by value where they lie close, else by hashing."""
 
     def __init__(self, numbers: pa.Array) -> None:
-        values, gaps = numbers.drop_null().to_numpy(), is_null(numbers)
-        self._missing = int(gaps.argmax()) if gaps.any() else -1
+        values, is_missing = numbers.drop_null().to_numpy(), is_null(numbers)
+        self._missing = int(is_missing.argmax()) if is_missing.any() else -1
         self._low, self._high = int(values.min()), int(values.max())
-        homes, self._hashes = np.flatnonzero(~gaps), None
+        homes, self._hashes = np.flatnonzero(~is_missing), None
         if self._high - self._low < _SLOTS_A_LEVEL * len(values):
             self._homes = np.full(self._high - self._low + 2, -1, np.int32)
             self._homes[values - self._low] = homes
@@ -126,9 +126,11 @@ class _Index:
         return self._levels.filter(pc.match_substring(self._levels, "."))
 
     @cached_property
-    def _table(self) -> _Numbers | None:
+    def _table(self) -> _NumberIndex | None:
         numbers = whole_numbers(self._levels)
-        return None if numbers is None or numbers.null_count == len(numbers) else _Numbers(numbers)
+        return (
+            None if numbers is None or numbers.null_count == len(numbers) else _NumberIndex(numbers)
+        )
 
     @cached_property
     def _hashes(self) -> Any:

@@ -7,10 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
-from lss_dask.data.columns.plan import Header, Plan
+from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.tables import folder_values, hive_kinds, warn_of_extra_columns
-from lss_dask.data.draft import Draft
 from lss_dask.data.formula.syntax import parse
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
@@ -19,9 +18,10 @@ from lss_dask.data.request import Request, Workspace, counted
 from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.csv_rows import EMPTY_ROWS, REPAIRED, CsvParser
 from lss_dask.data.text.dialect import Dialect, sniff
-from lss_dask.data.text.parsing import TextFile, draft_of, parses_of, stretches_of
+from lss_dask.data.text.parsing import TextFile, parses_of, stretches_of, unscanned_table
 from lss_dask.data.text.text import read_head
 from lss_dask.data.text.totals import DOUBTFUL_ROWS, TOTAL_ROWS
+from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError, option
 
 
@@ -30,7 +30,7 @@ def open_csv(
     request: Request,
     workspace: Workspace,
     as_sheets: ReadOptions | None = None,
-) -> Draft:
+) -> UnscannedTable:
     """`as_sheets` says how the files are written, if they are copies of a workbook's sheets."""
     bundles = Bundles(files, workspace)
     dialects = _sniff_files(bundles, as_sheets or request.options, request)
@@ -56,7 +56,7 @@ def open_csv(
         text = TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser)
         units += stretches_of(text)
     parses = parses_of(units, bundles, workspace)
-    return draft_of(header, plan, request, parses, workspace, report_events)
+    return unscanned_table(header, plan, request, parses, workspace, report_events)
 
 
 def csv_header(dialects: Sequence[Dialect], origin: str, folders: Mapping[str, str]) -> Header:
@@ -103,7 +103,7 @@ def _has_old_rules(request: Request) -> bool:
     return request.schema is not None and not request.schema.exact_text
 
 
-def warn_of_numbers(dialect: Dialect, plan: Plan, origin: str, request: Request) -> None:
+def warn_of_numbers(dialect: Dialect, plan: ColumnPlan, origin: str, request: Request) -> None:
     """Tell of numbers that may be on another scale than they are read on, once for a column."""
     for name in (name for name, kind in plan.kinds.items() if kind == "number"):
         source = plan.sources[name]

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from lss_dask.data.columns.cells import CellError
-from lss_dask.data.columns.plan import KEPT, Plan
+from lss_dask.data.columns.plan import KEPT, ColumnPlan
 from lss_dask.data.columns.profile import profile_table
 from lss_dask.data.text.dialect import Dialect, records
 from lss_dask.data.text.headings import Record
@@ -35,7 +35,7 @@ class CsvParser:
     """
 
     dialect: Dialect
-    plan: Plan
+    plan: ColumnPlan
     constants: Mapping[str, str] = field(default_factory=dict)
     skips_sums: bool = True
 

@@ -14,11 +14,10 @@ import pyarrow as pa
 import pyarrow.json
 
 from lss_dask.data.columns.cells import CellError, Spelling, guess_kind, kind_of
-from lss_dask.data.columns.plan import KEPT, Header, Plan
+from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import profile_table
 from lss_dask.data.columns.tables import common_type, folder_values, hive_kinds
-from lss_dask.data.draft import Draft
 from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names
 from lss_dask.data.options import ReadOptions
@@ -26,8 +25,15 @@ from lss_dask.data.request import Request, Workspace, listed
 from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.csv_files import report_events
 from lss_dask.data.text.csv_rows import REPAIRED
-from lss_dask.data.text.parsing import ParsedChunk, TextFile, draft_of, parses_of, stretches_of
+from lss_dask.data.text.parsing import (
+    ParsedChunk,
+    TextFile,
+    parses_of,
+    stretches_of,
+    unscanned_table,
+)
 from lss_dask.data.text.text import Chunk, Quoting, read_head
+from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError, option
 
 _LATE_KEY = "late key "  # how the name of such an event starts
@@ -49,7 +55,9 @@ def looks_like_json_lines(file: DataFile, options: ReadOptions) -> bool:
     return line.startswith(b"{") and line.splitlines()[0].rstrip().endswith(b"}")
 
 
-def open_json_lines(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
+def open_json_lines(
+    files: Sequence[DataFile], request: Request, workspace: Workspace
+) -> UnscannedTable:
     bundles = Bundles(files, workspace)
     starts = bundles.look(partial(_read_start, options=request.options), files)
     kinds: dict[str, str] = {}
@@ -70,10 +78,10 @@ def open_json_lines(files: Sequence[DataFile], request: Request, workspace: Work
     }
     units = []
     for file, start in zip(files, starts, strict=True):
-        parser = _Parser(plan, types, frozenset(kinds), folder_values(file, folders))
+        parser = _JsonParser(plan, types, frozenset(kinds), folder_values(file, folders))
         units += stretches_of(TextFile(file, start.encoding, start.seekable, Quoting(), parser))
     parses = parses_of(units, bundles, workspace)
-    return draft_of(header, plan, request, parses, workspace, _report)
+    return unscanned_table(header, plan, request, parses, workspace, _report)
 
 
 def _expected(request: Request) -> Sequence[str]:
@@ -147,10 +155,10 @@ def _texts(cells: Iterable[Any]) -> pa.Array:
 
 
 @dataclass(frozen=True)
-class _Parser:
+class _JsonParser:
     """`types` are those of the planned keys in the first lines, where all of `keys` were seen."""
 
-    plan: Plan
+    plan: ColumnPlan
     types: Mapping[str, pa.DataType]
     keys: frozenset[str]
     constants: Mapping[str, str]

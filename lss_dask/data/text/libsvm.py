@@ -17,11 +17,12 @@ from lss_dask.block import Array, Block
 from lss_dask.data.columns.align import ColumnMap, label_codes, map_columns, select_features
 from lss_dask.data.columns.cells import CellError, only_chunk
 from lss_dask.data.columns.tables import describe_parts, layout_of, partition_of
+from lss_dask.data.features import Input
 from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.data.listing import DataFile
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Source, Workspace
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.schema import Schema
 from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.parsing import ParsedChunk, TextFile, parse_files, parses_of, stretches_of
 from lss_dask.data.text.text import Chunk, Quoting, read_head

@@ -21,10 +21,9 @@ import pyarrow as pa
 from lss_dask import block
 from lss_dask.block import Partition
 from lss_dask.data.columns.cells import CellError
-from lss_dask.data.columns.plan import Header, Plan
-from lss_dask.data.columns.profile import Profile, merge_profiles
+from lss_dask.data.columns.plan import ColumnPlan, Header
+from lss_dask.data.columns.profile import TableProfile, merge_profiles
 from lss_dask.data.columns.tables import Piece, table_source
-from lss_dask.data.draft import Draft, Findings, OutOfOrderError, Portion
 from lss_dask.data.fetching import BLOCKS_IN_MEMORY, Want, fetch_of
 from lss_dask.data.listing import DataFile
 from lss_dask.data.request import Request, Source, Workspace
@@ -42,6 +41,7 @@ from lss_dask.data.text.text import (
     read_span,
     span_range,
 )
+from lss_dask.data.unscanned import Batch, OutOfOrderError, TableScan, UnscannedTable
 from lss_dask.files.spool import Extent, spool
 from lss_dask.loading import Load, Loading
 
@@ -256,29 +256,29 @@ def parses_of(units: Sequence[Unit], bundles: Bundles, workspace: Workspace) -> 
     return parses
 
 
-def draft_of(
+def unscanned_table(
     header: Header,
-    plan: Plan,
+    plan: ColumnPlan,
     request: Request,
     parses: Sequence[Parse],
     workspace: Workspace,
     report: Callable[[Counter[str], Request], None] | None = None,
-) -> Draft:
+) -> UnscannedTable:
     """Of a table, whose chunks' summaries are profiles. `report` tells of their events."""
 
-    def source_of(pieces: list[Piece], profile: Profile, events: Counter[str]) -> Source:
+    def source_of(pieces: list[Piece], profile: TableProfile, events: Counter[str]) -> Source:
         if report:
             report(events, request)
         return replace(table_source(header, plan, profile, pieces, request), scans=1)
 
-    def settle(found: Findings) -> Source:
+    def settle(found: TableScan) -> Source:
         return source_of(_pieces_found(parses, found), found.whole_profile, found.events)
 
     def scan() -> Source:
         return source_of(*parse_files(parses, merge_profiles, workspace))
 
     units = [Partition(parse.content, None, parse.nbytes, load=parse) for parse in parses]
-    return Draft(header, plan, request, units, _portions_of_tables, settle, scan)
+    return UnscannedTable(header, plan, request, units, _batches_of_tables, settle, scan)
 
 
 def parse_files(
@@ -315,19 +315,19 @@ def _unsplit(parse: Parse) -> Parse:
     return Parse(whole, parse.bundle, parse.scratch, keep=parse.keep, on_disk=parse.on_disk)
 
 
-def _portions_of_tables(tables: _Tables) -> Iterator[Portion]:
+def _batches_of_tables(tables: _Tables) -> Iterator[Batch]:
     for unit in range(len(tables.units)):
         for number, chunk in enumerate(tables.chunks(unit)):
-            yield Portion(chunk.table, chunk.summary, events=chunk.events, starts_unit=not number)
+            yield Batch(chunk.table, chunk.summary, events=chunk.events, starts_unit=not number)
 
 
-def _pieces_found(parses: Sequence[Parse], findings: Findings) -> list[Piece]:
+def _pieces_found(parses: Sequence[Parse], found: TableScan) -> list[Piece]:
     pieces = []
-    for parse, tallies in zip(parses, findings.by_unit, strict=True):
+    for parse, tallies in zip(parses, found.by_unit, strict=True):
         unit = number = -1
-        for tally in tallies:
-            unit, number = (unit + 1, 0) if tally.starts_unit else (unit, number + 1)
-            pieces.append(parse.piece(unit, number, tally.n_read, tally.n_rows))
+        for counts in tallies:
+            unit, number = (unit + 1, 0) if counts.starts_unit else (unit, number + 1)
+            pieces.append(parse.piece(unit, number, counts.n_read, counts.n_rows))
     return list(_numbered(pieces))
 
 

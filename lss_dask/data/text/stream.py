@@ -15,9 +15,8 @@ from lss_dask.data.columns.encode import Encoder
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
 from lss_dask.data.columns.plan import Header
 from lss_dask.data.columns.planning import make_plan
-from lss_dask.data.columns.profile import Profile, merge_profiles
+from lss_dask.data.columns.profile import TableProfile, merge_profiles
 from lss_dask.data.columns.tables import Piece, table_source
-from lss_dask.data.draft import Draft, Findings, Portion
 from lss_dask.data.layout import arrange
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.request import Request, Source
@@ -41,6 +40,7 @@ from lss_dask.data.text.text import (
     read_blocks,
     read_start,
 )
+from lss_dask.data.unscanned import Batch, TableScan, UnscannedTable
 from lss_dask.errors import InputError, option
 
 ORIGIN = "standard input"
@@ -74,21 +74,21 @@ def stream_blocks(
     return _blocks(chunks, parser, header, replace(request, schema=schema), schema, say or _warn)
 
 
-def open_pipe(file: IO[bytes], request: Request) -> Draft:
+def open_pipe(file: IO[bytes], request: Request) -> UnscannedTable:
     """The text as a table of one unit. Its source has a schema and counts, and no rows to read."""
     header, parser, chunks = _opened(file, request)
 
-    def portions(unit: None) -> Iterator[Portion]:
+    def batches(unit: None) -> Iterator[Batch]:
         for parsed in _parsed(chunks, parser):
-            yield Portion(parsed.table, parsed.summary, events=parsed.events)
+            yield Batch(parsed.table, parsed.summary, events=parsed.events)
 
-    def settle(found: Findings) -> Source:
+    def settle(found: TableScan) -> Source:
         report_events(found.events, request)
         profile = found.whole_profile
         piece = Piece(_read_again, ORIGIN, 0, profile.n_read, profile.n_rows, profile.n_rows)
         return replace(table_source(header, parser.plan, profile, [piece], request), scans=1)
 
-    return Draft(header, parser.plan, request, [None], portions, settle, on_driver=True)
+    return UnscannedTable(header, parser.plan, request, [None], batches, settle, on_driver=True)
 
 
 def _read_again(start: int, stop: int, names: Sequence[str]) -> NoReturn:
@@ -117,7 +117,7 @@ def _opened(file: IO[bytes], request: Request) -> tuple[Header, CsvParser, Itera
 
 
 def _parsed(
-    chunks: Iterable[Chunk], parser: CsvParser, check: Callable[[Profile], None] | None = None
+    chunks: Iterable[Chunk], parser: CsvParser, check: Callable[[TableProfile], None] | None = None
 ) -> Iterator[ParsedChunk]:
     n_read = n_lines = 0
     for chunk in chunks:
@@ -146,10 +146,10 @@ def _blocks(
     schema: Schema,
     say: Callable[[str], None],
 ) -> Iterator[tuple[Schema, Block]]:
-    total, policy = Profile(), request.columns.missing or schema.missing
+    total, policy = TableProfile(), request.columns.missing or schema.missing
     events: Counter[str] = Counter()
 
-    def check(profile: Profile) -> None:
+    def check(profile: TableProfile) -> None:
         check_profile(schema, parser.plan, profile, policy, lambda error: error)
 
     for parsed in _parsed(chunks, parser, check):

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from lss_dask.block import Array
 from lss_dask.data.columns.cells import kind_of, only_chunk, to_floats
-from lss_dask.data.columns.plan import Plan
+from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.schema import MISSING_LEVEL
 
 TOTAL_ROWS, DOUBTFUL_ROWS = "total_rows", "doubtful_last_rows"
@@ -15,7 +15,7 @@ _ROUNDING = 1e-3  # a sheet sums the values, and saves them as it shows them
 _FEWEST_TERMS = 5  # 1, 2, 3 is no sum
 
 
-def judge_last_row(table: pa.Table, plan: Plan, is_whole: bool) -> str | None:
+def judge_last_row(table: pa.Table, plan: ColumnPlan, is_whole: bool) -> str | None:
     """TOTAL_ROWS, DOUBTFUL_ROWS or None, of a conformed table that ends a file.
 
     Unless it `is_whole`, the sums are not known, but they are more than those of this part.

@@ -17,13 +17,13 @@ from itertools import islice
 from typing import Any
 
 from lss_dask.data.data_file import DataFile
-from lss_dask.data.draft import Draft
 from lss_dask.data.fetching import Fetched, Want, fetch_of
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, listed
 from lss_dask.data.text.csv_files import asked_names, open_csv
 from lss_dask.data.text.headings import MOST_TITLE_ROWS
+from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError, option
 from lss_dask.loading import Load, Loading
 
@@ -31,7 +31,9 @@ _ZEROS = re.compile(r"00+")  # the format that shows 1234 as the postal code 012
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, SyntaxError, TypeError, ValueError)
 
 
-def open_workbooks(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
+def open_workbooks(
+    files: Sequence[DataFile], request: Request, workspace: Workspace
+) -> UnscannedTable:
     if find_spec("openpyxl") is None:
         raise InputError(
             f"{files[0].path} is a workbook, which needs the extra `excel`: pip install "

@@ -9,8 +9,8 @@ import numpy as np
 
 from lss_dask.block import Block, Place
 from lss_dask.data.columns.provisional import Provisional, ProvisionalEncoder
-from lss_dask.data.draft import Portion
 from lss_dask.data.schema import Schema
+from lss_dask.data.unscanned import Batch
 from lss_dask.engine.dataset import Dataset
 from lss_dask.matrix.forms import expanded
 from lss_dask.sampling.holdout import Folds, SplitKeys
@@ -33,7 +33,7 @@ class Gather:
     """The task of one wave: it surveys each block, and expands it at `bearing`.
 
     Without one, a task finds its own from the rows that it has. `schema` is the blocks', or else
-    `encoder` makes them of a table's portions. `earlier` rows were in earlier fits. Rows
+    `encoder` makes them of a table's batches. `earlier` rows were in earlier fits. Rows
     that are `identified` get a fingerprint, which keeps the draws of different days apart.
     """
 
@@ -61,13 +61,13 @@ class Gather:
         visit = _Visit(self, None, block, place, self.schema, None, content)
         return replace(visit.harvest(), fingerprint=content)
 
-    def visit(self, state: Statistics | None, portion: Portion, place: Place) -> Statistics:
-        """`state` with one more portion of a table."""
+    def visit(self, state: Statistics | None, batch: Batch, place: Place) -> Statistics:
+        """`state` with one more batch of a table."""
         assert self.encoder is not None
         if isinstance(state, TooWide):
             return state
         source = state.columns if state else self.bearing
-        if (encoded := self.encoder(portion, source.schema if source else None)) is None:
+        if (encoded := self.encoder(batch, source.schema if source else None)) is None:
             return TooWide()
         columns, block = encoded
         return plus(state, _Visit(self, state, block, place, columns.schema, columns).harvest())

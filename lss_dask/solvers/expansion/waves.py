@@ -9,8 +9,8 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from lss_dask.data.columns.provisional import ProvisionalEncoder
-from lss_dask.data.draft import Draft, Findings, ReadUnit
 from lss_dask.data.request import Source
+from lss_dask.data.unscanned import ReadUnit, TableScan, UnscannedTable
 from lss_dask.engine.dataset import Dataset, Journal, Wave
 from lss_dask.engine.opening import scan
 from lss_dask.engine.threads import single_threaded_blas
@@ -74,10 +74,10 @@ class TableRead:
         self.before: Callable[[], None] = lambda: None  # called once the header is known
         self.harvest: Statistics | None = None
 
-    def __call__(self, draft: Draft, units: Dataset) -> Source:
-        columns, found = draft.request.columns, Findings.nothing()
+    def __call__(self, unscanned: UnscannedTable, units: Dataset) -> Source:
+        columns, found = unscanned.request.columns, TableScan.nothing()
         encoder = ProvisionalEncoder(
-            draft.plan, draft.request.classify, columns.hash_buckets, MAX_DENSE_SIDE - 1
+            unscanned.plan, unscanned.request.classify, columns.hash_buckets, MAX_DENSE_SIDE - 1
         )
         gather = gather_for(
             self.options,
@@ -85,14 +85,14 @@ class TableRead:
             for_path=bool(self.edges),
             encoder=encoder,
             drop_first=columns.drop_first,
-            n_rows=draft.n_rows,
+            n_rows=unscanned.n_rows,
         )
 
         def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Statistics | None:
             nonlocal found
             is_spoiled = isinstance(found.summary, TooWide)
-            reader = ReadUnit(draft.portions, None if is_spoiled else task.visit)
-            is_large = _is_large(len(draft.plan.features))
+            reader = ReadUnit(unscanned.batches, None if is_spoiled else task.visit)
+            is_large = _is_large(len(unscanned.plan.features))
             found += units.reduce(reader, large=is_large, wave=wave, later=later)
             return found.summary
 
@@ -101,9 +101,9 @@ class TableRead:
         for _ in _in_waves(gather, units, read):
             if found.out_of_order:
                 units.keep_journal(None)
-                source = scan(draft, units)
+                source = scan(unscanned, units)
                 return replace(source, scans=source.scans + 1)
-        source, harvest = draft.settle(found), found.summary
+        source, harvest = unscanned.settle(found), found.summary
         if (
             not isinstance(harvest, Statistics)
             or harvest.columns is None

@@ -15,8 +15,8 @@ from lss_dask import block
 from lss_dask.block import Place
 from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.encode import Table
-from lss_dask.data.columns.plan import Header, Plan
-from lss_dask.data.columns.profile import Profile, merge_profiles, renumbered
+from lss_dask.data.columns.plan import ColumnPlan, Header
+from lss_dask.data.columns.profile import TableProfile, merge_profiles, renumbered
 from lss_dask.data.given import Given
 from lss_dask.data.request import Request, Source
 from lss_dask.tags import tagged
@@ -29,11 +29,11 @@ class OutOfOrderError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Portion:
+class Batch:
     """Conformed rows that have a target, and the profile of the rows that they came from."""
 
     table: Table
-    profile: Profile
+    profile: TableProfile
     given: Given = field(default_factory=Given)
     events: Mapping[str, int] = field(default_factory=dict)
     starts_unit: bool = False  # where a task parses several files, or spans of one
@@ -44,8 +44,8 @@ class Portion:
 
 @tagged("row-counts")
 @dataclass(frozen=True)
-class Tally:
-    """Of one portion."""
+class RowCounts:
+    """Of one batch."""
 
     n_read: int
     n_rows: int
@@ -53,31 +53,31 @@ class Tally:
     starts_unit: bool = False
 
     @staticmethod
-    def of(portion: Portion) -> Tally:
-        seen = portion.profile
-        return Tally(seen.n_read, seen.n_rows, dict(portion.events), portion.starts_unit)
+    def of(batch: Batch) -> RowCounts:
+        seen = batch.profile
+        return RowCounts(seen.n_read, seen.n_rows, dict(batch.events), batch.starts_unit)
 
 
 @tagged("table-scan")
 @dataclass(frozen=True, eq=False)
-class Findings:
+class TableScan:
     """What some units held. They add in any order. `summary` is what a visitor made of them."""
 
-    profile: Profile
-    tallies: dict[int, tuple[Tally, ...]]
+    profile: TableProfile
+    tallies: dict[int, tuple[RowCounts, ...]]
     summary: Any = None
     out_of_order: bool = False
 
     @classmethod
-    def nothing(cls) -> Findings:
-        return cls(Profile(), {})
+    def nothing(cls) -> TableScan:
+        return cls(TableProfile(), {})
 
     def __sizeof__(self) -> int:
         return self.summary.__sizeof__()
 
-    def __add__(self, other: Findings) -> Findings:
+    def __add__(self, other: TableScan) -> TableScan:
         summaries = [part.summary for part in (self, other) if part.summary is not None]
-        return Findings(
+        return TableScan(
             merge_profiles(self.profile, other.profile, shift=0),
             self.tallies | other.tallies,
             summaries[0] + summaries[1] if len(summaries) == 2 else next(iter(summaries), None),
@@ -85,72 +85,72 @@ class Findings:
         )
 
     @property
-    def by_unit(self) -> list[tuple[Tally, ...]]:
+    def by_unit(self) -> list[tuple[RowCounts, ...]]:
         return [self.tallies[index] for index in range(len(self.tallies))]
 
     @property
     def events(self) -> Counter[str]:
-        return sum((Counter(tally.events) for unit in self.by_unit for tally in unit), Counter())
+        return sum((Counter(counts.events) for unit in self.by_unit for counts in unit), Counter())
 
     @property
-    def whole_profile(self) -> Profile:
+    def whole_profile(self) -> TableProfile:
         """Once every unit is in: with rows numbered from the first of all."""
-        starts = [0, *accumulate(sum(tally.n_read for tally in unit) for unit in self.by_unit)]
+        starts = [0, *accumulate(sum(counts.n_read for counts in unit) for unit in self.by_unit)]
         return renumbered(self.profile, lambda row: starts[row // _UNIT_ROWS] + row % _UNIT_ROWS)
 
 
 @dataclass(frozen=True, eq=False)
 class ReadUnit:
-    """The task of a first read. `visit(summary, portion, place)` folds in each portion."""
+    """The task of a first read. `visit(summary, batch, place)` folds in each batch."""
 
-    portions: Callable[[Any], Iterator[Portion]]
-    visit: Callable[[Any, Portion, Place], Any] | None = None
+    batches: Callable[[Any], Iterator[Batch]]
+    visit: Callable[[Any, Batch, Place], Any] | None = None
 
-    def __call__(self, unit: Any, place: Place) -> Findings:
-        profile, tallies, summary = Profile(), list[Tally](), None
+    def __call__(self, unit: Any, place: Place) -> TableScan:
+        profile, tallies, summary = TableProfile(), list[RowCounts](), None
         try:
-            for run in _runs(self.portions(unit)):
-                tallies += map(Tally.of, run)
-                seen = reduce(merge_profiles, (portion.profile for portion in run))
+            for run in _runs(self.batches(unit)):
+                tallies += map(RowCounts.of, run)
+                seen = reduce(merge_profiles, (batch.profile for batch in run))
                 profile = merge_profiles(profile, seen)
                 if self.visit and seen.n_rows:
                     summary = self.visit(summary, _joined(run, seen), place)
         except (CellError, OutOfOrderError):
-            return Findings(Profile(), {}, out_of_order=True)
+            return TableScan(TableProfile(), {}, out_of_order=True)
         placed = renumbered(profile, lambda row: place.index * _UNIT_ROWS + row)
-        return Findings(placed, {place.index: tuple(tallies)}, summary)
+        return TableScan(placed, {place.index: tuple(tallies)}, summary)
 
 
-def _runs(portions: Iterable[Portion]) -> Iterator[list[Portion]]:
-    """Small portions in runs that can be joined, since a visit has costs whatever its rows."""
-    run: list[Portion] = []
-    for portion in portions:
-        if run and not (_is_small(portion) and portion.table.schema == run[0].table.schema):  # type: ignore[attr-defined]
+def _runs(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
+    """Small batches in runs that can be joined, since a visit has costs whatever its rows."""
+    run: list[Batch] = []
+    for batch in batches:
+        if run and not (_is_small(batch) and batch.table.schema == run[0].table.schema):  # type: ignore[attr-defined]
             yield run
             run = []
-        run.append(portion)
-        if not _is_small(portion) or sum(p.__sizeof__() for p in run) > block.BLOCK_BYTES / 4:
+        run.append(batch)
+        if not _is_small(batch) or sum(p.__sizeof__() for p in run) > block.BLOCK_BYTES / 4:
             yield run
             run = []
     if run:
         yield run
 
 
-def _is_small(portion: Portion) -> bool:
-    is_plain = isinstance(portion.table, pa.Table) and not portion.given.values
-    return is_plain and portion.__sizeof__() <= block.BLOCK_BYTES / 16
+def _is_small(batch: Batch) -> bool:
+    is_plain = isinstance(batch.table, pa.Table) and not batch.given.values
+    return is_plain and batch.__sizeof__() <= block.BLOCK_BYTES / 16
 
 
-def _joined(run: Sequence[Portion], profile: Profile) -> Portion:
+def _joined(run: Sequence[Batch], profile: TableProfile) -> Batch:
     if len(run) == 1:
         return run[0]
-    table = pa.concat_tables([portion.table for portion in run]).combine_chunks()
+    table = pa.concat_tables([batch.table for batch in run]).combine_chunks()
     return replace(run[0], table=table, profile=profile)
 
 
 @dataclass(frozen=True, eq=False)
-class Draft:
-    """`portions(unit)` reads one of `units`, and `settle` makes a source of what all of them held.
+class UnscannedTable:
+    """`batches(unit)` reads one of `units`, and `settle` makes a source of what all of them held.
 
     `units` is a list of partitions, whose `read` gives a unit in place of a block; or the engine's
     handle on a Dask frame; or, with `on_driver`, a list of units that only the driver can read.
@@ -158,11 +158,11 @@ class Draft:
     """
 
     header: Header
-    plan: Plan
+    plan: ColumnPlan
     request: Request
     units: Any
-    portions: Callable[[Any], Iterator[Portion]]
-    settle: Callable[[Findings], Source]
+    batches: Callable[[Any], Iterator[Batch]]
+    settle: Callable[[TableScan], Source]
     scan: Callable[[], Source] | None = None
     on_driver: bool = False
     n_rows: int | None = None  # if the files tell, and with those that lack a target
