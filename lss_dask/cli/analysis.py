@@ -53,7 +53,7 @@ def naming_clusters(args: argparse.Namespace, columns: Columns) -> Iterator[None
     except InputError as error:
         for name in set(columns.drop) - set(args.drop or ()):
             if (words := f"{name!r}, which {option('drop')} needs") in error.message:
-                text = error.message.replace(words, f"{name!r}, which --cluster needs")
+                text = error.message.replace(words, f"{name!r}, which {option('cluster')} needs")
                 raise InputError(text) from error
         raise
 
@@ -71,8 +71,9 @@ def _covariance(
         reader = clustering.reader(model.schema) if clustering else None
         return covariance(model, data, None, reader, beside)
     data.release()
-    with open_rows(location, replace(request, schema=clustering.schema, extend=True)) as rows:
-        for note in rows.source.notes[request.told :]:
+    request.schema, request.extend = clustering.schema, True
+    with open_rows(location, request) as rows:
+        for note in request.new_notes():
             if note.startswith("warning: "):
                 say(note)
         for name in rows.source.counts.get("filled", {}).keys() - set(model.schema.source_names):

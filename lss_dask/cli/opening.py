@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import argparse
 import sys
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import replace
-from functools import partial
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
@@ -18,11 +15,10 @@ from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
     from lss_dask.data.request import Request, Source
-    from lss_dask.engine.checkpoint import Checkpoint
+    from lss_dask.data.unscanned import UnscannedTable
     from lss_dask.engine.dataset import Dataset
+    from lss_dask.engine.opening import FirstRead, Opened
     from lss_dask.model.model import Model
-    from lss_dask.solvers.options import FitOptions
-    from lss_dask.solvers.problem import Fit
 
 DATA_HELP = (
     "a file, folder, glob or URL: CSV, Parquet, Arrow, JSON Lines, .xlsx, Zarr, LIBSVM or .npy"
@@ -70,50 +66,28 @@ def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: A
 @contextmanager
 def open_data(args: argparse.Namespace, **fields: Any) -> Iterator[tuple[Source, Dataset]]:
     """`args.data` as a source and its blocks; `fields` are those of a `Request`."""
-    from lss_dask.engine.opening import open_rows
-
     request = listed_request(args, **fields)
-    with connect(args), open_rows(args.data, request) as rows:
-        _tell(request)
+    with connect(args), open_listed(args, request) as rows:
         yield rows.source, rows.data
 
 
 @contextmanager
-def open_fit(
-    args: argparse.Namespace,
-    request: Request,
-    options: FitOptions,
-    previous: Model | None = None,
-    edges: tuple[float, ...] = (),
-    checkpoint: Checkpoint | None = None,
-) -> Iterator[tuple[Source, Fit]]:
-    """`open_data` for a fit, which the read that opens a table may already serve."""
+def open_listed(
+    args: argparse.Namespace, request: Request, first_read: FirstRead | None = None
+) -> Iterator[Opened]:
+    """Open the rows of a `listed_request`, and show the notes about them."""
     from lss_dask.data.source import Pipe
-    from lss_dask.engine.opening import open_rows
-    from lss_dask.solvers.expansion.waves import first_read_for
-    from lss_dask.solvers.fit import new_fit
-    from lss_dask.solvers.resuming import resume
+    from lss_dask.engine.opening import open_rows, scan
 
-    if options.absorb and edges:
-        raise InputError("absorbed effects do not go with --path or --cv: make them terms instead")
-    request.absorbed, request.fit_intercept = options.absorb or (), options.fit_intercept
-    if first := first_read_for(options, edges):
-        first.journal, first.before = checkpoint, partial(_tell, request)
-    is_piped = not request.files
-    with nullcontext() if is_piped else connect(args):
-        began = time.perf_counter()
-        with open_rows(
-            Pipe(sys.stdin.buffer) if is_piped else args.data, request, first_read=first
-        ) as rows:
-            _tell(request)
-            fit = new_fit(rows.data, options, rows.schema, previous)
-            fit = replace(fit, first=first and first.harvest, began=began)
-            if checkpoint is not None:
-                resume(fit, checkpoint)
-            yield rows.source, fit
+    def tell() -> None:
+        for note in request.new_notes():
+            say(note)
 
+    def read(table: UnscannedTable, units: Dataset) -> Source:
+        tell()  # so that a wrong guess about the files shows before they are read
+        return (first_read or scan)(table, units)
 
-def _tell(request: Request) -> None:
-    for note in request.notes[request.told :]:
-        say(note)
-    request.told = len(request.notes)
+    data = args.data if request.files else Pipe(sys.stdin.buffer)
+    with open_rows(data, request, first_read=read) as rows:
+        tell()
+        yield rows

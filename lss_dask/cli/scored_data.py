@@ -6,10 +6,11 @@ import argparse
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 from lss_dask.cli.console import pass_display, say
-from lss_dask.cli.flags.cluster_options import add_cluster_arguments
+from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect
 from lss_dask.cli.flags.data_options import (
     add_column_arguments,
     add_read_arguments,
@@ -17,7 +18,7 @@ from lss_dask.cli.flags.data_options import (
     read_options,
 )
 from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
-from lss_dask.cli.opening import DATA_HELP, for_model, listed_request, open_data, open_fit
+from lss_dask.cli.opening import DATA_HELP, for_model, listed_request, open_data, open_listed
 from lss_dask.data.options import Columns
 from lss_dask.errors import InputError
 
@@ -43,9 +44,8 @@ def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
 def scored_data(
     args: argparse.Namespace, tol: float = 1e-8, keep: Sequence[str] = ()
 ) -> Iterator[tuple[Source, Dataset, Model]]:
-    from lss_dask.data.options import with_absorbed
     from lss_dask.model.registry import open_model
-    from lss_dask.solvers.fit import fit_model
+    from lss_dask.training import fit_request, open_fit
 
     if (args.model is None) == (args.loss is None):
         raise InputError("give either --model, or --loss to fit a model first")
@@ -59,14 +59,13 @@ def scored_data(
             yield source, data, model
         return
     options = replace(fit_options(args), tol=tol)
-    columns = with_absorbed(columns, options.absorb)
-    request = listed_request(args, columns=columns, classify=options.classify, keep=keep)
-    with open_fit(args, request, options) as (source, fit):
-        with pass_display() as fit.progress:
-            model = fit_model(fit, source.schema)
+    request = fit_request(listed_request(args, columns=columns, keep=keep), options)
+    with connect(args), open_fit(partial(open_listed, args, request), options) as training:
+        with pass_display() as show:
+            model = training.solve(show)
         if model.warning:
             say(f"warning: {model.warning}")
-        yield source, fit.data, model
+        yield training.rows.source, training.rows.data, model
 
 
 def _refuse_fitting_flags(args: argparse.Namespace, columns: Columns) -> None:

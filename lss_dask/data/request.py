@@ -77,6 +77,11 @@ class Request:
         self.note(text)
         self.changes.add(text)
 
+    def new_notes(self) -> list[str]:
+        """The notes that no earlier call has given."""
+        new, self.told = self.notes[self.told :], len(self.notes)
+        return new
+
     def alarms(self) -> list[str]:
         """The notes that a user must see."""
         loud = (note for note in self.notes if note in self.changes or note.startswith("warning: "))

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array
 from lss_dask.errors import InputError
-from lss_dask.estimators.linear import LSSClassifier, LSSRegressor
+from lss_dask.estimators.linear import Estimator
+from lss_dask.estimators.types import Data, Vector
 from lss_dask.inference.clusters import Clustering
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.likelihood import SumLikelihood, check_likelihood
 from lss_dask.inference.standard_errors import count_coefficients, covariance
 from lss_dask.inference.table import LEVEL, checked_level, coefficient_frame
 from lss_dask.inference.wald import wald_frame
-from lss_dask.solvers.expansion.path import check_path, path_edges, solve_path
-from lss_dask.solvers.fit import build_model
-
-Estimator = LSSClassifier | LSSRegressor
+from lss_dask.training import AlphaSearch
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +46,13 @@ class RegularizationPath:
 
 def regularization_path(
     estimator: Estimator,
-    X: Any,
-    y: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
+    X: Data,
+    y: Vector = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
     *,
-    exposure: Any = None,
-    alphas: Any = 20,
+    exposure: Vector = None,
+    alphas: int | ArrayLike = 20,
     holdout: float | None = None,
     cv: int | None = None,
 ) -> RegularizationPath:
@@ -63,20 +63,11 @@ def regularization_path(
     where it goes. All L alphas and all folds share each read of X: the first costs O(n d^2), and
     any other O(n d L cv). `estimator` gives the other options and is not changed.
     """
-    best = clone(estimator)
-    if best.absorb:
-        raise InputError("a path does not go with absorb: use categorical in its place")
-    check_path(best._options(), alphas, False)
-    with best._fitting(X, (y, sample_weight, offset, exposure), path_edges(holdout, cv)) as (
-        fit,
-        rows,
-    ):
-        solution, coefficients = solve_path(fit, alphas, holdout, cv, rows.source.imputed)
-    best.set_params(alpha=solution.problem.alpha)
-    best._adopt(
-        best._described(build_model(solution, rows.schema, fit.data.passes, fit.history), rows)
-    )
-    figures, count = solution.details["path"], len(coefficients)
+    best, search = clone(estimator), AlphaSearch(alphas, holdout, cv)
+    with best._training(X, (y, sample_weight, offset, exposure), search) as training:
+        model, coefficients = training.solve_path()
+    best.set_params(alpha=model.alpha)._adopt(model.with_reading(**best._reading()))
+    figures, count = model.details["path"], len(coefficients)
     return RegularizationPath(
         np.array(figures["alphas"]),
         coefficients[:, :-1].transpose(0, 2, 1).reshape(count, *best.coef_.shape),
@@ -91,13 +82,13 @@ def regularization_path(
 
 def coefficient_table(
     estimator: Estimator,
-    X: Any,
-    y: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
+    X: Data,
+    y: Vector = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
     *,
-    exposure: Any = None,
-    cluster: Any = None,
+    exposure: Vector = None,
+    cluster: str | Sequence[str] | None = None,
     cluster_correction: str = "gk",
     level: float = LEVEL,
 ) -> pd.DataFrame:
@@ -127,13 +118,13 @@ def coefficient_table(
 
 def wald_tests(
     estimator: Estimator,
-    X: Any,
-    y: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
+    X: Data,
+    y: Vector = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
     *,
-    exposure: Any = None,
-    cluster: Any = None,
+    exposure: Vector = None,
+    cluster: str | Sequence[str] | None = None,
     cluster_correction: str = "gk",
 ) -> pd.DataFrame:
     """For each column or term of a formula, the test that its coefficients b are all 0.
@@ -150,12 +141,12 @@ def wald_tests(
 
 def fit_statistics(
     estimator: Estimator,
-    X: Any,
-    y: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
+    X: Data,
+    y: Vector = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
     *,
-    exposure: Any = None,
+    exposure: Vector = None,
 ) -> dict[str, float]:
     """log_likelihood, aic, bic, deviance, null_deviance, dispersion, df, df_residual, pearson_chi2
     and n, the sum of the weights; for a loss that is a likelihood.
@@ -175,7 +166,11 @@ def fit_statistics(
 
 
 def _covariance(
-    estimator: Estimator, X: Any, roles: tuple[Any, ...], cluster: Any, cluster_correction: str
+    estimator: Estimator,
+    X: Data,
+    roles: tuple[Any, ...],
+    cluster: str | Sequence[str] | None,
+    cluster_correction: str,
 ) -> Covariance:
     check_is_fitted(estimator)
     model, request, clustering = estimator._model, {}, None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import inspect
 import logging
 import os
 import warnings
@@ -105,8 +106,6 @@ def open_arguments(
 
 def _caller() -> int:
     """The stack level of the first frame outside this package."""
-    import inspect
-
     frame, level, home = inspect.currentframe(), 0, os.path.dirname(os.path.dirname(__file__))
     while frame is not None and frame.f_code.co_filename.startswith((home, contextlib.__file__)):
         frame, level = frame.f_back, level + 1

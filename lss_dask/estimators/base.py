@@ -1,42 +1,45 @@
-"""What the regressor and the classifier share: fitting, scoring and saving."""
+"""What the regressor and the classifier share: fitting, scoring, saving and exporting."""
 
 from __future__ import annotations
 
-import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.formula.syntax import fit_settings
-from lss_dask.data.options import with_absorbed
 from lss_dask.engine.opening import Opened
 from lss_dask.engine.progress import watching
 from lss_dask.engine.progress_display import python_display
 from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import new_request, open_arguments
 from lss_dask.estimators.pickling import restored_state, stored_state
+from lss_dask.estimators.types import ClassLabel, ColumnNames, Data, RowValues, Seed, Vector
+from lss_dask.export import onnx_graph, sql
+from lss_dask.export.scoring import Scoring
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.effects import effects_of, notes_on, own_coefficients
 from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
-from lss_dask.solvers.expansion import growing
-from lss_dask.solvers.expansion.waves import first_read_for
-from lss_dask.solvers.fit import build_model, fit_model, new_fit
 from lss_dask.solvers.needs import SOLVERS
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.problem import Fit
 from lss_dask.summaries.stored import widened
+from lss_dask.training import AlphaSearch, Training, fit_request, open_fit
+
+if TYPE_CHECKING:
+    import onnx
 
 _READING = ("categorical", "drop_first", "read_options", "formula")
 
@@ -52,47 +55,61 @@ class LinearModel(BaseEstimator):
     _classify: ClassVar[bool]
     solver: str
     warm_start: bool
-    random_state: Any
+    random_state: Seed
     # Defaults here serve the estimators that earlier releases pickled.
-    categorical: Any = None
+    categorical: ColumnNames | None = None
     drop_first: bool = False
-    read_options: Mapping[str, Any] | None = None
-    absorb: Any = None
+    read_options: Mapping[str, object] | None = None
+    absorb: str | Sequence[str] | None = None
     formula: str | None = None
     verbose: bool = False
+    penalty_weights: ArrayLike | Mapping[str, float] | None = None
+    # Set by a fit.
+    coef_: Array
+    feature_names_: Sequence[str]
+    feature_names_in_: Array
+    n_features_in_: int
+    objective_: float
+    objective_error_: float
+    alpha_: float
+    gap_: float
+    n_passes_: int
+    status_: str
+    history_: list[dict[str, float | None]]
+    details_: dict[str, Any]  # plain JSON values, which differ by solver
 
     def fit(
         self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
+        X: Data,
+        y: Vector = None,
+        sample_weight: Vector = None,
+        offset: Vector = None,
         *,
-        exposure: Any = None,
+        exposure: Vector = None,
     ) -> Self:
         """Fit to X of shape (n, d). The others have shape (n,), or name a column of X.
 
         A weight, offset or exposure may be one number for all rows. The logarithm of `exposure`
         is the offset. Only files that hold their own target, such as LIBSVM, need no y.
         """
-        with self._fitting(X, (y, sample_weight, offset, exposure)) as (fit, rows):
-            if fit.options.reads_once:
-                return self._add_rows(fit, rows, None)
-            model = fit_model(fit, rows.schema)
+        with self._training(X, (y, sample_weight, offset, exposure)) as training:
+            if training.fit.options.reads_once:
+                return self._add_rows(training, None)
+            model = training.solve()
             self.__dict__.pop("_summary", None)
-            self._leftover = fit.first and growing.digest_of(fit.first, fit.options)
-            return self._adopt(self._described(model, rows))
+            self._leftover = training.summary()
+            return self._adopt(model.with_reading(**self._reading()))
 
     @available_if(_keeps_summary)
     def partial_fit(
         self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
-        classes: Any = None,
+        X: Data,
+        y: Vector = None,
+        sample_weight: Vector = None,
+        offset: Vector = None,
+        classes: ArrayLike | None = None,
         *,
-        exposure: Any = None,
+        exposure: Vector = None,
     ) -> Self:
         """Add rows to the summary of those before, in one read, and fit to all of them.
 
@@ -110,15 +127,17 @@ class LinearModel(BaseEstimator):
             raise InputError("classes applies to a classifier only")
         known = None if summary is None else self._model.schema
         declared = [] if classes is None else np.asarray(classes).ravel().tolist()
-        request = {"schema": known, "extend": known is not None, "classes": declared}
-        with self._fitting(X, (y, sample_weight, offset, exposure), None, **request) as (fit, rows):
+        fields: dict[str, Any] = {"schema": known, "extend": known is not None, "classes": declared}
+        roles = y, sample_weight, offset, exposure
+        with self._training(X, roles, is_partial=True, **fields) as training:
+            schema = training.rows.schema
             if summary is not None and known is not None:
-                summary = widened(summary, known, rows.schema)
-            if declared and (labels := rows.schema.classes) is not None:
-                declared = [code for code, label in enumerate(labels) if label in declared]
-            return self._add_rows(fit, rows, summary, declared or None)
+                summary = widened(summary, known, schema)
+            if declared and schema.classes is not None:
+                declared = [code for code, label in enumerate(schema.classes) if label in declared]
+            return self._add_rows(training, summary, declared or None)
 
-    def predict(self, X: Any, offset: Any = None, *, exposure: Any = None) -> Any:
+    def predict(self, X: Data, offset: Vector = None, *, exposure: Vector = None) -> RowValues:
         """Predictions of shape (n,); a lazy Dask array for Dask, Zarr or files. Cost O(n d)."""
         check_is_fitted(self)
         dtype = self.classes_.dtype if self._classify else float
@@ -126,19 +145,19 @@ class LinearModel(BaseEstimator):
 
     def score(
         self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
+        X: Data,
+        y: Vector = None,
+        sample_weight: Vector = None,
+        offset: Vector = None,
         *,
-        exposure: Any = None,
+        exposure: Vector = None,
     ) -> float:
         """Accuracy for a classifier and R^2 for a regressor, computed on the workers.
 
         A row whose label the model lacks counts as wrong.
         """
         if not self._classify:
-            return self.evaluate(X, y, sample_weight, offset, exposure=exposure)["r2"]
+            return cast(float, self.evaluate(X, y, sample_weight, offset, exposure=exposure)["r2"])
         roles = y, sample_weight, offset, exposure
         with self._progress(), self._known_rows(X, roles, any_label=True) as rows:
             right, total, unknown = rows.data.reduce(CountRight(self._model))
@@ -153,13 +172,13 @@ class LinearModel(BaseEstimator):
 
     def evaluate(
         self,
-        X: Any,
-        y: Any = None,
-        sample_weight: Any = None,
-        offset: Any = None,
+        X: Data,
+        y: Vector = None,
+        sample_weight: Vector = None,
+        offset: Vector = None,
         *,
-        exposure: Any = None,
-    ) -> dict[str, Any]:
+        exposure: Vector = None,
+    ) -> dict[str, float | None]:
         """The metrics that suit the loss, from one pass. By default y is the fit's own column."""
         with self._progress(), self._known_rows(X, (y, sample_weight, offset, exposure)) as rows:
             return rows.data.reduce(Evaluate(self._model)).metrics(self._model)
@@ -169,8 +188,51 @@ class LinearModel(BaseEstimator):
         check_is_fitted(self)
         self._model.save(path, storage_options)
 
+    def to_sql(
+        self,
+        dialect: str = "duckdb",
+        *,
+        output: str = "prediction",
+        label: ClassLabel | None = None,
+        offset: str | float | None = None,
+        exposure: str | float | None = None,
+        lookup: str | None = None,
+    ) -> str:
+        """One SQL expression over the raw columns, which is NULL where `predict` would refuse.
+
+        `dialect` is "duckdb", "sqlite", "postgres" or "spark". `output` is "prediction",
+        "probability" or "margin"; the last two are of the class `label`, by default the second of
+        two. `offset` or `exposure`, a column's name or a number, replaces the model's. With
+        `lookup`, the name of a table that holds `lookup_table()`, categories of over 1,000 levels
+        are read from there. The text grows with the number of features that stay in it.
+        """
+        return sql.to_sql(self._scoring(offset, exposure), dialect, output, label, lookup)
+
+    def lookup_table(self) -> pd.DataFrame:
+        """The rows for `to_sql(lookup=...)`: a text key, which needs an index, and a double.
+
+        There is a row for each level and output of each category of over 1,000 levels.
+        """
+        return sql.lookup_table(self._scoring(0.0, None)).to_pandas()
+
+    def to_onnx(
+        self,
+        *,
+        output: str | None = None,
+        label: ClassLabel | None = None,
+        offset: str | float | None = None,
+        exposure: str | float | None = None,
+    ) -> onnx.ModelProto:
+        """An `onnx.ModelProto` with an input for each raw column, of shape (n,).
+
+        Categories are strings, and all else is double. The outputs are `prediction` and, where
+        there are any, `probabilities` of shape (n, classes); or the one `output`, as in `to_sql`.
+        """
+        return onnx_graph.to_onnx(self._scoring(offset, exposure), output, label)
+
     @cached_property
-    def effects_(self) -> dict[str, Any]:
+    def effects_(self) -> dict[str, pd.Series]:
+        """For each absorbed column, its effects by level."""
         if not (hasattr(self, "_model") and "absorbed" in self._model.details):
             raise AttributeError("effects_ needs a fit with absorb")
         return effects_of(self._model)
@@ -189,7 +251,7 @@ class LinearModel(BaseEstimator):
         twin.__dict__.update(self.__dict__)
         return twin
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
@@ -205,38 +267,38 @@ class LinearModel(BaseEstimator):
             raise InputError(f"verbose must be True or False, not {self.verbose!r}")
         return watching(python_display() if self.verbose else None)
 
+    def _scoring(self, offset: str | float | None, exposure: str | float | None) -> Scoring:
+        check_is_fitted(self)
+        return Scoring(self._model, offset, exposure)
+
+    def _reading(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _READING}
+
     @contextmanager
-    def _fitting(
-        self, X: Any, roles: Sequence[Any], edges: tuple[float, ...] | None = (), **request: Any
-    ) -> Iterator[tuple[Fit, Opened]]:
-        """`edges` part the folds of a first read. With None, that read only opens the table."""
+    def _training(
+        self,
+        X: Data,
+        roles: Sequence[Vector],
+        search: AlphaSearch | None = None,
+        is_partial: bool = False,
+        **fields: Any,
+    ) -> Iterator[Training]:
+        """X, opened for a fit. `fields` are those of its `Request`."""
         options = self._options(seed_from(self.random_state))
-        reading = {name: getattr(self, name) for name in _READING}
-        request |= {"classify": self._classify, "spare_scan": options.reads_once or edges is None}
+        spare_scan = options.reads_once or is_partial
+        request = new_request(**self._reading(), **fields, spare_scan=spare_scan)
+        opener = partial(
+            open_arguments, X, roles, fit_request(request, options), type(self).__name__
+        )
         previous = getattr(self, "_model", None) if self.warm_start else None
-        owner, began = type(self).__name__, time.perf_counter()
-        first = None if edges is None else first_read_for(options, edges)
-        asked = new_request(**reading, **request, absorbed=options.absorb or ())
-        asked.fit_intercept = options.fit_intercept
-        if options.absorb and edges:
-            raise InputError("a path does not go with absorbed effects: make them terms instead")
-        asked.columns = with_absorbed(asked.columns, options.absorb)
-        with self._progress(), open_arguments(X, roles, asked, owner, first) as rows:
-            fit = new_fit(rows.data, options, rows.schema, previous)
-            yield replace(fit, first=first and first.harvest, began=began), rows
+        opening = open_fit(opener, options, previous, search=search, is_partial=is_partial)
+        with self._progress(), opening as training:
+            yield training
 
-    def _add_rows(self, fit: Fit, rows: Opened, summary: Any, classes: Any = None) -> Self:
-        from lss_dask.solvers.one_pass import one_pass
-
-        extend = one_pass.extend if fit.options.reads_once else growing.extend
-        solution, self._summary = extend(fit, summary, classes)
+    def _add_rows(self, training: Training, summary: Any, classes: Any = None) -> Self:
+        model, self._summary = training.extend(summary, classes)
         self.__dict__.pop("_leftover", None)
-        model = build_model(solution, rows.schema, fit.data.passes, fit.history)
-        return self._adopt(self._described(model, rows))
-
-    def _described(self, model: Model, rows: Opened) -> Model:
-        reading = {name: getattr(self, name) for name in _READING}
-        return model.with_source(rows.source.counts, rows.source.scans, **reading)
+        return self._adopt(model.with_reading(**self._reading()))
 
     def _adopt(self, model: Model, warn: bool = True) -> Self:
         self._model, schema = model, model.schema
@@ -246,7 +308,7 @@ class LinearModel(BaseEstimator):
             self.feature_names_, own = own_coefficients(model)
             slopes = own[None]
         self.coef_ = slopes if self._classify else slopes[0]
-        self.intercept_ = intercept if self._classify else float(intercept[0])
+        self.intercept_: float | Array = intercept if self._classify else float(intercept[0])
         self.n_features_in_ = len(schema.source_names)
         for name in ("feature_names_in_", "delta_", "effects_"):
             self.__dict__.pop(name, None)
@@ -267,7 +329,7 @@ class LinearModel(BaseEstimator):
             warnings.warn(model.warning, ConvergenceWarning, stacklevel=3)
         return self
 
-    def _known_rows(self, X: Any, roles: Sequence[Any], **request: Any) -> Opened:
+    def _known_rows(self, X: Data, roles: Sequence[Any], **request: Any) -> Opened:
         """Rows as the fitted model reads them."""
         check_is_fitted(self)
         request = {"schema": self._model.reading_schema, "classify": self._classify} | request
@@ -277,9 +339,9 @@ class LinearModel(BaseEstimator):
 
     def _map(
         self,
-        X: Any,
-        offset: Any,
-        exposure: Any,
+        X: Data,
+        offset: Vector,
+        exposure: Vector,
         finish: Callable[[Array], Array],
         dtype: Any = float,
         width: int | None = None,
@@ -291,7 +353,7 @@ class LinearModel(BaseEstimator):
         return np.concatenate(rows.data.map_here(function))
 
 
-def seed_from(random_state: Any) -> int:
+def seed_from(random_state: Seed) -> int:
     """The one number that all of a fit's random choices follow from."""
     if isinstance(random_state, int | np.integer):
         if random_state < 0:

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.aliases import admit_old_pickles
+from lss_dask.block import Array
 from lss_dask.estimators.base import LinearModel
-from lss_dask.estimators.exporting import Exporting
+from lss_dask.estimators.types import Bounds, ClassLabel, ColumnNames, Data, RowValues, Seed, Vector
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.model import Model
 from lss_dask.model.registry import open_model
+from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import traits_of
 
 admit_old_pickles()  # a pickle names the estimator's class first, and so imports this module first
@@ -82,7 +85,7 @@ def _gives_probabilities(estimator: LSSClassifier) -> bool:
     return isinstance(estimator.loss, str) and traits_of(estimator.loss).likelihood
 
 
-class LSSRegressor(RegressorMixin, Exporting, LinearModel):
+class LSSRegressor(RegressorMixin, LinearModel):
     """Linear regression by local sensitivity sampling.
 
     With r = prediction - y, `loss` is "squared" (r^2 / 2), "huber" (r^2 / (2 delta) within
@@ -94,17 +97,17 @@ class LSSRegressor(RegressorMixin, Exporting, LinearModel):
 
     __doc__ = (__doc__ or "") + _SHARED_DOC
     _classify = False
-    # For the estimators that earlier releases pickled.
-    theta: float | str = "auto"
-    penalty_weights: Any = None
+    theta: float | str = "auto"  # for the estimators that earlier releases pickled
+    intercept_: float
+    delta_: float
     score = LinearModel.score
 
     def __init__(
         self,
-        loss: Any = "squared",
+        loss: str | Loss = "squared",
         alpha: float | str = "auto",
         l1_ratio: float = 0.0,
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         delta: float | str = "auto",
         quantile: float = 0.5,
         fit_intercept: bool = True,
@@ -115,19 +118,19 @@ class LSSRegressor(RegressorMixin, Exporting, LinearModel):
         tol: float = 1e-8,
         max_passes: int = 50,
         warm_start: bool = False,
-        random_state: Any = None,
+        random_state: Seed = None,
         *,
         power: float = 1.5,
-        bounds: Any = None,
+        bounds: Bounds | None = None,
         leverage: str = "auto",
         store: str = "reservoir",
         steps: int | str = "auto",
-        categorical: Any = None,
+        categorical: ColumnNames | None = None,
         drop_first: bool = False,
-        read_options: Mapping[str, Any] | None = None,
-        absorb: Any = None,
+        read_options: Mapping[str, object] | None = None,
+        absorb: str | Sequence[str] | None = None,
         theta: float | str = "auto",
-        penalty_weights: Any = None,
+        penalty_weights: ArrayLike | Mapping[str, float] | None = None,
         formula: str | None = None,
         verbose: bool = False,
     ) -> None:
@@ -141,7 +144,7 @@ class LSSRegressor(RegressorMixin, Exporting, LinearModel):
         return self._model.theta
 
 
-class LSSClassifier(ClassifierMixin, Exporting, LinearModel):
+class LSSClassifier(ClassifierMixin, LinearModel):
     """Linear classification by local sensitivity sampling.
 
     `loss` is "logistic" (multinomial past two classes), "probit" (two classes), "squared_hinge"
@@ -151,17 +154,18 @@ class LSSClassifier(ClassifierMixin, Exporting, LinearModel):
 
     __doc__ = (__doc__ or "") + _SHARED_DOC
     _classify = True
-    penalty_weights: Any = None  # for the estimators that earlier releases pickled
+    intercept_: Array
+    classes_: Array
     score = LinearModel.score
 
     def __init__(
         self,
-        loss: Any = "logistic",
+        loss: str | Loss = "logistic",
         alpha: float | str = "auto",
         l1_ratio: float = 0.0,
-        groups: Any = None,
+        groups: ArrayLike | None = None,
         *,
-        class_weight: Any = None,
+        class_weight: str | Mapping[ClassLabel, float] | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
         solver: str = "appm",
@@ -170,22 +174,24 @@ class LSSClassifier(ClassifierMixin, Exporting, LinearModel):
         tol: float = 1e-8,
         max_passes: int = 50,
         warm_start: bool = False,
-        random_state: Any = None,
-        bounds: Any = None,
+        random_state: Seed = None,
+        bounds: Bounds | None = None,
         leverage: str = "auto",
         store: str = "reservoir",
         steps: int | str = "auto",
-        categorical: Any = None,
+        categorical: ColumnNames | None = None,
         drop_first: bool = False,
-        read_options: Mapping[str, Any] | None = None,
-        absorb: Any = None,
-        penalty_weights: Any = None,
+        read_options: Mapping[str, object] | None = None,
+        absorb: str | Sequence[str] | None = None,
+        penalty_weights: ArrayLike | Mapping[str, float] | None = None,
         formula: str | None = None,
         verbose: bool = False,
     ) -> None:
         _keep_parameters(self, locals())
 
-    def decision_function(self, X: Any, offset: Any = None, *, exposure: Any = None) -> Any:
+    def decision_function(
+        self, X: Data, offset: Vector = None, *, exposure: Vector = None
+    ) -> RowValues:
         """a.x + b + offset: shape (n,) for two classes, else (n, classes). Lazy like `predict`."""
         check_is_fitted(self)
         if len(self.classes_) == 2:
@@ -193,27 +199,32 @@ class LSSClassifier(ClassifierMixin, Exporting, LinearModel):
         return self._map(X, offset, exposure, np.asarray, width=len(self.classes_))
 
     @available_if(_gives_probabilities)
-    def predict_proba(self, X: Any, offset: Any = None, *, exposure: Any = None) -> Any:
+    def predict_proba(
+        self, X: Data, offset: Vector = None, *, exposure: Vector = None
+    ) -> RowValues:
         """Probabilities of shape (n, classes), in the order of `classes_`. Lazy like `predict`."""
         check_is_fitted(self)
         return self._map(X, offset, exposure, self._model.probabilities, width=len(self.classes_))
 
     @available_if(_gives_probabilities)
-    def predict_log_proba(self, X: Any, offset: Any = None, *, exposure: Any = None) -> Any:
+    def predict_log_proba(
+        self, X: Data, offset: Vector = None, *, exposure: Vector = None
+    ) -> RowValues:
         """The logarithm of `predict_proba`, which stays finite where that underflows."""
         check_is_fitted(self)
         finish = self._model.log_probabilities
         return self._map(X, offset, exposure, finish, width=len(self.classes_))
 
 
-def load_model(
-    path: Location, storage_options: StorageOptions = None
-) -> LSSClassifier | LSSRegressor:
+Estimator = LSSClassifier | LSSRegressor
+
+
+def load_model(path: Location, storage_options: StorageOptions = None) -> Estimator:
     """The fitted estimator in a model file, or the current one of a registry."""
     return estimator_of(open_model(path, storage_options))
 
 
-def estimator_of(model: Model) -> LSSClassifier | LSSRegressor:
+def estimator_of(model: Model) -> Estimator:
     options = {**model.options, "random_state": model.options["seed"]}
     if model.schema.formula:
         options["formula"] = model.schema.formula.text

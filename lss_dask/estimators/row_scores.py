@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.data.columns.frame_columns import labels_of
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.engine.inputs import input_kind
 from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import new_request, open_arguments
 from lss_dask.estimators.base import seed_from
-from lss_dask.estimators.linear import LSSClassifier, LSSRegressor
+from lss_dask.estimators.linear import Estimator, LSSClassifier, LSSRegressor
+from lss_dask.estimators.types import Data, Seed, Vector
 from lss_dask.inference.coreset import ROUGH_TOL, check_size, draw_coreset
 from lss_dask.inference.influential import (
     Subject,
@@ -34,12 +38,13 @@ from lss_dask.sampling.sensitivity import Expansion
 from lss_dask.sampling.survey import SurveyPass
 from lss_dask.solvers.probes import Accuracy, Leverage, choose_route
 
-Estimator = LSSClassifier | LSSRegressor
+if TYPE_CHECKING:
+    import dask.array
 
 
 def leverage_scores(
-    X: Any, ridge: float = 0.0, method: str = "auto", eps: float = 0.5, random_state: Any = None
-) -> Any:
+    X: Data, ridge: float = 0.0, method: str = "auto", eps: float = 0.5, random_state: Seed = None
+) -> dask.array.Array:
     """Each row's a_i^T (X^T X + ridge I)^+ a_i, as a lazy Dask array of shape (n,).
 
     X is scored as given: no intercept is added. Computing the result is one more pass.
@@ -69,21 +74,21 @@ def leverage_scores(
 
 
 def local_sensitivities(
-    model: Any,
-    X: Any,
-    y: Any,
+    model: Estimator | ArrayLike,
+    X: Data,
+    y: Vector,
     radius: float = 0.0,
     lam: float = 0.0,
     *,
-    loss: Any = None,
+    loss: str | Loss | None = None,
     alpha: float | None = None,
-    sample_weight: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
+    sample_weight: Vector = None,
+    offset: Vector = None,
+    exposure: Vector = None,
     method: str = "auto",
     eps: float = 0.5,
-    random_state: Any = None,
-) -> Any:
+    random_state: Seed = None,
+) -> dask.array.Array:
     """Bounds on each row's largest share of the objective near a model; a lazy Dask array (n,).
 
     The share is w_i f_i(x) / (W (F(x) + lam |x - model|^2)), for |x - model| <= radius, where x
@@ -112,15 +117,15 @@ def local_sensitivities(
 
 
 def coreset(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Vector,
     size: int,
     *,
-    loss: Any = "auto",
+    loss: str | Loss = "auto",
     model: Estimator | None = None,
-    sample_weight: Any = None,
-    random_state: Any = None,
-) -> tuple[Any, Array, Array]:
+    sample_weight: Vector = None,
+    random_state: Seed = None,
+) -> tuple[Array | csr_array | pd.DataFrame, Array, Array]:
     """`size` rows that stand for all: (X, y, weight) in memory, for any learner's `fit`.
 
     Rows are drawn by their importance at `model`, or else at a quick fit with `loss`. "auto" is
@@ -145,12 +150,12 @@ def coreset(
     kind = input_kind(X)
     if kind.is_array or (schema.is_array and not kind.is_frame):
         return rows.X, target, rows.weight
-    names = X.columns if schema.is_array or schema.labels else list(schema.feature_names)
+    names = labels_of(X) if schema.is_array or schema.labels else list(schema.feature_names)
     frame = pd.DataFrame(rows.X.toarray() if rows.is_sparse else rows.X, columns=names)
     return frame, target, rows.weight
 
 
-def _rough_fit(X: Any, y: Any, sample_weight: Any, loss: Any, seed: int) -> Estimator:
+def _rough_fit(X: Data, y: Vector, sample_weight: Vector, loss: str | Loss, seed: int) -> Estimator:
     if loss == "auto":
         with open_arguments(X, (y, sample_weight), new_request(classify=True)) as rows:
             loss = "logistic" if rows.schema.classes else _guess_loss(rows.data)
@@ -178,7 +183,7 @@ def _as_given(d: int, intercept: bool) -> Coordinates:
     return Coordinates(np.zeros(d), np.ones(d), np.append(np.ones(d, bool), intercept))
 
 
-def _subject_at(coefficients: Any, d: int, loss: Any, alpha: float) -> Subject:
+def _subject_at(coefficients: Any, d: int, loss: str | Loss | None, alpha: float) -> Subject:
     try:
         point = np.asarray(coefficients, dtype=float).ravel()
     except (TypeError, ValueError):

@@ -143,14 +143,18 @@ class Model:
             return plain.around(np.array(extreme["positions"]), np.array(extreme["medians"]), 0.0)
         return plain
 
-    def with_source(self, counts: Mapping[str, Any], scans: int, **reading: Any) -> Model:
-        """With what opening its rows found, and the `reading` options that are no secret."""
+    def with_source(self, counts: Mapping[str, Any], scans: int) -> Model:
+        """With the counts from opening its rows, such as of those dropped, among its details."""
+        found = {"data": {**counts, "scans": scans}} if counts else {}
+        return replace(self, details=self.details | found)
+
+    def with_reading(self, **reading: Any) -> Model:
+        """With the options that its table was read with, except those that may hold a secret."""
         options = dict(reading.pop("read_options", None) or {})
         kept = {k: v for k, v in options.items() if k not in ("storage_options", "scratch")}
         stored = json.loads(json.dumps(reading | {"read_options": kept}, default=_plain))
-        found = {"data": {**counts, "scans": scans}} if counts else {}
         given = {name: value for name, value in stored.items() if value or type(value) is int}
-        return replace(self, options=self.options | given, details=self.details | found)
+        return replace(self, options=self.options | given)
 
     def labels(self, y: Array) -> Array:
         """The labels or numbers that a block's y stands for."""

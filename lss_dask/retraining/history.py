@@ -7,6 +7,7 @@ from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
 from lss_dask.data.listing import DataFile, file_stamps
+from lss_dask.data.options import with_absorbed
 from lss_dask.errors import InputError
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.model.model import Model
@@ -18,12 +19,11 @@ from lss_dask.retraining.job import Job
 def fingerprints(job: Job, files: list[DataFile], accepted: dict[str, str]) -> dict[str, str]:
     """Fingerprints of the files, of how they become rows, of the options, and of the gate."""
     reading = replace(job.reading, storage_options=None, scratch=None)
+    columns = with_absorbed(job.columns, job.options.absorb)
     coding = [job.options.fit_intercept] if job.columns.formula else []
     return {
         "data": fingerprint(file_stamps(files), *filter(None, [accepted])),
-        "encoding": fingerprint(
-            _chosen(job.columns), _chosen(reading), job.options.classify, *coding
-        ),
+        "encoding": fingerprint(_chosen(columns), _chosen(reading), job.options.classify, *coding),
         "options": fingerprint(_chosen(job.options), job.gate.holdout),
         "gate": fingerprint(_chosen(job.gate)),
     }

@@ -126,7 +126,8 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
     job = replace(Job(*parts), verbose=tables["model"].get("verbose", False))
     with _blaming(f"{file}: [model]"):
         options = replace(job.options, **fit_settings(job.columns.formula, job.options.absorb))
-        job = replace(job, options=options, columns=with_absorbed(job.columns, options.absorb))
+        job = replace(job, options=options)
+        with_absorbed(job.columns, options.absorb)  # to refuse a column that cannot be absorbed
     with _blaming(f"{file}: [gate]"):
         job.gate.check_metrics(job.options.loss)
     return job

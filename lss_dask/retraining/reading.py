@@ -32,6 +32,7 @@ from lss_dask.retraining.window import DataPartition, columns_of
 from lss_dask.sampling.holdout import HoldOut, SplitKeys
 from lss_dask.solvers.expansion.parts import ExpandPart, why_unsketchable
 from lss_dask.statistics.partition import PartitionSketch
+from lss_dask.training import fit_request
 
 SPLIT_RULE = 2  # the rule that decides the holdout; the first release's records name none
 _MOST_AT_ONCE = 64
@@ -187,10 +188,9 @@ class PartitionReader:
         """Open the files in `schema`, extended by any levels that it lacks."""
         job, paths = self.job, [file.path for file in files]
         columns = job.columns if schema else columns_of(job, files)
-        request = Request(columns, job.reading, job.options.classify, schema, files=files)
-        request.extend, request.absorbed = schema is not None, job.options.absorb or ()
+        request = Request(columns, job.reading, schema=schema, extend=bool(schema), files=files)
+        request = fit_request(request, job.options)
         request.is_read_once = first_read is not None
-        request.fit_intercept = job.options.fit_intercept
 
         def split_keys(found: Schema) -> SplitKeys:
             return SplitKeys.lasting(found, list(request.counts.get("filled", ())))

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 from lss_dask.data.listing import file_stamps
@@ -38,9 +39,9 @@ from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader, h
 from lss_dask.retraining.window import DataPartition, files_of, find_window
 from lss_dask.retraining.window_solver import NoSketchError, WindowSolver, loss_setting
 from lss_dask.solvers.expansion.parts import ExpandPart, why_unsketchable
-from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.problem import Progress
-from lss_dask.solvers.resuming import resume, setting_of
+from lss_dask.solvers.resuming import setting_of
+from lss_dask.training import open_fit
 
 
 @dataclass(frozen=True)
@@ -233,26 +234,30 @@ class _Night:
             self.one_pass = OnePassSolver(registry, run.reader, encoding)
             return self.one_pass.fit([list(partition) for partition in partitions], schema)
         files = files_of(partitions)
-        self.rows = rows = self.opened.enter_context(run.reader.open(files, schema))
-        source, previous = rows.source, self.current.model if self.current else None
+        checkpoint = RollingCheckpoint(
+            f"{registry.location}/checkpoint",
+            fingerprint(file_stamps(files)),
+            setting_of(job.options, encoding, job.gate.holdout, SPLIT_RULE),
+            registry.storage_options,
+            self.say,
+        )
+        self.clear_checkpoint = checkpoint.clear
+        opening = open_fit(
+            partial(run.reader.open, files, schema),
+            job.options,
+            self.current.model if self.current else None,
+            checkpoint=checkpoint,
+            select=lambda rows: hold_out(rows, job.gate.holdout).training,
+        )
+        training = self.opened.enter_context(opening)
+        self.rows = training.rows
         with run.display() as show:
-            training = rows.data.transformed(hold_out(rows, job.gate.holdout).training)
-            fit = new_fit(training, job.options, source.schema, previous, show)
-            checkpoint = RollingCheckpoint(
-                f"{registry.location}/checkpoint",
-                fingerprint(file_stamps(files)),
-                setting_of(job.options, encoding, job.gate.holdout, SPLIT_RULE),
-                registry.storage_options,
-                self.say,
-            )
-            self.clear_checkpoint = checkpoint.clear
-            resume(fit, checkpoint)
-            model = fit_model(fit, source.schema)
-            rows.data.keep_journal(None)
+            model = training.solve(show)
+        self.rows.data.keep_journal(None)
         for note in notes_on(model):
             self.say(note)
-        run.reader.rows_read -= checkpoint.replayed * source.counts["rows"]
-        return model.with_source(source.counts, source.scans)
+        run.reader.rows_read -= checkpoint.replayed * self.rows.source.counts["rows"]
+        return model
 
     def _evaluate(self, model: Model, partitions: list[DataPartition]) -> HoldoutEvaluation:
         rival, share = self._rival(model, partitions), self.job.gate.holdout

@@ -6,6 +6,7 @@ import argparse
 
 from lss_dask.cli.console import print_json, say
 from lss_dask.cli.flags import cluster_options, data_options
+from lss_dask.cli.opening import listed_request, open_listed
 from lss_dask.errors import InputError
 
 
@@ -24,10 +25,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from lss_dask.data.binary.store_writer import open_destination, write_store
-    from lss_dask.data.source import list_files, open_source
-    from lss_dask.engine.client import capacity
-    from lss_dask.engine.runner import TaskRunner
-    from lss_dask.engine.sharing import SharedValues
 
     options, columns = data_options.read_options(args), data_options.column_options(args)
     if columns.formula is not None:
@@ -35,32 +32,16 @@ def run(args: argparse.Namespace) -> int:
     destination = open_destination(
         args.out, options.storage_options, append=args.append, overwrite=args.overwrite
     )
-    files = list_files(args.data, options, say=say)
-    destination.refuse_repeats(files)
     schema = destination.schema
+    request = listed_request(args, columns=columns, classify=True, schema=schema)
+    request.need_target = not args.no_target if schema is None else schema.target is not None
+    request.extend = schema is not None
+    destination.refuse_repeats(request.files)
     if schema is not None:
         destination.refuse_changes(columns, args.no_target)
-    with (
-        cluster_options.connect(args),
-        SharedValues() as workers,
-        workers.sending(),
-        TaskRunner() as runner,
-        open_source(
-            args.data,
-            runner,
-            room=capacity().kept,
-            columns=columns,
-            options=options,
-            files=files,
-            classify=True,
-            schema=schema,
-            need_target=not args.no_target if schema is None else schema.target is not None,
-            extend=schema is not None,
-        ) as source,
-    ):
-        for note in source.notes:
-            say(note)
-        sizes = write_store(source, files, destination, runner)
+    with cluster_options.connect(args), open_listed(args, request) as rows:
+        source = rows.source
+        sizes = write_store(source, request.files, destination, source.runner)
     say(
         f"wrote {sizes['rows_added']:,} rows to {args.out}, which has {sizes['n_rows']:,} rows "
         f"and {sizes['n_features']:,} features"

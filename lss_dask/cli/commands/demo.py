@@ -39,18 +39,20 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.data.request import Request
     from lss_dask.engine.opening import open_rows
     from lss_dask.model.metrics import Evaluate
-    from lss_dask.solvers.fit import fit_model, new_fit
     from lss_dask.solvers.options import FitOptions
+    from lss_dask.training import open_fit
 
     flights = read_flights()
     held_out = flights["day"] % 5 == 0
     table = flights[NUMBERS + CATEGORIES].assign(late=flights["arr_delay"] > 15)
     say(f"training on {(~held_out).sum():,} flights; every fifth day of the month is held out")
     with connect(args):
-        request = Request(Columns(target="late"), classify=True)
-        with open_rows(table[~held_out], request) as train, pass_display() as show:
-            fit = new_fit(train.data, FitOptions(True, "logistic"), train.schema, progress=show)
-            model = fit_model(fit, train.schema)
+        train = open_rows(table[~held_out], Request(Columns(target="late"), classify=True))
+        with (
+            open_fit(lambda _: train, FitOptions(True, "logistic")) as training,
+            pass_display() as show,
+        ):
+            model = training.solve(show)
         with open_rows(table[held_out], Request(classify=True, schema=model.schema)) as test:
             metrics = test.data.reduce(Evaluate(model)).metrics(model)
     if args.out:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import argparse
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from math import isnan
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import pass_display, print_json, say
 from lss_dask.cli.flags.checkpoint_options import add_checkpoint_arguments, checkpointing
-from lss_dask.cli.flags.cluster_options import add_cluster_arguments
+from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect
 from lss_dask.cli.flags.data_options import (
     add_column_arguments,
     add_read_arguments,
@@ -22,14 +24,14 @@ from lss_dask.cli.flags.model_options import (
     add_solver_arguments,
     fit_options,
 )
-from lss_dask.cli.opening import DATA_HELP, PIPE, listed_request, open_fit
+from lss_dask.cli.opening import DATA_HELP, PIPE, listed_request, open_listed
 from lss_dask.cli.results import conclude, describe
 from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from lss_dask.data.request import Source
     from lss_dask.model.model import Model
-    from lss_dask.solvers.problem import Fit
+    from lss_dask.solvers.problem import Progress
+    from lss_dask.training import Training
 
 _ALPHAS = 20
 
@@ -91,21 +93,20 @@ def run(args: argparse.Namespace) -> int:
         args.path = _ALPHAS
     if args.holdout is not None and args.path is None:
         raise InputError("--holdout applies only with --path")
-    if args.absorb and (args.path is not None or args.data == [PIPE]):
-        raise InputError("--absorb does not go with --path, --cv or standard input")
+    if options.absorb and args.data == [PIPE]:
+        raise InputError("--absorb does not go with standard input")
     if args.cluster_correction and not args.cluster:
         raise InputError("--cluster-correction needs --cluster")
     args.standard_errors |= args.cluster is not None or args.level is not None
 
     from lss_dask.cli.analysis import naming_clusters, with_inference, without_clusters
     from lss_dask.cli.summary import summarise
-    from lss_dask.data.options import with_absorbed
     from lss_dask.files.atomic import check_writable
     from lss_dask.inference.standard_errors import check_inference, check_size
     from lss_dask.inference.table import checked_level
     from lss_dask.model.effects import notes_on
     from lss_dask.model.registry import open_model
-    from lss_dask.solvers.expansion.path import check_path, path_edges
+    from lss_dask.training import AlphaSearch, fit_request, open_fit
 
     if args.standard_errors:
         is_prior = options.penalty_weights is not None or _has_smooth_term(args.formula)
@@ -117,10 +118,6 @@ def run(args: argparse.Namespace) -> int:
         columns = replace(columns, drop_first=True)
         check_inference(options.to_json(), is_prior)
         checked_level(args.level)
-    reading = {"categorical": columns.categorical, "drop_first": columns.drop_first}
-    columns = with_absorbed(columns, options.absorb)
-    if args.cluster is not None:
-        columns = without_clusters(columns, args)
     storage = read_options(args).storage_options
     check_writable(args.out, storage, reads=args.data)
     args.data = args.data[0] if len(args.data) == 1 else args.data
@@ -133,29 +130,31 @@ def run(args: argparse.Namespace) -> int:
             raise InputError("--standard-errors and --checkpoint need data that can be read again")
         args.no_checkpoint = True
     previous = open_model(args.warm_start, storage) if args.warm_start else None
-    edges: tuple[float, ...] = ()
-    if args.path is not None:
-        check_path(options, args.path, previous is not None)
-        edges = path_edges(args.holdout, args.cv)
-    request = listed_request(args, may_pipe=True, columns=columns, classify=options.classify)
-    request.absorbed = options.absorb or ()
+    search = None if args.path is None else AlphaSearch(args.path, args.holdout, args.cv)
+    if search:  # now, and not once a cluster has started
+        search.check(options, previous is not None)
+    request = fit_request(listed_request(args, may_pipe=True, columns=columns), options)
+    if args.cluster is not None:
+        request.columns = without_clusters(request.columns, args)
+    opener = partial(open_listed, args, request)
     with (
-        naming_clusters(args, columns),
+        naming_clusters(args, request.columns),
         checkpointing(args, request, options) as checkpoint,
-        open_fit(args, request, options, previous, edges, checkpoint) as (source, fit),
+        nullcontext() if args.data == PIPE else connect(args),
+        open_fit(opener, options, previous, search=search, checkpoint=checkpoint) as training,
     ):
         if args.standard_errors and not options.absorb:
-            check_size(source.schema.n_features + 1)
-        with pass_display() as fit.progress:
-            model = _fit(args, fit, source)
+            check_size(training.rows.schema.n_features + 1)
+        with pass_display() as show:
+            model = _best_of_path(training, show) if search else training.solve(show)
         for note in notes_on(model):
             say(f"warning: {note}")
-        model = model.with_source(source.counts, source.scans, **reading)
+        model = model.with_reading(categorical=columns.categorical, drop_first=columns.drop_first)
         if args.standard_errors and model.is_settled:
-            model = with_inference(model, fit.data, args, request)
+            model = with_inference(model, training.rows.data, args, request)
         model.save(args.out, storage)
-    if fit.solved and "fit_statistics" not in model.details:
-        summarise(model, fit.solved)
+    if training.fit.solved and "fit_statistics" not in model.details:
+        summarise(model, training.fit.solved)
     if args.json:
         print_json(describe(model) | _without_effects(model))
     return conclude(model, args.out)
@@ -173,21 +172,15 @@ def _has_smooth_term(formula: str | None) -> bool:
     return any(call.function == "s" for call in parse(formula).calls)
 
 
-def _fit(args: argparse.Namespace, fit: Fit, source: Source) -> Model:
-    from lss_dask.solvers.expansion.path import solve_path
-    from lss_dask.solvers.fit import build_model, fit_model
-
-    schema = source.schema
-    if args.path is None:
-        return fit_model(fit, schema)
-    solution, _ = solve_path(fit, args.path, args.holdout, args.cv, source.imputed)
-    path, fit.solved = solution.details["path"], solution.problem
+def _best_of_path(training: Training, show: Progress) -> Model:
+    model, _ = training.solve_path(show)
+    path = model.details["path"]
     for alpha, loss, count in zip(
         path["alphas"], path["holdout_losses"], path["nonzeros"], strict=True
     ):
-        mark = "  <- chosen" if alpha == solution.problem.alpha else ""
+        mark = "  <- chosen" if alpha == model.alpha else ""
         say(f"alpha {alpha:<10.4g} held-out loss {loss:<14.9g} {count:,} non-zero{mark}")
-    return build_model(solution, schema, fit.data.passes, fit.history)
+    return model
 
 
 def _without_effects(model: Model) -> dict[str, Any]:

@@ -71,7 +71,6 @@ class TableRead:
     def __init__(self, options: FitOptions, edges: tuple[float, ...] = ()) -> None:
         self.options, self.edges = options, edges
         self.journal: Journal | None = None
-        self.before: Callable[[], None] = lambda: None  # called once the header is known
         self.harvest: Statistics | None = None
 
     def __call__(self, unscanned: UnscannedTable, units: Dataset) -> Source:
@@ -96,7 +95,6 @@ class TableRead:
             found += units.reduce(reader, large=is_large, wave=wave, later=later)
             return found.summary
 
-        self.before()
         units.keep_journal(self.journal)
         for _ in _in_waves(gather, units, read):
             if found.out_of_order:

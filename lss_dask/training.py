@@ -1,0 +1,138 @@
+"""From data and options to a model: the steps that Python, the command line and jobs share.
+
+A front end makes a request with `fit_request`, and opens it with `open_fit`. It supplies the
+function that opens the rows, since each front end checks its input and shows notes in its own way.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from lss_dask.block import Array
+from lss_dask.data.options import with_absorbed
+from lss_dask.data.request import Request
+from lss_dask.engine.checkpoint import Checkpoint
+from lss_dask.engine.dataset import Transform
+from lss_dask.engine.opening import FirstRead, Opened
+from lss_dask.errors import InputError, option
+from lss_dask.model.model import Model
+from lss_dask.solvers.expansion import growing
+from lss_dask.solvers.expansion.path import check_path, path_edges, solve_path
+from lss_dask.solvers.expansion.waves import first_read_for
+from lss_dask.solvers.fit import build_model, fit_model, new_fit
+from lss_dask.solvers.options import FitOptions
+from lss_dask.solvers.problem import Fit, Progress, Solution
+from lss_dask.solvers.resuming import resume
+
+# Opens the rows. Its argument, if not None, is the solver's work for a table's first read.
+Opener = Callable[[FirstRead | None], AbstractContextManager[Opened]]
+
+
+@dataclass(frozen=True)
+class AlphaSearch:
+    """A choice among `alphas` (a list or a count), on a `holdout` share or on `cv` folds."""
+
+    alphas: Any
+    holdout: float | None = None
+    cv: int | None = None
+
+    def check(self, options: FitOptions, is_warm: bool) -> None:
+        """Refuse a search that cannot be made, before any data is read."""
+        if options.absorb:
+            raise InputError(
+                f"a path of alphas does not go with {option('absorb')}: name those columns in "
+                f"{option('categorical')}, or make them terms of the formula"
+            )
+        check_path(options, self.alphas, is_warm)
+        path_edges(self.holdout, self.cv)
+
+
+@dataclass(frozen=True)
+class Training:
+    """A fit whose rows are open. Call one of its three ways to get a model."""
+
+    fit: Fit
+    rows: Opened
+    search: AlphaSearch | None
+
+    def solve(self, progress: Progress | None = None) -> Model:
+        """The model at the options' alpha. `progress` is given each entry of the history."""
+        self.fit.progress = progress
+        return self._with_source(fit_model(self.fit, self.rows.schema))
+
+    def solve_path(self, progress: Progress | None = None) -> tuple[Model, Array]:
+        """The model at the best alpha, and the coefficients at each, of shape (L, d + 1, K)."""
+        fit, search = self.fit, self.search
+        assert search is not None
+        fit.progress = progress
+        solution, path = solve_path(
+            fit, search.alphas, search.holdout, search.cv, self.rows.source.imputed
+        )
+        fit.solved = solution.problem
+        return self._model_of(solution), path
+
+    def extend(self, summary: Any, classes: Sequence[int] | None) -> tuple[Model, Any]:
+        """Add the rows to the summary of earlier ones, if any. Returns the model and the sum."""
+        from lss_dask.solvers.one_pass import one_pass
+
+        extend = one_pass.extend if self.fit.options.reads_once else growing.extend
+        solution, summary = extend(self.fit, summary, classes)
+        return self._model_of(solution), summary
+
+    def summary(self) -> Any:
+        """After `solve`: a summary that `extend` can add to, if the first read made one."""
+        return self.fit.first and growing.digest_of(self.fit.first, self.fit.options)
+
+    def _model_of(self, solution: Solution) -> Model:
+        model = build_model(solution, self.rows.schema, self.fit.data.passes, self.fit.history)
+        return self._with_source(model)
+
+    def _with_source(self, model: Model) -> Model:
+        return model.with_source(self.rows.source.counts, self.rows.source.scans)
+
+
+def fit_request(request: Request, options: FitOptions) -> Request:
+    """The request, with all that the fit's options say about how columns are read."""
+    return replace(
+        request,
+        columns=with_absorbed(request.columns, options.absorb),
+        classify=options.classify,
+        absorbed=options.absorb or (),
+        fit_intercept=options.fit_intercept,
+    )
+
+
+@contextmanager
+def open_fit(
+    opener: Opener,
+    options: FitOptions,
+    previous: Model | None = None,
+    *,
+    search: AlphaSearch | None = None,
+    checkpoint: Checkpoint | None = None,
+    select: Callable[[Opened], Transform] | None = None,
+    is_partial: bool = False,
+) -> Iterator[Training]:
+    """Open the rows for a fit that starts from `previous`, and resumes from `checkpoint`.
+
+    The read that finds a table's levels also serves as the solver's first pass where it can. It
+    cannot if `select` chooses the training rows, or if the rows are for `Training.extend`, which
+    `is_partial` says.
+    """
+    began, edges = time.perf_counter(), tuple[float, ...]()
+    if search is not None:
+        search.check(options, previous is not None)
+        edges = path_edges(search.holdout, search.cv)
+    if first := None if select or is_partial else first_read_for(options, edges):
+        first.journal = checkpoint
+    with opener(first) as rows:
+        data = rows.data.transformed(select(rows)) if select else rows.data
+        fit = new_fit(data, options, rows.schema, previous)
+        fit = replace(fit, first=first and first.harvest, began=began)
+        if checkpoint is not None:
+            resume(fit, checkpoint)
+        yield Training(fit, rows, search)
