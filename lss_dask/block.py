@@ -45,6 +45,12 @@ class Block:
         return isinstance(self.X, np.ndarray)
 
     @property
+    def target(self) -> Array:
+        """y, for code that is only given blocks that have one."""
+        assert self.y is not None
+        return self.y
+
+    @property
     def vectors(self) -> tuple[Array | None, Array | None, Array | None]:
         return self.y, self.weight, self.offset
 
@@ -70,6 +76,16 @@ class Block:
         X = _stacked([block.X for block in blocks])
         columns: Iterator[Any] = zip(*(block.vectors for block in blocks), strict=True)
         return Block(X, *(None if c[0] is None else np.concatenate(c) for c in columns))
+
+
+def row_weights(block: Block) -> Array:
+    """The rows' weights, or ones if the block has none."""
+    return np.ones(len(block)) if block.weight is None else block.weight
+
+
+def row_slices(n_rows: int, size: int) -> list[slice]:
+    """Consecutive runs of `size` rows. The last may be shorter."""
+    return [slice(start, start + size) for start in range(0, n_rows, size)]
 
 
 def _stacked(matrices: list[Features]) -> Features:

@@ -107,10 +107,10 @@ class _ExamineBlock:
 
     def __call__(self, block: Block, place: Place, before: int = 0) -> Examined:
         content = self.held.split_keys.content(block.X)
-        keys = self.held.split_keys.lots_of(content)
+        keys = self.held.split_keys.from_hashes(content)
         is_held, moved = keys < self.held.high, 0
         if old := self.formerly_held:
-            moved = int(np.sum((old.split_keys.lots(block) < old.high) != (keys < old.high)))
+            moved = int(np.sum((old.split_keys.of(block) < old.high) != (keys < old.high)))
         content = self.identity.content(block.X) if self.identity else content
         counts = slice(None) if block.weight is None else block.weight != 0
         rows, among = present(block, place)

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.objective.labels import class_numbers, count_labels, merge_label_weights
 from lss_dask.sketch.gram import Gram, complete
+from lss_dask.sketch.priority import take_marked, threshold_for
 from lss_dask.tags import tagged
 
 
@@ -24,7 +25,7 @@ class Reservoir:
     geometric mean of the two (which suits absolute and Huber loss), and its share of its class.
     Each term can only fall as rows are added, and so can the threshold. A merge therefore scores
     the survivors afresh and keeps those with uniform < threshold * score, as one draw from all
-    the rows would have. Rows whose probability is 1 are the heavy ones.
+    the rows would have. The paper's heavy rows are those of probability 1.
     """
 
     rows: Block
@@ -41,13 +42,11 @@ class Reservoir:
     ) -> Reservoir:
         """One block's reservoir. Cost n d^2."""
         rows = complete(block)
-        assert rows.y is not None and rows.weight is not None
         labels: dict[Any, float] | None = None
         if classify:
             kept, among = present(Block(np.empty((len(rows), 0)), rows.y, rows.weight), place)
-            assert kept.y is not None
-            labels = count_labels(kept.y, kept.weight, among)[0] if len(kept) else {}
-        gram = Gram.of(rows.X, _target(rows, classify), rows.weight)
+            labels = count_labels(kept.target, kept.weight, among)[0] if len(kept) else {}
+        gram = Gram.of(rows.X, _target(rows, classify), row_weights(rows))
         return _select([rows], uniforms, np.inf, limit, gram, labels)
 
     def __len__(self) -> int:
@@ -102,29 +101,27 @@ def _select(
 ) -> Reservoir:
     scores = np.concatenate([_scores(piece, gram, labels) for piece in pieces])
     keys = np.divide(uniforms, scores, np.full(len(scores), np.inf), where=scores > 0)
-    if len(keys) > limit:
-        threshold = min(threshold, float(np.partition(keys, limit)[limit]))
+    threshold = min(threshold, threshold_for(keys, limit))
     kept = keys < threshold
-    masks = np.split(kept, np.cumsum([len(piece) for piece in pieces])[:-1])
-    rows = [piece.take(np.flatnonzero(mask)) for piece, mask in zip(pieces, masks, strict=True)]
+    rows = take_marked(pieces, kept)
     stacked = Block.stack([piece for piece in rows if len(piece)] or rows[:1])
     return Reservoir(stacked, uniforms[kept], scores[kept], threshold, limit, gram, labels)
 
 
 def _scores(rows: Block, gram: Gram, labels: dict[Any, float] | None) -> Array:
-    assert rows.y is not None and rows.weight is not None
     if not (len(rows) and gram.weight):
         return np.zeros(len(rows))
-    leverage = gram.leverage(rows.X, _target(rows, labels is not None), rows.weight)
+    weight = row_weights(rows)
+    leverage = gram.leverage(rows.X, _target(rows, labels is not None), weight)
     leverage /= len(gram.diagonal)
-    share = rows.weight / gram.weight
+    share = weight / gram.weight
     scores = leverage + 2.0 * np.sqrt(leverage * share) + 0.5 * share
     if labels:
         totals = np.maximum(list(labels.values()), np.finfo(float).tiny)
-        scores += rows.weight / totals[class_numbers(rows.y, np.array(list(labels), dtype=object))]
+        scores += weight / totals[class_numbers(rows.target, np.array(list(labels), dtype=object))]
     return scores
 
 
 def _target(rows: Block, classify: bool) -> Array:
-    assert rows.y is not None and rows.offset is not None
-    return np.zeros(len(rows)) if classify else rows.y - rows.offset
+    """The last column of [a, 1, b]. Labels are not numbers, so for them it is 0."""
+    return np.zeros(len(rows)) if classify else rows.target - rows.offset

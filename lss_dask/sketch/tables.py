@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block
+from lss_dask.block import Array, Block, row_weights
 from lss_dask.errors import InputError
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.sketch import finder, levels
@@ -22,7 +22,7 @@ _HEAVY_SHARE = 1 / 16  # of one bucket's sum of squared residuals, at the worst 
 
 @tagged("gradient-sketch-layout")
 @dataclass(frozen=True)
-class Layout:
+class BucketLayout:
     """What sketches must share to be added. Only `searchable` ones have a heavy-row finder."""
 
     buckets: int
@@ -46,14 +46,14 @@ class Layout:
 
 @tagged("gradient-sketch-tables")
 @dataclass(frozen=True, eq=False)
-class Tables:
-    """A row is heavy while its leverage in [a, 1, b] is at least 1 / (16 buckets).
+class GradientTables:
+    """Heavy rows, whose leverage in [a, 1, b] is at least 1 / (16 buckets), and cells of the rest.
 
-    Leverage only falls as rows are added, so every split of the data ends with the same heavy
-    rows, at most 16 buckets (d + 2) of them, and with the same tables.
+    Leverage only falls as rows are added, so every split of the data ends with the same heavy rows,
+    at most 16 buckets (d + 2) of them, and with the same tables.
     """
 
-    layout: Layout
+    layout: BucketLayout
     samplers: Cells
     finder: Cells
     heavy: Block
@@ -62,25 +62,23 @@ class Tables:
     coverage: Coverage
 
     @classmethod
-    def of(cls, block: Block, first_row: int, layout: Layout) -> Tables:
-        """Cost n d (d + 50), and four times that if searchable."""
+    def of(cls, block: Block, first_row: int, layout: BucketLayout) -> GradientTables:
+        """One block's tables. Cost n d (d + 50), and four times that if they are searchable."""
         block, n = complete(block), len(block)
-        assert block.y is not None and block.weight is not None and block.offset is not None
         X = as_matrix(block.X).dense()
-        rows = Block(X, block.y - block.offset, block.weight.astype(float), np.zeros(n))
+        rows = Block(X, block.target - block.offset, row_weights(block).astype(float), np.zeros(n))
         nothing = Cells.of(rows.take(slice(0)), np.arange(0), np.empty((0, 1), int), np.empty(0))
-        gram, coverage = Gram.of(X, *_values(rows)), Coverage.span(first_row, n)
+        gram, coverage = Gram.of(X, rows.target, row_weights(rows)), Coverage.span(first_row, n)
         ids = np.arange(first_row, first_row + n)
         return cls(layout, nothing, nothing, rows, ids, gram, coverage)._settled()
 
     def __sizeof__(self) -> int:
         return self.nbytes
 
-    def __add__(self, other: Tables) -> Tables:
+    def __add__(self, other: GradientTables) -> GradientTables:
         self._check_alike(other)
-        n_cells = len(np.union1d(self.samplers.keys, other.samplers.keys))
-        self._check_cells(n_cells)
-        return Tables(
+        self._check_cells(other.samplers.keys)
+        return GradientTables(
             self.layout,
             self.samplers + other.samplers,
             self.finder + other.finder,
@@ -90,7 +88,7 @@ class Tables:
             self.coverage + other.coverage,
         )._settled()
 
-    def __sub__(self, other: Tables) -> Tables:
+    def __sub__(self, other: GradientTables) -> GradientTables:
         """Rows that would be heavy again stay in the tables, since they cannot be read back."""
         self._check_alike(other)
         mine = self._demoted(other.coverage.holds(self.heavy_ids) & ~self._shared_with(other))
@@ -123,7 +121,7 @@ class Tables:
             return levels.recover_exact(cells)
         return levels.recover(cells, query, self.layout.seed, self.layout.buckets)
 
-    def with_columns(self, positions: Array, n_features: int) -> Tables:
+    def with_columns(self, positions: Array, n_features: int) -> GradientTables:
         self.layout.check_size(len(self.samplers.keys) * cell_bytes(n_features), n_features)
         return replace(
             self,
@@ -133,7 +131,7 @@ class Tables:
             gram=self.gram.with_columns(positions, n_features),
         )
 
-    def folded(self, factor: int) -> Tables:
+    def folded(self, factor: int) -> GradientTables:
         """The tables that `factor` times fewer buckets would have given."""
         layout = replace(self.layout, buckets=self.layout.buckets // factor)
         samplers = levels.folded(self.samplers, factor)
@@ -141,21 +139,21 @@ class Tables:
 
     def pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """Plain values and arrays, for a file."""
-        target, weight = _values(self.heavy)
-        arrays = {"heavy_X": self.heavy.X, "heavy_y": target, "heavy_weight": weight}
+        heavy = self.heavy
+        arrays = {"heavy_X": heavy.X, "heavy_y": heavy.target, "heavy_weight": row_weights(heavy)}
         arrays |= {"heavy_ids": self.heavy_ids, "gram": self.gram.moments}
         for name in ("samplers", "finder", "coverage"):
             arrays |= {f"{name}_{key}": array for key, array in vars(getattr(self, name)).items()}
         return vars(self.layout), arrays
 
     @classmethod
-    def unpack(cls, settings: dict[str, Any], arrays: dict[str, Array]) -> Tables:
+    def unpack(cls, settings: dict[str, Any], arrays: dict[str, Array]) -> GradientTables:
         def named(prefix: str, *names: str) -> list[Array]:
             return [arrays[f"{prefix}_{name}"] for name in names]
 
         X, target, weight, ids = named("heavy", "X", "y", "weight", "ids")
         return cls(
-            Layout(**settings),
+            BucketLayout(**settings),
             Cells(*named("samplers", "keys", "counts", "sums")),
             Cells(*named("finder", "keys", "counts", "sums")),
             Block(X, target, weight, np.zeros(len(ids))),
@@ -164,38 +162,40 @@ class Tables:
             Coverage(*named("coverage", "edges", "changes")),
         )
 
-    def _settled(self) -> Tables:
-        leverage = self.gram.leverage(self.heavy.X, *_values(self.heavy))
+    def _settled(self) -> GradientTables:
+        """These tables after moving the rows that are no longer heavy into their buckets."""
+        leverage = self.gram.leverage(self.heavy.X, self.heavy.target, row_weights(self.heavy))
         return self._demoted(leverage < _HEAVY_SHARE / self.layout.buckets)
 
-    def _demoted(self, is_light: Array) -> Tables:
-        """With some heavy rows moved into their buckets."""
+    def _demoted(self, is_light: Array) -> GradientTables:
+        """These tables with some heavy rows moved into their buckets."""
         if not is_light.any():
             return self._keeping(~is_light)
-        layout, moving = self.layout, is_light & (_values(self.heavy)[1] > 0)
+        layout, moving = self.layout, is_light & (row_weights(self.heavy) > 0)
         rows = self.heavy if moving.all() else self.heavy.take(np.flatnonzero(moving))
         ids, searched = self.heavy_ids[moving], self.finder
         keys, signs = levels.addresses(rows, ids, layout.seed, layout.buckets)
-        self._check_cells(len(np.union1d(keys, self.samplers.keys)))
+        self._check_cells(keys)
         samplers = Cells.of(rows, ids, keys[:, None], signs) + self.samplers
         if layout.searchable:
             searched = Cells.of(rows, ids, *finder.addresses(ids, layout.seed)) + searched
         return replace(self._keeping(~is_light), samplers=samplers, finder=searched)
 
-    def _keeping(self, mask: Array) -> Tables:
+    def _keeping(self, mask: Array) -> GradientTables:
         kept = np.flatnonzero(mask)
         kept = kept[np.argsort(self.heavy_ids[kept], kind="stable")]
         return replace(self, heavy=self.heavy.take(kept), heavy_ids=self.heavy_ids[kept])
 
-    def _shared_with(self, other: Tables) -> Array:
+    def _shared_with(self, other: GradientTables) -> Array:
         return np.isin(self.heavy_ids, other.heavy_ids)
 
-    def _check_cells(self, count: int) -> None:
-        """The projection assumes three classes of rows, and the data may have more."""
+    def _check_cells(self, keys: Array) -> None:
+        """Refuse to add cells past the budget, as the projected size is only an estimate."""
+        count = len(np.union1d(self.samplers.keys, keys))
         nbytes = count * cell_bytes(self.n_features) + self.finder.nbytes
         self.layout.check_size(nbytes, self.n_features)
 
-    def _check_alike(self, other: Tables) -> None:
+    def _check_alike(self, other: GradientTables) -> None:
         pairs = {
             "columns": (self.n_features, other.n_features),
             "buckets": (self.layout.buckets, other.layout.buckets),
@@ -204,8 +204,3 @@ class Tables:
         for name, (mine, theirs) in pairs.items():
             if mine != theirs:
                 raise InputError(f"the sketches differ in their {name}: {mine} and {theirs}")
-
-
-def _values(rows: Block) -> tuple[Array, Array]:
-    assert rows.y is not None and rows.weight is not None
-    return rows.y, rows.weight

@@ -13,7 +13,7 @@ from lss_dask.errors import InputError
 from lss_dask.sampling.reservoir import Reservoir
 from lss_dask.sketch.coverage import Coverage
 from lss_dask.sketch.gram import Gram
-from lss_dask.sketch.tables import Tables
+from lss_dask.sketch.tables import GradientTables
 from lss_dask.solvers.one_pass import one_pass
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.problem import Fit, Solution
@@ -79,25 +79,25 @@ class _ReservoirKind(_SampledKind[Reservoir]):
         )
 
 
-class _GradientKind(_SampledKind[Tables], LinearKind[Tables]):
-    name, sketch_type = "linear", Tables
+class _GradientKind(_SampledKind[GradientTables], LinearKind[GradientTables]):
+    name, sketch_type = "linear", GradientTables
 
-    def pack(self, sketch: Tables) -> Packed:
+    def pack(self, sketch: GradientTables) -> Packed:
         return sketch.pack()
 
-    def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> Tables:
-        return Tables.unpack(settings, arrays)
+    def unpack(self, settings: dict[str, Any], arrays: dict[str, Array]) -> GradientTables:
+        return GradientTables.unpack(settings, arrays)
 
-    def size(self, sketch: Tables) -> int:
+    def size(self, sketch: GradientTables) -> int:
         return sketch.layout.buckets
 
-    def folded(self, sketch: Tables, factor: int) -> Tables:
+    def folded(self, sketch: GradientTables, factor: int) -> GradientTables:
         return sketch.folded(factor)
 
-    def coverage(self, sketch: Tables) -> Coverage:
+    def coverage(self, sketch: GradientTables) -> Coverage:
         return sketch.coverage
 
-    def describe(self, sketch: Tables) -> dict[str, Any]:
+    def describe(self, sketch: GradientTables) -> dict[str, Any]:
         layout = sketch.layout
         return {"buckets": layout.buckets, "seed": layout.seed, "heavy_rows": len(sketch.heavy)}
 
