@@ -24,8 +24,10 @@ import zarr
 from benchmarks import workloads
 from benchmarks.processes import command
 from lss_dask.data.binary.store_writer import open_destination, write_store
+from lss_dask.data.listing import list_files
 from lss_dask.data.options import Columns
-from lss_dask.data.source import list_files, open_source
+from lss_dask.data.request import Request
+from lss_dask.data.source import open_request
 from lss_dask.engine.runner import TaskRunner
 
 STEP = 80_000  # rows of `dense` in 64 MB
@@ -42,7 +44,7 @@ def best_time(work: Callable[[], object], repeats: int = 2) -> float:
 
 def convert(data: Path, store: Path, columns: Columns) -> None:
     destination = open_destination(store, overwrite=True)
-    with open_source(data, TaskRunner(), columns=columns) as source:
+    with open_request(data, Request(columns), TaskRunner()) as source:
         write_store(source, list_files(data), destination, source.runner)
 
 
@@ -67,7 +69,7 @@ def prepare_formats(folder: Path, n: int) -> None:
 
 
 def our_pass(path: Path, target: str | None = None) -> float:
-    with open_source(path, TaskRunner(), columns=Columns(target=target)) as source:
+    with open_request(path, Request(Columns(target=target)), TaskRunner()) as source:
         assert source.scans == 0
         return best_time(lambda: [len(partition.read()) for partition in source.partitions])
 

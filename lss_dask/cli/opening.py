@@ -43,22 +43,18 @@ def for_model(args: argparse.Namespace, model: Model) -> dict[str, Any]:
     return {"columns": column_options(args), "schema": model.reading_schema, "classify": classify}
 
 
-def check_piped(args: argparse.Namespace) -> None:
-    if args.scheduler or args.workers or args.memory_limit or args.scratch:
-        raise InputError(
-            "standard input is read in this process, so --scheduler, --workers, --memory-limit "
-            "and --scratch do not apply"
-        )
-
-
 def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: Any) -> Request:
     """The files are listed at once: a wrong path should not wait for a cluster to start."""
+    from lss_dask.data.listing import list_files
     from lss_dask.data.request import Request
-    from lss_dask.data.source import list_files
 
     options = read_options(args)
     if may_pipe and args.data == PIPE:
-        check_piped(args)
+        if args.scheduler or args.workers or args.memory_limit or args.scratch:
+            raise InputError(
+                "standard input is read in this process, so --scheduler, --workers, "
+                "--memory-limit and --scratch do not apply"
+            )
         return Request(options=options, **fields)
     return Request(options=options, files=list_files(args.data, options, say=say), **fields)
 

@@ -13,7 +13,7 @@ from lss_dask.errors import InputError
 if TYPE_CHECKING:
     from lss_dask.block import Array, BlockFunction, Partition, Place, Runner
     from lss_dask.data.levels.sharing import Shared
-    from lss_dask.data.source import Source
+    from lss_dask.data.request import Source
 
     NewColumns = Shared[BlockFunction[dict[str, Array]]]
 

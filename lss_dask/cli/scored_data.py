@@ -23,7 +23,7 @@ from lss_dask.data.options import Columns
 from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
-    from lss_dask.data.source import Source
+    from lss_dask.data.request import Source
     from lss_dask.engine.dataset import Dataset
     from lss_dask.model.model import Model
 

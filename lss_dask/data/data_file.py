@@ -124,6 +124,11 @@ class DataFile:
         with using(self.made_by() if self.made_by else None):
             return cast(IO[bytes], RangeReader(self, is_streamed))
 
+    def read(self, start: int, stop: int) -> bytes:
+        with self.open() as content:
+            content.seek(start)
+            return content.read(stop - start)
+
 
 def check_all_unchanged(files: Sequence[DataFile]) -> None:
     """`check_unchanged` of many files. In an object store, a few listings answer for them all."""

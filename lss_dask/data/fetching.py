@@ -115,15 +115,9 @@ def fetch_of(wants: Iterable[Want], nbytes: int | None = None, **keeping: bool) 
 def fetch_ranges(requests: Sequence[tuple[DataFile, ByteRange]]) -> list[bytes]:
     """Each range's bytes, provided that its file is still the one that was listed."""
     if any(file.is_local for file, _ in requests):
-        return [_read_range(file, *part) for file, part in requests]
+        return [file.read(*part) for file, part in requests]
     answers = fetch([Range(file.fs, file.key, *part) for file, part in requests])
     return [_checked(*request, answer) for request, answer in zip(requests, answers, strict=True)]
-
-
-def _read_range(file: DataFile, start: int, stop: int) -> bytes:
-    with file.open() as content:
-        content.seek(start)
-        return content.read(stop - start)
 
 
 def loaded_parts(file: DataFile) -> list[list[tuple[int, bytes | Extent]]]:

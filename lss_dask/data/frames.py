@@ -88,8 +88,7 @@ class _FrameReader:
         """Of rows that nothing has seen. What a scan would tell is told for each part."""
         schema, batch = request.schema, self.batch(part)
         assert schema is not None
-        policy = request.columns.missing or schema.missing
-        check_profile(schema, self.plan, batch.profile, policy, part.placed)
+        check_profile(schema, self.plan, batch.profile, request, part.placed)
         told = replace(request, notes=[], changes=set(), counts={})
         report_profile(schema, self.plan, batch.profile, told)
         for note in told.alarms():
@@ -180,8 +179,7 @@ def _settle(
         profile, columns=dict.fromkeys(plan.profiled, ColumnProfile()) | dict(profile.columns)
     )
     schema = settle_schema(header, plan, profile, request)
-    policy = request.columns.missing or schema.missing
-    check_profile(schema, plan, profile, policy, lambda error: error.at("X"))
+    check_profile(schema, plan, profile, request, lambda error: error.at("X"))
     report_profile(schema, plan, profile, request)
     request.counts["rows"] = profile.n_rows
     if renamed and request.schema is None:

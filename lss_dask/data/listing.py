@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from lss_dask.data.data_file import DataFile, describe, describe_store, file_stamps
+from lss_dask.data.data_file import DataFile, describe, describe_store
 from lss_dask.data.delta import DeltaTables, Snapshot
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.patterns import Pattern, Reason
@@ -19,8 +19,6 @@ from lss_dask.files.access import OBJECT_STORES, Info, full_name, side_by_side, 
 from lss_dask.files.atomic import Location, locate
 from lss_dask.files.redaction import redact_url
 from lss_dask.files.tree import Tree, join
-
-__all__ = ["DataFile", "NoDataError", "file_stamps", "list_files"]
 
 _ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 _SAMPLED_FOLDERS, _FEW_ENTRIES = 16, 8

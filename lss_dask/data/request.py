@@ -10,7 +10,7 @@ from typing import Any, Self
 import pyarrow as pa
 
 from lss_dask.block import Block, Partition, Runner
-from lss_dask.data.listing import DataFile
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.schema import ROLES, Schema
 from lss_dask.data.scratch import Scratch

@@ -6,7 +6,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, groupby
+from itertools import accumulate, groupby, pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -120,6 +120,17 @@ class Schema:
     @property
     def n_features(self) -> int:
         return len(self.feature_names)
+
+    @property
+    def spans(self) -> list[tuple[Input, slice]]:
+        """Each input, with its place among the features."""
+        ends = pairwise(accumulate((column.width for column in self.inputs), initial=0))
+        return list(zip(self.inputs, starmap(slice, ends), strict=True))
+
+    @property
+    def starts(self) -> dict[str, int]:
+        """By the name of each input, the position of its first feature."""
+        return {column.name: own.start for column, own in self.spans}
 
     @property
     def input_names(self) -> Sequence[str]:

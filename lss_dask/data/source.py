@@ -16,9 +16,10 @@ from lss_dask.data.binary.arrays import open_arrays
 from lss_dask.data.binary.arrow_files import MAGIC, open_arrow
 from lss_dask.data.binary.parquet import open_parquet
 from lss_dask.data.binary.store import is_converted, open_stores
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.frames import open_frame
 from lss_dask.data.given import Given
-from lss_dask.data.listing import DataFile, list_files
+from lss_dask.data.listing import list_files
 from lss_dask.data.options import CSV_OPTIONS, ReadOptions
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.scratch import Scratch
@@ -31,8 +32,6 @@ from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError, option
 from lss_dask.files.atomic import Location
 from lss_dask.loading import using
-
-__all__ = ["DataFile", "Source", "list_files", "open_request", "open_source"]
 
 _READERS: dict[str, Callable[[Sequence[DataFile], Request, Workspace], Source | UnscannedTable]] = {
     "csv": open_csv,
@@ -82,13 +81,6 @@ class Pipe:
     """CSV that can be read only once."""
 
     file: IO[bytes]
-
-
-def open_source(
-    location: Location | Sequence[Location], runner: Runner, room: float = 0, **request: Any
-) -> Source:
-    """`open_request`, from the fields of a `Request`."""
-    return open_request(location, Request(**request), runner, room=room)
 
 
 def open_request(
@@ -172,8 +164,7 @@ def detect_format(files: Sequence[DataFile], options: ReadOptions) -> str:
     if named.keys() - {"csv"}:
         return next(iter(named))
     first = next((file for file in files if file.size), files[0])
-    with first.open() as content:
-        magic = content.read(6)
+    magic = first.read(0, 6)
     if magic.startswith(b"PAR1\x15") or magic == b"\x93NUMPY":
         return "npy" if magic == b"\x93NUMPY" else "parquet"
     if magic.startswith(MAGIC):

@@ -44,6 +44,7 @@ class Checkpoint:
 
     `setting` covers whatever shapes a summary besides the data and the block function. A pass
     is answered from its file only if the setting and all requests so far are as they were then.
+    A checkpoint of other data is an error, unless `data_may_change`, as a scheduled job's does.
     """
 
     def __init__(
@@ -53,9 +54,10 @@ class Checkpoint:
         setting: str,
         storage_options: StorageOptions = None,
         say: Callable[[str], None] = lambda text: None,
+        data_may_change: bool = False,
     ) -> None:
         self.folder, self.data, self.say = str(folder).rstrip("/"), data, say
-        self.replayed = 0
+        self.replayed, self._data_may_change = 0, data_may_change
         self._storage, self._chain, self._writable = storage_options, setting, True
         self._fs, self._path = locate(self.folder, storage_options)
         if is_file(self._fs, self._path):
@@ -100,20 +102,17 @@ class Checkpoint:
         except (OSError, KeyError, TypeError, ValueError) as error:
             reason = f"cannot be used ({error})"
         else:
-            if data != self.data:
-                self._other_data()
-            elif request == self._chain:
+            if data == self.data and request == self._chain:
                 return (summary,)
+            if data != self.data and not self._data_may_change:
+                raise OtherDataError(
+                    f"the checkpoint {self.folder} was made from other data: remove it to start "
+                    f"afresh, or name another with {option('checkpoint')}"
+                )
             reason = "was made with other data, options or software"
         self.say(f"{_words(step)} of the checkpoint {reason}: reading the data instead")
         self.clear(step)
         return None
-
-    def _other_data(self) -> None:
-        raise OtherDataError(
-            f"the checkpoint {self.folder} was made from other data: remove it to start afresh, "
-            f"or name another with {option('checkpoint')}"
-        )
 
     def _store(self, step: _Step, summary: Any) -> None:
         arrays: dict[str, Array] = {}
@@ -146,10 +145,3 @@ class Checkpoint:
 
 def _words(step: _Step) -> str:
     return f"wave {step[1]} of pass {step[0]}" if step[1] else f"pass {step[0]}"
-
-
-class RollingCheckpoint(Checkpoint):
-    """For a scheduled job, whose data changes by design: a stale checkpoint is dropped."""
-
-    def _other_data(self) -> None:
-        pass

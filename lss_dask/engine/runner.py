@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice, takewhile
-from typing import Any, Self
+from typing import Any
 
 from dask.task_spec import TaskRef
 
@@ -22,16 +22,10 @@ _MOST_GATHERED = 8  # results of a stream that the driver holds at once
 
 
 class TaskRunner:
-    """The `Runner` of one source. Leaving its `with` block frees the loads that it has kept."""
+    """The `Runner` of one source. `loads` has the results that it keeps on the workers."""
 
     def __init__(self) -> None:
         self.loads = Loads()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.loads.release()
 
     def reduce(self, tasks: Sequence[Callable[[], Summary]], merge: Merge[Summary]) -> Summary:
         meter, work = self._begin(tasks), Submission()

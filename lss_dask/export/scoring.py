@@ -61,10 +61,8 @@ class Scoring:
         schema, coefficients = self.model.schema, self.model.coefficients
         if not np.isfinite(coefficients).all():
             raise InputError("the model has coefficients that are not finite")
-        terms, start = [coefficients[-1].tolist()], 0
-        for column in schema.inputs:
-            terms.append(effects(column, coefficients[start : start + column.width], schema))
-            start += column.width
+        terms = [coefficients[-1].tolist()]
+        terms += [effects(column, coefficients[own], schema) for column, own in schema.spans]
         shift = [_shift(role, value, schema) for role, value in self._shift.items()]
         return tuple(total([*parts, *shift]) for parts in zip(*terms, strict=True))
 

@@ -1,11 +1,12 @@
-"""A short lock on a folder or URL, which a holder's death releases."""
+"""A lock on a folder or URL, which is released if its holder dies."""
 
 from __future__ import annotations
 
 import random
+import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
@@ -18,15 +19,27 @@ from lss_dask.files.tree import Tree
 
 LEASE_SECONDS = 60.0
 _WAIT_SECONDS = 300.0
+_RENEW_AFTER, _TRUST_FOR = 0.2, 0.7  # shares of a lease
 
 
 @contextmanager
-def locked(fs: Any, folder: str) -> Iterator[None]:
-    """The system's file lock where there is one, and else a lease. Hold it for seconds at most."""
+def locked(fs: Any, folder: str) -> Iterator[Callable[[], None]]:
+    """Hold the system's file lock where there is one, and else a lease that a thread renews.
+
+    Call the result before each write. It raises if the lease may have run out.
+    """
     with ExitStack() as stack:
-        if not (isinstance(fs, LocalFileSystem) and _lock_file(fs, folder, stack)):
-            stack.enter_context(_lease(fs, folder))
-        yield
+        if isinstance(fs, LocalFileSystem) and _lock_file(fs, folder, stack):
+            yield lambda: None
+            return
+        lease, ended = _Lease(fs, folder), threading.Event()
+        stack.callback(lease.release)
+        lease.acquire()
+        renewer = threading.Thread(target=lease.renew_until, args=[ended], daemon=True)
+        renewer.start()
+        stack.callback(renewer.join)
+        stack.callback(ended.set)
+        yield lease.check
 
 
 def _lock_file(fs: Any, folder: str, stack: ExitStack) -> bool:
@@ -42,38 +55,61 @@ def _lock_file(fs: Any, folder: str, stack: ExitStack) -> bool:
     return True
 
 
-@contextmanager
-def _lease(fs: Any, folder: str) -> Iterator[None]:
-    """Whoever writes a claim, and then lists no other, holds the lock.
+class _Lease:
+    """A lock made of files. Whoever writes a claim, and then lists no other, holds it.
 
-    A claim that has been in sight for `LEASE_SECONDS` is a dead run's. No clocks need to agree.
+    A claim that others have seen for `LEASE_SECONDS` counts as a dead run's, so no clocks need to
+    agree. A holder renews its lease by writing a claim under a new name.
     """
-    began, first_seen = time.monotonic(), dict[str, float]()
-    if isinstance(fs, LocalFileSystem):
-        fs.makedirs(f"{folder}/.claims", exist_ok=True)
-    while time.monotonic() - began < _WAIT_SECONDS:
-        name = uuid.uuid4().hex
-        claim = f"{folder}/.claims/{name}"
-        try:
-            with reaching(fs, claim, "write"):
-                fs.pipe_file(claim, b"")
-            others = [other for other in Tree(fs).names(f"{folder}/.claims") if other != name]
-            if not others:
-                yield
+
+    def __init__(self, fs: Any, folder: str) -> None:
+        self.fs, self.folder, self.claims = fs, folder, list[str]()
+        self.since = time.time()  # which, unlike the monotonic clock, runs while a machine sleeps
+
+    def acquire(self) -> None:
+        began, first_seen = time.monotonic(), dict[str, float]()
+        if isinstance(self.fs, LocalFileSystem):
+            self.fs.makedirs(f"{self.folder}/.claims", exist_ok=True)
+        while time.monotonic() - began < _WAIT_SECONDS:
+            self.since = self._claim()
+            if not (others := set(Tree(self.fs).names(f"{self.folder}/.claims")) - {*self.claims}):
                 return
-        finally:
-            _withdraw(fs, claim)
-        for other in others:
-            if time.monotonic() - first_seen.setdefault(other, time.monotonic()) > LEASE_SECONDS:
-                _withdraw(fs, f"{folder}/.claims/{other}")
-        time.sleep(random.uniform(0.05, 0.5))
-    raise _busy(folder)
+            self.release()
+            for other in others:
+                now = time.monotonic()
+                if now - first_seen.setdefault(other, now) > LEASE_SECONDS:
+                    self._withdraw(other)
+            time.sleep(random.uniform(0.05, 0.5))
+        raise _busy(self.folder)
 
+    def renew_until(self, ended: threading.Event) -> None:
+        while not ended.wait(_RENEW_AFTER * LEASE_SECONDS):
+            with suppress(OSError, RunError):
+                began = self._claim()
+                self.check()  # a claim that came too late renews nothing
+                self.since = began
 
-def _withdraw(fs: Any, claim: str) -> None:
-    """A claim that cannot be deleted lapses, so the work done under it still stands."""
-    with suppress(FileNotFoundError, RunError), reaching(fs, claim, "delete"):
-        fs.rm_file(claim)
+    def check(self) -> None:
+        if time.time() - self.since > _TRUST_FOR * LEASE_SECONDS:
+            raise RunError(f"the lease on {self.folder} ran out, so nothing was changed: run again")
+
+    def release(self) -> None:
+        while self.claims:
+            self._withdraw(self.claims.pop())
+
+    def _claim(self) -> float:
+        """Write a new claim, and return the time from which others may have seen it."""
+        began, name = time.time(), uuid.uuid4().hex
+        self.claims.append(name)
+        with reaching(self.fs, path := f"{self.folder}/.claims/{name}", "write"):
+            self.fs.pipe_file(path, b"")
+        return began
+
+    def _withdraw(self, name: str) -> None:
+        """A claim that cannot be deleted lapses, so the work done under it still stands."""
+        path = f"{self.folder}/.claims/{name}"
+        with suppress(FileNotFoundError, RunError), reaching(self.fs, path, "delete"):
+            self.fs.rm_file(path)
 
 
 def _busy(folder: str) -> RunError:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import accumulate
+from itertools import count
 
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.data.features import Input
 from lss_dask.data.levels.search import positions
 from lss_dask.data.schema import Schema
 from lss_dask.model.model import Model
@@ -20,14 +18,13 @@ def feature_positions(schema: Schema, other: Schema) -> Array:
     levelled = [{c.name for c in s.inputs if c.kind == "category"} for s in (schema, other)]
     paired = levelled[0] & levelled[1]  # these are matched without making a name for each level
     homes, named = {}, dict[str, int]()
-    for start, column in _with_starts(other):
+    for column, own in other.spans:
         if column.name in paired:
-            homes[column.name] = start, column.levels
+            homes[column.name] = own.start, column.levels
         else:
-            named.update((name, start + j) for j, name in enumerate(column.feature_names()))
+            named.update(zip(column.feature_names(), count(own.start)))
     found = np.full(schema.n_features, -1)
-    for start, column in _with_starts(schema):
-        own = slice(start, start + column.width)
+    for column, own in schema.spans:
         if column.name in paired:
             first, levels = homes[column.name]
             within = positions(column.levels, levels)
@@ -35,11 +32,6 @@ def feature_positions(schema: Schema, other: Schema) -> Array:
         else:
             found[own] = [named.get(name, -1) for name in column.feature_names()]
     return found
-
-
-def _with_starts(schema: Schema) -> Iterator[tuple[int, Input]]:
-    starts = accumulate((column.width for column in schema.inputs), initial=0)
-    return zip(starts, schema.inputs, strict=False)
 
 
 def in_schema(model: Model, schema: Schema) -> Model:

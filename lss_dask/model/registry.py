@@ -20,7 +20,7 @@ from lss_dask import __version__
 from lss_dask.errors import InputError, RunError
 from lss_dask.files.access import is_file, read_bytes, remove
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
-from lss_dask.files.renewal import held
+from lss_dask.files.locking import locked
 from lss_dask.files.tree import Tree
 from lss_dask.model.model import Model
 
@@ -202,7 +202,7 @@ class Registry:
 
     @contextmanager
     def _lock(self) -> Iterator[None]:
-        with held(self.fs, self.path) as self._holder.check:
+        with locked(self.fs, self.path) as self._holder.check:
             try:
                 yield
             finally:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -46,13 +45,12 @@ def columns_of(model: Model, terms: Sequence[Term]) -> tuple[Schema, list[Column
     schema = model.reading_schema
     inputs = list(schema.named().inputs)
     held: dict[str, Any] = {}
-    starts = list(accumulate((column.width for column in inputs), initial=0))
-    for column, start in zip(inputs, starts, strict=False):
+    for column, own in schema.named().spans:
         first, *others = schema.factors_of(column)
         if not others and first.basis is None:
-            held.setdefault(first.variable.name, (column, start))
+            held.setdefault(first.variable.name, (column, own.start))
     factors = (f for term in terms for column in term.inputs for f in schema.factors_of(column))
-    found, end = [], starts[-1]
+    found, end = [], schema.n_features
     for name, variable in {f.variable.name: f.variable for f in factors}.items():
         if variable.kind not in _KINDS:
             continue
@@ -62,7 +60,7 @@ def columns_of(model: Model, terms: Sequence[Term]) -> tuple[Schema, list[Column
         column, start = held[name]
         centre = model.means[start] if start < len(model.means) else variable.number_fill
         found.append(Column(name, column, start, float(centre)))
-    return schema if end == starts[-1] else replace(schema, inputs=tuple(inputs)), found
+    return schema if end == schema.n_features else replace(schema, inputs=tuple(inputs)), found
 
 
 @dataclass(frozen=True, eq=False)

@@ -104,9 +104,8 @@ def _errors(details: Mapping[str, Any]) -> dict[str, Any] | None:
 
 def _many_levels(model: Model) -> list[dict[str, Any]]:
     """A row for each column of many levels, which may matter together though none does alone."""
-    rows, start = list[dict[str, Any]](), 0
-    for column in model.schema.inputs:
-        own, start = slice(start, start + column.width), start + column.width
+    rows: list[dict[str, Any]] = []
+    for column, own in model.schema.spans:
         if column.kind == "category" and column.width > _MANY_LEVELS:
             values, shares = model.coefficients[own], model.means[own]
             variance = (shares @ values**2 - (shares @ values) ** 2).max()

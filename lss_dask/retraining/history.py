@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
-from lss_dask.data.listing import DataFile, file_stamps
+from lss_dask.data.data_file import DataFile, file_stamps
 from lss_dask.data.options import with_absorbed
 from lss_dask.errors import InputError
 from lss_dask.files.fingerprint import fingerprint

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from lss_dask.data.listing import DataFile, file_stamps
+from lss_dask.data.data_file import DataFile, file_stamps
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 from lss_dask.files.fingerprint import fingerprint

@@ -184,13 +184,11 @@ def _numbers(
     """The columns of numbers, with NaN for what was filled in."""
     positions: list[int] = []
     fills: list[float] = []
-    start = 0
-    for column in schema.inputs:
+    for column, own in schema.spans:
         if not column.is_text and (width := min(column.width, _MOST_COLUMNS - len(positions))):
-            positions += range(start, start + width)
+            positions += range(own.start, own.start + width)
             fill = column.fill if column.name in imputed and column.fill is not None else np.nan
             fills += np.broadcast_to(fill, column.width)[:width].tolist()
-        start += column.width
     X = block.X
     if isinstance(X, MixedMatrix) and np.isin(positions, X.positions).all():
         values = X.numbers[:, np.searchsorted(X.positions, positions)]

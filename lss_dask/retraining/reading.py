@@ -15,7 +15,7 @@ from lss_dask.block import Block, Place
 from lss_dask.data.columns.encode import Encoder
 from lss_dask.data.columns.inference import settle_schema
 from lss_dask.data.columns.plan import ColumnPlan, Header
-from lss_dask.data.listing import DataFile
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
 from lss_dask.data.unscanned import Batch, ReadUnit, UnscannedTable

@@ -9,9 +9,9 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
-from lss_dask.data.listing import file_stamps
+from lss_dask.data.data_file import file_stamps
 from lss_dask.data.request import counted
-from lss_dask.engine.checkpoint import RollingCheckpoint
+from lss_dask.engine.checkpoint import Checkpoint
 from lss_dask.engine.cluster import use_cluster
 from lss_dask.engine.opening import Opened
 from lss_dask.errors import InputError, as_argument, spell
@@ -234,12 +234,13 @@ class _Night:
             self.one_pass = OnePassSolver(registry, run.reader, encoding)
             return self.one_pass.fit([list(partition) for partition in partitions], schema)
         files = files_of(partitions)
-        checkpoint = RollingCheckpoint(
+        checkpoint = Checkpoint(
             f"{registry.location}/checkpoint",
             fingerprint(file_stamps(files)),
             setting_of(job.options, encoding, job.gate.holdout, SPLIT_RULE),
             registry.storage_options,
             self.say,
+            data_may_change=True,
         )
         self.clear_checkpoint = checkpoint.clear
         opening = open_fit(

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
-from lss_dask.data.listing import DataFile, file_stamps, list_files
+from lss_dask.data.data_file import DataFile, file_stamps
+from lss_dask.data.listing import list_files
 from lss_dask.data.options import Columns
 from lss_dask.data.patterns import Pattern
 from lss_dask.data.request import counted, listed

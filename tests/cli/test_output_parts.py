@@ -21,12 +21,12 @@ from lss_dask.cli.main import main
 from lss_dask.data.options import Columns
 from lss_dask.data.output_folder import OutputFolder, Replacement
 from lss_dask.data.output_parts import write_parts
-from lss_dask.data.source import open_source
 from lss_dask.engine.runner import TaskRunner
 from lss_dask.errors import InputError, RunError
 from lss_dask.files import bulk
 from lss_dask.inference.top_rows import TopRows
 from tests.clusters import Cluster
+from tests.sources import open_source
 
 OUT = f"s3://{BUCKET}/out/"
 

@@ -12,12 +12,12 @@ from sklearn.linear_model import PoissonRegressor
 
 from lss_dask import LSSRegressor, coreset, leverage_scores, load_model, local_sensitivities
 from lss_dask.cli.main import main
-from lss_dask.data.source import open_source
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.runner import TaskRunner
 from lss_dask.inference.influential import most_influential
 from lss_dask.model.model import Model
 from tests.clusters import Cluster
+from tests.sources import open_source
 
 JOBS = Path(__file__).parents[2] / "jobs"
 

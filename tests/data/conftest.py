@@ -11,10 +11,10 @@ from lss_dask.block import Block
 from lss_dask.cli.flags.spelling import as_flag
 from lss_dask.cli.main import main
 from lss_dask.data.options import Columns, ReadOptions
-from lss_dask.data.source import open_source
 from lss_dask.data.text import text
 from lss_dask.errors import spell
 from lss_dask.matrix.forms import as_matrix
+from tests.sources import open_source
 
 
 def shipped(value):

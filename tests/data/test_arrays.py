@@ -4,9 +4,10 @@ import pytest
 import zarr
 from zarr.codecs import BloscCodec, BytesCodec, Crc32cCodec, GzipCodec, TransposeCodec, ZstdCodec
 
+from lss_dask.data.listing import list_files
 from lss_dask.data.schema import Schema
-from lss_dask.data.source import list_files, open_source
 from lss_dask.errors import InputError, RunError
+from tests.sources import open_source
 
 X = np.random.default_rng(0).normal(size=(1003, 7))
 Y = np.arange(1003.0)

@@ -7,7 +7,7 @@ import pytest
 import zarr
 
 from lss_dask.data.binary import store_writer
-from lss_dask.data.source import list_files
+from lss_dask.data.listing import list_files
 from lss_dask.errors import InputError
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

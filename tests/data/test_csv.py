@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 
 from lss_dask import block
 from lss_dask.data.options import Columns, ReadOptions
-from lss_dask.data.source import open_source
 from lss_dask.data.text import text
 from lss_dask.errors import InputError, RunError
+from tests.sources import open_source
 
 HEADER = "city,size,price,y\n"
 ROWS = 'Zürich,1200,3.5,1\n"Paris, FR",2500,-1234.25,2\nKöln,13,0.125,0\nKöln,7,7,3\n'

@@ -7,9 +7,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from lss_dask.data.binary import parquet, parquet_pages, parquet_rows
+from lss_dask.data.listing import list_files
 from lss_dask.data.options import Columns
-from lss_dask.data.source import list_files, open_source
 from lss_dask.errors import InputError, RunError
+from tests.sources import open_source
 
 
 @pytest.fixture

@@ -5,15 +5,16 @@ import pytest
 
 from lss_dask.block import Block
 from lss_dask.data.options import Columns
+from lss_dask.data.request import Request
 from lss_dask.data.text.stream import stream_blocks
 from lss_dask.errors import InputError
 
 ROWS = "".join(f"{i},{'ab'[i % 2]},{'pq'[i % 3 > 0]}\n" for i in range(5000))
 
 
-def stream(text, target="y", **keywords):
+def stream(text, target="y", say=print):
     file = io.BytesIO(text.encode())
-    return file, stream_blocks(file, columns=Columns(target=target), classify=True, **keywords)
+    return file, stream_blocks(file, Request(Columns(target=target), classify=True), say)
 
 
 @pytest.mark.parametrize("header", ["x,c,y\n", ""])
@@ -43,4 +44,4 @@ def test_a_late_bad_cell_is_placed(small_blocks):
 
 def test_an_empty_stream():
     with pytest.raises(InputError, match="standard input is empty"):
-        stream("")
+        list(stream("")[1])

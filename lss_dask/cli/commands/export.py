@@ -8,7 +8,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
-from lss_dask.cli.flags.data_options import read_options
+from lss_dask.cli.flags.data_options import add_storage_argument, read_options
 from lss_dask.cli.opening import add_role_arguments
 from lss_dask.errors import InputError
 
@@ -44,13 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TABLE",
         help="the table that SQL reads many levels from (default: lss_lookup)",
     )
-    add(
-        "--storage-option",
-        dest="storage_options",
-        action="append",
-        metavar="KEY=VALUE",
-        help="passed to fsspec; may be repeated",
-    )
+    add_storage_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:

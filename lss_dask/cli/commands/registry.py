@@ -6,7 +6,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import print_json, print_table, say
-from lss_dask.cli.flags.data_options import read_options
+from lss_dask.cli.flags.data_options import add_storage_argument, read_options
 from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,13 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--keep", type=int, metavar="N", help="prune spares the N newest and the N last current")
     add("--json", action="store_true", help="print the versions afterwards, as one JSON object")
-    add(
-        "--storage-option",
-        dest="storage_options",
-        action="append",
-        metavar="KEY=VALUE",
-        help="passed to fsspec; may be repeated",
-    )
+    add_storage_argument(parser)
 
 
 def run(args: argparse.Namespace) -> int:

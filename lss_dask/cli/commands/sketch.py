@@ -8,15 +8,21 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import print_json, print_table, say
-from lss_dask.cli.flags.cluster_options import add_cluster_arguments
+from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect
 from lss_dask.cli.flags.data_options import (
     add_column_arguments,
     add_read_arguments,
+    add_storage_argument,
     column_options,
     read_options,
 )
 from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
-from lss_dask.cli.opening import DATA_HELP, PIPE, check_piped, open_data
+from lss_dask.cli.opening import (
+    DATA_HELP,
+    PIPE,
+    listed_request,
+    open_listed,
+)
 from lss_dask.cli.results import conclude, describe
 from lss_dask.data.options import ReadOptions
 from lss_dask.errors import InputError
@@ -39,13 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         if name in ("build", "merge", "subtract"):
             own.add_argument("--out", required=True, metavar="SKETCH", help="the folder to write")
         if name != "build":
-            own.add_argument(
-                "--storage-option",
-                dest="storage_options",
-                action="append",
-                metavar="KEY=VALUE",
-                help="passed to fsspec; may be repeated",
-            )
+            add_storage_argument(own)
         return own
 
     _add_build_arguments(action("build", "summarise data in one read"))
@@ -136,17 +136,15 @@ def _build(args: argparse.Namespace, storage: Any) -> StoredSummary:
         )
     like = StoredSummary.load(args.like, storage) if args.like else None
     options = _build_options(args, like)
-    request: dict[str, Any] = {
-        "columns": column_options(args),
-        "classify": options.classify,
-        "schema": like.schema if like else None,
-    }
-    if args.data != PIPE:
-        with open_data(args, extend=like is not None, **request) as (source, data):
-            return summarise(data, source.schema, options, redact_url(args.data), like)
-    check_piped(args)
-    blocks = stream_blocks(sys.stdin.buffer, options=read_options(args), say=say, **request)
-    return summarise_stream(blocks, options, ORIGIN, like)
+    schema = like.schema if like else None
+    fields = {"columns": column_options(args), "classify": options.classify, "schema": schema}
+    request = listed_request(args, may_pipe=True, extend=like is not None, **fields)
+    if args.data == PIPE:
+        return summarise_stream(
+            stream_blocks(sys.stdin.buffer, request, say), options, ORIGIN, like
+        )
+    with connect(args), open_listed(args, request) as rows:
+        return summarise(rows.data, rows.schema, options, redact_url(args.data), like)
 
 
 def _build_options(args: argparse.Namespace, like: StoredSummary | None) -> FitOptions:

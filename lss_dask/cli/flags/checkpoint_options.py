@@ -32,8 +32,8 @@ def checkpointing(
     if args.no_checkpoint:
         yield None
         return
-    from lss_dask.data.listing import file_stamps
-    from lss_dask.data.source import list_files
+    from lss_dask.data.data_file import file_stamps
+    from lss_dask.data.listing import list_files
     from lss_dask.engine.checkpoint import Checkpoint, OtherDataError
     from lss_dask.files.fingerprint import fingerprint
     from lss_dask.solvers.resuming import setting_of

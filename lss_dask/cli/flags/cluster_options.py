@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 from contextlib import AbstractContextManager
-from dataclasses import fields
 from typing import Any
 
+from lss_dask.cli.flags.data_options import given_flags
 from lss_dask.engine.cluster import CONNECT_SECONDS, WORKER_SECONDS, ClusterOptions, use_cluster
 
 
@@ -44,8 +44,7 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def given_cluster_flags(args: argparse.Namespace) -> dict[str, Any]:
-    values = {field.name: getattr(args, field.name, None) for field in fields(ClusterOptions)}
-    return {name: value for name, value in values.items() if value is not None}
+    return given_flags(args, ClusterOptions)
 
 
 def connect(args: argparse.Namespace) -> AbstractContextManager[None]:

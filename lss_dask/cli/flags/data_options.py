@@ -13,7 +13,8 @@ from lss_dask.errors import InputError
 
 
 def add_read_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading (guessed and shown, unless given)").add_argument
+    group = parser.add_argument_group("reading (guessed and shown, unless given)")
+    add = group.add_argument
     add("--format", choices=FORMATS, help="the files' format")
     add("--sheet", metavar="NAME", help="of a workbook, by name or by position from 1")
     add("--encoding", metavar="NAME", help="text encoding, such as utf-8, cp1251 or shift_jis")
@@ -37,14 +38,18 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     add("--index-base", type=int, choices=(0, 1), help="first feature index of LIBSVM files")
     add("--table-version", type=int, metavar="N", help="of a Delta table (default: the latest)")
     add("--full-scan", action="store_true", help="look for NaN in all of a Parquet data set")
-    add(
+    add_storage_argument(group)
+    add("--scratch", metavar="FOLDER", help="keep parsed text here, and not on the workers")
+
+
+def add_storage_argument(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
         "--storage-option",
         dest="storage_options",
         action="append",
         metavar="KEY=VALUE",
         help="passed to fsspec, such as endpoint_url=URL or anon=true; may be repeated",
     )
-    add("--scratch", metavar="FOLDER", help="keep parsed text here, and not on the workers")
 
 
 def add_column_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +78,7 @@ def add_column_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
-    given = _given(args, ReadOptions)
+    given = given_flags(args, ReadOptions)
     if "storage_options" in given:
         given["storage_options"] = dict(map(_storage_option, given["storage_options"]))
     return ReadOptions(**given)
@@ -81,7 +86,7 @@ def read_options(args: argparse.Namespace) -> ReadOptions:
 
 def column_options(args: argparse.Namespace) -> Columns:
     """The column flags in `args`; a command may offer only some of them."""
-    given = _given(args, Columns)
+    given = given_flags(args, Columns)
     if "hash_buckets" in given and "hashed" not in given:
         raise InputError("--hash-buckets needs --hash")
     return Columns(**given)
@@ -95,7 +100,8 @@ def name_list(text: str) -> list[str]:
 _LIST: dict[str, Any] = {"type": name_list, "action": "extend", "metavar": "A,B"}
 
 
-def _given(args: argparse.Namespace, options: type) -> dict[str, Any]:
+def given_flags(args: argparse.Namespace, options: type) -> dict[str, Any]:
+    """The fields of the dataclass `options` whose flags were given."""
     values = {field.name: getattr(args, field.name, None) for field in fields(options)}
     return {name: value for name, value in values.items() if value is not None}
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from lss_dask.data.binary.chunks import Sharding, StoredArray
 from lss_dask.data.binary.packing import packing_of
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import Want, fetch_of
-from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError, RunError
 from lss_dask.files.tree import join
 from lss_dask.loading import Loaded

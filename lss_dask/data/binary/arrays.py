@@ -25,10 +25,10 @@ from lss_dask.data.columns.align import (
 from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.inference import check_width
 from lss_dask.data.columns.profile import check_role
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import Want, fetch_of
 from lss_dask.data.layout import MOST_FILES, arrange, bundled, describe
 from lss_dask.data.limits import MAX_CLASSES
-from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request, Source, Workspace, listed
 from lss_dask.data.schema import Schema

@@ -5,25 +5,29 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import pyarrow as pa
 
 from lss_dask import block
+from lss_dask.data.binary.parquet_file import naming_damage
 from lss_dask.data.columns.cells import kind_of, ordered_columns
 from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import profile_table
 from lss_dask.data.columns.tables import (
-    as_type,
+    columns_of,
     common_type,
     folder_values,
     hive_kinds,
+    merged_kinds,
     warn_of_extra_columns,
+    with_types,
 )
-from lss_dask.data.listing import DataFile
-from lss_dask.data.names import Names, fold
+from lss_dask.data.data_file import DataFile
+from lss_dask.data.names import Names
 from lss_dask.data.request import Request, Workspace
 from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.parsing import ParsedChunk, Unit, parses_of, unscanned_table
@@ -61,15 +65,8 @@ class _Batches(Unit):
 
     def chunks(self) -> Iterator[ParsedChunk]:
         for raw in self._tables():
-            columns = {
-                name: as_type(column, _plain(column.type))
-                for name, column in zip(raw.column_names, raw.columns, strict=True)
-            }
-            columns |= {name: pa.repeat(text, len(raw)) for name, text in self.constants.items()}
-            table = self.plan.conform(columns)
-            for name, dtype in self.kept.items():
-                position = table.column_names.index(name)
-                table = table.set_column(position, name, as_type(table[name], dtype))
+            plain = with_types(raw, {field.name: _plain(field.type) for field in raw.schema})
+            table = with_types(self.plan.conform(columns_of(plain, self.constants)), self.kept)
             table, profile = profile_table(table.combine_chunks(), self.plan)
             yield ParsedChunk(table, profile.n_read, profile)
         if self.file.is_local:  # a remote one is checked by each request
@@ -130,13 +127,8 @@ def _runs(file: DataFile, n_batches: int | None) -> Sequence[range | None]:
 
 
 def _header(origin: str, contents: Sequence[_Contents], folders: Mapping[str, str]) -> Header:
-    first, seen = contents[0], dict[str, str]()
-    for content in contents:
-        for name, dtype in content.types.items():
-            if not pa.types.is_null(dtype):
-                seen.setdefault(fold(name), kind_of(dtype))
-    kinds = {name: seen.get(fold(name), "unknown") for name in first.types}
-    kinds |= {name: kind for name, kind in folders.items() if name not in kinds}
+    first = contents[0]
+    kinds = merged_kinds([{k: kind_of(v) for k, v in c.types.items()} for c in contents], folders)
     coded = {name: dtype for name, dtype in first.types.items() if pa.types.is_dictionary(dtype)}
     return Header(
         origin,
@@ -180,24 +172,17 @@ def _opened(file: DataFile, names: Collection[str] | None = None) -> Iterator[An
     if file.is_local:
         file.check_unchanged()
     options = pa.ipc.IpcReadOptions(use_threads=False)
-    try:
-        # Mapped, so that one huge batch need not fit in memory unless it is compressed.
-        with pa.memory_map(file.key) if file.is_local else file.open() as content:
-            magic = content.read(6)
-            content.seek(0)
-            if magic.startswith(MAGIC[1]):
-                raise InputError(f"{file.path} is in Feather 1: save it again, as Feather 2")
-            opener = pa.ipc.open_file if magic == MAGIC[0] else pa.ipc.open_stream
+    # Mapped, so that one huge batch need not fit in memory unless it is compressed.
+    opening = partial(pa.memory_map, file.key) if file.is_local else file.open
+    with naming_damage(file, "Arrow"), opening() as content:
+        magic = content.read(6)
+        content.seek(0)
+        if magic.startswith(MAGIC[1]):
+            raise InputError(f"{file.path} is in Feather 1: save it again, as Feather 2")
+        opener = pa.ipc.open_file if magic == MAGIC[0] else pa.ipc.open_stream
+        reader = opener(content, options=options)
+        fields = [i for i, name in enumerate(reader.schema.names) if name in (names or ())]
+        if magic == MAGIC[0] and 0 < len(fields) < len(reader.schema):
+            options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=fields)
             reader = opener(content, options=options)
-            fields = [i for i, name in enumerate(reader.schema.names) if name in (names or ())]
-            if magic == MAGIC[0] and 0 < len(fields) < len(reader.schema):
-                options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=fields)
-                reader = opener(content, options=options)
-            yield reader
-    except pa.ArrowNotImplementedError as error:
-        raise InputError(f"{file.path} has a type that pyarrow cannot read: {error}") from error
-    except (pa.ArrowInvalid, OSError) as error:
-        if getattr(error, "errno", None):
-            raise
-        file.check_unchanged()
-        raise InputError(f"{file.path} is truncated, damaged or not Arrow: {error}") from error
+        yield reader

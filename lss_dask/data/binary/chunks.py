@@ -21,8 +21,8 @@ import pyarrow as pa
 from lss_dask import block
 from lss_dask.block import Array
 from lss_dask.data.binary.packing import Packing
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import ByteRange, Want
-from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError, RunError
 
 Cell = tuple[int, int]  # a place in a grid of chunks

@@ -17,7 +17,7 @@ from zarr.core.sync import sync
 from zarr.storage import StorePath, WrapperStore
 
 from lss_dask.block import Array
-from lss_dask.data.listing import DataFile
+from lss_dask.data.data_file import DataFile
 from lss_dask.errors import RunError
 from lss_dask.files.access import IN_FLIGHT
 
@@ -87,13 +87,8 @@ def read_expecting(array: Any, start: int, stop: int, keys: Collection[str]) -> 
 
 
 def _read(file: DataFile, part: Any) -> bytes:
-    start, stop = 0, file.size
     if isinstance(part, RangeByteRequest):
-        start, stop = part.start, part.end
-    elif isinstance(part, OffsetByteRequest):
-        start = part.offset
-    elif part is not None:
-        start = max(file.size - part.suffix, 0)
-    with file.open() as content:
-        content.seek(start)
-        return content.read(stop - start)
+        return file.read(part.start, part.end)
+    if isinstance(part, OffsetByteRequest):
+        return file.read(part.offset, file.size)
+    return file.read(0 if part is None else max(file.size - part.suffix, 0), file.size)

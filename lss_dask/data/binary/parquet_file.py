@@ -15,8 +15,8 @@ import pyarrow.parquet as pq
 from lss_dask import block
 from lss_dask.data.binary.parquet_pages import Window, chunk_range
 from lss_dask.data.binary.wide_integers import as_decimals, wide_columns, without_arrow_schema
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import SMALL_FILE_BYTES, ByteRange, RangeReader, Want, loaded_parts
-from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError
 
 _AS_SPARK = {"coerce_int96_timestamp_unit": "us"}  # nanoseconds overflow in the year 2262
@@ -57,7 +57,7 @@ _layouts_lock = threading.Lock()
 @contextmanager
 def opened(file: DataFile) -> Iterator[Any]:
     """The file as Arrow reads it. Damage that is met meanwhile gets its name."""
-    with _naming_damage(file), _open(file) as content:
+    with naming_damage(file), _open(file) as content:
         yield content
 
 
@@ -69,16 +69,19 @@ def _open(file: DataFile) -> Any:
 
 
 @contextmanager
-def _naming_damage(file: DataFile) -> Iterator[None]:
+def naming_damage(file: DataFile, kind: str = "Parquet") -> Iterator[None]:
+    """Turn Arrow's errors about a file of this `kind` into ones that name the file."""
     try:
         yield
     except pa.ArrowNotImplementedError as error:
-        raise InputError(f"{file.path} uses a part of Parquet that Arrow lacks: {error}") from error
+        raise InputError(
+            f"{file.path} uses a part of {kind} that pyarrow lacks: {error}"
+        ) from error
     except (pa.ArrowInvalid, OSError) as error:
-        if getattr(error, "errno", None):
+        if getattr(error, "errno", None):  # the storage failed, and the file may be sound
             raise
         file.check_unchanged()
-        raise InputError(f"{file.path} is truncated, damaged or not Parquet: {error}") from error
+        raise InputError(f"{file.path} is truncated, damaged or not {kind}: {error}") from error
 
 
 def footer_length(file: DataFile, content: Any) -> int:
@@ -198,12 +201,12 @@ def column_reader(
     file: DataFile, groups: range, texts: Sequence[str]
 ) -> Callable[[str], pa.ChunkedArray]:
     """Reads one column of some row groups. The file closes when the reader is dropped."""
-    with _naming_damage(file):
+    with naming_damage(file):
         layout = _layout(file, content := _open(file))
         parquet = _reader(layout, groups, texts, content)
 
     def read(name: str) -> pa.ChunkedArray:
-        with _naming_damage(file):
+        with naming_damage(file):
             table = parquet.read_row_groups(groups, [name], use_threads=False)
         return layout.typed(name, table[name])
 

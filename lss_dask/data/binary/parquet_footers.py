@@ -16,9 +16,9 @@ from lss_dask.data.binary.parquet_file import footer_bytes, footer_length, open_
 from lss_dask.data.binary.parquet_pages import varint
 from lss_dask.data.binary.wide_integers import WIDE_INTEGER, wide_columns
 from lss_dask.data.columns.cells import kind_of, ordered_columns
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import ByteRange, Want, fetch_of
 from lss_dask.data.layout import MOST_FILES
-from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError
 from lss_dask.files.access import IN_FLIGHT
 from lss_dask.loading import Loading

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import IO, Any
 
-from lss_dask.data.listing import DataFile
+from lss_dask.data.data_file import DataFile
 
 # Numbers of fields and types in the Thrift definition of a page header.
 _COMPRESSED_SIZE, _VALUE_COUNT = 3, 1

@@ -10,25 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from lss_dask.data.binary.parquet_file import LONG_COLUMN, column_reader, read_rows
-from lss_dask.data.columns.cells import CellError, only_chunk, to_floats
+from lss_dask.data.columns.cells import CellError, LazyTable, only_chunk, to_floats
 from lss_dask.data.columns.encode import Table, side_by_side
 from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import TableProfile, check_role, drop_unlabelled, profile_table
-from lss_dask.data.columns.tables import as_type
-from lss_dask.data.listing import DataFile
+from lss_dask.data.columns.tables import with_types
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.unscanned import Batch
 from lss_dask.errors import InputError, option
 
 _MANY_VALUES = 2**20  # so that a block keeps only a few files open
-
-
-@dataclass(frozen=True)
-class _OnDemand:
-    num_rows: int
-    read: Callable[[str], pa.ChunkedArray]
-
-    def __getitem__(self, name: str) -> pa.ChunkedArray:
-        return self.read(name)
 
 
 @dataclass(frozen=True)
@@ -85,11 +76,7 @@ class RowGroups:
         for name in parts[0].constants:
             pairs = zip(parts, counts, strict=True)
             columns[name] = pa.concat_arrays([pa.repeat(p.constants[name], n) for p, n in pairs])
-        table = plan.conform(columns)
-        for name in self.kept.keys() & plan.sources.keys():
-            position = table.column_names.index(name)
-            table = table.set_column(position, name, as_type(table[name], self.kept[name]))
-        return table
+        return with_types(plan.conform(columns), self.kept)
 
     def _raw(
         self, start: int, stop: int, stored: Sequence[str], vectors: Collection[str]
@@ -161,7 +148,7 @@ class RowGroups:
         if not self._goes_by_column(start, stop, names):
             return self.read(start, stop, names)
         read = column_reader(self.parts[0].file, self.parts[0].groups, sorted(self.texts))
-        return _OnDemand(self.n_rows, partial(self._column, read))
+        return LazyTable(self.n_rows, partial(self._column, read))
 
     def _column(self, read: Callable[[str], pa.ChunkedArray], name: str) -> pa.ChunkedArray:
         source, constants = self.plan.sources[name], self.parts[0].constants

@@ -17,9 +17,9 @@ from lss_dask.block import Array, Block, Features, Partition
 from lss_dask.data.binary.array_files import read_json
 from lss_dask.data.binary.chunks import StoredArray
 from lss_dask.data.columns.align import ColumnMap, label_codes, map_columns, select_features
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import Want, fetch_of
 from lss_dask.data.layout import bundled, describe
-from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names, fold
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Schema

@@ -16,8 +16,8 @@ from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.block import Array, Block, Partition, Runner
 from lss_dask.data.binary.store import ATTRIBUTE, FORMAT, VERSION, chunk_key, complete_segments
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.features import Input
-from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names, fold
 from lss_dask.data.options import Columns
 from lss_dask.data.request import Source

@@ -71,19 +71,17 @@ def map_columns(have: Schema, want: Schema, origin: str, request: Request) -> Co
     if names is None or (nameless and not all(map(names.find, want.input_names))):
         return _by_position(have, want, origin, request)
     stored = {column.name: column for column in have.named().inputs}
-    starts = dict(zip(stored, np.cumsum([0, *(c.width for c in stored.values())]), strict=False))
-    places, start = np.full(have.n_features, -1, np.int32), 0
-    for column in want.named().inputs:
+    starts, places = have.named().starts, np.full(have.n_features, -1, np.int32)
+    for column, own in want.named().spans:
         source = stored[names.require(column.name, "the model")]
         if source.kind == column.kind == "category":
             points = Points.for_levels(column.known_levels) if want.exact_text else Points.TRIM_ALL
             source = replace(source, levels=points.apply(source.levels)[0])
         within = _places_within(source, column, origin, request)
         first = starts[source.name]
-        places[first : first + source.width] = np.where(within >= 0, start + within, -1)
-        start += column.width
-    same = len(places) == start and np.array_equal(places, np.arange(start))
-    return None if same else ColumnMap(places, start)
+        places[first : first + source.width] = np.where(within >= 0, own.start + within, -1)
+    same = np.array_equal(places, np.arange(want.n_features))
+    return None if same else ColumnMap(places, want.n_features)
 
 
 def _by_position(have: Schema, want: Schema, origin: str, request: Request) -> ColumnMap | None:

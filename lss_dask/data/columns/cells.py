@@ -6,7 +6,7 @@ import hashlib
 import re
 import unicodedata
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -83,6 +83,17 @@ class Spelling:
             with suppress(ValueError):
                 codes.append(float(value.replace(self.decimal, ".")))
         return codes
+
+
+@dataclass(frozen=True, eq=False)
+class LazyTable:
+    """A table whose columns are made only when asked for, by `column(name)`."""
+
+    num_rows: int
+    column: Callable[[str], pa.ChunkedArray]
+
+    def __getitem__(self, name: str) -> pa.ChunkedArray:
+        return self.column(name)
 
 
 def looks_like_number(text: str) -> bool:

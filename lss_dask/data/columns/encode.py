@@ -5,7 +5,6 @@ from __future__ import annotations
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,7 +20,7 @@ from lss_dask.data.columns.profile import (
     weight_of,
 )
 from lss_dask.data.features import Input
-from lss_dask.data.formula.computed import Computed, WithComputed
+from lss_dask.data.formula.computed import Computed, with_computed_columns
 from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.levels.search import Vocabulary, positions
 from lss_dask.data.schema import Schema
@@ -121,7 +120,7 @@ class Encoder:
 
     def block(self, tables: Sequence[Table]) -> Block:
         if self.computed:
-            tables = [WithComputed(table, self.computed) for table in tables]
+            tables = [with_computed_columns(table, self.computed) for table in tables]
         vectors = {role: self._vector(tables, role) for role in self.roles}
         with np.errstate(all="ignore"):  # a row of weight 0 may have any exposure
             offset = np.log(vectors["exposure"]) if "exposure" in vectors else vectors.get("offset")
@@ -149,9 +148,11 @@ class Encoder:
                     slot += column.width
         if not codes:
             return numbers
-        spans = list(zip(inputs, accumulate((c.width for c in inputs), initial=0), strict=False))
-        categories = tuple(Coded(codes[c.name], start, c.width) for c, start in spans if c.is_text)
-        places = [start + k for c, start in spans if not c.is_text for k in range(c.width)]
+        spans = self.schema.spans
+        categories = tuple(
+            Coded(codes[c.name], own.start, c.width) for c, own in spans if c.is_text
+        )
+        places = [j for c, own in spans if not c.is_text for j in range(own.start, own.stop)]
         return MixedMatrix(numbers, np.array(places, int), categories, self.schema.n_features)
 
     def _ready_numbers(self, tables: Sequence[Table]) -> Array | None:

@@ -222,10 +222,11 @@ def check_profile(
     schema: Schema,
     plan: ColumnPlan,
     profile: TableProfile,
-    policy: str,
+    request: Request,
     place: Callable[[CellError], Exception],
 ) -> None:
     """Refuse what cannot be encoded. `place` puts the file's name to an error."""
+    policy = request.columns.missing or schema.missing
     advice = f"({option('missing', 'fill')} allows that)"
     if policy == "error" and profile.first_dropped is not None:
         problem = f"the target is missing {advice}"

@@ -43,8 +43,7 @@ def common_schema(first: Schema, second: Schema) -> Schema:
 
 def column_positions(schema: Schema, common: Schema) -> Array:
     """Where each of the schema's features lies in the common one."""
-    starts = np.cumsum([0, *(column.width for column in common.inputs)])
-    homes = {c.name: (int(start), c) for start, c in zip(starts, common.inputs, strict=False)}
+    homes = {column.name: (own.start, column) for column, own in common.spans}
     found = [np.empty(0, np.intp)]
     for column in schema.inputs:
         start, home = homes[column.name]

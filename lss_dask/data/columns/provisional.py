@@ -9,22 +9,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse
 
 from lss_dask.block import Array, Block, Features
-from lss_dask.data.columns.cells import only_chunk, to_floats
+from lss_dask.data.columns.cells import LazyTable, only_chunk, to_floats
 from lss_dask.data.columns.encode import Encoder, Table
 from lss_dask.data.columns.inference import unusable
 from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import ColumnProfile
 from lss_dask.data.features import Input
 from lss_dask.data.formula.design import FormulaDesign
+from lss_dask.data.levels.search import positions
 from lss_dask.data.schema import INDICATOR, MISSING_LEVEL, Schema, sort_levels
 from lss_dask.data.unscanned import Batch
 from lss_dask.matrix.forms import as_matrix
@@ -60,7 +59,7 @@ class Provisional:
 
     def settled(self, means: Array, drop_first: bool) -> Schema:
         """What the schema would be if no more rows came. `means` are those of its features."""
-        starts, inputs = _starts(self.schema), []
+        starts, inputs = self.schema.starts, []
         for column in self.schema.inputs:
             if column.name.startswith(INDICATOR) or column.name in self.omitted:
                 continue
@@ -69,10 +68,8 @@ class Provisional:
                 baseline = levels.pop(0) if drop_first else None
                 column = Input.category(column.name, levels, baseline)
             elif (mark := starts.get(INDICATOR + column.name)) is not None and means[mark] < 1:
-                mean = (means[starts[column.name]] - means[mark] * column.number_fill) / (
-                    1 - means[mark]
-                )
-                column = replace(column, fill=float(mean))
+                present = means[starts[column.name]] - means[mark] * column.number_fill
+                column = replace(column, fill=float(present / (1 - means[mark])))
             inputs.append(column)
         return replace(self.schema, inputs=tuple(inputs))
 
@@ -117,7 +114,7 @@ class ProvisionalEncoder:
         single = all(column.name in seen and seen[column.name].single for column in inputs)
         encoder = Encoder(schema, imputed, self.plan.roles, np.float32 if single else np.float64)
         has_marks = any(column.name.startswith(INDICATOR) for column in inputs)
-        block = encoder.block([_Marked(batch.table) if has_marks else batch.table])
+        block = encoder.block([_with_indicators(batch.table) if has_marks else batch.table])
         return Provisional(schema, frozenset(omitted)), batch.given.onto(block)
 
     def _input(self, name: str, column: ColumnProfile, earlier: Input | None) -> Input:
@@ -144,21 +141,13 @@ class ProvisionalEncoder:
         return sorted({*target.levels.to_pylist(), *((known and known.classes) or ())})
 
 
-@dataclass(frozen=True)
-class _Marked:
-    """A table with the marks of its gaps as further columns."""
+def _with_indicators(table: Table) -> Table:
+    def column(name: str) -> pa.ChunkedArray:
+        own = table[name.removeprefix(INDICATOR)]
+        is_indicator = name.startswith(INDICATOR)
+        return pa.chunked_array([np.isnan(to_floats(only_chunk(own)))]) if is_indicator else own
 
-    table: Table
-
-    @property
-    def num_rows(self) -> int:
-        return self.table.num_rows
-
-    def __getitem__(self, name: str) -> pa.ChunkedArray:
-        if not name.startswith(INDICATOR):
-            return self.table[name]
-        values = to_floats(only_chunk(self.table[name.removeprefix(INDICATOR)]))
-        return pa.chunked_array([np.isnan(values)])
+    return LazyTable(table.num_rows, column)
 
 
 class Recoding:
@@ -174,7 +163,7 @@ class Recoding:
         if old.inputs == new.inputs and not any(c.name.startswith(INDICATOR) for c in old.inputs):
             self.places = np.arange(old.n_features)
             return
-        before, after = _starts(old), _starts(new)
+        before, after = old.starts, new.starts
         olds, news = ({column.name: column for column in s.inputs} for s in (old, new))
         self.places = np.full(old.n_features, -1)
         for name, column in olds.items():
@@ -184,7 +173,7 @@ class Recoding:
                 self.places[own] = np.where(within >= 0, after[name] + within, -1)
             if name.startswith(INDICATOR) and (marked := news.get(name.removeprefix(INDICATOR))):
                 if marked.kind == "category" and home is None:
-                    within = _positions(pa.array([MISSING_LEVEL]), marked)[0]
+                    within = positions(pa.array([MISSING_LEVEL]), marked.levels)[0]
                     self.places[own] = -1 if within < 0 else after[marked.name] + within
                 elif not marked.is_text:
                     fills = (olds.get(marked.name, column).number_fill, marked.number_fill)
@@ -252,13 +241,13 @@ class Recoding:
     @cached_property
     def strangers(self) -> Array:
         """The old features of which the new schema knows nothing: no marks, and no baselines."""
-        is_strange, starts = self.places < 0, _starts(self.old)
+        is_strange, starts = self.places < 0, self.old.starts
         baselines = {c.name: c.baseline for c in self.new.inputs if c.baseline is not None}
         for column in self.old.inputs:
             if column.name.startswith(INDICATOR):
                 is_strange[starts[column.name]] = False
             elif column.name in baselines and column.kind == "category":
-                within = _positions(pa.array([baselines[column.name]]), column)
+                within = positions(pa.array([baselines[column.name]]), column.levels)
                 is_strange[starts[column.name] + within[within >= 0]] = False
         return np.flatnonzero(is_strange)
 
@@ -267,8 +256,8 @@ class Recoding:
             return as_matrix(X).moved(self.places, self.new.n_features)
         if not isinstance(X, MixedMatrix):
             X = MixedMatrix(X, np.arange(X.shape[1]), (), X.shape[1])
-        n, starts, d = X.shape[0], _starts(self.new), self.new.n_features
-        spans = [(starts[c.name], c.width) for c in self.new.inputs if c.is_text]
+        n, d = X.shape[0], self.new.n_features
+        spans = [(own.start, c.width) for c, own in self.new.spans if c.is_text]
         is_number = np.ones(d, bool)
         for start, size in spans:
             is_number[start : start + size] = False
@@ -292,15 +281,6 @@ def _coded(found: Sequence[Array], start: int, size: int, n: int) -> Coded:
         inside = (features >= start) & (features < start + size)
         codes[inside] = features[inside] - start
     return Coded(codes, start, size)
-
-
-def _starts(schema: Schema) -> dict[str, int]:
-    starts = accumulate((column.width for column in schema.inputs), initial=0)
-    return {column.name: start for column, start in zip(schema.inputs, starts, strict=False)}
-
-
-def _positions(levels: pa.Array, category: Input) -> Array:
-    return pc.index_in(levels, category.levels).fill_null(-1).to_numpy()
 
 
 def _has_levels(first: Input, second: Input) -> bool:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
+from typing import Any
 
 import pyarrow as pa
 
@@ -15,8 +16,8 @@ from lss_dask.data.columns.encode import Encoder, Table
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
 from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
 from lss_dask.data.columns.profile import TableProfile
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.layout import Span, arrange, describe
-from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, listed
 from lss_dask.errors import InputError, option
@@ -81,8 +82,7 @@ def table_source(
     largest: float = 1.5,
 ) -> Source:
     schema = settle_schema(header, plan, profile, request)
-    policy = request.columns.missing or schema.missing
-    check_profile(schema, plan, profile, policy, partial(_place, pieces))
+    check_profile(schema, plan, profile, request, partial(_place, pieces))
     report_profile(schema, plan, profile, request)
     encoder = Encoder.for_profile(schema, plan, profile)
     row_bytes = encoder.row_bytes
@@ -115,6 +115,31 @@ def hive_kinds(files: Sequence[DataFile], request: Request) -> dict[str, str]:
         name: "text" if are_codes(texts) else guess_kind(texts, Spelling())
         for name, texts in values.items()
     }
+
+
+def merged_kinds(files: Sequence[Mapping[str, str]], folders: Mapping[str, str]) -> dict[str, str]:
+    """The kinds of the first file's columns, and then of those that `folders` give.
+
+    Where a column is empty in the first file, the first later file that has values decides.
+    """
+    seen: dict[str, str] = {}
+    for name, kind in (pair for kinds in files for pair in kinds.items() if pair[1] != "unknown"):
+        seen.setdefault(fold(name), kind)
+    kinds = {n: seen.get(fold(n), k) if k == "unknown" else k for n, k in files[0].items()}
+    return kinds | {name: kind for name, kind in folders.items() if name not in kinds}
+
+
+def columns_of(table: pa.Table, constants: Mapping[str, str]) -> dict[str, Any]:
+    """A table's columns by name, with one more for each constant that its file's path gives."""
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    return columns | {name: pa.repeat(text, len(table)) for name, text in constants.items()}
+
+
+def with_types(table: pa.Table, types: Mapping[str, pa.DataType]) -> pa.Table:
+    for position, name in enumerate(table.column_names):
+        if name in types:
+            table = table.set_column(position, name, as_type(table[name], types[name]))
+    return table
 
 
 def folder_values(file: DataFile, names: Collection[str]) -> dict[str, str]:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from lss_dask.block import Array
 from lss_dask.data.columns.cells import (
     CellError,
+    LazyTable,
     Spelling,
     conform,
     missing_cells,
@@ -49,21 +50,14 @@ class Computed:
         return conform(cells, "text", name, Spelling()) if self.is_text else cells
 
 
-@dataclass(frozen=True)
-class WithComputed:
-    """A table that has been checked, with its computed columns."""
+def with_computed_columns(table: Any, computed: Mapping[str, Computed]) -> LazyTable:
+    """A table that has been checked, with the columns that the formula computes from it."""
 
-    table: Any
-    computed: Mapping[str, Computed]
+    def column(name: str) -> pa.ChunkedArray:
+        own = computed.get(name)
+        return pa.chunked_array([own.cells(table, name)]) if own else table[name]
 
-    @property
-    def num_rows(self) -> int:
-        return self.table.num_rows
-
-    def __getitem__(self, name: str) -> pa.ChunkedArray:
-        if name not in self.computed:
-            return self.table[name]
-        return pa.chunked_array([self.computed[name].cells(self.table, name)])
+    return LazyTable(table.num_rows, column)
 
 
 def _read(table: Any, node: Expression) -> Array:

@@ -7,9 +7,9 @@ from functools import partial
 from itertools import chain, groupby
 from typing import TypeVar
 
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import Want, fetch_of
 from lss_dask.data.layout import bundled
-from lss_dask.data.listing import DataFile
 from lss_dask.data.request import Workspace
 from lss_dask.data.text import text
 from lss_dask.files.access import IN_FLIGHT

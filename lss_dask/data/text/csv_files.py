@@ -9,9 +9,14 @@ from functools import partial
 
 from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
-from lss_dask.data.columns.tables import folder_values, hive_kinds, warn_of_extra_columns
+from lss_dask.data.columns.tables import (
+    folder_values,
+    hive_kinds,
+    merged_kinds,
+    warn_of_extra_columns,
+)
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.formula.syntax import parse
-from lss_dask.data.listing import DataFile
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, counted
@@ -62,13 +67,7 @@ def open_csv(
 def csv_header(dialects: Sequence[Dialect], origin: str, folders: Mapping[str, str]) -> Header:
     """The first file's columns. Where its first rows leave a kind open, other files settle it."""
     first = dialects[0]
-    seen: dict[str, str] = {}
-    for dialect in dialects:
-        for name, kind in dialect.kinds.items():
-            if kind != "unknown":
-                seen.setdefault(fold(name), kind)
-    kinds = {n: seen.get(fold(n), k) if k == "unknown" else k for n, k in first.kinds.items()}
-    kinds |= {name: kind for name, kind in folders.items() if name not in kinds}
+    kinds = merged_kinds([dialect.kinds for dialect in dialects], folders)
     unused = {
         name: "it is empty" if kinds[name] == "unknown" else "it has no name, like row numbers"
         for name in first.unnamed

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,6 +15,7 @@ import pyarrow.csv
 from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.plan import KEPT, ColumnPlan
 from lss_dask.data.columns.profile import profile_table
+from lss_dask.data.columns.tables import columns_of
 from lss_dask.data.text.dialect import Dialect, records
 from lss_dask.data.text.headings import Record
 from lss_dask.data.text.parsing import ParsedChunk
@@ -207,9 +207,7 @@ class CsvParser:
         return CellError(0, None, f"cannot parse from here on ({error}): see {option('quote')}")
 
     def _conform(self, raw: pa.Table) -> pa.Table:
-        columns: dict[str, Any] = dict(zip(raw.column_names, raw.columns, strict=True))
-        columns |= {k: pa.repeat(value, raw.num_rows) for k, value in self.constants.items()}
-        sources = dict(self.plan.sources)
+        columns, sources = columns_of(raw, self.constants), dict(self.plan.sources)
         for name, source in self.plan.sources.items():
             if name.startswith(KEPT) and self.dialect.padded:
                 sources[name] = KEPT + name

@@ -17,8 +17,8 @@ from lss_dask.data.columns.cells import CellError, Spelling, guess_kind, kind_of
 from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import profile_table
-from lss_dask.data.columns.tables import common_type, folder_values, hive_kinds
-from lss_dask.data.listing import DataFile
+from lss_dask.data.columns.tables import columns_of, common_type, folder_values, hive_kinds
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.names import Names
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, listed
@@ -166,8 +166,7 @@ class _JsonParser:
     def __call__(self, chunk: Chunk) -> ParsedChunk:
         try:
             raw, keys = self._by_arrow(chunk.data) or self._by_line(chunk.data)
-            columns = dict(zip(raw.column_names, raw.columns, strict=True))
-            columns |= {name: pa.repeat(text, len(raw)) for name, text in self.constants.items()}
+            columns = columns_of(raw, self.constants)
             table, profile = profile_table(self.plan.conform(columns).combine_chunks(), self.plan)
         except CellError as error:
             line = next((n for n, _ in islice(_lines(chunk.data), error.row, None)), None)

@@ -17,9 +17,9 @@ from lss_dask.block import Array, Block
 from lss_dask.data.columns.align import ColumnMap, label_codes, map_columns, select_features
 from lss_dask.data.columns.cells import CellError, only_chunk
 from lss_dask.data.columns.tables import describe_parts, layout_of, partition_of
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.features import Input
 from lss_dask.data.limits import MAX_FEATURES
-from lss_dask.data.listing import DataFile
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Schema

@@ -24,8 +24,8 @@ from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.columns.profile import TableProfile, merge_profiles
 from lss_dask.data.columns.tables import Piece, table_source
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import BLOCKS_IN_MEMORY, Want, fetch_of
-from lss_dask.data.listing import DataFile
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.bundles import Bundles

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import IO, NoReturn
 
@@ -18,7 +18,7 @@ from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import TableProfile, merge_profiles
 from lss_dask.data.columns.tables import Piece, table_source
 from lss_dask.data.layout import arrange
-from lss_dask.data.options import Columns, ReadOptions
+from lss_dask.data.options import Columns
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
 from lss_dask.data.text.csv_files import (
@@ -47,31 +47,41 @@ ORIGIN = "standard input"
 
 
 def stream_blocks(
-    file: IO[bytes],
-    *,
-    columns: Columns = Columns(),  # noqa: B008 (frozen)
-    options: ReadOptions = ReadOptions(),  # noqa: B008 (frozen)
-    classify: bool = False,
-    schema: Schema | None = None,
-    say: Callable[[str], None] | None = None,
+    file: IO[bytes], request: Request, say: Callable[[str], None]
 ) -> Iterator[tuple[Schema, Block]]:
     """The blocks of CSV text, each with its schema, read once in bounded memory.
 
-    Without a `schema`, the first chunk (about 16 MB) sets the columns' kinds and fills. The schema
-    grows as new levels and classes appear, and is the same object until it does. Guesses and
-    counts go to `say`; without it, those that are warnings go to `warnings.warn`.
+    If the request has no schema, the first chunk (about 16 MB) sets the columns' kinds and fills.
+    The schema grows as new levels and classes appear, and is the same object until it does. `say`
+    is told what was guessed and counted.
     """
-    request = Request(columns, options, classify, schema, extend=True)
+    request = replace(request, extend=True)
     header, parser, chunks = _opened(file, request)
-    if schema is None:
-        first = next(chunks)
-        schema = _first_schema(first, parser, header, request)
-        chunks = chain([first], chunks)
-        settled = Request(Columns(), options, classify, schema, extend=True)
-        plan = make_plan(replace(header, positional=False), settled)
-        parser = replace(parser, plan=plan)
-    _tell(request, say or _warn)
-    return _blocks(chunks, parser, header, replace(request, schema=schema), schema, say or _warn)
+    if (schema := request.schema) is None:
+        first = next(_parsed([chunk := next(chunks)], parser))
+        schema = request.schema = settle_schema(header, parser.plan, first.summary, request)
+        settled = Request(Columns(), request.options, request.classify, schema, extend=True)
+        parser = replace(parser, plan=make_plan(replace(header, positional=False), settled))
+        chunks = chain([chunk], chunks)
+    for note in request.new_notes():
+        say(note)
+    plan, total, events = parser.plan, TableProfile(), Counter[str]()
+    check = partial(check_profile, schema, plan, request=request, place=lambda error: error)
+    for parsed in _parsed(chunks, parser, check):
+        total = merge_profiles(total, parsed.summary)
+        events += parsed.events
+        if not (n_rows := parsed.table.num_rows):
+            continue
+        grown = settle_schema(header, plan, parsed.summary, request)
+        if (grown.n_features, grown.classes) != (schema.n_features, schema.classes):
+            schema = request.schema = grown
+        encoder = Encoder.for_profile(schema, plan, parsed.summary)
+        for span in chain(*arrange([n_rows], [n_rows * encoder.row_bytes])):
+            yield schema, encoder.block([parsed.table.slice(span.start, len(span))])
+    report_events(events, request)
+    report_profile(schema, plan, total, request)
+    for note in request.new_notes():
+        say(note)
 
 
 def open_pipe(file: IO[bytes], request: Request) -> UnscannedTable:
@@ -129,50 +139,3 @@ def _parsed(
             raise error.after(n_read, n_lines).at(ORIGIN) from None
         n_read, n_lines = n_read + parsed.summary.n_read, n_lines + count_lines(chunk.data)
         yield parsed
-
-
-def _first_schema(chunk: Chunk, parser: CsvParser, header: Header, request: Request) -> Schema:
-    try:
-        return settle_schema(header, parser.plan, parser(chunk).summary, request)
-    except CellError as error:
-        raise error.at(ORIGIN) from None
-
-
-def _blocks(
-    chunks: Iterable[Chunk],
-    parser: CsvParser,
-    header: Header,
-    request: Request,
-    schema: Schema,
-    say: Callable[[str], None],
-) -> Iterator[tuple[Schema, Block]]:
-    total, policy = TableProfile(), request.columns.missing or schema.missing
-    events: Counter[str] = Counter()
-
-    def check(profile: TableProfile) -> None:
-        check_profile(schema, parser.plan, profile, policy, lambda error: error)
-
-    for parsed in _parsed(chunks, parser, check):
-        total = merge_profiles(total, parsed.summary)
-        events += parsed.events
-        if not (n_rows := parsed.table.num_rows):
-            continue
-        grown = settle_schema(header, parser.plan, parsed.summary, replace(request, schema=schema))
-        if (grown.n_features, grown.classes) != (schema.n_features, schema.classes):
-            schema = grown
-        encoder = Encoder.for_profile(schema, parser.plan, parsed.summary)
-        for span in chain(*arrange([n_rows], [n_rows * encoder.row_bytes])):
-            yield schema, encoder.block([parsed.table.slice(span.start, len(span))])
-    report_events(events, request)
-    report_profile(schema, parser.plan, total, request)
-    _tell(request, say)
-
-
-def _tell(request: Request, say: Callable[[str], None]) -> None:
-    while request.notes:
-        say(request.notes.pop(0))
-
-
-def _warn(note: str) -> None:
-    if note.startswith("warning: "):
-        warnings.warn(note.removeprefix("warning: "), stacklevel=2)

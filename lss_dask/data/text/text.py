@@ -18,8 +18,8 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.limits import MAX_LINE_BYTES
-from lss_dask.data.listing import DataFile
 from lss_dask.errors import InputError, option
 
 CHUNK_BYTES = 16 * 2**20

@@ -75,8 +75,7 @@ class _CopySheet(Load):
     def run(self) -> _Copy:
         import openpyxl
 
-        with self.file.open() as content:
-            data = io.BytesIO(content.read())
+        data = io.BytesIO(self.file.read(0, self.file.size))
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
