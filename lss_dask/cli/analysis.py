@@ -112,7 +112,7 @@ def with_inference(
 
 
 def _print_coefficients(model: Model, found: Covariance, table: pd.DataFrame) -> None:
-    """Of a category with many levels, only those with the most rows."""
+    """Print the table. A category with many levels shows only those with the most rows."""
     is_shown, shortened = np.ones(len(found.values), bool), []
     for term in model.schema.terms:
         features = np.arange(term.features.start, term.features.stop)

@@ -114,7 +114,7 @@ def _add_log_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _remember_secrets(words: Sequence[str]) -> None:
-    """Before parsing, since a mistyped flag is echoed together with its value."""
+    """Note the credentials before parsing, since argparse echoes a mistyped flag with its value."""
     for word in words:
         name, equals, value = (word.partition("=")[2] if word[:2] == "--" else word).partition("=")
         if equals and name.isidentifier():

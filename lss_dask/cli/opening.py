@@ -28,7 +28,7 @@ PIPE = "-"
 
 
 def add_role_arguments(parser: argparse.ArgumentParser, with_target: bool = True) -> None:
-    """For a command that applies a model, whose own columns are the default."""
+    """Add the flags that replace a fitted model's own target, weight, offset or exposure."""
     add = parser.add_argument
     if with_target:
         add("--target", metavar="COL", help="default: the model's target")

@@ -62,7 +62,7 @@ class DataFile:
 
     @property
     def _parts(self) -> list[str]:
-        """Without a URL's query, which may be a signature with slashes in it."""
+        """The path's parts. A URL's query is left out, since a signature may hold slashes."""
         is_url = self.key.startswith(("http://", "https://"))
         return (self.key.partition("?")[0] if is_url else self.key).split("/")
 

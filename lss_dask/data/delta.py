@@ -71,7 +71,7 @@ class DeltaTables:
         ]
 
     def _folders_above(self, key: str) -> Iterator[tuple[str, str]]:
-        """Those that may be a table, nearest first, each with the name that leads to the file."""
+        """The folders that may be a table, nearest first, each with its child toward the file."""
         ask = key.endswith(".parquet") and not self.tree.is_web
         while key not in ("", "/"):
             above, slash, child = key.rpartition("/")

@@ -49,7 +49,7 @@ class Want:
 
 @dataclass(eq=False)
 class Fetched:
-    """By each file's path: parts of it with the bytes at which they start, in that order."""
+    """The fetched parts of each file, by its path, as sorted pairs of an offset and bytes."""
 
     parts: dict[str, list[tuple[int, bytes | Extent]]] = field(default_factory=dict)
 

@@ -76,7 +76,7 @@ class _FrameReader:
         return Batch(kept, profile, given)
 
     def encode(self, encoder: Encoder, part: FramePart) -> Block:
-        """Of rows that a scan has checked."""
+        """The block of rows that a scan has already checked."""
         if plain_numbers(part.frame, self.plan, self.labels) is not None:
             batch = self.batch(part)  # which spares the copy
             return batch.given.onto(encoder.block([batch.table]))
@@ -85,7 +85,7 @@ class _FrameReader:
         return (given if rows is None else given.part(rows)).onto(encoder.block([table]))
 
     def check_and_encode(self, request: Request, part: FramePart) -> Block:
-        """Of rows that nothing has seen. What a scan would tell is told for each part."""
+        """The block of rows that no scan has seen. Its warnings are about this part alone."""
         schema, batch = request.schema, self.batch(part)
         assert schema is not None
         check_profile(schema, self.plan, batch.profile, request, part.placed)

@@ -41,7 +41,7 @@ class Given:
             check_length(role, shape[0] if shape else 1, n_rows, where)
 
     def part(self, rows: Any) -> Given:
-        """Of some rows. Those in storage are read only by `loaded`."""
+        """The values of some rows. Values in storage are not read until `loaded` is called."""
         return self.with_values(
             {
                 role: partial(values.read, rows) if isinstance(values, ZarrRows) else values[rows]
@@ -50,7 +50,7 @@ class Given:
         )
 
     def loaded(self, n_rows: int) -> Given:
-        """With a flat NumPy array of `n_rows` values for each role."""
+        """The same values as a flat NumPy array of length `n_rows` for each role."""
         arrays = {}
         for role, values in self.values.items():
             values = np.full(n_rows, values) if isinstance(values, float) else values
@@ -61,7 +61,7 @@ class Given:
         return loaded
 
     def onto(self, block: Block) -> Block:
-        """The block, whose rows these values are for, with them."""
+        """The block with these values as its target, weights and offsets."""
         if not self.values:
             return block
         values = dict(self.loaded(len(block)).values)

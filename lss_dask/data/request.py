@@ -44,9 +44,9 @@ class Request:
     absorbed: Sequence[str] = ()  # categories that keep their first level, whatever `drop_first`
     fit_intercept: bool = True  # without one, a formula's first category keeps all its levels
     told: int = 0  # notes that the user has seen
-    spare_scan: bool = False  # the solver promises to read only once
+    spare_scan: bool = False  # the solver reads only once, so skip a scan if possible
     is_read_once: bool = False  # so the first read need keep nothing in memory
-    skip_idle_options: bool = False  # the options were given for the training data's format
+    skip_idle_options: bool = False  # ignore options that were for the training data's format
     notes: list[str] = field(default_factory=list)
     changes: set[str] = field(default_factory=set)
     counts: dict[str, Any] = field(default_factory=dict)

@@ -188,7 +188,7 @@ class Schema:
         return replace(self, inputs=tuple(inputs.values()), formula=None)
 
     def factors_of(self, column: Input) -> tuple[Factor, ...]:
-        """Of any input. One that shares its name with a variable is read under another."""
+        """An input's factors. A plain input that shares a variable's name is read under another."""
         if column.factors is not None:
             return column.factors
         if self.formula and any(

@@ -71,7 +71,7 @@ class Scratch:
             ) from error
 
     def read(self, name: str) -> pa.Table | None:
-        """Mapped where it can be, so that columns cost nothing until they are used."""
+        """A stored table, or None. A local one is mapped, so unused columns cost nothing."""
         path = f"{self.folder}/{name}.arrow"
         try:
             if self.is_local:

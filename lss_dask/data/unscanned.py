@@ -1,4 +1,4 @@
-"""A table between its header and its schema: the first read has yet to find its levels and gaps."""
+"""A table whose header is known, but whose levels and missing values a first read must find."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _UNIT_ROWS = 2**36  # more than any unit has, so that rows can be numbered befor
 
 
 class OutOfOrderError(Exception):
-    """What is wrong with a unit can be told, or mended, only by reading from the start."""
+    """A unit has a problem that can be reported, or avoided, only by reading from the start."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Batch:
 @tagged("row-counts")
 @dataclass(frozen=True)
 class RowCounts:
-    """Of one batch."""
+    """The rows of one batch: how many were read, and how many of those have a target."""
 
     n_read: int
     n_rows: int
@@ -61,7 +61,7 @@ class RowCounts:
 @tagged("table-scan")
 @dataclass(frozen=True, eq=False)
 class TableScan:
-    """What some units held. They add in any order. `summary` is what a visitor made of them."""
+    """What reading some units found. Scans add in any order. `summary` is the visitor's result."""
 
     profile: TableProfile
     tallies: dict[int, tuple[RowCounts, ...]]
@@ -94,7 +94,7 @@ class TableScan:
 
     @property
     def whole_profile(self) -> TableProfile:
-        """Once every unit is in: with rows numbered from the first of all."""
+        """The profile with rows numbered from the table's start. All units must have been read."""
         starts = [0, *accumulate(sum(counts.n_read for counts in unit) for unit in self.by_unit)]
         return renumbered(self.profile, lambda row: starts[row // _UNIT_ROWS] + row % _UNIT_ROWS)
 

@@ -83,7 +83,7 @@ class Checkpoint:
         return summary
 
     def depend_on(self, setting: str) -> None:
-        """From here on, a pass must agree with this too: what only a first read has told."""
+        """Make later passes depend on `setting` too, such as the schema that a first read found."""
         self._chain = fingerprint(self._chain, setting)
 
     def clear(self, first: _Step = (0, 0)) -> None:

@@ -74,7 +74,7 @@ def current_client() -> Any:
 
 
 def capacity() -> Capacity:
-    """Of the current cluster, or of this machine's threads. `lss_dask.cache` overrides `kept`."""
+    """The current cluster's capacity, or that of local threads. `lss_dask.cache` sets `kept`."""
     policy, client = dask.config.get("lss_dask.cache", "auto"), current_client()
     if policy not in ("auto", "always", "never"):
         raise InputError(f"lss_dask.cache must be auto, always or never, not {policy!r}")

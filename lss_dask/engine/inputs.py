@@ -147,7 +147,7 @@ def with_zarr_opened(given: Given) -> Given:
 
 
 def in_memory(given: Given) -> Given:
-    """Beside an X that is no Dask collection, a Dask vector is computed."""
+    """Compute the Dask vectors that were given beside an X that is not a Dask collection."""
     lazy = {role: v for role, v in given.by_row.items() if dask.is_dask_collection(v)}
     computed = map(np.asarray, dask.compute(*lazy.values()) if lazy else ())
     return with_zarr_opened(given.with_values(dict(zip(lazy, computed, strict=True))))
@@ -171,7 +171,7 @@ def _slice(block: Block, start: int, stop: int) -> Block:
 
 
 def _zarr_rows(X: Any) -> int:
-    """Of a block: whole chunks, in few enough files to be fetched side by side."""
+    """The rows in a block: whole chunks, in few enough files to be fetched side by side."""
     height, width = file_shape(X)
     most = max(MOST_FILES // -(-X.shape[1] // width), 1) * height
     return (

@@ -19,7 +19,7 @@ FAN_IN = 16  # any power of two
 
 
 def merge_pairwise(merge: Merge[Summary], summaries: Iterable[Summary]) -> Summary:
-    """In order. It holds one partial result for each level of the tree."""
+    """Merge the summaries in order, holding one partial result for each level of the tree."""
     partial: list[Summary] = []
     for count, summary in enumerate(summaries, 1):
         while count % 2 == 0:

@@ -50,7 +50,7 @@ class Opened:
         return self.source.schema
 
     def keeping(self, function: BlockFunction[Any]) -> BlockFunction[Any]:
-        """For a lazy result: the scratch files stay for as long as this function does."""
+        """Wrap the function of a lazy result, so that the scratch files live as long as it does."""
         self.shared.release()
         return partial(_with_handle, self.source.scratch, function)
 

@@ -14,7 +14,15 @@ from sklearn.utils.validation import check_is_fitted
 from lss_dask.aliases import admit_old_pickles
 from lss_dask.block import Array
 from lss_dask.estimators.base import LinearModel
-from lss_dask.estimators.types import Bounds, ClassLabel, ColumnNames, Data, RowValues, Seed, Vector
+from lss_dask.estimators.types import (
+    Bounds,
+    ClassWeights,
+    ColumnNames,
+    Data,
+    RowValues,
+    Seed,
+    Vector,
+)
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.model import Model
 from lss_dask.model.registry import open_model
@@ -165,7 +173,7 @@ class LSSClassifier(ClassifierMixin, LinearModel):
         l1_ratio: float = 0.0,
         groups: ArrayLike | None = None,
         *,
-        class_weight: str | Mapping[ClassLabel, float] | None = None,
+        class_weight: str | ClassWeights | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
         solver: str = "appm",

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from sklearn.utils.validation import check_is_fitted
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.data.columns.frame_columns import labels_of
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.engine.inputs import input_kind
@@ -145,14 +145,13 @@ def coreset(
     with model._known_rows(X, (y, sample_weight)) as opened:
         fitted = model._model
         rows = draw_coreset(opened.data, subject_of(fitted, opened.data, model.loss), size, seed)
-    assert rows.y is not None and rows.weight is not None
-    target, schema = fitted.labels(rows.y), fitted.schema
+    target, weight, schema = fitted.labels(rows.target), row_weights(rows), fitted.schema
     kind = input_kind(X)
     if kind.is_array or (schema.is_array and not kind.is_frame):
-        return rows.X, target, rows.weight
+        return rows.X, target, weight
     names = labels_of(X) if schema.is_array or schema.labels else list(schema.feature_names)
     frame = pd.DataFrame(rows.X.toarray() if rows.is_sparse else rows.X, columns=names)
-    return frame, target, rows.weight
+    return frame, target, weight
 
 
 def _rough_fit(X: Data, y: Vector, sample_weight: Vector, loss: str | Loss, seed: int) -> Estimator:
@@ -168,15 +167,14 @@ class _PlainTargets:
     classify: bool
 
     def __call__(self, block: Block, place: Place) -> Block:
-        assert block.y is not None
         if not self.classify:
             return block
-        if len(wrong := np.flatnonzero(~np.isin(block.y, (-1, 0, 1)))):
+        if len(wrong := np.flatnonzero(~np.isin(block.target, (-1, 0, 1)))):
             raise InputError(
-                f"with coefficients, y must be 1 against 0 or -1, but is {block.y[wrong[0]]:g} "
-                f"in {place.describe(int(wrong[0]))}"
+                f"with coefficients, y must be 1 against 0 or -1, but is "
+                f"{block.target[wrong[0]]:g} in {place.describe(int(wrong[0]))}"
             )
-        return replace(block, y=(block.y > 0).astype(float))
+        return replace(block, y=(block.target > 0).astype(float))
 
 
 def _as_given(d: int, intercept: bool) -> Coordinates:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import sparray, spmatrix
 
 from lss_dask.files.atomic import Location
 
@@ -21,13 +20,20 @@ class LazyFrame(Protocol):
     def collect_schema(self) -> object: ...
 
 
+class SparseMatrix(Protocol):
+    """Any of SciPy's sparse arrays and matrices."""
+
+    def tocsr(self) -> object: ...
+
+
 # X: an array, a frame, or one or more paths, globs or URLs.
-Data: TypeAlias = ArrayLike | sparray | spmatrix | LazyFrame | Location | Sequence[Location]
+Data: TypeAlias = ArrayLike | SparseMatrix | LazyFrame | Location | Sequence[Location]
 # y, a weight, an offset or an exposure: a value for each row, one for all, or a column's label.
 Vector: TypeAlias = ArrayLike | Hashable
 # A result for each row. It is lazy where X is a Dask collection, a Zarr array or files.
 RowValues: TypeAlias = "np.ndarray | dask.array.Array"
 ClassLabel: TypeAlias = str | int | float | bool
+ClassWeights: TypeAlias = Mapping[str, float] | Mapping[int, float] | Mapping[bool, float]
 ColumnNames: TypeAlias = str | int | Sequence[str | int]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 Bounds: TypeAlias = (

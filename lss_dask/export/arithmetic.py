@@ -115,14 +115,13 @@ class _Steps:
     def _ratio(self, a: Value, b: Value) -> Node:
         if isinstance(b, float) and 0 < abs(b) < math.inf:
             return call("/", a, b)
-        divisor = self.bind(
-            where(call(">", call("abs", b), 0.0), b)
-        )  # a constant 0 is folded early
+        # A database may fold a division by a constant 0 early, even in a branch that is not taken.
+        divisor = self.bind(where(call(">", call("abs", b), 0.0), b))
         by_zero = call("*", a, math.inf)
         return self._not_nan(where(call("=", b, 0.0), by_zero, call("/", a, divisor)))
 
     def _log_to_base(self, x: Value, base: float) -> Node:
-        """Exact at the base's powers, where a floor or a comparison would show the last bit."""
+        """A logarithm that is exact at the base's powers, where a floor would show the last bit."""
         ratio = self.bind(call("/", _log(x), math.log(base)))
         whole = self.bind(_floor(call("+", ratio, 0.5)))
         return where(call("=", call("pow", base, whole), x), whole, ratio)
@@ -146,7 +145,7 @@ def _log(x: Value) -> Node:
 
 
 def _floor(x: Value) -> Node:
-    """Spark's gives an integer of 64 bits."""
+    """The floor. Large values are whole already, and would overflow Spark's 64-bit result."""
     return where(call("<", call("abs", x), _ALWAYS_WHOLE), call("floor", x), x)
 
 

@@ -76,7 +76,7 @@ class Category:
 
     @staticmethod
     def crossed(categories: Sequence[Category], picks: Sequence[Array]) -> Category:
-        """Of single columns. `picks` has, for each, its level's position in each combination."""
+        """Cross single columns. `picks` has, for each, its level's position in each combination."""
         parts = tuple(c.parts[0].take(pick) for c, pick in zip(categories, picks, strict=True))
         columns = tuple(category.columns[0] for category in categories)
         return Category(columns, parts, None, categories[0].refuses_missing)
@@ -138,7 +138,7 @@ def _split(levels: Any, n_parts: int) -> list[Any]:
 
 
 def _level(name: str, levels: Any, points: Points, missing: Spelling | None) -> Level:
-    """Only the steps that can make a difference with these levels."""
+    """How to read a column as text, with only the cleaning steps that these levels need."""
     spelling = missing or Spelling()
     words = [word for word in spelling.missing_text if word]
     words += [word + end for word in words for end in (".0", ".00")] + list(_TRUTHS)

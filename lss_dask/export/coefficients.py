@@ -10,7 +10,7 @@ from lss_dask.model.model import Model
 
 
 def stored_table(model: Model) -> pa.Table:
-    """With errors and intervals if the fit stored them, and else the coefficients alone."""
+    """The coefficients, with errors and intervals if the fit stored them."""
     if records := model.details.get("coefficient_table"):
         names = dict.fromkeys(name for record in records for name in record)
         return pa.table({name: [record.get(name) for record in records] for name in names})

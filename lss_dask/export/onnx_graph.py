@@ -249,7 +249,7 @@ class _Graph:
 
 
 def _labels(node: tree.Label) -> Any:
-    """Doubles where those hold the labels exactly, else texts. The last is a void row's."""
+    """The labels as doubles if those are exact, else as texts. A last one marks a void row."""
     if all(isinstance(label, int | float) and float(label) == label for label in node.labels):
         return np.array([*node.labels, VOID], float)
     texts = [label.decode() if isinstance(label, bytes) else str(label) for label in node.labels]

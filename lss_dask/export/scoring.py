@@ -122,7 +122,7 @@ class Scoring:
 
 
 def _spells(label: Any, known: Any) -> bool:
-    """As a command line gives a boolean or a number."""
+    """Whether `label`, which may be text from a command line, is this boolean or number."""
     if isinstance(known, bool):
         return str(label).lower() in (str(known).lower(), str(int(known)))
     try:
@@ -132,7 +132,7 @@ def _spells(label: Any, known: Any) -> bool:
 
 
 def _toward(k: int, margin: Value) -> Value:
-    """Of two classes, the margin in favour of number k."""
+    """The margin in favour of class k of two."""
     return margin if k else call("-", 0.0, margin)
 
 

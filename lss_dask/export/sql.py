@@ -81,7 +81,7 @@ def _digest(node: tree.Lookup) -> str:
 
 
 def _lookup_columns(names: Sequence[str]) -> list[str]:
-    """Within a subquery they would hide a raw column of the same name."""
+    """Names for the lookup table's columns, which must not hide a raw column in a subquery."""
     return [unused_name(name, names) for name in ("lss_key", "lss_value")]
 
 

@@ -67,7 +67,7 @@ class ColumnReader:
         return result
 
     def _chain_of_lists(self, values: Sequence[Writing], body: Writing) -> str:
-        """In DuckDB's syntax. Each step adds its value to the one list."""
+        """`let_in_turn` in DuckDB's syntax. Each step appends its value to one list."""
         name = next(self._variables)
         names, chain = [f"{name}[{k + 1}]" for k in range(len(values))], f"[[{values[0]([])}]]"
         for k, value in enumerate(values[1:], 1):

@@ -107,7 +107,7 @@ def check_replaceable(
 
 
 def _subgroup(header: Mapping[str, Any]) -> str | None:
-    """Checked, because it becomes part of a path that is deleted."""
+    """The subgroup's name. It is checked, because it becomes part of a path that is deleted."""
     subgroup = header.get("subgroup")
     return subgroup if isinstance(subgroup, str) and _LEFTOVER.fullmatch(subgroup) else None
 

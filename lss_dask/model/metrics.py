@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.errors import InputError
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.validation import check_vectors
@@ -70,10 +70,9 @@ class Evaluate:
     def __call__(self, block: Block, place: Place) -> MetricSums:
         model, n_rows = self.model, len(block)
         block, place = present(block, place)
-        assert block.y is not None
         check_vectors(block, place, numeric_target=model.classes is None)
         margins, loss = model.margins(block, place), model.loss
-        weight = np.ones(len(block)) if block.weight is None else block.weight
+        weight = row_weights(block)
         y = model.targets(block, place)
         total, rows = float(weight.sum()), {}
         if loss:
@@ -100,14 +99,13 @@ class CountRight:
 
     def __call__(self, block: Block, place: Place) -> Array:
         block, place = present(block, place)
-        model, y = self.model, block.y
-        assert y is not None
+        model, y = self.model, block.target
         check_vectors(block, place, numeric_target=False)
         numbers = class_numbers(model.labels(y), np.array(model.classes))
         if model.reading_schema.classes is not None:
             numbers[y < 0] = -1
         is_right = model.class_numbers(model.margins(block, place)) == numbers
-        weight = np.ones(len(block)) if block.weight is None else block.weight
+        weight = row_weights(block)
         return np.array([weight @ is_right, weight.sum(), weight @ (numbers < 0)])
 
 

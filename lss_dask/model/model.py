@@ -117,7 +117,7 @@ class Model:
 
     @property
     def separated_features(self) -> list[str]:
-        """Those whose coefficients have no finite optimum."""
+        """The features whose coefficients have no finite optimum."""
         return self.details.get("separated", {}).get("features", [])
 
     @property
@@ -144,12 +144,12 @@ class Model:
         return plain
 
     def with_source(self, counts: Mapping[str, Any], scans: int) -> Model:
-        """With the counts from opening its rows, such as of those dropped, among its details."""
+        """The model with the counts from opening its data, such as dropped rows, in `details`."""
         found = {"data": {**counts, "scans": scans}} if counts else {}
         return replace(self, details=self.details | found)
 
     def with_reading(self, **reading: Any) -> Model:
-        """With the options that its table was read with, except those that may hold a secret."""
+        """The model with its table's reading options, except those that may hold a secret."""
         options = dict(reading.pop("read_options", None) or {})
         kept = {k: v for k, v in options.items() if k not in ("storage_options", "scratch")}
         stored = json.loads(json.dumps(reading | {"read_options": kept}, default=_plain))
@@ -163,10 +163,9 @@ class Model:
 
     def targets(self, block: Block, place: Place) -> Array:
         """y as the loss takes it."""
-        assert block.y is not None
         if self.classes is None or self.reading_schema.classes == self.classes:
-            return block.y.astype(float)
-        labels = self.labels(block.y)
+            return block.target.astype(float)
+        labels = self.labels(block.target)
         numbers = class_numbers(labels, np.array(self.classes))
         if block.weight is not None:
             numbers = np.where(block.weight == 0, 0, numbers)

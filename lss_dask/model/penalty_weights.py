@@ -19,7 +19,7 @@ _SUGGESTED_FROM = 1000
 def weights_by_feature(
     given: Any, schema: Schema, absorbed: Collection[str] = (), is_partial: bool = False
 ) -> Array | None:
-    """Of shape (d,); None if nothing is given and the formula has no smooth term.
+    """Each feature's factor, of shape (d,). None if none is given and no term is smooth.
 
     `given` is a dict, or a number for each feature that is not `absorbed`. In a schema that
     `is_partial`, what cannot be placed yet is passed over.

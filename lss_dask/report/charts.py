@@ -84,7 +84,7 @@ class Chart:
         return Markup(f"<svg {box}>{''.join(self._parts)}</svg>")
 
     def _name_axis(self, names: Sequence[str]) -> None:
-        """Slanted where they would overlap. A name that was cut shows whole when pointed at."""
+        """Draw the names, slanted if they would overlap. Pointing at a cut one shows it whole."""
         length = _LETTER * min(max(map(len, names)), _LONGEST_NAME)
         is_level = length <= (_RIGHT - _LEFT) / len(names)
         self._bottom -= 0 if is_level else max(round(0.7 * length) - 15, 0)

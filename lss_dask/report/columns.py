@@ -65,7 +65,7 @@ def columns_of(model: Model, terms: Sequence[Term]) -> tuple[Schema, list[Column
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Of a column: each group's volume and its mean actual and expected values.
+    """A column's groups of rows, each with its volume and mean actual and expected values.
 
     `xs` are the groups' mean values, or the positions of their `names`.
     """

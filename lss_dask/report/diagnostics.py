@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
@@ -46,7 +46,7 @@ class Diagnostics:
         return {name: values.tolist() for name, values in found.items()}
 
     def _histogram(self) -> dict[str, Array]:
-        """Of the middle 99% of the residuals."""
+        """The histogram of the middle 99% of the residuals."""
         bins = _ordered(self.residuals)
         shares = self.residuals[bins] / self.residuals.sum()
         ends = np.sort([_value(bins), _value(bins + 1)], axis=0).T.ravel()
@@ -71,7 +71,7 @@ class Diagnose:
         model = self.model
         block, place = present(block, place)
         margins, outcome = model.margins(block, place), model.targets(block, place)
-        weight = np.ones(len(block)) if block.weight is None else block.weight
+        weight = row_weights(block)
         centre = model.means @ model.coefficients[:-1, 0] + model.coefficients[-1, 0]
         order = margins[:, 0] - centre  # bins are finest near 0
         if model.classes is None:

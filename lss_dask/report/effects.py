@@ -40,7 +40,7 @@ class Plot:
 
 
 def leading_terms(model: Model) -> list[Term]:
-    """Those with the largest effects, in the model's order."""
+    """The terms with the largest effects, in the model's order."""
     terms = [term for term in model.schema.terms if term.features.stop > term.features.start]
     squares = (standardised_effects(model, model.coefficients) ** 2).sum(axis=1)
     sizes = np.add.reduceat(squares, [term.features.start for term in terms]) if terms else squares
@@ -91,7 +91,7 @@ def _levels(model: Model, term: Term, half_width: HalfWidth) -> Plot:
 def _curves(
     model: Model, term: Term, factors: list[Factor], band: HalfWidth, groups: Mapping[str, Groups]
 ) -> Plot | None:
-    """Along one number, with a line for some values of the term's other variables."""
+    """Plot the term along one number, with a line for some values of its other variables."""
     numbers = [factor for factor in factors if factor.variable.kind == "number"]
     along = next((factor for factor in numbers if factor.basis), numbers[0])
     others = {f.variable.name: f for f in factors if f.variable.name != along.variable.name}

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.errors import InputError
 from lss_dask.matrix.absent import present
 from lss_dask.model.metrics import metric_names
@@ -35,7 +35,7 @@ class MeanEstimate:
 
     @staticmethod
     def pooled(parts: Sequence[MeanEstimate]) -> MeanEstimate | None:
-        """With each part weighted by its rows."""
+        """The mean over all parts, each weighted by its rows."""
         sums = [e.rows * np.array([1, 1, e.mean, e.deviation**2 + e.mean**2]) for e in parts]
         return LossSums(np.sum(sums, axis=0)).estimate if parts else None
 
@@ -129,13 +129,13 @@ def _exceeds(rise: float, share: float, base: float, noise: float) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class LossSums:
-    """Of shape (4,): sum w, sum w^2, sum w v and sum w v^2, for some value v of each row."""
+    """The four sums of w, w^2, w v and w v^2, for each row's weight w and some value v."""
 
     sums: Array
 
     @staticmethod
     def of(values: Array, block: Block) -> LossSums:
-        weight = np.ones(len(block)) if block.weight is None else block.weight
+        weight = row_weights(block)
         sums = [weight.sum(), weight @ weight, weight @ values, weight @ values**2]
         return LossSums(np.array(sums, dtype=float))
 

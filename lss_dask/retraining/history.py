@@ -90,7 +90,7 @@ class Incumbent:
 
 
 def _chosen(options: Any) -> dict[str, Any]:
-    """Only what differs from its default, so that a release with a new option changes nothing."""
+    """The options that differ from their defaults, so that a new option changes no fingerprint."""
     defaults = {
         field.name: field.default_factory()
         if field.default_factory is not MISSING

@@ -72,7 +72,7 @@ class Ledger:
         return [partition for partition in self.window.partitions if partition.name not in names]
 
     def usable(self) -> list[DataPartition]:
-        """Those of the window that are not known to be bad."""
+        """The window's partitions that are not known to be bad."""
         bad = self.violations()
         return [partition for partition in self.window.partitions if partition.name not in bad]
 

@@ -338,5 +338,5 @@ class _Night:
 
 
 def _finite(values: dict[str, Any]) -> dict[str, Any]:
-    """With None in place of NaN and infinity, which JSON lacks."""
+    """The values with None in place of NaN and infinity, which JSON lacks."""
     return {k: v if v is not None and math.isfinite(v) else None for k, v in values.items()}

@@ -56,7 +56,7 @@ class Kind(ABC, Generic[Sketch]):
         return sketch
 
     def with_classes(self, sketch: Sketch, codes: list[int]) -> Sketch:
-        """With class k renumbered `codes[k]`."""
+        """The sketch with class k renumbered `codes[k]`."""
         return sketch
 
 

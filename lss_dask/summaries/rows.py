@@ -29,5 +29,4 @@ def unpack_rows(arrays: dict[str, Array]) -> Block:
 
 
 def with_class_codes(rows: Block, codes: list[int]) -> Block:
-    assert rows.y is not None
-    return replace(rows, y=np.array(codes, rows.y.dtype)[rows.y.astype(np.intp)])
+    return replace(rows, y=np.array(codes, rows.target.dtype)[rows.target.astype(np.intp)])

@@ -58,8 +58,7 @@ def _table(rows: Block, schema: Schema, as_lists: bool) -> tuple[Any, dict[str, 
     import numpy as np
     import pyarrow as pa
 
-    X, y = rows.X, rows.y
-    assert y is not None
+    X, y = rows.X, rows.target
     if as_lists:
         starts = pa.array(X.indptr, pa.int32())
         names = ["indices", "values"]

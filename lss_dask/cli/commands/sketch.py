@@ -196,7 +196,7 @@ def _fit(args: argparse.Namespace, storage: Any) -> int:
 
 
 def _sum_of(patterns: list[str], storage: Any) -> StoredSummary:
-    """Loaded one at a time, so that a long window needs the memory of three."""
+    """Add the sketches one at a time, so that at most three are in memory."""
     from lss_dask.summaries.stored import StoredSummary
 
     first, *others = (location for pattern in patterns for location in _matches(pattern, storage))

@@ -155,7 +155,7 @@ def _read_contents(file: DataFile) -> _Contents:
 
 
 def _plain(dtype: pa.DataType) -> pa.DataType:
-    """Without the views that Polars writes, for which Arrow lacks many functions."""
+    """The type with plain strings in place of Polars' views, which few Arrow functions take."""
     if pa.types.is_dictionary(dtype):
         return pa.dictionary(pa.int32(), _plain(dtype.value_type))
     views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
@@ -168,7 +168,7 @@ def _decoded(dtype: pa.DataType) -> pa.DataType:
 
 @contextmanager
 def _opened(file: DataFile, names: Collection[str] | None = None) -> Iterator[Any]:
-    """With `names`, its batches hold only those columns, and a file's others are not fetched."""
+    """A reader of the file. With `names`, it fetches only those columns where it can."""
     if file.is_local:
         file.check_unchanged()
     options = pa.ipc.IpcReadOptions(use_threads=False)

@@ -64,7 +64,7 @@ class StoredArray:
 
     @property
     def value_type(self) -> np.dtype:
-        """Of what `read` gives. `dtype` is of what is stored."""
+        """The type of the values that `read` returns. `dtype` is the type that is stored."""
         return self.packing.value_type if self.packing else self.dtype
 
     @property
@@ -248,10 +248,8 @@ class StoredArray:
 
 
 def _damaged(path: str, error: Exception) -> Exception:
-    if isinstance(error, RunError) or getattr(
-        error, "errno", None
-    ):  # the storage failed, not the data
-        return error
+    if isinstance(error, RunError) or getattr(error, "errno", None):
+        return error  # the storage failed, and the data may be sound
     return InputError(f"{path} is truncated or damaged: {error}")
 
 

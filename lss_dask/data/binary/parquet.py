@@ -120,7 +120,7 @@ class _Table:
             self.loads = [load and replace(load, keep=True) for load in self.loads]
 
     def tasks(self) -> list[Partition]:
-        """Of a first read. Each gives a list of batches."""
+        """The tasks of a first read. Each gives a list of batches."""
         tasks = []
         for bundle, spans in self.groups:
             parts, load = [(self.units[span.piece], span) for span in spans], self.loads[bundle]
@@ -130,7 +130,7 @@ class _Table:
         return tasks or [Partition(list, 0, 0)]  # type: ignore[arg-type]
 
     def settle(self, found: TableScan) -> Source:
-        """After a read of every column."""
+        """The source, from what a read of every column found."""
         kept_rows = [0] * len(self.units)
         for (_, spans), tallies in zip(self.groups, found.by_unit, strict=bool(self.groups)):
             for span, counts in zip(spans, tallies, strict=True):
@@ -138,7 +138,7 @@ class _Table:
         return self._source(found.whole_profile, {}, kept_rows, scans=1)
 
     def scan(self, doubtful: set[str]) -> Source:
-        """Reading only the `doubtful` columns, and the first rows of the others."""
+        """The source, from all of the `doubtful` columns and the first rows of the others."""
         names = list(self.plan.kinds)
         files = (part.file for unit in self.units for part in unit.parts)
         if skimmed := [file for file in files if self.footers[file.path].nullable is None]:
@@ -304,7 +304,7 @@ def _header(origin: str, footers: Sequence[Footer], folders: Mapping[str, str]) 
 
 
 def _kept_types(plan: ColumnPlan, footers: Sequence[Footer]) -> dict[str, pa.DataType]:
-    """Of the kept columns whose type differs between files."""
+    """A common type for each kept column whose type differs between files."""
     kept = {name: fold(source) for name, source in plan.sources.items() if name.startswith(KEPT)}
     found: dict[str, dict[pa.DataType, None]] = {source: {} for source in kept.values()}
     for columns in _distinct_columns([footer for footer in footers if kept and sum(footer.rows)]):
@@ -315,7 +315,7 @@ def _kept_types(plan: ColumnPlan, footers: Sequence[Footer]) -> dict[str, pa.Dat
 
 
 def _needing_a_scan(plan: ColumnPlan, alike: Sequence[_Listed], request: Request) -> set[str]:
-    """Of some files that have the same columns."""
+    """The columns of these files that the footers say too little about to settle the schema."""
     if request.options.full_scan or plan.spelling.missing_codes:
         names = set(plan.kinds)
     else:
@@ -343,7 +343,7 @@ def _needing_a_scan(plan: ColumnPlan, alike: Sequence[_Listed], request: Request
 def _row_groups(
     alike: Sequence[_Listed], plan: ColumnPlan, kept: Mapping[str, pa.DataType]
 ) -> Iterator[RowGroups]:
-    """Of files that have the same columns: each row group, or a run of them where they are tiny."""
+    """The units of files with the same columns: single row groups, or runs of tiny ones."""
     kinds, tiny = alike[0][1].columns.kinds, block.BLOCK_BYTES / 16
     texts = frozenset(
         plan.sources[name]

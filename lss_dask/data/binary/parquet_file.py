@@ -85,7 +85,7 @@ def naming_damage(file: DataFile, kind: str = "Parquet") -> Iterator[None]:
 
 
 def footer_length(file: DataFile, content: Any) -> int:
-    """With the eight bytes that end the file. Of a file that is not Parquet, only those."""
+    """The footer's size, with the eight bytes that end the file. It is 8 if this is not Parquet."""
     content.seek(max(file.size - 8, 0))
     end = content.read(8)
     return min(int.from_bytes(end[:4], "little") * end.endswith(b"PAR1") + 8, file.size)

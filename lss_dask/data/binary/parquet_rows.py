@@ -81,7 +81,7 @@ class RowGroups:
     def _raw(
         self, start: int, stop: int, stored: Sequence[str], vectors: Collection[str]
     ) -> Iterator[tuple[pa.Table, int, FilePart]]:
-        """Of each file that has some of the rows: its table, their number, and its part."""
+        """For each file that holds some of the rows: those rows, their number, and the file."""
         texts, schema = [name for name in stored if name in self.texts], None
         for part in self.parts:
             first, last = max(start, 0), min(stop, part.n_rows)
@@ -106,7 +106,7 @@ class RowGroups:
             raise self._placed(error, start) from None
 
     def whole_batch(self, start: int, stop: int) -> Batch:
-        """Of every column. Where it can, numbers are summed and copied while in cache."""
+        """A batch of all columns. If it can, it sums and copies each while that is in cache."""
         plan, names = self.plan, list(self.plan.kinds)
         numbers = tuple(name for name in plan.features if plan.kinds.get(name) == "number")
         if not (numbers and self._goes_by_column(start, stop, names)) or self.kept or plan.watched:
@@ -144,7 +144,7 @@ class RowGroups:
         return drop_unlabelled(table, self.plan)[0] if target else table
 
     def read_for_encoder(self, start: int, stop: int, names: Sequence[str]) -> Table:
-        """Where it can, one column at a time: decoded, checked and copied while in cache."""
+        """Like `read`, but if it can it decodes each column only when the encoder asks for it."""
         if not self._goes_by_column(start, stop, names):
             return self.read(start, stop, names)
         read = column_reader(self.parts[0].file, self.parts[0].groups, sorted(self.texts))

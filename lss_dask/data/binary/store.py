@@ -82,7 +82,7 @@ class _StoredBlock:
         return Block(X, y, values.get("weight"), values.get("offset"))
 
     def _matrix(self, values: Mapping[str, Array]) -> Features:
-        """Checked, since compiled code trusts the indices."""
+        """The features. Their indices are checked here, since compiled code trusts them."""
         if "X" not in values:
             parts = (values["data"], values["indices"], values["indptr"])
             X = scipy.sparse.csr_array(parts, shape=(self.n_rows, self.width))

@@ -19,7 +19,7 @@ def is_zarr(values: Any) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ZarrRows:
-    """Made on the driver, and sent to the workers that read.
+    """Reads rows of a Zarr array. The driver makes it, and sends it to the workers.
 
     Zarr reads a chunk that it cannot find as the fill value. So `written` has a bit for each
     chunk that the driver saw, or is None where the store travels with the array.
@@ -40,7 +40,7 @@ class ZarrRows:
         return self.packing.unpack(stored) if self.packing else stored
 
     def _keys(self, start: int, stop: int, written: Array) -> set[str]:
-        """Of the chunks that hold these rows and were written."""
+        """The keys of the chunks that hold these rows and were written."""
         array, grid, height = self.array, _grid(self.array), file_shape(self.array)[0]
         keys = set()
         for cell in product(range(start // height, -(-stop // height)), *map(range, grid[1:])):

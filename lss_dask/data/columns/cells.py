@@ -145,7 +145,7 @@ def ordered_columns(schema: pa.Schema) -> frozenset[str]:
 
 
 def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
-    """A column in the one form that the encoder knows for its kind.
+    """Convert a column to the one Arrow type that the encoder takes for its kind.
 
     number: any integer or float type. boolean: bool. vector: fixed-size lists of floats.
     text: a dictionary of clean levels without nulls. Arrow's null type: no value at all.
@@ -297,7 +297,7 @@ def only_chunk(column: pa.ChunkedArray) -> pa.Array:
 
 
 def missing_cells(column: pa.Array) -> Array:
-    """Of a conformed column."""
+    """Which cells of a conformed column are missing."""
     if isinstance(column, pa.DictionaryArray):
         empty = pc.equal(column.dictionary, MISSING_LEVEL).to_numpy(zero_copy_only=False)
         return empty[column.indices.to_numpy()]

@@ -28,7 +28,7 @@ from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 
 
 class Table(Protocol):
-    """As much of an Arrow table as the encoder uses. It asks for each column once."""
+    """The part of an Arrow table's interface that the encoder uses. It reads each column once."""
 
     @property
     def num_rows(self) -> int: ...
@@ -156,7 +156,7 @@ class Encoder:
         return MixedMatrix(numbers, np.array(places, int), categories, self.schema.n_features)
 
     def _ready_numbers(self, tables: Sequence[Table]) -> Array | None:
-        """Such a matrix has no gaps."""
+        """The matrix of numbers, if the table has one already. It has no missing values."""
         if len(tables) != 1 or not isinstance(table := tables[0], SideBySide):
             return None
         names = tuple(column.name for column in self.schema.inputs if not column.is_text)

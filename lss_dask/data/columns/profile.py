@@ -115,7 +115,7 @@ def weight_of(table: pa.Table, plan: ColumnPlan) -> Array | None:
 
 
 def renumbered(profile: TableProfile, number: Callable[[int], int]) -> TableProfile:
-    """With another number for each row that it names."""
+    """The profile with `number` applied to each row number that it holds."""
     columns = {
         name: c if c.first_missing is None else replace(c, first_missing=number(c.first_missing))
         for name, c in profile.columns.items()

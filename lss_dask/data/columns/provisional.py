@@ -1,7 +1,8 @@
-"""Encoding a table's batches before its levels and means are known, and mending that by algebra.
+"""Encoding a table's batches before all its levels and means are known, and correcting that later.
 
-A provisional schema has the levels seen so far, a fill that may yet change, and for a column with
-gaps one more feature that marks them. Any later schema is then a linear map of it.
+A provisional schema has the levels seen so far, and fills that may yet change. A column with
+missing values gets one more feature, an indicator of them. The features of any later schema are
+then a linear map of these, so sums over the rows can be corrected without another read.
 """
 
 from __future__ import annotations
@@ -67,9 +68,11 @@ class Provisional:
                 levels = sort_levels(column.levels.to_pylist())
                 baseline = levels.pop(0) if drop_first else None
                 column = Input.category(column.name, levels, baseline)
-            elif (mark := starts.get(INDICATOR + column.name)) is not None and means[mark] < 1:
-                present = means[starts[column.name]] - means[mark] * column.number_fill
-                column = replace(column, fill=float(present / (1 - means[mark])))
+            elif (indicator := starts.get(INDICATOR + column.name)) is not None and means[
+                indicator
+            ] < 1:
+                present = means[starts[column.name]] - means[indicator] * column.number_fill
+                column = replace(column, fill=float(present / (1 - means[indicator])))
             inputs.append(column)
         return replace(self.schema, inputs=tuple(inputs))
 
@@ -113,8 +116,8 @@ class ProvisionalEncoder:
         imputed = frozenset(name for name, column in seen.items() if column.missing)
         single = all(column.name in seen and seen[column.name].single for column in inputs)
         encoder = Encoder(schema, imputed, self.plan.roles, np.float32 if single else np.float64)
-        has_marks = any(column.name.startswith(INDICATOR) for column in inputs)
-        block = encoder.block([_with_indicators(batch.table) if has_marks else batch.table])
+        has_indicators = any(column.name.startswith(INDICATOR) for column in inputs)
+        block = encoder.block([_with_indicators(batch.table) if has_indicators else batch.table])
         return Provisional(schema, frozenset(omitted)), batch.given.onto(block)
 
     def _input(self, name: str, column: ColumnProfile, earlier: Input | None) -> Input:
@@ -151,10 +154,10 @@ def _with_indicators(table: Table) -> Table:
 
 
 class Recoding:
-    """From the features of one table's schema to another's, by name.
+    """The linear map from the features of one schema to those of another, matched by name.
 
     What the new one lacks is dropped. `places` has each old feature's new position, or -1. Each of
-    `refills` is (old mark, new number, old fill, new fill).
+    `refills` is (old indicator, new number, old fill, new fill).
     """
 
     def __init__(self, old: Schema, new: Schema) -> None:
@@ -196,7 +199,7 @@ class Recoding:
         return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
 
     def coefficients(self, old: Array) -> Array:
-        """Of shape (d + 1, k), moved by name. New levels get 0."""
+        """Coefficients of shape (d + 1, k), moved to their new places. New levels get 0."""
         new = np.zeros((self.new.n_features + 1, old.shape[1]))
         kept = np.flatnonzero(self.places >= 0)
         new[self.places[kept]], new[-1] = old[kept], old[-1]
@@ -210,10 +213,12 @@ class Recoding:
         """The columns' means, and their sums of squared deviations."""
         kept, d = self.places >= 0, self.new.n_features
         means, spreads = (np.bincount(self.places[kept], v[kept], d) for v in (mean, spread))
-        joined = np.bincount(self.places[kept], minlength=d) > 1  # a mark joined the missing level
+        joined = (
+            np.bincount(self.places[kept], minlength=d) > 1
+        )  # an indicator joined the missing level
         spreads[joined] = weight * means[joined] * (1 - means[joined])
-        for mark, number, old, new in self.refills:
-            share, change = mean[mark], new - old
+        for indicator, number, old, new in self.refills:
+            share, change = mean[indicator], new - old
             cross = 2 * (old - means[number]) + change * (1 - share)
             spreads[number] = max(spreads[number] + weight * share * change * cross, 0.0)
             means[number] += share * change
@@ -240,7 +245,7 @@ class Recoding:
 
     @cached_property
     def strangers(self) -> Array:
-        """The old features of which the new schema knows nothing: no marks, and no baselines."""
+        """The old features that the new schema lacks, apart from indicators and baselines."""
         is_strange, starts = self.places < 0, self.old.starts
         baselines = {c.name: c.baseline for c in self.new.inputs if c.baseline is not None}
         for column in self.old.inputs:
@@ -265,12 +270,12 @@ class Recoding:
         moves = (homes >= 0) & is_number[homes]
         numbers = np.zeros((n, int(is_number.sum())))
         numbers[:, slots[homes[moves]]] = X.numbers[:, moves]
-        for mark, number, _, new in self.refills:
-            numbers[X.numbers[:, np.searchsorted(X.positions, mark)] != 0, slots[number]] = new
-        # Each old category, and each mark that became a level, gives a row's new feature or -1.
+        for indicator, number, _, new in self.refills:
+            numbers[X.numbers[:, np.searchsorted(X.positions, indicator)] != 0, slots[number]] = new
+        # Each old category, or indicator that became a level, gives a row's new feature or -1.
         found = [np.append(self.places[c.span], -1)[c.codes] for c in X.categories]
-        marks = np.flatnonzero((homes >= 0) & ~moves)
-        found += [np.where(X.numbers[:, j] != 0, homes[j], -1) for j in marks]
+        indicators = np.flatnonzero((homes >= 0) & ~moves)
+        found += [np.where(X.numbers[:, j] != 0, homes[j], -1) for j in indicators]
         categories = tuple(_coded(found, start, size, n) for start, size in spans)
         return MixedMatrix(numbers, np.flatnonzero(is_number), categories, d) if spans else numbers
 

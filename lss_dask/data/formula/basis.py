@@ -39,7 +39,7 @@ class Basis:
         penalties: Any = None,
         labels: Any = None,
     ) -> Basis:
-        """From arrays or lists, which are checked."""
+        """A basis from arrays or lists. ValueError if their shapes do not agree."""
         table = np.array(coefficients, float)
         pieces, _, width = table.shape
         extras = [len(extra) for extra in (penalties, labels) if extra is not None]

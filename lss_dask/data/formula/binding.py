@@ -189,7 +189,7 @@ class _Binder:
         )
 
     def _bound(self, call: Call) -> Call:
-        """With the table's own names for its columns."""
+        """The call, with its columns spelled as the table spells them."""
         if call.column is None or call.function not in ("", "C"):
             typed = self._typed(call.expression, call)
             return replace(call, expression=replace(typed, op="number") if call.column else typed)

@@ -242,6 +242,6 @@ def _apply(op: str, *arguments: Expression) -> Expression:
 
 
 def _join(op: str, parts: Sequence[Expression]) -> Expression:
-    """As a balanced tree, which stays shallow."""
+    """Join the parts with `op` in a balanced tree, which stays shallow."""
     half = len(parts) // 2
     return _apply(op, _join(op, parts[:half]), _join(op, parts[half:])) if half else parts[0]

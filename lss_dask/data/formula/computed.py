@@ -36,7 +36,7 @@ class Computed:
         return reduce(np.logical_or, map(missing_cells, columns))
 
     def cells(self, table: Any, name: str, check: bool = False) -> pa.Array:
-        """With `check`, a value that is neither finite nor missing is an error."""
+        """The column. With `check`, a value that is neither finite nor missing is an error."""
         with np.errstate(all="ignore"):
             values = self.expression.evaluate(partial(_read, table))
         missing = self.missing(table)

@@ -47,7 +47,7 @@ class Histogram:
         return self.counts / self.counts.sum()
 
     def distinct(self) -> Histogram:
-        """With each value counted once, as far as the bins tell values apart."""
+        """The histogram with each value counted once, as far as the bins tell values apart."""
         return replace(self, counts=np.where(self.lows == self.highs, 1, self.counts))
 
     def between(self, low: float, high: float) -> Histogram:

@@ -119,7 +119,7 @@ def _listed_order(column: Input, wanted: Sequence[str]) -> pa.Array:
 
 
 def _own_order(levels: pa.Array, order: Sequence[str]) -> pa.Array:
-    """That of the column's type; else by value if all are numbers. `levels` are sorted."""
+    """Sorted levels in the order of the column's type, or else by value if all are numbers."""
     own = pa.array(order, pa.string())
     if list(order) != sorted(order) and not own.equals(sorted_levels(own)):
         return levels.take(pc.sort_indices(pc.index_in(levels, own)))

@@ -38,7 +38,7 @@ MOST_DF, MOST_DEGREE = 200, 12
 
 
 def checked_options(function: str, given: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
-    """With the defaults, in one order, so that equal calls are equal."""
+    """The options with their defaults, sorted so that equal calls compare equal."""
     options = _DEFAULTS.get(function, {}) | {k: v for k, v in given.items() if v is not None}
     for name in options.keys() & _CHOICES.keys():
         if options[name] not in _CHOICES[name]:

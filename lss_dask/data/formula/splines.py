@@ -60,7 +60,7 @@ def _require_values(call: Call, seen: Histogram, count: int) -> None:
 
 
 def _knots(call: Call, seen: Histogram) -> Array:
-    """With the two bounds. Those that would add no function are left out."""
+    """The knots, with the two bounds. A knot that would add no function is left out."""
     options = dict(call.options)
     low, high = options.get("lower_bound", seen.lows[0]), options.get("upper_bound", seen.highs[-1])
     if "knots" in options:
@@ -136,7 +136,7 @@ def _smooth(natural: Basis, seen: Histogram) -> Basis:
 
 
 def _polynomials(call: Call, seen: Histogram) -> Basis:
-    """Orthonormal over the rows: each has mean 0 and mean square 1."""
+    """Polynomials that are orthonormal over the rows: each has mean 0 and mean square 1."""
     degree = call.option("degree")
     _require_values(call, seen, degree + 1)
     origin = seen.shares @ seen.middles

@@ -192,7 +192,7 @@ class _FormulaParser:
         return self._add({}, "+", {frozenset([number]): (number,) for number in numbers})
 
     def _add(self, total: _Terms, sign: str, terms: _Terms) -> _Terms:
-        """In place."""
+        """Add `terms` to `total`, or remove them from it, in place."""
         self._spend(len(terms))
         for key, term in terms.items():
             if not key:
@@ -242,7 +242,7 @@ class _FormulaParser:
 
 
 def _symbol(node: Any) -> str:
-    """Of an operator; "" for a token."""
+    """The symbol of an operator's node, or "" for a token."""
     return node.operator.symbol if hasattr(node, "operator") else ""
 
 

@@ -55,7 +55,7 @@ class LevelSet:
 
 
 def distinct_numbers(values: Array) -> pa.Array:
-    """In order. At millions, marking or sorting is several times as fast as a hash table."""
+    """The distinct values, sorted. For millions this is several times as fast as hashing."""
     if len(values) and (span := int(values.max()) - int(low := values.min())) < 8 * len(values):
         is_present = np.zeros(span + 1, bool)
         is_present[values - low] = True

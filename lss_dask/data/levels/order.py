@@ -28,7 +28,7 @@ def as_texts(values: pa.Array) -> pa.Array:
 
 
 def escaped(levels: pa.Array, mark: str) -> pa.Array:
-    """So that levels joined by a mark stay apart: a^ with b differs from a with ^b."""
+    """Escape `mark`, so that joined levels stay apart: a^ with b differs from a with ^b."""
     return pc.replace_substring(pc.replace_substring(levels, "\\", "\\\\"), mark, "\\" + mark)
 
 
@@ -37,7 +37,7 @@ def is_null(values: pa.Array) -> Array:
 
 
 def sorted_levels(levels: pa.Array) -> pa.Array:
-    """By value if all are whole numbers, else by code point; the missing level comes last."""
+    """Sort by value if all are whole numbers, else by code point, with the missing level last."""
     if (numbers := whole_numbers(levels)) is not None:
         is_sorted = (
             not numbers[:-1].null_count and not pc.less(numbers[1:], numbers[:-1]).true_count

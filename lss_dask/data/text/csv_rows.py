@@ -91,7 +91,7 @@ class CsvParser:
         return data[:end]
 
     def _unpadded(self, data: bytes) -> bytes:
-        """Without the spaces that Arrow's parser would take for content."""
+        """The text without the padding spaces that Arrow's parser would take for content."""
         mark, delimiter = self.dialect.quote.encode(), self.dialect.delimiter.encode()
         if delimiter == b" ":
             if mark and mark in data:
@@ -113,7 +113,7 @@ class CsvParser:
         return re.sub(self._quoted_field() + b"|" + unwanted, rb"\1", data)
 
     def _without_blank_rows(self, data: bytes) -> tuple[bytes, int]:
-        """Without the rows that hold only spaces, delimiters and empty quotes; and their count."""
+        """Remove the rows that hold only spaces, delimiters and empty quotes, and count them."""
         delimiter, quote = self.dialect.delimiter.encode(), self.dialect.quote.encode()
         nothing = rb"[ \t\f\v%b]|\xc2\xa0" % re.escape(delimiter)
         if quote:
@@ -129,7 +129,7 @@ class CsvParser:
         return b"".join([*parts, data[start:]]), len(parts)
 
     def _read(self, data: bytes, events: Counter[str]) -> pa.Table:
-        """Typed by Arrow where it can; else as text, which is slower but knows more spellings."""
+        """Parse with Arrow's types if that works, and else as text, which allows more spellings."""
         table = self._try_typed(data)
         if table is not None and not _has_blank_row(table):
             return table
@@ -149,7 +149,7 @@ class CsvParser:
         return [name for name in self.dialect.kinds if name in wanted] or [*self.dialect.kinds][:1]
 
     def _units(self) -> dict[str, str]:
-        """Those that the plan expects, and else the file's own."""
+        """Each numeric column's unit: the one that the plan expects, or else the file's own."""
         numbers = (name for name, kind in self.plan.kinds.items() if kind in ("number", "unknown"))
         own = {name: self.dialect.units.get(self.plan.sources[name]) for name in numbers}
         return {name: unit for name, unit in own.items() if unit} | dict(self.plan.units)

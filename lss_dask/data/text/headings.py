@@ -118,7 +118,7 @@ def _is_position(name: str, width: int) -> bool:
 def _first_table_row(
     rows: Sequence[Record], judge: _Judge, expected: set[str], has_header: bool
 ) -> int:
-    """Past titles, export details and names of column groups."""
+    """The table's first row, below any titles, export details and names of column groups."""
     above: list[int] = []  # the rows above the first that is plainly data
     for index, row in enumerate(rows[:MOST_TITLE_ROWS]):
         if judge.is_data(row) or (not judge.numeric and row.filled == judge.width):

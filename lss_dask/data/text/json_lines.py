@@ -139,7 +139,7 @@ def _objects(data: bytes) -> Iterator[dict[str, Any]]:
 
 
 def _column(cells: Sequence[Any]) -> pa.Array:
-    """As text, if the cells have no type in common."""
+    """The cells as an array, which holds text if they have no type in common."""
     types = set(map(type, cells)) - {type(None)}
     try:
         return _texts(cells) if bool in types and len(types) > 1 else pa.array(cells)
@@ -203,7 +203,7 @@ class _JsonParser:
         return table.select(schema.names), table.column_names
 
     def _by_line(self, data: bytes) -> tuple[pa.Table, list[str]]:
-        """Slower, but it takes a number here and "NA" there, and tells which line is wrong."""
+        """A slower parse, which allows mixed types in a key and tells which line is wrong."""
         rows, kept, columns = list(_objects(data)), self._kept(), {}
         for name, dtype in self._wanted_types().items():
             cells = [row.get(name) for row in rows]

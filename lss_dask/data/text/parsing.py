@@ -79,12 +79,12 @@ class Unit(ABC):
 
     @abstractmethod
     def chunks(self) -> Iterator[ParsedChunk]:
-        """At least one. A CellError gives places within its chunk."""
+        """The parsed chunks, of which there is at least one. A CellError counts within a chunk."""
 
     @property
     @abstractmethod
     def nbytes(self) -> int:
-        """In storage."""
+        """The unit's size in storage."""
 
     @property
     def wants(self) -> list[Want]:
@@ -264,7 +264,7 @@ def unscanned_table(
     workspace: Workspace,
     report: Callable[[Counter[str], Request], None] | None = None,
 ) -> UnscannedTable:
-    """Of a table, whose chunks' summaries are profiles. `report` tells of their events."""
+    """The table that these loads parse. `report` tells the user of events such as empty rows."""
 
     def source_of(pieces: list[Piece], profile: TableProfile, events: Counter[str]) -> Source:
         if report:
