@@ -20,14 +20,14 @@ class LazyFrame(Protocol):
     def collect_schema(self) -> object: ...
 
 
-class SparseMatrix(Protocol):
+class SciPyMatrix(Protocol):
     """Any of SciPy's sparse arrays and matrices."""
 
     def tocsr(self) -> object: ...
 
 
 # X: an array, a frame, or one or more paths, globs or URLs.
-Data: TypeAlias = ArrayLike | SparseMatrix | LazyFrame | Location | Sequence[Location]
+Data: TypeAlias = ArrayLike | SciPyMatrix | LazyFrame | Location | Sequence[Location]
 # y, a weight, an offset or an exposure: a value for each row, one for all, or a column's label.
 Vector: TypeAlias = ArrayLike | Hashable
 # A result for each row. It is lazy where X is a Dask collection, a Zarr array or files.

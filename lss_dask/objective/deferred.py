@@ -1,4 +1,4 @@
-"""NumPy and SciPy, imported on first use, since `--help` lists the losses and must be quick."""
+"""NumPy and SciPy, imported on first use, since the help text lists losses and must be quick."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

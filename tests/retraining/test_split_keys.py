@@ -11,7 +11,7 @@ from lss_dask.sampling.holdout import SplitKeys
 
 def keys_of(rows, **columns):
     with open_rows(rows.assign(y=0.0), Request(Columns(target="y", **columns))) as opened:
-        split_keys = SplitKeys.lasting(opened.schema, opened.source.gappy)
+        split_keys = SplitKeys.lasting(opened.schema, opened.source.imputed)
         return np.concatenate(opened.data.map_here(lambda block, _: split_keys.of(block)))
 
 
