@@ -62,7 +62,7 @@ class DataFile:
 
     @property
     def _parts(self) -> list[str]:
-        """Without a URL's query, which may be a signature with slashes in it."""
+        """The path's parts. A URL's query is left out, since a signature may hold slashes."""
         is_url = self.key.startswith(("http://", "https://"))
         return (self.key.partition("?")[0] if is_url else self.key).split("/")
 
@@ -123,6 +123,11 @@ class DataFile:
             return open(self.key, "rb")
         with using(self.made_by() if self.made_by else None):
             return cast(IO[bytes], RangeReader(self, is_streamed))
+
+    def read(self, start: int, stop: int) -> bytes:
+        with self.open() as content:
+            content.seek(start)
+            return content.read(stop - start)
 
 
 def check_all_unchanged(files: Sequence[DataFile]) -> None:

@@ -35,7 +35,7 @@ class Snapshot:
 
 
 @dataclass
-class Tables:
+class DeltaTables:
     """The tables of one file system, each looked for and loaded once."""
 
     tree: Tree
@@ -71,7 +71,7 @@ class Tables:
         ]
 
     def _folders_above(self, key: str) -> Iterator[tuple[str, str]]:
-        """Those that may be a table, nearest first, each with the name that leads to the file."""
+        """The folders that may be a table, nearest first, each with its child toward the file."""
         ask = key.endswith(".parquet") and not self.tree.is_web
         while key not in ("", "/"):
             above, slash, child = key.rpartition("/")

@@ -12,9 +12,10 @@ import numpy as np
 import scipy.sparse
 
 from lss_dask.block import Array, Features
+from lss_dask.data.features import Input
 from lss_dask.data.formula.design import MOST_ZEROS
 from lss_dask.data.names import Names
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError, option
 from lss_dask.matrix.mixed import Coded, MixedMatrix
 

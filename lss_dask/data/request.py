@@ -10,7 +10,7 @@ from typing import Any, Self
 import pyarrow as pa
 
 from lss_dask.block import Block, Partition, Runner
-from lss_dask.data.listing import DataFile
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.schema import ROLES, Schema
 from lss_dask.data.scratch import Scratch
@@ -44,9 +44,9 @@ class Request:
     absorbed: Sequence[str] = ()  # categories that keep their first level, whatever `drop_first`
     fit_intercept: bool = True  # without one, a formula's first category keeps all its levels
     told: int = 0  # notes that the user has seen
-    spare_scan: bool = False  # the solver promises to read only once
+    spare_scan: bool = False  # the solver reads only once, so skip a scan if possible
     is_read_once: bool = False  # so the first read need keep nothing in memory
-    skip_idle_options: bool = False  # the options were given for the training data's format
+    skip_idle_options: bool = False  # ignore options that were for the training data's format
     notes: list[str] = field(default_factory=list)
     changes: set[str] = field(default_factory=set)
     counts: dict[str, Any] = field(default_factory=dict)
@@ -76,6 +76,11 @@ class Request:
         """A note that values were filled or rows dropped. Python, which shows no log, warns."""
         self.note(text)
         self.changes.add(text)
+
+    def new_notes(self) -> list[str]:
+        """The notes that no earlier call has given."""
+        new, self.told = self.notes[self.told :], len(self.notes)
+        return new
 
     def alarms(self) -> list[str]:
         """The notes that a user must see."""
@@ -149,7 +154,7 @@ class Source:
             self.scratch.remove()
 
     @property
-    def gappy(self) -> list[str]:
+    def imputed(self) -> list[str]:
         """The columns whose missing values were filled."""
         return list(self.counts.get("filled", ()))
 

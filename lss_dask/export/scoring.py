@@ -61,10 +61,8 @@ class Scoring:
         schema, coefficients = self.model.schema, self.model.coefficients
         if not np.isfinite(coefficients).all():
             raise InputError("the model has coefficients that are not finite")
-        terms, start = [coefficients[-1].tolist()], 0
-        for column in schema.inputs:
-            terms.append(effects(column, coefficients[start : start + column.width], schema))
-            start += column.width
+        terms = [coefficients[-1].tolist()]
+        terms += [effects(column, coefficients[own], schema) for column, own in schema.spans]
         shift = [_shift(role, value, schema) for role, value in self._shift.items()]
         return tuple(total([*parts, *shift]) for parts in zip(*terms, strict=True))
 
@@ -124,7 +122,7 @@ class Scoring:
 
 
 def _spells(label: Any, known: Any) -> bool:
-    """As a command line gives a boolean or a number."""
+    """Whether `label`, which may be text from a command line, is this boolean or number."""
     if isinstance(known, bool):
         return str(label).lower() in (str(known).lower(), str(int(known)))
     try:
@@ -134,7 +132,7 @@ def _spells(label: Any, known: Any) -> bool:
 
 
 def _toward(k: int, margin: Value) -> Value:
-    """Of two classes, the margin in favour of number k."""
+    """The margin in favour of class k of two."""
     return margin if k else call("-", 0.0, margin)
 
 

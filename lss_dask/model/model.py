@@ -117,7 +117,7 @@ class Model:
 
     @property
     def separated_features(self) -> list[str]:
-        """Those whose coefficients have no finite optimum."""
+        """The features whose coefficients have no finite optimum."""
         return self.details.get("separated", {}).get("features", [])
 
     @property
@@ -143,14 +143,18 @@ class Model:
             return plain.around(np.array(extreme["positions"]), np.array(extreme["medians"]), 0.0)
         return plain
 
-    def with_source(self, counts: Mapping[str, Any], scans: int, **reading: Any) -> Model:
-        """With what opening its rows found, and the `reading` options that are no secret."""
+    def with_source(self, counts: Mapping[str, Any], scans: int) -> Model:
+        """The model with the counts from opening its data, such as dropped rows, in `details`."""
+        found = {"data": {**counts, "scans": scans}} if counts else {}
+        return replace(self, details=self.details | found)
+
+    def with_reading(self, **reading: Any) -> Model:
+        """The model with its table's reading options, except those that may hold a secret."""
         options = dict(reading.pop("read_options", None) or {})
         kept = {k: v for k, v in options.items() if k not in ("storage_options", "scratch")}
         stored = json.loads(json.dumps(reading | {"read_options": kept}, default=_plain))
-        found = {"data": {**counts, "scans": scans}} if counts else {}
         given = {name: value for name, value in stored.items() if value or type(value) is int}
-        return replace(self, options=self.options | given, details=self.details | found)
+        return replace(self, options=self.options | given)
 
     def labels(self, y: Array) -> Array:
         """The labels or numbers that a block's y stands for."""
@@ -159,10 +163,9 @@ class Model:
 
     def targets(self, block: Block, place: Place) -> Array:
         """y as the loss takes it."""
-        assert block.y is not None
         if self.classes is None or self.reading_schema.classes == self.classes:
-            return block.y.astype(float)
-        labels = self.labels(block.y)
+            return block.target.astype(float)
+        labels = self.labels(block.target)
         numbers = class_numbers(labels, np.array(self.classes))
         if block.weight is not None:
             numbers = np.where(block.weight == 0, 0, numbers)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
-from lss_dask.data.listing import DataFile, file_stamps
+from lss_dask.data.data_file import DataFile, file_stamps
+from lss_dask.data.options import with_absorbed
 from lss_dask.errors import InputError
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.model.model import Model
@@ -18,12 +19,11 @@ from lss_dask.retraining.job import Job
 def fingerprints(job: Job, files: list[DataFile], accepted: dict[str, str]) -> dict[str, str]:
     """Fingerprints of the files, of how they become rows, of the options, and of the gate."""
     reading = replace(job.reading, storage_options=None, scratch=None)
+    columns = with_absorbed(job.columns, job.options.absorb)
     coding = [job.options.fit_intercept] if job.columns.formula else []
     return {
         "data": fingerprint(file_stamps(files), *filter(None, [accepted])),
-        "encoding": fingerprint(
-            _chosen(job.columns), _chosen(reading), job.options.classify, *coding
-        ),
+        "encoding": fingerprint(_chosen(columns), _chosen(reading), job.options.classify, *coding),
         "options": fingerprint(_chosen(job.options), job.gate.holdout),
         "gate": fingerprint(_chosen(job.gate)),
     }
@@ -90,7 +90,7 @@ class Incumbent:
 
 
 def _chosen(options: Any) -> dict[str, Any]:
-    """Only what differs from its default, so that a release with a new option changes nothing."""
+    """The options that differ from their defaults, so that a new option changes no fingerprint."""
     defaults = {
         field.name: field.default_factory()
         if field.default_factory is not MISSING

@@ -48,7 +48,8 @@ def check_path(options: FitOptions, alphas: Any, is_warm: bool) -> None:
         raise InputError(f"a path needs {option('solver', 'appm')}, not {options.solver!r}")
     if options.absorb:
         raise InputError(
-            f"a path does not go with {option('absorb')}: use {option('categorical')} in its place"
+            f"a path of alphas does not go with {option('absorb')}: name those columns in "
+            f"{option('categorical')}, or make them terms of the formula"
         )
     if options.is_set("alpha") or options.is_set("leverage") or is_warm:
         raise InputError("a path chooses alpha itself, and takes no alpha, leverage or warm start")
@@ -60,18 +61,22 @@ def check_path(options: FitOptions, alphas: Any, is_warm: bool) -> None:
 
 
 def solve_path(
-    fit: Fit, alphas: Any, holdout: float | None, cv: int | None = None, gappy: Collection[str] = ()
+    fit: Fit,
+    alphas: Any,
+    holdout: float | None,
+    cv: int | None = None,
+    imputed: Collection[str] = (),
 ) -> tuple[Solution, Array]:
     """The fit to all rows at the best alpha, and the path's coefficients, (L, d + 1, K).
 
     With `cv` the path is fitted to all rows, and else without the held-out share. Its figures are
-    in the solution's details. `gappy` columns had missing values.
+    in the solution's details. `imputed` columns had missing values.
     """
     check_path(fit.options, alphas, fit.start is not None)
     if (weights := fit.options.feature_weights) is not None and not weights.any():
         raise InputError("every penalty weight is 0, so a path has no alpha to choose")
     edges, fit.use = path_edges(holdout, cv), "holdout" if cv is None else "cv"
-    folds = Folds(SplitKeys.for_schema(fit.schema, fit.options.seed, gappy), edges)
+    folds = Folds(SplitKeys.for_schema(fit.schema, fit.options.seed, imputed), edges)
     with fit.data, blas_threads(fit):
         model = local_model(fit, folds)
         grid = _default_grid(model, alphas) if np.ndim(alphas) == 0 else np.sort(alphas)[::-1]

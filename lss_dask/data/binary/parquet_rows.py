@@ -10,25 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from lss_dask.data.binary.parquet_file import LONG_COLUMN, column_reader, read_rows
-from lss_dask.data.columns.cells import CellError, only_chunk, to_floats
+from lss_dask.data.columns.cells import CellError, LazyTable, only_chunk, to_floats
 from lss_dask.data.columns.encode import Table, side_by_side
-from lss_dask.data.columns.plan import Plan
-from lss_dask.data.columns.profile import Profile, check_role, drop_unlabelled, profile_table
-from lss_dask.data.columns.tables import as_type
-from lss_dask.data.draft import Portion
-from lss_dask.data.listing import DataFile
+from lss_dask.data.columns.plan import ColumnPlan
+from lss_dask.data.columns.profile import TableProfile, check_role, drop_unlabelled, profile_table
+from lss_dask.data.columns.tables import with_types
+from lss_dask.data.data_file import DataFile
+from lss_dask.data.unscanned import Batch
 from lss_dask.errors import InputError, option
 
 _MANY_VALUES = 2**20  # so that a block keeps only a few files open
-
-
-@dataclass(frozen=True)
-class _OnDemand:
-    num_rows: int
-    read: Callable[[str], pa.ChunkedArray]
-
-    def __getitem__(self, name: str) -> pa.ChunkedArray:
-        return self.read(name)
 
 
 @dataclass(frozen=True)
@@ -51,7 +42,7 @@ class RowGroups:
     """
 
     parts: tuple[FilePart, ...]
-    plan: Plan
+    plan: ColumnPlan
     texts: frozenset[str]
     kept: Mapping[str, pa.DataType]
     unchecked: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
@@ -85,16 +76,12 @@ class RowGroups:
         for name in parts[0].constants:
             pairs = zip(parts, counts, strict=True)
             columns[name] = pa.concat_arrays([pa.repeat(p.constants[name], n) for p, n in pairs])
-        table = plan.conform(columns)
-        for name in self.kept.keys() & plan.sources.keys():
-            position = table.column_names.index(name)
-            table = table.set_column(position, name, as_type(table[name], self.kept[name]))
-        return table
+        return with_types(plan.conform(columns), self.kept)
 
     def _raw(
         self, start: int, stop: int, stored: Sequence[str], vectors: Collection[str]
     ) -> Iterator[tuple[pa.Table, int, FilePart]]:
-        """Of each file that has some of the rows: its table, their number, and its part."""
+        """For each file that holds some of the rows: those rows, their number, and the file."""
         texts, schema = [name for name in stored if name in self.texts], None
         for part in self.parts:
             first, last = max(start, 0), min(stop, part.n_rows)
@@ -109,23 +96,21 @@ class RowGroups:
         origin, row = self.locate(start + error.row)
         return error.after(row - error.row).at(origin)
 
-    def profile(self, start: int, stop: int, names: Sequence[str]) -> Profile:
-        return self.portion(start, stop, names).profile
+    def profile(self, start: int, stop: int, names: Sequence[str]) -> TableProfile:
+        return self.batch(start, stop, names).profile
 
-    def portion(self, start: int, stop: int, names: Sequence[str]) -> Portion:
+    def batch(self, start: int, stop: int, names: Sequence[str]) -> Batch:
         try:
-            return Portion(
-                *profile_table(self.conformed(start, stop, names), self.plan.only(names))
-            )
+            return Batch(*profile_table(self.conformed(start, stop, names), self.plan.only(names)))
         except CellError as error:
             raise self._placed(error, start) from None
 
-    def whole_portion(self, start: int, stop: int) -> Portion:
-        """Of every column. Where it can, numbers are summed and copied while in cache."""
+    def whole_batch(self, start: int, stop: int) -> Batch:
+        """A batch of all columns. If it can, it sums and copies each while that is in cache."""
         plan, names = self.plan, list(self.plan.kinds)
         numbers = tuple(name for name in plan.features if plan.kinds.get(name) == "number")
         if not (numbers and self._goes_by_column(start, stop, names)) or self.kept or plan.watched:
-            return self.portion(start, stop, names)
+            return self.batch(start, stop, names)
         read = column_reader(self.parts[0].file, self.parts[0].groups, sorted(self.texts))
         matrix, totals = np.empty((0, 0)), np.empty(len(numbers))
         for slot, name in enumerate(numbers):
@@ -140,7 +125,7 @@ class RowGroups:
                 totals[slot] = values.sum(dtype=float)
         try:
             others = self.conformed(start, stop, [name for name in names if name not in numbers])
-            return Portion(*side_by_side(numbers, matrix, others, plan, totals=totals))
+            return Batch(*side_by_side(numbers, matrix, others, plan, totals=totals))
         except CellError as error:
             raise self._placed(error) from None
 
@@ -159,11 +144,11 @@ class RowGroups:
         return drop_unlabelled(table, self.plan)[0] if target else table
 
     def read_for_encoder(self, start: int, stop: int, names: Sequence[str]) -> Table:
-        """Where it can, one column at a time: decoded, checked and copied while in cache."""
+        """Like `read`, but if it can it decodes each column only when the encoder asks for it."""
         if not self._goes_by_column(start, stop, names):
             return self.read(start, stop, names)
         read = column_reader(self.parts[0].file, self.parts[0].groups, sorted(self.texts))
-        return _OnDemand(self.n_rows, partial(self._column, read))
+        return LazyTable(self.n_rows, partial(self._column, read))
 
     def _column(self, read: Callable[[str], pa.ChunkedArray], name: str) -> pa.ChunkedArray:
         source, constants = self.plan.sources[name], self.parts[0].constants

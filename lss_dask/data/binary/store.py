@@ -17,9 +17,9 @@ from lss_dask.block import Array, Block, Features, Partition
 from lss_dask.data.binary.array_files import read_json
 from lss_dask.data.binary.chunks import StoredArray
 from lss_dask.data.columns.align import ColumnMap, label_codes, map_columns, select_features
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import Want, fetch_of
 from lss_dask.data.layout import bundled, describe
-from lss_dask.data.listing import DataFile
 from lss_dask.data.names import Names, fold
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Schema
@@ -55,7 +55,7 @@ def complete_segments(manifest: Any, origin: str) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Part:
+class _StoredBlock:
     """One stored block, and how to fit it to the schema in use."""
 
     arrays: Mapping[str, StoredArray]
@@ -82,7 +82,7 @@ class Part:
         return Block(X, y, values.get("weight"), values.get("offset"))
 
     def _matrix(self, values: Mapping[str, Array]) -> Features:
-        """Checked, since compiled code trusts the indices."""
+        """The features. Their indices are checked here, since compiled code trusts them."""
         if "X" not in values:
             parts = (values["data"], values["indices"], values["indptr"])
             X = scipy.sparse.csr_array(parts, shape=(self.n_rows, self.width))
@@ -127,7 +127,7 @@ def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspa
     vectors = _wanted_vectors(merged, origin, request)
     if "y" in vectors:
         schema = _with_usable_classes(schema, merged, origin, request)
-    parts: list[Part] = []
+    parts: list[_StoredBlock] = []
     for store, segment, stored in segments:
         columns = _columns(stored, schema, store.path, request)
         for entry in segment["parts"]:
@@ -136,7 +136,7 @@ def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspa
                 first_row = parts[-1].first_row + parts[-1].n_rows
             arrays = _arrays(store, entry, vectors)
             place = (entry["rows"], stored.n_features, store.path, first_row)
-            parts.append(Part(arrays, *place, columns, stored.classes, schema.classes))
+            parts.append(_StoredBlock(arrays, *place, columns, stored.classes, schema.classes))
     source = Source(schema, [])
     n_files = [len(part.arrays) for part in parts]
     for bundle in bundled([part.nbytes for part in parts], 1.1 * block.BLOCK_BYTES, n_files):
@@ -153,7 +153,7 @@ def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspa
     return source
 
 
-def _read(parts: Sequence[Part]) -> Block:
+def _read(parts: Sequence[_StoredBlock]) -> Block:
     return Block.stack([part.read() for part in parts])
 
 

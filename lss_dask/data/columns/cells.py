@@ -6,7 +6,7 @@ import hashlib
 import re
 import unicodedata
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -85,6 +85,17 @@ class Spelling:
         return codes
 
 
+@dataclass(frozen=True, eq=False)
+class LazyTable:
+    """A table whose columns are made only when asked for, by `column(name)`."""
+
+    num_rows: int
+    column: Callable[[str], pa.ChunkedArray]
+
+    def __getitem__(self, name: str) -> pa.ChunkedArray:
+        return self.column(name)
+
+
 def looks_like_number(text: str) -> bool:
     plain = text if text.isascii() else unicodedata.normalize("NFKC", text)
     return _NUMBER_LIKE.fullmatch(plain) is not None
@@ -134,7 +145,7 @@ def ordered_columns(schema: pa.Schema) -> frozenset[str]:
 
 
 def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
-    """A column in the one form that the encoder knows for its kind.
+    """Convert a column to the one Arrow type that the encoder takes for its kind.
 
     number: any integer or float type. boolean: bool. vector: fixed-size lists of floats.
     text: a dictionary of clean levels without nulls. Arrow's null type: no value at all.
@@ -286,7 +297,7 @@ def only_chunk(column: pa.ChunkedArray) -> pa.Array:
 
 
 def missing_cells(column: pa.Array) -> Array:
-    """Of a conformed column."""
+    """Which cells of a conformed column are missing."""
     if isinstance(column, pa.DictionaryArray):
         empty = pc.equal(column.dictionary, MISSING_LEVEL).to_numpy(zero_copy_only=False)
         return empty[column.indices.to_numpy()]

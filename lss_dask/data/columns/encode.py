@@ -5,7 +5,6 @@ from __future__ import annotations
 import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,22 +12,23 @@ import pyarrow as pa
 
 from lss_dask.block import Array, Block, Features
 from lss_dask.data.columns.cells import label_texts, only_chunk, to_floats
-from lss_dask.data.columns.plan import Plan
+from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
-    Profile,
+    TableProfile,
     profile_table,
     weight_of,
 )
-from lss_dask.data.formula.computed import Computed, WithComputed
+from lss_dask.data.features import Input
+from lss_dask.data.formula.computed import Computed, with_computed_columns
 from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.levels.search import Vocabulary, positions
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.schema import Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 
 
 class Table(Protocol):
-    """As much of an Arrow table as the encoder uses. It asks for each column once."""
+    """The part of an Arrow table's interface that the encoder uses. It reads each column once."""
 
     @property
     def num_rows(self) -> int: ...
@@ -58,10 +58,10 @@ def side_by_side(
     names: tuple[str, ...],
     numbers: Array,
     others: pa.Table,
-    plan: Plan,
+    plan: ColumnPlan,
     weight: Array | None = None,
     totals: Array | None = None,
-) -> tuple[Table, Profile]:
+) -> tuple[Table, TableProfile]:
     """`profile_table` of a matrix and other columns. `totals` are the matrix's column sums."""
     table, n = SideBySide(names, numbers, others), len(numbers)
     with np.errstate(all="ignore"):
@@ -75,20 +75,20 @@ def side_by_side(
                 name: ColumnProfile("number", total=total, count=n, single=single)
                 for name, total in zip(names, totals.tolist(), strict=True)
             }
-            return table, Profile(n, columns=columns | dict(profile.columns))
+            return table, TableProfile(n, columns=columns | dict(profile.columns))
     return profile_table(pa.table({name: table[name] for name in plan.sources}), plan, weight)
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """Turns tables into a block. Only the `gappy` columns are searched for missing values.
+    """Turns tables into a block. Only the `imputed` columns are searched for missing values.
 
     `vocabularies` stand in for the schema's levels, so that a task need not carry those. With a
     formula, the schema has its variables, and `design` makes the features of them.
     """
 
     schema: Schema
-    gappy: frozenset[str]
+    imputed: frozenset[str]
     roles: Mapping[str, str] = field(default_factory=dict)
     dtype: type = np.float64
     vocabularies: Mapping[str, Vocabulary] = field(default_factory=dict)
@@ -96,17 +96,17 @@ class Encoder:
     design: FormulaDesign | None = None
 
     @staticmethod
-    def for_profile(schema: Schema, plan: Plan, profile: Profile) -> Encoder:
+    def for_profile(schema: Schema, plan: ColumnPlan, profile: TableProfile) -> Encoder:
         design = FormulaDesign.of(schema) if schema.formula else None
         schema = schema.plain.named()
         seen = {column.name: profile.columns[column.name] for column in schema.inputs}
-        gappy = frozenset(name for name, column in seen.items() if column.missing)
+        imputed = frozenset(name for name, column in seen.items() if column.missing)
         single = all(seen[c.name].single for c in schema.inputs)
         levels = {c.name: Vocabulary.of(c.levels) for c in schema.inputs if c.kind == "category"}
         inputs = tuple(replace(c, levels=None) if c.name in levels else c for c in schema.inputs)
         dtype = np.float32 if single and not design else np.float64
         bare = replace(schema, inputs=inputs)
-        return Encoder(bare, gappy, plan.roles, dtype, levels, plan.computed, design)
+        return Encoder(bare, imputed, plan.roles, dtype, levels, plan.computed, design)
 
     @property
     def row_bytes(self) -> int:
@@ -120,7 +120,7 @@ class Encoder:
 
     def block(self, tables: Sequence[Table]) -> Block:
         if self.computed:
-            tables = [WithComputed(table, self.computed) for table in tables]
+            tables = [with_computed_columns(table, self.computed) for table in tables]
         vectors = {role: self._vector(tables, role) for role in self.roles}
         with np.errstate(all="ignore"):  # a row of weight 0 may have any exposure
             offset = np.log(vectors["exposure"]) if "exposure" in vectors else vectors.get("offset")
@@ -148,13 +148,15 @@ class Encoder:
                     slot += column.width
         if not codes:
             return numbers
-        spans = list(zip(inputs, accumulate((c.width for c in inputs), initial=0), strict=False))
-        categories = tuple(Coded(codes[c.name], start, c.width) for c, start in spans if c.is_text)
-        places = [start + k for c, start in spans if not c.is_text for k in range(c.width)]
+        spans = self.schema.spans
+        categories = tuple(
+            Coded(codes[c.name], own.start, c.width) for c, own in spans if c.is_text
+        )
+        places = [j for c, own in spans if not c.is_text for j in range(own.start, own.stop)]
         return MixedMatrix(numbers, np.array(places, int), categories, self.schema.n_features)
 
     def _ready_numbers(self, tables: Sequence[Table]) -> Array | None:
-        """Such a matrix has no gaps."""
+        """The matrix of numbers, if the table has one already. It has no missing values."""
         if len(tables) != 1 or not isinstance(table := tables[0], SideBySide):
             return None
         names = tuple(column.name for column in self.schema.inputs if not column.is_text)
@@ -184,7 +186,7 @@ class Encoder:
 
     def _numbers(self, cells: pa.Array, column: Input) -> Array:
         values = to_floats(cells).reshape(len(cells), -1)
-        if column.name in self.gappy and column.fill is not None:
+        if column.name in self.imputed and column.fill is not None:
             return np.where(np.isnan(values), np.asarray(column.fill), values)
         return values
 

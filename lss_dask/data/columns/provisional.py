@@ -1,7 +1,8 @@
-"""Encoding a table's portions before its levels and means are known, and mending that by algebra.
+"""Encoding a table's batches before all its levels and means are known, and correcting that later.
 
-A provisional schema has the levels seen so far, a fill that may yet change, and for a column with
-gaps one more feature that marks them. Any later schema is then a linear map of it.
+A provisional schema has the levels seen so far, and fills that may yet change. A column with
+missing values gets one more feature, an indicator of them. The features of any later schema are
+then a linear map of these, so sums over the rows can be corrected without another read.
 """
 
 from __future__ import annotations
@@ -9,23 +10,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import scipy.sparse
 
 from lss_dask.block import Array, Block, Features
-from lss_dask.data.columns.cells import only_chunk, to_floats
+from lss_dask.data.columns.cells import LazyTable, only_chunk, to_floats
 from lss_dask.data.columns.encode import Encoder, Table
 from lss_dask.data.columns.inference import unusable
-from lss_dask.data.columns.plan import Plan
+from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import ColumnProfile
-from lss_dask.data.draft import Portion
+from lss_dask.data.features import Input
 from lss_dask.data.formula.design import FormulaDesign
-from lss_dask.data.schema import GAP, MISSING_LEVEL, Input, Schema, sort_levels
+from lss_dask.data.levels.search import positions
+from lss_dask.data.schema import INDICATOR, MISSING_LEVEL, Schema, sort_levels
+from lss_dask.data.unscanned import Batch
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
 from lss_dask.tags import tagged
@@ -59,19 +60,19 @@ class Provisional:
 
     def settled(self, means: Array, drop_first: bool) -> Schema:
         """What the schema would be if no more rows came. `means` are those of its features."""
-        starts, inputs = _starts(self.schema), []
+        starts, inputs = self.schema.starts, []
         for column in self.schema.inputs:
-            if column.name.startswith(GAP) or column.name in self.omitted:
+            if column.name.startswith(INDICATOR) or column.name in self.omitted:
                 continue
             if column.kind == "category":
                 levels = sort_levels(column.levels.to_pylist())
                 baseline = levels.pop(0) if drop_first else None
                 column = Input.category(column.name, levels, baseline)
-            elif (gap := starts.get(GAP + column.name)) is not None and means[gap] < 1:
-                mean = (means[starts[column.name]] - means[gap] * column.number_fill) / (
-                    1 - means[gap]
-                )
-                column = replace(column, fill=float(mean))
+            elif (indicator := starts.get(INDICATOR + column.name)) is not None and means[
+                indicator
+            ] < 1:
+                present = means[starts[column.name]] - means[indicator] * column.number_fill
+                column = replace(column, fill=float(present / (1 - means[indicator])))
             inputs.append(column)
         return replace(self.schema, inputs=tuple(inputs))
 
@@ -85,16 +86,16 @@ class Provisional:
 
 @dataclass(frozen=True)
 class ProvisionalEncoder:
-    """Encodes a portion with its own levels, unless it would be wider than `most_features`."""
+    """Encodes a batch with its own levels, unless it would be wider than `most_features`."""
 
-    plan: Plan
+    plan: ColumnPlan
     classify: bool
     hash_buckets: int
     most_features: int
 
-    def __call__(self, portion: Portion, known: Schema | None) -> tuple[Provisional, Block] | None:
-        """`known` has the columns of earlier portions, whose order and fills are kept."""
-        seen, inputs, omitted = portion.profile.columns, [], set()
+    def __call__(self, batch: Batch, known: Schema | None) -> tuple[Provisional, Block] | None:
+        """`known` has the columns of earlier batches, whose order and fills are kept."""
+        seen, inputs, omitted = batch.profile.columns, [], set()
         earlier = {column.name: column for column in known.inputs} if known else {}
         for name in self.plan.features:
             column = seen[name]
@@ -108,16 +109,16 @@ class ProvisionalEncoder:
             if column.kind != "unknown":
                 inputs.append(self._input(name, column, earlier.get(name)))
             if column.kind != "text" and column.missing:
-                inputs.append(Input(GAP + name, "boolean"))
+                inputs.append(Input(INDICATOR + name, "boolean"))
         schema = Schema(tuple(inputs), classes=self._classes(seen, known))
         if not 0 < schema.n_features <= self.most_features:
             return None
-        gappy = frozenset(name for name, column in seen.items() if column.missing)
+        imputed = frozenset(name for name, column in seen.items() if column.missing)
         single = all(column.name in seen and seen[column.name].single for column in inputs)
-        encoder = Encoder(schema, gappy, self.plan.roles, np.float32 if single else np.float64)
-        has_marks = any(column.name.startswith(GAP) for column in inputs)
-        block = encoder.block([_Marked(portion.table) if has_marks else portion.table])
-        return Provisional(schema, frozenset(omitted)), portion.given.onto(block)
+        encoder = Encoder(schema, imputed, self.plan.roles, np.float32 if single else np.float64)
+        has_indicators = any(column.name.startswith(INDICATOR) for column in inputs)
+        block = encoder.block([_with_indicators(batch.table) if has_indicators else batch.table])
+        return Provisional(schema, frozenset(omitted)), batch.given.onto(block)
 
     def _input(self, name: str, column: ColumnProfile, earlier: Input | None) -> Input:
         if name in self.plan.hashed:
@@ -143,37 +144,29 @@ class ProvisionalEncoder:
         return sorted({*target.levels.to_pylist(), *((known and known.classes) or ())})
 
 
-@dataclass(frozen=True)
-class _Marked:
-    """A table with the marks of its gaps as further columns."""
+def _with_indicators(table: Table) -> Table:
+    def column(name: str) -> pa.ChunkedArray:
+        own = table[name.removeprefix(INDICATOR)]
+        is_indicator = name.startswith(INDICATOR)
+        return pa.chunked_array([np.isnan(to_floats(only_chunk(own)))]) if is_indicator else own
 
-    table: Table
-
-    @property
-    def num_rows(self) -> int:
-        return self.table.num_rows
-
-    def __getitem__(self, name: str) -> pa.ChunkedArray:
-        if not name.startswith(GAP):
-            return self.table[name]
-        values = to_floats(only_chunk(self.table[name.removeprefix(GAP)]))
-        return pa.chunked_array([np.isnan(values)])
+    return LazyTable(table.num_rows, column)
 
 
 class Recoding:
-    """From the features of one table's schema to another's, by name.
+    """The linear map from the features of one schema to those of another, matched by name.
 
     What the new one lacks is dropped. `places` has each old feature's new position, or -1. Each of
-    `refills` is (old mark, new number, old fill, new fill).
+    `refills` is (old indicator, new number, old fill, new fill).
     """
 
     def __init__(self, old: Schema, new: Schema) -> None:
         self.old, self.new = old, new
         self.refills: list[tuple[int, int, float, float]] = []
-        if old.inputs == new.inputs and not any(c.name.startswith(GAP) for c in old.inputs):
+        if old.inputs == new.inputs and not any(c.name.startswith(INDICATOR) for c in old.inputs):
             self.places = np.arange(old.n_features)
             return
-        before, after = _starts(old), _starts(new)
+        before, after = old.starts, new.starts
         olds, news = ({column.name: column for column in s.inputs} for s in (old, new))
         self.places = np.full(old.n_features, -1)
         for name, column in olds.items():
@@ -181,9 +174,9 @@ class Recoding:
             if home is not None and home.kind == column.kind:
                 within = column.positions_in(home).astype(np.int64)
                 self.places[own] = np.where(within >= 0, after[name] + within, -1)
-            if name.startswith(GAP) and (marked := news.get(name.removeprefix(GAP))):
+            if name.startswith(INDICATOR) and (marked := news.get(name.removeprefix(INDICATOR))):
                 if marked.kind == "category" and home is None:
-                    within = _positions(pa.array([MISSING_LEVEL]), marked)[0]
+                    within = positions(pa.array([MISSING_LEVEL]), marked.levels)[0]
                     self.places[own] = -1 if within < 0 else after[marked.name] + within
                 elif not marked.is_text:
                     fills = (olds.get(marked.name, column).number_fill, marked.number_fill)
@@ -206,7 +199,7 @@ class Recoding:
         return scipy.sparse.csr_array((values, (rows, columns)), shape=shape)
 
     def coefficients(self, old: Array) -> Array:
-        """Of shape (d + 1, k), moved by name. New levels get 0."""
+        """Coefficients of shape (d + 1, k), moved to their new places. New levels get 0."""
         new = np.zeros((self.new.n_features + 1, old.shape[1]))
         kept = np.flatnonzero(self.places >= 0)
         new[self.places[kept]], new[-1] = old[kept], old[-1]
@@ -220,10 +213,12 @@ class Recoding:
         """The columns' means, and their sums of squared deviations."""
         kept, d = self.places >= 0, self.new.n_features
         means, spreads = (np.bincount(self.places[kept], v[kept], d) for v in (mean, spread))
-        joined = np.bincount(self.places[kept], minlength=d) > 1  # a mark joined the missing level
+        joined = (
+            np.bincount(self.places[kept], minlength=d) > 1
+        )  # an indicator joined the missing level
         spreads[joined] = weight * means[joined] * (1 - means[joined])
-        for mark, number, old, new in self.refills:
-            share, change = mean[mark], new - old
+        for indicator, number, old, new in self.refills:
+            share, change = mean[indicator], new - old
             cross = 2 * (old - means[number]) + change * (1 - share)
             spreads[number] = max(spreads[number] + weight * share * change * cross, 0.0)
             means[number] += share * change
@@ -250,14 +245,14 @@ class Recoding:
 
     @cached_property
     def strangers(self) -> Array:
-        """The old features of which the new schema knows nothing: no marks, and no baselines."""
-        is_strange, starts = self.places < 0, _starts(self.old)
+        """The old features that the new schema lacks, apart from indicators and baselines."""
+        is_strange, starts = self.places < 0, self.old.starts
         baselines = {c.name: c.baseline for c in self.new.inputs if c.baseline is not None}
         for column in self.old.inputs:
-            if column.name.startswith(GAP):
+            if column.name.startswith(INDICATOR):
                 is_strange[starts[column.name]] = False
             elif column.name in baselines and column.kind == "category":
-                within = _positions(pa.array([baselines[column.name]]), column)
+                within = positions(pa.array([baselines[column.name]]), column.levels)
                 is_strange[starts[column.name] + within[within >= 0]] = False
         return np.flatnonzero(is_strange)
 
@@ -266,8 +261,8 @@ class Recoding:
             return as_matrix(X).moved(self.places, self.new.n_features)
         if not isinstance(X, MixedMatrix):
             X = MixedMatrix(X, np.arange(X.shape[1]), (), X.shape[1])
-        n, starts, d = X.shape[0], _starts(self.new), self.new.n_features
-        spans = [(starts[c.name], c.width) for c in self.new.inputs if c.is_text]
+        n, d = X.shape[0], self.new.n_features
+        spans = [(own.start, c.width) for c, own in self.new.spans if c.is_text]
         is_number = np.ones(d, bool)
         for start, size in spans:
             is_number[start : start + size] = False
@@ -275,12 +270,12 @@ class Recoding:
         moves = (homes >= 0) & is_number[homes]
         numbers = np.zeros((n, int(is_number.sum())))
         numbers[:, slots[homes[moves]]] = X.numbers[:, moves]
-        for mark, number, _, new in self.refills:
-            numbers[X.numbers[:, np.searchsorted(X.positions, mark)] != 0, slots[number]] = new
-        # Each old category, and each mark that became a level, gives a row's new feature or -1.
+        for indicator, number, _, new in self.refills:
+            numbers[X.numbers[:, np.searchsorted(X.positions, indicator)] != 0, slots[number]] = new
+        # Each old category, or indicator that became a level, gives a row's new feature or -1.
         found = [np.append(self.places[c.span], -1)[c.codes] for c in X.categories]
-        marks = np.flatnonzero((homes >= 0) & ~moves)
-        found += [np.where(X.numbers[:, j] != 0, homes[j], -1) for j in marks]
+        indicators = np.flatnonzero((homes >= 0) & ~moves)
+        found += [np.where(X.numbers[:, j] != 0, homes[j], -1) for j in indicators]
         categories = tuple(_coded(found, start, size, n) for start, size in spans)
         return MixedMatrix(numbers, np.flatnonzero(is_number), categories, d) if spans else numbers
 
@@ -291,15 +286,6 @@ def _coded(found: Sequence[Array], start: int, size: int, n: int) -> Coded:
         inside = (features >= start) & (features < start + size)
         codes[inside] = features[inside] - start
     return Coded(codes, start, size)
-
-
-def _starts(schema: Schema) -> dict[str, int]:
-    starts = accumulate((column.width for column in schema.inputs), initial=0)
-    return {column.name: start for column, start in zip(schema.inputs, starts, strict=False)}
-
-
-def _positions(levels: pa.Array, category: Input) -> Array:
-    return pc.index_in(levels, category.levels).fill_null(-1).to_numpy()
 
 
 def _has_levels(first: Input, second: Input) -> bool:

@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from lss_dask.block import Array
 from lss_dask.data.columns.cells import (
     CellError,
+    LazyTable,
     Spelling,
     conform,
     missing_cells,
@@ -30,40 +31,33 @@ class Computed:
     expression: Expression
     is_text: bool = False
 
-    def gaps(self, table: Any) -> Array:
+    def missing(self, table: Any) -> Array:
         columns = (only_chunk(table[name]) for name in self.expression.columns)
         return reduce(np.logical_or, map(missing_cells, columns))
 
     def cells(self, table: Any, name: str, check: bool = False) -> pa.Array:
-        """With `check`, a value that is neither finite nor missing is an error."""
+        """The column. With `check`, a value that is neither finite nor missing is an error."""
         with np.errstate(all="ignore"):
             values = self.expression.evaluate(partial(_read, table))
-        gaps = self.gaps(table)
-        if check and not (is_sound := np.isfinite(values) | gaps).all():
+        missing = self.missing(table)
+        if check and not (is_sound := np.isfinite(values) | missing).all():
             row, columns = int(is_sound.argmin()), self.expression.columns
             found = " and ".join(f"{c} is {table[c][row].as_py()}" for c in columns)
             advice = ": a logarithm needs values above 0 (see log1p)" if "log" in name else ""
             problem = f"the formula's {name} is not finite where {found}{advice}"
             raise CellError(row, columns[0], problem)
-        cells = pa.array(values.astype(float, copy=False), mask=gaps if gaps.any() else None)
+        cells = pa.array(values.astype(float, copy=False), mask=missing if missing.any() else None)
         return conform(cells, "text", name, Spelling()) if self.is_text else cells
 
 
-@dataclass(frozen=True)
-class WithComputed:
-    """A table that has been checked, with its computed columns."""
+def with_computed_columns(table: Any, computed: Mapping[str, Computed]) -> LazyTable:
+    """A table that has been checked, with the columns that the formula computes from it."""
 
-    table: Any
-    computed: Mapping[str, Computed]
+    def column(name: str) -> pa.ChunkedArray:
+        own = computed.get(name)
+        return pa.chunked_array([own.cells(table, name)]) if own else table[name]
 
-    @property
-    def num_rows(self) -> int:
-        return self.table.num_rows
-
-    def __getitem__(self, name: str) -> pa.ChunkedArray:
-        if name not in self.computed:
-            return self.table[name]
-        return pa.chunked_array([self.computed[name].cells(self.table, name)])
+    return LazyTable(table.num_rows, column)
 
 
 def _read(table: Any, node: Expression) -> Array:

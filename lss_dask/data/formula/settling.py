@@ -11,23 +11,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.columns.cells import level_texts
-from lss_dask.data.columns.plan import Plan
-from lss_dask.data.columns.profile import ColumnProfile, Profile
+from lss_dask.data.columns.plan import ColumnPlan
+from lss_dask.data.columns.profile import ColumnProfile, TableProfile
+from lss_dask.data.features import Factor, Formula, Input, check_interactions
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.coding import ABSENT, REDUCED, Coder
 from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.formula.expression import Expression
 from lss_dask.data.formula.recipe import Recipe
 from lss_dask.data.formula.splines import make_basis, spans_constant
-from lss_dask.data.formula.terms import Factor, Formula
 from lss_dask.data.levels.order import MISSING_LEVEL, sorted_levels
 from lss_dask.data.limits import MAX_FORMULA_NUMBERS
 from lss_dask.data.request import Request, listed
-from lss_dask.data.schema import Input, Schema, check_interactions
+from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 
 
-def formula_schema(plain: Schema, plan: Plan, profile: Profile, request: Request) -> Schema:
+def formula_schema(
+    plain: Schema, plan: ColumnPlan, profile: TableProfile, request: Request
+) -> Schema:
     """`plain` has an input for each variable, as if there were no formula."""
     recipe = plan.recipe
     assert recipe is not None
@@ -61,7 +63,7 @@ def _products(
     terms: Sequence[Sequence[tuple[Call, str]]],
     recipe: Recipe,
     variables: Mapping[str, Input],
-    profile: Profile,
+    profile: TableProfile,
     request: Request,
 ) -> Iterator[tuple[str, list[Factor]]]:
     @cache
@@ -117,7 +119,7 @@ def _listed_order(column: Input, wanted: Sequence[str]) -> pa.Array:
 
 
 def _own_order(levels: pa.Array, order: Sequence[str]) -> pa.Array:
-    """That of the column's type; else by value if all are numbers. `levels` are sorted."""
+    """Sorted levels in the order of the column's type, or else by value if all are numbers."""
     own = pa.array(order, pa.string())
     if list(order) != sorted(order) and not own.equals(sorted_levels(own)):
         return levels.take(pc.sort_indices(pc.index_in(levels, own)))
@@ -156,7 +158,7 @@ def _check_size(schema: Schema) -> None:
         )
 
 
-def _warn_of_absent_levels(expression: Expression, profile: Profile, request: Request) -> None:
+def _warn_of_absent_levels(expression: Expression, profile: TableProfile, request: Request) -> None:
     for argument in expression.args:
         _warn_of_absent_levels(argument, profile, request)
     if expression.op == "in":

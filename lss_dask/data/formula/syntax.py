@@ -43,7 +43,7 @@ def parse(text: str, others: tuple[str, ...] | None = None) -> Outline:
     if len(text) > _MOST_CHARACTERS:
         raise InputError(f"the formula has over {_MOST_CHARACTERS:,} characters, the limit")
     try:
-        return _Reader(text, others or ()).outline()
+        return _FormulaParser(text, others or ()).outline()
     except RecursionError:
         raise InputError("the formula is nested too deeply") from None
 
@@ -59,7 +59,7 @@ def fit_settings(text: str | None, absorb: Sequence[str] | None) -> dict[str, An
     return settings if outline.has_intercept else settings | {"fit_intercept": False}
 
 
-class _Reader:
+class _FormulaParser:
     """Quoted parts are masked, since formulaic would count the brackets in them."""
 
     def __init__(self, text: str, others: Sequence[str]) -> None:
@@ -192,7 +192,7 @@ class _Reader:
         return self._add({}, "+", {frozenset([number]): (number,) for number in numbers})
 
     def _add(self, total: _Terms, sign: str, terms: _Terms) -> _Terms:
-        """In place."""
+        """Add `terms` to `total`, or remove them from it, in place."""
         self._spend(len(terms))
         for key, term in terms.items():
             if not key:
@@ -242,7 +242,7 @@ class _Reader:
 
 
 def _symbol(node: Any) -> str:
-    """Of an operator; "" for a token."""
+    """The symbol of an operator's node, or "" for a token."""
     return node.operator.symbol if hasattr(node, "operator") else ""
 
 

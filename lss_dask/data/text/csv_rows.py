@@ -7,15 +7,15 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
 from lss_dask.data.columns.cells import CellError
-from lss_dask.data.columns.plan import KEPT, Plan
+from lss_dask.data.columns.plan import KEPT, ColumnPlan
 from lss_dask.data.columns.profile import profile_table
+from lss_dask.data.columns.tables import columns_of
 from lss_dask.data.text.dialect import Dialect, records
 from lss_dask.data.text.headings import Record
 from lss_dask.data.text.parsing import ParsedChunk
@@ -35,7 +35,7 @@ class CsvParser:
     """
 
     dialect: Dialect
-    plan: Plan
+    plan: ColumnPlan
     constants: Mapping[str, str] = field(default_factory=dict)
     skips_sums: bool = True
 
@@ -91,7 +91,7 @@ class CsvParser:
         return data[:end]
 
     def _unpadded(self, data: bytes) -> bytes:
-        """Without the spaces that Arrow's parser would take for content."""
+        """The text without the padding spaces that Arrow's parser would take for content."""
         mark, delimiter = self.dialect.quote.encode(), self.dialect.delimiter.encode()
         if delimiter == b" ":
             if mark and mark in data:
@@ -113,7 +113,7 @@ class CsvParser:
         return re.sub(self._quoted_field() + b"|" + unwanted, rb"\1", data)
 
     def _without_blank_rows(self, data: bytes) -> tuple[bytes, int]:
-        """Without the rows that hold only spaces, delimiters and empty quotes; and their count."""
+        """Remove the rows that hold only spaces, delimiters and empty quotes, and count them."""
         delimiter, quote = self.dialect.delimiter.encode(), self.dialect.quote.encode()
         nothing = rb"[ \t\f\v%b]|\xc2\xa0" % re.escape(delimiter)
         if quote:
@@ -129,7 +129,7 @@ class CsvParser:
         return b"".join([*parts, data[start:]]), len(parts)
 
     def _read(self, data: bytes, events: Counter[str]) -> pa.Table:
-        """Typed by Arrow where it can; else as text, which is slower but knows more spellings."""
+        """Parse with Arrow's types if that works, and else as text, which allows more spellings."""
         table = self._try_typed(data)
         if table is not None and not _has_blank_row(table):
             return table
@@ -149,7 +149,7 @@ class CsvParser:
         return [name for name in self.dialect.kinds if name in wanted] or [*self.dialect.kinds][:1]
 
     def _units(self) -> dict[str, str]:
-        """Those that the plan expects, and else the file's own."""
+        """Each numeric column's unit: the one that the plan expects, or else the file's own."""
         numbers = (name for name, kind in self.plan.kinds.items() if kind in ("number", "unknown"))
         own = {name: self.dialect.units.get(self.plan.sources[name]) for name in numbers}
         return {name: unit for name, unit in own.items() if unit} | dict(self.plan.units)
@@ -207,9 +207,7 @@ class CsvParser:
         return CellError(0, None, f"cannot parse from here on ({error}): see {option('quote')}")
 
     def _conform(self, raw: pa.Table) -> pa.Table:
-        columns: dict[str, Any] = dict(zip(raw.column_names, raw.columns, strict=True))
-        columns |= {k: pa.repeat(value, raw.num_rows) for k, value in self.constants.items()}
-        sources = dict(self.plan.sources)
+        columns, sources = columns_of(raw, self.constants), dict(self.plan.sources)
         for name, source in self.plan.sources.items():
             if name.startswith(KEPT) and self.dialect.padded:
                 sources[name] = KEPT + name

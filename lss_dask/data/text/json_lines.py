@@ -14,20 +14,26 @@ import pyarrow as pa
 import pyarrow.json
 
 from lss_dask.data.columns.cells import CellError, Spelling, guess_kind, kind_of
-from lss_dask.data.columns.plan import KEPT, Header, Plan
+from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import profile_table
-from lss_dask.data.columns.tables import common_type, folder_values, hive_kinds
-from lss_dask.data.draft import Draft
-from lss_dask.data.listing import DataFile
+from lss_dask.data.columns.tables import columns_of, common_type, folder_values, hive_kinds
+from lss_dask.data.data_file import DataFile
 from lss_dask.data.names import Names
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, listed
 from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.csv_files import report_events
 from lss_dask.data.text.csv_rows import REPAIRED
-from lss_dask.data.text.parsing import ParsedChunk, TextFile, draft_of, parses_of, stretches_of
+from lss_dask.data.text.parsing import (
+    ParsedChunk,
+    TextFile,
+    parses_of,
+    stretches_of,
+    unscanned_table,
+)
 from lss_dask.data.text.text import Chunk, Quoting, read_head
+from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError, option
 
 _LATE_KEY = "late key "  # how the name of such an event starts
@@ -49,7 +55,9 @@ def looks_like_json_lines(file: DataFile, options: ReadOptions) -> bool:
     return line.startswith(b"{") and line.splitlines()[0].rstrip().endswith(b"}")
 
 
-def open_json_lines(files: Sequence[DataFile], request: Request, workspace: Workspace) -> Draft:
+def open_json_lines(
+    files: Sequence[DataFile], request: Request, workspace: Workspace
+) -> UnscannedTable:
     bundles = Bundles(files, workspace)
     starts = bundles.look(partial(_read_start, options=request.options), files)
     kinds: dict[str, str] = {}
@@ -70,10 +78,10 @@ def open_json_lines(files: Sequence[DataFile], request: Request, workspace: Work
     }
     units = []
     for file, start in zip(files, starts, strict=True):
-        parser = _Parser(plan, types, frozenset(kinds), folder_values(file, folders))
+        parser = _JsonParser(plan, types, frozenset(kinds), folder_values(file, folders))
         units += stretches_of(TextFile(file, start.encoding, start.seekable, Quoting(), parser))
     parses = parses_of(units, bundles, workspace)
-    return draft_of(header, plan, request, parses, workspace, _report)
+    return unscanned_table(header, plan, request, parses, workspace, _report)
 
 
 def _expected(request: Request) -> Sequence[str]:
@@ -131,7 +139,7 @@ def _objects(data: bytes) -> Iterator[dict[str, Any]]:
 
 
 def _column(cells: Sequence[Any]) -> pa.Array:
-    """As text, if the cells have no type in common."""
+    """The cells as an array, which holds text if they have no type in common."""
     types = set(map(type, cells)) - {type(None)}
     try:
         return _texts(cells) if bool in types and len(types) > 1 else pa.array(cells)
@@ -147,10 +155,10 @@ def _texts(cells: Iterable[Any]) -> pa.Array:
 
 
 @dataclass(frozen=True)
-class _Parser:
+class _JsonParser:
     """`types` are those of the planned keys in the first lines, where all of `keys` were seen."""
 
-    plan: Plan
+    plan: ColumnPlan
     types: Mapping[str, pa.DataType]
     keys: frozenset[str]
     constants: Mapping[str, str]
@@ -158,8 +166,7 @@ class _Parser:
     def __call__(self, chunk: Chunk) -> ParsedChunk:
         try:
             raw, keys = self._by_arrow(chunk.data) or self._by_line(chunk.data)
-            columns = dict(zip(raw.column_names, raw.columns, strict=True))
-            columns |= {name: pa.repeat(text, len(raw)) for name, text in self.constants.items()}
+            columns = columns_of(raw, self.constants)
             table, profile = profile_table(self.plan.conform(columns).combine_chunks(), self.plan)
         except CellError as error:
             line = next((n for n, _ in islice(_lines(chunk.data), error.row, None)), None)
@@ -196,7 +203,7 @@ class _Parser:
         return table.select(schema.names), table.column_names
 
     def _by_line(self, data: bytes) -> tuple[pa.Table, list[str]]:
-        """Slower, but it takes a number here and "NA" there, and tells which line is wrong."""
+        """A slower parse, which allows mixed types in a key and tells which line is wrong."""
         rows, kept, columns = list(_objects(data)), self._kept(), {}
         for name, dtype in self._wanted_types().items():
             cells = [row.get(name) for row in rows]

@@ -9,8 +9,8 @@ import numpy as np
 
 from lss_dask.block import Block, Place
 from lss_dask.data.columns.provisional import Provisional, ProvisionalEncoder
-from lss_dask.data.draft import Portion
 from lss_dask.data.schema import Schema
+from lss_dask.data.unscanned import Batch
 from lss_dask.matrix.forms import expanded
 from lss_dask.sampling.holdout import Folds, SplitKeys
 from lss_dask.sampling.remainder import Expand, ExpansionPoint
@@ -32,7 +32,7 @@ class Gather:
     """The task of one wave: it surveys each block, and expands it at `point`.
 
     Without a point, a task finds its own from the rows that it has. `schema` is the blocks', or else
-    `encoder` makes them of a table's portions. `earlier` rows were in earlier fits. Rows
+    `encoder` makes them of a table's batches. `earlier` rows were in earlier fits. Rows
     that are `identified` get a fingerprint, which keeps the draws of different days apart.
     """
 
@@ -61,14 +61,14 @@ class Gather:
         return replace(visit.statistics(), fingerprint=content)
 
     def visit(
-        self, state: Statistics | TooWide | None, portion: Portion, place: Place
+        self, state: Statistics | TooWide | None, batch: Batch, place: Place
     ) -> Statistics | TooWide:
-        """`state` with one more portion of a table."""
+        """`state` with one more batch of a table."""
         assert self.encoder is not None
         if isinstance(state, TooWide):
             return state
         source = state.columns if state else self.point
-        if (encoded := self.encoder(portion, source.schema if source else None)) is None:
+        if (encoded := self.encoder(batch, source.schema if source else None)) is None:
             return TooWide()
         columns, block = encoded
         return plus(
