@@ -8,7 +8,55 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from scipy.special import expit, logsumexp, softmax, xlogy
+from scipy.special import expit, log_ndtr, logsumexp, softmax, xlogy
+
+
+def row_losses(
+    loss: str, z: np.ndarray, y: np.ndarray, parameter: float = 1.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's loss and its first two derivatives by the prediction z.
+
+    `parameter` is the loss's delta, quantile, power or theta. Two classes are 0 and 1.
+    """
+    r = z - y
+    match loss:
+        case "squared":
+            return r**2 / 2, r, np.ones(r.shape)
+        case "huber":
+            inside = np.abs(r) <= parameter
+            value = np.where(inside, r**2 / (2 * parameter), np.abs(r) - parameter / 2)
+            return value, np.clip(r / parameter, -1, 1), inside / parameter
+        case "pseudo_huber":
+            root = np.hypot(1, r)
+            return root - 1, r / root, root**-3
+        case "absolute" | "quantile":
+            slope = np.sign(r) if loss == "absolute" else (r > 0) - parameter
+            return slope * r, slope, np.zeros(r.shape)
+        case "poisson":
+            return xlogy(y, y) - y * z - y + np.exp(z), np.exp(z) - y, np.exp(z)
+        case "gamma":
+            ratio = y * np.exp(-z)
+            return z - np.log(y) + ratio - 1, 1 - ratio, ratio
+        case "tweedie":
+            up, down = 2 - parameter, 1 - parameter
+            rising, falling = np.exp(up * z), y * np.exp(down * z)
+            value = y**up / (up * down) - falling / down + rising / up
+            return value, rising - falling, up * rising - down * falling
+        case "negative_binomial":
+            total, odds = y + parameter, z - np.log(parameter)
+            value = xlogy(y, y) - y * z + total * (np.logaddexp(0, odds) - np.log1p(y / parameter))
+            return value, total * expit(odds) - y, total * expit(odds) * expit(-odds)
+        case "logistic":
+            return np.logaddexp(0, z) - y * z, expit(z) - y, expit(z) * expit(-z)
+        case "probit":
+            margin = (2 * y - 1) * z
+            value = -log_ndtr(margin)
+            hazard = np.exp(value - margin**2 / 2) / np.sqrt(2 * np.pi)
+            return value, (1 - 2 * y) * hazard, hazard * (hazard + margin)
+        case "squared_hinge":
+            short = np.maximum(1 - (2 * y - 1) * z, 0)
+            return short**2, 2 * (1 - 2 * y) * short, 2.0 * (short > 0)
+    raise ValueError(f"there is no loss {loss!r}")
 
 
 @dataclass(eq=False)
@@ -29,16 +77,7 @@ class Objective:
 
     def rows(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's loss, slope and curvature at predictions z."""
-        y, r = self.y, z - self.y
-        if self.loss == "logistic":
-            return np.logaddexp(0, z) - y * z, expit(z) - y, expit(z) * expit(-z)
-        if self.loss == "poisson":
-            return xlogy(y, y) - y * z - y + np.exp(z), np.exp(z) - y, np.exp(z)
-        if self.loss == "squared":
-            return r**2 / 2, r, np.ones(len(r))
-        inside = np.abs(r) <= self.delta
-        value = np.where(inside, r**2 / (2 * self.delta), np.abs(r) - self.delta / 2)
-        return value, np.clip(r / self.delta, -1, 1), inside / self.delta
+        return row_losses(self.loss, z, self.y, self.delta)
 
     def __call__(self, coef: Any, intercept: Any) -> float:
         x = np.ravel(coef).astype(float)

@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks import (
+    combinations,
     cost_model,
     costs,
     effects,
@@ -41,6 +42,7 @@ PARTS = {
         effects.effects_large,
         formulas.formulas,
         honesty.honesty,
+        combinations.combinations,
         out_of_core.storage,
         costs.passes,
         costs.memory,
