@@ -12,10 +12,10 @@ from benchmarks import workloads
 from benchmarks.in_memory import ROWS
 from benchmarks.page import Page
 from benchmarks.processes import command, median_seconds, python
+from lss_dask.data.schema import Schema
 from lss_dask.engine.inputs import as_dataset
-from lss_dask.solvers.models.expansion import solve
+from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.problem import Fit
 
 _FIT = """
 import sys, numpy, scipy.sparse, lss_dask
@@ -39,9 +39,11 @@ def _pass_costs(X: np.ndarray, y: np.ndarray) -> list[float]:
     """Seconds of a product, and of a real fit's gradient pass, scoring pass and survey."""
     data, functions = as_dataset(X, y), []
     data.keep_journal(lambda _, function, run, wave: functions.append(function) or run())
-    solve(Fit(data, FitOptions(classify=True, loss="logistic")))
+    fit_model(
+        new_fit(data, FitOptions(classify=True, loss="logistic"), Schema.for_array(X.shape[1]))
+    )
     data.keep_journal(None)
-    survey, scoring, gradient = functions[0], functions[1], functions[-1]
+    survey, scoring, gradient = (functions[index].functions[0] for index in (0, 1, -1))
     assert scoring.scorer and not gradient.scorer
     # BLAS threads spin for a while after a call, so the product is timed apart from the passes.
     passes = (partial(data.reduce, function) for function in (gradient, scoring, survey))

@@ -22,10 +22,11 @@ import numpy as np
 import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
+from lss_dask.data.schema import Schema
 from lss_dask.engine.inputs import as_dataset
 from lss_dask.files.atomic import atomic_write
+from lss_dask.solvers.fit import new_fit
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.problem import Fit, Start
 from lss_dask.solvers.published.paper import PaperMethod
 
 Data = tuple[np.ndarray, np.ndarray]
@@ -106,9 +107,10 @@ def objectives(data: Data, sampling: str, size: int, steps: int, seed: int) -> l
         max_passes=20 * steps,
         seed=seed,
     )
-    origin = Start(np.zeros((data[0].shape[1] + 1, 1)), np.array([False, True]))
     with as_dataset(*data, classify=True) as rows:
-        iterates = PaperMethod(Fit(rows, options, start=origin)).iterates()
+        method = PaperMethod(new_fit(rows, options, Schema.for_array(rows.n_features)))
+        method.start = np.zeros(len(method.start))  # as in the paper
+        iterates = method.iterates()
         found = [centre.objective for centre in islice(iterates, steps + 1)]
     return found + found[-1:] * (steps + 1 - len(found))  # a converged run stays where it is
 

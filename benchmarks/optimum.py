@@ -22,7 +22,6 @@ from benchmarks.reference import row_losses
 
 Array = np.ndarray
 _LEAST_DAMPING = 1e-11
-import os;_START,_GROW=map(float,os.environ['SG'].split())
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,10 +147,8 @@ class Lagrangian:
         is_free = (factor > 0) & (p.lower < copy) & (copy < p.upper)
         is_shared = is_free & (np.bincount(p.groups, is_free)[p.groups] > 1)
         diagonal = self.stiffness * np.where(is_shared, 1 - factor, ~is_free)
-        # Along collinear columns a lasso is linear, and only this term keeps the step finite.
-        damped = diagonal + (damping - _LEAST_DAMPING) * self.stiffness * (p.lasso[p.groups] > 0)
-        matrix = p.hessian(x, damping) + sp.diags_array(damped)
-        # A group's norm subtracts a dense term of rank one. As a border it stays sparse.
+        matrix = p.hessian(x, damping) + sp.diags_array(diagonal)
+        # A group's norm subtracts a dense term of rank one. As a border, it keeps the matrix sparse.
         members = np.flatnonzero(is_shared)
         labels, columns = np.unique(p.groups[members], return_inverse=True)
         entries = np.sqrt(diagonal[members]) * copy[members] / p.norms(copy)[p.groups[members]]
@@ -181,8 +178,8 @@ def bracket(problem: Problem, start: Array, precision: float) -> Bracket:
     stiffness = np.where(stiffness > 0, stiffness, 1.0)
     is_smooth = (problem.lasso[groups] == 0) & np.isinf(problem.lower) & np.isinf(problem.upper)
     multipliers = np.where(is_smooth, 0, -problem.gradient(x))
-    for turn in range(25):
-        inner = Lagrangian(problem, multipliers, stiffness * min(_START * _GROW**turn, 1e6))
+    for turn in range(16):
+        inner = Lagrangian(problem, multipliers, stiffness * 5.0 ** min(turn, 8))
         x, lower = inner.minimum(x, precision / 4)
         copy, multipliers = inner.copy_of(x)[0], np.where(is_smooth, 0, inner.next_multipliers(x))
         best = replace(best, lower=max(best.lower, lower))

@@ -17,8 +17,10 @@ from lss_dask.engine.client import capacity, current_client, gather, submit
 from lss_dask.engine.progress import Meter
 from lss_dask.engine.sharing import fresh_name, pack
 from lss_dask.engine.submission import Graph, Submission, compute
+from lss_dask.tags import tagged
 
 
+@tagged("split")
 @dataclass(frozen=True, eq=False)
 class Split:
     """A `common` summary, which the driver gets, and a piece of each shard. All merge by +."""

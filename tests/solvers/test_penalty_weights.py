@@ -244,5 +244,5 @@ def test_free_levels_beside_many_penalised_ones(loss, drop_first):
     mean = model.predict(frame) if loss == "poisson" else model.predict_proba(frame)[:, 1]
     assert (mean - frame.y).groupby(frame.zone).mean().abs().max() < 1e-6
     frame.loc[frame.zone == "c", "y"] = 0
-    with pytest.warns(ConvergenceWarning, match="coefficients of '?zone=c'? have no finite"):
+    with pytest.warns(ConvergenceWarning, match="separated: 'zone=c' can predict"):
         assert model.fit(frame, "y").status_ == "approximate"

@@ -92,6 +92,12 @@ class SeparationCheck(Callback):
         if iterate.separation is None:
             return solution
         direction, effects = iterate.separation.copy(), []
+        if isinstance(model, PairTablesModel):
+            for span in model.steps.layout.features:
+                if abs(model.problem.survey.mean[span].sum() - 1) < 1e-9:
+                    # The intercept or another factor undoes what all the levels have in common.
+                    own = direction[span] / model.steps.scale[span]
+                    direction[span] = np.abs(own - np.sort(own)[len(own) // 2]) > 1e-3
         if isinstance(model, PairTablesModel) and model.absorbed:
             effects = [c.name for c in model.absorbed.columns if direction[c.features].any()]
             direction[:-1][model.absorbed.is_absorbed] = 0.0
@@ -147,6 +153,7 @@ class SeparationCheck(Callback):
             signs[model.absorbed.is_absorbed] = 0.0
         if self.direction is not None:
             signs[self.direction.reshape(-1, votes.shape[1])[:-1] != 0] = 0.0
+        self._n_moved += int(np.abs(signs).T.dot(counts).sum())
         slopes = signs * np.sqrt(counts / np.maximum(squares, 1e-300))
         return problem.coordinates.point(np.vstack([slopes, np.zeros(votes.shape[1])]))
 
@@ -172,6 +179,8 @@ class SeparationCheck(Callback):
         floors[layout.covariates], floors[-1] = _COVARIATE_DRIFT, np.inf
         if model.absorbed:  # a level that separates rows by itself has been set aside
             floors[layout.features[0]] = np.inf
+        if self.direction is not None:  # steps along it go on for ever
+            floors[self.direction != 0] = np.inf
         is_steady = (lengths > np.maximum(floors, _STEADY * self._last_move)).any()
         assert iterate.best is not None
         is_drifting = bool(is_steady) and iterate.predicted <= 1e-2 * iterate.best.objective

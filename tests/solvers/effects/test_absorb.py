@@ -167,7 +167,7 @@ def test_levels_without_a_finite_effect_are_set_aside(loss):
 def test_a_feature_that_separates_is_not_called_converged(loss):
     frame = make(loss)
     frame["mark"] = 1.0 * ((frame.y == 0) & (frame.index % 9 == 0))
-    with pytest.warns(ConvergenceWarning, match="of mark have no finite optimum"):
+    with pytest.warns(ConvergenceWarning, match="separated: 'mark' can predict"):
         fitted = estimator(loss).fit(frame, "y")
     assert fitted.status_ == "approximate"
     peer = reference(frame[frame.mark == 0], loss)
@@ -199,9 +199,9 @@ def test_too_few_passes_are_reported(passes):
     ("options", "message"),
     [
         ({"solver": "sgd"}, "does not take the option absorb"),
-        ({"loss": "huber"}, "absorb needs least squares"),
-        ({"l1_ratio": 0.5}, "ridge penalty only"),
-        ({"bounds": (0, None)}, "option bounds"),
+        ({"loss": "quantile"}, "absorb needs a smooth loss"),
+        ({"sampling": "uniform"}, "option sampling"),
+        ({"bounds": {"a=1": (0, None)}}, "not a feature"),
         ({"absorb": [3]}, "a column's name"),
         ({"absorb": "y"}, "'y'"),
         ({"absorb": "frim"}, "no column 'frim', which absorb needs"),
