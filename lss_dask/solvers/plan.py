@@ -169,11 +169,12 @@ def _reason_to_sketch(options: FitOptions, shape: Shape, use: Use, has_tables: b
         return None
     if must:
         return "the rows are read only once"
-    if shape.is_stored or shape.has_sketch:
-        return "a sketch of the objective costs less than reading the rows again"
     if use == "cv":
         return "one sketch for each fold serves every alpha"
-    return "a sketch lets the driver estimate theta" if options.has_auto_theta else None
+    if options.has_auto_theta:
+        return "a sketch lets the driver estimate theta"
+    is_dear = shape.is_stored or shape.has_sketch
+    return "a sketch of the objective costs less than reading the rows again" if is_dear else None
 
 
 def _passes(options: FitOptions, shape: Shape, use: Use, size: int) -> Plan:
@@ -190,7 +191,7 @@ def _passes(options: FitOptions, shape: Shape, use: Use, size: int) -> Plan:
         else:
             finds_levels = _is_wide(shape) and options.max_passes > _FEWEST_TABLE_PASSES
     if spans(shape, size):
-        route, reason = "sampled", "a sample gives the Hessian, and each pass the exact gradient"
+        route, reason = "sampled", "a sample of the rows can stand for their Hessian"
     else:
         route, reason = "secant", f"{size:,} rows cannot span {shape.n_features:,} features"
     return Plan(route, reason + note, size, finds_levels=finds_levels)

@@ -166,7 +166,7 @@ def _from_sample(
 def _fallback(
     fit: Fit, plan: Plan, folds: Folds | None, pilot: Pilot, measured: Measurement | None
 ) -> LocalModel:
-    plan = replace(plan, reason=f"a sketch did not reach tol, and {plan.reason}")
+    plan = replace(plan, reason=f"{plan.reason}, and a sketch alone did not reach tol")
     tables = _on_tables(fit, plan, pilot.problem, folds) if plan.route == "pair_tables" else None
     return tables or _from_sample(fit, plan, folds, pilot, measured)
 

@@ -24,6 +24,7 @@ from lss_dask.statistics.pair_tables import Tabulate
 
 _LONGEST, _LONGEST_OWN = 100.0, 3.0  # of a level's step under a link; of the part that is its own
 _LEAST_DAMPING = 1e-9  # of an average curvature
+_FACE_SHARE = 1e-4  # of its gain, what the solve on one face may leave
 _SUSPECT_MOVE = 0.1  # a separated row's prediction moves by about 1 in each Newton step
 
 
@@ -57,7 +58,7 @@ class TableSteps:
         # How far a change of 1 in each coordinate moves the predictions that it acts on.
         self.sizes = np.where(np.append(is_level, False), 1 / self.scale, sizes)
         self._radii: dict[Iterate, Array | float] = defaultdict(lambda: 1.0)
-        self._moves: dict[Iterate, Array | float] = defaultdict(float)
+        self._lengths: dict[Iterate, Array | float] = defaultdict(float)  # of the last step
         self._projection: Projection | None = None
         self._is_checked = self._has_checked = False  # in this read, and in any
 
@@ -105,9 +106,12 @@ class TableSteps:
         problem, penalty, labels = self.problem, iterate.penalty, self.problem.labels
         if problem.has_outlying_targets and problem.loss.link == "identity":
             return null
+        loose = (
+            1e-9 if penalty.is_smooth and labels is None else 1e-5 if penalty.is_smooth else 1e-4
+        )
         zero, gradient = np.zeros(len(null)), first.gradient / (self.scale * problem.weight)
         if labels is None:
-            return self._solved(first, penalty, zero, gradient, 1.0, 1e-300, 1e-9).target
+            return self._solved(first, penalty, zero, gradient, 1.0, 1e-300, loose).target
         if labels.classes.dtype.kind not in "fiub":
             return null
         # At the null point, every row of a class has the same slope and curvature.
@@ -123,7 +127,7 @@ class TableSteps:
             high - low
         )
         origin = np.append(zero[:-1], null[-1])
-        point = self._solved(first, penalty, origin, gradient, curvature, 1e-300, 1e-5).target
+        point = self._solved(first, penalty, origin, gradient, curvature, 1e-300, loose).target
         if problem.loss.link in ("logit", "probit"):  # a parabola overshoots for the rarer class
             unit = self.scale * (1.0 if problem.loss.link == "logit" else 0.6)
             for span in (c.features for c in self.layout.columns if not c.has_values):
@@ -145,30 +149,39 @@ class TableSteps:
 
         With a `radius`, each coordinate is damped so that its own gradient alone cannot move any
         prediction further than that. The radius grows where it keeps binding, and the damping
-        vanishes with the gradient, so that the last steps are Newton's.
+        vanishes with the gradient, so that the last steps are Newton's. A likelihood with a smooth
+        penalty is damped only once a step has failed.
         """
         best, penalty = iterate.best, iterate.penalty
         assert best is not None and best.gradient is not None
         point, factor = best.point, self.problem.weight / tables.common.weight
         factor = 1.0 if iterate.fold is None else factor
-        if not radius:
+        if not radius or (
+            iterate not in self._radii and loss.traits.likelihood and penalty.is_smooth
+        ):
             step = self._solved(tables, penalty, point, best.gradient, factor, floor, share)
-            if loss.link == "identity" or not penalty.is_smooth:
+            if loss.traits.quadratic:
                 return step
-            return replace(step, target=point + self._shortened(tables, iterate, loss, step.move))
+            move = self._shortened(tables, iterate, loss, step.move, factor)
+            if (best.gradient + penalty.ridge_diagonal * point) @ move <= -0.1 * step.gain:
+                return replace(step, target=point + move)
+            self.shorten(iterate)  # which leaves too little of a descent
         limits = radius * self._radii[iterate] / positive(self.sizes)
         level = tables.common.dense[0, 0] / tables.common.weight
         damping = _steepest(penalty, point, best.gradient + penalty.ridge_diagonal * point) / limits
         damping += _LEAST_DAMPING * max(level, 1e-3) * self.problem.second_moments
         step = self._solved(tables, penalty, point, best.gradient, factor, floor, share, damping)
-        is_limited, turn = np.abs(step.move) > 0.5 * limits, step.move * self._moves[iterate]
-        self._radii[iterate] *= np.where(is_limited, np.where(turn < 0, 0.5, 4.0), 1.0)
-        self._moves[iterate] = step.move
+        lengths = step.move * self.sizes / radius
+        is_limited, turn = np.abs(step.move) > 0.5 * limits, lengths * self._lengths[iterate]
+        self._radii[iterate] *= np.where(is_limited, np.where(turn < 0, 0.5, 3.0), 1.0)
+        self._lengths[iterate] = lengths
         return replace(step, is_damped=True, is_limited=bool((is_limited & (turn >= 0)).any()))
 
     def shorten(self, iterate: Iterate) -> None:
-        """Halve the radii, after a step that went too far."""
-        self._radii[iterate] *= 0.5
+        """After a step that went too far, damp more the coordinates that moved the most."""
+        lengths, radii = self._lengths[iterate], self._radii[iterate]
+        is_long = np.abs(lengths) > 0.1 * np.abs(lengths).max()
+        self._radii[iterate] = np.where(is_long, 0.25 * np.abs(lengths), radii)
 
     def unmoved_request(self, template: Tabulate, loss: Loss, move: Array) -> Tabulate:
         layout = replace(self.layout, n_absorbed=0)  # so that one solve takes all columns together
@@ -217,7 +230,7 @@ class TableSteps:
             factor / problem.weight,
             is_free,
             self.history,
-            lambda gains: np.maximum(floor, share * gains),
+            lambda gains: np.maximum(floor, (share if penalty.is_smooth else _FACE_SHARE) * gains),
             penalty.ridge_diagonal,
             0.0 if damping is None else damping,
             self._projection if damping is None else None,
@@ -230,7 +243,7 @@ class TableSteps:
             gain = -float(move @ (gradient + 0.5 * hessian.dot(move)))
         else:  # the first point of least squares, 0, may lie outside the bounds
             pushed = hessian.dot(start - point) if (start != point).any() else 0.0
-            enough = lambda gained: max(floor, 10 * share * gained)  # noqa: E731
+            enough = lambda gained: max(floor, 100 * share * gained)  # noqa: E731
             target, gain, left = active_set_target(
                 hessian, gradient + pushed, start, penalty, enough
             )
@@ -241,7 +254,9 @@ class TableSteps:
             target = penalty.project(basis.without_explained(target / self.scale) * self.scale)
         return NewtonStep(target, target - point, gain, left)
 
-    def _shortened(self, tables: PairTables, iterate: Iterate, loss: Loss, move: Array) -> Array:
+    def _shortened(
+        self, tables: PairTables, iterate: Iterate, loss: Loss, move: Array, factor: float
+    ) -> Array:
         """Under a link, a level of little curvature would overshoot.
 
         So the part of its step that its own gradient causes is limited. For an unpenalised
@@ -250,7 +265,7 @@ class TableSteps:
         assert iterate.best is not None and iterate.best.gradient is not None
         layout, ridge, move = self.layout, iterate.penalty.ridge_diagonal, move.copy()
         first, size = layout.features[0], self.sizes[layout.features[0]]
-        curvature = tables.diagonal[first] / (self.scale[first] ** 2 * self.problem.weight)
+        curvature = factor * tables.diagonal[first] / (self.scale[first] ** 2 * self.problem.weight)
         gradient = (iterate.best.gradient + ridge * iterate.best.point)[first]
         own = -gradient * inverted(curvature + ridge[first]) * size
         if layout.n_absorbed and getattr(loss, "power", None) == 1:

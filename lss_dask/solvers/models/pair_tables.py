@@ -199,13 +199,8 @@ class PairTablesModel(LocalModel):
             iterate.doubt()
 
     def _first_radius(self, iterate: Iterate) -> float:
-        """How far a damped step may first move a level's predictions; 0 if steps need no damping.
-
-        They do where a loss may be straight, and where a lasso or a bound forbids shortening the
-        step of one level alone.
-        """
-        traits = self.loss.traits
-        if traits.quadratic or (traits.likelihood and iterate.penalty.is_smooth):
+        """How far a damped step may first move a prediction; 0 if steps need no damping."""
+        if self.loss.traits.quadratic:
             return 0.0
         if self.loss.link != "identity" or self.problem.labels:
             return _LONGEST_UNDER_LINK

@@ -116,9 +116,11 @@ def check_rank(
     sizes = np.diagonal(tables.common.dense)
     may_explain = (is_free | mixes)[dense] & ~basis.is_explained[dense]
     may_explain[0] = is_free[-1]
-    left, combinations = pivots(gram, DOUBTFUL * sizes, may_explain)
+    floors = EMPTY * squares[dense] * sizes[0]  # what the rounding of the data would leave
+    least = np.maximum(DOUBTFUL * sizes, floors)
+    left, combinations = pivots(gram, least, may_explain)
     held = 0.0 if projection else ridge[dense]  # with absorb, the user is told even so
-    found = np.flatnonzero((examined[dense] & (left + held <= DOUBTFUL * sizes))[1:]) + 1
+    found = np.flatnonzero((examined[dense] & (left + held <= least))[1:]) + 1
     if not len(found):
         return replace(basis, is_doubtful=np.zeros(len(is_free), bool), rounds=0), projection
     combinations, others = combinations[:, found], np.zeros((layout.n_others, len(found)))
@@ -130,7 +132,6 @@ def check_rank(
         residuals = layout.assembled(
             np.zeros((layout.columns[0].size, len(found))), others, combinations
         )
-    floors = EMPTY * squares[dense] * sizes[0]
     is_empty = (np.maximum(left, PROJECTION_GAP * sizes) <= floors) | (basis.rounds >= _MOST_ROUNDS)
     is_doubtful, is_explained = np.zeros(len(is_free), bool), basis.is_explained.copy()
     vectors = dict(zip(basis.features.tolist(), basis.vectors.T, strict=True))

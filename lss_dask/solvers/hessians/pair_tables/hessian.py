@@ -18,6 +18,7 @@ from lss_dask.solvers.hessians.pair_tables.system import SchurComplement
 from lss_dask.solvers.hessians.pair_tables.tables import PairTables
 from lss_dask.solvers.linalg.conjugate_gradients import ConjugateGradients
 
+_FACE_PATIENCE = 60
 _GROUP_SHARE, _GROUP_STEPS = 1e-6, 20
 
 
@@ -76,7 +77,9 @@ class PairTablesHessian(Hessian):
             self.is_free,
             self._damping,
         )
-        if face is not None:
+        history = self.history
+        if face is not None:  # there are many faces, and levels that are held make each easier
+            history = SolveHistory(patience=_FACE_PATIENCE)
             is_free = is_free & face.free
             if face.diagonal is not None:
                 damping = damping + self._off_basis(face.diagonal * self._units)
@@ -90,7 +93,7 @@ class PairTablesHessian(Hessian):
             system, inner = projection.system, partial(projection.solve, shift, is_free[dense])
         else:
             system = SchurComplement(tables, self._ridge + damping, is_free)
-            inner = partial(JointSolver(system, shift, is_free[dense], self.history))
+            inner = partial(JointSolver(system, shift, is_free[dense], history))
 
         def solved(right: Array) -> Array:
             right = self.basis.transposed_times(right * is_free * self.scale / self.factor)
@@ -99,6 +102,11 @@ class PairTablesHessian(Hessian):
                 others, own, lambda gains: self.enough(self.factor * (gains + gain)) / self.factor
             )
             self.left = self.factor * left
+            if history is not self.history:
+                self.history.iterations, history.iterations = (
+                    self.history.iterations + history.iterations,
+                    0,
+                )
             return self.basis.times(system.completed(others, own, right)) * self.scale
 
         return solved

@@ -8,7 +8,6 @@ from itertools import combinations
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
 
 from lss_dask.block import Array, Features
 from lss_dask.matrix.linalg import inverted
@@ -28,6 +27,7 @@ class SolveHistory:
 
     is_weakly_connected: bool = False
     iterations: int = 0
+    patience: int = _TRIAL  # the steps that are taken before the factors are considered
 
 
 class Preconditioner:
@@ -117,7 +117,9 @@ def solve(
         is_open &= (gap > allowed) & (length > 0)
         direction = scaled + (size * inverted(before, 0.0))[:, None] * direction
         sizes.append(size)
-        is_slow = steps >= _TRIAL and (size > _TRIAL_FALL * sizes[-1 - _TRIAL])[is_open].any()
+        is_slow = (
+            steps >= history.patience and (size > _TRIAL_FALL * sizes[-1 - _TRIAL])[is_open].any()
+        )
         if is_slow and not history.is_weakly_connected:
             history.is_weakly_connected = True
             precondition.strengthen()
@@ -176,6 +178,8 @@ def _factored(system: SchurComplement, span: slice) -> Operator:
 
 def _by_id(system: SchurComplement) -> list[tuple[slice | Array, Operator]]:
     """For each id with slopes, the inverse of the small blocks of its levels."""
+    from scipy.sparse.linalg import splu
+
     layout, found = system.layout, list[tuple[slice | Array, Operator]]()
     others = list(zip(layout.columns[1:], layout.spans, strict=True))
     for ids in dict.fromkeys(column.ids for column, _ in others if column.has_values):
