@@ -23,6 +23,7 @@ from lss_dask.solvers import stored
 from lss_dask.solvers.fit import build_model, fit_model, new_fit
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.path import check_path, path_edges, solve_path
+from lss_dask.solvers.plan import Shape, plan_for
 from lss_dask.solvers.problem import Fit, Progress, Solution
 from lss_dask.solvers.resuming import resume
 from lss_dask.solvers.waves.read import first_read_for
@@ -116,6 +117,7 @@ def open_fit(
     `is_partial` says.
     """
     began, edges = time.perf_counter(), tuple[float, ...]()
+    plan_for(options, Shape(0))  # to refuse now what no data could make possible
     if search is not None:
         search.check(options, previous is not None)
         edges = path_edges(search.holdout, search.cv)

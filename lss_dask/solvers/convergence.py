@@ -11,6 +11,7 @@ from lss_dask.solvers.inner.rows import Rows
 from lss_dask.solvers.problem import Problem, Solution
 
 _EPSILON = float(np.finfo(float).eps)
+_MOST_ROUNDING = 1e-7  # of the largest target
 
 
 def is_converged(
@@ -58,7 +59,11 @@ def allowed_gap(
     target = problem.survey.highest_target
     if robust := problem.robust_scale:
         target = min(target, abs(robust.target) + 10 * robust.target_deviation)
-    floor = problem.loss._rounding_floor(prediction_error(problem, point), target)
+    # Huge coefficients that cancel must not excuse a poor fit.
+    survey = problem.survey
+    scale = 1.0 if problem.labels else max(abs(survey.lowest_target), abs(survey.highest_target))
+    error = min(prediction_error(problem, point), _MOST_ROUNDING * (scale or 1.0))
+    floor = problem.loss._rounding_floor(error, target)
     if rows is not None:
         objective = ordinary_objective(problem, point, objective, rows)
     return max(problem.options.tol, 1e-15) * abs(objective) + floor

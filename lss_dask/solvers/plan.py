@@ -1,12 +1,12 @@
 """Which route a fit takes: a pure function of the options and the data's shape.
 
-Every threshold between two routes is in this file. A fit asks again whenever a read has told it
+The thresholds between the routes are in this file. A fit asks again whenever a read has told it
 more of the shape, and no decision depends on a clock or on the number of workers.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from lss_dask.data.factors import MOST_COVARIATES
@@ -65,6 +65,7 @@ class Plan:
 
     `fallback` is the route that takes over from an expansion sketch that cannot reach `tol`.
     With `finds_levels`, the first read also looks for one-hot columns, and the plan is made again.
+    Pair tables that are `is_local` take their passes on the driver, if the sample has every row.
     """
 
     route: str
@@ -72,6 +73,7 @@ class Plan:
     sample_size: int = 0
     fallback: Plan | None = None
     finds_levels: bool = False
+    is_local: bool = False
 
 
 def plan_for(options: FitOptions, shape: Shape, use: Use = "fit") -> Plan:
@@ -94,8 +96,11 @@ def plan_for(options: FitOptions, shape: Shape, use: Use = "fit") -> Plan:
         is_small = shape.n_rows is not None and shape.n_rows <= size and use != "stored"
     passes = _passes(options, shape, use, size)
     has_tables = passes.route == "pair_tables"
-    if is_small and not (has_tables and d >= MAX_DENSE_SIDE):
-        return Plan("driver", "all the rows fit in the sample", size)
+    if is_small and has_tables and _is_wide(shape):
+        return replace(passes, sample_size=size, is_local=True) if d < MAX_DENSE_SIDE else passes
+    if is_small:
+        finds_levels = passes.finds_levels and d < MAX_DENSE_SIDE
+        return Plan("driver", "all the rows fit in the sample", size, finds_levels=finds_levels)
     if not is_small and (reason := _reason_to_sketch(options, shape, use, has_tables)):
         return Plan("expansion", reason, size, passes)
     return passes
@@ -206,7 +211,7 @@ def _tables(options: FitOptions, shape: Shape, use: Use, reason: str) -> Plan:
     size = 0 if options.traits.quadratic else _PILOT_ROWS
     if options.is_set("sample_size") or use != "fit":
         size = sample_size(options, shape)
-    return Plan("pair_tables", reason, size)
+    return Plan("pair_tables", reason, size, is_local=options.is_set("sample_size"))
 
 
 def _tables_obstacle(options: FitOptions, shape: Shape) -> str | None:

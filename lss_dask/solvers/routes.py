@@ -179,13 +179,16 @@ def _on_tables(
     loss, riders = fit.options.make_loss(), list[Any]()
     if problem is None:
         riders.append(fit.survey_pass(plan.sample_size))
-    elif not fit.history or fit.history[-1]["pass"] < fit.passes:
-        fit.record(problem.survey.n_rows, None)
     has_tallies = fit.options.absorb and loss.traits.may_separate and not loss.traits.classify
     riders += [SumSeparation(loss)] if has_tallies else []
-    fit.data.keep_in_memory()
+    is_local = problem is not None and problem.survey.is_complete and plan.is_local
+    if problem and not (is_local or (fit.history and fit.history[-1]["pass"] == fit.passes)):
+        fit.record(problem.survey.n_rows, None)
+    if not is_local:
+        fit.data.keep_in_memory()
+    sample = problem.survey.sample if problem and is_local else None
     request = Tabulate(fit.layout, loss, shard_edges(fit.layout, fit.data))
-    (tables,), sums = read_tables(fit.data, [request], riders)
+    (tables,), sums = read_tables(sample.rows() if sample else fit.data, [request], riders)
     problem = problem or fit.problem(sums[0])
     if problem.n_outputs > 1 and fit.plan.route != "pair_tables":  # or else the plan refuses them
         fit.record(problem.survey.n_rows, None)

@@ -53,7 +53,7 @@ class PairTablesModel(LocalModel):
         problem = problem.on_tables(layout)
         pilot = Pilot(problem, fits_scale=False) if problem.survey.sample else None
         super().__init__(fit, plan, pilot or problem, folds)
-        self.is_local = problem.survey.is_complete and fit.options.is_set("sample_size")
+        self.is_local = problem.survey.is_complete and plan.is_local
         self.null = pilot.start if pilot else problem.penalty.project(np.zeros(layout.width + 1))
         self._starts: dict[float, Array] = {}  # by alpha
         self.absorbed = AbsorbedLevels(problem, layout, first) if layout.n_absorbed else None
@@ -186,8 +186,11 @@ class PairTablesModel(LocalModel):
             tables, iterate, self.loss, self._first_radius(iterate), floor, share
         )
         iterate.candidate, self.moves[iterate] = step.target, step.move
+        # The parabola of a loss with straight parts says less of the steps that are to come.
+        ratio = min(step.gain / iterate.predicted, 0.75) if iterate.predicted > 0 else 0.0
+        caution = 2 / (1 - max(ratio, 0.0)) if step.is_damped else 1.0
         iterate.predicted, after = max(step.gain, 0.0), max(value - step.gain, 0.0)
-        iterate.gap = (2 if step.is_damped else 1) * iterate.predicted + step.left
+        iterate.gap = caution * iterate.predicted + step.left
         if iterate.fold is None and not step.is_damped:  # the step needs no read to confirm it
             if is_quadratic and after >= _TRUSTED * value:
                 iterate.gap = step.left + 1e-16 * value
