@@ -202,11 +202,11 @@ def _draw(rng: np.random.Generator) -> dict[str, Any]:
         drawn |= {"classes": 0, "class_weight": False}
     if drawn["solver"] != "appm":  # these hold dense matrices of the full width
         drawn["levels"] = min(drawn["levels"], 12)
+    needs_names = drawn["ids"] != "categorical" and drawn["input"] in ARRAYS
     if not drawn["levels"]:
         drawn |= {"ids": None, "second": None}
-    elif drawn["ids"] != "categorical" and drawn["input"] in ARRAYS:
-        if drawn["ids"] != "absorb" or rng.random() < 0.9:
-            drawn["input"] = TABLES[rng.integers(len(TABLES))]
+    elif needs_names and (drawn["ids"] != "absorb" or rng.random() < 0.9):
+        drawn["input"] = TABLES[rng.integers(len(TABLES))]
     if drawn["path"]:  # a path sets alpha itself, and fits a clone
         drawn["warm_start"] = False
         drawn["penalty"] = drawn["penalty"].replace("none", "ridge")

@@ -4,7 +4,7 @@
     python -m benchmarks.combinations --seeds 17 204 630
 
 A case is fine if it reaches the optimum, is refused as the docs say, or warns that it has no finite
-optimum; a solver that is documented as approximate may also stop short. Each other case gets a line.
+optimum; a solver that is documented as approximate may also stop short. Any other is printed.
 """
 
 from __future__ import annotations

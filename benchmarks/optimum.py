@@ -148,7 +148,7 @@ class Lagrangian:
         is_shared = is_free & (np.bincount(p.groups, is_free)[p.groups] > 1)
         diagonal = self.stiffness * np.where(is_shared, 1 - factor, ~is_free)
         matrix = p.hessian(x, damping) + sp.diags_array(diagonal)
-        # A group's norm subtracts a dense term of rank one. As a border, it keeps the matrix sparse.
+        # A group's norm subtracts a dense term of rank one. As a border, it stays sparse.
         members = np.flatnonzero(is_shared)
         labels, columns = np.unique(p.groups[members], return_inverse=True)
         entries = np.sqrt(diagonal[members]) * copy[members] / p.norms(copy)[p.groups[members]]

@@ -106,7 +106,7 @@ def absorbed_covariance(
     reader: ClusterReader | None,
     beside: Sequence[BlockFunction[Any]],
 ) -> tuple[Covariance, Sequence[Any]]:
-    """Of the features that are not absorbed. It takes two passes, or three for a non-canonical link."""
+    """Of the features that are not absorbed. Two passes; three for a non-canonical link."""
     names, slopes = own_coefficients(model)
     if not names:
         raise InputError("every feature is absorbed, so there is no coefficient to give errors for")

@@ -18,7 +18,7 @@ def is_infinite(effects: Array, link: str) -> Array:
 
 
 def set_aside_by(model: Model) -> SetAside | None:
-    """The transform that leaves out the rows of levels without a finite effect, if there are any."""
+    """The transform that leaves out the rows of levels without a finite effect, if any."""
     if "absorbed" not in model.details:
         return None
     layout = FactorLayout.absorbing(model.schema, model.details["absorbed"]["levels"])

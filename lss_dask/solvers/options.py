@@ -187,7 +187,8 @@ def _checked_weights(given: Any) -> Any:
     plain = _plain(given)
     if not isinstance(plain, dict | list):
         raise InputError(
-            f"{option('penalty_weights')} must be a dict by name or a list of numbers, not {given!r:.80}"
+            f"{option('penalty_weights')} must be a dict by name or a list of numbers, "
+            f"not {given!r:.80}"
         )
     for key, weight in plain.items() if isinstance(plain, dict) else enumerate(plain):
         if type(weight) not in (int, float) or weight < 0:

@@ -135,7 +135,7 @@ class _Path:
         return self.whole[int(np.argmin(self.losses))]
 
     def wanted(self, model: LocalModel) -> list[Iterate]:
-        """The iterates that are reported need `tol`, and so do those that could change the choice."""
+        """The reported iterates need `tol`, and so do those that could change the choice."""
         losses, folds = self.losses, self.iterates[len(self.whole) :]
         if not np.isfinite(losses).all():
             wanted = {each for each in (*self.reported, *folds) if each.is_open}

@@ -107,6 +107,7 @@ def checked(options: FitOptions) -> FitOptions:
             raise InputError(f"{option('absorb')} does not go with the option {option(name)}")
     if options.sampling == "uniform" and options.is_set("leverage"):
         raise InputError(
-            f"{option('sampling', 'uniform')} uses no scores, so {option('leverage')} does not apply"
+            f"{option('sampling', 'uniform')} uses no scores, so {option('leverage')} does not "
+            "apply"
         )
     return options

@@ -101,5 +101,6 @@ def _check_width(fits: bool) -> None:
     if not fits:
         raise InputError(
             f"an expansion sketch holds up to {MAX_DENSE_SIDE:,} coefficients, or "
-            f"{MAX_COUPLED_SIDE} with more than two classes: use {option('solver', 'sampled-newton')}"
+            f"{MAX_COUPLED_SIDE} with more than two classes: use "
+            f"{option('solver', 'sampled-newton')}"
         )

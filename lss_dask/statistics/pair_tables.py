@@ -191,7 +191,7 @@ class TablesAndRiders:
 
 @dataclass(frozen=True, eq=False)
 class SetAside:
-    """Block transform: weight 0 for the rows that have one of the `marked` levels, of shape (d,)."""
+    """Block transform: weight 0 for the rows that have a feature which is `marked`."""
 
     marked: Array
 

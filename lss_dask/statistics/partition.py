@@ -110,6 +110,5 @@ def _thinned(sketch: ExpansionSketch, size: float) -> ExpansionSketch:
     is_summed, count = kept.terms.any(axis=1), max(int(size), FEWEST_KEPT)
     if np.count_nonzero(is_summed) > count:
         threshold = np.where(is_summed, np.partition(kept.keys[is_summed], count)[count], 1.0)
-        kept = replace(kept, rates=kept.rates * threshold, keys=kept.keys / threshold)
-        kept = kept.take(np.flatnonzero(kept.keys < 1))
+        kept = kept.under(threshold)
     return replace(sketch, pieces=(kept,), limit=NO_LIMIT)

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.optimize import minimize
 from scipy.stats import norm
 
-from lss_dask import LSSClassifier, coefficient_table, load_model
+from lss_dask import LSSClassifier, LSSRegressor, coefficient_table, load_model
 from lss_dask.cli.main import main
 from lss_dask.objective.loss import NAMED, Loss, Traits
+from tests import routes
 
 
 @pytest.fixture
@@ -51,3 +53,37 @@ def test_one_class_adds_a_loss(probit, tmp_path, capsys):
     assert load_model(tmp_path / "m.lss").evaluate(table)["log_loss"] == pytest.approx(
         -peer.llf / 5000
     )
+
+
+class LogCosh(Loss):
+    """It says nothing of itself but its value and two derivatives."""
+
+    def value(self, prediction, y):
+        return np.logaddexp(prediction - y, y - prediction) - np.log(2)
+
+    def slope(self, prediction, y):
+        return np.tanh(prediction - y)
+
+    def curvature(self, prediction, y):
+        return 1 - np.tanh(prediction - y) ** 2
+
+
+@pytest.mark.parametrize("route", routes.OPTIONS)
+def test_one_class_is_enough_on_every_route(route, probit, tmp_path):
+    frame, margin, rng = routes.table()
+    X, noisy = (
+        np.c_[routes.design(frame), np.ones(len(margin))],
+        margin + rng.normal(size=len(margin)),
+    )
+    for kind, loss, y in (LSSRegressor, LogCosh(), noisy), (LSSClassifier, probit, 1 * (noisy > 0)):
+        model = routes.fitted(route, kind, frame, y, tmp_path, loss, alpha=1e-3, tol=1e-7)
+        own = NAMED[loss]() if isinstance(loss, str) else loss
+
+        def objective(x, own=own, y=y):
+            ridge = 1e-3 * np.append(x[:-1], 0)
+            value = own.value(X @ x, y).mean() + ridge @ x / 2
+            return value, own.slope(X @ x, y) @ X / len(y) + ridge
+
+        least = minimize(objective, np.zeros(X.shape[1]), jac=True, tol=1e-9).fun
+        assert (model.status_, model.details_["plan"]["route"]) == ("converged", route)
+        assert objective(np.append(model.coef_, model.intercept_))[0] == pytest.approx(least, 2e-7)

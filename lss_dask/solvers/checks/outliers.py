@@ -6,6 +6,8 @@ Yet under most losses that curvature fades a little further on, and the other ro
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from lss_dask.block import Array
@@ -19,6 +21,8 @@ from lss_dask.solvers.pilot import null_point
 
 _STEADY_MARGIN = 0.3
 _FADING = 0.6  # of a diagonal entry of the Hessian, from one pass to the next
+_RULING = 1e6  # times the ordinary rows' mean square
+_FURTHER = 30.0  # times a margin that has converged, where no float32 has any curvature left
 
 
 class OutlierCheck(Callback):
@@ -26,16 +30,23 @@ class OutlierCheck(Callback):
 
     def __init__(self) -> None:
         self._diagonals: dict[Iterate, Array] = {}
+        self._before_probe: dict[Iterate, tuple[Iterate, Array] | None] = {}
         self._evaluated: set[Iterate] = set()
 
     def update(self, model: LocalModel, iterates: list[Iterate]) -> None:
-        if not model.problem.coordinates.has_outliers or model.loss.traits.quadratic:
+        if model.problem.coordinates.outlier_limits is None or model.loss.traits.quadratic:
             return
+        limits = np.append(model.problem.coordinates.outlier_limits, np.inf)
+        is_outlying = np.repeat(np.isfinite(limits), model.problem.n_outputs)
         for iterate in iterates:
             if isinstance(model, ExpansionModel):
                 is_doubtful = _may_hide_gap(model, iterate)
             else:
-                is_doubtful = self._starts_again(model, iterate) or self._is_fading(iterate)
+                is_doubtful = (
+                    self._starts_again(model, iterate)
+                    or self._probes(model, iterate, is_outlying)
+                    or self._is_fading(iterate, is_outlying)
+                )
             if is_doubtful:
                 iterate.doubt()
 
@@ -53,12 +64,36 @@ class OutlierCheck(Callback):
         iterate.candidate = null
         return True
 
-    def _is_fading(self, iterate: Iterate) -> bool:
+    def _is_fading(self, iterate: Iterate, is_outlying: Array) -> bool:
         if iterate.best is None or iterate.best.diagonal is None or not iterate.is_improved:
             return False
-        before, now = self._diagonals.get(iterate, 0.0), iterate.best.diagonal
+        before, now = self._diagonals.get(iterate, 0.0), iterate.best.diagonal[is_outlying]
         self._diagonals[iterate] = now
         return bool((now < _FADING * before).any())
+
+    def _probes(self, model: LocalModel, iterate: Iterate, is_outlying: Array) -> bool:
+        """Before stopping, try once where the outliers that rule a column have no curvature left.
+
+        The gradient there is that of the other rows. The fit goes on if they want the same sign as
+        the outliers, and else returns to where it was.
+        """
+        best = iterate.best
+        if saved := self._before_probe.get(iterate):
+            self._before_probe[iterate], (before, is_ruled) = None, saved
+            is_useful = best is not None and iterate.is_improved and best.gradient is not None
+            if not (best and is_useful and (best.gradient * before.point)[is_ruled].min() < 0):
+                vars(iterate).update(vars(before))
+            return False
+        if best is None or best.diagonal is None or iterate in self._before_probe:
+            return False
+        is_ruled = is_outlying & (best.diagonal > _RULING * model.problem.second_moments)
+        if not (is_ruled.any() and model.loss.traits.classify | model.loss.traits.may_separate):
+            return False
+        if not model.has_converged(iterate):
+            return False
+        self._before_probe[iterate] = replace(iterate), is_ruled
+        iterate.candidate = iterate.penalty.project(best.point * np.where(is_ruled, _FURTHER, 1.0))
+        return True
 
 
 @np.errstate(all="ignore")

@@ -169,7 +169,7 @@ class SeparationCheck(Callback):
     def _drifts_on(
         self, model: PairTablesModel, members: list[Iterate], stepped: list[Iterate]
     ) -> bool:
-        """Whether steps keep their length while they gain little. If that lasts, it is suspected."""
+        """Whether steps keep their length while they gain little, as under separation."""
         iterate = next((each for each in members if each.fold is None), members[-1])
         if iterate not in stepped or not iterate.is_improved or self._projections >= _PROJECTIONS:
             return False
@@ -221,7 +221,8 @@ def separated(
     if len(named) > _NAMED:
         listed += f" and {len(named) - _NAMED:,} more"
     outcome = "their class" if problem.labels else "a target of 0"
-    advice = f"Set {'their penalty_weights' if problem.alpha else 'alpha'} above 0, or merge or drop those features"
+    to_raise = "their penalty_weights" if problem.alpha else "alpha"
+    advice = f"Set {to_raise} above 0, or merge or drop those features"
     warning = (
         f"some {which} are separated: {listed} can predict {outcome} without error, so without a "
         "penalty those coefficients have no finite optimum, and their values are arbitrary. "

@@ -1,4 +1,4 @@
-"""The Hessian of rows that the driver holds: a matrix where that is affordable, or else products."""
+"""The Hessian of rows that the driver holds: a matrix if that is affordable, or products."""
 
 from __future__ import annotations
 

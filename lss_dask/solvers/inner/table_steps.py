@@ -69,9 +69,9 @@ class TableSteps:
         return self.basis.applied_to(request)
 
     def sums_of(self, tables: PairTables) -> tuple[float, Array, Array]:
-        """The mean loss, its gradient, and the covariates' part of its Hessian's diagonal."""
+        """The mean loss, its gradient, and its Hessian's diagonal."""
         gradient = self._read_in.inverse_transposed_times(tables.gradient) / self.scale
-        sums = tables.common.loss, gradient, np.diagonal(tables.common.dense)[1:]
+        sums = tables.common.loss, gradient, tables.diagonal / self.scale**2
         return tuple(total / self.problem.weight for total in sums)  # type: ignore[return-value]
 
     def check_rank(self, tables: PairTables, iterate: Iterate, is_new: bool = False) -> None:
@@ -145,7 +145,7 @@ class TableSteps:
         floor: float,
         share: float,
     ) -> NewtonStep:
-        """The step from the iterate's best point. A solve may leave `floor`, or `share` of its gain.
+        """The step from the best point. A solve may leave `floor`, or `share` of its gain.
 
         With a `radius`, each coordinate is damped so that its own gradient alone cannot move any
         prediction further than that. The radius grows where it keeps binding, and the damping
@@ -219,7 +219,7 @@ class TableSteps:
         share: float,
         damping: Array | None = None,
     ) -> NewtonStep:
-        """The minimum of `factor` times the tables' parabola with this gradient, plus the penalty."""
+        """The minimum of a quadratic with `factor` times the tables' Hessian, plus the penalty."""
         problem, basis = self.problem, self.basis
         is_free = problem.coordinates.active & ~(basis.is_explained | basis.is_doubtful)
         is_free[-1] &= not self.layout.n_absorbed
@@ -280,7 +280,7 @@ class TableSteps:
 
 @dataclass(frozen=True)
 class _Unmoved(Loss):
-    """Half the squared change of a prediction, except where the change lets `loss` fall for ever."""
+    """Half the squared change of a prediction, except where it lets `loss` fall for ever."""
 
     loss: Loss
 

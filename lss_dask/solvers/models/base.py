@@ -130,7 +130,7 @@ class LocalModel(ABC):
 
     @cached_property
     def all_rows(self) -> Block:
-        """Every row that has weight, with class numbers for labels. Only if the model `is_local`."""
+        """Every row that has weight, with class numbers for labels. It needs `is_local`."""
         assert self.problem.survey.sample is not None
         return self.problem.encode(self.problem.survey.sample.rows())
 

@@ -1,4 +1,4 @@
-"""The route for data that fits in the sample: Newton's method on the driver, with no further read."""
+"""The route for data that fits in the sample: Newton's method on the driver, after one read."""
 
 from __future__ import annotations
 

@@ -149,7 +149,7 @@ class ExpansionModel(LocalModel):
         return estimate if estimate.gap < np.inf else replace(rough, gap=np.inf)
 
     def is_sound(self, estimate: Estimate) -> bool:
-        """Whether a minimum is near enough to the expansion points for the sketch to speak of it."""
+        """Whether a minimum is near enough to the expansion points to trust the sketch."""
         return estimate.relative_gap < PROMISING or self._is_exact(estimate)
 
     def take(self, iterate: Iterate, estimate: Estimate, **figures: Any) -> None:

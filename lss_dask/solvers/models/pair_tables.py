@@ -1,4 +1,4 @@
-"""The route for id columns: Newton's method on the exact, sparse Hessian, with a read for each step.
+"""The route for id columns: Newton's method on the exact, sparse Hessian, at a read a step.
 
 Least squares needs one read, since its Hessian and gradient at 0 say everything.
 """

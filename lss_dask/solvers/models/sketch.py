@@ -153,8 +153,8 @@ def _checked_size(fit: Fit) -> int:
         return sketch_size(d + 1, min(_ROWS_PER_COLUMN, max(2**21 // (d + 1) ** 2, 16)))
     if options.sample_size < 4 * (d + 1):
         raise InputError(
-            f"{option('sample_size')} is the sketch's number of rows, which must be at least {4 * (d + 1):,} "
-            f"for {d:,} columns"
+            f"{option('sample_size')} is the sketch's number of rows, which must be at least "
+            f"{4 * (d + 1):,} for {d:,} columns"
         )
     check_table_size(options.sample_size, d, "sample_size")
     return int(options.sample_size)

@@ -31,9 +31,10 @@ _FEWEST_ROWS_PER_COLUMN = 15  # of a block that is worth a pilot
 class Gather:
     """The task of one wave: it surveys each block, and expands it at `point`.
 
-    Without a point, a task finds its own from the rows that it has. `schema` is the blocks', or else
-    `encoder` makes them of a table's batches. `earlier` rows were in earlier fits. Rows
-    that are `identified` get a fingerprint, which keeps the draws of different days apart.
+    Without a point, a task finds one from its own rows. `schema` is the blocks', or else `encoder`
+    makes blocks of a table's batches. `earlier` rows were in earlier fits. Rows that are
+    `identified` get a fingerprint, which keeps the draws of different days apart. With `must`,
+    a sketch is made even where passes would be cheaper.
     """
 
     options: FitOptions

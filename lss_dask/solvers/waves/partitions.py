@@ -66,7 +66,7 @@ class ExpandPart:
         return int(size), int(min(most, max(2 * most / self.n_parts, 10 * FEWEST_KEPT)))
 
     def _expansion_point(self, model: Model) -> ExpansionPoint:
-        """The model as an expansion point. Its probes take the columns as independent, which only steers the choice of rows."""
+        """The model as an expansion point. Its probes take the columns as independent."""
         assert model.loss is not None
         deviations, known = model.deviations, model.deviations > 0
         move = max(np.sqrt(known.sum() / max(model.n_rows, 1)), _LEAST_MOVE)

@@ -71,7 +71,7 @@ class CovariateBasis:
         return found
 
     def block(self, dense: Array) -> Array:
-        """T's rows and columns for the intercept and the covariates, whose positions are `dense`."""
+        """T's rows and columns at the positions `dense` of the intercept and the covariates."""
         found = np.eye(len(dense))
         found[:, np.searchsorted(dense[1:], self.features) + 1] = self.vectors[dense]
         return found

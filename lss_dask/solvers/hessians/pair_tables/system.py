@@ -41,7 +41,7 @@ class _Eliminated:
         return _Eliminated(tables.sums[:, :-1], pairs, wide, inverse)
 
     def taken(self) -> tuple[Array, ...]:
-        """What elimination takes from the cross and dense blocks, the diagonal and narrow columns."""
+        """What elimination takes from each part of the Schur complement."""
         scaled = self.sums * self.inverse[:, None]
         squares = scaled_squares(self.pairs, self.inverse)
         narrow = last_columns(self.pairs, self.inverse, self.pairs.shape[1] - self.wide.shape[1])
@@ -102,14 +102,14 @@ class SchurComplement:
         return (vectors * self.own + (self.tables.pairs @ vectors.T).T - taken) * self.is_free
 
     def reduced(self, right: Array) -> tuple[Array, Array, float]:
-        """A right-hand side for the other factors and the dense columns, and the first one's gain."""
+        """What is left of a right-hand side, in two parts; and the first factor's own gain."""
         layout = self.layout
         parts = self.tables.each(self._shards, _Eliminated.taken_from, right[layout.features[0]])
         others, dense, gain = map(sum, zip(*parts, strict=True))
         return (layout.others_of(right) - others) * self.is_free, right[layout.dense] - dense, gain
 
     def completed(self, others: Array, dense: Array, right: Array | None = None) -> Array:
-        """A whole solution, with the eliminated factor's part for this right-hand side, or for 0."""
+        """The whole solution, by back-substitution. Without `right`, that side is 0."""
         layout = self.layout
         own = np.zeros(layout.columns[0].size) if right is None else right[layout.features[0]]
         parts = self.tables.each(self._shards, _Eliminated.solved, own, others, dense)

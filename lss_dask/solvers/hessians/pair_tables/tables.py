@@ -78,7 +78,7 @@ class PairTables:
 def read_tables(
     rows: Dataset | Block, requests: Sequence[Tabulate], riders: Sequence[BlockFunction[Any]] = ()
 ) -> tuple[list[PairTables], Sequence[Any]]:
-    """One pass, or no pass if the `rows` are a block: each request's tables, and the riders' sums."""
+    """Each request's tables and the riders' sums, from one pass or from a block on the driver."""
     function, count = TablesAndRiders(tuple(requests), tuple(riders)), len(requests[0].edges) - 1
     if isinstance(rows, Dataset) and count > 1:
         common, shards = rows.reduce_to_shards(function, count)

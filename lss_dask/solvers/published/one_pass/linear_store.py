@@ -52,7 +52,8 @@ def check_linear(options: FitOptions) -> None:
     LINEAR_STORE.check(option("store", "linear"), options)
     if options.is_set("sample_size"):
         raise InputError(
-            f"{option('store', 'linear')} keeps no sample, so {option('sample_size')} does not apply: use {option('steps')}"
+            f"{option('store', 'linear')} keeps no sample, so {option('sample_size')} does not "
+            f"apply: use {option('steps')}"
         )
 
 
