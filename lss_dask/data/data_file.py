@@ -9,12 +9,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from email.utils import mktime_tz, parsedate_tz
-from typing import IO, Any, cast
+from typing import Any
 from urllib.parse import unquote
 
 from fsspec.implementations.local import LocalFileSystem
 
-from lss_dask.data.fetching import RangeReader
 from lss_dask.errors import RunError
 from lss_dask.files.access import (
     IN_FLIGHT,
@@ -27,7 +26,7 @@ from lss_dask.files.access import (
 )
 from lss_dask.files.redaction import redact_url
 from lss_dask.files.tree import FLAT_LISTING, Tree
-from lss_dask.loading import Load, using
+from lss_dask.loading import Load
 
 _TIMES = ("mtime", "LastModified", "last_modified", "Last-Modified", "modify", "created")
 _DIGESTS = ("ETag", "etag", "CRC")
@@ -112,22 +111,6 @@ class DataFile:
             f"{self.path} is gone, or a worker cannot see it: every worker needs the data "
             "under the same path or URL"
         )
-
-    def open(self, is_streamed: bool = False) -> IO[bytes]:
-        """The file's bytes, provided that it is still the one that was listed.
-
-        `is_streamed` promises that all of it will be read, in order.
-        """
-        if self.is_local:
-            self.check_unchanged()
-            return open(self.key, "rb")
-        with using(self.made_by() if self.made_by else None):
-            return cast(IO[bytes], RangeReader(self, is_streamed))
-
-    def read(self, start: int, stop: int) -> bytes:
-        with self.open() as content:
-            content.seek(start)
-            return content.read(stop - start)
 
 
 def check_all_unchanged(files: Sequence[DataFile]) -> None:

@@ -1,4 +1,4 @@
-"""The load that fetches the bytes which a task will read, and a file that reads them."""
+"""Reading the bytes of data files, and prefetching the byte ranges that a task will read."""
 
 from __future__ import annotations
 
@@ -9,16 +9,14 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from itertools import pairwise
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import IO, Any, TypeAlias, cast
 
 from lss_dask import block
+from lss_dask.data.data_file import DataFile
 from lss_dask.files.access import RemoteFile
 from lss_dask.files.ranges import Answer, Range, fetch, has_ranges, start_fetching
 from lss_dask.files.spool import Extent, spool
 from lss_dask.loading import Load, Loaded, contents_in_use, using
-
-if TYPE_CHECKING:
-    from lss_dask.data.data_file import DataFile
 
 ByteRange: TypeAlias = tuple[int, int]
 SMALL_FILE_BYTES = 2**21  # fetching this much takes about as long as one more request would
@@ -41,10 +39,6 @@ class Want:
     @staticmethod
     def whole(file: DataFile) -> Want:
         return Want(file, [(0, file.size)])
-
-    @staticmethod
-    def start(file: DataFile, nbytes: int) -> Want:
-        return Want(file, [(0, nbytes)])
 
 
 @dataclass(eq=False)
@@ -115,7 +109,7 @@ def fetch_of(wants: Iterable[Want], nbytes: int | None = None, **keeping: bool) 
 def fetch_ranges(requests: Sequence[tuple[DataFile, ByteRange]]) -> list[bytes]:
     """Each range's bytes, provided that its file is still the one that was listed."""
     if any(file.is_local for file, _ in requests):
-        return [file.read(*part) for file, part in requests]
+        return [read_range(file, *part) for file, part in requests]
     answers = fetch([Range(file.fs, file.key, *part) for file, part in requests])
     return [_checked(*request, answer) for request, answer in zip(requests, answers, strict=True)]
 
@@ -143,6 +137,24 @@ def coalesced(ranges: Iterable[ByteRange]) -> list[ByteRange]:
     for index, (start, stop) in enumerate(merged):
         joined.append((joined.pop()[0] if index in closed else start, stop))
     return joined
+
+
+def open_file(file: DataFile, is_streamed: bool = False) -> IO[bytes]:
+    """Open a file for reading, provided that it is still the one that was listed.
+
+    `is_streamed` promises that all of it will be read, in order.
+    """
+    if file.is_local:
+        file.check_unchanged()
+        return open(file.key, "rb")
+    with using(file.made_by() if file.made_by else None):
+        return cast(IO[bytes], RangeReader(file, is_streamed))
+
+
+def read_range(file: DataFile, start: int, stop: int) -> bytes:
+    with open_file(file) as content:
+        content.seek(start)
+        return content.read(stop - start)
 
 
 class RangeReader(io.BufferedIOBase):

@@ -17,6 +17,7 @@ from lss_dask.data.binary.arrow_files import MAGIC, open_arrow
 from lss_dask.data.binary.parquet import open_parquet
 from lss_dask.data.binary.store import is_converted, open_stores
 from lss_dask.data.data_file import DataFile
+from lss_dask.data.fetching import read_range
 from lss_dask.data.frames import open_frame
 from lss_dask.data.given import Given
 from lss_dask.data.listing import list_files
@@ -164,7 +165,7 @@ def detect_format(files: Sequence[DataFile], options: ReadOptions) -> str:
     if named.keys() - {"csv"}:
         return next(iter(named))
     first = next((file for file in files if file.size), files[0])
-    magic = first.read(0, 6)
+    magic = read_range(first, 0, 6)
     if magic.startswith(b"PAR1\x15") or magic == b"\x93NUMPY":
         return "npy" if magic == b"\x93NUMPY" else "parquet"
     if magic.startswith(MAGIC):

@@ -10,6 +10,7 @@ from deltalake import write_deltalake
 from pyarrow import table
 
 from benchmarks.storage_faults import BUCKET, day, flaky_s3, sweep
+from lss_dask.data.fetching import open_file
 from lss_dask.data.listing import list_files
 from lss_dask.data.options import ReadOptions
 from lss_dask.errors import RunError
@@ -115,7 +116,7 @@ def test_a_web_server(web, tmp_path):
     assert before.modified == 86400
     os.utime(tmp_path / "d.csv", (86401, 86401))
     with pytest.raises(RunError, match="changed"):
-        before.open().read()
+        open_file(before).read()
     for name, code, message in ("down.csv", 1, "503"), ("no.csv?sig=1", 2, "does not exist"):
         result = run("train", f"{web}/{name}", *FIT, "--out", tmp_path / "m")
         assert result.code == code and message in result.err

@@ -17,7 +17,7 @@ from benchmarks.object_storage import DATA, SHAPES, column_bytes, small_files
 from benchmarks.storage_faults import BUCKET, flaky_s3
 from lss_dask import LSSClassifier, LSSRegressor, block, load_model
 from lss_dask.data import fetching
-from lss_dask.data.fetching import Want, coalesced, fetch_of
+from lss_dask.data.fetching import Want, coalesced, fetch_of, open_file
 from lss_dask.data.listing import list_files
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.text import text
@@ -247,10 +247,10 @@ def test_an_answer_that_is_cut_short_is_fetched_again(s3, monkeypatch):
     s3.forget()
     s3.fault = lambda number, request: "cut" if number == 0 else None
     with pytest.raises(RunError, match=f"cannot read {DATA}/t.csv"):
-        file.open().read()
+        open_file(file).read()
     s3.forget()
     monkeypatch.setattr(file.fs, "retries", 2)
-    assert file.open().read() == b"0123456789"
+    assert open_file(file).read() == b"0123456789"
 
 
 spans = st.lists(st.tuples(st.integers(0, 3000), st.integers(0, 400)), max_size=12)
@@ -273,7 +273,7 @@ def test_a_remote_file_reads_as_its_bytes_do_whatever_was_loaded(s3, loaded, rea
         fsspec.filesystem("memory").pipe_file("/ranges/t.bin", content)
     (file,) = list_files(url, ReadOptions(storage_options=options))
     load = fetch_of([Want(file, [(a, a + size) for a, size in loaded])], on_disk=on_disk)
-    with using(load()), file.open() as remote:
+    with using(load()), open_file(file) as remote:
         for start, size in reads:
             remote.seek(start)
             assert remote.read(size) == content[start : start + size]

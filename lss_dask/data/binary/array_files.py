@@ -15,7 +15,7 @@ import numpy as np
 from lss_dask.data.binary.chunks import Sharding, StoredArray
 from lss_dask.data.binary.packing import packing_of
 from lss_dask.data.data_file import DataFile
-from lss_dask.data.fetching import Want, fetch_of
+from lss_dask.data.fetching import Want, fetch_of, open_file
 from lss_dask.errors import InputError, RunError
 from lss_dask.files.tree import join
 from lss_dask.loading import Loaded
@@ -27,7 +27,7 @@ _NPY_HEADER_BYTES = 512
 
 def load_metadata(files: Sequence[DataFile]) -> Loaded | None:
     """What describes the remote stores and .npy files among these, fetched side by side."""
-    wants = [Want.start(file, _NPY_HEADER_BYTES) for file in files if file.name.endswith(".npy")]
+    wants = [Want(f, [(0, _NPY_HEADER_BYTES)]) for f in files if f.name.endswith(".npy")]
     for members in filter(None, (file.members for file in files)):
         wants += [Want.whole(file) for key, file in members.items() if _METADATA.fullmatch(key)]
     load = fetch_of(wants)
@@ -35,7 +35,7 @@ def load_metadata(files: Sequence[DataFile]) -> Loaded | None:
 
 
 def read_json(file: DataFile) -> dict[str, Any]:
-    with file.open() as content:
+    with open_file(file) as content:
         try:
             return dict(json.load(content))
         except (TypeError, ValueError) as error:
@@ -43,7 +43,7 @@ def read_json(file: DataFile) -> dict[str, Any]:
 
 
 def describe_npy(file: DataFile) -> StoredArray:
-    with file.open() as content:
+    with open_file(file) as content:
         try:
             version = np.lib.format.read_magic(content)
             read = np.lib.format.read_array_header_1_0

@@ -27,6 +27,7 @@ from lss_dask.data.columns.tables import (
     with_types,
 )
 from lss_dask.data.data_file import DataFile
+from lss_dask.data.fetching import open_file
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request, Workspace
 from lss_dask.data.text.bundles import Bundles
@@ -173,7 +174,7 @@ def _opened(file: DataFile, names: Collection[str] | None = None) -> Iterator[An
         file.check_unchanged()
     options = pa.ipc.IpcReadOptions(use_threads=False)
     # Mapped, so that one huge batch need not fit in memory unless it is compressed.
-    opening = partial(pa.memory_map, file.key) if file.is_local else file.open
+    opening = partial(pa.memory_map, file.key) if file.is_local else partial(open_file, file)
     with naming_damage(file, "Arrow"), opening() as content:
         magic = content.read(6)
         content.seek(0)

@@ -22,7 +22,7 @@ from lss_dask import block
 from lss_dask.block import Array
 from lss_dask.data.binary.packing import Packing
 from lss_dask.data.data_file import DataFile
-from lss_dask.data.fetching import ByteRange, Want
+from lss_dask.data.fetching import ByteRange, Want, open_file
 from lss_dask.errors import InputError, RunError
 
 Cell = tuple[int, int]  # a place in a grid of chunks
@@ -144,7 +144,7 @@ class StoredArray:
                 part[...] = self.fill
                 continue
             file = self.files[cell]
-            with file.open() as content:
+            with open_file(file) as content:
                 try:
                     if self.sharding:
                         self._read_shard(content, file.size, first - top, part, self.sharding)
@@ -193,7 +193,7 @@ class StoredArray:
 
     def _index_of(self, file: DataFile) -> Array:
         assert self.sharding is not None
-        with file.open() as content:
+        with open_file(file) as content:
             try:
                 return self.shard_index(content, file.size, self.sharding)
             except _DAMAGE as error:

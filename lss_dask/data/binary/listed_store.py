@@ -18,6 +18,7 @@ from zarr.storage import StorePath, WrapperStore
 
 from lss_dask.block import Array
 from lss_dask.data.data_file import DataFile
+from lss_dask.data.fetching import read_range
 from lss_dask.errors import RunError
 from lss_dask.files.access import IN_FLIGHT
 
@@ -88,7 +89,7 @@ def read_expecting(array: Any, start: int, stop: int, keys: Collection[str]) -> 
 
 def _read(file: DataFile, part: Any) -> bytes:
     if isinstance(part, RangeByteRequest):
-        return file.read(part.start, part.end)
+        return read_range(file, part.start, part.end)
     if isinstance(part, OffsetByteRequest):
-        return file.read(part.offset, file.size)
-    return file.read(0 if part is None else max(file.size - part.suffix, 0), file.size)
+        return read_range(file, part.offset, file.size)
+    return read_range(file, 0 if part is None else max(file.size - part.suffix, 0), file.size)

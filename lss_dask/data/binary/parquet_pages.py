@@ -14,6 +14,7 @@ from functools import lru_cache
 from typing import IO, Any
 
 from lss_dask.data.data_file import DataFile
+from lss_dask.data.fetching import open_file
 
 # Numbers of fields and types in the Thrift definition of a page header.
 _COMPRESSED_SIZE, _VALUE_COUNT = 3, 1
@@ -103,7 +104,7 @@ def _read(content: IO[bytes], begin: int, end: int) -> bytes:
 @lru_cache(maxsize=4096)
 def _find_pages(file: DataFile, begin: int, end: int) -> Pages | None:
     offsets, values, position, first_plain = [], [0], begin, 0
-    with file.open() as content:
+    with open_file(file) as content:
         while position < end:
             try:
                 stop = min(position + _HEADER_BYTES, end)

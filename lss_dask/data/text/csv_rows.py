@@ -16,8 +16,8 @@ from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.plan import KEPT, ColumnPlan
 from lss_dask.data.columns.profile import profile_table
 from lss_dask.data.columns.tables import columns_of
-from lss_dask.data.text.dialect import Dialect, records
-from lss_dask.data.text.headings import Record
+from lss_dask.data.text.dialect import Dialect
+from lss_dask.data.text.headings import Record, records
 from lss_dask.data.text.parsing import ParsedChunk
 from lss_dask.data.text.text import Chunk, count_lines
 from lss_dask.data.text.totals import TOTAL_ROWS, judge_last_row

@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
 
 from lss_dask.data.columns.cells import Spelling, are_codes, guess_kind, looks_like_number
-from lss_dask.data.columns.respelling import are_mixed_truths, are_printed_numbers
+from lss_dask.data.columns.respelling import FLOAT_AS_PRINTED, are_mixed_truths, are_printed_numbers
 from lss_dask.data.columns.units import find_unit, is_numeric, split_unit
-from lss_dask.data.limits import MAX_COLUMNS, MAX_LINE_BYTES
+from lss_dask.data.limits import MAX_COLUMNS
 from lss_dask.data.names import fold
 from lss_dask.data.options import DELIMITER_NAMES, ReadOptions
 from lss_dask.data.request import listed
-from lss_dask.data.text.alike import is_alike, pattern_of
-from lss_dask.data.text.headings import Record, find_heading, name_columns
+from lss_dask.data.text.headings import find_heading, name_columns, records
 from lss_dask.data.text.text import GUESSED_UTF8, Head, Quoting
 from lss_dask.errors import InputError, option
 
 _SAMPLE_ROWS = 1000
 _PLAIN_DECIMAL = re.compile(r"-?\d*\.(\d\d?|\d{4,})")
 _GROUPED = r"[1-9]\d{0,2}(M\d{3})+"
+_WHOLE = r"-?(?:0|[1-9]\d*+)"
+# Without whole numbers of three digits, beside which 1.200 might have a thousands mark.
+_FRACTION = rf"{_WHOLE}(?:\.\d++)?e[+-]?\d++|{_WHOLE}\.\d++|-?[1-9]?\d"
+_MOST_PATTERN_COLUMNS = 2000
 
 
 @dataclass(frozen=True)
@@ -89,25 +90,6 @@ class Dialect:
         return text
 
 
-def records(
-    lines: Iterable[str], delimiter: str, quote: str, first_line: int = 0
-) -> Iterator[Record]:
-    """The rows that are not empty, with trimmed cells."""
-    csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE_BYTES))
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    quoting: Any = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
-    reader = csv.reader(
-        lines, delimiter=delimiter, quotechar=quote or None, quoting=quoting, skipinitialspace=True
-    )
-    start = first_line
-    for cells in reader:
-        stop = first_line + reader.line_num
-        if any(trimmed := [cell.strip() for cell in cells]):
-            yield Record(trimmed, start, stop)
-        start = stop
-
-
 def sniff(
     head: Head,
     options: ReadOptions,
@@ -123,7 +105,7 @@ def sniff(
     `marks` are the delimiter and decimal mark that a model was trained on; all settle doubts.
     `texts` name the columns that are read as text, whatever they hold.
     """
-    if like and like.pattern and is_alike(like.pattern, head.data, _SAMPLE_ROWS):
+    if like and like.pattern and _is_alike(like.pattern, head.data):
         return replace(like, encoding=head.encoding, splittable=head.seekable, pattern=None)
     lines = [line.decode() for line in head.data.removeprefix(b"\xef\xbb\xbf").splitlines(True)]
     quote = '"' if options.quote is None else options.quote
@@ -146,7 +128,7 @@ def sniff(
     _refuse_other_formats(lines, origin)
     spelling = Spelling(options.na_values, default_na_numbers=options.default_na)
     expected = {fold(name) for name in (like.kinds if like and not like.positional else asked)}
-    heading = find_heading(rows, options, spelling, expected, is_numeric)
+    heading = find_heading(rows, options, spelling, expected)
     names, unnamed, renamed = name_columns(heading)
     positional = not heading.rows
     if positional and like and len(like.kinds) == len(names):  # a later part of a split file
@@ -196,7 +178,7 @@ def sniff(
     )
     if like or skipped:
         return dialect
-    return replace(dialect, pattern=pattern_of(dialect, lines[0], present, _SAMPLE_ROWS))
+    return replace(dialect, pattern=_pattern_of(dialect, lines[0], present))
 
 
 def _refuse_other_formats(lines: Sequence[str], origin: str) -> None:
@@ -288,3 +270,43 @@ def _guess_marks(
         )
     seen = (mark for mark, _ in inner.most_common() if mark != (decimal or "."))
     return decimal, next(seen, "") if options.thousands is None else options.thousands
+
+
+def _pattern_of(dialect: Dialect, heading: str, present: Mapping[str, set[str]]) -> bytes | None:
+    """A regular expression for files in the same dialect, or None if the dialect is unusual.
+
+    Sniffing a small file takes ten times as long as parsing it, so a file that matches is not
+    sniffed. It matches only if nothing in its first rows could change a guess. `heading` is the
+    first line of the sniffed file, and `present` has the values in its sampled rows.
+    """
+    oddities = dialect.thousands, dialect.units, dialect.codes, dialect.grouped, dialect.truths
+    is_odd = any(oddities) or dialect.padded or dialect.delimiter == " "
+    has_one_line = dialect.header_rows == dialect.skip_lines == 1 and dialect.quote == '"'
+    if is_odd or not has_one_line or len(present) > _MOST_PATTERN_COLUMNS:
+        return None
+    cells = [_cell_pattern(dialect, name, values) for name, values in present.items()]
+    if None in cells:
+        return None
+    row = re.escape(dialect.delimiter).join(f"(?:{cell})?" for cell in cells) + r"(?:\r?\n|\Z)"
+    return rf"{re.escape(heading)}(?:(?!\Z){row}){{1,{_SAMPLE_ROWS}}}+".encode()
+
+
+def _cell_pattern(dialect: Dialect, name: str, values: set[str]) -> str | None:
+    if dialect.kinds[name] == "unknown":
+        return None
+    if dialect.kinds[name] == "number":
+        if all(re.fullmatch(_WHOLE, value) for value in values):
+            return _WHOLE
+        fraction = FLOAT_AS_PRINTED.pattern if name in dialect.printed else _FRACTION
+        return fraction if dialect.decimal == "." else None
+    if are_mixed_truths([*values, "true", "True", "TRUE"]):  # a further spelling would matter
+        return '"?(?:{})"?'.format("|".join(map(re.escape, sorted(values))))
+    mark = re.escape(dialect.delimiter)
+    return rf'"[^"\r\n]*+"|[^{mark}"\r\n ][^{mark}"\r\n]*+'
+
+
+def _is_alike(pattern: bytes, data: bytes) -> bool:
+    """Whether `pattern` matches all the rows of `data` that sniffing would sample."""
+    if not (found := re.match(pattern, data)):
+        return False
+    return found.end() == len(data) or data.count(b"\n", 0, found.end()) > _SAMPLE_ROWS

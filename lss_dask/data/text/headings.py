@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import csv
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from lss_dask.data.columns.cells import Spelling, looks_like_number
+from lss_dask.data.columns.units import is_numeric
+from lss_dask.data.limits import MAX_LINE_BYTES
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
 
@@ -27,6 +31,25 @@ class Record:
         return len(set(self.cells) - {""})
 
 
+def records(
+    lines: Iterable[str], delimiter: str, quote: str, first_line: int = 0
+) -> Iterator[Record]:
+    """The rows that are not empty, with trimmed cells."""
+    csv.field_size_limit(max(csv.field_size_limit(), 4 * MAX_LINE_BYTES))
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    quoting: Any = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
+    reader = csv.reader(
+        lines, delimiter=delimiter, quotechar=quote or None, quoting=quoting, skipinitialspace=True
+    )
+    start = first_line
+    for cells in reader:
+        stop = first_line + reader.line_num
+        if any(trimmed := [cell.strip() for cell in cells]):
+            yield Record(trimmed, start, stop)
+        start = stop
+
+
 @dataclass(frozen=True)
 class Heading:
     """The rows of headings, of which the first names the columns, and the data below them."""
@@ -39,12 +62,10 @@ class Heading:
 class _Judge:
     """Tells headings from data by the columns that mostly hold numbers."""
 
-    def __init__(
-        self, rows: Sequence[Record], spelling: Spelling, is_numeric: Callable[[str], bool]
-    ) -> None:
+    def __init__(self, rows: Sequence[Record], spelling: Spelling) -> None:
         widths = Counter(len(row.cells) for row in reversed(rows))
         self.width = widths.most_common(1)[0][0]
-        self.missing, self.is_numeric = set(spelling.missing_numbers), is_numeric
+        self.missing = set(spelling.missing_numbers)
         self.full = [row for row in rows if len(row.cells) == self.width]
         later = self.full[len(self.full) // 2 :][:25]
         self.numeric = []
@@ -57,7 +78,7 @@ class _Judge:
         """How many numbers and how many words a row has in the columns of numbers."""
         cells = [row.cells[column] for column in self.numeric if column < len(row.cells)]
         present = [cell for cell in cells if cell not in self.missing]
-        numbers = sum(map(self.is_numeric, present))
+        numbers = sum(map(is_numeric, present))
         return numbers, len(present) - numbers
 
     def fits(self, row: Record) -> bool:
@@ -77,7 +98,7 @@ class _Judge:
         if self.numeric:
             numbers, words = self.tally(row)
             # Names may be whole numbers, such as years; among fractions, a word is a typing error.
-            named = [cell for cell in row.cells if self.is_numeric(cell)]
+            named = [cell for cell in row.cells if is_numeric(cell)]
             plausible = all(map(str.isdigit, named)) and len(set(named)) == len(named)
             return words > 0 and (words >= numbers or plausible)
         below = [other for other in self.full if other.start > row.start]
@@ -91,13 +112,9 @@ class _Judge:
 
 
 def find_heading(
-    rows: Sequence[Record],
-    options: ReadOptions,
-    spelling: Spelling,
-    expected: set[str],
-    is_numeric: Callable[[str], bool],
+    rows: Sequence[Record], options: ReadOptions, spelling: Spelling, expected: set[str]
 ) -> Heading:
-    judge = _Judge(rows, spelling, is_numeric)
+    judge = _Judge(rows, spelling)
     expected = {name for name in expected if not _is_position(name, judge.width)}
     top, count = 0, options.header_rows
     if options.skip_rows is None:
@@ -119,12 +136,11 @@ def _first_table_row(
     rows: Sequence[Record], judge: _Judge, expected: set[str], has_header: bool
 ) -> int:
     """The table's first row, below any titles, export details and names of column groups."""
-    above: list[int] = []  # the rows above the first that is plainly data
+    above: list[int] = []  # the rows up to the first that is plainly data
     for index, row in enumerate(rows[:MOST_TITLE_ROWS]):
-        if judge.is_data(row) or (not judge.numeric and row.filled == judge.width):
-            above.append(index)
-            break
         above.append(index)
+        if judge.is_data(row) or (not judge.numeric and row.filled == judge.width):
+            break
     if has_header:
         headers = [i for i in above if judge.fits(rows[i]) and judge.is_header(rows[i])]
         if headers:

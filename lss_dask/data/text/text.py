@@ -19,6 +19,7 @@ import numpy as np
 import pyarrow as pa
 
 from lss_dask.data.data_file import DataFile
+from lss_dask.data.fetching import open_file
 from lss_dask.data.limits import MAX_LINE_BYTES
 from lss_dask.errors import InputError, option
 
@@ -103,7 +104,7 @@ class Quoting:
 def open_text(file: DataFile, is_streamed: bool = False) -> Iterator[tuple[IO[bytes], bool]]:
     """The file's content, and whether it had to be decompressed."""
     with ExitStack() as stack:
-        raw = stack.enter_context(file.open(is_streamed))
+        raw = stack.enter_context(open_file(file, is_streamed))
         magic = raw.read(10)
         raw.seek(0)
         content: Any = None
@@ -282,7 +283,7 @@ def span_range(start: int, stop: int) -> tuple[int, int]:
 
 def read_span(file: DataFile, start: int, stop: int) -> bytes:
     """The lines that start after byte `start` (or at 0), up to and including at `stop`."""
-    with file.open() as content:
+    with open_file(file) as content:
         edges = []
         for position in (start, stop):
             content.seek(position)

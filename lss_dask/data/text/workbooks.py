@@ -17,7 +17,7 @@ from itertools import islice
 from typing import Any
 
 from lss_dask.data.data_file import DataFile
-from lss_dask.data.fetching import Fetched, Want, fetch_of
+from lss_dask.data.fetching import Fetched, Want, fetch_of, read_range
 from lss_dask.data.names import fold
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, listed
@@ -75,7 +75,7 @@ class _CopySheet(Load):
     def run(self) -> _Copy:
         import openpyxl
 
-        data = io.BytesIO(self.file.read(0, self.file.size))
+        data = io.BytesIO(read_range(self.file, 0, self.file.size))
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
