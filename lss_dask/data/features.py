@@ -248,7 +248,7 @@ class Factor:
 
     @staticmethod
     def from_json(stored: Mapping[str, Any], variables: Mapping[str, Input]) -> Factor:
-        basis = Basis.from_json(stored["basis"]) if "basis" in stored else None
+        basis = Basis.of(**stored["basis"]) if "basis" in stored else None
         return Factor(stored["name"], variables[stored["variable"]], stored.get("baseline"), basis)
 
 

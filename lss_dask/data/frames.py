@@ -18,7 +18,7 @@ from lss_dask.data.columns.frame_columns import (
     plain_numbers,
     streamed_frames,
 )
-from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
+from lss_dask.data.columns.inference import check_profile, report_profile
 from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import (
@@ -27,6 +27,7 @@ from lss_dask.data.columns.profile import (
     drop_unlabelled,
     profile_table,
 )
+from lss_dask.data.columns.tables import settle_table
 from lss_dask.data.features import Input
 from lss_dask.data.given import Given
 from lss_dask.data.request import Request, Source
@@ -74,6 +75,9 @@ class _FrameReader:
         if not n_read:  # an empty partition's types are often made up
             profile = TableProfile(columns=dict.fromkeys(plan.profiled, ColumnProfile()))
         return Batch(kept, profile, given)
+
+    def batches(self, unit: FramePart | _Stream) -> Iterator[Batch]:
+        return map(self.batch, unit.parts() if isinstance(unit, _Stream) else [unit])
 
     def encode(self, encoder: Encoder, part: FramePart) -> Block:
         """The block of rows that a scan has already checked."""
@@ -131,10 +135,17 @@ class _Stream:
 
 def open_frame(frame: Any, given: Given, chunks: Any, request: Request) -> Source | UnscannedTable:
     """`chunks` is the engine's handle on the parts of a Dask frame, and None for any other."""
-    header, labels, renamed = frame_header(frame, request)
+    header, labels = frame_header(frame, request)
     plan = make_plan(header, request)
     reader = _FrameReader(plan, {source: labels[source] for source in plan.sources.values()})
-    settle = partial(_settle, header, plan, request, renamed)
+
+    def settle(profile: TableProfile) -> tuple[Schema, Encoder]:
+        if not profile.n_read and request.schema is None:
+            raise InputError("X has no rows (0 samples)")
+        settled = settle_table(header, plan, profile, request, lambda error: error.at("X"))
+        request.counts["rows"] = profile.n_rows
+        return settled
+
     if chunks is None and not is_streamed(frame):
         given.check_length(len(frame))
         batch = reader.batch(FramePart(frame, given))
@@ -154,44 +165,15 @@ def open_frame(frame: Any, given: Given, chunks: Any, request: Request) -> Sourc
         known = {"block_rows": rows, "nbytes": sum(rows) * encoder.row_bytes, "scans": 1}
         return source_of(schema, partial(reader.encode, encoder), **known)
 
-    if known := _known_unread(header, plan, request, renamed):
+    if known := _known_unread(header, plan, request):
         return source_of(known, partial(reader.check_and_encode, replace(request, schema=known)))
-    units, batches = chunks or [stream], partial(_batches, reader)
+    units = chunks or [stream]
     return UnscannedTable(
-        header, plan, request, units, batches, after_reading, on_driver=bool(stream)
+        header, plan, request, units, reader.batches, after_reading, on_driver=bool(stream)
     )
 
 
-def _batches(reader: _FrameReader, unit: FramePart | _Stream) -> Iterator[Batch]:
-    return map(reader.batch, unit.parts() if isinstance(unit, _Stream) else [unit])
-
-
-def _settle(
-    header: Header,
-    plan: ColumnPlan,
-    request: Request,
-    renamed: tuple[str, ...],
-    profile: TableProfile,
-) -> tuple[Schema, Encoder]:
-    if not profile.n_read and request.schema is None:
-        raise InputError("X has no rows (0 samples)")
-    profile = replace(
-        profile, columns=dict.fromkeys(plan.profiled, ColumnProfile()) | dict(profile.columns)
-    )
-    schema = settle_schema(header, plan, profile, request)
-    check_profile(schema, plan, profile, request, lambda error: error.at("X"))
-    report_profile(schema, plan, profile, request)
-    request.counts["rows"] = profile.n_rows
-    if renamed and request.schema is None:
-        kept = set(schema.input_names)
-        pairs = zip(header.kinds, renamed, strict=True)
-        schema = replace(schema, labels=tuple(label for name, label in pairs if name in kept))
-    return schema, Encoder.for_profile(schema, plan, profile)
-
-
-def _known_unread(
-    header: Header, plan: ColumnPlan, request: Request, renamed: tuple[str, ...]
-) -> Schema | None:
+def _known_unread(header: Header, plan: ColumnPlan, request: Request) -> Schema | None:
     """The schema, where a lazy frame need not be read to know it.
 
     A solver that promises one read takes plain numbers on trust, and then has nothing to fill with.
@@ -212,5 +194,5 @@ def _known_unread(
         na_values=plan.spelling.na_values,
         layout=tuple(header.kinds),
         positional=header.positional,
-        labels=renamed,
+        labels=header.labels,
     ).with_roles(plan.roles)

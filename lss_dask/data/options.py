@@ -13,16 +13,6 @@ from lss_dask.errors import InputError, option
 FORMATS = ("csv", "parquet", "zarr", "npy", "libsvm", "arrow", "jsonl", "xlsx")
 MISSING_POLICIES = ("fill", "error")
 DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
-CSV_OPTIONS = (
-    "encoding",
-    "delimiter",
-    "quote",
-    "decimal",
-    "thousands",
-    "skip_rows",
-    "header_rows",
-    "skip_footer",
-)
 
 
 @dataclass(frozen=True)

@@ -59,10 +59,10 @@ def write_stream(tables: Iterable[pa.Table], schema: pa.Schema, file: Any, endin
     with ExitStack() as stack:
         if ending.endswith(".gz"):
             file = stack.enter_context(gzip.GzipFile("", "wb", 3, file, mtime=0))
+        delimiter = "\t" if ending.startswith(".tsv") else ","
         if is_parquet:
             writer = stack.enter_context(pyarrow.parquet.ParquetWriter(file, schema))
-        delimiter = "\t" if ending.startswith(".tsv") else ","
-        if not is_parquet:
+        else:
             file.write(_header(schema.names, delimiter))
         for table in tables:
             if is_parquet:

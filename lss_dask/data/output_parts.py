@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet
 
+from lss_dask.additive import Additive
 from lss_dask.block import Runner, Summary
 from lss_dask.data.columns.tables import as_type, common_type
 from lss_dask.data.output import decoded, write_stream
@@ -33,12 +34,9 @@ class _StagedPart:
 
 
 @dataclass(frozen=True, eq=False)
-class _Staged:
+class _Staged(Additive):
     parts: tuple[_StagedPart, ...]
     summary: Any
-
-    def __add__(self, other: _Staged) -> _Staged:
-        return _Staged(self.parts + other.parts, self.summary + other.summary)
 
 
 def write_parts(

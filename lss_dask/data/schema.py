@@ -10,7 +10,6 @@ from itertools import accumulate, groupby, pairwise, starmap
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from lss_dask.block import Array
 from lss_dask.data.features import (
@@ -23,7 +22,6 @@ from lss_dask.data.features import (
     stored_fields,
 )
 from lss_dask.data.levels.order import MISSING_LEVEL as MISSING_LEVEL
-from lss_dask.data.levels.order import sorted_levels
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
 from lss_dask.tags import tagged
@@ -191,13 +189,10 @@ class Schema:
         """An input's factors. A plain input that shares a variable's name is read under another."""
         if column.factors is not None:
             return column.factors
-        if self.formula and any(
-            v.name == column.name and v != column for v in self.formula.variables
-        ):
-            return (
-                Factor(column.name, replace(column, name=apart(column.name), parts=column.sources)),
-            )
-        return (Factor(column.name, column),)
+        variables, read = self.formula.variables if self.formula else (), column
+        if any(v.name == column.name and v != column for v in variables):
+            read = replace(column, name=apart(column.name), parts=column.sources)
+        return (Factor(column.name, read),)
 
     def with_plain(self, plain: Schema) -> Schema:
         """The inverse of `plain`, for one whose categories have gained levels."""
@@ -258,7 +253,3 @@ class Schema:
 def apart(name: str) -> str:
     """The name under which a column is read as a category, where it is also read otherwise."""
     return f"{name} (levels)"
-
-
-def sort_levels(levels: Sequence[str]) -> list[str]:
-    return sorted_levels(pa.array(levels, pa.string())).to_pylist()

@@ -88,10 +88,7 @@ class Scratch:
         try:
             self.fs.info(f"{self.folder}/{_MARK}")
         except FileNotFoundError:
-            raise self.unseen() from None
-
-    def unseen(self) -> RunError:
-        return RunError(
-            f"a worker cannot see the scratch folder {self.folder}: give {option('scratch')} a "
-            "folder or URL that all workers and this machine share"
-        )
+            raise RunError(
+                f"a worker cannot see the scratch folder {self.folder}: give {option('scratch')} a "
+                "folder or URL that all workers and this machine share"
+            ) from None

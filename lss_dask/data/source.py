@@ -21,7 +21,7 @@ from lss_dask.data.fetching import read_range
 from lss_dask.data.frames import open_frame
 from lss_dask.data.given import Given
 from lss_dask.data.listing import list_files
-from lss_dask.data.options import CSV_OPTIONS, ReadOptions
+from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.csv_files import open_csv
@@ -56,7 +56,7 @@ _EXTENSIONS = {
 }
 _TABLES = ("csv", "parquet", "arrow", "jsonl", "xlsx", "frame")
 _APPLIES_TO = {
-    **dict.fromkeys(CSV_OPTIONS, ("csv",)),
+    **dict.fromkeys(("delimiter", "quote"), ("csv",)),
     **dict.fromkeys(("na_values", "default_na", "categorical", "hashed"), _TABLES),
     **dict.fromkeys(("numeric", "merge_labels"), _TABLES),
     **dict.fromkeys(("skip_rows", "header_rows", "skip_footer"), ("csv", "xlsx")),
@@ -84,11 +84,16 @@ class Pipe:
     file: IO[bytes]
 
 
+def _scan(table: UnscannedTable) -> Source:
+    assert table.scan is not None
+    return table.scan()
+
+
 def open_request(
     location: Location | Sequence[Location] | Frame | Pipe,
     request: Request,
     runner: Runner,
-    first_read: Callable[[UnscannedTable], Source] | None = None,
+    first_read: Callable[[UnscannedTable], Source] = _scan,
     room: float = 0,
 ) -> Source:
     """Open files, folders, globs, URLs or a frame as encoded rows. Use it in a `with` block.
@@ -107,7 +112,7 @@ def open_request(
         else:
             _check_options("frame", "X", request)
             opened = open_frame(location.frame, location.given, location.chunks, request)
-        source = _settled(opened, first_read)
+        source = opened if isinstance(opened, Source) else first_read(opened)
         return replace(source, notes=request.notes, counts=request.counts)
     files = request.files or list_files(location, request.options, say=request.note)
     request.own_keys, scratch = _typed_keys(location), Scratch.name(request.options)
@@ -116,7 +121,7 @@ def open_request(
             kind = detect_format(files, request.options)
             _check_options(kind, files[0].path, request)
             opened = _READERS[kind](files, request, Workspace(runner, scratch, room))
-        source = _settled(opened, first_read)
+        source = opened if isinstance(opened, Source) else first_read(opened)
     except BaseException:
         if scratch:
             scratch.remove()
@@ -127,17 +132,6 @@ def open_request(
         weakref.finalize(source.scratch, scratch.remove)
     counts = {"files": len(files), **request.counts}
     return replace(source, notes=request.notes, counts=counts, files=files)
-
-
-def _settled(
-    opened: Source | UnscannedTable, first_read: Callable[[UnscannedTable], Source] | None
-) -> Source:
-    if isinstance(opened, Source):
-        return opened
-    if first_read is None:
-        assert opened.scan is not None
-        return opened.scan()
-    return first_read(opened)
 
 
 def _typed_keys(location: Location | Sequence[Location]) -> frozenset[str]:
@@ -196,9 +190,8 @@ def _check_options(kind: str, origin: str, request: Request) -> None:
         for field in fields(given):
             is_for_files = part == "options" and field.name not in _APPLIES_TO
             applies = kind in _APPLIES_TO.get(field.name, (kind,))
-            if (applies and not (is_for_files and kind == "frame")) or (
-                getattr(given, field.name) == field.default
-            ):
+            applies &= not (is_for_files and kind == "frame")
+            if applies or getattr(given, field.name) == field.default:
                 continue
             if not request.skip_idle_options:
                 raise InputError(

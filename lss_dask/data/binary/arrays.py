@@ -113,9 +113,7 @@ def open_arrays(files: Sequence[DataFile], request: Request, workspace: Workspac
     source, loads = Source(schema, []), _Loads(groups)
     for parts in layout:
         reads = [
-            replace(
-                _rows(groups[g], groups[g].vectors, a, b), columns=maps[g], classes=schema.classes
-            )
+            _rows(groups[g], groups[g].vectors, a, b, columns=maps[g], classes=schema.classes)
             for g, a, b in parts
         ]
         n_rows = sum(stop - start for _, start, stop in parts)
@@ -160,9 +158,8 @@ def _catalogue(files: Sequence[DataFile]) -> dict[str, dict[str, Callable[[], St
                 n or "X": partial(describe_zarr, file, n) for n in array_names(file)
             }
         elif folder in folders:
-            groups.setdefault(folder, {})[file.name.rpartition(".")[0]] = partial(
-                describe_npy, file
-            )
+            stem = file.name.rpartition(".")[0]
+            groups.setdefault(folder, {})[stem] = partial(describe_npy, file)
         else:
             groups[file.path] = {"X": partial(describe_npy, file)}
     return groups
@@ -209,17 +206,10 @@ def _group(
         request.note(
             f"{origin} has an array named weight, which is not used without {option('weight')}"
         )
-    return _ArrayGroup(
-        X,
-        {role: array for role, (_, array) in found.items()},
-        {
-            name: _exact(kept)
-            for name, kept in (vector(word, option("keep")) for word in request.keep)
-        },
-        replace(
-            schema.with_roles({role: name for role, (name, _) in found.items()}), missing="error"
-        ),
-    )
+    vectors = {role: array for role, (_, array) in found.items()}
+    kept = dict(vector(word, option("keep")) for word in request.keep)
+    with_roles = schema.with_roles({role: name for role, (name, _) in found.items()})
+    return _ArrayGroup(X, vectors, {name: _exact(kept[name]) for name in kept}, with_roles)
 
 
 def _exact(vector: StoredArray | int) -> StoredArray | int:
@@ -305,26 +295,21 @@ def _layout(groups: Sequence[_ArrayGroup]) -> list[list[tuple[int, int, int]]]:
     for bundle in bundled(sizes, 1.1 * block.BLOCK_BYTES, n_files):
         own = [runs[index] for index in bundle]
         for spans in arrange([run[2] for run in own], [sizes[i] for i in bundle], largest=3):
-            layout.append(
-                _join([(own[s.piece][0], own[s.piece][1] + s.start, len(s)) for s in spans])
-            )
-    return layout or [_join([])]
-
-
-def _join(parts: Sequence[tuple[int, int, int]]) -> list[tuple[int, int, int]]:
-    """(group, start, count) to (group, start, stop), with neighbours as one."""
-    joined: list[tuple[int, int, int]] = []
-    for group, start, count in parts:
-        first = joined.pop()[1] if joined and joined[-1][::2] == (group, start) else start
-        joined.append((group, first, start + count))
-    return joined or [(0, 0, 0)]
+            parts: list[tuple[int, int, int]] = []
+            for span in spans:
+                group, top, _ = own[span.piece]
+                follows = parts and parts[-1][::2] == (group, top + span.start)
+                start = parts.pop()[1] if follows else top + span.start  # neighbours become one
+                parts.append((group, start, top + span.stop))
+            layout.append(parts)
+    return layout or [[(0, 0, 0)]]
 
 
 def _rows(
-    group: _ArrayGroup, vectors: Mapping[str, StoredArray | int], start: int, stop: int
+    group: _ArrayGroup, vectors: Mapping[str, StoredArray | int], start: int, stop: int, **fit: Any
 ) -> _ArrayRows:
     readers = {k: v if isinstance(v, int) else v.reader(start, stop) for k, v in vectors.items()}
-    return _ArrayRows(group.X.reader(start, stop), readers, group.X.origin, start)
+    return _ArrayRows(group.X.reader(start, stop), readers, group.X.origin, start, **fit)
 
 
 def _classes(

@@ -31,7 +31,7 @@ from lss_dask.data.fetching import open_file
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request, Workspace
 from lss_dask.data.text.bundles import Bundles
-from lss_dask.data.text.parsing import ParsedChunk, Unit, parses_of, unscanned_table
+from lss_dask.data.text.parsing import ParsedChunk, Unit, unscanned_table
 from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError
 
@@ -70,8 +70,6 @@ class _Batches(Unit):
             table = with_types(self.plan.conform(columns_of(plain, self.constants)), self.kept)
             table, profile = profile_table(table.combine_chunks(), self.plan)
             yield ParsedChunk(table, profile.n_read, profile)
-        if self.file.is_local:  # a remote one is checked by each request
-            self.file.check_unchanged()
 
     def _tables(self) -> Iterator[pa.Table]:
         """The planned columns in tables of about one size, however the writer cut them."""
@@ -114,10 +112,10 @@ def open_arrow(files: Sequence[DataFile], request: Request, workspace: Workspace
     }
     units = []
     for file, content, local in zip(files, contents, plans, strict=True):
-        constants = folder_values(file, folders.keys() - content.types.keys())
+        constants = folder_values(file, folders, content.types)
         runs = _runs(file, content.n_batches)
         units += [_Batches(file, run, local, constants, kept, 1 / len(runs)) for run in runs]
-    return unscanned_table(header, plan, request, parses_of(units, bundles, workspace), workspace)
+    return unscanned_table(header, plan, request, units, bundles)
 
 
 def _runs(file: DataFile, n_batches: int | None) -> Sequence[range | None]:
@@ -147,12 +145,8 @@ def _read_contents(file: DataFile) -> _Contents:
     names = Names(schema.names, file.path).names
     index = (schema.pandas_metadata or {}).get("index_columns", ())
     types = dict(zip(names, map(_plain, schema.types), strict=True))
-    return _Contents(
-        types,
-        frozenset(name for name in index if isinstance(name, str)),
-        ordered_columns(schema),
-        n_batches,
-    )
+    named_index = frozenset(name for name in index if isinstance(name, str))
+    return _Contents(types, named_index, ordered_columns(schema), n_batches)
 
 
 def _plain(dtype: pa.DataType) -> pa.DataType:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import io
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
@@ -129,10 +130,8 @@ class StoredArray:
 
     def _read_stored(self, start: int, stop: int) -> Array:
         if self.codecs is None and self.by_zarr is not None:
-            try:
+            with _naming_damage(self.origin):
                 return np.asarray(self.by_zarr(self.files.values())[start:stop])
-            except _DAMAGE as error:
-                raise _damaged(self.origin, error) from error
         by_column = self.order == "F" or self.chunk[1] == 1
         out = np.empty((stop - start, self.shape[1]), self.dtype, order="F" if by_column else "C")
         for cell in self.cells(start, stop, self.file_shape):
@@ -144,20 +143,15 @@ class StoredArray:
                 part[...] = self.fill
                 continue
             file = self.files[cell]
-            with open_file(file) as content:
-                try:
-                    if self.sharding:
-                        self._read_shard(content, file.size, first - top, part, self.sharding)
-                    else:
-                        self._read_chunk(content, self.offset, file.size, first - top, part)
-                except _DAMAGE as error:
-                    raise _damaged(file.path, error) from error
+            with open_file(file) as content, _naming_damage(file.path):
+                if self.sharding:
+                    self._read_shard(content, file.size, first - top, part)
+                else:
+                    self._read_chunk(content, self.offset, file.size, first - top, part)
         return out if self.ndim == 2 else out[:, 0]
 
-    def _read_shard(
-        self, content: IO[bytes], size: int, skip: int, out: Array, of: Sharding
-    ) -> None:
-        index = self.shard_index(content, size, of)
+    def _read_shard(self, content: IO[bytes], size: int, skip: int, out: Array) -> None:
+        index = self._shard_index(content, size)
         height, width = self.chunk
         for row in range(skip // height, -(-(skip + len(out)) // height)):
             first = max(skip, row * height)
@@ -172,16 +166,17 @@ class StoredArray:
                 else:
                     self._read_chunk(content, begin, begin + length, first - row * height, part)
 
-    def shard_index(self, content: IO[bytes], size: int, of: Sharding) -> Array:
-        grid = (of.shape[0] // self.chunk[0], of.shape[1] // self.chunk[1], 2)
+    def _shard_index(self, content: IO[bytes], size: int) -> Array:
+        """The offset and length of each chunk in a shard of `size` bytes."""
         begin, end = self.index_range(size)
         if size < end - begin:
             raise EOFError("it is shorter than its index")
         content.seek(begin)
-        raw: Any = content.read(end - begin)
-        return np.frombuffer(_decode(raw, {"id": "crc32c"}) if of.checksum else raw, "<u8").reshape(
-            grid
-        )
+        raw = content.read(end - begin)
+        if self.sharding and self.sharding.checksum:
+            raw = _decode(raw, {"id": "crc32c"})
+        height, width = self.file_shape
+        return np.frombuffer(raw, "<u8").reshape(height // self.chunk[0], width // self.chunk[1], 2)
 
     def count_absent(self, cell: Cell) -> int:
         """How many of the array's chunks a shard lacks."""
@@ -192,12 +187,8 @@ class StoredArray:
         return int(np.count_nonzero(index[:rows, :columns, 0] == _ABSENT))
 
     def _index_of(self, file: DataFile) -> Array:
-        assert self.sharding is not None
-        with open_file(file) as content:
-            try:
-                return self.shard_index(content, file.size, self.sharding)
-            except _DAMAGE as error:
-                raise _damaged(file.path, error) from error
+        with open_file(file) as content, _naming_damage(file.path):
+            return self._shard_index(content, file.size)
 
     def _read_chunk(self, content: IO[bytes], begin: int, end: int, skip: int, out: Array) -> None:
         """Fill `out` from the chunk between two bytes, leaving out its first `skip` rows."""
@@ -217,11 +208,8 @@ class StoredArray:
             for codec in codecs[:-1]:
                 raw = _decode(raw, codec)
             in_order = out.flags.f_contiguous if self.order == "F" else out.flags.c_contiguous
-            if (
-                in_order
-                and out.shape == self.chunk
-                and _declared_size(raw, codecs[-1]["id"]) == size
-            ):
+            is_whole = in_order and out.shape == self.chunk
+            if is_whole and _declared_size(raw, codecs[-1]["id"]) == size:
                 _decode(raw, codecs[-1], out.reshape(-1, order="A").view(np.uint8))
             else:
                 values = np.frombuffer(_decode(raw, codecs[-1]), self.dtype)
@@ -247,10 +235,15 @@ class StoredArray:
             out[...] = rows[:, : out.shape[1]]
 
 
-def _damaged(path: str, error: Exception) -> Exception:
-    if isinstance(error, RunError) or getattr(error, "errno", None):
-        return error  # the storage failed, and the data may be sound
-    return InputError(f"{path} is truncated or damaged: {error}")
+@contextmanager
+def _naming_damage(path: str) -> Iterator[None]:
+    """Turn an error in decoding into one that names the file."""
+    try:
+        yield
+    except _DAMAGE as error:
+        if isinstance(error, RunError) or getattr(error, "errno", None):
+            raise  # the storage failed, and the data may be sound
+        raise InputError(f"{path} is truncated or damaged: {error}") from error
 
 
 def _decode(raw: Any, codec: Mapping[str, Any], out: Array | None = None) -> Any:

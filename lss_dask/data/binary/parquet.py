@@ -23,7 +23,9 @@ from lss_dask.data.columns.profile import ColumnProfile, TableProfile, merge_pro
 from lss_dask.data.columns.tables import (
     Piece,
     common_type,
+    folder_values,
     hive_kinds,
+    merged_kinds,
     table_source,
     warn_of_extra_columns,
 )
@@ -53,7 +55,7 @@ def open_parquet(
     doubtful: set[str] = set()
     single, kept = set(plan.kinds), _kept_types(plan, footers)
     listed = [
-        (f, footer, _constants(f, footer, folders))
+        (f, footer, folder_values(f, folders, footer.columns.kinds))
         for f, footer in zip(files, footers, strict=True)
     ]
     for (columns, keys), run in groupby(listed, lambda found: (found[1].columns, list(found[2]))):
@@ -104,7 +106,8 @@ class _Table:
         if units and self.single.issuperset(self.plan.features):
             self.row_bytes -= 4 * self._width(self.plan.features)
         sizes = [unit.n_rows * self.row_bytes for unit in units]
-        self.bundles = bundled(sizes, 1.1 * block.BLOCK_BYTES, _new_files(units))
+        new_files = [sum(not part.first_row for part in unit.parts) for unit in units]
+        self.bundles = bundled(sizes, 1.1 * block.BLOCK_BYTES, new_files)
         self.groups = [
             (number, [replace(span, piece=bundle[span.piece]) for span in spans])
             for number, bundle in enumerate(self.bundles)
@@ -166,9 +169,6 @@ class _Table:
         if self.is_kept and scans:  # later reads will not ask the store, and so would not notice
             files = {part.file: None for unit in self.units for part in unit.parts}
             check_all_unchanged([file for file in files if file.is_remote])
-        columns = (
-            dict.fromkeys(self.plan.profiled, ColumnProfile()) | dict(profile.columns) | unscanned
-        )
         unchecked = {name: np.shape(seen.total) for name, seen in unscanned.items()}
         pieces = []
         for number, index in ((n, i) for n, bundle in enumerate(self.bundles) for i in bundle):
@@ -177,7 +177,7 @@ class _Table:
             piece = Piece(ready.read, *ready.locate(0), unit.n_rows, unit.n_rows, n_rows)
             reading = {"read_for_encoder": ready.read_for_encoder, "locate": ready.locate}
             pieces.append(replace(piece, bundle=number, load=self.loads[number], **reading))  # type: ignore[arg-type]
-        profile = replace(profile, columns=columns)
+        profile = replace(profile, columns={**profile.columns, **unscanned})
         source = table_source(self.header, self.plan, profile, pieces, self.request, _LARGEST)
         if any(
             load and load.on_disk and load.nbytes > 4 * block.BLOCK_BYTES for load in self.loads
@@ -270,29 +270,16 @@ class _Table:
         return sum(max(widths.get(unit.plan.sources[name], 1), 1) for name in names)
 
 
-def _new_files(units: Sequence[RowGroups]) -> list[int]:
-    """For each unit, how many files start in it."""
-    return [sum(not part.first_row for part in unit.parts) for unit in units]
-
-
-def _constants(file: DataFile, footer: Footer, folders: Mapping[str, str]) -> dict[str, str]:
-    keys = file.hive_keys if folders else {}
-    return {k: v for k, v in keys.items() if k in folders and k not in footer.columns.kinds}
-
-
 def _distinct_columns(footers: Sequence[Footer]) -> list[FileColumns]:
     return list({id(footer.columns): footer.columns for footer in footers}.values())
 
 
 def _header(origin: str, footers: Sequence[Footer], folders: Mapping[str, str]) -> Header:
-    seen: dict[str, str] = {}
-    for columns in _distinct_columns(sorted(footers, key=lambda footer: not sum(footer.rows))):
-        for name, kind in columns.kinds.items():
-            if kind != "unknown":
-                seen.setdefault(fold(name), kind)
     first = footers[0].columns
-    kinds = {name: seen.get(fold(name), kind) for name, kind in first.kinds.items()}
-    kinds |= {name: kind for name, kind in folders.items() if name not in kinds}
+    # The first file gives the names, but a file without rows may have made up their types.
+    by_trust = _distinct_columns(sorted(footers, key=lambda footer: not sum(footer.rows)))
+    untyped = dict.fromkeys(first.kinds, "unknown")
+    kinds = merged_kinds([untyped, *(columns.kinds for columns in by_trust)], folders)
     return Header(
         origin,
         kinds,

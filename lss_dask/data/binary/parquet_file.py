@@ -261,11 +261,8 @@ def _values_per_row(chunk: Any, n_rows: int, path: Sequence[str]) -> int | None:
     statistics = chunk.statistics
     complete = statistics is not None and statistics.has_null_count and not statistics.null_count
     is_vector = len(path) == 3 and chunk.physical_type in ("FLOAT", "DOUBLE")
-    return (
-        chunk.num_values // n_rows
-        if complete and is_vector and not chunk.num_values % n_rows
-        else None
-    )
+    is_regular = complete and is_vector and not chunk.num_values % n_rows
+    return chunk.num_values // n_rows if is_regular else None
 
 
 def _slice(batches: Iterator[pa.RecordBatch], start: int, stop: int) -> pa.ChunkedArray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -17,7 +18,7 @@ from lss_dask.data.columns.profile import TableProfile, check_role, drop_unlabel
 from lss_dask.data.columns.tables import with_types
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.unscanned import Batch
-from lss_dask.errors import InputError, option
+from lss_dask.errors import option
 
 _MANY_VALUES = 2**20  # so that a block keeps only a few files open
 
@@ -92,18 +93,21 @@ class RowGroups:
                 yield table if table.schema == schema else table.cast(schema), last - first, part
             start, stop = start - part.n_rows, stop - part.n_rows
 
-    def _placed(self, error: CellError, start: int = 0) -> InputError:
-        origin, row = self.locate(start + error.row)
-        return error.after(row - error.row).at(origin)
+    @contextmanager
+    def _placing(self, start: int = 0) -> Iterator[None]:
+        """Add the file and row to a CellError, whose row is counted from `start`."""
+        try:
+            yield
+        except CellError as error:
+            origin, row = self.locate(start + error.row)
+            raise error.after(row - error.row).at(origin) from None
 
     def profile(self, start: int, stop: int, names: Sequence[str]) -> TableProfile:
         return self.batch(start, stop, names).profile
 
     def batch(self, start: int, stop: int, names: Sequence[str]) -> Batch:
-        try:
+        with self._placing(start):
             return Batch(*profile_table(self.conformed(start, stop, names), self.plan.only(names)))
-        except CellError as error:
-            raise self._placed(error, start) from None
 
     def whole_batch(self, start: int, stop: int) -> Batch:
         """A batch of all columns. If it can, it sums and copies each while that is in cache."""
@@ -123,11 +127,9 @@ class RowGroups:
             matrix[:, slot] = values
             with np.errstate(all="ignore"):
                 totals[slot] = values.sum(dtype=float)
-        try:
+        with self._placing():
             others = self.conformed(start, stop, [name for name in names if name not in numbers])
             return Batch(*side_by_side(numbers, matrix, others, plan, totals=totals))
-        except CellError as error:
-            raise self._placed(error) from None
 
     def _goes_by_column(self, start: int, stop: int, names: Sequence[str]) -> bool:
         is_whole = len(self.parts) == 1 and stop - start == self.n_rows and not self.has_unlabelled
@@ -135,12 +137,10 @@ class RowGroups:
 
     def read(self, start: int, stop: int, names: Sequence[str]) -> pa.Table:
         target = [self.plan.roles["target"]] if self.has_unlabelled else []
-        try:
+        with self._placing(start):
             table = self.conformed(start, stop, [*names, *target])
             for name in self.unchecked.keys() & set(names):
                 self._check(to_floats(only_chunk(table[name])), name)
-        except CellError as error:
-            raise self._placed(error, start) from None
         return drop_unlabelled(table, self.plan)[0] if target else table
 
     def read_for_encoder(self, start: int, stop: int, names: Sequence[str]) -> Table:
@@ -153,12 +153,10 @@ class RowGroups:
     def _column(self, read: Callable[[str], pa.ChunkedArray], name: str) -> pa.ChunkedArray:
         source, constants = self.plan.sources[name], self.parts[0].constants
         raw = pa.repeat(constants[source], self.n_rows) if source in constants else read(source)
-        try:
-            cells = self.plan.conform_one(name, raw)
+        with self._placing():
+            cells, _ = self.plan.conform_column(name, raw)
             if name in self.unchecked:
                 self._check(to_floats(cells), name)
-        except CellError as error:
-            raise self._placed(error) from None
         return pa.chunked_array([cells])
 
     def _check(self, values: np.ndarray, name: str) -> None:

@@ -9,7 +9,6 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import scipy.sparse
 
 from lss_dask import block
@@ -148,7 +147,6 @@ def open_stores(stores: Sequence[DataFile], request: Request, workspace: Workspa
         load = fetch_of(Want.whole(file) for array in own for file in array.files.values())
         read = Loading(load, partial(_read, group))
         source.partitions.append(Partition(read, *sizes, describe(*ends), load))
-        source.kept.append(partial(pa.table, {}))
     request.counts["rows"] = sum(part.n_rows for part in parts)
     return source
 
@@ -233,12 +231,7 @@ def _arrays(store: DataFile, entry: Mapping[str, Any], vectors: set[str]) -> dic
             raise InputError(f"{store.path} is damaged: its chunk {key} {fault}; convert again")
         if name in vectors or name not in ("y", "weight", "offset"):
             matrix = (shape[0], prod(shape[1:]))
-            arrays[name] = StoredArray(
-                f"{store.path}/{key}",
-                len(shape),
-                matrix,
-                np.dtype(dtype).newbyteorder("<"),
-                (max(matrix[0], 1), max(matrix[1], 1)),
-                {(0, 0): file} if file else {},
-            )
+            chunk, files = (max(matrix[0], 1), max(matrix[1], 1)), {(0, 0): file} if file else {}
+            origin, little = f"{store.path}/{key}", np.dtype(dtype).newbyteorder("<")
+            arrays[name] = StoredArray(origin, len(shape), matrix, little, chunk, files)
     return arrays

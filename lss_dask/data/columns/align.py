@@ -111,10 +111,8 @@ def _places_within(source: Input, wanted: Input, origin: str, request: Request) 
             levels = listed(map(repr, unseen[:13].to_pylist()))
             request.warn(f"levels of {source.name!r} that the model lacks add nothing: {levels}")
         return pc.index_in(source.levels, wanted.levels).fill_null(-1).to_numpy()
-    if (source.is_text and source.kind, source.width) != (
-        wanted.is_text and wanted.kind,
-        wanted.width,
-    ):
+    changes_kind = (source.is_text or wanted.is_text) and source.kind != wanted.kind
+    if changes_kind or source.width != wanted.width:
         raise InputError(
             f"column {source.name!r} of {origin} is a {source.kind} of width {source.width}, "
             f"where a {wanted.kind} of width {wanted.width} is expected"

@@ -13,12 +13,7 @@ import pyarrow as pa
 from lss_dask.block import Array, Block, Features
 from lss_dask.data.columns.cells import label_texts, only_chunk, to_floats
 from lss_dask.data.columns.plan import ColumnPlan
-from lss_dask.data.columns.profile import (
-    ColumnProfile,
-    TableProfile,
-    profile_table,
-    weight_of,
-)
+from lss_dask.data.columns.profile import ColumnProfile, TableProfile, profile_table, weight_of
 from lss_dask.data.features import Input
 from lss_dask.data.formula.computed import Computed, with_computed_columns
 from lss_dask.data.formula.design import FormulaDesign
@@ -180,9 +175,11 @@ class Encoder:
             return positions(cells, levels)
         if not isinstance(cells, pa.DictionaryArray):  # no value at all in this stretch of the data
             cells = pa.DictionaryArray.from_arrays(np.zeros(len(cells), np.int32), pa.array([""]))
-        return (
-            _look_up(cells, levels) if column.kind == "category" else _hashed(cells, column.width)
-        )
+        if column.kind == "category":
+            return _look_up(cells, levels)
+        words = cells.dictionary.cast(pa.binary()).to_pylist()
+        hashes = np.fromiter(map(zlib.crc32, words), np.int64, len(words))
+        return (hashes % column.width)[cells.indices.to_numpy()]
 
     def _numbers(self, cells: pa.Array, column: Input) -> Array:
         values = to_floats(cells).reshape(len(cells), -1)
@@ -203,9 +200,3 @@ class Encoder:
 
 def _look_up(cells: pa.DictionaryArray, levels: pa.Array) -> Array:
     return positions(cells.dictionary, levels)[cells.indices.to_numpy()]
-
-
-def _hashed(cells: pa.DictionaryArray, width: int) -> Array:
-    words = cells.dictionary.cast(pa.binary()).to_pylist()
-    hashes = np.fromiter(map(zlib.crc32, words), np.int64, len(words))
-    return (hashes % width)[cells.indices.to_numpy()]

@@ -49,8 +49,8 @@ def labels_of(frame: Any) -> list[Any]:
     return frame.collect_schema().names() if is_streamed(frame) else list(frame.columns)
 
 
-def frame_header(frame: Any, request: Request) -> tuple[Header, dict[str, Any], tuple[str, ...]]:
-    """The header, each name's label in the frame, and the labels if the names are made up.
+def frame_header(frame: Any, request: Request) -> tuple[Header, dict[str, Any]]:
+    """The frame's header, and each column's label in the frame, by name.
 
     A label that is not text is named by its text. But plain numbers under such labels stand for
     a matrix, and are x0, x1, ... as its columns are; the labels still find them later.
@@ -59,18 +59,18 @@ def frame_header(frame: Any, request: Request) -> tuple[Header, dict[str, Any], 
     texts = list(Names([str(label) for label in labels], "X").names)
     kinds, declared = _kinds(frame, labels)
     is_labelled = all(isinstance(label, str) for label in labels)
-    names, positional, made_up = texts, False, False
+    names, positional, own_labels = texts, False, list[str]()
     if request.schema is not None:
         names, positional = _names_for(request.schema, texts, labels)
     elif not is_labelled and set(kinds) <= {"number", "boolean"} and not request.names_columns:
-        names, positional, made_up = [f"x{j}" for j in range(len(labels))], True, True
-    header = Header("X", dict(zip(names, kinds, strict=True)), positional)
+        names, positional, own_labels = [f"x{j}" for j in range(len(labels))], True, texts
+    header = Header("X", dict(zip(names, kinds, strict=True)), positional, labels=tuple(own_labels))
     values = {names[j]: kind for j in declared if (kind := _value_kind(frame, labels[j]))}
     header = replace(header, declared=frozenset(names[j] for j in declared), values=values)
     if request.has_new_formula:
         own = frozenset(names[j] for j in declared if _has_order(frame, labels[j]))
         header = replace(header, ordered=own)
-    return header, dict(zip(names, labels, strict=True)), tuple(texts) if made_up else ()
+    return header, dict(zip(names, labels, strict=True))
 
 
 def _names_for(schema: Schema, texts: list[str], labels: list[Any]) -> tuple[list[str], bool]:
@@ -151,9 +151,8 @@ def _value_kind(frame: Any, label: Any) -> str | None:
     """The kind of the values behind a category, where its type tells."""
     if libraries.is_pyarrow_table(frame):
         return kind_of(frame.schema.field(label).type.value_type)
-    categories = (
-        getattr(frame.dtypes[label], "categories", None) if hasattr(frame, "iloc") else None
-    )
+    dtype = frame.dtypes[label] if hasattr(frame, "iloc") else None
+    categories = getattr(dtype, "categories", None)
     if categories is None or not len(categories):
         return None
     return {"b": "boolean", **dict.fromkeys("fiu", "number")}.get(categories.dtype.kind)

@@ -20,7 +20,7 @@ from lss_dask.data.levels.order import sorted_levels
 from lss_dask.data.limits import MAX_FEATURES, MAX_LEVELS
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, counted, listed
-from lss_dask.data.schema import MISSING_LEVEL, Schema
+from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError, option
 
 # In English, French, German, Spanish, Italian, Portuguese and Dutch.
@@ -103,6 +103,8 @@ def _new_schema(
             _check_classes(classes, plan, request)
         elif target.kind == "boolean":
             classes = [False, True]
+    used = {column.name for column in inputs}
+    labels = zip(header.kinds, header.labels, strict=False)
     schema = Schema(
         tuple(inputs),
         classes=classes,
@@ -113,6 +115,7 @@ def _new_schema(
         delimiter=header.marks[0],
         decimal=header.marks[1],
         positional=header.positional,
+        labels=tuple(label for name, label in labels if name in used),
         units=tuple(plan.units.items()),
         exact_text=True,
     )
@@ -153,7 +156,7 @@ def make_input(name: str, column: ColumnProfile, plan: ColumnPlan, request: Requ
                 "meant so"
             )
         return Input(name, column.kind, fill=float(mean))
-    category = Input.category(name, sorted_levels(_levels_seen(column)))
+    category = Input.category(name, sorted_levels(column.levels_seen))
     if name not in plan.declared:
         levels = category.levels.to_pylist()
         if len(levels) > _MANY_LEVELS:
@@ -194,15 +197,9 @@ def _warn_of_lookalikes(name: str, levels: pa.Array, request: Request, advice: s
         )
 
 
-def _levels_seen(column: ColumnProfile) -> pa.Array:
-    if not column.missing:
-        return column.levels
-    return pa.concat_arrays([column.levels, pa.array([MISSING_LEVEL])])
-
-
 def _extended(schema: Schema, plan: ColumnPlan, profile: TableProfile, request: Request) -> Schema:
     inputs = tuple(
-        column.with_levels(_levels_seen(profile.columns[column.name]))
+        column.with_levels(profile.columns[column.name].levels_seen)
         if column.kind == "category"
         else column
         for column in schema.inputs

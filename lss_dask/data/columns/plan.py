@@ -13,8 +13,9 @@ from lss_dask.data.columns.cells import Spelling, conform, whole_ids
 from lss_dask.data.columns.combined import combine
 from lss_dask.data.columns.respelling import Examples, Points, match_labels
 from lss_dask.data.columns.units import conform_with_unit
+from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.computed import Computed
-from lss_dask.data.formula.recipe import Recipe
+from lss_dask.data.formula.expression import Expression
 from lss_dask.data.levels.search import Vocabulary
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request
@@ -45,6 +46,7 @@ class Header:
     units: Mapping[str, str] = field(default_factory=dict)
     printed: frozenset[str] = frozenset()  # texts that were numbers, in which 3.0 is the level 3
     ordered: frozenset[str] = frozenset()  # categories whose type gives their levels an order
+    labels: tuple[str, ...] = ()  # a frame's own column labels, if the names were made up
 
     def kind_as_target(self, name: str) -> str:
         return self.values.get(name) or self.kinds[name]
@@ -60,6 +62,25 @@ class Header:
                 f"{option('numeric')}"
             )
         return "number" if kind == "unknown" and not classify else kind
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The part of a plan that turns a formula into features, once the data has been scanned.
+
+    Each factor in `terms` is a call and the plan's name for its variable. `effects` has the
+    variable of each absorbed input, and `expressions` defines the computed variables. The
+    `optional` variables came from a `.`, and are left out if they cannot be features. `target` is
+    the column on the left of ~.
+    """
+
+    text: str
+    terms: tuple[tuple[tuple[Call, str], ...], ...]
+    effects: Mapping[str, str]
+    expressions: Mapping[str, Expression]
+    has_intercept: bool
+    optional: frozenset[str]
+    target: str | None
 
 
 @dataclass(frozen=True)
@@ -134,7 +155,7 @@ class ColumnPlan:
         done = {
             name: self._combine(name, columns)
             if name in self.parts
-            else self._conform(name, columns[source])
+            else self.conform_column(name, columns[source])
             for name, source in self.sources.items()
             if not name.startswith(_PART)
         }
@@ -142,21 +163,19 @@ class ColumnPlan:
         metadata = {_RESPELLED: json.dumps(examples)} if examples else None
         return pa.table({name: column for name, (column, _) in done.items()}, metadata=metadata)
 
-    def conform_one(self, name: str, column: Any) -> Any:
-        return self._conform(name, column)[0]
-
     def _combine(self, name: str, columns: Mapping[str, Any]) -> tuple[Any, Examples]:
         keys = source_keys(name, self.parts[name])
-        done = [self._conform(name, columns[self.sources[key]]) for key in keys]
+        done = [self.conform_column(name, columns[self.sources[key]]) for key in keys]
         return combine([cells for cells, _ in done]), max((found for _, found in done), key=len)
 
-    def _conform(self, name: str, column: Any) -> tuple[Any, Examples]:
+    def conform_column(self, name: str, column: Any) -> tuple[Any, Examples]:
         if name not in self.kinds:
             return column, {}
         if name in self.units:
             return conform_with_unit(column, self.units[name], name, self.spelling), {}
         if self._may_stay_whole(name) and (ids := whole_ids(column)) is not None:
-            return ids, self.points.get(name, Points.KEEP).apply(_first_text(ids))[1]
+            example = ids.drop_null()[:1].cast(pa.string())
+            return ids, self.points.get(name, Points.KEEP).apply(example)[1]
         cells = conform(column, self.kinds[name], name, self.spelling)
         if not isinstance(cells, pa.DictionaryArray):
             return cells, {}
@@ -174,10 +193,6 @@ class ColumnPlan:
         return is_category and not (
             is_respelled or name in self.parts or name in self.roles.values()
         )
-
-
-def _first_text(ids: pa.Array) -> pa.Array:
-    return ids.drop_null()[:1].cast(pa.string())
 
 
 def source_keys(name: str, parts: Sequence[str]) -> list[str]:

@@ -18,7 +18,7 @@ from lss_dask.data.columns.plan import (
     source_keys,
 )
 from lss_dask.data.columns.respelling import Points
-from lss_dask.data.formula.binding import plan_formula, with_computed
+from lss_dask.data.formula.binding import FormulaBinder, with_computed
 from lss_dask.data.formula.computed import Computed
 from lss_dask.data.levels.search import Vocabulary, with_points
 from lss_dask.data.limits import MAX_COLUMNS
@@ -40,7 +40,7 @@ def make_plan(header: Header, request: Request) -> ColumnPlan:
             f"name the target with {option('target')}; the columns are {listed(names.names, 30)}"
         )
     if request.has_new_formula:
-        plan = plan_formula(header, names, request)
+        plan = FormulaBinder(header, names, request).plan()
     elif request.schema is None:
         plan = _plan_afresh(header, names, request)
     else:
@@ -158,6 +158,10 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> ColumnPlan:
 def _plan_for_schema(header: Header, names: Names, request: Request, schema: Schema) -> ColumnPlan:
     roles, sources = {}, {}
     by_position = _match_by_position(header, names, request, schema)
+
+    def locate(name: str, asker: str = "the model") -> str:
+        return by_position.get(name) or names.require(name, asker)
+
     computed, ranges, schema = _computed_for(schema, request), schema.ranges, schema.plain
     for role, word in request.roles().items():
         if getattr(schema, role) in computed:
@@ -172,22 +176,22 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
             if role == "weight" and is_absent and not request.need_target:
                 request.lacks_weights(name)  # scikit-learn's own tools pass X and y alone
                 continue
-            sources[name] = by_position.get(name) or names.require(name, f"the model's {role}")
+            sources[name] = locate(name, f"the model's {role}")
         roles[role] = name
     kinds, inputs = dict.fromkeys(sources, "number"), schema.named().inputs
     read = [column for column in inputs if column.name not in computed]
     for column in read:
         kinds[column.name] = "text" if column.is_text else column.kind
         wanted = column.parts or (column.name,)
-        for key, name in zip(source_keys(column.name, wanted), wanted, strict=True):
-            sources[key] = by_position.get(name) or names.require(name, "the model")
+        sources.update(zip(source_keys(column.name, wanted), map(locate, wanted), strict=True))
     parts = {column.name: column.parts for column in read if column.parts}
     texts = {sources[column.name] for column in read if column.is_text and not column.parts}
     for name in sorted(texts & {names.find(word) for word in request.options.numeric}):
         raise InputError(f"{name!r} cannot be in {option('numeric')}: the model has it as text")
     known = {c.name: Vocabulary.of(c.levels, c.baseline) for c in inputs if c.kind == "category"}
     if (target := roles.get("target")) and target not in computed:
-        if schema.classes is not None and not has_boolean_classes(schema):
+        is_boolean = [repr(label) for label in schema.classes or ()] == ["False", "True"]
+        if schema.classes is not None and not is_boolean:
             kinds[target], known[target] = "text", Vocabulary.of(label_texts(schema.classes))
         elif schema.classes is not None or header.kind_as_target(sources[target]) == "boolean":
             kinds[target] = "boolean"
@@ -195,11 +199,7 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
     hashed = frozenset(column.name for column in inputs if column.kind == "hashed")
     declared = frozenset(known) if request.extend else frozenset()
     plan = ColumnPlan(kinds, sources, features, roles, Spelling(), declared, hashed, known)
-    return with_computed(
-        replace(plan, parts=parts, ranges=ranges),
-        computed,
-        lambda name: by_position.get(name) or names.require(name, "the model"),
-    )
+    return with_computed(replace(plan, parts=parts, ranges=ranges), computed, locate)
 
 
 def _computed_for(schema: Schema, request: Request) -> dict[str, Computed]:
@@ -216,10 +216,6 @@ def _computed_for(schema: Schema, request: Request) -> dict[str, Computed]:
             )
         found[str(schema.target)] = Computed(formula.response)
     return found
-
-
-def has_boolean_classes(schema: Schema) -> bool:
-    return [repr(label) for label in schema.classes or ()] == ["False", "True"]
 
 
 def _match_by_position(

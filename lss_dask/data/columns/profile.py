@@ -60,6 +60,13 @@ class ColumnProfile:
         """The distinct texts, in no order and without the missing level; or None."""
         return None if self.found is None else self.found.texts
 
+    @property
+    def levels_seen(self) -> pa.Array:
+        """`levels`, followed by the missing level if any value is missing."""
+        if not self.missing:
+            return self.levels
+        return pa.concat_arrays([self.levels, pa.array([MISSING_LEVEL])])
+
 
 @tagged("profile")
 @dataclass(frozen=True)

@@ -24,8 +24,9 @@ from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import ColumnProfile
 from lss_dask.data.features import Input
 from lss_dask.data.formula.design import FormulaDesign
+from lss_dask.data.levels.order import sorted_levels
 from lss_dask.data.levels.search import positions
-from lss_dask.data.schema import INDICATOR, MISSING_LEVEL, Schema, sort_levels
+from lss_dask.data.schema import INDICATOR, MISSING_LEVEL, Schema
 from lss_dask.data.unscanned import Batch
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
@@ -50,9 +51,8 @@ class Provisional:
         inputs = {column.name: column for column in self.schema.inputs}
         for column in other.schema.inputs:
             mine = inputs.get(column.name, column)
-            inputs[column.name] = (
-                mine.with_levels(column.levels) if _has_levels(mine, column) else column
-            )
+            is_shared = mine is not column and mine.kind == column.kind == "category"
+            inputs[column.name] = mine.with_levels(column.levels) if is_shared else column
         labels = [self.schema.classes, other.schema.classes]
         classes = None if labels == [None, None] else sorted({c for cs in labels for c in cs or ()})
         schema = replace(self.schema, inputs=tuple(inputs.values()), classes=classes)
@@ -64,13 +64,11 @@ class Provisional:
         for column in self.schema.inputs:
             if column.name.startswith(INDICATOR) or column.name in self.omitted:
                 continue
+            indicator = starts.get(INDICATOR + column.name)
             if column.kind == "category":
-                levels = sort_levels(column.levels.to_pylist())
-                baseline = levels.pop(0) if drop_first else None
-                column = Input.category(column.name, levels, baseline)
-            elif (indicator := starts.get(INDICATOR + column.name)) is not None and means[
-                indicator
-            ] < 1:
+                column = Input.category(column.name, sorted_levels(column.levels))
+                column = column.without_first_level() if drop_first else column
+            elif indicator is not None and means[indicator] < 1:
                 present = means[starts[column.name]] - means[indicator] * column.number_fill
                 column = replace(column, fill=float(present / (1 - means[indicator])))
             inputs.append(column)
@@ -124,11 +122,9 @@ class ProvisionalEncoder:
         if name in self.plan.hashed:
             return Input(name, "hashed", self.hash_buckets)
         if column.kind == "text":
-            levels = column.levels.to_pylist() + [MISSING_LEVEL] * (column.missing > 0)
             if earlier is None or earlier.kind != "category":
-                return Input.category(name, sort_levels(levels))
-            every = Input.category(name, earlier.known_levels.to_pylist())
-            return every.with_levels(pa.array(levels, pa.string()))
+                return Input.category(name, sorted_levels(column.levels_seen))
+            return Input.category(name, earlier.known_levels).with_levels(column.levels_seen)
         if column.kind == "vector":
             return Input(name, "vector", len(column.total))
         if earlier is not None and earlier.kind == column.kind:
@@ -213,9 +209,8 @@ class Recoding:
         """The columns' means, and their sums of squared deviations."""
         kept, d = self.places >= 0, self.new.n_features
         means, spreads = (np.bincount(self.places[kept], v[kept], d) for v in (mean, spread))
-        joined = (
-            np.bincount(self.places[kept], minlength=d) > 1
-        )  # an indicator joined the missing level
+        # Two old features have one place where an indicator joined the missing level.
+        joined = np.bincount(self.places[kept], minlength=d) > 1
         spreads[joined] = weight * means[joined] * (1 - means[joined])
         for indicator, number, old, new in self.refills:
             share, change = mean[indicator], new - old
@@ -286,7 +281,3 @@ def _coded(found: Sequence[Array], start: int, size: int, n: int) -> Coded:
         inside = (features >= start) & (features < start + size)
         codes[inside] = features[inside] - start
     return Coded(codes, start, size)
-
-
-def _has_levels(first: Input, second: Input) -> bool:
-    return first.kind == second.kind == "category" and first is not second

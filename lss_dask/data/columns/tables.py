@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
 from typing import Any
@@ -15,11 +15,12 @@ from lss_dask.data.columns.cells import CellError, Spelling, are_codes, guess_ki
 from lss_dask.data.columns.encode import Encoder, Table
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
 from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
-from lss_dask.data.columns.profile import TableProfile
+from lss_dask.data.columns.profile import ColumnProfile, TableProfile
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.layout import Span, arrange, describe
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, listed
+from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError, option
 from lss_dask.loading import Load, Loading
 
@@ -73,6 +74,22 @@ def partition_of(
     return Partition(Loading(load, read), rows, nbytes, describe_parts(parts), load, bundle)
 
 
+def settle_table(
+    header: Header,
+    plan: ColumnPlan,
+    profile: TableProfile,
+    request: Request,
+    place: Callable[[CellError], Exception],
+) -> tuple[Schema, Encoder]:
+    """Decide the schema, and check and report the data. `place` adds the file to an error."""
+    unseen = dict.fromkeys(plan.profiled, ColumnProfile())  # a table without rows profiles none
+    profile = replace(profile, columns={**unseen, **profile.columns})
+    schema = settle_schema(header, plan, profile, request)
+    check_profile(schema, plan, profile, request, place)
+    report_profile(schema, plan, profile, request)
+    return schema, Encoder.for_profile(schema, plan, profile)
+
+
 def table_source(
     header: Header,
     plan: ColumnPlan,
@@ -81,10 +98,7 @@ def table_source(
     request: Request,
     largest: float = 1.5,
 ) -> Source:
-    schema = settle_schema(header, plan, profile, request)
-    check_profile(schema, plan, profile, request, partial(_place, pieces))
-    report_profile(schema, plan, profile, request)
-    encoder = Encoder.for_profile(schema, plan, profile)
+    schema, encoder = settle_table(header, plan, profile, request, partial(_place, pieces))
     row_bytes = encoder.row_bytes
     names = [*encoder.schema.input_names, *plan.roles.values()]
     kept = [name for name in plan.sources if name.startswith(KEPT)]
@@ -142,8 +156,10 @@ def with_types(table: pa.Table, types: Mapping[str, pa.DataType]) -> pa.Table:
     return table
 
 
-def folder_values(file: DataFile, names: Collection[str]) -> dict[str, str]:
-    return {name: text for name, text in file.hive_keys.items() if name in names}
+def folder_values(file: DataFile, folders: Collection[str], own: Collection[str]) -> dict[str, str]:
+    """The values of the `folders` columns in the file's path, less the file's `own` columns."""
+    keys = file.hive_keys if folders else {}
+    return {name: text for name, text in keys.items() if name in folders and name not in own}
 
 
 def common_type(types: Iterable[pa.DataType]) -> pa.DataType:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,10 +80,6 @@ class Basis:
     def to_json(self) -> dict[str, Any]:
         stored = {key: value for key, value in vars(self).items() if value is not None}
         return {key: np.array(value).tolist() for key, value in stored.items()}
-
-    @staticmethod
-    def from_json(stored: Mapping[str, Any]) -> Basis:
-        return Basis.of(**stored)
 
 
 @compiled

@@ -7,11 +7,10 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 from lss_dask.data.columns.combined import parts_of
-from lss_dask.data.columns.plan import UNUSABLE, ColumnPlan, Header, leave_out, source_keys
+from lss_dask.data.columns.plan import UNUSABLE, ColumnPlan, Header, Recipe, leave_out, source_keys
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.computed import Computed
 from lss_dask.data.formula.expression import Expression
-from lss_dask.data.formula.recipe import Recipe
 from lss_dask.data.formula.syntax import Outline, parse
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request
@@ -19,10 +18,6 @@ from lss_dask.data.schema import apart
 from lss_dask.errors import InputError, option
 
 _ASKER = "the formula"
-
-
-def plan_formula(header: Header, names: Names, request: Request) -> ColumnPlan:
-    return _Binder(header, names, request).plan()
 
 
 def with_computed(
@@ -45,8 +40,8 @@ def with_computed(
     return replace(plan, kinds=kinds, sources=sources, computed=own)
 
 
-class _Binder:
-    """Its dictionaries are those of the plan that it makes."""
+class FormulaBinder:
+    """Builds the column plan for a formula, by looking its names up in a table's header."""
 
     def __init__(self, header: Header, names: Names, request: Request) -> None:
         self.header, self.names, self.request = header, names, request

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate
 from math import prod
 
 import numpy as np
@@ -111,8 +109,7 @@ class FormulaDesign:
             n_texts += variable.is_text
             n_numbers += 0 if variable.is_text else variable.width
         products = []
-        starts = accumulate((column.width for column in schema.inputs), initial=0)
-        for column, start in zip(schema.inputs, starts, strict=False):
+        for column, span in schema.spans:
             categories, numbers, stride = [], [], 1
             for factor in schema.factors_of(column):
                 variable, slot = factor.variable, slots[factor.variable.name]
@@ -124,7 +121,7 @@ class FormulaDesign:
                     omitted = pc.index(variable.levels, factor.baseline).as_py()
                     categories.append(_Codes(slot, variable.width, omitted, stride))
                 stride *= factor.width
-            products.append(_Product(start, column.width, tuple(categories), tuple(numbers)))
+            products.append(_Product(span.start, column.width, tuple(categories), tuple(numbers)))
         n_zeros = sum(p.width - p.n_filled for p in products if p.numbers)
         return FormulaDesign(tuple(products), schema.n_features, n_zeros > MOST_ZEROS)
 
@@ -161,7 +158,7 @@ class FormulaDesign:
         return MixedMatrix(numbers, np.array(places, int), coded, self.width) if coded else numbers
 
     def _sparse(self, X: MixedMatrix) -> Features:
-        products: Sequence[_Product] = [product for product in self.products if product.width]
+        products = [product for product in self.products if product.width]
         n, slots = len(X.numbers), sum(product.n_filled for product in products)
         index = np.int32 if n * slots < 2**31 else np.int64
         data, indices, slot = np.empty((n, slots)), np.empty((n, slots), index), 0

@@ -11,14 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.columns.cells import level_texts
-from lss_dask.data.columns.plan import ColumnPlan
+from lss_dask.data.columns.plan import ColumnPlan, Recipe
 from lss_dask.data.columns.profile import ColumnProfile, TableProfile
 from lss_dask.data.features import Factor, Formula, Input, check_interactions
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.coding import ABSENT, REDUCED, Coder
 from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.formula.expression import Expression
-from lss_dask.data.formula.recipe import Recipe
 from lss_dask.data.formula.splines import make_basis, spans_constant
 from lss_dask.data.levels.order import MISSING_LEVEL, sorted_levels
 from lss_dask.data.limits import MAX_FORMULA_NUMBERS

@@ -28,7 +28,7 @@ class Bundles:
     """
 
     def __init__(self, files: Sequence[DataFile], workspace: Workspace) -> None:
-        self.files, self._runner = files, workspace.runner
+        self.files, self.workspace = files, workspace
         total, most = sum(file.size for file in files), text.CHUNK_BYTES
         self.on_disk = _GROWTH * total > workspace.room
         is_small = [file.size <= most // 4 and not file.made_by for file in files]
@@ -64,7 +64,7 @@ class Bundles:
                 )
                 load = fetch_of(ends) if number is None else self.loads[number]
                 tasks.append(Loading(load, partial(_each, function, some), len(some), "files"))
-        return list(chain.from_iterable(self._runner.stream(tasks)))
+        return list(chain.from_iterable(self.workspace.runner.stream(tasks)))
 
     def _own_task(self, file: DataFile) -> int | None:
         """The file's bundle, or None for a large file, which can be looked at beside any other."""

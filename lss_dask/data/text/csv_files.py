@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -23,7 +23,7 @@ from lss_dask.data.request import Request, Workspace, counted
 from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.csv_rows import EMPTY_ROWS, REPAIRED, CsvParser
 from lss_dask.data.text.dialect import Dialect, sniff
-from lss_dask.data.text.parsing import TextFile, parses_of, stretches_of, unscanned_table
+from lss_dask.data.text.parsing import TextFile, stretches_of, unscanned_table
 from lss_dask.data.text.text import read_head
 from lss_dask.data.text.totals import DOUBTFUL_ROWS, TOTAL_ROWS
 from lss_dask.data.unscanned import UnscannedTable
@@ -51,7 +51,7 @@ def open_csv(
     plan = make_plan(header, request)
     units = []
     for file, dialect in dialects.items():
-        constants = folder_values(file, folders.keys() - dialect.kinds.keys())
+        constants = folder_values(file, folders, dialect.kinds)
         names = [*dialect.kinds, *constants]
         warn_of_extra_columns(names, header, file.path, request)
         parser = CsvParser(
@@ -60,8 +60,7 @@ def open_csv(
         warn_of_numbers(dialect, parser.plan, file.path, request)
         text = TextFile(file, dialect.encoding, dialect.splittable, dialect.quoting, parser)
         units += stretches_of(text)
-    parses = parses_of(units, bundles, workspace)
-    return unscanned_table(header, plan, request, parses, workspace, report_events)
+    return unscanned_table(header, plan, request, units, bundles, report_events)
 
 
 def csv_header(dialects: Sequence[Dialect], origin: str, folders: Mapping[str, str]) -> Header:
@@ -133,7 +132,7 @@ def asked_names(request: Request) -> list[str]:
     return [name for name in named if name not in ("first", "last")]
 
 
-def text_names(request: Request) -> list[str]:
+def _text_names(request: Request) -> list[str]:
     """The columns that the user or the model wants as text."""
     if request.schema is not None:
         return [column.name for column in request.schema.plain.inputs if column.is_text]
@@ -142,14 +141,13 @@ def text_names(request: Request) -> list[str]:
     return [*request.columns.categorical, *request.columns.hashed, *categories]
 
 
-def known_marks(request: Request) -> tuple[str, str] | None:
-    """The delimiter and the decimal mark of the model's training files."""
-    schema = request.schema
-    return (
-        (schema.delimiter, schema.decimal)
-        if schema and schema.delimiter and schema.decimal
-        else None
-    )
+def sniffer(request: Request, options: ReadOptions) -> Callable[..., Dialect]:
+    """`sniff`, with the options and with the hints that the user's names and the model give."""
+    schema, marks = request.schema, None
+    if schema and schema.delimiter and schema.decimal:
+        marks = schema.delimiter, schema.decimal
+    asked, texts = asked_names(request), _text_names(request)
+    return partial(sniff, options=options, asked=asked, marks=marks, texts=texts)
 
 
 def report_events(events: Counter[str], request: Request) -> None:
@@ -176,13 +174,7 @@ def _sniff_files(
     bundles: Bundles, options: ReadOptions, request: Request
 ) -> dict[DataFile, Dialect]:
     """The dialects of the files that are not empty."""
-    guess = partial(
-        _sniff_file,
-        options=options,
-        asked=asked_names(request),
-        marks=known_marks(request),
-        texts=text_names(request),
-    )
+    guess = partial(_sniff_file, sniffer(request, options), options.encoding)
     files, dialects = bundles.files, list[Dialect]()
     while len(dialects) < len(files) and not (dialects and dialects[-1].kinds):
         dialects += bundles.look(guess, [files[len(dialects)]])
@@ -197,11 +189,6 @@ def _sniff_files(
 
 
 def _sniff_file(
-    file: DataFile,
-    options: ReadOptions,
-    asked: Sequence[str],
-    marks: tuple[str, str] | None,
-    texts: Sequence[str],
-    like: Dialect | None = None,
+    guess: Callable[..., Dialect], encoding: str | None, file: DataFile, like: Dialect | None = None
 ) -> Dialect:
-    return sniff(read_head(file, options.encoding), options, file.path, asked, like, marks, texts)
+    return guess(read_head(file, encoding), origin=file.path, like=like)

@@ -25,13 +25,7 @@ from lss_dask.data.request import Request, Workspace, listed
 from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.csv_files import report_events
 from lss_dask.data.text.csv_rows import REPAIRED
-from lss_dask.data.text.parsing import (
-    ParsedChunk,
-    TextFile,
-    parses_of,
-    stretches_of,
-    unscanned_table,
-)
+from lss_dask.data.text.parsing import ParsedChunk, TextFile, stretches_of, unscanned_table
 from lss_dask.data.text.text import Chunk, Quoting, read_head
 from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError, option
@@ -78,10 +72,9 @@ def open_json_lines(
     }
     units = []
     for file, start in zip(files, starts, strict=True):
-        parser = _JsonParser(plan, types, frozenset(kinds), folder_values(file, folders))
+        parser = _JsonParser(plan, types, frozenset(kinds), folder_values(file, folders, kinds))
         units += stretches_of(TextFile(file, start.encoding, start.seekable, Quoting(), parser))
-    parses = parses_of(units, bundles, workspace)
-    return unscanned_table(header, plan, request, parses, workspace, _report)
+    return unscanned_table(header, plan, request, units, bundles, _report)
 
 
 def _expected(request: Request) -> Sequence[str]:

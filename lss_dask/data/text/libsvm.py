@@ -60,7 +60,7 @@ def open_libsvm(files: Sequence[DataFile], request: Request, workspace: Workspac
     bundles = Bundles(files, workspace)
     texts = bundles.look(partial(_text_file, request.options, request.need_target), files)
     units = [unit for text in texts for unit in stretches_of(text)]
-    pieces, seen, _ = parse_files(parses_of(units, bundles, workspace), _Indices.merge, workspace)
+    pieces, seen, _ = parse_files(parses_of(units, bundles), _Indices.merge, workspace.runner)
     stored = _stored_schema(seen, origin, request)
     schema = request.schema or select_features(stored, (), origin, request)
     columns = map_columns(stored, schema, origin, request)
@@ -72,7 +72,6 @@ def open_libsvm(files: Sequence[DataFile], request: Request, workspace: Workspac
         place = describe_parts(parts) if parts else origin
         read = partial(decode, place, reads)
         source.partitions.append(partition_of(parts, read, nbytes, origin))
-        source.kept.append(partial(pa.table, {}))
     request.counts["rows"] = sum(piece.n_rows for piece in pieces)
     return source
 
@@ -179,13 +178,8 @@ def _parse_lines(lines: pa.Array, need_target: bool) -> tuple[pa.Table, _Indices
     X.sum_duplicates()
     if X.nnz < len(values):
         raise CellError(int(np.argmax(X.indptr != indptr)) - 1, None, "an index appears twice")
-    table = pa.table(
-        {
-            "y": y,
-            "indices": pa.ListArray.from_arrays(indptr, X.indices),
-            "values": pa.ListArray.from_arrays(indptr, X.data),
-        }
-    )
+    index_lists, value_lists = (pa.ListArray.from_arrays(indptr, v) for v in (X.indices, X.data))
+    table = pa.table({"y": y, "indices": index_lists, "values": value_lists})
     return table, _Indices(int(indices.min()), int(indices.max())) if X.nnz else _Indices()
 
 

@@ -19,17 +19,18 @@ from typing import Any
 import pyarrow as pa
 
 from lss_dask import block
-from lss_dask.block import Partition
+from lss_dask.block import Partition, Runner
 from lss_dask.data.columns.cells import CellError
 from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.columns.profile import TableProfile, merge_profiles
 from lss_dask.data.columns.tables import Piece, table_source
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import BLOCKS_IN_MEMORY, Want, fetch_of
-from lss_dask.data.request import Request, Source, Workspace
+from lss_dask.data.request import Request, Source
 from lss_dask.data.scratch import Scratch
 from lss_dask.data.text.bundles import Bundles
 from lss_dask.data.text.text import (
+    LINE_SEARCH_BYTES,
     Chunk,
     Quoting,
     byte_spans,
@@ -39,7 +40,6 @@ from lss_dask.data.text.text import (
     open_text,
     read_blocks,
     read_span,
-    span_range,
 )
 from lss_dask.data.unscanned import Batch, OutOfOrderError, TableScan, UnscannedTable
 from lss_dask.files.spool import Extent, spool
@@ -105,7 +105,11 @@ class Stretch(Unit):
 
     @property
     def wants(self) -> list[Want]:
-        return [Want(self.file, [span_range(*self.span)])] if self.span else []
+        return (
+            [Want(self.file, [(self.span[0], self.span[1] + LINE_SEARCH_BYTES)])]
+            if self.span
+            else []
+        )
 
     def chunks(self) -> Iterator[ParsedChunk]:
         for chunk in self._cut():
@@ -122,8 +126,6 @@ class Stretch(Unit):
             if not last and text.quoting.left_open(data, len(data)) is not None:
                 raise OutOfOrderError
             yield make_chunk(data, self.span[0] == 0, last, text.encoding, path)
-        if text.file.is_local:  # a remote one is checked by each request
-            text.file.check_unchanged()
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,6 +190,8 @@ class Parse(Load):
                     else:
                         kept.append(chunk)
                         tables.nbytes += chunk.table.get_total_buffer_size()
+                if unit.file.is_local:  # a remote one is checked by each request
+                    unit.file.check_unchanged()
             except (CellError, OutOfOrderError) as error:
                 kept.append(copy(error))
         return tables
@@ -240,9 +244,9 @@ def stretches_of(text: TextFile) -> list[Stretch]:
     return [Stretch(text.file, text, span) for span in (spans if len(spans) > 1 else [None])]
 
 
-def parses_of(units: Sequence[Unit], bundles: Bundles, workspace: Workspace) -> list[Parse]:
+def parses_of(units: Sequence[Unit], bundles: Bundles) -> list[Parse]:
     """The loads of these units, in order. Of very large data, each takes several spans."""
-    if scratch := workspace.scratch:
+    if scratch := bundles.workspace.scratch:
         scratch.create()
     keeping: dict[str, Any] = {} if scratch else {"keep": True, "on_disk": bundles.on_disk}
     step, parses = min(1 + len(units) // _SPANS_ALONE, _MOST_SPANS), list[Parse]()
@@ -260,11 +264,12 @@ def unscanned_table(
     header: Header,
     plan: ColumnPlan,
     request: Request,
-    parses: Sequence[Parse],
-    workspace: Workspace,
+    units: Sequence[Unit],
+    bundles: Bundles,
     report: Callable[[Counter[str], Request], None] | None = None,
 ) -> UnscannedTable:
-    """The table that these loads parse. `report` tells the user of events such as empty rows."""
+    """The table that these units hold. `report` tells the user of events such as empty rows."""
+    parses = parses_of(units, bundles)
 
     def source_of(pieces: list[Piece], profile: TableProfile, events: Counter[str]) -> Source:
         if report:
@@ -275,20 +280,20 @@ def unscanned_table(
         return source_of(_pieces_found(parses, found), found.whole_profile, found.events)
 
     def scan() -> Source:
-        return source_of(*parse_files(parses, merge_profiles, workspace))
+        return source_of(*parse_files(parses, merge_profiles, bundles.workspace.runner))
 
-    units = [Partition(parse.content, None, parse.nbytes, load=parse) for parse in parses]
-    return UnscannedTable(header, plan, request, units, _batches_of_tables, settle, scan)
+    tasks = [Partition(parse.content, None, parse.nbytes, load=parse) for parse in parses]
+    return UnscannedTable(header, plan, request, tasks, _batches_of_tables, settle, scan)
 
 
 def parse_files(
-    parses: Sequence[Parse], merge: Merge, workspace: Workspace
+    parses: Sequence[Parse], merge: Merge, runner: Runner
 ) -> tuple[list[Piece], Any, Counter[str]]:
     """The files' pieces in order, with their merged summaries and events."""
 
     def parsed(loads: Sequence[Parse]) -> Iterator[Parsed]:
         tasks = [Loading(p, partial(_summarise, p, merge), p.nbytes, "bytes") for p in loads]
-        return chain.from_iterable(workspace.runner.stream(tasks))
+        return chain.from_iterable(runner.stream(tasks))
 
     results, pieces, total = parsed(parses), list[Piece](), Parsed()
     units = ((parse, index) for parse in parses for index in range(len(parse.units)))
@@ -352,20 +357,16 @@ def _gather(results: Iterable[Parsed], merge: Merge) -> Parsed:
 
 
 def _summarise(parse: Parse, merge: Merge) -> list[Parsed]:
-    tables = parse.content()
-    return [_parsed(tables.chunks(unit), merge) for unit in range(len(parse.units))]
-
-
-def _parsed(chunks: Iterator[ParsedChunk], merge: Merge) -> Parsed:
-    total = Parsed()
-    try:
-        for chunk in chunks:
-            sizes = [(chunk.n_read, len(chunk.table), chunk.table.nbytes)]
-            total.add(
-                Parsed(sizes, chunk.n_read, chunk.n_lines, chunk.summary, chunk.events), merge
-            )
-    except CellError as error:
-        total.add(Parsed(error=error.after(0)), merge)  # a copy, without the traceback
-    except OutOfOrderError:
-        return Parsed(torn=True)
-    return total
+    """What came of each of the load's units."""
+    tables, totals = parse.content(), [Parsed() for _ in parse.units]
+    for unit, total in enumerate(totals):
+        try:
+            for chunk in tables.chunks(unit):
+                sizes = [(chunk.n_read, len(chunk.table), chunk.table.nbytes)]
+                later = Parsed(sizes, chunk.n_read, chunk.n_lines, chunk.summary, chunk.events)
+                total.add(later, merge)
+        except CellError as error:
+            total.add(Parsed(error=error), merge)
+        except OutOfOrderError:
+            total.torn = True
+    return totals

@@ -21,16 +21,8 @@ from lss_dask.data.layout import arrange
 from lss_dask.data.options import Columns
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
-from lss_dask.data.text.csv_files import (
-    asked_names,
-    csv_header,
-    known_marks,
-    report_events,
-    text_names,
-    warn_of_numbers,
-)
+from lss_dask.data.text.csv_files import csv_header, report_events, sniffer, warn_of_numbers
 from lss_dask.data.text.csv_rows import CsvParser
-from lss_dask.data.text.dialect import sniff
 from lss_dask.data.text.parsing import ParsedChunk
 from lss_dask.data.text.text import (
     Chunk,
@@ -114,8 +106,7 @@ def _opened(file: IO[bytes], request: Request) -> tuple[Header, CsvParser, Itera
         raise InputError(f"{ORIGIN} can only be CSV, not {option('format', options.format)}")
     start, whole = read_start(file)
     head = make_head(start, whole, options.encoding, ORIGIN)
-    marks, texts = known_marks(request), text_names(request)
-    dialect = sniff(head, options, ORIGIN, asked_names(request), marks=marks, texts=texts)
+    dialect = sniffer(request, options)(head, origin=ORIGIN)
     if not dialect.kinds:
         raise InputError(f"{ORIGIN} is empty")
     request.note(f"{ORIGIN} is read as {dialect.describe()}")

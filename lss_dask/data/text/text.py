@@ -25,7 +25,7 @@ from lss_dask.errors import InputError, option
 
 CHUNK_BYTES = 16 * 2**20
 HEAD_BYTES = 2**18
-_LINE_SEARCH_BYTES = 2**14
+LINE_SEARCH_BYTES = 2**14  # read past the end of a span, to find where its last line ends
 GUESSED_UTF8 = "utf-8, else cp1252"
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -276,18 +276,13 @@ def byte_spans(size: int) -> list[tuple[int, int]]:
     return list(pairwise(size * i // count for i in range(count + 1)))
 
 
-def span_range(start: int, stop: int) -> tuple[int, int]:
-    """The bytes that `read_span` reads, unless a line is very long."""
-    return start, stop + _LINE_SEARCH_BYTES
-
-
 def read_span(file: DataFile, start: int, stop: int) -> bytes:
     """The lines that start after byte `start` (or at 0), up to and including at `stop`."""
     with open_file(file) as content:
         edges = []
         for position in (start, stop):
             content.seek(position)
-            while position and (block := content.read(_LINE_SEARCH_BYTES)):
+            while position and (block := content.read(LINE_SEARCH_BYTES)):
                 found = block.find(b"\n")
                 position += len(block) if found < 0 else found + 1
                 if found >= 0:

@@ -32,11 +32,8 @@ def judge_last_row(table: pa.Table, plan: ColumnPlan, is_whole: bool) -> str | N
         return DOUBTFUL_ROWS if count and (count > 1 or is_unnamed) else None
     fewest = 2 if is_unnamed else _FEWEST_TERMS
     count = sum(_is_sum(values, fewest) for values in filled)
-    if (
-        count
-        and 2 * count >= len(filled)
-        and (count > 1 or is_unnamed or len(filled) < len(numbers))
-    ):
+    has_support = count > 1 or is_unnamed or len(filled) < len(numbers)
+    if count and 2 * count >= len(filled) and has_support:
         return TOTAL_ROWS
     return DOUBTFUL_ROWS if count else None
 

@@ -103,9 +103,8 @@ def _choose(workbook: Any, wanted: str | int | None, origin: str) -> list[Any]:
         sheet.reset_dimensions()  # some programs state a wrong size, and rows past it would be lost
     if wanted is None:
         shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        if filled := [
-            s for s in shown if any(cell is not None for row in s.values for cell in row)
-        ]:
+        filled = [s for s in shown if any(cell is not None for row in s.values for cell in row)]
+        if filled:
             return filled
         raise InputError(f"{origin} is empty")
     positions = {str(number): sheet for number, sheet in enumerate(sheets, 1)}
