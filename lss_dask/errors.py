@@ -8,8 +8,8 @@ and the front end that shows the message calls `spell`.
 import json
 import sys
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 # Unicode reserves this character for a program's internal use, so it is in no user's text.
@@ -94,6 +94,17 @@ class RunError(_NamesOptions, RuntimeError):
 
 class InputWarning(_NamesOptions, UserWarning):
     """Something about the data or options that the user should know."""
+
+
+@contextmanager
+def as_input_error(problem: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Report errors of these `kinds` as `problem`, with their text. Our own errors pass as is."""
+    try:
+        yield
+    except (InputError, RunError):
+        raise
+    except kinds as error:
+        raise InputError(f"{problem}: {error}") from error
 
 
 def message_of(problem: BaseException | str) -> str:

@@ -12,14 +12,13 @@ from email.utils import mktime_tz, parsedate_tz
 from typing import Any
 from urllib.parse import unquote
 
-from fsspec.implementations.local import LocalFileSystem
-
 from lss_dask.errors import RunError
 from lss_dask.files.access import (
     IN_FLIGHT,
     OBJECT_STORES,
     Info,
     full_name,
+    is_local,
     side_by_side,
     speaks,
     stat,
@@ -67,11 +66,11 @@ class DataFile:
 
     @property
     def is_local(self) -> bool:
-        return isinstance(self.fs, LocalFileSystem) and self.made_by is None
+        return is_local(self.fs) and self.made_by is None
 
     @property
     def is_remote(self) -> bool:
-        return not isinstance(self.fs, LocalFileSystem) and self.made_by is None
+        return not is_local(self.fs) and self.made_by is None
 
     @property
     def hive_keys(self) -> dict[str, str]:
@@ -140,7 +139,7 @@ def check_all_unchanged(files: Sequence[DataFile]) -> None:
 
 def describe(fs: Any, key: str, info: Info | None = None) -> DataFile:
     """The file at `key`. A listing's `info` saves a request."""
-    if isinstance(fs, LocalFileSystem):
+    if is_local(fs):
         status = os.stat(key)  # of a link's target, and to the nanosecond
         return DataFile(key, status.st_size, str(status.st_mtime_ns), status.st_mtime, fs, key)
     if info is None or info.get("size") is None:

@@ -54,7 +54,7 @@ class DeltaTables:
         return None
 
     def questions_about(self, keys: Iterable[str]) -> list[Callable[[], Any]]:
-        """What `around` would ask the file system about these files, and no earlier call gave."""
+        """The requests that `around` will make for these files, less those returned before."""
         places = dict.fromkeys(place for key in keys for place in self._folders_above(key))
         questions = {
             (folder, None if self._is_listed(folder) else name)
@@ -80,7 +80,7 @@ class DeltaTables:
                 yield key, child
 
     def _is_listed(self, folder: str) -> bool:
-        """Partitions are many, and one listing of each costs less than asking for each name."""
+        """Whether to list the folder. For a partition that is cheaper than asking for each name."""
         return folder in self.tree.listed or "=" in folder.rpartition("/")[2]
 
     def _at(self, folder: str, child: str) -> Snapshot | None:
@@ -143,7 +143,7 @@ def _load(tree: Tree, root: str, name: str, version: int | None) -> Snapshot:
 
 @contextmanager
 def _local_log(tree: Tree, root: str, version: int | None) -> Iterator[str]:
-    """A remote log is copied, so that one client, with one set of options, talks to the store."""
+    """A local folder with the table's log. A remote log is copied, so only fsspec needs access."""
     if tree.is_local:
         yield root
         return

@@ -11,7 +11,7 @@ import numpy as np
 
 from lss_dask.block import Array, Block
 from lss_dask.data.binary.zarr_objects import ZarrRows
-from lss_dask.errors import COLUMN_ARGUMENTS, InputError
+from lss_dask.errors import COLUMN_ARGUMENTS, InputError, as_input_error
 from lss_dask.objective.labels import class_numbers
 
 
@@ -96,10 +96,8 @@ def real_numbers(array: Any, name: str) -> Any:
     if array.dtype.kind in "fiub":
         return array
     if array.dtype.kind in "OUS":
-        try:
+        with as_input_error(f"{name} must hold numbers", TypeError, ValueError):
             return array.astype(float)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{name} must hold numbers: {error}") from error
     raise InputError(f"{name} must hold real numbers, not {array.dtype} values")
 
 

@@ -69,7 +69,7 @@ class _Listing:
         self._has_links = False
 
     def look_ahead(self, places: Sequence[str]) -> None:
-        """Ask remote stores at once for what `add` would ask in turn. Failures are left to it."""
+        """Make the remote requests of `add` concurrently, in advance. `add` reports any failure."""
         remote = [(tree, key) for tree, key in map(self._locate, places) if not tree.is_local]
         asks: list[Callable[[], Any]] = [partial(tree.stat, key) for tree, key in remote]
         for tree, key in remote:
@@ -246,7 +246,7 @@ def _unlisted(fs: Any, key: str, table: Snapshot) -> DataFile:
 
 
 def _marks_a_folder(tree: Tree, key: str, info: Info) -> bool:
-    """Some tools leave an empty object under the name of a folder."""
+    """Whether this is the empty object that some tools leave under the name of a folder."""
     return not (tree.is_local or tree.is_web) and info["size"] == 0 and bool(tree.names(key))
 
 

@@ -17,13 +17,19 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from fsspec.implementations.local import LocalFileSystem
-
 from lss_dask.block import Runner
 from lss_dask.data.output import ENDINGS, ending_of
 from lss_dask.data.patterns import Pattern
 from lss_dask.errors import InputError, RunError, message_of, option
-from lss_dask.files.access import OBJECT_STORES, full_name, is_folder, reaching, remove, speaks
+from lss_dask.files.access import (
+    OBJECT_STORES,
+    full_name,
+    is_folder,
+    is_local,
+    reaching,
+    remove,
+    speaks,
+)
 from lss_dask.files.atomic import StorageOptions, check_writable, locate
 from lss_dask.files.bulk import Move, delete_all, move_all, names_in
 from lss_dask.files.tree import join
@@ -59,7 +65,7 @@ class OutputFolder:
 
     @property
     def is_local(self) -> bool:
-        return isinstance(self.fs, LocalFileSystem)
+        return is_local(self.fs)
 
     @property
     def staging(self) -> str:

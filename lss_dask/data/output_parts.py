@@ -23,7 +23,7 @@ from lss_dask.loading import then
 
 @dataclass(frozen=True, eq=False)
 class _StagedPart:
-    """What the driver learns of a table. One without rows has no `file`.
+    """What the driver is told about a staged part. A table without rows has no `file`.
 
     `has_values` tells which columns are not all null, since the others' types may be made up.
     """

@@ -34,7 +34,7 @@ class Reason:
 
 @dataclass(frozen=True)
 class Pattern:
-    """What is left of a path to match, in each way that it can go on. () is all that is there."""
+    """The rest of a glob, as each sequence of parts that may still match. () matches everything."""
 
     ways: frozenset[tuple[str, ...]] = frozenset({()})
 
@@ -62,7 +62,7 @@ class Pattern:
         return reduce(Pattern.after, path.split("/"), self).takes_all
 
     def reason_to_skip(self, name: str, is_folder: bool, json_is_data: bool) -> Reason | None:
-        """What the user spells out, as in `_old/*`, `_*.csv` or `*.log`, is not skipped."""
+        """Why a name is not data. A name that the glob spells out, as `*.log` does, is kept."""
         typed = [part for way in self.ways for part, _ in _steps(way, name)]
         if name in typed:
             return None

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any, Self
+from typing import Any
 
 import pyarrow as pa
 
@@ -122,7 +123,7 @@ class Workspace:
 
 
 @dataclass(eq=False)
-class Source:
+class Source(AbstractContextManager["Source"]):
     """An opened data set. Leaving its `with` block removes its scratch files.
 
     `kept[i]()` gives the `keep` columns for the rows of `partitions[i]`. `notes` are for people
@@ -157,9 +158,6 @@ class Source:
     def imputed(self) -> list[str]:
         """The columns whose missing values were filled."""
         return list(self.counts.get("filled", ()))
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()

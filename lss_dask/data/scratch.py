@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
-from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.data.options import ReadOptions
-from lss_dask.errors import InputError, RunError, option
+from lss_dask.errors import RunError, as_input_error, option
+from lss_dask.files.access import is_local
 from lss_dask.files.atomic import locate
 
 _MARK = "in-use"
@@ -34,20 +34,16 @@ class Scratch:
 
     @property
     def is_local(self) -> bool:
-        return isinstance(self.fs, LocalFileSystem)
+        return is_local(self.fs)
 
     def create(self) -> None:
-        try:
+        with as_input_error(f"cannot use {self.folder} for {option('scratch')}", OSError):
             if self.is_local:
                 # In the system's temporary folder the data is nobody else's business. A folder
                 # chosen by the user may be shared with workers that run as another user.
                 private = os.path.dirname(self.folder) == tempfile.gettempdir()
                 os.makedirs(self.folder, mode=0o700 if private else 0o777, exist_ok=True)
             self.fs.pipe_file(f"{self.folder}/{_MARK}", b"")
-        except OSError as error:
-            raise InputError(
-                f"cannot use {self.folder} for {option('scratch')}: {error}"
-            ) from error
 
     def remove(self) -> None:
         self.fs.invalidate_cache()
@@ -55,7 +51,7 @@ class Scratch:
             self.fs.rm(self.folder, recursive=True)
 
     def write(self, table: pa.Table, name: str) -> None:
-        """It appears whole, so a task that runs twice harms nothing."""
+        """Store a table atomically, so that a task that runs twice does no harm."""
         self._check_seen()
         path = f"{self.folder}/{name}.arrow"
         try:

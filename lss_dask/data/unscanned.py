@@ -122,7 +122,7 @@ class ReadUnit:
 
 
 def _runs(batches: Iterable[Batch]) -> Iterator[list[Batch]]:
-    """Small batches in runs that can be joined, since a visit has costs whatever its rows."""
+    """Group small batches so that they can be joined, since each visit has a fixed cost."""
     run: list[Batch] = []
     for batch in batches:
         if run and not (_is_small(batch) and batch.table.schema == run[0].table.schema):  # type: ignore[attr-defined]

@@ -127,7 +127,7 @@ class Blocks:
             block = self._add_read(work, index)
         else:
             return work.add("pass", _read_and_visit, request, place, *self._reading(work, index))
-        return work.add("pass", _visit, request, place, block)
+        return work.add("pass", operator.call, request, block, place)
 
     def read_ahead(self, waves: Sequence[Sequence[int]]) -> None:
         """Start on the next blocks: one for each thread, as far as the memory for that goes.
@@ -138,9 +138,9 @@ class Blocks:
             return
         limits, counted = capacity(), set[str]()
         count, room = limits.threads, limits.ahead
-        guess = (
-            min(BLOCK_BYTES, room / count) if self.nbytes is None else self.nbytes / self.n_tasks
-        )
+        guess = min(BLOCK_BYTES, room / count)
+        if self.nbytes is not None:
+            guess = self.nbytes / self.n_tasks
         room += 1  # for the rounding of `guess`
         for rank, wave in enumerate(waves, 1):
             work = Submission(self.graph)
@@ -172,10 +172,6 @@ class Blocks:
         if isinstance(node, Partition):
             return [call_using, work.pack(node.read), *self.loads.take(work, node.load)]
         return [work.pack_once(self.encode or _same), node]
-
-
-def _visit(function: BlockFunction[Summary], place: Place, block: Block) -> Summary:
-    return function(block, place)
 
 
 def _read_and_visit(function: BlockFunction[Summary], place: Place, *reading: Any) -> Summary:

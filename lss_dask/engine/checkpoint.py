@@ -11,13 +11,11 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from fsspec.implementations.local import LocalFileSystem
-
 from lss_dask.block import Array, Summary
 from lss_dask.engine import codec
 from lss_dask.engine.dataset import Wave
 from lss_dask.errors import InputError, RunError, option
-from lss_dask.files.access import is_file, reaching, side_by_side
+from lss_dask.files.access import is_file, is_local, reaching, side_by_side
 from lss_dask.files.atomic import Location, StorageOptions, locate, read_archive, write_archive
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.tree import Tree
@@ -91,7 +89,7 @@ class Checkpoint:
         with contextlib.suppress(OSError, RunError), reaching(self._fs, self._path, "delete"):
             stale = (path for path, step in self._files().items() if step >= first)
             side_by_side(self._fs.rm_file, stale)
-            if isinstance(self._fs, LocalFileSystem):
+            if is_local(self._fs):
                 self._fs.rmdir(self._path)
         self._stored = {step for step in self._stored if step < first}
 

@@ -111,17 +111,11 @@ def _chunks(collection: Any) -> tuple[Graph, list[list[Any]]]:
     """The graph of a collection, and references to its chunks: a list for each band of rows."""
     # Optimising X and y apart would fuse a source that they share into both, and read it twice.
     delayed = collection.to_delayed(optimize_graph=False)
-    keys = [
-        [chunk.key for chunk in band] for band in np.reshape(_objects(delayed), (len(delayed), -1))
-    ]
-    graph = dict(_objects(delayed).flat[0].__dask_graph__())
+    if not isinstance(delayed, np.ndarray):  # a frame gives a list
+        delayed = np.fromiter(delayed, dtype=object, count=len(delayed))
+    keys = [[chunk.key for chunk in band] for band in delayed.reshape(len(delayed), -1)]
+    graph = dict(delayed.flat[0].__dask_graph__())
     return cull(graph, keys)[0], [[TaskRef(key) for key in band] for band in keys]
-
-
-def _objects(delayed: Any) -> Array:
-    if isinstance(delayed, np.ndarray):
-        return delayed
-    return np.fromiter(delayed, dtype=object, count=len(delayed))
 
 
 def _known_rows(collection: Any) -> list[int] | None:
@@ -130,7 +124,7 @@ def _known_rows(collection: Any) -> list[int] | None:
 
 
 def _check_order(of_X: set[Any], of_vector: set[Any], name: str) -> None:
-    """Dask's usual shuffles keep no order within a partition, so only a shared one is safe."""
+    """Refuse or warn if X and a vector come from different shuffles, which reorder rows."""
 
     def steps(keys: set[Any], words: Sequence[str]) -> set[Any]:
         names = {key[0] if isinstance(key, tuple) else key for key in keys}

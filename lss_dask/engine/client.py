@@ -10,7 +10,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -92,7 +92,7 @@ def capacity() -> Capacity:
 
 
 def _capacity_of(client: Any) -> Capacity:
-    """Waits until the cluster has a worker, since its memory is not known before that."""
+    """The cluster's capacity. This waits for a first worker, since no memory is known before."""
     asked, found = _capacities.get(client, (-math.inf, None))
     if found is not None and time.monotonic() - asked < _POLL_SECONDS:
         return found
@@ -183,7 +183,7 @@ def locate(client: Any, futures: list[Any]) -> tuple[list[str], dict[str, int]]:
 
 
 def _watched(client: Any, ask: Callable[[], Any], tick: Callable[[], None] | None = None) -> Any:
-    """`ask` runs in the client's event loop, where its methods return awaitables."""
+    """Await `ask()` in the client's event loop, and raise if the cluster is lost meanwhile."""
     from distributed import KilledWorker
 
     async def fetch() -> Any:
@@ -211,18 +211,13 @@ def _thread_lent() -> Iterator[None]:
     """Give up this worker thread, for which the tasks of a fit within a task may be waiting."""
     from distributed import get_worker, rejoin, secede
 
-    try:
-        get_worker()
-        secede()
-    except (ValueError, KeyError, AttributeError):  # not in a task's thread, or seceded already
-        lent = False
-    else:
-        lent = True
-    try:
+    with ExitStack() as stack:
+        # These errors mean that this is not a task's thread, or that it has seceded already.
+        with suppress(ValueError, KeyError, AttributeError):
+            get_worker()
+            secede()
+            stack.callback(rejoin)
         yield
-    finally:
-        if lent:
-            rejoin()
 
 
 def _watch(client: Any, fetching: Future[Any], tick: Callable[[], None] | None) -> None:

@@ -114,7 +114,7 @@ def call_a_worker(client: Any) -> Any:
 
 
 def check_installed(client: Any, again: bool = False) -> None:
-    """The scheduler unpickles graphs and the workers run them, so all need this very code."""
+    """Check that the scheduler and all workers have the same code as this process."""
     if client in _checked and not again:
         return
     versions = _ask_all(client, "__version__")
@@ -183,9 +183,9 @@ def _start_local(options: ClusterOptions, timeout: float, stack: ExitStack) -> N
 
 @contextmanager
 def _children_deaf_to_ctrl_c() -> Iterator[None]:
-    """A terminal signals the workers too, and each would print a traceback. The driver stops them.
+    """Block SIGINT in the threads and processes that start within this. The driver stops them.
 
-    Threads and processes that start meanwhile inherit the signal mask.
+    A terminal signals the workers too, and each would otherwise print a traceback.
     """
     if not hasattr(signal, "pthread_sigmask"):
         yield
@@ -235,7 +235,7 @@ def _join(options: ClusterOptions, timeout: float) -> Any:
 
 
 async def _greet(address: str, security: Any, timeout: float) -> None:
-    """Dask's own timeout ends once a port accepts, even if whatever is there never speaks."""
+    """Connect once, with a timeout. Dask's own ends once a port accepts, even a silent one."""
     from distributed.comm import connect
 
     async with asyncio.timeout(timeout + 1):
@@ -244,7 +244,7 @@ async def _greet(address: str, security: Any, timeout: float) -> None:
 
 
 def _address_in(file: Path, timeout: float) -> str:
-    """Dask would wait for the file for ever."""
+    """The address in a scheduler file. Unlike Dask, this waits for the file only so long."""
     deadline = time.monotonic() + timeout
     while True:
         try:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -78,7 +79,7 @@ class _Reads:
     meter: Meter | None = None  # of the pass that is under way
 
 
-class Dataset:
+class Dataset(AbstractContextManager["Dataset"]):
     """Row blocks that can be read again and again. Use as a context manager to free the cache.
 
     `n_rows` and `block_rows` are None where block sizes are unknown before a read. `Blocks` says
@@ -138,9 +139,6 @@ class Dataset:
             is_sparse=nbytes is not None and nbytes < 2 * n_features * sum(rows),
             loads=loads or Loads(),
         )
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.release()

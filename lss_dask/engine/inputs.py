@@ -154,7 +154,7 @@ def in_memory(given: Given) -> Given:
 
 
 def split_evenly(whole: Block) -> list[Block]:
-    """An even number of equal blocks keeps the threads equally busy."""
+    """Split rows into an even number of equal blocks, which keeps the threads equally busy."""
     count = 2 * -(-whole.nbytes // (2 * BLOCK_BYTES)) if whole.nbytes > 2**22 else 1
     edges = np.linspace(0, len(whole), count + 1).astype(int)
     return [_slice(whole, start, stop) for start, stop in pairwise(edges)]
@@ -174,10 +174,8 @@ def _zarr_rows(X: Any) -> int:
     """The rows in a block: whole chunks, in few enough files to be fetched side by side."""
     height, width = file_shape(X)
     most = max(MOST_FILES // -(-X.shape[1] // width), 1) * height
-    return (
-        max(min(BLOCK_BYTES // (X.shape[1] * X.dtype.itemsize), most) // X.chunks[0], 1)
-        * X.chunks[0]
-    )
+    fitting = BLOCK_BYTES // (X.shape[1] * X.dtype.itemsize)
+    return max(min(fitting, most) // X.chunks[0], 1) * X.chunks[0]
 
 
 def _zarr_partitions(X: Any, given: Given) -> list[Partition]:
@@ -209,11 +207,9 @@ def _from_dask(X: Any, given: Given) -> Dataset:
     rows, bands = aligned.rows, aligned.bands
     is_sparse = hasattr(X, "rechunk") and not isinstance(meta_from_array(X), np.ndarray)
     row_bytes = None if is_sparse else d * getattr(getattr(X, "dtype", None), "itemsize", 8)
-    spans = (
-        _group(rows, row_bytes)
-        if rows and row_bytes
-        else [slice(i, i + 1) for i in range(len(bands))]
-    )
+    spans = [slice(i, i + 1) for i in range(len(bands))]
+    if rows and row_bytes:
+        spans = _group(rows, row_bytes)
     nodes = [
         Task(None, _assemble, List(*(List(*band) for band in bands[span])), values)
         for span, values in zip(spans, aligned.given_for(spans), strict=True)

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any
 
 from dask.task_spec import Task
 
@@ -38,7 +39,7 @@ FirstRead = Callable[[UnscannedTable, Dataset], Source]
 
 
 @dataclass(eq=False)
-class Opened:
+class Opened(AbstractContextManager["Opened"]):
     """Leaving its `with` block frees the workers' cache and removes any scratch files."""
 
     source: Source
@@ -53,9 +54,6 @@ class Opened:
         """Wrap the function of a lazy result, so that the scratch files live as long as it does."""
         self.shared.release()
         return partial(_with_handle, self.source.scratch, function)
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         free_frames(error)
@@ -101,11 +99,9 @@ def open_rows(
 
 def scan(unscanned: UnscannedTable, units: Dataset) -> Source:
     """The first read, for the schema alone."""
-    return (
-        unscanned.scan()
-        if unscanned.scan
-        else unscanned.settle(units.reduce(ReadUnit(unscanned.batches)))
-    )
+    if unscanned.scan:
+        return unscanned.scan()
+    return unscanned.settle(units.reduce(ReadUnit(unscanned.batches)))
 
 
 def _open_table(
@@ -183,7 +179,7 @@ def _open_array(X: Any, request: Request, given: Given, owner: str) -> Opened:
 
 
 def _ask_for_roles(request: Request) -> None:
-    """A model that was fitted with values beside its table has no column to take them from."""
+    """Refuse or warn if the weights, offsets or exposures that the fit was given are absent."""
     schema = request.schema
     if schema is None:
         return
@@ -216,12 +212,8 @@ def _with_given(schema: Schema, given: Given, target_name: str | None) -> Schema
 def _frame_chunks(frame: Any, given: Given) -> Chunks:
     aligned = Aligned(frame, with_zarr_opened(given))
     spans = [slice(index, index + 1) for index in range(len(aligned.bands))]
-    nodes = [
-        Task(None, FramePart, band[0], values, f"X, partition {index}")
-        for index, (band, values) in enumerate(
-            zip(aligned.bands, aligned.given_for(spans), strict=True)
-        )
-    ]
+    parts = enumerate(zip(aligned.bands, aligned.given_for(spans), strict=True))
+    nodes = [Task(None, FramePart, band[0], own, f"X, partition {i}") for i, (band, own) in parts]
     return Chunks(aligned.graph, nodes, aligned.passes)
 
 

@@ -107,11 +107,10 @@ def _lazy_loads(blocks: Blocks, graph: Graph) -> list[list[TaskRef]]:
             found.append([])
             continue
         key, result = (name, load.name), blocks.loads.result_here(load)
-        graph[key] = (
-            Task(key, operator.call, DataNode(None, load))
-            if result is None
-            else DataNode(key, result)
-        )
+        if result is None:
+            graph[key] = Task(key, operator.call, DataNode(None, load))
+        else:
+            graph[key] = DataNode(key, result)
         found.append([TaskRef(key)])
     return found
 

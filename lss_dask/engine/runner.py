@@ -52,7 +52,7 @@ class TaskRunner:
             yield from work.compute([self._add(work, task) for task in tasks[first : first + step]])
 
     def _on_cluster(self, tasks: Sequence[Callable[[], Summary]]) -> Iterator[Summary]:
-        """Results wait on the workers for their turn, and new tasks start as they are taken."""
+        """Yield the results in order, starting new tasks as earlier results are taken."""
         client, started, futures = current_client(), 0, deque[Any]()
         try:
             while futures or started < len(tasks):

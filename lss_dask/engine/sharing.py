@@ -9,8 +9,8 @@ from __future__ import annotations
 import pickle
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any, Self
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 from dask.task_spec import DataNode, Task
 
@@ -90,7 +90,7 @@ def _hold(name: str, *parts: bytes) -> Holder:
     return Holder(name, pickle.loads(b"".join(parts)), sum(map(len, parts)))
 
 
-class SharedValues:
+class SharedValues(AbstractContextManager["SharedValues"]):
     """What the workers hold until `release`. After that, a task carries the value itself."""
 
     def __init__(self) -> None:
@@ -122,9 +122,6 @@ class SharedValues:
             shared = self._sent.popitem()[1]
             name, shared.name = shared.name, None
             _holders.pop(name or "", None)
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.release()

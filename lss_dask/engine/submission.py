@@ -177,7 +177,7 @@ def compute(graph: Graph, keys: list[Any], client: Any = None) -> list[Any]:
 
 
 def _run(function: Callable[..., Any], count: int, *arguments: Any) -> Any:
-    """The arguments past `count` are only there to bring large values to this worker."""
+    """Call `function` on the first `count` arguments. The rest bring large values to the worker."""
     return function(*(a.unpack() if isinstance(a, Packed) else a for a in arguments[:count]))
 
 

@@ -27,7 +27,7 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """The limit holds for the whole process, so the first task sets it and the last lifts it."""
+    """Limit BLAS to one thread. That is process-wide, so only the last task to leave lifts it."""
     global _holders
     with _lock:
         if _holders == 0:

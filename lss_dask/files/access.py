@@ -32,9 +32,13 @@ def speaks(fs: Any, *protocols: str) -> bool:
     return any(protocol in own for protocol in protocols)
 
 
+def is_local(fs: Any) -> bool:
+    return isinstance(fs, LocalFileSystem)
+
+
 def full_name(fs: Any, path: str) -> str:
     """The path or URL by which a user knows `path`."""
-    return path if isinstance(fs, LocalFileSystem) else fs.unstrip_protocol(path)
+    return path if is_local(fs) else fs.unstrip_protocol(path)
 
 
 def side_by_side(ask: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
@@ -59,7 +63,7 @@ def reaching(fs: Any, path: str, verb: str) -> Iterator[None]:
         raise
     except Exception as error:  # each remote file system has exceptions of its own
         cause = error if verb == "write" else _failure_behind(error)
-        if cause is None or isinstance(fs, LocalFileSystem):
+        if cause is None or is_local(fs):
             raise
         reason = " ".join(str(cause).split()) or type(cause).__name__
         kind = InputError if isinstance(cause, TypeError) else RunError  # a bad storage option
@@ -67,7 +71,7 @@ def reaching(fs: Any, path: str, verb: str) -> Iterator[None]:
 
 
 def _failure_behind(error: Exception) -> BaseException | None:
-    """fsspec's HTTP client raises FileNotFoundError whatever went wrong."""
+    """The failure, or None for a file that is absent. fsspec reports HTTP failures as absence."""
     if not isinstance(error, FileNotFoundError):
         return error
     cause = error.__cause__
@@ -80,7 +84,7 @@ def stat(fs: Any, path: str) -> Info | None:
     try:
         with reaching(fs, path, "reach"):
             fs.invalidate_cache(path)
-            return fs.info(os.path.realpath(path) if isinstance(fs, LocalFileSystem) else path)
+            return fs.info(os.path.realpath(path) if is_local(fs) else path)
     except (FileNotFoundError, NotADirectoryError):
         return None
 

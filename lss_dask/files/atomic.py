@@ -14,14 +14,14 @@ from typing import IO, Any, cast
 
 import fsspec
 import numpy as np
-from fsspec.implementations.local import LocalFileSystem
 
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, RunError, as_input_error
 from lss_dask.files.access import (
     OBJECT_STORES,
     RemoteFile,
     is_file,
     is_folder,
+    is_local,
     reaching,
     read_bytes,
     speaks,
@@ -29,20 +29,19 @@ from lss_dask.files.access import (
 
 Location = str | os.PathLike[str]
 StorageOptions = Mapping[str, Any] | None
+_DAMAGE = (zipfile.BadZipFile, KeyError, ValueError, EOFError, NotImplementedError)
 _S3_CONNECTIONS = 256  # of one process, and well under the usual limit of 1,024 open files
 
 
 def locate(location: Location, storage_options: StorageOptions = None) -> tuple[Any, str]:
     """The fsspec file system of a path or URL, and the path within it."""
-    try:
+    with as_input_error(f"cannot open {location}", ImportError, ValueError):
         fs, path = fsspec.url_to_fs(os.fspath(location), **(storage_options or {}))
-    except (ImportError, ValueError) as error:
-        raise InputError(f"cannot open {location}: {error}") from error
     return _for_many_requests(fs) if speaks(fs, "s3") else fs, path
 
 
 def _for_many_requests(fs: Any) -> Any:
-    """By default s3fs holds ten connections, and asks for a file's size before it reads one."""
+    """The S3 file system with more connections, and without a size request before each read."""
     options = {"max_concurrency": 1, **fs.storage_options}
     pool = {"max_pool_connections": _S3_CONNECTIONS, **(options.get("config_kwargs") or {})}
     tuned = type(fs)(*fs.storage_args, **options | {"config_kwargs": pool})
@@ -65,13 +64,12 @@ def atomic_write(location: Location, storage_options: StorageOptions = None) -> 
         return
     folder, _, name = path.rpartition("/")
     partial = f"{folder}/.{name}.{uuid.uuid4().hex}.partial"
-    local = isinstance(fs, LocalFileSystem)
-    if local:
+    if is_local(fs):
         Path(path).parent.mkdir(parents=True, exist_ok=True)
     else:
         _refuse_folder(fs, path, location)  # `mv` would move the file into it
     try:
-        if local:
+        if is_local(fs):
             with open(partial, "wb") as file:
                 yield file
                 file.flush()
@@ -128,19 +126,15 @@ def read_archive(
     fs, path = locate(location, storage_options)
     if (source := _archive_at(fs, path)) is None:
         raise InputError(f"there is no {name} file at {location}")
-    try:
-        with zipfile.ZipFile(source) as archive:
-            header = json.loads(archive.read("header.json"))
-            check_format(header, name, newest, location)
-            arrays = {
-                member.removesuffix(".npy"): np.load(io.BytesIO(archive.read(member)))
-                for member in archive.namelist()
-                if member.endswith(".npy")
-            }
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, KeyError, ValueError, EOFError, NotImplementedError) as error:
-        raise InputError(f"{location} is damaged, or is not a {name} file: {error}") from error
+    damaged = f"{location} is damaged, or is not a {name} file"
+    with as_input_error(damaged, *_DAMAGE), zipfile.ZipFile(source) as archive:
+        header = json.loads(archive.read("header.json"))
+        check_format(header, name, newest, location)
+        arrays = {
+            member.removesuffix(".npy"): np.load(io.BytesIO(archive.read(member)))
+            for member in archive.namelist()
+            if member.endswith(".npy")
+        }
     return header, arrays
 
 
@@ -149,7 +143,7 @@ def _archive_at(fs: Any, path: str) -> str | IO[bytes] | None:
     if not (speaks(fs, *OBJECT_STORES) and "/" in path.strip("/")) and not is_file(fs, path):
         return None  # an object store needs no asking: it cannot read a folder either
     try:
-        return path if isinstance(fs, LocalFileSystem) else io.BytesIO(read_bytes(fs, path))
+        return path if is_local(fs) else io.BytesIO(read_bytes(fs, path))
     except FileNotFoundError:
         return None
 
@@ -160,11 +154,10 @@ def check_writable(
     """Refuse, before the work, an output that cannot be written or is also an input."""
     fs, path = locate(location, storage_options)
     _refuse_folder(fs, path, location)
-    local = isinstance(fs, LocalFileSystem)
-    target = Path(path if local else location)
+    target = Path(path if is_local(fs) else location)
     if any(target.resolve() == Path(source).resolve() for source in reads):
         raise InputError(f"{location} is also an input, and would be overwritten")
-    if not local:
+    if not is_local(fs):
         return
     folder = next(parent for parent in target.parents if parent.exists())
     if not (folder.is_dir() and os.access(folder, os.W_OK)):

@@ -9,8 +9,6 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
-from fsspec.implementations.local import LocalFileSystem
-
 from lss_dask.block import Runner
 from lss_dask.errors import InputError, RunError
 from lss_dask.files.access import (
@@ -18,6 +16,7 @@ from lss_dask.files.access import (
     OBJECT_STORES,
     full_name,
     is_file,
+    is_local,
     reaching,
     side_by_side,
     speaks,
@@ -50,10 +49,8 @@ def names_in(fs: Any, folder: str) -> list[str]:
     if is_file(fs, folder):
         raise NotADirectoryError(folder)
     tree = Tree(fs)
-    return [
-        name + "/" * (tree.entries(folder)[name]["type"] == "directory")
-        for name in tree.names(folder)
-    ]
+    kinds = {name: tree.entries(folder)[name]["type"] for name in tree.names(folder)}
+    return [f"{name}/" if kind == "directory" else name for name, kind in kinds.items()]
 
 
 def move_all(fs: Any, moves: Sequence[Move], runner: Runner) -> Exception | None:
@@ -68,7 +65,7 @@ def move_all(fs: Any, moves: Sequence[Move], runner: Runner) -> Exception | None
 def delete_all(fs: Any, folder: str, names: Sequence[str]) -> None:
     """Delete those of a folder's files that are there, or raise."""
     paths = [join(folder, name) for name in names]
-    side_by_side(partial(_delete_some, fs, folder), list(_batches(paths, _DELETES_PER_REQUEST)))
+    side_by_side(partial(_delete_some, fs, folder), _batches(paths, _DELETES_PER_REQUEST))
     fs.invalidate_cache()
 
 
@@ -89,7 +86,7 @@ def _move(fs: Any, move: Move) -> None:
         elif speaks(fs, *OBJECT_STORES):
             fs.cp_file(move.source, move.target)
         else:
-            rename = os.replace if isinstance(fs, LocalFileSystem) else fs.mv
+            rename = os.replace if is_local(fs) else fs.mv
             try:
                 rename(move.source, move.target)
             except FileNotFoundError:

@@ -11,10 +11,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import locket
-from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.errors import RunError
-from lss_dask.files.access import reaching
+from lss_dask.files.access import is_local, reaching
 from lss_dask.files.tree import Tree
 
 LEASE_SECONDS = 60.0
@@ -29,7 +28,7 @@ def locked(fs: Any, folder: str) -> Iterator[Callable[[], None]]:
     Call the result before each write. It raises if the lease may have run out.
     """
     with ExitStack() as stack:
-        if isinstance(fs, LocalFileSystem) and _lock_file(fs, folder, stack):
+        if is_local(fs) and _lock_file(fs, folder, stack):
             yield lambda: None
             return
         lease, ended = _Lease(fs, folder), threading.Event()
@@ -68,7 +67,7 @@ class _Lease:
 
     def acquire(self) -> None:
         began, first_seen = time.monotonic(), dict[str, float]()
-        if isinstance(self.fs, LocalFileSystem):
+        if is_local(self.fs):
             self.fs.makedirs(f"{self.folder}/.claims", exist_ok=True)
         while time.monotonic() - began < _WAIT_SECONDS:
             self.since = self._claim()
@@ -106,7 +105,7 @@ class _Lease:
         return began
 
     def _withdraw(self, name: str) -> None:
-        """A claim that cannot be deleted lapses, so the work done under it still stands."""
+        """Delete a claim. A failure is ignored, since the claim then lapses by itself."""
         path = f"{self.folder}/.claims/{name}"
         with suppress(FileNotFoundError, RunError), reaching(self.fs, path, "delete"):
             self.fs.rm_file(path)

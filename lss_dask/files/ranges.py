@@ -10,9 +10,8 @@ import asyncio
 import random
 import time
 from collections import defaultdict, deque
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -117,19 +116,22 @@ class _Server:
 
         tries = [asyncio.ensure_future(_retried(part, on_answer))]
         try:
-            with self._counted():
+            self.waiting += 1
+            try:
                 while not (await asyncio.wait(tries, timeout=_POLL_SECONDS))[0]:
                     if answered.is_set():
                         break
                     if len(tries) < 3 and self._is_late(sent, delays, len(tries)):
                         self.hedges -= 1
                         tries.append(asyncio.ensure_future(_retried(part, on_answer)))
+            finally:
+                self.waiting -= 1
             return await _first_success(tries)
         finally:
             _cancel(tries)
 
     def _is_late(self, sent: float, delays: deque[float], n_tries: int) -> bool:
-        """A busy server is late for all, so the request must have been overtaken or be alone."""
+        """Whether to hedge. A busy server delays all, so the request must be overtaken or alone."""
         if self.hedges < 1 or len(delays) < 3:
             return False
         usual = sorted(delays)[(len(delays) - 1) * 4 // 5]
@@ -138,14 +140,6 @@ class _Server:
         elif self.waiting > 2:
             return False
         return time.monotonic() - sent > n_tries * max(_LATE * usual, _LEAST_LATE_SECONDS)
-
-    @contextmanager
-    def _counted(self) -> Iterator[None]:
-        self.waiting += 1
-        try:
-            yield
-        finally:
-            self.waiting -= 1
 
 
 _servers: dict[Any, _Server] = defaultdict(_Server)
@@ -185,11 +179,9 @@ async def _retried(part: Range, on_answer: Callable[[], None]) -> Answer:
 async def _get_from_s3(part: Range, on_answer: Callable[[], None]) -> Answer:
     fs, (bucket, key, version) = part.fs, part.fs.split_path(part.path)
     request = {"Bucket": bucket, "Key": key, "Range": _header(part), **fs.req_kw}
+    request |= {"VersionId": version} if version else {}
     try:
-        # fsspec's `cat_file` would drop the answer's ETag.
-        found = await fs._call_s3(
-            "get_object", **request, **{"VersionId": version} if version else {}
-        )
+        found = await fs._call_s3("get_object", **request)  # `cat_file` would drop the ETag
     except OSError as error:
         if getattr(error.__cause__, "response", {}).get("Error", {}).get("Code") != "InvalidRange":
             raise
@@ -230,7 +222,7 @@ async def _get_from_web(part: Range, on_answer: Callable[[], None]) -> Answer:
 
 
 async def _part_of_whole(found: Any, part: Range) -> bytes:
-    """From a server that ignores ranges, which will do for the start of a file."""
+    """Take a range from a response that has the whole file. This works only near its start."""
     if part.start > _SMALL_BYTES:
         url = full_name(part.fs, part.path)
         raise InputError(f"the server cannot send parts of {url}: download it")

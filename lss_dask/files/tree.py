@@ -7,10 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fsspec.implementations.local import LocalFileSystem
-
 from lss_dask.errors import RunError
-from lss_dask.files.access import OBJECT_STORES, Info, reaching, speaks, stat
+from lss_dask.files.access import OBJECT_STORES, Info, is_local, reaching, speaks, stat
 
 FLAT_LISTING = "flat listing"  # in a file's info: the folder listed whole, and its number of files
 
@@ -22,7 +20,7 @@ def join(folder: str, name: str) -> str:
 class Tree:
     def __init__(self, fs: Any) -> None:
         self.fs = fs
-        self.is_local = isinstance(fs, LocalFileSystem)
+        self.is_local = is_local(fs)
         self.is_web = speaks(fs, "http")
         self.listed: dict[str, dict[str, Info]] = {}
         self.stats: dict[str, Info | None] = {}
@@ -88,7 +86,7 @@ class Tree:
 
     @contextmanager
     def _asked_once(self, verb: str, path: str) -> Iterator[None]:
-        """A failure has been retried by the store's client, so it stands."""
+        """Remember a request's failure and raise it again, since the client has retried already."""
         if failure := self._failures.get((verb, path)):
             raise failure
         try:

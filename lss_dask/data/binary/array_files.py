@@ -16,7 +16,7 @@ from lss_dask.data.binary.chunks import Sharding, StoredArray
 from lss_dask.data.binary.packing import packing_of
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import Want, fetch_of, open_file
-from lss_dask.errors import InputError, RunError
+from lss_dask.errors import InputError, as_input_error
 from lss_dask.files.tree import join
 from lss_dask.loading import Loaded
 
@@ -35,23 +35,18 @@ def load_metadata(files: Sequence[DataFile]) -> Loaded | None:
 
 
 def read_json(file: DataFile) -> dict[str, Any]:
-    with open_file(file) as content:
-        try:
-            return dict(json.load(content))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"{file.path} is truncated or damaged: {error}") from error
+    damaged = f"{file.path} is truncated or damaged"
+    with open_file(file) as content, as_input_error(damaged, TypeError, ValueError):
+        return dict(json.load(content))
 
 
 def describe_npy(file: DataFile) -> StoredArray:
-    with open_file(file) as content:
-        try:
-            version = np.lib.format.read_magic(content)
-            read = np.lib.format.read_array_header_1_0
-            if version != (1, 0):
-                read = np.lib.format.read_array_header_2_0
-            shape, fortran, dtype = read(content)
-        except (ValueError, TokenError) as error:
-            raise InputError(f"{file.path} is truncated, damaged or not .npy: {error}") from error
+    damaged = f"{file.path} is truncated, damaged or not .npy"
+    with open_file(file) as content, as_input_error(damaged, ValueError, TokenError):
+        read = np.lib.format.read_array_header_1_0
+        if np.lib.format.read_magic(content) != (1, 0):
+            read = np.lib.format.read_array_header_2_0
+        shape, fortran, dtype = read(content)
         offset = content.tell()
     if dtype.kind not in "biufUS":
         raise InputError(f"{file.path} holds {dtype}, not plain numbers or text")
@@ -87,12 +82,9 @@ def describe_zarr(store: DataFile, name: str) -> StoredArray:
         raise InputError(f"{origin} holds pickles, which can run code and so are not read")
     metadata = [members[key] for key in ("zarr.json", ".zarray", ".zattrs") if key in members]
     opener = partial(_open_with_zarr, join(store.key, name), stored.get("zarr_format"), metadata)
-    try:
+    # zarr has many ways to refuse metadata.
+    with as_input_error(f"{origin} is not a Zarr array that can be read", Exception):
         array = opener()
-    except RunError:
-        raise
-    except Exception as error:  # zarr has many ways to refuse metadata
-        raise InputError(f"{origin} is not a Zarr array that can be read: {error}") from error
     shape, chunk = _as_matrix(array.shape, origin), _as_matrix(array.chunks, origin)
     files = {}
     for key, file in members.items():

@@ -213,7 +213,7 @@ def _group(
 
 
 def _exact(vector: StoredArray | int) -> StoredArray | int:
-    """An id must not be rounded just because it has a code for missing values."""
+    """The vector with missing values masked, since NaN would turn integer ids into floats."""
     if isinstance(vector, int) or not vector.packing:
         return vector
     return replace(vector, packing=replace(vector.packing, masks=True))

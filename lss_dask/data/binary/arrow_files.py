@@ -42,7 +42,7 @@ _EDGE_BYTES = 2**15  # at each end of a file, where its schema lies
 
 @dataclass(frozen=True)
 class _Contents:
-    """`n_batches` is None for a stream, which can be read only from its start."""
+    """What a file's schema tells. `n_batches` is None for a stream, which has no random access."""
 
     types: Mapping[str, pa.DataType]
     index: frozenset[str]  # a pandas frame's

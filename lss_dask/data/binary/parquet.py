@@ -86,7 +86,7 @@ def _batches(parts: Sequence[tuple[RowGroups, Span]]) -> list[Batch]:
 
 @dataclass(eq=False)
 class _Table:
-    """The two ways from a data set's row groups to its source. `footers` are by path.
+    """A Parquet data set, which `scan` or `settle` turns into a source. `footers` are by path.
 
     The `units` lie in `bundles`, each of which has a load if it is remote. `groups` has, for each
     task of a first read, its bundle and its spans of the units.

@@ -37,7 +37,7 @@ class _Layout:
         return as_decimals(column, self.wide[name]) if name in self.wide else column
 
     def is_codable(self, groups: range, name: str) -> bool:
-        """Arrow cannot read delta-encoded text as a dictionary."""
+        """Whether Arrow can read the column as a dictionary, as it cannot delta-encoded text."""
         if (leaf := self._byte_leaves.get(name)) is None:
             return False
         chunks = (self.metadata.row_group(group).column(leaf) for group in groups)
@@ -234,7 +234,7 @@ def _read_part(
     names: Sequence[str],
     vectors: Collection[str],
 ) -> pa.Table:
-    """One column at a time, which keeps one column's buffers in memory rather than all."""
+    """Read some rows one column at a time, so that only one column's buffers are in memory."""
     leaves = {path[0]: (leaf, path) for leaf, path in enumerate(parquet.reader.column_paths)}
     group = parquet.metadata.row_group(groups[0])
     columns = {}

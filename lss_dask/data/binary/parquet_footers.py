@@ -54,7 +54,7 @@ class Footer:
 
 
 def read_footers(files: Sequence[DataFile], runner: Runner, skim: bool = False) -> list[Footer]:
-    """A remote footer's length is guessed from the first, so that most take one request.
+    """Read all footers. A remote one's length is guessed from the first, to save a request.
 
     With `skim`, a local footer that is like the first is not parsed, and tells nothing of nulls.
     """
@@ -197,7 +197,7 @@ class _Schema:
         )
 
     def _without(self, empty: Sequence[str]) -> FileColumns:
-        """Writers make up a type for a column of nulls: pandas says double, and Spark says text."""
+        """The columns, with the `empty` ones untyped, since writers make up a type for nulls."""
         columns = self._columns
         types = {name: pa.null() for name in empty if not pa.types.is_nested(columns.types[name])}
         if not types:

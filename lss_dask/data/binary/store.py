@@ -22,7 +22,7 @@ from lss_dask.data.layout import bundled, describe
 from lss_dask.data.names import Names, fold
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.schema import Schema
-from lss_dask.errors import InputError, option
+from lss_dask.errors import InputError, as_input_error, option
 from lss_dask.files.atomic import check_format
 from lss_dask.loading import Loading
 from lss_dask.matrix.mixed import Coded, MixedMatrix
@@ -72,10 +72,8 @@ class _StoredBlock:
 
     def read(self) -> Block:
         values = {name: array.read(0, array.shape[0]) for name, array in self.arrays.items()}
-        try:
+        with as_input_error(f"{self.origin} is damaged", ValueError):
             X = self._matrix(values)
-        except ValueError as error:
-            raise InputError(f"{self.origin} is damaged: {error}") from error
         y = self._target(values["y"]) if "y" in values else None
         X = X if self.columns is None else self.columns(X)
         return Block(X, y, values.get("weight"), values.get("offset"))
@@ -156,7 +154,7 @@ def _read(parts: Sequence[_StoredBlock]) -> Block:
 
 
 def _columns(stored: Schema, schema: Schema, origin: str, request: Request) -> ColumnMap | None:
-    """LIBSVM data is as wide as the highest index that it happened to have."""
+    """Map stored features to the schema's. LIBSVM data is only as wide as its highest index."""
     base = stored.inputs[0].first_index
     if schema.is_array and base is not None and stored.n_features != schema.n_features:
         places = np.arange(stored.n_features, dtype=np.int32)

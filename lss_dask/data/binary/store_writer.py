@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from fsspec.implementations.local import LocalFileSystem
 
 from lss_dask.block import Array, Block, Partition, Runner
 from lss_dask.data.binary.store import ATTRIBUTE, FORMAT, VERSION, chunk_key, complete_segments
@@ -23,7 +22,7 @@ from lss_dask.data.options import Columns
 from lss_dask.data.request import Source
 from lss_dask.data.schema import ROLES, Schema
 from lss_dask.errors import InputError, RunError, option
-from lss_dask.files.access import RemoteFile, is_file, read_bytes, remove, side_by_side
+from lss_dask.files.access import RemoteFile, is_file, is_local, read_bytes, remove, side_by_side
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write, check_format, locate
 from lss_dask.files.redaction import redact_url
 from lss_dask.files.tree import Tree
@@ -58,7 +57,7 @@ class Destination:
                 raise InputError(f"{self.location} is among the data to convert: write elsewhere")
 
     def refuse_changes(self, columns: Columns, no_target: bool) -> None:
-        """An append takes its columns from the store. Flags may repeat them, and no more."""
+        """Refuse column options that differ from those with which the store was converted."""
         schema = self.schema
         assert schema is not None
         inputs = {fold(column.name): column for column in schema.named().inputs}
@@ -159,7 +158,7 @@ def write_store(
 
 
 def _masked(segment: Mapping[str, Any]) -> dict[str, Any]:
-    """A signed URL is a credential, and a store gets shared."""
+    """The segment with its source URLs redacted, since a signed URL is a credential."""
     sources = [{**source, "path": redact_url(source["path"])} for source in segment["sources"]]
     return {**segment, "sources": sources}
 
@@ -235,11 +234,10 @@ def _array_metadata(values: Array) -> dict[str, Any]:
 
 def _put(fs: Any, path: str, content: bytes | Array) -> None:
     """Write bytes, or an array in C order. A task that runs twice writes the same again."""
-    local = isinstance(fs, LocalFileSystem)
-    if local:
+    if is_local(fs):
         os.makedirs(os.path.dirname(path), exist_ok=True)
     partial_path = f"{path}.{uuid.uuid4().hex}.partial"
-    with open(partial_path, "wb") if local else RemoteFile(fs, path, "write") as file:
+    with open(partial_path, "wb") if is_local(fs) else RemoteFile(fs, path, "write") as file:
         if isinstance(content, bytes):
             file.write(content)
         else:
@@ -249,5 +247,5 @@ def _put(fs: Any, path: str, content: bytes | Array) -> None:
             for start in range(0, len(content), step):
                 tile = np.ascontiguousarray(content[start : start + step], little)
                 file.write(tile.reshape(-1).view(np.uint8).data)
-    if local:
+    if is_local(fs):
         os.replace(partial_path, path)

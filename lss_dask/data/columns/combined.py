@@ -42,5 +42,5 @@ def combine(parts: Sequence[pa.DictionaryArray]) -> pa.DictionaryArray:
 
 
 def _escaped(levels: pa.Array) -> pa.Array:
-    """The missing level is null."""
+    """The levels with the joining mark escaped, and with null for the missing level."""
     return pc.if_else(pc.equal(levels, MISSING_LEVEL), None, escaped(levels, JOIN))

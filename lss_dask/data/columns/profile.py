@@ -232,7 +232,7 @@ def _profile_column(column: pa.Array, name: str, plan: ColumnPlan) -> ColumnProf
 
 
 def check_role(values: Array, role: str, name: str) -> None:
-    """Weights, offsets and exposures are never filled in."""
+    """Refuse a weight, offset or exposure that is missing or out of range."""
     _refuse(np.isnan(values), name, f"the {role} is missing")
     if role == "weight":
         _refuse(values < 0, name, "the weight is negative")

@@ -24,7 +24,7 @@ _TRUTH = dict.fromkeys(TRUE, "true") | dict.fromkeys(FALSE, "false")
 
 
 class Points(Enum):
-    """What becomes of the end of a whole number's text: the forms that change, and their end."""
+    """How to respell levels such as 3 and 3.0: the endings to replace, and their replacement."""
 
     KEEP = (), ""
     TRIM = (".0",), ""
@@ -33,7 +33,7 @@ class Points(Enum):
 
     @staticmethod
     def for_levels(levels: pa.Array) -> Points:
-        """How new rows find these levels. Where they are codes, only their own text does."""
+        """The respelling that matches new rows to these levels. Codes must match exactly."""
         if not len(with_points(levels)):
             return Points.TRIM
         whole, pointed, padded = (

@@ -66,7 +66,7 @@ def layout_of(
 def partition_of(
     parts: Sequence[tuple[Piece, Span]], read: Callable[[], Block], nbytes: int, origin: str
 ) -> Partition:
-    """`origin` names one that has no parts."""
+    """The partition that reads these parts. `origin` names it if there are none."""
     if not parts:
         return Partition(read, 0, 0, origin)
     load, bundle = parts[0][0].load, parts[0][0].bundle
@@ -187,7 +187,7 @@ def as_type(column: pa.ChunkedArray, dtype: pa.DataType) -> pa.ChunkedArray:
 def warn_of_extra_columns(
     names: Sequence[str], first: Header, origin: str, request: Request
 ) -> None:
-    """A column that only later files have would otherwise go unused without a word."""
+    """Warn of the columns that this file has and the first file lacks, which are left out."""
     others = [name for name in names if name not in first.kinds]
     if others and request.schema is None and not request.columns.features:
         known = set(map(fold, first.kinds))

@@ -23,7 +23,7 @@ _ASKER = "the formula"
 def with_computed(
     plan: ColumnPlan, computed: Mapping[str, Computed], locate: Callable[[str], str]
 ) -> ColumnPlan:
-    """Reading the columns that these need, too. `locate` finds a column in the table."""
+    """The plan, also reading the columns that `computed` needs. `locate` finds one in the table."""
     kinds, sources = dict(plan.kinds), dict(plan.sources)
 
     def read(leaf: Expression) -> Expression:
@@ -110,7 +110,7 @@ class FormulaBinder:
         return with_computed(plan, self.computed, str)
 
     def _add_response(self, response: Call | None) -> tuple[str, ...]:
-        """Returns the columns that the target is made of."""
+        """Add the target to the plan, and return the columns that it is made of."""
         request, roles = self.request, self.roles
         self.kinds |= dict.fromkeys(roles.values(), "number")
         self.sources |= {name: name for name in roles.values()}

@@ -60,7 +60,7 @@ class Call:
 
 @dataclass(frozen=True)
 class CallReader:
-    """`quoted` has the columns in backticks, under the identifiers that stand for them."""
+    """Parses one call. `quoted` maps placeholder identifiers to the column names in backticks."""
 
     quoted: Mapping[str, str]
     restore: Callable[[str], str]

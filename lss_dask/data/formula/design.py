@@ -95,7 +95,7 @@ class _Product:
 
 @dataclass(frozen=True)
 class FormulaDesign:
-    """It holds no levels, so it is light to send. Products of categories stay integer codes."""
+    """Builds a formula's features from its variables. It has no levels, so it is cheap to send."""
 
     products: tuple[_Product, ...]
     width: int

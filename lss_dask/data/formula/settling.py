@@ -29,7 +29,7 @@ from lss_dask.errors import InputError
 def formula_schema(
     plain: Schema, plan: ColumnPlan, profile: TableProfile, request: Request
 ) -> Schema:
-    """`plain` has an input for each variable, as if there were no formula."""
+    """The formula's schema, from the `plain` one that has an input for each of its variables."""
     recipe = plan.recipe
     assert recipe is not None
     variables = {c.name: _variable(c, recipe, profile.columns[c.name]) for c in plain.inputs}
@@ -129,7 +129,7 @@ def _own_order(levels: pa.Array, order: Sequence[str]) -> pa.Array:
 
 
 def _find(level: str, levels: pa.Array) -> str | None:
-    """A file may write the level 3 as 3.0."""
+    """The level with this text, allowing for a file that writes 3 as 3.0; or None."""
     place = pc.index(levels, level).as_py()
     place = place if place >= 0 else pc.index(level_texts(levels), level).as_py()
     return levels[place].as_py() if place >= 0 else None

@@ -94,7 +94,7 @@ def _b_splines(knots: Array, options: Mapping[str, Any]) -> Basis:
 
 
 def _natural_splines(knots: Array) -> Basis:
-    """Each is 1 at its own knot and 0 at the others."""
+    """Natural cubic splines, each of which is 1 at its own knot and 0 at the others."""
     from scipy.interpolate import CubicSpline
 
     return _pieces(CubicSpline(_unit(knots), np.eye(len(knots)), bc_type="natural"), knots, 3, 1)

@@ -39,7 +39,7 @@ class Outline:
 
 @lru_cache(maxsize=16)
 def parse(text: str, others: tuple[str, ...] | None = None) -> Outline:
-    """`others` are the columns that a full stop stands for, once a table's header is known."""
+    """Parse a formula. `others` are the columns that `.` stands for, once the header is known."""
     if len(text) > _MOST_CHARACTERS:
         raise InputError(f"the formula has over {_MOST_CHARACTERS:,} characters, the limit")
     try:
@@ -60,7 +60,7 @@ def fit_settings(text: str | None, absorb: Sequence[str] | None) -> dict[str, An
 
 
 class _FormulaParser:
-    """Quoted parts are masked, since formulaic would count the brackets in them."""
+    """Expands a formula into terms. It masks quoted parts, whose brackets formulaic would count."""
 
     def __init__(self, text: str, others: Sequence[str]) -> None:
         self.text, self.others, self.steps = text, others, 0

@@ -11,7 +11,7 @@ from lss_dask.data.levels.order import as_texts, is_null, whole_numbers
 
 
 def pack_levels(levels: pa.Array) -> str:
-    """Whole numbers go as the steps between them, which compress to almost nothing."""
+    """Levels as text. Whole numbers are stored as differences, which compress to almost nothing."""
     numbers = whole_numbers(levels)
     if numbers is None:
         table = pa.table({"level": levels})
@@ -27,7 +27,7 @@ def pack_levels(levels: pa.Array) -> str:
 
 
 def unpack_levels(text: str) -> pa.Array:
-    """ValueError if the text is damaged."""
+    """The inverse of `pack_levels`. Raises ValueError if the text is damaged."""
     try:
         table = pa.ipc.open_stream(base64.b64decode(text, validate=True)).read_all()
         table.validate(full=True)

@@ -61,7 +61,7 @@ def with_points(levels: pa.Array) -> pa.Array:
 
 
 def _index(levels: pa.Array) -> _Index:
-    """One for each array, for as long as that lives."""
+    """The index of an array of levels, which is cached for as long as the array lives."""
     with _building:
         if id(levels) not in _indexes:
             _indexes[id(levels)] = _Index(levels.slice(0))  # the array itself would never be freed
@@ -128,19 +128,19 @@ class _Index:
     @cached_property
     def _table(self) -> _NumberIndex | None:
         numbers = whole_numbers(self._levels)
-        return (
-            None if numbers is None or numbers.null_count == len(numbers) else _NumberIndex(numbers)
-        )
+        if numbers is None or numbers.null_count == len(numbers):
+            return None
+        return _NumberIndex(numbers)
 
     @cached_property
     def _hashes(self) -> Any:
-        """None if two levels share a hash."""
+        """A table of the levels' hashes, or None if two levels share one."""
         table = _hash_table(_hashed(self._levels))
         return table if table.is_unique else None
 
 
 def _hash_table(values: Array) -> Any:
-    """Arrow's tables last for one call, and pandas' stay."""
+    """A pandas index of the values. Unlike Arrow's hash tables, it can be reused between calls."""
     import pandas as pd
 
     table = pd.Index(values)

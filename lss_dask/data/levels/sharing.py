@@ -48,7 +48,7 @@ _lock = threading.Lock()
 
 @dataclass(eq=False)
 class Shared(Generic[T]):
-    """`name` is set while the workers hold the value. It is no field, so no fingerprint has it."""
+    """A value for many tasks. `name` is set while workers hold it, and is in no fingerprint."""
 
     content: T | None
 

@@ -29,9 +29,9 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\s*:?", r
 
 @dataclass(frozen=True)
 class CsvParser:
-    """`constants` are columns that come from the file's path.
+    """Parses the chunks of one file. `constants` are columns that come from the file's path.
 
-    Without `skips_sums`, a last row of sums stays unless a word says that it is one.
+    Without `skips_sums`, a last row of sums stays unless a word such as "total" labels it.
     """
 
     dialect: Dialect
@@ -102,7 +102,7 @@ class CsvParser:
         return data
 
     def _quoted_field(self) -> bytes:
-        """A pattern that captures one."""
+        """A regular expression that captures one quoted field."""
         if not self.dialect.quote:
             return rb"((?!))"
         starters = re.escape(self.dialect.quoting.separators) + rb"\r\n"

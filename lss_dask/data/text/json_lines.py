@@ -149,7 +149,7 @@ def _texts(cells: Iterable[Any]) -> pa.Array:
 
 @dataclass(frozen=True)
 class _JsonParser:
-    """`types` are those of the planned keys in the first lines, where all of `keys` were seen."""
+    """Parses chunks. `keys` and `types` are the keys and column types seen in the first lines."""
 
     plan: ColumnPlan
     types: Mapping[str, pa.DataType]
@@ -206,7 +206,7 @@ class _JsonParser:
 
 
 def _as_kept(cells: Sequence[Any], dtype: pa.DataType, name: str) -> pa.Array:
-    """A kept column has one type throughout, as the file that it goes to must."""
+    """The cells of a `keep` column as `dtype`, since the output file needs one type for it."""
     if pa.types.is_string(dtype):
         return _texts(cells)
     try:

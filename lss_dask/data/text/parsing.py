@@ -116,7 +116,7 @@ class Stretch(Unit):
             yield replace(self.text.parse(chunk), n_lines=count_lines(chunk.data))
 
     def _cut(self) -> Iterator[Chunk]:
-        """Raises OutOfOrderError if it ends inside a quoted field: the file cannot be split."""
+        """The text in chunks. Raises OutOfOrderError if the span ends inside a quoted field."""
         text, path = self.text, self.text.file.path
         if self.span is None:
             with open_text(text.file, is_streamed=True) as (content, _):
@@ -337,7 +337,7 @@ def _pieces_found(parses: Sequence[Parse], found: TableScan) -> list[Piece]:
 
 
 def _numbered(pieces: Iterable[Piece]) -> Iterator[Piece]:
-    """Each with its first row in its file."""
+    """The pieces, with `first_row` set to where each starts in its file."""
     for _, run in groupby(pieces, lambda piece: piece.origin):
         first_row = 0
         for piece in run:

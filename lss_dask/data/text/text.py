@@ -207,7 +207,7 @@ def _is_utf8(encoding: str) -> bool:
 def transcode(
     blocks: Iterable[bytes], encoding: str, origin: str, final: bool = True
 ) -> Iterator[bytes]:
-    """Blocks in UTF-8. Those that already claim to be are checked later, once cut at records."""
+    """Convert blocks to UTF-8. Those that should be UTF-8 already are validated later."""
     if _is_utf8(encoding):
         yield from blocks
         return

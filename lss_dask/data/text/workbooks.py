@@ -24,7 +24,7 @@ from lss_dask.data.request import Request, Workspace, listed
 from lss_dask.data.text.csv_files import asked_names, open_csv
 from lss_dask.data.text.headings import MOST_TITLE_ROWS
 from lss_dask.data.unscanned import UnscannedTable
-from lss_dask.errors import InputError, option
+from lss_dask.errors import InputError, as_input_error, option
 from lss_dask.loading import Load, Loading
 
 _ZEROS = re.compile(r"00+")  # the format that shows 1234 as the postal code 01234
@@ -59,7 +59,7 @@ def open_workbooks(
 
 @dataclass(eq=False)
 class _Copy(Fetched):
-    """`titles` has that of the sheet, and then those of others that might do."""
+    """A sheet as CSV. `titles` has its title, and then those of the other sheets with data."""
 
     titles: Sequence[str] = ()
 
@@ -76,19 +76,13 @@ class _CopySheet(Load):
         import openpyxl
 
         data = io.BytesIO(read_range(self.file, 0, self.file.size))
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
-                workbook = openpyxl.load_workbook(data, read_only=True, data_only=True)
-                sheets = _choose(workbook, self.options.sheet, self.file.path)
-                sheets.sort(key=partial(_count_lacking, self.asked))  # past a cover sheet
-                text = _as_csv(sheets[0], self.options.decimal or ".")
-        except InputError:
-            raise
-        except (*_DAMAGE, OSError) as error:
-            raise InputError(
-                f"{self.file.path} is damaged, has a password or is not an .xlsx workbook: {error}"
-            ) from error
+        damaged = f"{self.file.path} is damaged, has a password or is not an .xlsx workbook"
+        with as_input_error(damaged, OSError, *_DAMAGE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and charts
+            workbook = openpyxl.load_workbook(data, read_only=True, data_only=True)
+            sheets = _choose(workbook, self.options.sheet, self.file.path)
+            sheets.sort(key=partial(_count_lacking, self.asked))  # past a cover sheet
+            text = _as_csv(sheets[0], self.options.decimal or ".")
         return _Copy({self.file.path: [(0, text.encode())]}, [sheet.title for sheet in sheets])
 
     def describe(self) -> tuple[int, Sequence[str]]:
