@@ -9,25 +9,23 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from email.utils import mktime_tz, parsedate_tz
-from typing import IO, Any, cast
+from typing import Any
 from urllib.parse import unquote
 
-from fsspec.implementations.local import LocalFileSystem
-
-from lss_dask.data.fetching import RangeReader
 from lss_dask.errors import RunError
 from lss_dask.files.access import (
     IN_FLIGHT,
     OBJECT_STORES,
     Info,
     full_name,
+    is_local,
     side_by_side,
     speaks,
     stat,
 )
 from lss_dask.files.redaction import redact_url
 from lss_dask.files.tree import FLAT_LISTING, Tree
-from lss_dask.loading import Load, using
+from lss_dask.loading import Load
 
 _TIMES = ("mtime", "LastModified", "last_modified", "Last-Modified", "modify", "created")
 _DIGESTS = ("ETag", "etag", "CRC")
@@ -68,11 +66,11 @@ class DataFile:
 
     @property
     def is_local(self) -> bool:
-        return isinstance(self.fs, LocalFileSystem) and self.made_by is None
+        return is_local(self.fs) and self.made_by is None
 
     @property
     def is_remote(self) -> bool:
-        return not isinstance(self.fs, LocalFileSystem) and self.made_by is None
+        return not is_local(self.fs) and self.made_by is None
 
     @property
     def hive_keys(self) -> dict[str, str]:
@@ -113,22 +111,6 @@ class DataFile:
             "under the same path or URL"
         )
 
-    def open(self, is_streamed: bool = False) -> IO[bytes]:
-        """The file's bytes, provided that it is still the one that was listed.
-
-        `is_streamed` promises that all of it will be read, in order.
-        """
-        if self.is_local:
-            self.check_unchanged()
-            return open(self.key, "rb")
-        with using(self.made_by() if self.made_by else None):
-            return cast(IO[bytes], RangeReader(self, is_streamed))
-
-    def read(self, start: int, stop: int) -> bytes:
-        with self.open() as content:
-            content.seek(start)
-            return content.read(stop - start)
-
 
 def check_all_unchanged(files: Sequence[DataFile]) -> None:
     """`check_unchanged` of many files. In an object store, a few listings answer for them all."""
@@ -157,7 +139,7 @@ def check_all_unchanged(files: Sequence[DataFile]) -> None:
 
 def describe(fs: Any, key: str, info: Info | None = None) -> DataFile:
     """The file at `key`. A listing's `info` saves a request."""
-    if isinstance(fs, LocalFileSystem):
+    if is_local(fs):
         status = os.stat(key)  # of a link's target, and to the nanosecond
         return DataFile(key, status.st_size, str(status.st_mtime_ns), status.st_mtime, fs, key)
     if info is None or info.get("size") is None:

@@ -27,10 +27,11 @@ from lss_dask.data.columns.tables import (
     with_types,
 )
 from lss_dask.data.data_file import DataFile
+from lss_dask.data.fetching import open_file
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request, Workspace
 from lss_dask.data.text.bundles import Bundles
-from lss_dask.data.text.parsing import ParsedChunk, Unit, parses_of, unscanned_table
+from lss_dask.data.text.parsing import ParsedChunk, Unit, unscanned_table
 from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError
 
@@ -41,7 +42,7 @@ _EDGE_BYTES = 2**15  # at each end of a file, where its schema lies
 
 @dataclass(frozen=True)
 class _Contents:
-    """`n_batches` is None for a stream, which can be read only from its start."""
+    """What a file's schema tells. `n_batches` is None for a stream, which has no random access."""
 
     types: Mapping[str, pa.DataType]
     index: frozenset[str]  # a pandas frame's
@@ -69,8 +70,6 @@ class _Batches(Unit):
             table = with_types(self.plan.conform(columns_of(plain, self.constants)), self.kept)
             table, profile = profile_table(table.combine_chunks(), self.plan)
             yield ParsedChunk(table, profile.n_read, profile)
-        if self.file.is_local:  # a remote one is checked by each request
-            self.file.check_unchanged()
 
     def _tables(self) -> Iterator[pa.Table]:
         """The planned columns in tables of about one size, however the writer cut them."""
@@ -113,10 +112,10 @@ def open_arrow(files: Sequence[DataFile], request: Request, workspace: Workspace
     }
     units = []
     for file, content, local in zip(files, contents, plans, strict=True):
-        constants = folder_values(file, folders.keys() - content.types.keys())
+        constants = folder_values(file, folders, content.types)
         runs = _runs(file, content.n_batches)
         units += [_Batches(file, run, local, constants, kept, 1 / len(runs)) for run in runs]
-    return unscanned_table(header, plan, request, parses_of(units, bundles, workspace), workspace)
+    return unscanned_table(header, plan, request, units, bundles)
 
 
 def _runs(file: DataFile, n_batches: int | None) -> Sequence[range | None]:
@@ -146,12 +145,8 @@ def _read_contents(file: DataFile) -> _Contents:
     names = Names(schema.names, file.path).names
     index = (schema.pandas_metadata or {}).get("index_columns", ())
     types = dict(zip(names, map(_plain, schema.types), strict=True))
-    return _Contents(
-        types,
-        frozenset(name for name in index if isinstance(name, str)),
-        ordered_columns(schema),
-        n_batches,
-    )
+    named_index = frozenset(name for name in index if isinstance(name, str))
+    return _Contents(types, named_index, ordered_columns(schema), n_batches)
 
 
 def _plain(dtype: pa.DataType) -> pa.DataType:
@@ -173,7 +168,7 @@ def _opened(file: DataFile, names: Collection[str] | None = None) -> Iterator[An
         file.check_unchanged()
     options = pa.ipc.IpcReadOptions(use_threads=False)
     # Mapped, so that one huge batch need not fit in memory unless it is compressed.
-    opening = partial(pa.memory_map, file.key) if file.is_local else file.open
+    opening = partial(pa.memory_map, file.key) if file.is_local else partial(open_file, file)
     with naming_damage(file, "Arrow"), opening() as content:
         magic = content.read(6)
         content.seek(0)

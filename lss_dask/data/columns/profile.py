@@ -60,6 +60,13 @@ class ColumnProfile:
         """The distinct texts, in no order and without the missing level; or None."""
         return None if self.found is None else self.found.texts
 
+    @property
+    def levels_seen(self) -> pa.Array:
+        """`levels`, followed by the missing level if any value is missing."""
+        if not self.missing:
+            return self.levels
+        return pa.concat_arrays([self.levels, pa.array([MISSING_LEVEL])])
+
 
 @tagged("profile")
 @dataclass(frozen=True)
@@ -225,7 +232,7 @@ def _profile_column(column: pa.Array, name: str, plan: ColumnPlan) -> ColumnProf
 
 
 def check_role(values: Array, role: str, name: str) -> None:
-    """Weights, offsets and exposures are never filled in."""
+    """Refuse a weight, offset or exposure that is missing or out of range."""
     _refuse(np.isnan(values), name, f"the {role} is missing")
     if role == "weight":
         _refuse(values < 0, name, "the weight is negative")

@@ -7,11 +7,10 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 from lss_dask.data.columns.combined import parts_of
-from lss_dask.data.columns.plan import UNUSABLE, ColumnPlan, Header, leave_out, source_keys
+from lss_dask.data.columns.plan import UNUSABLE, ColumnPlan, Header, Recipe, leave_out, source_keys
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.computed import Computed
 from lss_dask.data.formula.expression import Expression
-from lss_dask.data.formula.recipe import Recipe
 from lss_dask.data.formula.syntax import Outline, parse
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request
@@ -21,14 +20,10 @@ from lss_dask.errors import InputError, option
 _ASKER = "the formula"
 
 
-def plan_formula(header: Header, names: Names, request: Request) -> ColumnPlan:
-    return _Binder(header, names, request).plan()
-
-
 def with_computed(
     plan: ColumnPlan, computed: Mapping[str, Computed], locate: Callable[[str], str]
 ) -> ColumnPlan:
-    """Reading the columns that these need, too. `locate` finds a column in the table."""
+    """The plan, also reading the columns that `computed` needs. `locate` finds one in the table."""
     kinds, sources = dict(plan.kinds), dict(plan.sources)
 
     def read(leaf: Expression) -> Expression:
@@ -45,8 +40,8 @@ def with_computed(
     return replace(plan, kinds=kinds, sources=sources, computed=own)
 
 
-class _Binder:
-    """Its dictionaries are those of the plan that it makes."""
+class FormulaBinder:
+    """Builds the column plan for a formula, by looking its names up in a table's header."""
 
     def __init__(self, header: Header, names: Names, request: Request) -> None:
         self.header, self.names, self.request = header, names, request
@@ -115,7 +110,7 @@ class _Binder:
         return with_computed(plan, self.computed, str)
 
     def _add_response(self, response: Call | None) -> tuple[str, ...]:
-        """Returns the columns that the target is made of."""
+        """Add the target to the plan, and return the columns that it is made of."""
         request, roles = self.request, self.roles
         self.kinds |= dict.fromkeys(roles.values(), "number")
         self.sources |= {name: name for name in roles.values()}

@@ -11,14 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.columns.cells import level_texts
-from lss_dask.data.columns.plan import ColumnPlan
+from lss_dask.data.columns.plan import ColumnPlan, Recipe
 from lss_dask.data.columns.profile import ColumnProfile, TableProfile
 from lss_dask.data.features import Factor, Formula, Input, check_interactions
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.coding import ABSENT, REDUCED, Coder
 from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.formula.expression import Expression
-from lss_dask.data.formula.recipe import Recipe
 from lss_dask.data.formula.splines import make_basis, spans_constant
 from lss_dask.data.levels.order import MISSING_LEVEL, sorted_levels
 from lss_dask.data.limits import MAX_FORMULA_NUMBERS
@@ -30,7 +29,7 @@ from lss_dask.errors import InputError
 def formula_schema(
     plain: Schema, plan: ColumnPlan, profile: TableProfile, request: Request
 ) -> Schema:
-    """`plain` has an input for each variable, as if there were no formula."""
+    """The formula's schema, from the `plain` one that has an input for each of its variables."""
     recipe = plan.recipe
     assert recipe is not None
     variables = {c.name: _variable(c, recipe, profile.columns[c.name]) for c in plain.inputs}
@@ -130,7 +129,7 @@ def _own_order(levels: pa.Array, order: Sequence[str]) -> pa.Array:
 
 
 def _find(level: str, levels: pa.Array) -> str | None:
-    """A file may write the level 3 as 3.0."""
+    """The level with this text, allowing for a file that writes 3 as 3.0; or None."""
     place = pc.index(levels, level).as_py()
     place = place if place >= 0 else pc.index(level_texts(levels), level).as_py()
     return levels[place].as_py() if place >= 0 else None

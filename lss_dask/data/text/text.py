@@ -19,12 +19,13 @@ import numpy as np
 import pyarrow as pa
 
 from lss_dask.data.data_file import DataFile
+from lss_dask.data.fetching import open_file
 from lss_dask.data.limits import MAX_LINE_BYTES
 from lss_dask.errors import InputError, option
 
 CHUNK_BYTES = 16 * 2**20
 HEAD_BYTES = 2**18
-_LINE_SEARCH_BYTES = 2**14
+LINE_SEARCH_BYTES = 2**14  # read past the end of a span, to find where its last line ends
 GUESSED_UTF8 = "utf-8, else cp1252"
 _BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -103,7 +104,7 @@ class Quoting:
 def open_text(file: DataFile, is_streamed: bool = False) -> Iterator[tuple[IO[bytes], bool]]:
     """The file's content, and whether it had to be decompressed."""
     with ExitStack() as stack:
-        raw = stack.enter_context(file.open(is_streamed))
+        raw = stack.enter_context(open_file(file, is_streamed))
         magic = raw.read(10)
         raw.seek(0)
         content: Any = None
@@ -206,7 +207,7 @@ def _is_utf8(encoding: str) -> bool:
 def transcode(
     blocks: Iterable[bytes], encoding: str, origin: str, final: bool = True
 ) -> Iterator[bytes]:
-    """Blocks in UTF-8. Those that already claim to be are checked later, once cut at records."""
+    """Convert blocks to UTF-8. Those that should be UTF-8 already are validated later."""
     if _is_utf8(encoding):
         yield from blocks
         return
@@ -275,18 +276,13 @@ def byte_spans(size: int) -> list[tuple[int, int]]:
     return list(pairwise(size * i // count for i in range(count + 1)))
 
 
-def span_range(start: int, stop: int) -> tuple[int, int]:
-    """The bytes that `read_span` reads, unless a line is very long."""
-    return start, stop + _LINE_SEARCH_BYTES
-
-
 def read_span(file: DataFile, start: int, stop: int) -> bytes:
     """The lines that start after byte `start` (or at 0), up to and including at `stop`."""
-    with file.open() as content:
+    with open_file(file) as content:
         edges = []
         for position in (start, stop):
             content.seek(position)
-            while position and (block := content.read(_LINE_SEARCH_BYTES)):
+            while position and (block := content.read(LINE_SEARCH_BYTES)):
                 found = block.find(b"\n")
                 position += len(block) if found < 0 else found + 1
                 if found >= 0:
