@@ -13,7 +13,7 @@ import pandas as pd
 
 from lss_dask.block import BlockFunction
 from lss_dask.cli.console import print_table, say, table_text
-from lss_dask.cli.summary import tell_statistics
+from lss_dask.cli.results import tell_statistics
 from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.names import fold
 from lss_dask.data.options import Columns

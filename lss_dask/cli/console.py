@@ -17,8 +17,15 @@ from lss_dask.engine.progress_display import TerminalLine, logged, redrawn
 from lss_dask.errors import spell
 from lss_dask.files.redaction import redact
 
-_HEADINGS = ("pass", "rows", "objective", "its error", "est. gap", "sample", "seconds")
-_WIDTHS = (4, 14, 18, 9, 9, 9, 8)
+_PASS_COLUMNS = {  # by the key in a fit's history: the heading, the format and the width
+    "pass": ("pass", "d", 4),
+    "rows": ("rows", ",", 14),
+    "objective": ("objective", ".12g", 18),
+    "objective_error": ("its error", ".1g", 9),
+    "gap": ("est. gap", ".1e", 9),
+    "sample_rows": ("sample", ",", 9),
+    "seconds": ("seconds", ".2f", 8),
+}
 _as_json = False
 _line_shown = TerminalLine()
 
@@ -98,33 +105,20 @@ def showing_progress(verbose: bool) -> Iterator[None]:
             _line_shown.clear()
 
 
-@contextmanager
-def pass_display() -> Iterator[Callable[[dict[str, Any]], None]]:
-    """Gives a function that shows one entry of a fit's history."""
+def pass_display() -> Callable[[dict[str, Any]], None]:
+    """Start the table of a fit's passes, and return the function that shows one of them."""
     if _as_json:
-        yield lambda entry: say(f"pass {entry['pass']} is done", "pass", **entry)
-        return
-    say(_line(_HEADINGS))
-    yield lambda entry: say(_pass_line(entry))
+        return lambda entry: say(f"pass {entry['pass']} is done", "pass", **entry)
+    say(" ".join(heading.rjust(width) for heading, _, width in _PASS_COLUMNS.values()))
+    return _show_pass
 
 
-def _pass_line(entry: dict[str, Any]) -> str:
-    formats = {
-        "pass": "d",
-        "rows": ",",
-        "objective": ".12g",
-        "objective_error": ".1g",
-        "gap": ".1e",
-        "sample_rows": ",",
-        "seconds": ".2f",
-    }
-    return _line(
-        ["-" if entry[key] is None else format(entry[key], f) for key, f in formats.items()]
+def _show_pass(entry: dict[str, Any]) -> None:
+    cells = (
+        ("-" if entry[key] is None else format(entry[key], style)).rjust(width)
+        for key, (_, style, width) in _PASS_COLUMNS.items()
     )
-
-
-def _line(cells: Sequence[str]) -> str:
-    return " ".join(cell.rjust(width) for cell, width in zip(cells, _WIDTHS, strict=True))
+    say(" ".join(cells))
 
 
 def _strict(value: Any) -> Any:

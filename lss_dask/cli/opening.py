@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
-from lss_dask.cli.flags.cluster_options import connect
-from lss_dask.cli.flags.data_options import column_options, read_options
+from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect
+from lss_dask.cli.flags.data_options import add_read_arguments, column_options, read_options
 from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,8 +23,14 @@ if TYPE_CHECKING:
 DATA_HELP = (
     "a file, folder, glob or URL: CSV, Parquet, Arrow, JSON Lines, .xlsx, Zarr, LIBSVM or .npy"
 )
-
+OUT_HELP = "a .csv, .tsv or .parquet file, or a folder/ of parts that the workers write"
 PIPE = "-"
+
+
+def add_source_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say how DATA is read, and on which cluster."""
+    add_read_arguments(parser)
+    add_cluster_arguments(parser)
 
 
 def add_role_arguments(parser: argparse.ArgumentParser, with_target: bool = True) -> None:
@@ -35,12 +41,6 @@ def add_role_arguments(parser: argparse.ArgumentParser, with_target: bool = True
         add("--weight", metavar="COL", help="default: the model's weights")
     add("--offset", metavar="COL", help="default: the model's offset")
     add("--exposure", metavar="COL", help="default: the model's exposure")
-
-
-def for_model(args: argparse.Namespace, model: Model) -> dict[str, Any]:
-    """The request for rows as a model reads them."""
-    classify = model.classes is not None
-    return {"columns": column_options(args), "schema": model.reading_schema, "classify": classify}
 
 
 def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: Any) -> Request:
@@ -60,9 +60,12 @@ def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: A
 
 
 @contextmanager
-def open_data(args: argparse.Namespace, **fields: Any) -> Iterator[tuple[Source, Dataset]]:
-    """`args.data` as a source and its blocks; `fields` are those of a `Request`."""
-    request = listed_request(args, **fields)
+def open_for_model(
+    args: argparse.Namespace, model: Model, **fields: Any
+) -> Iterator[tuple[Source, Dataset]]:
+    """Open `args.data` as the model reads it. `fields` override those of the `Request`."""
+    fields = {"columns": column_options(args), "schema": model.reading_schema} | fields
+    request = listed_request(args, classify=model.classes is not None, **fields)
     with connect(args), open_listed(args, request) as rows:
         yield rows.source, rows.data
 

@@ -9,16 +9,11 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
+from lss_dask.cli import opening
 from lss_dask.cli.console import pass_display, say
-from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect
-from lss_dask.cli.flags.data_options import (
-    add_column_arguments,
-    add_read_arguments,
-    column_options,
-    read_options,
-)
+from lss_dask.cli.flags.cluster_options import connect
+from lss_dask.cli.flags.data_options import add_column_arguments, column_options, read_options
 from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
-from lss_dask.cli.opening import DATA_HELP, for_model, listed_request, open_data, open_listed
 from lss_dask.data.options import Columns
 from lss_dask.errors import InputError
 
@@ -30,14 +25,13 @@ if TYPE_CHECKING:
 
 def add_scoring_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", metavar="DATA", help=DATA_HELP)
+    add("data", metavar="DATA", help=opening.DATA_HELP)
     add("--model", metavar="MODEL", help="a model file or a registry; else give --loss, to fit one")
     add("--seed", type=int, default=0, help="default 0")
     add("--json", action="store_true", help="print the result as one JSON object")
     add_column_arguments(parser)
     add_objective_arguments(parser, require_loss=False)
-    add_read_arguments(parser)
-    add_cluster_arguments(parser)
+    opening.add_source_arguments(parser)
 
 
 @contextmanager
@@ -55,14 +49,13 @@ def scored_data(
     if args.model:
         _refuse_fitting_flags(args, columns)
         model = open_model(args.model, storage)
-        with open_data(args, keep=keep, **for_model(args, model)) as (source, data):
+        with opening.open_for_model(args, model, keep=keep) as (source, data):
             yield source, data, model
         return
     options = replace(fit_options(args), tol=tol)
-    request = fit_request(listed_request(args, columns=columns, keep=keep), options)
-    with connect(args), open_fit(partial(open_listed, args, request), options) as training:
-        with pass_display() as show:
-            model = training.solve(show)
+    request = fit_request(opening.listed_request(args, columns=columns, keep=keep), options)
+    with connect(args), open_fit(partial(opening.open_listed, args, request), options) as training:
+        model = training.solve(pass_display())
         if model.warning:
             say(f"warning: {model.warning}")
         yield training.rows.source, training.rows.data, model

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -62,10 +62,7 @@ class Retraining:
     """A run of a job. `display()` gives a function that shows the passes of a fit."""
 
     def __init__(
-        self,
-        job: Job,
-        say: Callable[[str], None],
-        display: Callable[[], AbstractContextManager[Progress]],
+        self, job: Job, say: Callable[[str], None], display: Callable[[], Progress]
     ) -> None:
         self.job, self.say, self.display = job, say, display
         self.registry = Registry(job.registry.path, job.registry.storage_options)
@@ -217,8 +214,7 @@ class _Night:
         reason = why_unsketchable(self.job.options, self.alike.model)
         if self.solver:
             try:
-                with self.run.display() as show:
-                    return self.solver.solve(partitions, show)
+                return self.solver.solve(partitions, self.run.display())
             except NoSketchError as error:
                 reason = str(error)
         if not self.job.options.reads_once:
@@ -252,8 +248,7 @@ class _Night:
         )
         training = self.opened.enter_context(opening)
         self.rows = training.rows
-        with run.display() as show:
-            model = training.solve(show)
+        model = training.solve(run.display())
         self.rows.data.keep_journal(None)
         for note in notes_on(model):
             self.say(note)

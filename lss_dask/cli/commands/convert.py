@@ -6,7 +6,7 @@ import argparse
 
 from lss_dask.cli.console import print_json, say
 from lss_dask.cli.flags import cluster_options, data_options
-from lss_dask.cli.opening import listed_request, open_listed
+from lss_dask.cli.opening import add_source_arguments, listed_request, open_listed
 from lss_dask.errors import InputError
 
 
@@ -19,8 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-target", action="store_true", help="for data that is only scored")
     parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
     data_options.add_column_arguments(parser)
-    data_options.add_read_arguments(parser)
-    cluster_options.add_cluster_arguments(parser)
+    add_source_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:

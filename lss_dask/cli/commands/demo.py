@@ -48,11 +48,8 @@ def run(args: argparse.Namespace) -> int:
     say(f"training on {(~held_out).sum():,} flights; every fifth day of the month is held out")
     with connect(args):
         train = open_rows(table[~held_out], Request(Columns(target="late"), classify=True))
-        with (
-            open_fit(lambda _: train, FitOptions(True, "logistic")) as training,
-            pass_display() as show,
-        ):
-            model = training.solve(show)
+        with open_fit(lambda _: train, FitOptions(True, "logistic")) as training:
+            model = training.solve(pass_display())
         with open_rows(table[held_out], Request(classify=True, schema=model.schema)) as test:
             metrics = test.data.reduce(Evaluate(model)).metrics(model)
     if args.out:

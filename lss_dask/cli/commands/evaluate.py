@@ -5,9 +5,8 @@ from __future__ import annotations
 import argparse
 
 from lss_dask.cli.console import print_json, print_table
-from lss_dask.cli.flags.cluster_options import add_cluster_arguments
-from lss_dask.cli.flags.data_options import add_read_arguments, read_options
-from lss_dask.cli.opening import DATA_HELP, add_role_arguments, for_model, open_data
+from lss_dask.cli.flags.data_options import read_options
+from lss_dask.cli.opening import DATA_HELP, add_role_arguments, add_source_arguments, open_for_model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,8 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("data", metavar="DATA", help=DATA_HELP)
     add_role_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print the metrics as one JSON object")
-    add_read_arguments(parser)
-    add_cluster_arguments(parser)
+    add_source_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -24,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.model.registry import open_model
 
     model = open_model(args.model, read_options(args).storage_options)
-    with open_data(args, **for_model(args, model)) as (_, data):
+    with open_for_model(args, model) as (_, data):
         metrics = data.reduce(Evaluate(model)).metrics(model)
     if args.json:
         print_json(metrics)

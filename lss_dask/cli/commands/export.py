@@ -64,9 +64,13 @@ def run(args: argparse.Namespace) -> int:
         say(f"warning: {model.warning}")
     if kind == "csv":
         _write_table(model, args.out, storage)
+    elif kind == "sql":
+        _write_sql(Scoring(model, args.offset, args.exposure), args, storage)
     else:
-        write = _write_sql if kind == "sql" else _write_onnx
-        write(Scoring(model, args.offset, args.exposure), args, storage)
+        from lss_dask.export.onnx_graph import to_onnx
+
+        graph = to_onnx(Scoring(model, args.offset, args.exposure), args.output, args.label)
+        _write(graph.SerializeToString(), args.out, storage)
     say(f"wrote {args.out}")
     return 0
 
@@ -102,12 +106,6 @@ def _write_sql(scoring: Scoring, args: argparse.Namespace, storage: Any) -> None
     elif args.lookup is not None:
         say(f"no category has over {MANY_LEVELS:,} levels, so the query needs no table")
     _write(f"{text}\n".encode(), args.out, storage)
-
-
-def _write_onnx(scoring: Scoring, args: argparse.Namespace, storage: Any) -> None:
-    from lss_dask.export.onnx_graph import to_onnx
-
-    _write(to_onnx(scoring, args.output, args.label).SerializeToString(), args.out, storage)
 
 
 def _write_table(model: Model, out: str, storage: Any) -> None:

@@ -6,11 +6,9 @@ import argparse
 from functools import partial
 from typing import TYPE_CHECKING
 
+from lss_dask.cli import opening
 from lss_dask.cli.console import say
-from lss_dask.cli.flags.cluster_options import add_cluster_arguments
-from lss_dask.cli.flags.data_options import add_read_arguments, name_list, read_options
-from lss_dask.cli.opening import DATA_HELP, add_role_arguments, for_model, open_data
-from lss_dask.cli.row_tables import OUT_HELP, table_tasks
+from lss_dask.cli.flags.data_options import name_list, read_options
 
 if TYPE_CHECKING:
     from lss_dask.block import Array, Block, Place
@@ -20,8 +18,10 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help="a model file or a registry")
-    add("data", metavar="DATA", help=DATA_HELP)
-    add("--out", required=True, metavar="PATH", help=f"{OUT_HELP}; a row for each of DATA's")
+    add("data", metavar="DATA", help=opening.DATA_HELP)
+    add(
+        "--out", required=True, metavar="PATH", help=f"{opening.OUT_HELP}; a row for each of DATA's"
+    )
     add(
         "--keep",
         type=name_list,
@@ -29,12 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         help="columns to copy to the output, such as ids",
     )
-    add_role_arguments(parser, with_target=False)
-    add_read_arguments(parser)
-    add_cluster_arguments(parser)
+    opening.add_role_arguments(parser, with_target=False)
+    opening.add_source_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    from lss_dask.cli.row_tables import table_tasks
     from lss_dask.data.output import write_tables
     from lss_dask.data.output_folder import open_output
     from lss_dask.data.output_parts import write_parts
@@ -44,12 +44,10 @@ def run(args: argparse.Namespace) -> int:
     storage = read_options(args).storage_options
     folder = open_output(args.out, storage, reads=[args.data, args.model])
     model = open_model(args.model, storage)
-    keep = args.keep
-    with (
-        open_data(args, need_target=False, keep=keep, **for_model(args, model)) as (source, data),
-        SharedValues() as workers,
-    ):
-        tasks = table_tasks(source, data.places, workers.send(partial(_predictions, model)), keep)
+    opened = opening.open_for_model(args, model, need_target=False, keep=args.keep)
+    with opened as (source, data), SharedValues() as workers:
+        columns = workers.send(partial(_predictions, model))
+        tasks = table_tasks(source, data.places, columns, args.keep)
         if folder:
             count = write_parts(tasks, folder, source.runner, len)
         else:

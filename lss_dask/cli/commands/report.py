@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
-from lss_dask.cli.flags.cluster_options import add_cluster_arguments, given_cluster_flags
-from lss_dask.cli.flags.data_options import add_read_arguments, column_options, read_options
+from lss_dask.cli.flags.cluster_options import given_cluster_flags
+from lss_dask.cli.flags.data_options import column_options, read_options
 from lss_dask.cli.flags.spelling import as_flag
-from lss_dask.cli.opening import DATA_HELP, add_role_arguments, for_model, open_data
-from lss_dask.data.options import Columns
+from lss_dask.cli.opening import DATA_HELP, add_role_arguments, add_source_arguments, open_for_model
+from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.errors import InputError, spell
 from lss_dask.files.redaction import redact
 
@@ -33,12 +33,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--model-version", type=int, metavar="N", help="of a registry (default: the current one)")
     add("--previous", metavar="MODEL", help="compare with this (default: the version before)")
     add_role_arguments(parser)
-    add_read_arguments(parser)
-    add_cluster_arguments(parser)
+    add_source_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from lss_dask.data.options import ReadOptions
     from lss_dask.files.atomic import atomic_write, check_writable
     from lss_dask.model.registry import open_model
     from lss_dask.report.examine import ReportData
@@ -92,7 +90,7 @@ def _examine(args: argparse.Namespace, model: Model) -> ReportData:
     from lss_dask.report.examine import examine
 
     schema, columns = columns_of(model, leading_terms(model))
-    with open_data(args, **for_model(args, model) | {"schema": schema}) as (_, data):
+    with open_for_model(args, model, schema=schema) as (_, data):
         return examine(model, data, columns, f"rows of '{_short(args.data)}'")
 
 

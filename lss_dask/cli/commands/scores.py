@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import argparse
 import operator
-from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import print_json, print_table, say
 from lss_dask.cli.flags.data_options import name_list, read_options
-from lss_dask.cli.row_tables import OUT_HELP, first_rows, table_tasks
+from lss_dask.cli.opening import OUT_HELP
 from lss_dask.cli.scored_data import add_scoring_arguments, scored_data
 from lss_dask.errors import InputError
 from lss_dask.loading import then
 from lss_dask.solvers.options import LEVERAGE_ROUTES
 
 if TYPE_CHECKING:
-    from lss_dask.block import Array, Block, Place, Runner
+    from lss_dask.block import Array, Block, Place
     from lss_dask.inference.influential import RowScores
     from lss_dask.inference.top_rows import TopRows
 
@@ -37,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from lss_dask.cli.row_tables import table_tasks, with_row_numbers, write_numbered
     from lss_dask.data.output_folder import open_output
     from lss_dask.data.output_parts import write_parts
     from lss_dask.engine.sharing import SharedValues
@@ -49,47 +49,23 @@ def run(args: argparse.Namespace) -> int:
     Accuracy(args.eps)
     if clashes := set(_COLUMNS) & set(args.keep):
         raise InputError(f"--keep names {clashes.pop()!r}, which is a column of the output")
-    reads = [args.data, args.model or args.data]
-    folder = open_output(args.out, read_options(args).storage_options, reads) if args.out else None
+    storage, reads = read_options(args).storage_options, [args.data, args.model or args.data]
+    folder = open_output(args.out, storage, reads) if args.out else None
     top_of = partial(TopRows.of, limit=args.top)
     with scored_data(args, keep=args.keep) as (source, data, model), SharedValues() as workers:
         subject, runner = subject_of(model, data), source.runner
         scores = row_scores(data, subject, args.radius, args.lam, args.method, args.eps, args.seed)
         tasks = table_tasks(source, data.places, workers.send(partial(_scores, scores)), args.keep)
         if folder:
-            starts = zip(tasks, first_rows(source.partitions, runner), strict=True)
-            tasks = [then(task, partial(_numbered, first)) for task, first in starts]
-            top = write_parts(tasks, folder, runner, top_of)
+            top = write_parts(with_row_numbers(tasks, source), folder, runner, top_of)
         elif args.out:
-            top = _write_file(args, tasks, top_of, runner)
+            top = write_numbered(tasks, runner, args.out, storage, top_of)
         else:
             top = runner.reduce([then(task, top_of) for task in tasks], operator.add)
     if args.out:
         say(f"wrote the scores of {top.n_rows:,} rows to {args.out}")
     _print(args, top)
     return 0
-
-
-def _write_file(
-    args: argparse.Namespace,
-    tasks: Sequence[Callable[[], Any]],
-    top_of: Callable[[Any], TopRows],
-    runner: Runner,
-) -> TopRows:
-    """The driver numbers the rows as they stream past, so they need not be counted first."""
-    from lss_dask.data.output import write_tables
-
-    top: Any = None
-
-    def tables() -> Iterator[Any]:
-        nonlocal top
-        both = [then(task, partial(_beside, top_of)) for task in tasks]
-        for table, own in runner.stream(both):
-            yield _numbered(top.n_rows if top else 0, table)
-            top = top + own if top else own
-
-    write_tables(tables(), args.out, read_options(args).storage_options)
-    return top
 
 
 def _print(args: argparse.Namespace, top: TopRows) -> None:
@@ -108,17 +84,6 @@ def _print(args: argparse.Namespace, top: TopRows) -> None:
 
 def _scores(scores: RowScores, block: Block, place: Place) -> dict[str, Array]:
     return dict(zip(_COLUMNS[1:], scores(block, place).T, strict=True))
-
-
-def _numbered(first: int, table: Any) -> Any:
-    import numpy as np
-    import pyarrow as pa
-
-    return table.add_column(0, "row", pa.array(first + np.arange(len(table))))
-
-
-def _beside(function: Callable[[Any], Any], table: Any) -> tuple[Any, Any]:
-    return table, function(table)
 
 
 def _plain(value: Any) -> Any:

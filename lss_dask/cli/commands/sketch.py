@@ -8,22 +8,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import print_json, print_table, say
-from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect
-from lss_dask.cli.flags.data_options import (
-    add_column_arguments,
-    add_read_arguments,
-    add_storage_argument,
-    column_options,
-    read_options,
-)
+from lss_dask.cli.flags import data_options
+from lss_dask.cli.flags.cluster_options import connect
 from lss_dask.cli.flags.model_options import add_objective_arguments, fit_options
-from lss_dask.cli.opening import (
-    DATA_HELP,
-    PIPE,
-    listed_request,
-    open_listed,
-)
-from lss_dask.cli.results import conclude, describe
+from lss_dask.cli.opening import DATA_HELP, PIPE, add_source_arguments, listed_request, open_listed
 from lss_dask.data.options import ReadOptions
 from lss_dask.errors import InputError
 from lss_dask.files.redaction import redact_url
@@ -46,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         if name in ("build", "merge", "subtract"):
             own.add_argument("--out", required=True, metavar="SKETCH", help="the folder to write")
         if name != "build":
-            add_storage_argument(own)
+            data_options.add_storage_argument(own)
         return own
 
     _add_build_arguments(action("build", "summarise data in one read"))
@@ -65,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.files.zarr_groups import check_replaceable
     from lss_dask.summaries.stored import FORMAT
 
-    storage = read_options(args).storage_options
+    storage = data_options.read_options(args).storage_options
     if args.action == "fit":
         return _fit(args, storage)
     if args.action == "info":
@@ -105,9 +93,8 @@ def _add_build_arguments(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=int, metavar="N", help="that a linear sketch has fresh samplers for")
     add("--seed", type=int, help="default 0")
     add("--like", metavar="SKETCH", help="take this sketch's kind, size and columns")
-    add_column_arguments(parser)
-    add_read_arguments(parser)
-    add_cluster_arguments(parser)
+    data_options.add_column_arguments(parser)
+    add_source_arguments(parser)
 
 
 def _add_fit_arguments(parser: argparse.ArgumentParser) -> None:
@@ -138,7 +125,11 @@ def _build(args: argparse.Namespace, storage: Any) -> StoredSummary:
     like = StoredSummary.load(args.like, storage) if args.like else None
     options = _build_options(args, like)
     schema = like.schema if like else None
-    fields = {"columns": column_options(args), "classify": options.classify, "schema": schema}
+    fields = {
+        "columns": data_options.column_options(args),
+        "classify": options.classify,
+        "schema": schema,
+    }
     request = listed_request(args, may_pipe=True, extend=like is not None, **fields)
     if args.data == PIPE:
         return summarise_stream(
@@ -173,6 +164,7 @@ def _build_options(args: argparse.Namespace, like: StoredSummary | None) -> FitO
 
 
 def _fit(args: argparse.Namespace, storage: Any) -> int:
+    from lss_dask.cli.results import conclude, describe
     from lss_dask.files.atomic import check_writable
     from lss_dask.model.registry import open_model
     from lss_dask.summaries.kinds import KINDS

@@ -6,31 +6,16 @@ import argparse
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
-from math import isnan
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import pass_display, print_json, say
-from lss_dask.cli.flags.checkpoint_options import add_checkpoint_arguments, checkpointing
+from lss_dask.cli.flags import data_options, model_options
 from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect
-from lss_dask.cli.flags.data_options import (
-    add_column_arguments,
-    add_read_arguments,
-    column_options,
-    name_list,
-    read_options,
-)
-from lss_dask.cli.flags.model_options import (
-    add_objective_arguments,
-    add_solver_arguments,
-    fit_options,
-)
 from lss_dask.cli.opening import DATA_HELP, PIPE, listed_request, open_listed
-from lss_dask.cli.results import conclude, describe
 from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
     from lss_dask.model.model import Model
-    from lss_dask.solvers.problem import Progress
     from lss_dask.training import Training
 
 _ALPHAS = 20
@@ -61,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="print a coefficient table, a test for each term and the AIC, from one more pass; "
         "implies --alpha 0, --tol 1e-12 and --drop-first",
     )
-    names: dict[str, Any] = {"type": name_list, "action": "extend", "metavar": "A,B"}
+    names: dict[str, Any] = {"type": data_options.name_list, "action": "extend", "metavar": "A,B"}
     add("--absorb", **names, help="fit these columns' effects without a penalty; A^B combines two")
     add(
         "--cluster",
@@ -79,16 +64,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         help="of the table's intervals (default 0.95); implies --standard-errors",
     )
-    add_column_arguments(parser)
-    add_objective_arguments(parser)
-    add_solver_arguments(parser)
-    add_read_arguments(parser)
-    add_checkpoint_arguments(parser)
+    data_options.add_column_arguments(parser)
+    model_options.add_objective_arguments(parser)
+    model_options.add_solver_arguments(parser)
+    data_options.add_read_arguments(parser)
+    group = parser.add_argument_group("checkpoint (the same command resumes from it)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--checkpoint", metavar="FOLDER", help="a folder or URL (default: MODEL.checkpoint)")
+    add("--no-checkpoint", action="store_true", help="neither write nor use one")
     add_cluster_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    options, columns = fit_options(args), column_options(args)
+    options, columns = model_options.fit_options(args), data_options.column_options(args)
     if args.cv is not None and args.path is None:
         args.path = _ALPHAS
     if args.holdout is not None and args.path is None:
@@ -100,7 +88,9 @@ def run(args: argparse.Namespace) -> int:
     args.standard_errors |= args.cluster is not None or args.level is not None
 
     from lss_dask.cli.analysis import naming_clusters, with_inference, without_clusters
-    from lss_dask.cli.summary import summarise
+    from lss_dask.cli.checkpointing import checkpointing
+    from lss_dask.cli.results import conclude, describe, summarise
+    from lss_dask.data.formula.syntax import parse
     from lss_dask.files.atomic import check_writable
     from lss_dask.inference.standard_errors import check_inference, check_size
     from lss_dask.inference.table import checked_level
@@ -109,7 +99,8 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.training import AlphaSearch, fit_request, open_fit
 
     if args.standard_errors:
-        is_prior = options.penalty_weights is not None or _has_smooth_term(args.formula)
+        calls = () if args.formula is None else parse(args.formula).calls
+        is_prior = options.penalty_weights is not None or any(c.function == "s" for c in calls)
         if not is_prior:
             if args.path is not None:
                 raise InputError("standard errors need alpha=0, so they do not go with --path")
@@ -118,7 +109,7 @@ def run(args: argparse.Namespace) -> int:
         columns = replace(columns, drop_first=True)
         check_inference(options.to_json(), is_prior)
         checked_level(args.level)
-    storage = read_options(args).storage_options
+    storage = data_options.read_options(args).storage_options
     check_writable(args.out, storage, reads=args.data)
     args.data = args.data[0] if len(args.data) == 1 else args.data
     if args.data == PIPE:
@@ -145,8 +136,7 @@ def run(args: argparse.Namespace) -> int:
     ):
         if args.standard_errors and not options.absorb:
             check_size(training.rows.schema.n_features + 1)
-        with pass_display() as show:
-            model = _best_of_path(training, show) if search else training.solve(show)
+        model = _best_of_path(training) if search else training.solve(pass_display())
         say("route: {route}, since {reason}".format(**model.details["plan"]))
         for note in notes_on(model):
             say(f"warning: {note}")
@@ -157,7 +147,7 @@ def run(args: argparse.Namespace) -> int:
     if training.fit.solved and "fit_statistics" not in model.details:
         summarise(model, training.fit.solved)
     if args.json:
-        print_json(describe(model) | _without_effects(model))
+        print_json(describe(model))
     return conclude(model, args.out)
 
 
@@ -165,16 +155,8 @@ def _alphas(text: str) -> int | list[float]:
     return int(text) if text.isdecimal() else [float(part) for part in text.split(",")]
 
 
-def _has_smooth_term(formula: str | None) -> bool:
-    if formula is None:
-        return False
-    from lss_dask.data.formula.syntax import parse
-
-    return any(call.function == "s" for call in parse(formula).calls)
-
-
-def _best_of_path(training: Training, show: Progress) -> Model:
-    model, _ = training.solve_path(show)
+def _best_of_path(training: Training) -> Model:
+    model, _ = training.solve_path(pass_display())
     path = model.details["path"]
     for alpha, loss, count in zip(
         path["alphas"], path["holdout_losses"], path["nonzeros"], strict=True
@@ -182,14 +164,3 @@ def _best_of_path(training: Training, show: Progress) -> Model:
         mark = "  <- chosen" if alpha == model.alpha else ""
         say(f"alpha {alpha:<10.4g} held-out loss {loss:<14.9g} {count:,} non-zero{mark}")
     return model
-
-
-def _without_effects(model: Model) -> dict[str, Any]:
-    """Absorbed effects stay out of --json's `coef`, as they do of `coef_`."""
-    from lss_dask.model.effects import own_coefficients
-
-    if "absorbed" not in model.details:
-        return {}
-    names, slopes = own_coefficients(model)
-    pairs = zip(names, slopes.tolist(), strict=True)
-    return {"coef": {name: None if isnan(slope) else slope for name, slope in pairs}}

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable
-from dataclasses import fields
 from typing import Any
 
+from lss_dask.cli.flags.data_options import given_flags
 from lss_dask.errors import InputError
 from lss_dask.objective.losses import loss_names
 from lss_dask.solvers import options as choices
@@ -78,7 +78,7 @@ def add_solver_arguments(parser: argparse.ArgumentParser) -> None:
 
 def fit_options(args: argparse.Namespace) -> FitOptions:
     """The options that were given; flags that the command lacks keep their defaults."""
-    given = {field.name: getattr(args, field.name, None) for field in fields(FitOptions)}
+    given = given_flags(args, FitOptions)
     given["classify"] = args.loss in loss_names(classify=True)
     given["bounds"] = _bounds(args)
     given["class_weight"] = _class_weight(args.class_weight)
@@ -86,10 +86,8 @@ def fit_options(args: argparse.Namespace) -> FitOptions:
     if getattr(args, "formula", None) is not None:
         from lss_dask.data.formula.syntax import fit_settings
 
-        given |= fit_settings(args.formula, given["absorb"])
-    return checked(
-        FitOptions(**{name: value for name, value in given.items() if value is not None})
-    )
+        given |= fit_settings(args.formula, given.get("absorb"))
+    return checked(FitOptions(**{key: value for key, value in given.items() if value is not None}))
 
 
 def _or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:
