@@ -35,7 +35,7 @@ _MOST_LEVELS, _SHOWN_LEVELS = 100, 10
 
 
 def without_clusters(columns: Columns, args: argparse.Namespace) -> Columns:
-    """Dropping a column also finds a wrong name before the fit."""
+    """Drop the cluster columns that are not features. That also checks their names early."""
     names = check_clusters(args.cluster, args.cluster_correction or "gk")
     named = set(map(fold, (*columns.features, *columns.categorical, *columns.hashed)))
     parts = (part.strip() for name in names for part in name.split(JOIN))
@@ -66,7 +66,7 @@ def _covariance(
     request: Request,
     beside: Sequence[BlockFunction[Any]],
 ) -> tuple[Covariance, Sequence[Any]]:
-    """`covariance`. The `location` is opened again if the clusters are none of the features."""
+    """Compute the covariance, opening `location` again if a cluster column is not a feature."""
     if clustering is None or not clustering.needs_levels:
         reader = clustering.reader(model.schema) if clustering else None
         return covariance(model, data, None, reader, beside)

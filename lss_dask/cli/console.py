@@ -60,7 +60,7 @@ def say(text: str, event: str = "message", **facts: Any) -> None:
 
 
 def printable(text: str) -> str:
-    """Names come from users' files, and must not act as terminal codes."""
+    """Escape control characters, so that names from users' files cannot act on a terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
 
 
@@ -73,7 +73,7 @@ def print_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 
 def table_text(headings: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 6) -> str:
-    """Text to the left and numbers to the right."""
+    """Lay out a table, with text aligned to the left and numbers to the right."""
     cells = [[_cell(value, digits) for value in row] for row in [headings, *rows]]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     is_text = [isinstance(value, str) for value in (rows[0] if rows else headings)]
@@ -122,7 +122,7 @@ def _show_pass(entry: dict[str, Any]) -> None:
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no NaN or infinity."""
+    """The value with None in place of NaN and infinity, which JSON lacks."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -92,7 +92,7 @@ def _spare_the_collector() -> None:
 
 
 def _explain(error: BaseException) -> tuple[str, int]:
-    """One line, and the exit code."""
+    """The one-line message for an error, and the exit code."""
     if isinstance(error, KeyboardInterrupt):
         stop = _signal_of(error)
         return f"stopped by {stop.name}", 128 + stop

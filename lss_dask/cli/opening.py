@@ -44,7 +44,7 @@ def add_role_arguments(parser: argparse.ArgumentParser, with_target: bool = True
 
 
 def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: Any) -> Request:
-    """The files are listed at once: a wrong path should not wait for a cluster to start."""
+    """The request for DATA. Its files are listed now, to find a wrong path before any cluster."""
     from lss_dask.data.listing import list_files
     from lss_dask.data.request import Request
 
@@ -63,9 +63,10 @@ def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: A
 def open_for_model(
     args: argparse.Namespace, model: Model, **fields: Any
 ) -> Iterator[tuple[Source, Dataset]]:
-    """Open `args.data` as the model reads it. `fields` override those of the `Request`."""
-    fields = {"columns": column_options(args), "schema": model.reading_schema} | fields
-    request = listed_request(args, classify=model.classes is not None, **fields)
+    """Open `args.data` as the model reads it. `fields` are those of a `Request`."""
+    fields.setdefault("schema", model.reading_schema)
+    classify = model.classes is not None
+    request = listed_request(args, columns=column_options(args), classify=classify, **fields)
     with connect(args), open_listed(args, request) as rows:
         yield rows.source, rows.data
 

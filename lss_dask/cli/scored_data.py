@@ -66,11 +66,8 @@ def _refuse_fitting_flags(args: argparse.Namespace, columns: Columns) -> None:
     add_objective_arguments(bare, require_loss=False)
     given = [key for key, unset in vars(bare.parse_args([])).items() if getattr(args, key) != unset]
     roles = ("target", "weight", "offset", "exposure", "missing")
-    given += [
-        key
-        for key, unset in vars(Columns()).items()
-        if key not in roles and getattr(columns, key) != unset
-    ]
+    defaults = {key: unset for key, unset in vars(Columns()).items() if key not in roles}
+    given += [key for key, unset in defaults.items() if getattr(columns, key) != unset]
     if given:
         raise InputError(
             f"--model fixes the objective and the features, so {given[0]} does not apply"

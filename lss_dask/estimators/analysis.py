@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
-from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array
 from lss_dask.errors import InputError
@@ -157,8 +156,7 @@ def fit_statistics(
     pearson_chi2 / df_residual for the squared, gamma and Tweedie losses, and else 1. The null model
     has an intercept and the offset. Cost: one pass, O(n d^2); two with absorbed effects.
     """
-    check_is_fitted(estimator)
-    model, roles = estimator._model, (y, sample_weight, offset, exposure)
+    model, roles = estimator._fitted(), (y, sample_weight, offset, exposure)
     check_likelihood(model)
     with estimator._known_rows(X, roles, as_fitted=True) as rows:
         count, (sums,) = count_coefficients(model, rows.data, [SumLikelihood(model)])
@@ -172,8 +170,7 @@ def _covariance(
     cluster: str | Sequence[str] | None,
     cluster_correction: str,
 ) -> Covariance:
-    check_is_fitted(estimator)
-    model, request, clustering = estimator._model, {}, None
+    model, request, clustering = estimator._fitted(), {}, None
     if cluster is not None:
         clustering = Clustering.of(model.reading_schema, cluster, cluster_correction)
         request = {"schema": clustering.schema, "extend": clustering.needs_levels}

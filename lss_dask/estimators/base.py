@@ -184,8 +184,7 @@ class LinearModel(BaseEstimator):
 
     def save(self, path: Location, storage_options: StorageOptions = None) -> None:
         """Write the model atomically, to a path or fsspec URL, for `load_model`."""
-        check_is_fitted(self)
-        self._model.save(path, storage_options)
+        self._fitted().save(path, storage_options)
 
     def to_sql(
         self,
@@ -205,14 +204,14 @@ class LinearModel(BaseEstimator):
         `lookup`, the name of a table that holds `lookup_table()`, categories of over 1,000 levels
         are read from there. The text grows with the number of features that stay in it.
         """
-        return sql.to_sql(self._scoring(offset, exposure), dialect, output, label, lookup)
+        return sql.to_sql(Scoring(self._fitted(), offset, exposure), dialect, output, label, lookup)
 
     def lookup_table(self) -> pd.DataFrame:
         """The rows for `to_sql(lookup=...)`: a text key, which needs an index, and a double.
 
         There is a row for each level and output of each category of over 1,000 levels.
         """
-        return sql.lookup_table(self._scoring(0.0, None)).to_pandas()
+        return sql.lookup_table(Scoring(self._fitted(), 0.0, None)).to_pandas()
 
     def to_onnx(
         self,
@@ -227,7 +226,7 @@ class LinearModel(BaseEstimator):
         Categories are strings, and all else is double. The outputs are `prediction` and, where
         there are any, `probabilities` of shape (n, classes); or the one `output`, as in `to_sql`.
         """
-        return onnx_graph.to_onnx(self._scoring(offset, exposure), output, label)
+        return onnx_graph.to_onnx(Scoring(self._fitted(), offset, exposure), output, label)
 
     @cached_property
     def effects_(self) -> dict[str, pd.Series]:
@@ -266,9 +265,10 @@ class LinearModel(BaseEstimator):
             raise InputError(f"verbose must be True or False, not {self.verbose!r}")
         return watching(python_display() if self.verbose else None)
 
-    def _scoring(self, offset: str | float | None, exposure: str | float | None) -> Scoring:
+    def _fitted(self) -> Model:
+        """The model, or scikit-learn's error if there has been no fit."""
         check_is_fitted(self)
-        return Scoring(self._model, offset, exposure)
+        return self._model
 
     def _reading(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _READING}
@@ -330,8 +330,7 @@ class LinearModel(BaseEstimator):
 
     def _known_rows(self, X: Data, roles: Sequence[Any], **request: Any) -> Opened:
         """Rows as the fitted model reads them."""
-        check_is_fitted(self)
-        request = {"schema": self._model.reading_schema, "classify": self._classify} | request
+        request = {"schema": self._fitted().reading_schema, "classify": self._classify} | request
         return open_arguments(
             X, roles, new_request(self.read_options, **request), type(self).__name__
         )

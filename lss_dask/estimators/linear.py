@@ -219,8 +219,7 @@ class LSSClassifier(ClassifierMixin, LinearModel):
         self, X: Data, offset: Vector = None, *, exposure: Vector = None
     ) -> RowValues:
         """The logarithm of `predict_proba`, which stays finite where that underflows."""
-        check_is_fitted(self)
-        finish = self._model.log_probabilities
+        finish = self._fitted().log_probabilities
         return self._map(X, offset, exposure, finish, width=len(self.classes_))
 
 

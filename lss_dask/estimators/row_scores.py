@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
-from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.data.columns.frame_columns import labels_of
@@ -136,12 +136,10 @@ def coreset(
     size, seed = check_size(size), seed_from(random_state)
     if y is None:
         raise InputError("coreset needs the target y")
-    if model is not None:
-        if not isinstance(model, Estimator) or loss != "auto":
-            raise InputError("model must be a fitted lss_dask estimator, and then sets the loss")
-        check_is_fitted(model)
-    else:
+    if model is None:
         model = _rough_fit(X, y, sample_weight, loss, seed)
+    elif not isinstance(model, Estimator) or loss != "auto":
+        raise InputError("model must be a fitted lss_dask estimator, and then sets the loss")
     with model._known_rows(X, (y, sample_weight)) as opened:
         fitted = model._model
         rows = draw_coreset(opened.data, subject_of(fitted, opened.data, model.loss), size, seed)
@@ -162,19 +160,16 @@ def _rough_fit(X: Data, y: Vector, sample_weight: Vector, loss: str | Loss, seed
     return estimator(loss, tol=ROUGH_TOL, random_state=seed).fit(X, y, sample_weight)
 
 
-@dataclass(frozen=True)
-class _PlainTargets:
-    classify: bool
-
-    def __call__(self, block: Block, place: Place) -> Block:
-        if not self.classify:
-            return block
-        if len(wrong := np.flatnonzero(~np.isin(block.target, (-1, 0, 1)))):
-            raise InputError(
-                f"with coefficients, y must be 1 against 0 or -1, but is "
-                f"{block.target[wrong[0]]:g} in {place.describe(int(wrong[0]))}"
-            )
-        return replace(block, y=(block.target > 0).astype(float))
+def _plain_targets(classify: bool, block: Block, place: Place) -> Block:
+    """The block with a classifier's targets as 1 and 0. They may come as 1 against 0 or -1."""
+    if not classify:
+        return block
+    if len(wrong := np.flatnonzero(~np.isin(block.target, (-1, 0, 1)))):
+        raise InputError(
+            f"with coefficients, y must be 1 against 0 or -1, but is "
+            f"{block.target[wrong[0]]:g} in {place.describe(int(wrong[0]))}"
+        )
+    return replace(block, y=(block.target > 0).astype(float))
 
 
 def _as_given(d: int, intercept: bool) -> Coordinates:
@@ -196,7 +191,7 @@ def _subject_at(coefficients: Any, d: int, loss: str | Loss | None, alpha: float
         Expansion(rule, table, 1.0 if rule.traits.has_kink else None),
         _as_given(d, intercept=len(point) > d),
         Penalty(d, ridge=not_negative("alpha", alpha)),
-        _PlainTargets(rule.link in ("logit", "probit", "margin")),
+        partial(_plain_targets, rule.link in ("logit", "probit", "margin")),
     )
 
 

@@ -43,7 +43,7 @@ class Keys:
         if len(parts) == 1:
             return Keys(tuple(columns), parts[0])
         marks = chain(JOIN + "|~", map(chr, count(0xE000)))
-        mark = next(m for m in marks if not any(_any(pc.match_substring(p, m)) for p in parts))
+        mark = next(m for m in marks if not any(pc.match_substring(p, m).true_count for p in parts))
         return Keys(tuple(columns), pc.binary_join_element_wise(*parts, mark), mark)
 
     def look_up(self, values: Array) -> Lookup:
@@ -52,8 +52,11 @@ class Keys:
 
 @dataclass(frozen=True, eq=False)
 class Category:
-    """An input's levels, as the raw columns spell them. `parts` leave out the missing level of a
-    combination, which is at `missing_at`."""
+    """An input's levels, as the raw columns spell them.
+
+    `parts` has each column's texts. A combination's missing level is not among them, and its
+    position among all levels is `missing_at`.
+    """
 
     columns: tuple[Level, ...]
     parts: tuple[Any, ...]
@@ -120,13 +123,9 @@ def with_decomposed(keys: Any) -> tuple[Any, Array]:
     return pa.concat_arrays([keys, apart.filter(is_new)]), homes
 
 
-def _any(flags: Any) -> bool:
-    return bool(flags.true_count)
-
-
 def _split(levels: Any, n_parts: int) -> list[Any]:
     """The inverse of `combine`."""
-    if _any(pc.match_substring(levels, "\\")):
+    if pc.match_substring(levels, "\\").true_count:
         parts = [
             [re.sub(r"\\([\\^])", r"\1", part) for part in _PART.findall(level + JOIN)]
             for level in levels.to_pylist()

@@ -132,7 +132,7 @@ class _Graph:
         return self._op("LabelEncoder", texts, domain="ai.onnx.ml", default_int64=-1, **pairs)
 
     def _first_part(self, texts: str, **how: Any) -> str:
-        """The split of empty texts has no column at all, so one is put after it."""
+        """Each text's first part. Empty texts split into no column, so a blank one is added."""
         parts = self._op("StringSplit", texts, **how)
         return self._column(
             self._op("Concat", parts, self._as_column(self._blank(texts)), axis=1), 0

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
-from functools import partial, singledispatchmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,7 @@ def _large_lookups(value: Any) -> Iterator[tree.Lookup]:
 
 
 def _digest(node: tree.Lookup) -> str:
-    """It starts with a letter, so that no reader takes a key for a number or a formula."""
+    """A hash of the lookup. It starts with a letter, so that it is never read as a number."""
     every = pa.ListArray.from_arrays([0, len(node.keys)], node.keys)
     digest = hashlib.sha256(pc.binary_join(every, "\0")[0].as_buffer())
     digest.update(node.values.astype("<f8").tobytes())
@@ -86,7 +86,7 @@ def _lookup_columns(names: Sequence[str]) -> list[str]:
 
 
 class _SqlWriter:
-    """Each node's text needs no parentheses around it."""
+    """Writes an expression as SQL. The text of a node never needs parentheses around it."""
 
     def __init__(self, dialect: SqlDialect, names: Sequence[str], lookup: str | None) -> None:
         self.dialect, self.columns = dialect, ColumnReader(dialect, names)
@@ -95,33 +95,27 @@ class _SqlWriter:
         )
         self._key, self._value = _lookup_columns(names)
         self._bound: dict[Value, str] = {}
+        self._writers: dict[type, Callable[[Any], str]] = {
+            tree.Number: self.columns.number,
+            tree.Truth: self.columns.truth,
+            tree.Dot: self.columns.dot,
+            tree.IsMissing: self._is_missing,
+            tree.Lookup: self._lookup,
+            tree.Operation: self._call,
+            tree.Cases: self._cases,
+            tree.Let: self._let,
+            tree.Softmax: self._softmax,
+            tree.Label: self._label,
+        }
 
     def write(self, value: Value) -> str:
         if not isinstance(value, tree.Node):
             return self.dialect.number(value)
-        return self._bound.get(value) or self._write(value)
+        return self._bound.get(value) or self._writers[type(value)](value)
 
-    @singledispatchmethod
-    def _write(self, node: tree.Node) -> str:
-        raise NotImplementedError(node)
-
-    @_write.register
-    def _number(self, node: tree.Number) -> str:
-        return self.columns.number(node)
-
-    @_write.register
-    def _truth(self, node: tree.Truth) -> str:
-        return self.columns.truth(node)
-
-    @_write.register
-    def _dot(self, node: tree.Dot) -> str:
-        return self.columns.dot(node)
-
-    @_write.register
     def _is_missing(self, node: tree.IsMissing) -> str:
         return f"({self.columns.level(node.column)} = '')"
 
-    @_write.register
     def _lookup(self, node: tree.Lookup) -> str:
         dialect, zero = self.dialect, self.dialect.number(0)
         joint = f" || {dialect.literal(node.separator)} || "
@@ -158,7 +152,6 @@ class _SqlWriter:
                 text = dialect.guard.format(dialect.identifier(column.name), error, text)
         return text
 
-    @_write.register
     def _call(self, node: tree.Operation) -> str:
         arguments = list(map(self.write, node.arguments))
         if node.function == "exp":
@@ -180,12 +173,10 @@ class _SqlWriter:
 
         return self.columns.let(exponent, within_range)
 
-    @_write.register
     def _cases(self, node: tree.Cases) -> str:
         branches = [(self.write(test), self.write(value)) for test, value in node.branches]
         return case(branches, self.write(node.otherwise))
 
-    @_write.register
     def _let(self, node: tree.Let) -> str:
         def write(value: Value, names: list[str]) -> str:
             outer = self._bound
@@ -197,7 +188,6 @@ class _SqlWriter:
         values = [partial(write, value) for value in node.values]
         return self.columns.let_in_turn(values, partial(write, node.body))
 
-    @_write.register
     def _softmax(self, node: tree.Softmax) -> str:
         def share(margins: list[str]) -> str:
             powers = [self._exp(f"({margin} - {margins[node.chosen]})") for margin in margins]
@@ -205,12 +195,9 @@ class _SqlWriter:
 
         return self.columns.let_all(list(map(self.write, node.margins)), share)
 
-    @_write.register
     def _label(self, node: tree.Label) -> str:
-        labels, margins = (
-            list(map(self._constant, node.labels)),
-            list(map(self.write, node.margins)),
-        )
+        labels = list(map(self._constant, node.labels))
+        margins = list(map(self.write, node.margins))
         if len(margins) == 1:
             return self.columns.let(
                 margins[0], lambda m: case([(f"{m} > 0", labels[1]), (f"{m} <= 0", labels[0])])

@@ -26,7 +26,7 @@ def case(branches: Iterable[tuple[str, str]], otherwise: str = "NULL", subject: 
 
 
 def _chain_of_tables(steps: Sequence[tuple[str, str]], result: str) -> str:
-    """Each has one row. A LIMIT keeps a step's text from being copied to each use."""
+    """The steps as a WITH chain of one-row tables. LIMIT stops the database inlining them."""
     (last, text), *rest = steps
     tables = [f"{last} AS (SELECT {text} AS {last})"]
     for name, text in rest:
@@ -84,9 +84,6 @@ class ColumnReader:
         names = [next(self._variables) for _ in values]
         named = [f"{value} AS {name}" for value, name in zip(values[:-1], names, strict=False)]
         return self.dialect.let.format(body(names), names[-1], ",\n".join([*named, values[-1]]))
-
-    def texts(self, texts: Iterable[str]) -> list[str]:
-        return [self.dialect.literal(text) for text in texts if self.can_hold(text)]
 
     def can_hold(self, text: str) -> bool:
         return not (self.dialect.is_strict and "\0" in text)
@@ -205,4 +202,5 @@ class ColumnReader:
         return f"{digits} GLOB '[0-9]*' AND ltrim({digits}, '0123456789') = '.{end}'"
 
     def _among(self, text: str, words: Iterable[str]) -> str:
-        return self.dialect.among.format(text, ", ".join(self.texts(dict.fromkeys(words))))
+        literals = map(self.dialect.literal, filter(self.can_hold, dict.fromkeys(words)))
+        return self.dialect.among.format(text, ", ".join(literals))

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
 
 import numpy as np
 import pandas as pd
 
+from lss_dask.additive import Additive
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.names import Names
-from lss_dask.data.schema import Input, Schema
+from lss_dask.data.schema import ROLES, Input, Schema
 from lss_dask.errors import InputError
 from lss_dask.inference.extra_columns import FirstFeatures
 from lss_dask.matrix.mixed import Coded, MixedMatrix
@@ -48,12 +48,7 @@ class Clustering:
                 continue
             is_whole = JOIN not in name or name in schema.layout
             parts = (name,) if is_whole else tuple(part.strip() for part in name.split(JOIN))
-            is_taken = found or name in (
-                schema.target,
-                schema.weight,
-                schema.offset,
-                schema.exposure,
-            )
+            is_taken = found or name in (getattr(schema, role) for role in ROLES)
             column = Input.category(f"{name} (cluster)" if is_taken else name, [])
             places.append(len(inputs))
             inputs.append(replace(column, parts=parts) if is_taken or not is_whole else column)
@@ -66,11 +61,11 @@ class Clustering:
         return len(self.schema.inputs) > self.n_own
 
     def reader(self, opened: Schema) -> ClusterReader:
-        """For blocks of the schema that opening gave."""
+        """The reader of the clusters in blocks whose schema is `opened`."""
         for before, after in zip(self.schema.inputs[: self.n_own], opened.inputs, strict=False):
             if before.width != after.width:
                 raise InputError(f"{before.name!r} has new levels: these are not the fit's rows")
-        starts = list(accumulate((column.width for column in opened.inputs), initial=0))
+        starts = [*(own.start for _, own in opened.spans), opened.n_features]
         columns = tuple((starts[place], opened.inputs[place].width) for place in self.inputs)
         return ClusterReader(columns, starts[self.n_own], self.names, self.correction)
 
@@ -89,7 +84,7 @@ class ClusterReader:
         return FirstFeatures(self.width)(block)
 
     def codes(self, block: Block) -> list[Array]:
-        """From 0, which is a category's baseline."""
+        """For each cluster column, each row's cluster number. A baseline level has the number 0."""
         if block.is_sparse:
             spans = ((block.X[:, start : start + size], size) for start, size in self.columns)
             return [(part @ np.arange(1.0, size + 1)).astype(np.int64) for part, size in spans]
@@ -121,20 +116,17 @@ class KeyedSums:
 
 @tagged("cluster-gram")
 @dataclass(frozen=True, eq=False)
-class ClusterGram:
+class ClusterGram(Additive):
     """A `count` of clusters, and the Gram `matrix` of their sums. Disjoint sets of clusters add."""
 
     count: int
     matrix: Array
 
-    def __add__(self, other: ClusterGram) -> ClusterGram:
-        return ClusterGram(self.count + other.count, self.matrix + other.matrix)
-
 
 def clustered_covariance(
     reader: ClusterReader, totals: Sequence[ClusterGram], weight: float, n_parameters: float
 ) -> tuple[Array, dict[str, object]]:
-    """The matrix, and how it was made. Two ways: the first plus the second, less both.
+    """The covariance, and how it was made. Two-way clustering gives V1 + V2 - V12.
 
     With G clusters, N = `weight` and K parameters, a term is multiplied by g = G / (G - 1), and
     the whole by k = (N - 1) / (N - K).

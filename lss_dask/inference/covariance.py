@@ -48,7 +48,7 @@ class Covariance:
         return CLUSTERED if self.clustering else PLAIN
 
     def degrees_of_freedom(self, kind: str) -> float:
-        """Those of Student's t. Infinity stands for the normal distribution."""
+        """The degrees of freedom of Student's t. Infinity stands for the normal distribution."""
         return min(self.clustering["clusters"].values()) - 1 if kind == CLUSTERED else np.inf
 
     def quantile(self, kind: str, level: float) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -114,22 +115,16 @@ def sum_influences(
         sums, *others = data.reduce(function, large=True).parts
         return sums, (), others
     count = shard_count(influence.reader, data, influence.bread.shape[2])
-    common, shards = data.reduce_to_shards(_InShards(function, count), count)
+    common, shards = data.reduce_to_shards(partial(_in_shards, function, count), count)
     return common.parts[0], shards.sum(_grams).parts, common.parts[1:]
 
 
-@dataclass(frozen=True, eq=False)
-class _InShards:
-    """Block function: `function`, whose first result is Influences, with its clusters in shards."""
-
-    function: Together
-    count: int
-
-    def __call__(self, block: Block, place: Place) -> Split:
-        sums, *others = self.function(block, place).parts
-        shards = zip(*(way.split(self.count) for way in sums.clusters), strict=True)
-        common = Summaries((replace(sums, clusters=()), *others))
-        return Split(common, tuple(map(Summaries, shards)))
+def _in_shards(function: Together, count: int, block: Block, place: Place) -> Split:
+    """Run `function`, and split the clusters of its first result into `count` shards."""
+    sums, *others = function(block, place).parts
+    shards = zip(*(way.split(count) for way in sums.clusters), strict=True)
+    common = Summaries((replace(sums, clusters=()), *others))
+    return Split(common, tuple(map(Summaries, shards)))
 
 
 def _grams(shard: Summaries) -> Summaries:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -60,30 +61,19 @@ class RowScores:
         return self.bounds(self.encode(blanked(block), place), place)
 
 
-@dataclass(frozen=True, eq=False)
-class _EncodeTargets:
-    """Block transform: the targets as the model's loss takes them, with class weights applied."""
-
-    model: Model
-    class_weights: Array | None = None
-
-    def __call__(self, block: Block, place: Place) -> Block:
-        check_vectors(block, place, numeric_target=self.model.classes is None)
-        y, weight = self.model.targets(block, place), block.weight
-        if self.class_weights is not None:
-            weight = row_weights(block) * self.class_weights[y.astype(np.intp)]
-        return replace(block, y=y, weight=weight)
+def _encoded(model: Model, class_weights: Array | None, block: Block, place: Place) -> Block:
+    """The block with its targets as the model's loss takes them, and class weights applied."""
+    check_vectors(block, place, numeric_target=model.classes is None)
+    y, weight = model.targets(block, place), block.weight
+    if class_weights is not None:
+        weight = row_weights(block) * class_weights[y.astype(np.intp)]
+    return replace(block, y=y, weight=weight)
 
 
-@dataclass(frozen=True, eq=False)
-class _Ranking:
-    scores: RowScores
-    count: int
-
-    def __call__(self, block: Block, place: Place) -> TopK:
-        scores, no_columns = self.scores(block, place), Block(np.empty((len(block), 0)))
-        keys = np.where(row_weights(block) == 0, np.inf, ranking_keys(*scores.T))
-        return TopK.of(no_columns, keys, scores, self.count)
+def _most_sensitive(score: RowScores, count: int, block: Block, place: Place) -> TopK:
+    scores, no_columns = score(block, place), Block(np.empty((len(block), 0)))
+    keys = np.where(row_weights(block) == 0, np.inf, ranking_keys(*scores.T))
+    return TopK.of(no_columns, keys, scores, count)
 
 
 def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, Any]]:
@@ -94,7 +84,7 @@ def most_influential(data: Dataset, model: Model, count: int) -> list[dict[str, 
     if count < 1:
         return []
     scores = row_scores(data, subject_of(model, data))
-    found = data.reduce(_Ranking(scores, count))
+    found = data.reduce(partial(_most_sensitive, scores, count))
     order = np.argsort(found.keys, kind="stable")
     pairs = zip(found.numbers[order].tolist(), found.scores[order].tolist(), strict=True)
     return [
@@ -124,7 +114,7 @@ def subject_of(model: Model, data: Dataset, loss: Any = None) -> Subject:
         Expansion(loss, model.coefficients, level),
         Coordinates(np.zeros(d), scale, active, n_outputs),
         Penalty(d, n_outputs, ridge, lasso, groups, weights=model.penalty_weights),
-        _EncodeTargets(model, _class_weights(model, data)),
+        partial(_encoded, model, _class_weights(model, data)),
     )
 
 
@@ -195,8 +185,8 @@ def _class_weights(model: Model, data: Dataset) -> Array | None:
     options = FitOptions(
         True, "logistic", class_weight=given if given == "balanced" else dict(given)
     )
-    survey = data.transformed(blanked).transformed(_EncodeTargets(model)).reduce(SurveyPass(True))
-    labels = make_problem(options, survey, model.classes).labels
+    rows = data.transformed(blanked).transformed(partial(_encoded, model, None))
+    labels = make_problem(options, rows.reduce(SurveyPass(True)), model.classes).labels
     assert labels is not None
     factors = np.ones(len(model.classes))
     factors[labels.classes.astype(np.intp)] = labels.class_weights

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -89,7 +88,8 @@ class SumLikelihood:
         margins, y = model.margins(block, place), model.targets(block, place)
         if len(y):
             loss.check_targets(y.min(), y.max())
-        kept = _counted(model, block)
+        aside = set_aside_by(model)
+        kept = slice(None) if aside is None else ~aside.rows(block.X)
         margins, y, weight = margins[kept], y[kept], row_weights(block)[kept]
         offset = None if block.offset is None else block.offset[kept]
         value, slope, curvature = row_derivatives(loss, margins, y, margins.shape[1], True)
@@ -121,11 +121,6 @@ def check_likelihood(model: Model) -> None:
         raise InputError(f"fit statistics need a likelihood, which {name} is not: see evaluate")
     if not has_likelihood(model):
         raise InputError("fit statistics do not hold under class_weight: see evaluate")
-
-
-def _counted(model: Model, block: Block) -> Any:
-    aside = set_aside_by(model)
-    return slice(None) if aside is None else ~aside.rows(block.X)
 
 
 def _information(loss: Loss, margins: Array, curvature: Array) -> Array:

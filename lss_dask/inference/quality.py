@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.data.factors import FactorLayout
 from lss_dask.inference.null_model import NullModel
 from lss_dask.matrix.absent import present
 from lss_dask.model.metrics import Evaluate
 from lss_dask.model.model import Model
+from lss_dask.model.penalty_weights import not_absorbed
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.solvers.problem import Problem
 
@@ -63,9 +63,7 @@ def quality_of(model: Model, problem: Problem) -> Quality:
 def _mean_loss(model: Model, problem: Problem) -> float:
     """The objective without the penalty."""
     coefficients = model.coefficients.copy()
-    if absorbed := model.details.get("absorbed"):
-        for span in FactorLayout.absorbing(model.schema, absorbed["levels"]).features:
-            coefficients[span] = 0.0
+    coefficients[:-1][~not_absorbed(model.schema, model.absorbed)] = 0.0
     penalty = problem.penalty.value(problem.coordinates.point(coefficients))
     return max(model.objective - penalty, 0.0)
 

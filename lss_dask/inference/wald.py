@@ -19,9 +19,8 @@ _SINGULAR = 1e-11
 def wald_frame(model: Model, found: Covariance) -> pd.DataFrame:
     """A row for each term that is not absorbed."""
     rows, reasons = {}, []
-    absorbed = model.details.get("absorbed", {}).get("levels", ())
     for term in model.schema.terms:
-        if term.name not in absorbed:
+        if term.name not in model.absorbed:
             places = found.places(np.arange(term.features.start, term.features.stop))
             rows[term.name], reason = _test(found, places)
             reasons.append(reason)

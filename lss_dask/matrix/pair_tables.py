@@ -21,11 +21,6 @@ def pair_table(first: Array, others: Array, weight: Array, shape: tuple[int, int
     return scipy.sparse.csr_array((data, indices, starts), shape=shape)
 
 
-def level_sums(codes: Array, weight: Array, covariates: Array, slope: Array, total: Array) -> None:
-    """Add each row's (weight, weight * covariates, slope) to its level's row of `total`."""
-    _add_rows(codes, weight, covariates, slope, total)
-
-
 def through_rows(table: Features, scale: Array, vectors: Array) -> Array:
     """vectors table^T diag(scale) table, in one sweep; `vectors` has one in each row."""
     product = np.zeros(vectors.shape)
@@ -110,7 +105,8 @@ def _sorted_pairs(
 
 
 @compiled
-def _add_rows(codes: Array, weight: Array, covariates: Array, slope: Array, total: Array) -> None:
+def level_sums(codes: Array, weight: Array, covariates: Array, slope: Array, total: Array) -> None:
+    """Add each row's (weight, weight * covariates, slope) to its level's row of `total`."""
     p = covariates.shape[1]
     tile = np.empty((_TILE_ROWS, p + 2))  # by rows, so that a level gets them in one vector
     for start in range(0, len(codes), _TILE_ROWS):

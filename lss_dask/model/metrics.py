@@ -112,11 +112,9 @@ class CountRight:
 def metric_names(traits: Traits) -> tuple[str, ...]:
     """What `MetricSums.metrics` can give for a named loss."""
     own = traits.metric[:1] if traits.metric else ()
-    return (
-        ("loss", *own, "accuracy", "auc")
-        if traits.classify
-        else ("loss", "rmse", "mae", "r2", *own)
-    )
+    if traits.classify:
+        return ("loss", *own, "accuracy", "auc")
+    return ("loss", "rmse", "mae", "r2", *own)
 
 
 def _histograms(margins: Array, y: Array, weight: Array) -> Array:

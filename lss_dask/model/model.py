@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 import math
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -35,20 +35,6 @@ from lss_dask.tags import tagged
 FORMAT, VERSION = "lss-dask-model", 2
 _LOSSES_OF_VERSION_2 = ("probit", "negative_binomial")
 _ARRAY_FIELDS = ("coefficients", "means", "deviations")
-_HEADER_FIELDS = (
-    "link",
-    "classes",
-    "options",
-    "alpha",
-    "delta",
-    "n_rows",
-    "objective",
-    "status",
-    "warning",
-    "n_passes",
-    "history",
-    "details",
-)
 
 
 @tagged("model")
@@ -114,6 +100,11 @@ class Model:
     @property
     def traits(self) -> Traits:
         return traits_of(self.options["loss"])
+
+    @property
+    def absorbed(self) -> Collection[str]:
+        """The names of the columns whose levels have absorbed effects."""
+        return self.details.get("absorbed", {}).get("levels", ())
 
     @property
     def separated_features(self) -> list[str]:
@@ -243,6 +234,9 @@ class Model:
             return cls.unpack(*read_archive(location, FORMAT, VERSION, storage_options))
         except KeyError as error:
             raise InputError(f"{location} is damaged: it lacks {error}") from error
+
+
+_HEADER_FIELDS = [f.name for f in fields(Model) if f.name not in ("schema", *_ARRAY_FIELDS)]
 
 
 def _plain(value: Any) -> Any:

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from lss_dask.additive import Additive
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.features import MISSING_NAME, Input, Term
 from lss_dask.data.schema import Schema
+from lss_dask.engine.dataset import Summaries
 from lss_dask.inference.clusters import KeyedSums
 from lss_dask.inference.extra_columns import FirstFeatures
 from lss_dask.matrix.absent import present
-from lss_dask.matrix.forms import as_matrix
+from lss_dask.matrix.forms import as_matrix, take_columns
 from lss_dask.model.model import Model
 from lss_dask.report.charts import Chart
 from lss_dask.report.diagnostics import GROUPS, bin_of, equal_groups
@@ -96,26 +98,19 @@ class Groups:
 
 
 @dataclass(frozen=True, eq=False)
-class ColumnSums:
+class ColumnSums(Additive):
     """For each column, by level or bin: volume, actual, expected, and a number times the volume.
 
     A category's key is its level, or -1 for the rows that have none of them.
     """
 
-    parts: tuple[KeyedSums, ...]
-    has_exposure: bool
-
-    def __sizeof__(self) -> int:
-        return sum(part.__sizeof__() for part in self.parts)
-
-    def __add__(self, other: ColumnSums) -> ColumnSums:
-        pairs = zip(self.parts, other.parts, strict=True)
-        return ColumnSums(tuple(a + b for a, b in pairs), self.has_exposure or other.has_exposure)
+    by_column: Summaries  # of KeyedSums
+    blocks_with_exposure: int
 
     def groups(self, columns: Sequence[Column]) -> list[Groups]:
         return [
             (_by_level if column.is_category else _by_value)(column, part)
-            for column, part in zip(columns, self.parts, strict=True)
+            for column, part in zip(columns, self.by_column.parts, strict=True)
             if len(part.keys) > 1 and np.isfinite(part.sums).all()
         ]
 
@@ -124,7 +119,7 @@ class ColumnSums:
             return "share right" if len(model.classes) > 2 else "share in the second class"
         if model.traits.has_kink:
             return "share under the prediction"
-        return "target for each unit of exposure" if self.has_exposure else "mean target"
+        return "target for each unit of exposure" if self.blocks_with_exposure else "mean target"
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,8 +140,7 @@ class SumByColumn:
         X, parts, by_feature = as_matrix(block.X), [], None
         for start, width, centre in self.spans:
             if width is None:
-                places = np.where(np.arange(X.shape[1]) == start, 0, -1)
-                x = as_matrix(X.moved(places, 1)).dense()[:, 0].astype(float)
+                x = take_columns(block.X, np.array([start])).dense()[:, 0].astype(float)
                 sums = np.column_stack([values, values[:, 0] * x])
                 parts.append(KeyedSums.of(bin_of(x - centre), sums))
                 continue
@@ -155,7 +149,7 @@ class SumByColumn:
             sums = np.vstack([total - own.sum(axis=0), own])
             used = np.flatnonzero(sums[:, 0] > 1e-10 * total[0])
             parts.append(KeyedSums(used - 1, sums[used]))
-        return ColumnSums(tuple(parts), self._has_exposure(block))
+        return ColumnSums(Summaries(tuple(parts)), self._has_exposure(block))
 
     def _has_exposure(self, block: Block) -> bool:
         return block.offset is not None and self.model.link == "log"

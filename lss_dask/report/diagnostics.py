@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lss_dask.additive import Additive
 from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
@@ -20,16 +21,15 @@ GROUPS, _BARS, _UNUSUAL = 20, 41, 3
 
 
 @dataclass(frozen=True, eq=False)
-class Diagnostics:
-    """`by_prediction` (4, bins) sums w, w prediction, w outcome and w residual^2."""
+class Diagnostics(Additive):
+    """Weighted sums over rows, in fine bins.
+
+    For each bin of predictions, `by_prediction` has the sums of w, w prediction, w outcome and
+    w residual^2. `residuals` has the weight in each bin of residuals.
+    """
 
     by_prediction: Array
     residuals: Array
-
-    def __add__(self, other: Diagnostics) -> Diagnostics:
-        return Diagnostics(
-            self.by_prediction + other.by_prediction, self.residuals + other.residuals
-        )
 
     def figures(self, model: Model) -> dict[str, Any]:
         """Plain values: means over groups of equal weight and, for regression, a histogram."""
@@ -85,11 +85,6 @@ class Diagnose:
         residual, bins = outcome - predicted, bin_of(order)
         sums = [np.bincount(bins, weight * v, _BINS) for v in (1, predicted, outcome, residual**2)]
         return Diagnostics(np.array(sums), np.bincount(bin_of(residual), weight, _BINS))
-
-
-def count_rows(block: Block, place: Place) -> list[int]:
-    """Block function whose sum lists the length of each block."""
-    return [len(block)]
 
 
 @dataclass(frozen=True, eq=False)

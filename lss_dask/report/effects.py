@@ -51,7 +51,7 @@ def effect_plot(
     model: Model, term: Term, half_width: HalfWidth, groups: Mapping[str, Groups]
 ) -> Plot | None:
     """`groups` give the numbers' ranges, where rows were read. None if there is nothing to draw."""
-    if term.name in model.details.get("absorbed", {}).get("levels", ()):
+    if term.name in model.absorbed:
         return None
     factors = [factor for column in term.inputs for factor in model.schema.factors_of(column)]
     kinds = {factor.variable.kind for factor in factors}

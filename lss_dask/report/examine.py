@@ -23,8 +23,10 @@ from lss_dask.inference.table import LEVEL, coefficient_frame
 from lss_dask.inference.wald import wald_frame
 from lss_dask.model.metrics import Evaluate
 from lss_dask.model.model import Model
+from lss_dask.model.penalty_weights import not_absorbed
 from lss_dask.report.columns import Column, Groups, SumByColumn
-from lss_dask.report.diagnostics import DescribeRows, Diagnose, count_rows
+from lss_dask.report.diagnostics import DescribeRows, Diagnose
+from lss_dask.sketch.building import count_rows
 
 _INFLUENTIAL, _MOST_COEFFICIENTS = 10, 1000
 
@@ -58,7 +60,7 @@ class ReportData:
 
 
 def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str) -> ReportData:
-    """`wide` was opened with the schema that came with the `columns`."""
+    """Gather a report's figures from `wide`, which has the schema that `columns_of` gave."""
     wide.keep_in_memory()
     width, figures = len(model.means), (Evaluate(model), Diagnose(model), count_rows)
     data, own = wide.transformed(FirstFeatures(width)), OnFirstFeatures(Together(figures), width)
@@ -84,11 +86,8 @@ def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str)
 
 def _with_errors(model: Model, data: Dataset, findings: ReportData) -> ReportData:
     check_inference(model.options, is_prior=True)
-    absorbed = model.details.get("absorbed", {}).get("levels", ())
-    is_own = np.ones(len(model.means), bool)
-    for term in model.schema.terms if absorbed else ():
-        is_own[term.features] = term.name not in absorbed
-    if is_own.sum() * model.coefficients.shape[1] > _MOST_COEFFICIENTS:
+    n_features = not_absorbed(model.schema, model.absorbed).sum()
+    if n_features * model.coefficients.shape[1] > _MOST_COEFFICIENTS:
         raise InputError(
             f"a report computes them for at most {_MOST_COEFFICIENTS:,} coefficients: train with "
             + option("standard_errors")
@@ -107,7 +106,7 @@ def _with_errors(model: Model, data: Dataset, findings: ReportData) -> ReportDat
 
 
 def _are_of_the_fit(model: Model, metrics: Mapping[str, Any]) -> bool:
-    """Errors from other rows would describe a fit that was never made."""
+    """Whether the metrics come from the training rows, as standard errors must."""
     if "absorbed" in model.details:  # their own pass tests the effects
         return metrics["n_rows"] == model.n_rows
     objective = metrics["loss"] + 0.5 * (ridge_diagonal(model) @ model.coefficients[:-1] ** 2).sum()

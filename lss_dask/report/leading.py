@@ -10,6 +10,7 @@ from lss_dask.block import Array, Block
 from lss_dask.data.features import Term
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
+from lss_dask.model.penalty_weights import not_absorbed
 
 RATIO_NAMES = {"log": "relativity", "logit": "odds ratio"}
 
@@ -43,10 +44,7 @@ def largest(model: Model, effects: Array, count: int) -> list[dict[str, Any]]:
 def own_effects(model: Model) -> Array:
     """The model's standardised effects, with NaN for absorbed levels."""
     effects = standardised_effects(model, model.coefficients)
-    absorbed = model.details.get("absorbed", {}).get("levels")
-    for term in model.schema.terms if absorbed else ():
-        if term.name in absorbed:
-            effects[term.features] = np.nan
+    effects[~not_absorbed(model.schema, model.absorbed)] = np.nan
     return effects
 
 
@@ -58,17 +56,14 @@ def leading(model: Model, count: int, sample: Block | None) -> list[dict[str, An
     """
     effects, curves = own_effects(model), []
     for term in model.schema.terms if model.schema.formula else ():
-        if sample is not None and is_curve(term):
+        is_curve = any(factor.basis for column in term.inputs for factor in column.factors or ())
+        if sample is not None and is_curve:
             effects[term.features] = np.nan
             curves.append(
                 {"name": term.name, "value": None, "effect": _spread(model, term, sample)}
             )
     rows = [row for row in largest(model, effects, count) + curves if row["effect"]]
     return sorted(rows, key=lambda row: -abs(row["effect"]))[:count]
-
-
-def is_curve(term: Term) -> bool:
-    return any(factor.basis for column in term.inputs for factor in column.factors or ())
 
 
 def _spread(model: Model, term: Term, sample: Block) -> float:

@@ -174,20 +174,16 @@ def _fit_chart(model: Model, found: Mapping[str, Any]) -> Chart | None:
 
 
 def _partitions(entries: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
-    """Each series' losses, ending at the right with its newest; and the bad partitions."""
+    """A chart of each series' losses, with its newest at the right, and the bad partitions."""
     if not entries:
         return None
     series: dict[str, list[Mapping[str, Any]]] = {}
     for entry in entries:
         series.setdefault(entry["series"], []).append(entry)
-    lines = [
-        [
-            (i + 1 - len(own), e["figures"]["loss"][0], e)
-            for i, e in enumerate(own)
-            if e["figures"]["loss"]
-        ]
-        for own in series.values()
-    ]
+    lines = []
+    for own in series.values():
+        losses = ((x, entry["figures"]["loss"], entry) for x, entry in enumerate(own, 1 - len(own)))
+        lines.append([(x, loss[0], entry) for x, loss, entry in losses if loss])
     points, chart = [point for line in lines for point in line], None
     if points:
         # One wild loss must not flatten the others, so it is drawn at the top.
@@ -199,9 +195,8 @@ def _partitions(entries: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
             kept = [(x, loss) for x, loss, entry in line if not entry["faults"]]
             chart.line([x for x, _ in kept], [loss for _, loss in kept])
         for x, y, (_, loss, entry) in zip(xs, ys, points, strict=True):
-            chart.mark(
-                x, y, f"{entry['name']}: {_figure(loss)}", "fault" if entry["faults"] else ""
-            )
+            style = "fault" if entry["faults"] else ""
+            chart.mark(x, y, f"{entry['name']}: {_figure(loss)}", style)
     flagged = [entry for entry in entries if entry["faults"]]
     return {"chart": chart, "flagged": flagged, "ends": (entries[0]["name"], entries[-1]["name"])}
 

@@ -41,9 +41,8 @@ class DataChecks:
         if found.unlabelled:
             shares = [peer.unlabelled / (peer.rows + peer.unlabelled) for peer in self.peers]
             usual = median(shares or [0.0])
-            if (shares or not found.rows) and self._has_more_missing(
-                found.unlabelled / total, usual, total
-            ):
+            can_tell = shares or not found.rows
+            if can_tell and self._has_more_missing(found.unlabelled / total, usual, total):
                 yield (
                     f"the target {found.target!r} is missing in {found.unlabelled:,} of {total:,} "
                     f"rows, against the usual {usual:.0%}, beyond max_missing={gate.max_missing:g}"
@@ -102,9 +101,8 @@ class DataChecks:
         now, before, noise = found.agreement, median(others), _SURE / math.sqrt(found.sampled)
         is_opposed = now < -noise / 2 and before > 0
         is_unrelated = now < before / 4 and found.novel < 0.5
-        if (is_opposed or is_unrelated) and now < min(
-            before - noise, sorted(others)[len(others) // 4]
-        ):
+        lower_quartile = sorted(others)[len(others) // 4]
+        if (is_opposed or is_unrelated) and now < min(before - noise, lower_quartile):
             yield (
                 f"{target} has a correlation of {now:.2f} with the predictions, against the "
                 f"usual {before:.2f}, as if flipped or shuffled"

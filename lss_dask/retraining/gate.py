@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lss_dask.additive import Additive
 from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.errors import InputError
 from lss_dask.matrix.absent import present
@@ -128,7 +129,7 @@ def _exceeds(rise: float, share: float, base: float, noise: float) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class LossSums:
+class LossSums(Additive):
     """The four sums of w, w^2, w v and w v^2, for each row's weight w and some value v."""
 
     sums: Array
@@ -138,9 +139,6 @@ class LossSums:
         weight = row_weights(block)
         sums = [weight.sum(), weight @ weight, weight @ values, weight @ values**2]
         return LossSums(np.array(sums, dtype=float))
-
-    def __add__(self, other: LossSums) -> LossSums:
-        return LossSums(self.sums + other.sums)
 
     @property
     def estimate(self) -> MeanEstimate | None:

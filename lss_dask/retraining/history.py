@@ -92,9 +92,7 @@ class Incumbent:
 def _chosen(options: Any) -> dict[str, Any]:
     """The options that differ from their defaults, so that a new option changes no fingerprint."""
     defaults = {
-        field.name: field.default_factory()
-        if field.default_factory is not MISSING
-        else field.default
+        field.name: field.default if field.default_factory is MISSING else field.default_factory()
         for field in fields(options)
     }
     return {name: value for name, value in vars(options).items() if value != defaults[name]}

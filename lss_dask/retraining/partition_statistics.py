@@ -12,7 +12,7 @@ import pandas as pd
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.schema import Schema
-from lss_dask.matrix.forms import as_matrix
+from lss_dask.matrix.forms import as_matrix, take_columns
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import class_numbers
@@ -193,16 +193,14 @@ def _numbers(
     if isinstance(X, MixedMatrix) and np.isin(positions, X.positions).all():
         values = X.numbers[:, np.searchsorted(X.positions, positions)]
     else:
-        places = np.full(X.shape[1], -1)
-        places[positions] = np.arange(len(positions))
-        values = as_matrix(as_matrix(X).moved(places, len(positions))).dense()
+        values = take_columns(X, np.array(positions, int)).dense()
     with np.errstate(all="ignore"):
         values = np.where(values == np.array(fills).astype(values.dtype), np.nan, values)
     return tuple(schema.feature_names[j] for j in positions), values
 
 
 def _describe(values: Array) -> list[float]:
-    """Logarithms move by the same step whatever the distribution is, and no outlier rules them."""
+    """A column's entry in `PartitionStatistics.columns`. Logarithms resist outliers."""
     values = values[np.isfinite(values)]
     if not len(values):
         return []

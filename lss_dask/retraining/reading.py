@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from lss_dask.additive import Additive
 from lss_dask.block import Block, Place
 from lss_dask.data.columns.encode import Encoder
 from lss_dask.data.columns.inference import settle_schema
@@ -45,19 +46,12 @@ def hold_out(rows: Opened, share: float) -> HoldOut:
 
 
 @dataclass(frozen=True, eq=False)
-class Examined:
+class Examined(Additive):
     """What some blocks of a partition gave. `sketch` is None if any could not be sketched."""
 
     n_rows: int
     sums: PartitionSums
     sketch: PartitionSketch | None
-
-    def __sizeof__(self) -> int:
-        return self.sums.__sizeof__() + self.sketch.__sizeof__()
-
-    def __add__(self, other: Examined) -> Examined:
-        both = self.sketch and other.sketch and self.sketch + other.sketch
-        return Examined(self.n_rows + other.n_rows, self.sums + other.sums, both)
 
 
 @dataclass(frozen=True, eq=False)

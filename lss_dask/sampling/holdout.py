@@ -54,19 +54,18 @@ class SplitKeys:
     @classmethod
     def for_schema(cls, schema: Schema, seed: int, with_missing: Collection[str] = ()) -> SplitKeys:
         """`with_missing` names the columns with missing values, unless the schema marks them."""
-        keys, fills, baselines, start = feature_keys(schema.feature_names), [], [], 0
+        keys, fills, baselines = feature_keys(schema.feature_names), [], []
         names = {column.name for column in schema.inputs}
-        for column in schema.inputs:
+        for column, span in schema.spans:
             if column.name.startswith(INDICATOR):
                 marked = column.name.removeprefix(INDICATOR)
-                keys[start] = 0 if marked in names else _level_key(marked, MISSING_LEVEL)
+                keys[span.start] = 0 if marked in names else _level_key(marked, MISSING_LEVEL)
             elif column.baseline is not None:
-                baselines.append((start, int(_level_key(column.name, column.baseline))))
+                baselines.append((span.start, int(_level_key(column.name, column.baseline))))
             elif not column.is_text and (
                 column.name in with_missing or INDICATOR + column.name in names
             ):
-                fills.append((start, column.number_fill))
-            start += column.width
+                fills.append((span.start, column.number_fill))
         return cls(keys, seed, tuple(fills), tuple(baselines))
 
     @classmethod
@@ -77,18 +76,16 @@ class SplitKeys:
 
         A row's duplicates share its key, and the level "3" counts as the number 3.
         """
-        plain, numerals, start = cls.for_schema(schema, 0, with_missing), [], 0
+        plain, numerals = cls.for_schema(schema, 0, with_missing), []
         keys, baselines, one = plain.keys.copy(), dict(plain.baselines), _bits(np.ones(1))
-        for column in schema.inputs:
-            span = slice(start, start + column.width)
+        for column, span in schema.spans:
             if column.name in without:
                 keys[span] = 0
-                baselines.pop(start, None)
+                baselines.pop(span.start, None)
             elif column.kind == "category" and not np.isnan(values := _numbers(column)).all():
-                own = np.append(keys[span], np.uint64(baselines.get(start, 0)))
+                own = np.append(keys[span], np.uint64(baselines.get(span.start, 0)))
                 additions = _bits(values) * _key(column.name) - one * own
-                numerals.append((start, additions * ~np.isnan(values)))
-            start += column.width
+                numerals.append((span.start, additions * ~np.isnan(values)))
         return cls(keys, 0, plain.fills, tuple(baselines.items()), tuple(numerals), _DUPLICATES)
 
     def __call__(self, block: Block, place: Place | None = None) -> KeyedBlock:
@@ -164,8 +161,8 @@ class HoldOut:
     low: float = 0.0
 
     @classmethod
-    def by_names(cls, names: Sequence[str], share: float, seed: int = 0) -> HoldOut:
-        return cls(SplitKeys(feature_keys(names), seed), share)
+    def by_names(cls, names: Sequence[str], share: float) -> HoldOut:
+        return cls(SplitKeys(feature_keys(names)), share)
 
     def training(self, block: Block, place: Place | None = None) -> Block:
         """Block transform: held-out rows get weight 0, which spares a copy of the others."""

@@ -18,8 +18,9 @@ def whole_number(name: str, value: object, low: int = 0, high: int = 2**62 - 1) 
 
 def block_rows(data: Dataset) -> Sequence[int]:
     """The number of rows in each block. If the data set does not know them, this takes a pass."""
-    return data.block_rows or data.reduce(_count_rows)
+    return data.block_rows or data.reduce(count_rows)
 
 
-def _count_rows(block: Block, place: Place) -> list[int]:
+def count_rows(block: Block, place: Place) -> list[int]:
+    """Block function whose sum lists the length of each block."""
     return [len(block)]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,8 @@ class GradientSketch:
             n, d = sum(counts), data.n_features
             first_row = whole_number("first_row", first_row, 0, 2**ID_BITS - n)
             layout.check_size(layout.projected_bytes(n, d), d)
-            starts = tuple(np.cumsum([first_row, *counts]).tolist())
-            return cls(data.reduce(_SketchBlock(layout, starts), large=True))
+            starts = np.cumsum([first_row, *counts])
+            return cls(data.reduce(partial(_tables_of, layout, starts), large=True))
 
     @staticmethod
     def projected_bytes(n_rows: int, n_features: int, buckets: int = 1) -> int:
@@ -214,19 +215,15 @@ class GradientSketch:
         return ids[order], gradients[order]
 
 
-@dataclass(frozen=True)
-class _SketchBlock:
-    layout: BucketLayout
-    starts: tuple[int, ...]
-
-    def __call__(self, block: Block, place: Place) -> GradientTables:
-        check_vectors(block, place)
-        values = block.X.data if block.is_sparse else block.X
-        if values.size and not np.abs([values.min(), values.max()], dtype=float).max() < 1e140:
-            check_features(block, place)
-            raise InputError("X has values too large to square: rescale it")
-        block = replace(block, y=np.zeros(len(block))) if block.y is None else block
-        return GradientTables.of(block, self.starts[place.index], self.layout)
+def _tables_of(layout: BucketLayout, starts: Array, block: Block, place: Place) -> GradientTables:
+    """One block's tables. `starts` holds each block's first row number."""
+    check_vectors(block, place)
+    values = block.X.data if block.is_sparse else block.X
+    if values.size and not np.abs([values.min(), values.max()], dtype=float).max() < 1e140:
+        check_features(block, place)
+        raise InputError("X has values too large to square: rescale it")
+    block = replace(block, y=np.zeros(len(block))) if block.y is None else block
+    return GradientTables.of(block, int(starts[place.index]), layout)
 
 
 def _loss(loss: Any, delta: float) -> Loss:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ class SubspaceSketch:
         with as_dataset(X, y, sample_weight) as data:
             check_table_size(size, data.n_features, "size")
             starts = np.cumsum([first_row, *block_rows(data)])
-            return data.reduce(SubspacePass(size, seed, starts), large=True)
+            return data.reduce(partial(_sketch_of, size, seed, starts), large=True)
 
     @property
     def size(self) -> int:
@@ -156,20 +157,13 @@ class SubspaceSketch:
             )
 
 
-@dataclass(frozen=True, eq=False)
-class SubspacePass:
-    """Block function: one block's sketch. `starts` holds each block's first row number."""
-
-    size: int
-    seed: int
-    starts: Array
-
-    def __call__(self, block: Block, place: Place) -> SubspaceSketch:
-        check_vectors(block, place)
-        sketch = sketch_block(block, int(self.starts[place.index]), self.size, self.seed)
-        if not np.isfinite(sketch.table).all():
-            check_features(block, place)
-        return sketch
+def _sketch_of(size: int, seed: int, starts: Array, block: Block, place: Place) -> SubspaceSketch:
+    """One block's sketch. `starts` holds each block's first row number."""
+    check_vectors(block, place)
+    sketch = sketch_block(block, int(starts[place.index]), size, seed)
+    if not np.isfinite(sketch.table).all():
+        check_features(block, place)
+    return sketch
 
 
 def sketch_block(block: Block, first_row: int, size: int, seed: int) -> SubspaceSketch:

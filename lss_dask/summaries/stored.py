@@ -19,7 +19,6 @@ from lss_dask.model.model import Model
 from lss_dask.sampling.survey import Survey
 from lss_dask.solvers.fit import build_model, new_fit
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.problem import Progress
 from lss_dask.statistics.statistics import Statistics
 from lss_dask.summaries.kind import BlockKind, LinearKind
 from lss_dask.summaries.kinds import KINDS, kind_for, kind_of
@@ -229,10 +228,7 @@ def widened(statistics: Statistics, schema: Schema, wider: Schema) -> Statistics
 
 
 def fit_summary(
-    summary: StoredSummary,
-    options: FitOptions,
-    previous: Model | None = None,
-    progress: Progress | None = None,
+    summary: StoredSummary, options: FitOptions, previous: Model | None = None
 ) -> Model:
     """A model from the summary alone, warm from `previous`. Its one pass is the summary's."""
     schema = summary.schema
@@ -242,12 +238,11 @@ def fit_summary(
         asked = f"store={wanted!r}" if wanted == "linear" else f"solver={options.solver!r}"
         solvers = " or ".join(KINDS[summary.kind].solvers)
         raise InputError(f"{asked} cannot use a {summary.kind} sketch, whose solver is {solvers}")
-    fit = new_fit(None, options, schema, previous, progress)
+    fit = new_fit(None, options, schema, previous)
     solution = KINDS[summary.kind].solve(summary.statistics, fit)
     if not fit.history:
-        fit.record(
-            summary.n_rows, solution.objective, None, solution.details.get("rows", 0), np.nan
-        )
+        sample_rows = solution.details.get("rows", 0)
+        fit.record(summary.n_rows, solution.objective, None, sample_rows, np.nan)
     return build_model(solution, fit)
 
 

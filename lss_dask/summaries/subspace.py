@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from math import ceil, log2
 from typing import Any
 
@@ -20,6 +21,7 @@ from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.plan import Shape
 from lss_dask.solvers.problem import Fit, Solution
 from lss_dask.solvers.refusals import LEAST_SQUARES
+from lss_dask.statistics.fingerprinted import MakeSketch
 from lss_dask.statistics.statistics import Statistics
 from lss_dask.summaries.kind import LinearKind, Packed
 
@@ -27,17 +29,10 @@ _FEWEST_ROWS, _ROWS_PER_COLUMN, _LEAST_ROWS_PER_COLUMN = 2**14, 200, 4
 _USUAL_NUMBERS = 2**25
 
 
-@dataclass(frozen=True)
-class MakeSubspaceSketch:
-    """Makes a block's subspace sketch."""
-
-    size: int
-    seed: int
-
-    def __call__(self, block: Block, place: Place, identity: int) -> SubspaceSketch:
-        assert block.y is not None
-        y = block.y.astype(float) - (0.0 if block.offset is None else block.offset)
-        return sketch_block(Block(block.X, y, block.weight), identity >> 3, self.size, self.seed)
+def _sketch_of(size: int, seed: int, block: Block, place: Place, identity: int) -> SubspaceSketch:
+    """One block's sketch, with the offset taken out of the target."""
+    y = block.target.astype(float) - (0.0 if block.offset is None else block.offset)
+    return sketch_block(Block(block.X, y, block.weight), identity >> 3, size, seed)
 
 
 class SubspaceKind(LinearKind[SubspaceSketch]):
@@ -45,18 +40,18 @@ class SubspaceKind(LinearKind[SubspaceSketch]):
 
     def sketcher(
         self, options: FitOptions, shape: Shape, like: SubspaceSketch | None
-    ) -> MakeSubspaceSketch:
+    ) -> MakeSketch:
         LEAST_SQUARES.check("a subspace sketch", options)
         side = shape.n_features + 1
         if like is not None:
-            return MakeSubspaceSketch(like.size, like.seed)
+            return partial(_sketch_of, like.size, like.seed)
         if isinstance(options.sample_size, str):  # a power of 2, so that days built apart will add
             size = min(max(_ROWS_PER_COLUMN * side, _FEWEST_ROWS), _USUAL_NUMBERS // side)
             size = 2 ** ceil(log2(max(size, _LEAST_ROWS_PER_COLUMN * side)))
         elif (size := options.sample_size) < _LEAST_ROWS_PER_COLUMN * side:
             raise InputError(f"sample_size must be at least {_LEAST_ROWS_PER_COLUMN * side:,} here")
         check_table_size(size, shape.n_features, "sample_size")
-        return MakeSubspaceSketch(size, options.seed)
+        return partial(_sketch_of, size, options.seed)
 
     def with_columns(self, sketch: SubspaceSketch, positions: Array, d: int) -> SubspaceSketch:
         return replace(sketch, table=as_matrix(sketch.table).moved(np.append(positions, d), d + 1))

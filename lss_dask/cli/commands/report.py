@@ -95,5 +95,5 @@ def _examine(args: argparse.Namespace, model: Model) -> ReportData:
 
 
 def _short(location: str) -> str:
-    """A page gets passed around, so it names no folder and no credential."""
+    """The last part of a path. A report gets shared, so it must show no folder or credential."""
     return redact(location).rstrip("/").rpartition("/")[2]
