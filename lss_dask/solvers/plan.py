@@ -1,12 +1,12 @@
 """Which route a fit takes: a pure function of the options and the data's shape.
 
-Every threshold between two routes is in this file. A fit asks again whenever a read has told it
+The thresholds between the routes are in this file. A fit asks again whenever a read has told it
 more of the shape, and no decision depends on a clock or on the number of workers.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from lss_dask.data.factors import MOST_COVARIATES
@@ -65,6 +65,7 @@ class Plan:
 
     `fallback` is the route that takes over from an expansion sketch that cannot reach `tol`.
     With `finds_levels`, the first read also looks for one-hot columns, and the plan is made again.
+    Pair tables that are `is_local` take their passes on the driver, if the sample has every row.
     """
 
     route: str
@@ -72,6 +73,7 @@ class Plan:
     sample_size: int = 0
     fallback: Plan | None = None
     finds_levels: bool = False
+    is_local: bool = False
 
 
 def plan_for(options: FitOptions, shape: Shape, use: Use = "fit") -> Plan:
@@ -94,8 +96,11 @@ def plan_for(options: FitOptions, shape: Shape, use: Use = "fit") -> Plan:
         is_small = shape.n_rows is not None and shape.n_rows <= size and use != "stored"
     passes = _passes(options, shape, use, size)
     has_tables = passes.route == "pair_tables"
-    if is_small and not (has_tables and d >= MAX_DENSE_SIDE):
-        return Plan("driver", "all the rows fit in the sample", size)
+    if is_small and has_tables and _is_wide(shape):
+        return replace(passes, sample_size=size, is_local=True) if d < MAX_DENSE_SIDE else passes
+    if is_small:
+        finds_levels = passes.finds_levels and d < MAX_DENSE_SIDE
+        return Plan("driver", "all the rows fit in the sample", size, finds_levels=finds_levels)
     if not is_small and (reason := _reason_to_sketch(options, shape, use, has_tables)):
         return Plan("expansion", reason, size, passes)
     return passes
@@ -169,11 +174,12 @@ def _reason_to_sketch(options: FitOptions, shape: Shape, use: Use, has_tables: b
         return None
     if must:
         return "the rows are read only once"
-    if shape.is_stored or shape.has_sketch:
-        return "a sketch of the objective costs less than reading the rows again"
     if use == "cv":
         return "one sketch for each fold serves every alpha"
-    return "a sketch lets the driver estimate theta" if options.has_auto_theta else None
+    if options.has_auto_theta:
+        return "a sketch lets the driver estimate theta"
+    is_dear = shape.is_stored or shape.has_sketch
+    return "a sketch of the objective costs less than reading the rows again" if is_dear else None
 
 
 def _passes(options: FitOptions, shape: Shape, use: Use, size: int) -> Plan:
@@ -190,7 +196,7 @@ def _passes(options: FitOptions, shape: Shape, use: Use, size: int) -> Plan:
         else:
             finds_levels = _is_wide(shape) and options.max_passes > _FEWEST_TABLE_PASSES
     if spans(shape, size):
-        route, reason = "sampled", "a sample gives the Hessian, and each pass the exact gradient"
+        route, reason = "sampled", "a sample of the rows can stand for their Hessian"
     else:
         route, reason = "secant", f"{size:,} rows cannot span {shape.n_features:,} features"
     return Plan(route, reason + note, size, finds_levels=finds_levels)
@@ -205,7 +211,7 @@ def _tables(options: FitOptions, shape: Shape, use: Use, reason: str) -> Plan:
     size = 0 if options.traits.quadratic else _PILOT_ROWS
     if options.is_set("sample_size") or use != "fit":
         size = sample_size(options, shape)
-    return Plan("pair_tables", reason, size)
+    return Plan("pair_tables", reason, size, is_local=options.is_set("sample_size"))
 
 
 def _tables_obstacle(options: FitOptions, shape: Shape) -> str | None:
