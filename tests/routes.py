@@ -10,7 +10,7 @@ OPTIONS = {
     "sampled": {"sample_size": 800},
     "expansion": {"sample_size": 800},
     "pair_tables": {"sample_size": 300},
-    "secant": {"sample_size": 300, "sampling": "uniform", "max_passes": 300},
+    "secant": {"sample_size": 300, "max_passes": 300},
 }
 
 
@@ -24,9 +24,8 @@ def table(seed=0, n=N):
 
 
 def design(frame):
-    """The features in the model's order."""
-    parts = [pd.get_dummies(frame[name]) if name == "id" else frame[[name]] for name in frame]
-    return np.column_stack(parts).astype(float)
+    """The features, with the id's levels last."""
+    return pd.get_dummies(frame).to_numpy(float)
 
 
 def fitted(route, kind, frame, y, folder, *arguments, **options):
@@ -35,6 +34,8 @@ def fitted(route, kind, frame, y, folder, *arguments, **options):
 
 
 def refitted(route, model, frame, y, folder):
+    if route == "secant":  # a dense array does not say that its columns are levels
+        frame = pd.DataFrame(design(frame), columns=[*pd.get_dummies(frame)])
     if route != "expansion":
         return model.fit(frame, y)
     for part in range(4):  # only rows that are dear to read again are sketched

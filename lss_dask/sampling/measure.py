@@ -100,6 +100,15 @@ def row_derivatives(
     return value.reshape(n, n_models), slope.reshape(prediction.shape), curvature
 
 
+def borrowed_curvature(value: Array, slope: Array, curvature: Array) -> Array:
+    """What a loss's curvature lacks of the parabola that has its value and slope, and touches 0.
+
+    Where a loss is straight, as in Huber's tails, adding a share of this keeps a step finite.
+    """
+    parabola = slope * slope / np.where(value > 1e-12 * np.abs(slope), 2.0 * value, np.inf)
+    return np.maximum(parabola - curvature, 0.0)
+
+
 class _Sweep:
     """The running sums of one block."""
 

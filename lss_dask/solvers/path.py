@@ -165,6 +165,7 @@ class _Path:
         """For each alpha, whether its reported fit is within `tol`, and its folds near enough."""
         return [
             reported.is_converged
+            and reported.separation is None
             and all(each.is_converged or each.relative_gap <= _FOLD_GAP for each in column)
             for reported, *column in zip(self.reported, *self.splits, strict=True)
         ]

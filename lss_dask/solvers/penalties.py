@@ -67,11 +67,6 @@ def unit_penalty(
         upper[is_own] = _bound(options.bounds[1], np.inf, count)
         if not ((lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
             raise InputError(f"{option('bounds')} must have lower <= upper, and hold no NaN")
-        if groups is not None and any((np.isfinite(b) & (b != 0)).any() for b in (lower, upper)):
-            raise InputError(
-                f"with {option('groups')}, {option('bounds')} may only fix signs: each must be 0 "
-                "or None"
-            )
         bounds = lower * coordinates.scale, upper * coordinates.scale
     return Penalty(d, coordinates.n_outputs, groups=groups, bounds=bounds, weights=weights)
 

@@ -94,7 +94,7 @@ def plan_for(options: FitOptions, shape: Shape, use: Use = "fit") -> Plan:
     is_small = shape.sample_is_complete
     if is_small is None:
         is_small = shape.n_rows is not None and shape.n_rows <= size and use != "stored"
-    passes = _passes(options, shape, use, size)
+    passes = _passes(options, shape, use, size, is_small)
     has_tables = passes.route == "pair_tables"
     if is_small and has_tables and _is_wide(shape):
         return replace(passes, sample_size=size, is_local=True) if d < MAX_DENSE_SIDE else passes
@@ -182,13 +182,13 @@ def _reason_to_sketch(options: FitOptions, shape: Shape, use: Use, has_tables: b
     return "a sketch of the objective costs less than reading the rows again" if is_dear else None
 
 
-def _passes(options: FitOptions, shape: Shape, use: Use, size: int) -> Plan:
+def _passes(options: FitOptions, shape: Shape, use: Use, size: int, is_small: bool) -> Plan:
     """The route that takes a pass for each step."""
     if has_many_classes(options, shape):
         return Plan("class_blocks", f"{shape.n_classes} classes are too many for one Hessian", size)
     finds_levels, note = False, ""
     if shape.levels != () and (_is_wide(shape) or not spans(shape, size)):
-        if obstacle := _tables_obstacle(options, shape):
+        if obstacle := _tables_obstacle(options, shape, spans(shape, size) and not is_small):
             note = f"; the method of pair tables {obstacle}" if shape.levels else ""
         elif shape.levels:
             reason = f"id columns have {sum(shape.levels):,} levels, whose Hessian is sparse"
@@ -214,8 +214,8 @@ def _tables(options: FitOptions, shape: Shape, use: Use, reason: str) -> Plan:
     return Plan("pair_tables", reason, size, is_local=options.is_set("sample_size"))
 
 
-def _tables_obstacle(options: FitOptions, shape: Shape) -> str | None:
-    if options.is_set("sampling") or options.is_set("leverage"):
+def _tables_obstacle(options: FitOptions, shape: Shape, may_sample: bool) -> str | None:
+    if may_sample and (options.is_set("sampling") or options.is_set("leverage")):
         return "draws no rows, so it takes neither sampling nor leverage"
     if not options.traits.quadratic and options.max_passes < _FEWEST_TABLE_PASSES:
         return f"needs {_FEWEST_TABLE_PASSES} passes"

@@ -97,6 +97,11 @@ def checked(options: FitOptions) -> FitOptions:
         raise InputError(
             f"{option('groups')} act on the lasso term, so they need {option('l1_ratio')} above 0"
         )
+    if options.groups is not None and not _fixes_signs(options.to_json()["bounds"]):
+        raise InputError(
+            f"with {option('groups')}, {option('bounds')} may only fix signs: each must be 0 "
+            "or None"
+        )
     if options.class_weight is not None and not options.classify:
         raise InputError(
             f"{option('class_weight')} needs a classification loss, not {options.loss!r}"
@@ -111,3 +116,10 @@ def checked(options: FitOptions) -> FitOptions:
             "apply"
         )
     return options
+
+
+def _fixes_signs(bounds: object) -> bool:
+    """Whether every number among plain bounds, by name or by position, is 0."""
+    if isinstance(bounds, dict | list):
+        return all(map(_fixes_signs, bounds.values() if isinstance(bounds, dict) else bounds))
+    return not bounds

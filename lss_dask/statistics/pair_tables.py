@@ -28,6 +28,7 @@ from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.pair_tables import level_sums, pair_table
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.holdout import HoldOut
+from lss_dask.sampling.measure import borrowed_curvature
 from lss_dask.tags import tagged
 
 INFINITE = 1e8  # under a link, an effect of at least this size stands for one without bound
@@ -88,6 +89,7 @@ class Tabulate:
     basis: Array | None = None
     expected: bool = False  # take the curvature's mean under the model
     with_offset: bool = True
+    borrowed: float = 0.0  # see `borrowed_curvature`
 
     def __call__(self, block: Block, place: Place) -> Split:
         n_read = len(block)
@@ -141,7 +143,15 @@ class Tabulate:
         margins = np.array(block.offset, float) if has_offset else np.zeros(n)
         if self.coefficients is not None:
             margins += self._predicted(self.coefficients, *parts)
-            return *loss.value_and_slope(margins, y), _curvature(loss, margins, y, self.expected)
+            (value, g), h = (
+                loss.value_and_slope(margins, y),
+                _curvature(loss, margins, y, self.expected),
+            )
+            return (
+                value,
+                g,
+                h + self.borrowed * borrowed_curvature(value, g, h) if self.borrowed else h,
+            )
         if loss.link != "log" or not n:
             return 0.5 * (margins - y) ** 2, margins - y, np.ones(n)
         near = np.log(np.abs(y) + 0.1 * (np.abs(y).mean() or 1.0))  # each row's own best margin

@@ -49,7 +49,7 @@ def test_separation_on_a_path(route, split):
     model = LSSClassifier(penalty_weights={"flag": 0}, random_state=0, **routes.OPTIONS[route])
     with pytest.warns(ConvergenceWarning, match="separated: 'flag'"):
         path = regularization_path(model, frame, y, alphas=[0.1, 1e-3], **split)
-    assert path.best_estimator.status_ == "approximate" and path.converged.all()
+    assert path.best_estimator.status_ == "approximate" and not path.converged.any()
 
 
 @pytest.mark.parametrize("loss", ["poisson", "logistic"])

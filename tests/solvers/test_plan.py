@@ -55,6 +55,8 @@ TABLE = [
     (LOGISTIC | {"bounds": (0, None)}, IDS, "fit", "pair_tables"),
     (LOGISTIC | {"sample_size": 20_000}, IDS, "fit", "pair_tables"),
     (LOGISTIC | {"alpha": 0}, IDS, "fit", "pair_tables"),
+    (LOGISTIC | {"sampling": "uniform"}, IDS, "fit", "pair_tables"),
+    (LOGISTIC | {"sampling": "uniform"}, with_ids(3000), "fit", "sampled"),
     ({"loss": "huber"}, IDS, "fit", "pair_tables"),
     (LOGISTIC, with_ids(3000), "fit", "pair_tables"),
     (LOGISTIC, with_ids(3000, is_stored=True), "fit", "pair_tables"),

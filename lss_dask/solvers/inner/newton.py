@@ -10,7 +10,7 @@ import numpy as np
 from lss_dask.block import Array
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
-from lss_dask.sampling.measure import row_derivatives
+from lss_dask.sampling.measure import borrowed_curvature, row_derivatives
 from lss_dask.solvers.hessians.base import Hessian, balanced
 from lss_dask.solvers.hessians.dense import DenseHessian
 from lss_dask.solvers.hessians.rows import row_hessian
@@ -230,10 +230,7 @@ class Newton:
 
     def _hessian(self, prediction: Array) -> Hessian:
         value, slope, curvature = self.rows.derivatives(self.loss, prediction)
-        # Where a loss is straight, as in Huber's tails, borrow a little of the curvature of the
-        # parabola that has the same value and slope and touches zero.
-        parabola = slope * slope / np.where(value > 1e-12 * np.abs(slope), 2.0 * value, np.inf)
-        extra = self._floor * np.maximum(parabola - curvature, 0.0) + self._proximal.damping
+        extra = self._floor * borrowed_curvature(value, slope, curvature) + self._proximal.damping
         weight = self.rows.weight[:, None]
         diagonal, coupling = self.loss._hessian_terms(prediction, curvature, weight)
         shift = self.penalty.ridge_diagonal + self._proximal.stiffness
@@ -248,8 +245,8 @@ class Newton:
         rise = gradient @ (target - state.point) + self.penalty.nonsmooth_change(
             state.point, target
         )
-        # A rise is the mark of a solve that an outlier has spoilt, and not of a minimum.
-        return target, 0.5 * (abs(float(rise)) if self._has_outliers else -float(rise))
+        # A rise is the mark of a solve that rounding has spoilt, and not of a minimum.
+        return target, 0.5 * abs(float(rise))
 
     def _line_search(
         self, state: NewtonState, target: Array, gain: float

@@ -37,7 +37,9 @@ def newton_target(hessian: Hessian, gradient: Array, point: Array, penalty: Pena
         for _ in range(face_steps):
             face_gain, settled = search.face_step()
             gain += face_gain
-            if settled and (not penalty.has_groups or face_gain <= 1e-3 * gain):
+            # A gain that is only rounding would walk off along a direction that is flat.
+            is_small = face_gain <= max(1e-3 * gain, 1e-9 * gained)
+            if settled and (is_small or not penalty.has_groups):
                 break
         gained += gain
         if gain <= 1e-6 * gained:

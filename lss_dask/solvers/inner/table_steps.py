@@ -24,6 +24,7 @@ from lss_dask.statistics.pair_tables import Tabulate
 
 _LONGEST, _LONGEST_OWN = 100.0, 3.0  # of a level's step under a link; of the part that is its own
 _LEAST_DAMPING = 1e-9  # of an average curvature
+_FIRST_BORROWED, _TRUSTED_BORROWED = 0.3, 1e-3
 _FACE_SHARE = 1e-4  # of its gain, what the solve on one face may leave
 _SUSPECT_MOVE = 0.1  # a separated row's prediction moves by about 1 in each Newton step
 
@@ -51,6 +52,7 @@ class TableSteps:
         self.problem, self.layout, self.history = problem, layout, SolveHistory()
         self.scale = np.append(problem.coordinates.scale, 1.0)
         self.basis = self._read_in = CovariateBasis.identity(layout)
+        self._has_slopes = any(column.has_values for column in layout.columns)
         is_level = layout.mask(column for column in layout.columns if not column.has_values)
         sizes = np.sqrt(problem.second_moments)
         for column in layout.columns:  # a slope acts on the rows of one level alone
@@ -59,13 +61,16 @@ class TableSteps:
         self.sizes = np.where(np.append(is_level, False), 1 / self.scale, sizes)
         self._radii: dict[Iterate, Array | float] = defaultdict(lambda: 1.0)
         self._lengths: dict[Iterate, Array | float] = defaultdict(float)  # of the last step
+        self._borrowed: dict[Iterate, float] = defaultdict(lambda: _FIRST_BORROWED)
         self._projection: Projection | None = None
         self._is_checked = self._has_checked = False  # in this read, and in any
 
-    def request(self, template: Tabulate, loss: Loss, point: Array) -> Tabulate:
+    def request(self, template: Tabulate, loss: Loss, iterate: Iterate) -> Tabulate:
         """The next read's tables at a point. It is in the basis that the rank check has chosen."""
         self._read_in, self._projection, self._is_checked = self.basis, None, False
-        request = replace(template, loss=loss, coefficients=point / self.scale)
+        request = replace(template, loss=loss, coefficients=iterate.candidate / self.scale)
+        if loss.link == "identity" and not (loss.traits.likelihood or self.problem.labels):
+            request = replace(request, borrowed=self._borrowed[iterate])
         return self.basis.applied_to(request)
 
     def sums_of(self, tables: PairTables) -> tuple[float, Array, Array]:
@@ -128,9 +133,10 @@ class TableSteps:
         )
         origin = np.append(zero[:-1], null[-1])
         point = self._solved(first, penalty, origin, gradient, curvature, 1e-300, loose).target
-        if problem.loss.link in ("logit", "probit"):  # a parabola overshoots for the rarer class
+        if problem.loss.link in ("logit", "probit") and not self._has_slopes:
+            # A parabola overshoots for the rarer class.
             unit = self.scale * (1.0 if problem.loss.link == "logit" else 0.6)
-            for span in (c.features for c in self.layout.columns if not c.has_values):
+            for span in self.layout.features:
                 point[span] = _within_odds(point[span] / unit[span], share) * unit[span]
             if problem.coordinates.active[-1]:
                 point[-1] = null[-1] - ones[:-1] @ point[:-1] / ones[-1]
@@ -173,13 +179,18 @@ class TableSteps:
         step = self._solved(tables, penalty, point, best.gradient, factor, floor, share, damping)
         lengths = step.move * self.sizes / radius
         is_limited, turn = np.abs(step.move) > 0.5 * limits, lengths * self._lengths[iterate]
-        self._radii[iterate] *= np.where(is_limited, np.where(turn < 0, 0.5, 3.0), 1.0)
-        self._lengths[iterate] = lengths
+        growth = np.where(is_limited, np.where(turn < 0, 0.5, 3.0), 1.0)
+        self._radii[iterate] = growth * self._radii[iterate]
+        self._lengths[iterate], borrowed = lengths, tables.borrowed
+        self._borrowed[iterate] = borrowed / 5
+        # Borrowed curvature shortens the step, and so understates the gap, by up to this factor.
+        step = replace(step, left=step.left + step.gain * borrowed / _TRUSTED_BORROWED)
         return replace(step, is_damped=True, is_limited=bool((is_limited & (turn >= 0)).any()))
 
     def shorten(self, iterate: Iterate) -> None:
         """After a step that went too far, damp more the coordinates that moved the most."""
-        lengths, radii = self._lengths[iterate], self._radii[iterate]
+        lengths, radii = self._lengths[iterate], self._radii[iterate]  # which turns damping on
+        self._borrowed[iterate] = min(25 * self._borrowed[iterate], 1.0)
         is_long = np.abs(lengths) > 0.1 * np.abs(lengths).max()
         self._radii[iterate] = np.where(is_long, 0.25 * np.abs(lengths), radii)
 
@@ -223,6 +234,13 @@ class TableSteps:
         problem, basis = self.problem, self.basis
         is_free = problem.coordinates.active & ~(basis.is_explained | basis.is_doubtful)
         is_free[-1] &= not self.layout.n_absorbed
+        # Faces and slopes have flat directions that the first iterations do not show.
+        is_plain = penalty.is_smooth and not self._has_slopes
+        least, part = (
+            (floor, share)
+            if is_plain
+            else (1e-4 * floor, share if penalty.is_smooth else _FACE_SHARE)
+        )
         hessian = PairTablesHessian(
             tables,
             self._read_in,
@@ -230,7 +248,7 @@ class TableSteps:
             factor / problem.weight,
             is_free,
             self.history,
-            lambda gains: np.maximum(floor, (share if penalty.is_smooth else _FACE_SHARE) * gains),
+            lambda gains: np.maximum(least, part * gains),
             penalty.ridge_diagonal,
             0.0 if damping is None else damping,
             self._projection if damping is None else None,

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ class PairTablesModel(LocalModel):
         """Tables for each iterate. On a path, `Measure` gives the gradients and held-out losses."""
         self.sample_rows, self._tables, self._requests = 0, {}, {}  # the workers need the room
         for iterate in iterates:
-            request = self.steps.request(self._template, self.loss, iterate.candidate)
+            request = self.steps.request(self._template, self.loss, iterate)
             hold_out = self._hold_out(iterate.fold)
             self._requests[self._key(iterate)] = replace(request, hold_out=hold_out)
         return self._measures(iterates) if self.folds else []
@@ -155,7 +156,10 @@ class PairTablesModel(LocalModel):
             self._starts[iterate.alpha] = iterate.candidate
         elif not iterate.is_warm:
             if first is not None and iterate.alpha not in self._starts:
-                self._starts[iterate.alpha] = self.steps.first_point(first, iterate, self.null)
+                points = [self.steps.first_point(first, iterate, self.null), self.null]
+                if self.rows is not None and not self.fit.options.has_auto_delta:
+                    points.sort(key=partial(self.rows.objective, self.loss, iterate.penalty))
+                self._starts[iterate.alpha] = points[0]
             iterate.candidate = self._starts.get(iterate.alpha, self.null)
 
     def _evaluate(self, iterate: Iterate, tables: PairTables | None = None) -> None:

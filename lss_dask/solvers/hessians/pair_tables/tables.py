@@ -20,6 +20,7 @@ class PairTables:
 
     def __init__(self, request: Tabulate, common: TableSums, shards: Shards, index: int) -> None:
         self.layout, self.edges, self.common = request.layout, request.edges, common
+        self.borrowed = request.borrowed
         self._all_shards, self._index = shards, index
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 from lss_dask.block import Array
 from lss_dask.matrix.linalg import positive
 from lss_dask.objective.loss import Loss
+from lss_dask.sampling.measure import borrowed_curvature
 from lss_dask.solvers.hessians.base import Hessian
 from lss_dask.solvers.hessians.dense import DenseHessian
 from lss_dask.solvers.inner.rows import Rows
@@ -58,8 +59,7 @@ def safe_curvatures(loss: Loss, rows: Rows, point: Array) -> Array:
         if (curvature := loss._long_step_curvature(distance, typical)) is not None:
             return curvature
     value, slope, curvature = rows.derivatives(loss, prediction)
-    parabola = slope * slope / np.where(value > 1e-12 * np.abs(slope), 2.0 * value, np.inf)
-    curvature = np.maximum(curvature, parabola)
+    curvature = curvature + borrowed_curvature(value, slope, curvature)
     return curvature + 1e-4 * curvature.mean(axis=0)
 
 
