@@ -10,27 +10,12 @@ from lss_dask.sampling.robust_scale import OUTLYING
 from lss_dask.solvers.inner.rows import Rows
 from lss_dask.solvers.problem import Problem, Solution
 
-_EPSILON = float(np.finfo(float).eps)
-_MOST_ROUNDING = 1e-7  # of the largest target
-
 
 def is_converged(
     problem: Problem, point: Array, objective: float, gap: float, rows: Rows | None = None
 ) -> bool:
     """Whether `gap`, an estimate of F - F* at `point`, is within `tol`. Nothing else decides it."""
     return bool(np.isfinite(gap) and gap <= allowed_gap(problem, point, objective, rows))
-
-
-def prediction_error(problem: Problem, point: Array) -> float:
-    """About how far rounding moves an ordinary row's prediction."""
-    sizes = np.append(np.sqrt(problem.mean_squares(np.zeros(len(problem.survey.mean)))), 1.0)
-    size = float((sizes @ np.abs(problem.coordinates.coefficients(point))).max())
-    if problem.robust_scale and problem.has_outlying_targets:
-        size = min(
-            size,
-            abs(problem.robust_scale.target) + OUTLYING * problem.robust_scale.target_deviation,
-        )
-    return 4 * _EPSILON * size
 
 
 def ordinary_objective(problem: Problem, point: Array, objective: float, rows: Rows) -> float:
@@ -56,17 +41,9 @@ def allowed_gap(
 
     With `rows`, all or a weighted sample, F is the `ordinary_objective`.
     """
-    target = problem.survey.highest_target
-    if robust := problem.robust_scale:
-        target = min(target, abs(robust.target) + 10 * robust.target_deviation)
-    # Huge coefficients that cancel must not excuse a poor fit.
-    survey = problem.survey
-    scale = 1.0 if problem.labels else max(abs(survey.lowest_target), abs(survey.highest_target))
-    error = min(prediction_error(problem, point), _MOST_ROUNDING * (scale or 1.0))
-    floor = problem.loss._rounding_floor(error, target)
     if rows is not None:
         objective = ordinary_objective(problem, point, objective, rows)
-    return max(problem.options.tol, 1e-15) * abs(objective) + floor
+    return max(problem.options.tol, 1e-15) * abs(objective) + problem.rounding_floor(point)
 
 
 def separable_below(problem: Problem, penalty: Penalty, lightest: float) -> float:

@@ -26,6 +26,8 @@ from lss_dask.solvers.penalties import unit_penalty
 from lss_dask.solvers.plan import Plan, Shape, Use, plan_for
 from lss_dask.statistics.statistics import Statistics
 
+_EPSILON = float(np.finfo(float).eps)
+_MOST_ROUNDING = 1e-7  # of the largest target
 Progress = Callable[[dict[str, Any]], None]
 
 
@@ -184,6 +186,23 @@ class Problem:
             apart = robust.medians - centre[robust.columns]
             squares[robust.columns] = (2 * robust.deviations) ** 2 + apart**2
         return squares
+
+    def prediction_error(self, point: Array) -> float:
+        """About how far rounding moves an ordinary row's prediction."""
+        sizes = np.append(np.sqrt(self.mean_squares(np.zeros(len(self.survey.mean)))), 1.0)
+        size = float((sizes @ np.abs(self.coordinates.coefficients(point))).max())
+        if (robust := self.robust_scale) and self.has_outlying_targets:
+            size = min(size, abs(robust.target) + OUTLYING * robust.target_deviation)
+        # Huge coefficients that cancel must not excuse a poor fit.
+        ends = () if self.labels else (self.survey.lowest_target, self.survey.highest_target)
+        return min(4 * _EPSILON * size, _MOST_ROUNDING * (max(map(abs, ends), default=0) or 1.0))
+
+    def rounding_floor(self, point: Array) -> float:
+        """What rounding leaves of the mean loss when the fit is perfect."""
+        target = self.survey.highest_target
+        if robust := self.robust_scale:
+            target = min(target, abs(robust.target) + 10 * robust.target_deviation)
+        return self.loss._rounding_floor(self.prediction_error(point), target)
 
     def encode(self, block: Block) -> Block:
         """A raw block with class numbers for labels, and class weights applied."""

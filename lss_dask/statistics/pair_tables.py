@@ -36,7 +36,7 @@ _BUDGET = "256 MiB"
 _SHARDS_IN_BUDGET, _BUDGETS_IN_A_PASS = 2, 4
 _UNKNOWN_BLOCK_ROWS = 10**6
 _TILE_VALUES = 2**24  # of covariates that are made dense at once
-_LEAST_CURVATURE = 1e-30  # so that a row where the loss is straight still links its levels
+_LEAST_CURVATURE = 1e-200  # so that a row where the loss is straight still links its levels
 
 
 @tagged("eliminated-sums")

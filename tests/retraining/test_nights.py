@@ -131,7 +131,7 @@ def test_csv_days_with_gaps_a_baseline_and_a_new_level(tmp_path, target, model, 
     ("changes", "reason"),
     [
         ({"data": {"hashed": ["shop"]}}, "coefficients are too many"),
-        ({"model": {"loss": "quantile", "tol": 1e-4}}, "the quantile loss has a corner"),
+        ({"model": {"loss": "quantile", "tol": 1e-4}}, "the quantile loss has a kink"),
     ],
 )
 def test_what_no_sketch_serves_is_read_whole_and_still_judged(tmp_path, changes, reason):

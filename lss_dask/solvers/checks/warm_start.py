@@ -14,6 +14,8 @@ from lss_dask.model.model import Model
 from lss_dask.solvers.hessians.base import balanced
 from lss_dask.solvers.problem import Problem, WarmStart
 
+_AS_GOOD = 1.02  # a sample flatters the cold start, which was fitted to it
+
 
 def start_from(previous: Model, schema: Schema) -> WarmStart | None:
     """The earlier coefficients, matched by name; features that are new start at 0.
@@ -48,4 +50,4 @@ def warm_point(
         return None
     point = problem.coordinates.point(start.coefficients)
     point = problem.penalty.project(balanced(point, problem.balanced_classes))
-    return point if objective(point) <= objective(cold) else None
+    return point if objective(point) <= _AS_GOOD * objective(cold) else None

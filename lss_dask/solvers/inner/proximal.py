@@ -113,6 +113,9 @@ class _QuadraticSearch:
         for step in [*longer, first, *shorter]:
             trial = self.penalty.advance(self.point, direction, step, reach)
             gain, pushed = self._gain(trial)
+            move = trial - self.point
+            if shorter and move @ (pushed + face.dot(move)) <= 0 and step < reach.min():
+                break  # a gain along a flat direction is rounding, and would go on for ever
             if gain > 0 or (step == first < 1 and not shorter):
                 return self._move(trial, gain, pushed), step < reach.min()
         return 0.0, True

@@ -197,7 +197,7 @@ class FoldObjective:
                 before = abs(self.mean_loss(start) + penalty.value(start))
                 # No loss is negative, so a surrogate that says so is no longer a good model.
                 lowest = -0.5 * before - problem.loss._smoothing
-                allowed = tolerance * before
+                allowed = tolerance * before + problem.rounding_floor(start)
                 found = newton.minimise(
                     start, SOLVED * allowed, proximal, lowest=lowest, acceptable=allowed
                 )

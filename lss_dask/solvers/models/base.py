@@ -15,7 +15,7 @@ from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.holdout import Folds, HoldOut
 from lss_dask.sampling.measure import Measure, Measurement
-from lss_dask.solvers.convergence import allowed_gap, is_converged, out_of_passes, prediction_error
+from lss_dask.solvers.convergence import allowed_gap, is_converged, out_of_passes
 from lss_dask.solvers.iterate import Evaluation, Iterate, by_fold
 from lss_dask.solvers.pilot import Pilot
 from lss_dask.solvers.plan import Plan
@@ -188,7 +188,7 @@ class LocalModel(ABC):
     def _accept(self, iterate: Iterate, evaluation: Evaluation) -> None:
         best, noise = iterate.best, 0.0
         if best is not None:
-            noise = 1e-13 * abs(best.objective) + prediction_error(self.problem, best.point)
+            noise = 1e-13 * abs(best.objective) + self.problem.prediction_error(best.point)
         iterate.accept(evaluation, noise)
 
 

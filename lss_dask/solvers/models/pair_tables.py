@@ -31,6 +31,7 @@ from lss_dask.statistics.separation import SeparationSums
 
 _TRUSTED = 1e-5  # of F before a step of least squares: below it, F after has too few digits
 _SOLVED = 1e-4  # of the allowed gap, what a solve may leave
+_SMALL_RISE = 1e-5  # of F
 _LONGEST_UNDER_LINK = 3.0  # of a damped step, at first
 
 
@@ -161,6 +162,17 @@ class PairTablesModel(LocalModel):
                     points.sort(key=partial(self.rows.objective, self.loss, iterate.penalty))
                 self._starts[iterate.alpha] = points[0]
             iterate.candidate = self._starts.get(iterate.alpha, self.null)
+
+    def _accept(self, iterate: Iterate, evaluation: Evaluation) -> None:
+        """Where curvature jumps, as Huber's does, a small rise is accepted: Newton's step is exact
+        from just past the jump, and overshoots again from just before it.
+        """
+        best, traits = iterate.best, self.loss.traits
+        rise = evaluation.objective - best.objective if best else 0.0
+        if best and not traits.likelihood and 0 < rise < _SMALL_RISE * best.objective:
+            iterate.best = None
+            self.steps.shorten(iterate)
+        super()._accept(iterate, evaluation)
 
     def _evaluate(self, iterate: Iterate, tables: PairTables | None = None) -> None:
         tables, point = tables or self._tables[self._key(iterate)], iterate.candidate

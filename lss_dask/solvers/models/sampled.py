@@ -62,11 +62,15 @@ class SampledModel(MeasuredModel):
                 point = iterate.candidate = self._first_point(iterate, point)
 
     def request(self, iterates: list[Iterate]) -> list[Measure]:
-        measures, (fold, group) = self._measures(iterates), next(iter(by_fold(iterates).items()))
+        measures, groups = self._measures(iterates), list(by_fold(iterates).values())
+        index = int(np.argmax([len(group) for group in groups]))  # its alphas set the rates
         is_settled = not self.loss.traits.has_kink and all(map(self._has_settled, iterates))
-        if scorer := self._scorer(group, is_settled):
-            drawing = replace(measures[0], scorer=scorer, hold_out=None)
-            measures = [drawing, *measures[1:]] if fold is None else [*measures, drawing]
+        if scorer := self._scorer(groups[index], is_settled):
+            drawing = replace(measures[index], scorer=scorer, hold_out=None)
+            if measures[index].hold_out is None:
+                measures[index] = drawing
+            else:
+                measures.append(drawing)
         return measures
 
     def update(self, iterates: list[Iterate], statistics: Any) -> None:

@@ -57,6 +57,11 @@ class SecantModel(MeasuredModel):
             return
         if iterate.is_improved:
             self._decreases[iterate].append(before.objective - evaluation.objective)
+        if self.problem.coordinates.has_outliers and iterate.is_improved:
+            assert before.diagonal is not None
+            if (evaluation.diagonal < 1e-6 * before.diagonal).any():  # an outlier has let go
+                self._memories[iterate].pairs.clear()
+                return
         # An overshoot far up an exponential says nothing of the curvature near the best point.
         if before.loss == self.loss and evaluation.objective <= 10 * abs(iterate.best.objective):
             assert evaluation.gradient is not None

@@ -121,14 +121,14 @@ class PaperMethod:
         drawn = self.problem.encode(survey.sample.rows())
         self.sample = replace(drawn, weight=row_weights(drawn) * self.probabilities)
         rows = self.rows(self.sample)
-        self.problem, cold = pilot.with_auto_delta(self.problem, rows)
-        point = pilot.rough_fit(self.problem, rows, cold)
+        self.problem, point = pilot.with_auto_delta(self.problem, rows)
+        point = pilot.rough_fit(self.problem, rows, point)
         # The gap is estimated with this sample's Hessian, and only to know when to stop.
         curvature = self._expansion(point).terms(self.sample).curvature * rows.weight
         shift = self.problem.penalty.ridge_diagonal
         self._hessian = row_hessian(rows.design, curvature[:, None], None, shift)
         objective = partial(rows.objective, self.problem.loss, self.problem.penalty)
-        warm = warm_point(self.problem, fit.start, objective, cold)
+        warm = warm_point(self.problem, fit.start, objective, pilot.null_point(self.problem, rows))
         self.start = point if warm is None else warm
         self._record(sample_rows=len(rows))
         if fit.passes_left > 0:
