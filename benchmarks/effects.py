@@ -18,12 +18,13 @@ from sklearn.preprocessing import OneHotEncoder
 
 from benchmarks import workloads
 from benchmarks.contestants import GLUM, product_solver, scikit_learn
+from benchmarks.optimum import Problem, bracket
 from benchmarks.page import Page
 from benchmarks.processes import command, median_seconds, python
 from benchmarks.race import Contestant, race
 from benchmarks.real_data import PUBLIC_DATA
 from benchmarks.reference import Objective
-from lss_dask import LSSClassifier, LSSRegressor
+from lss_dask import LSSClassifier, LSSRegressor, regularization_path
 from tests.clusters import Cluster
 
 EMPLOYMENT = ["worker", "firm", "year"]
@@ -98,6 +99,52 @@ def effects_reads(page: Page) -> None:
                 [name, f"{len(rows):,}", loss, effects, fitted.status_, fitted.n_passes_, gap]
             )
     page.table("effects_reads", ["Data", "Rows", "Loss", "Ids", "Status", "Reads", "Gap"], lines)
+
+
+def effects_options(page: Page) -> None:
+    """`clicks` in memory, with each option that must keep the pair tables."""
+    warnings.simplefilter("ignore")
+    rows, rng = workloads.table("clicks", page.rows(200_000)), np.random.default_rng(0)
+    real = rows.assign(
+        y=rows.x1 + np.sin(rows.user) + np.cos(rows.item) + rng.standard_t(2, len(rows))
+    )
+    fewer = rows.assign(user=rows.user % 900)
+    common, lines = {"categorical": CLICKS, "tol": 1e-6, "random_state": 0}, []
+    for name, table, model in [
+        ("ridge", rows, LSSClassifier(**common)),
+        ("elastic net, `l1_ratio=0.5`", rows, LSSClassifier(l1_ratio=0.5, **common)),
+        ("`bounds=(-0.5, 0.5)`", rows, LSSClassifier(bounds=(-0.5, 0.5), **common)),
+        ("`sample_size=20000`", rows, LSSClassifier(sample_size=20_000, **common)),
+        ("Huber, on a target with heavy tails", real, LSSRegressor("huber", **common)),
+        ("ridge, with about 3,000 levels", fewer, LSSClassifier(**common)),
+    ]:
+        model.fit(table, "y")
+        gap = _true_gap(model, table)
+        lines.append([name, model.details_["plan"]["route"], model.status_, model.n_passes_, gap])
+    for name, ratio in ("ridge", 0), ("elastic net", 0.5):
+        path = regularization_path(
+            LSSClassifier(l1_ratio=ratio, **common), rows, "y", alphas=8, cv=3
+        )
+        best, status = path.best_estimator, "converged" if path.converged.all() else "not converged"
+        figures = best.details_["plan"]["route"], status, path.n_passes, _true_gap(best, rows)
+        lines.append([f"{name}, 8 alphas with `cv=3`", *figures])
+    page.table("effects_options", ["Fit", "Route", "Status", "Reads", "Gap"], lines)
+
+
+def _true_gap(model: LSSClassifier | LSSRegressor, rows: pd.DataFrame) -> str:
+    """A bound on it, from a solver that shares no code with the product."""
+    X, n = _one_hot(rows, CLICKS, "logistic").X, len(rows)
+    A, own = (
+        scipy.sparse.hstack([X, np.ones((n, 1))], format="csr"),
+        np.append(np.ones(X.shape[1]), 0),
+    )
+    lower, upper = (np.where(own, end, np.inf * end) for end in model.bounds or (-np.inf, np.inf))
+    ridge, lasso = (model.alpha_ * share * own for share in (1 - model.l1_ratio, model.l1_ratio))
+    data = scipy.sparse.csr_array(A), rows.y.to_numpy(float), np.full(n, 1 / n), np.zeros(n)
+    loss = model.loss, getattr(model, "delta_", 0.0)
+    problem = Problem(*data, *loss, ridge, np.arange(len(own)), lasso, lower, upper)
+    point = np.append(model.coef_, model.intercept_)
+    return f"{problem.value(point) / bracket(problem, point, 1e-9).lower - 1:.0e}"
 
 
 def _near_minimum(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

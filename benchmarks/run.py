@@ -38,6 +38,7 @@ PARTS = {
         reads.reads,
         reads.paths,
         effects.effects_reads,
+        effects.effects_options,
         effects.effects,
         effects.effects_clicks,
         effects.effects_large,

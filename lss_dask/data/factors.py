@@ -89,6 +89,10 @@ class FactorLayout:
         return [column.name for column in self.columns]
 
     @property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(column.size for column in self.columns)
+
+    @property
     def features(self) -> list[slice]:
         """Each factor's place among the features."""
         return [column.features for column in self.columns]

@@ -70,6 +70,11 @@ class FitOptions:
         return self.solver in ("sgd", "sampled-newton")
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether the penalty is, which it is without a lasso and bounds."""
+        return not self.l1_ratio and self.bounds is None
+
+    @property
     def has_auto_delta(self) -> bool:
         return self.traits.option == "delta" and not self.is_set("delta")
 

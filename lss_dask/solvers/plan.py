@@ -96,7 +96,7 @@ def plan_for(options: FitOptions, shape: Shape, use: Use = "fit") -> Plan:
         is_small = shape.n_rows is not None and shape.n_rows <= size and use != "stored"
     passes = _passes(options, shape, use, size, is_small)
     has_tables = passes.route == "pair_tables"
-    if is_small and has_tables and _is_wide(shape):
+    if is_small and has_tables and _is_wide(options, shape):
         return replace(passes, sample_size=size, is_local=True) if d < MAX_DENSE_SIDE else passes
     if is_small:
         finds_levels = passes.finds_levels and d < MAX_DENSE_SIDE
@@ -131,8 +131,7 @@ def spans(shape: Shape, size: int) -> bool:
 def has_many_classes(options: FitOptions, shape: Shape) -> bool:
     """Whether there are too many coefficients for one Hessian, in a problem that L-BFGS suits."""
     side, K = shape.n_features + 1, shape.n_outputs
-    is_smooth = not options.l1_ratio and options.bounds is None
-    is_plain = is_smooth and shape.suits_tiles and not options.is_set("leverage")
+    is_plain = options.is_smooth and shape.suits_tiles and not options.is_set("leverage")
     return is_plain and K > 1 and side * K > MAX_COUPLED_SIDE and side**2 * K <= MOST_BLOCK_VALUES
 
 
@@ -146,6 +145,9 @@ def sketch_obstacle(options: FitOptions, shape: Shape, must: bool = False) -> st
         return "sampling and leverage are settings of passes over the rows"
     if options.traits.has_kink and not must:
         return f"the {options.loss} loss has a kink"
+    is_sparse_work = shape.levels and not options.is_smooth and _is_wide(options, shape)
+    if is_sparse_work and not (must or _tables_obstacle(options, shape, False)):
+        return "pair tables solve a lasso or bounds on so many levels faster"
     if shape.n_outputs > 1:
         limit = MAX_COUPLED_SIDE if must else _WORTHWHILE_COUPLED
     elif must or options.traits.quadratic:
@@ -170,7 +172,7 @@ def _reason_to_sketch(options: FitOptions, shape: Shape, use: Use, has_tables: b
     if shape.has_sketch is False or sketch_obstacle(options, shape, must or bool(shape.has_sketch)):
         return None
     spares_reads = shape.has_sketch or (shape.is_stored and options.traits.quadratic)
-    if has_tables and _is_wide(shape) and not spares_reads:
+    if has_tables and _is_wide(options, shape) and not spares_reads:
         return None
     if must:
         return "the rows are read only once"
@@ -187,14 +189,14 @@ def _passes(options: FitOptions, shape: Shape, use: Use, size: int, is_small: bo
     if has_many_classes(options, shape):
         return Plan("class_blocks", f"{shape.n_classes} classes are too many for one Hessian", size)
     finds_levels, note = False, ""
-    if shape.levels != () and (_is_wide(shape) or not spans(shape, size)):
+    if shape.levels != () and (_is_wide(options, shape) or not spans(shape, size)):
         if obstacle := _tables_obstacle(options, shape, spans(shape, size) and not is_small):
             note = f"; the method of pair tables {obstacle}" if shape.levels else ""
         elif shape.levels:
             reason = f"id columns have {sum(shape.levels):,} levels, whose Hessian is sparse"
             return _tables(options, shape, use, reason)
         else:
-            finds_levels = _is_wide(shape) and options.max_passes > _FEWEST_TABLE_PASSES
+            finds_levels = _is_wide(options, shape) and options.max_passes > _FEWEST_TABLE_PASSES
     if spans(shape, size):
         route, reason = "sampled", "a sample of the rows can stand for their Hessian"
     else:
@@ -202,8 +204,9 @@ def _passes(options: FitOptions, shape: Shape, use: Use, size: int, is_small: bo
     return Plan(route, reason + note, size, finds_levels=finds_levels)
 
 
-def _is_wide(shape: Shape) -> bool:
-    return shape.n_features + 1 > 2 * _WORTHWHILE_SIDE
+def _is_wide(options: FitOptions, shape: Shape) -> bool:
+    """Whether pair tables beat a dense Hessian, which a lasso or bounds factor many times."""
+    return shape.n_features + 1 > _WORTHWHILE_SIDE * (1 + options.is_smooth)
 
 
 def _tables(options: FitOptions, shape: Shape, use: Use, reason: str) -> Plan:

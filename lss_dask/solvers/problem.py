@@ -86,7 +86,7 @@ class Fit:
 
     def use_layout(self, layout: FactorLayout | None) -> None:
         self.layout = layout
-        self.learn(levels=tuple(column.size for column in layout.columns) if layout else ())
+        self.learn(levels=layout.sizes if layout else ())
 
     def problem(self, survey: Survey) -> Problem:
         """The objective on the rows that the survey describes."""

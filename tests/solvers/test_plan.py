@@ -62,6 +62,8 @@ TABLE = [
     (LOGISTIC, with_ids(3000, is_stored=True), "fit", "pair_tables"),
     (LOGISTIC, with_ids(3000, n_rows=5000), "fit", "pair_tables"),
     ({}, with_ids(3000, is_stored=True), "fit", "expansion"),
+    ({"l1_ratio": 1}, with_ids(1500, is_stored=True), "fit", "pair_tables"),
+    ({"l1_ratio": 1, "max_passes": 1}, with_ids(500, is_stored=True), "fit", "expansion"),
     (LOGISTIC, with_ids(300), "fit", "sampled"),
     (LOGISTIC | {"sample_size": 1000}, with_ids(300), "fit", "pair_tables"),
     (LOGISTIC, with_ids(10_000, covariates=2000), "fit", "secant"),

@@ -53,14 +53,20 @@ class RowHessian(Hessian):
         return self.blocks.solve(vector) if self.blocks else vector / self.jacobi
 
 
-def row_hessian(design: Design, rows: Array, coupling: Array | None, shift: Array) -> Hessian:
+def row_hessian(
+    design: Design, rows: Array, coupling: Array | None, shift: Array, checks_rank: bool = True
+) -> Hessian:
     """`Design.hessian` plus diag(shift), as a matrix where that is affordable."""
     if len(shift) > (MAX_DENSE_SIDE if rows.shape[1] == 1 else MAX_COUPLED_SIDE):
         return RowHessian(design, rows, coupling, shift)
     if 0 < len(design.outliers) * rows.shape[1] * len(shift) <= MAX_DENSE_SIDE**2:
         return _beside_outliers(design, rows, coupling, shift)
     hessian = DenseHessian(_matrix(design, rows, coupling, shift))
-    if rows.shape[1] == 1 and is_unresolved(hessian.factor, design, rows[:, 0], shift):
+    if (
+        checks_rank
+        and rows.shape[1] == 1
+        and is_unresolved(hessian.factor, design, rows[:, 0], shift)
+    ):
         return _by_qr(design, rows[:, 0], shift, hessian.diagonal)
     return hessian
 

@@ -95,6 +95,7 @@ class Newton:
         self.rows, self.loss, self.penalty = rows, loss, penalty
         self.hessian: Hessian | None = None
         self._floor = _TRUSTED_FLOOR
+        self._checks_rank = not penalty.lasso  # which forbids huge coefficients that cancel
         self._proximal = ProximalTerm(np.empty(0))
         self._anchored = np.empty(0)
         self._heavy: HeavyRows | None = None
@@ -234,7 +235,9 @@ class Newton:
         weight = self.rows.weight[:, None]
         diagonal, coupling = self.loss._hessian_terms(prediction, curvature, weight)
         shift = self.penalty.ridge_diagonal + self._proximal.stiffness
-        return row_hessian(self.rows.design, diagonal + weight * extra, coupling, shift)
+        return row_hessian(
+            self.rows.design, diagonal + weight * extra, coupling, shift, self._checks_rank
+        )
 
     def _target(self, state: NewtonState, gradient: Array) -> tuple[Array, float]:
         """The quadratic model's minimum, and about how much lower it is."""

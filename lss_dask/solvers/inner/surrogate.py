@@ -285,7 +285,7 @@ class _CorrectedNewton(Newton):
 
     def __init__(self, objective: FoldObjective, penalty: Penalty) -> None:
         super().__init__(objective.rows, objective.problem.loss, penalty)
-        self.correction = objective.correction
+        self.correction, self._checks_rank = objective.correction, False  # `_judged` does
         self.of_loss = objective.correction.matrix
 
     def adopt(self, of_loss: Array) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from lss_dask.block import Block, Place
 from lss_dask.data.columns.provisional import Provisional, ProvisionalEncoder
+from lss_dask.data.factors import FactorLayout
 from lss_dask.data.schema import Schema
 from lss_dask.data.unscanned import Batch
 from lss_dask.matrix.forms import expanded
@@ -119,7 +120,9 @@ class _BlockVisit:
         self.size = _kept_rows(options, shape, self.block)
         self.seeds = options.seed, before + task.earlier + self.salt
         self.survey = self._survey(self.size, self.n_rows + task.earlier, self.seeds)
-        self.shape = replace(shape, n_classes=len(self.survey.label_weights))
+        layout = None if options.is_smooth else FactorLayout.for_fit(self.schema, (), False)
+        levels = layout.sizes if layout else ()
+        self.shape = replace(shape, n_classes=len(self.survey.label_weights), levels=levels)
 
     def statistics(self) -> Statistics:
         task, block = self.task, self.block
