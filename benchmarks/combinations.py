@@ -16,7 +16,9 @@ import time
 import traceback
 import warnings
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -135,7 +137,9 @@ def run(seeds: Any, verbose: bool = False) -> list[Outcome]:
 
 
 def combinations(page: Page) -> None:
-    outcomes, rows = run(range(page.rows(1000))), []
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        found = pool.map(run, ([seed] for seed in range(page.rows(1000))))
+        outcomes, rows = [outcome for (outcome,) in found], []
     by_route: dict[str, list[Outcome]] = {}
     for outcome in outcomes:
         is_unfitted = "refused" in outcome.kind or outcome.kind == "traceback"

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import count
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -83,12 +83,17 @@ def capacity() -> Capacity:
     else:
         pool = dask.config.get("pool", None)
         threads = getattr(pool, "_max_workers", 0) or dask.config.get("num_workers", 0) or CPU_COUNT
-        ahead = min(threads * _THREAD_AHEAD_BYTES, _AHEAD_SHARE * psutil.virtual_memory().total)
+        ahead = min(threads * _THREAD_AHEAD_BYTES, _AHEAD_SHARE * _machine_bytes())
         found = Capacity(threads, _THREADS_KEEP_BYTES, ahead)
         if not dask.config.get(THREADS_MAY_KEEP, False):  # that memory is the driver's own
             policy = "never"
     kept = {"auto": found.kept, "always": math.inf, "never": 0}[policy]
     return replace(found, kept=kept)
+
+
+@cache
+def _machine_bytes() -> int:
+    return psutil.virtual_memory().total
 
 
 def _capacity_of(client: Any) -> Capacity:

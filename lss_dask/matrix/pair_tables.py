@@ -128,16 +128,19 @@ def level_sums(codes: Array, weight: Array, covariates: Array, slope: Array, tot
 def _through_rows(
     starts: Array, indices: Array, data: Array, scale: Array, vectors: Array, product: Array
 ) -> None:
-    """Unsigned positions spare a check for negative ones."""
-    for row in range(len(scale)):
-        begin, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
-        for j in range(len(vectors)):
-            total = 0.0
+    """Two vectors share each visit of an entry. Unsigned positions spare a check for negatives."""
+    for j in range(0, len(vectors), 2):
+        k, has_two = min(j + 1, len(vectors) - 1), j + 1 < len(vectors)
+        for row in range(len(scale)):
+            begin, end, one, two = np.uint64(starts[row]), np.uint64(starts[row + 1]), 0.0, 0.0
             for at in range(begin, end):
-                total += data[at] * vectors[j, np.uint32(indices[at])]
-            total *= scale[row]
+                one += data[at] * vectors[j, np.uint32(indices[at])]
+                two += data[at] * vectors[k, np.uint32(indices[at])] if has_two else 0.0
+            one, two = one * scale[row], two * scale[row]
             for at in range(begin, end):
-                product[j, np.uint32(indices[at])] += data[at] * total
+                product[j, np.uint32(indices[at])] += data[at] * one
+                if has_two:
+                    product[k, np.uint32(indices[at])] += data[at] * two
 
 
 @compiled

@@ -88,9 +88,10 @@ class _NumberIndex:
             self._homes, self._hashes = np.append(homes, -1).astype(np.int32), _hash_table(values)
 
     def positions(self, numbers: pa.Array) -> Array:
-        values = numbers.fill_null(0).to_numpy()
+        values = (numbers.fill_null(0) if numbers.null_count else numbers).to_numpy()
         if self._hashes is None:
-            slots = np.where((values >= self._low) & (values <= self._high), values - self._low, -1)
+            # As an unsigned number, a difference below 0 is beyond the last slot too.
+            slots = np.minimum((values - self._low).view(np.uint64), len(self._homes) - 1).view(int)
         else:
             slots = self._hashes.get_indexer(values)
         found = self._homes[slots]  # the last is -1

@@ -49,7 +49,8 @@ class TableSteps:
     """It keeps what lasts from read to read: the rank check's `basis` and each iterate's radii."""
 
     def __init__(self, problem: Problem, layout: FactorLayout) -> None:
-        self.problem, self.layout, self.history = problem, layout, SolveHistory()
+        self.problem, self.layout = problem, layout
+        self.history = SolveHistory(share=max(0.5e-7 * min(problem.options.tol, 1e-6), 1e-16))
         self.scale = np.append(problem.coordinates.scale, 1.0)
         self.basis = self._read_in = CovariateBasis.identity(layout)
         self._has_slopes = any(column.has_values for column in layout.columns)

@@ -31,7 +31,7 @@ class Connections:
         self.is_used = [tables.diagonal[span] > 0 for span in layout.features[: layout.n_absorbed]]
 
     def n_sets(self, a: int, b: int) -> int:
-        return len(np.unique(self.labels[a, b][self.is_used[b]]))
+        return int(np.count_nonzero(np.bincount(self.labels[a, b][self.is_used[b]])))
 
     def rank(self, factors: Collection[int]) -> int:
         """Their levels, less one for each set that a factor forms with the best earlier one.

@@ -28,6 +28,7 @@ class SolveHistory:
     is_weakly_connected: bool = False
     iterations: int = 0
     patience: int = _TRIAL  # the steps that are taken before the factors are considered
+    share: float = 1e-13  # of the loss, what a solve that is made ahead of its need may leave
 
 
 class Preconditioner:

@@ -47,17 +47,23 @@ class Projection:
     """The covariates less their fit by the effects, as in the Frisch-Waugh-Lovell theorem.
 
     `fits` has a row for each dense column, with the other factors' part of its fit. `gram` has the
-    products of what is left. The effects explain the intercept, so its rows are 0.
+    products of what is left. The effects explain the intercept, so its rows are 0. The tables' own
+    gradient is solved for in the same iterations, since the next solve is nearly always for it.
     """
 
     def __init__(self, system: SchurComplement, history: SolveHistory) -> None:
         self.system, self.history = system, history
-        self.precondition = Preconditioner(system)
-        floors = PROJECTION_GAP * np.diagonal(system.tables.common.dense)
+        self.precondition, tables = Preconditioner(system), system.tables
+        floors = PROJECTION_GAP * np.diagonal(tables.common.dense)
         targets = system.cross.T.copy()
-        targets[0] = 0.0
+        targets[0], floors[0] = (
+            system.reduced(tables.gradient)[0],
+            history.share * tables.common.loss,
+        )
         found = solve(system.product, self.precondition, targets, lambda _: floors, history)
+        self._for_gradient = tuple(each[0].copy() for each in (targets, *found))
         self.fits, residuals, self.gaps = found
+        self.fits[0], self.gaps[0] = 0.0, 0.0
         self.is_exact = bool((self.gaps <= floors).all())
         # In this form the error is the square of the fits' own.
         gram = system.dense - targets @ self.fits.T - self.fits @ residuals.T
@@ -72,9 +78,11 @@ class Projection:
         self, shift: Array, is_free: Array, others: Array, dense: Array, enough: Enough
     ) -> tuple[Array, Array, float]:
         """What `JointSolver` gives, with the covariates' part from a factorisation."""
-        system = self.system
-        found = solve(system.product, self.precondition, others[None], enough, self.history)
-        (fit,), (residual,), (gap,) = found
+        system, (target, fit, residual, gap) = self.system, self._for_gradient
+        is_same = np.abs(others - target).max(initial=0) <= 1e-13 * np.abs(target).max(initial=0)
+        if not (is_same and gap <= enough(np.array([0.5 * fit @ target]))[0]):
+            found = solve(system.product, self.precondition, others[None], enough, self.history)
+            (fit,), (residual,), (gap,) = found
         block = (self.gram + shift) * np.outer(is_free, is_free)
         sizes = np.diagonal(system.tables.common.dense) + np.diagonal(shift)
         right = dense - fit @ system.cross - self.fits @ residual
