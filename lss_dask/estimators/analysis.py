@@ -30,7 +30,8 @@ class RegularizationPath:
 
     They describe fits without the held-out rows; with `cv`, fits to all rows, and the mean of the
     folds' losses. `best_estimator` is fitted to all rows at
-    `best_alpha`, and `n_passes` counts the reads of X for everything.
+    `best_alpha`, and `n_passes` counts the reads of X for everything. `converged` is False for an
+    alpha that fell short of `tol`, or at which some rows are separated.
     """
 
     alphas: Array
