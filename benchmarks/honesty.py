@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections import Counter
-from dataclasses import dataclass
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,11 @@ from benchmarks import hard_problems
 from benchmarks.hard_problems import CORNERED, DELTA, LOSSES, POWER, QUANTILE, stored, targets
 from benchmarks.page import OURS, THEIRS, Page
 from lss_dask import LSSClassifier, LSSRegressor
+from tests.tangents import tangents_on_few_rows
 
 PENALTIES = ("ridge", "none", "lasso", "elastic net", "groups", "bounds", "strong ridge")
+WAYS = ("From storage", "In memory", "Tangents from storage", "Tangents in memory")
+TANGENT_SCALE = 3
 STRAINS = ("heavy tails", "rare levels", "drift", "sorted rows", "near separation")
 
 
@@ -29,6 +32,7 @@ class Case:
     options: dict[str, Any]
     strains: list[str]
     n_blocks: int
+    is_huge: np.ndarray  # the rows in which a huge value was planted
 
 
 def generate(seed: int, scale: float = 1.0) -> Case:
@@ -57,12 +61,19 @@ def generate(seed: int, scale: float = 1.0) -> Case:
         z *= 30
     X[:, :d] *= 10 ** rng.uniform(-1, 1, d)
     y, weight = targets(loss, z, rng), rng.uniform(0.5, 2, n) ** rng.choice([0, 1, 3])
+    is_huge = np.zeros(n, bool)
+    if (huge := np.random.default_rng([14, seed])).random() < 0.2:
+        strains.append("huge values")
+        for row in huge.choice(n, huge.integers(1, 4)):
+            X[row, huge.integers(d)] = huge.choice([-1, 1]) * 10 ** huge.uniform(3, 9)
+            is_huge[row] = True
     order = np.argsort(y, kind="stable") if "sorted rows" in strains else np.arange(n)
     penalty = "none" if loss in CORNERED else PENALTIES[seed // len(LOSSES) % len(PENALTIES)]
     options = _penalty(penalty, rng, n, X.shape[1]) | {"random_state": seed}
     options["tol"] = 1e-4 if loss in CORNERED else float(rng.choice([1e-4, 1e-6, 1e-8]))
     options["sample_size"] = "auto" if is_large else int(rng.integers(60, 250)) * (X.shape[1] + 1)
-    return Case(loss, X[order], y[order], weight[order], options, strains, int(rng.integers(4, 33)))
+    rows, n_blocks = (X[order], y[order], weight[order]), int(rng.integers(4, 33))
+    return Case(loss, *rows, options, strains, n_blocks, is_huge[order])
 
 
 def _penalty(name: str, rng: np.random.Generator, n: int, d: int) -> dict[str, Any]:
@@ -92,7 +103,6 @@ class Reference(hard_problems.Reference):
         return float(self.weight @ self.rows(point)[0] + self.penalty(point) + sharp)
 
     def minimum(self, point: np.ndarray) -> float:
-        value = self.value(point)
         if self.loss in CORNERED:
             ends = (-1, 1) if self.loss == "absolute" else (QUANTILE - 1, QUANTILE)
             bounds, zeros = np.outer(len(self.y) * self.weight, ends), np.zeros(self.A.shape[1])
@@ -100,6 +110,10 @@ class Reference(hard_problems.Reference):
                 -self.y[:, 0], A_eq=self.A.T, b_eq=zeros, bounds=bounds, method="highs-ipm"
             )
             return -dual.fun / len(self.y)
+        return self.value(self.minimiser(point))
+
+    def minimiser(self, point: np.ndarray) -> np.ndarray:
+        value = self.value(point)
         for _ in range(30):
             step = self._newton_target(point) - point
             trials = (point + size * step for size in 0.5 ** np.arange(12))
@@ -107,7 +121,7 @@ class Reference(hard_problems.Reference):
             point, value, before = better, self.value(better), value
             if before - value <= 1e-13 * value:
                 break
-        return value
+        return point
 
     def _limits(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each slope, its group's root size over its norm; and each group's weighted norm."""
@@ -142,18 +156,26 @@ class Reference(hard_problems.Reference):
 
 @dataclass(frozen=True)
 class Outcome:
-    """`usual_reads` are those of the safeguarded passes alone, which arrays in memory take."""
-
     status: str
+    route: str
     tol: float
     estimate: float
     truth: float
     reads: int
-    usual_reads: int
     is_sketched: bool
 
 
-def try_case(case: Case) -> Outcome:
+def least_value(case: Case, point: np.ndarray) -> float:
+    """A huge value's curvature can stall Newton's method, so it also starts without those rows."""
+    reference, starts = Reference(case), [point]
+    if case.is_huge.any() and case.loss not in CORNERED:
+        others = {name: vars(case)[name][~case.is_huge] for name in ("X", "y", "weight")}
+        starts.append(Reference(replace(case, **others)).minimiser(point))
+    return np.nanmin([reference.minimum(s) for s in starts if np.isfinite(reference.value(s))])
+
+
+def try_case(case: Case) -> list[Outcome]:
+    """The fit to blocks that each read must fetch, and the fit to an array."""
     loss, reads = case.loss.replace("multinomial", "logistic"), []
     own = {
         "huber": {"delta": DELTA},
@@ -161,35 +183,56 @@ def try_case(case: Case) -> Outcome:
         "tweedie": {"power": POWER},
     }
     kind = LSSClassifier if loss in ("logistic", "squared_hinge") else LSSRegressor
-    model, usual = (kind(loss, **case.options, **own.get(loss, {})) for _ in range(2))
     with warnings.catch_warnings(action="ignore"):
-        model.fit(stored(case.X, case.n_blocks, reads), case.y, case.weight)
-        usual.fit(case.X, case.y, case.weight)
-        reference = Reference(case)
-        point = np.vstack([np.atleast_2d(model.coef_).T, model.intercept_])
-        truth = reference.value(point) / reference.minimum(point) - 1
-    assert len(reads) == case.n_blocks * model.n_passes_
-    figures = model.gap_, truth, model.n_passes_, usual.n_passes_, model.objective_error_ > 0
-    return Outcome(model.status_, case.options["tol"], *figures)
+        models = [
+            kind(loss, **case.options, **own.get(loss, {})).fit(X, case.y, case.weight)
+            for X in (stored(case.X, case.n_blocks, reads), case.X)
+        ]
+        points = [np.vstack([np.atleast_2d(m.coef_).T, m.intercept_]) for m in models]
+        values = list(map(Reference(case).value, points))
+        least = least_value(case, points[np.nanargmin(values)])
+    assert len(reads) == case.n_blocks * models[0].n_passes_
+    return [
+        Outcome(
+            *(model.status_, model.details_["plan"]["route"], case.options["tol"], model.gap_),
+            *(value / least - 1, model.n_passes_, model.objective_error_ > 0),
+        )
+        for model, value in zip(models, values, strict=True)
+    ]
+
+
+def try_tangents(seed: int, scale: float = TANGENT_SCALE) -> list[Outcome]:
+    """`try_case` on the route that only far more rows would take, if the loss allows it."""
+    if (case := generate(seed, scale)).loss in (*CORNERED, "multinomial"):
+        return []
+    with tangents_on_few_rows():
+        return try_case(replace(case, options=case.options | {"sample_size": "auto"}))
+
+
+def _try_seed(seed: int) -> list[Outcome]:
+    return try_case(generate(seed)) + try_tangents(seed)
+
+
+def _figures(outcomes: list[Outcome]) -> dict[str, object]:
+    done = [outcome for outcome in outcomes if outcome.status == "converged"]
+    return {
+        "Problems": len(outcomes),
+        "Ended on the route `tangents`": sum(o.route == "tangents" for o in outcomes),
+        "Said to be converged": len(done),
+        "of them, with a true gap above `tol`": sum(o.truth > o.tol for o in done),
+        "Their largest true gap, over `tol`": f"{max(o.truth / o.tol for o in done):.2f}",
+        "Mean reads": f"{np.mean([o.reads for o in outcomes]):.2f}",
+    }
 
 
 def honesty(page: Page) -> None:
     from matplotlib.figure import Figure
 
-    outcomes = [try_case(generate(seed)) for seed in range(page.rows(300))]
-    done = [outcome for outcome in outcomes if outcome.status == "converged"]
-    extra = Counter(np.sign(outcome.reads - outcome.usual_reads) for outcome in outcomes)
-    rows = {
-        "Problems": len(outcomes),
-        "Said to be converged": len(done),
-        "of them, with a true gap above 3 `tol`": sum(o.truth > 3 * o.tol for o in done),
-        "Their largest true gap, over `tol`": f"{max(o.truth / o.tol for o in done):.2f}",
-        "Mean reads": f"{np.mean([o.reads for o in outcomes]):.2f}",
-        "Mean reads by passes alone": f"{np.mean([o.usual_reads for o in outcomes]):.2f}",
-        "Fewer reads, as many, more": ", ".join(str(extra[sign]) for sign in (-1, 0, 1)),
-        "More than one read more": sum(o.reads > o.usual_reads + 1 for o in outcomes),
-    }
-    page.table("honesty", ["", "Count"], rows.items())
+    with ProcessPoolExecutor(2) as pool:
+        found = list(pool.map(_try_seed, range(page.rows(300))))
+    columns = [_figures([ways[k] for ways in found if k < len(ways)]) for k in range(len(WAYS))]
+    page.table("honesty", ["", *WAYS], [[key, *(c[key] for c in columns)] for key in columns[0]])
+    done = [outcome for ways in found for outcome in ways if outcome.status == "converged"]
     figure = Figure(figsize=(5.2, 4.6), layout="constrained")
     axes = figure.subplots()
     for is_sketched, colour, label in (False, THEIRS, "by a pass"), (True, OURS, "by a sketch"):
@@ -206,4 +249,4 @@ def honesty(page: Page) -> None:
 if __name__ == "__main__":
     for number in range(int(sys.argv[1]), int(sys.argv[2])):
         problem = generate(number)
-        print(number, problem.loss, problem.strains, try_case(problem), flush=True)
+        print(number, problem.loss, problem.strains, *_try_seed(number), sep="\n  ", flush=True)

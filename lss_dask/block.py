@@ -70,12 +70,18 @@ class Block:
 
     @staticmethod
     def stack(blocks: Sequence[Block]) -> Block:
-        """The rows of all blocks, in order."""
+        """The rows of all blocks, in order. One that lacks weights or offsets has 1s or 0s."""
         if len(blocks) == 1:
             return blocks[0]
         X = _stacked([block.X for block in blocks])
-        columns: Iterator[Any] = zip(*(block.vectors for block in blocks), strict=True)
-        return Block(X, *(None if c[0] is None else np.concatenate(c) for c in columns))
+
+        def joined(role: int, neutral: float) -> Array | None:
+            parts = [(block.vectors[role], len(block)) for block in blocks]
+            if all(values is None for values, _ in parts):
+                return None
+            return np.concatenate([np.full(n, neutral) if v is None else v for v, n in parts])
+
+        return Block(X, joined(0, np.nan), joined(1, 1.0), joined(2, 0.0))
 
 
 def row_weights(block: Block) -> Array:

@@ -169,6 +169,11 @@ class Dataset(AbstractContextManager["Dataset"]):
         return self._blocks.are_on_driver
 
     @property
+    def holds_blocks(self) -> bool:
+        """Whether `map_here` has the very blocks of a pass at hand, so that it reads nothing."""
+        return self.is_on_driver and not (self.is_stored or self._transforms)
+
+    @property
     def is_stored(self) -> bool:
         """Whether a pass must read or compute the blocks, as far as is known without a cluster."""
         return self._blocks.are_stored

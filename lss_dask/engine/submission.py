@@ -18,6 +18,7 @@ from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 from lss_dask.engine.client import capacity, current_client, gather, submit
 from lss_dask.engine.progress import Meter
 from lss_dask.engine.sharing import MESSAGE_BYTES, Packed, fresh_name, pack
+from lss_dask.engine.threads import driver_threads
 
 Graph = dict[Any, Any]
 Meanwhile = Callable[[], None]
@@ -154,7 +155,10 @@ class Submission:
         with _failing(futures):
             if meanwhile:
                 meanwhile()
-            return list(dask.threaded.get(graph, keys)[: len(wanted)])
+            if len(graph) > 1:
+                return list(dask.threaded.get(graph, keys)[: len(wanted)])
+            with driver_threads():  # a lone task can spread its own work
+                return list(dask.get(graph, keys)[: len(wanted)])
 
     def _start_here(self, keys: list[Any]) -> Graph:
         """Start them on new threads, since tasks that wait for them may fill Dask's pool."""

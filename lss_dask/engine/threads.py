@@ -12,6 +12,8 @@ from typing import Any, TypeVar
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from lss_dask.matrix.parts import spread_over
+
 Result = TypeVar("Result")
 _lock = threading.Lock()
 _limit = ExitStack()
@@ -42,7 +44,16 @@ def single_threaded_blas() -> Iterator[None]:
                 _limit.close()
 
 
-def map_threads(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+@contextmanager
+def driver_threads() -> Iterator[None]:
+    """Spread this thread's large products over all cores, with one thread of BLAS's on each."""
+    with single_threaded_blas(), ThreadPoolExecutor(CPU_COUNT) as pool, spread_over(pool):
+        yield
+
+
+def map_threads(
+    function: Callable[[Any], Result], items: Iterable[Any], most: int = CPU_COUNT
+) -> list[Result]:
     """The driver's own work on all its cores, with results that do not depend on their number."""
-    with single_threaded_blas(), ThreadPoolExecutor(CPU_COUNT) as pool:
+    with single_threaded_blas(), ThreadPoolExecutor(min(CPU_COUNT, most)) as pool:
         return list(pool.map(function, items))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -81,10 +82,14 @@ class Coordinates:
     def size(self) -> int:
         return len(self.active) * self.n_outputs
 
+    @cached_property
+    def _scales(self) -> Array:
+        return np.append(self.scale, 1.0)
+
     def coefficients(self, point: Array) -> Array:
         """The model in the user's units. It is linear in the point, of any number of outputs."""
         table = point.reshape(len(self.active), -1)
-        table = table / np.append(self.scale, 1.0)[:, None]
+        table = table / self._scales[:, None]
         table[-1] = table[-1] * self.active[-1] - self.centre @ table[:-1]
         return table
 
@@ -95,9 +100,9 @@ class Coordinates:
 
     def gradient(self, raw: Array) -> Array:
         """The gradient by the point, from that by the coefficients."""
-        table = np.append(-self.centre, 0.0)[:, None] * raw[-1]
-        table += raw
-        table *= (self.active / np.append(self.scale, 1.0))[:, None]
+        table = raw.astype(float)
+        table[:-1] -= self.centre[:, None] * raw[-1]
+        table *= (self.active / self._scales)[:, None]
         return table.ravel()
 
     def hessian_diagonal(self, sums: Array, squares: Array) -> Array:
@@ -110,7 +115,7 @@ class Coordinates:
     def hessian(self, raw: Array) -> Array:
         """The (d + 1, d + 1) Hessian by the point, from that by the coefficients of one output."""
         if not self.centre.any():
-            units = self.active / np.append(self.scale, 1.0)
+            units = self.active / self._scales
             return raw * units * units[:, None]
         half = self.gradient(raw).reshape(raw.shape)
         return self.gradient(half.T).reshape(raw.shape)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -10,9 +12,11 @@ from lss_dask.block import Array
 from lss_dask.matrix import kernels
 from lss_dask.matrix.compiling import is_small
 from lss_dask.matrix.gram import dense_gram
+from lss_dask.matrix.parts import in_parts
 
 _COPY_BYTES = 2**20
 _FIRST_TILE = 256
+_PART_VALUES, _FEWEST_PART_ROWS = 2**20, 1024
 _ROWS_AT_ONCE = 4096
 
 
@@ -27,10 +31,15 @@ class DenseMatrix:
     def matvec(self, vectors: Array) -> Array:
         if kernels.has_long_columns(self.stored):
             return (vectors.T @ self.stored.T).T  # three times as fast in this layout
-        return self.stored @ vectors
+        parts = in_parts(lambda rows: self.stored[rows] @ vectors, *self._parts)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def transpose_matvec(self, values: Array) -> Array:
-        return self.stored.T @ values
+        return reduce(iadd, in_parts(lambda rows: self.stored[rows].T @ values[rows], *self._parts))
+
+    @property
+    def _parts(self) -> tuple[int, int]:
+        return len(self.stored), max(_PART_VALUES // max(self.shape[1], 1), _FEWEST_PART_ROWS)
 
     def sandwich(self, weight: Array) -> Array:
         return dense_gram(self.stored, weight)[0]

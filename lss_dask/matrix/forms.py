@@ -84,6 +84,19 @@ def take_columns(X: Features, columns: Array) -> Matrix:
     return as_matrix(as_matrix(X).moved(places, len(columns)))
 
 
+def median_row(X: Features, rows: Array | None = None) -> Array:
+    """The median of a few of the `rows`, as a centre that no outlier moves. Levels stay at 0."""
+    centre, count = np.zeros(X.shape[1]), X.shape[0] if rows is None else len(rows)
+    if count:
+        chosen = np.arange(15) * (count - 1) // 14
+        few = X[chosen if rows is None else rows[chosen]]
+        if isinstance(few, MixedMatrix):
+            centre[few.positions] = np.sort(few.numbers, axis=0)[7]
+        else:
+            centre[:] = np.sort(as_matrix(few).dense(), axis=0)[7]
+    return centre
+
+
 def expanded(block: Block) -> Block:
     """The block with a column for each level, as stored summaries and other libraries hold it."""
     return replace(block, X=block.X.plain()) if isinstance(block.X, MixedMatrix) else block

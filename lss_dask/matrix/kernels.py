@@ -11,7 +11,7 @@ import numpy as np
 
 from lss_dask.block import Array, Features
 from lss_dask.matrix.compiling import compiled
-from lss_dask.matrix.lanes import LANES, multiply_eight_rows, predict_four_rows, prefetch_row
+from lss_dask.matrix.lanes import AHEAD, LANES, multiply_eight_rows, predict_four_rows, prefetch_row
 
 PROBES = LANES - 1  # the coefficients take the other lane
 _TILE_VALUES = 2**11  # two tiles stay in the nearest cache
@@ -27,6 +27,19 @@ def is_readable(X: Array) -> bool:
 def has_long_columns(X: Array) -> bool:
     """Whether X lies column by column, as frames and Parquet do, and is best read that way."""
     return X.strides[0] == X.itemsize and not X.flags.c_contiguous and len(X) >= 2048
+
+
+def columns_of(X: Array, rows: slice) -> tuple[Array, int]:
+    """X with long columns, transposed for the kernels, and where the `rows` start in that.
+
+    Some rows of a larger array are not contiguous. Their view is then widened to the whole stride
+    of a column, so they need no copy. Only values of the `rows` may be read through it.
+    """
+    stride, rest = divmod(X.strides[1], X.itemsize)
+    if rest or stride < len(X) or X.dtype not in (np.float32, np.float64):
+        return readable(X[rows].T), 0
+    shape = X.shape[1], stride
+    return np.lib.stride_tricks.as_strided(X.T, shape, writeable=False), rows.start
 
 
 def readable(X: Features | None) -> Array:
@@ -205,8 +218,8 @@ def moments_and_mass(
     for i in range(0, len(X), 2):  # two rows at once; of an odd number, the last comes twice
         k = min(i + 1, len(X) - 1)
         a, b, v, w = X[i], X[k], weight[i], weight[k] * (k > i)
-        prefetch_row(X, i + 2)
-        prefetch_row(X, i + 3)
+        prefetch_row(X, i + 2, AHEAD)
+        prefetch_row(X, i + 3, AHEAD)
         first = second = 0.0
         for j in range(X.shape[1]):
             s, t = a[j] - shift[j], b[j] - shift[j]
@@ -218,6 +231,16 @@ def moments_and_mass(
             second += t if t < 1.0 else 1.0
         mass[k] = second
         mass[i] = first
+
+
+@compiled
+def copy_and_sum(values: Array, out: Array) -> float:
+    """out[:] = values, and their sum."""
+    total = 0.0
+    for i in range(len(values)):
+        out[i] = values[i]
+        total += out[i]
+    return total
 
 
 @compiled

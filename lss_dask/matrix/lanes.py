@@ -13,7 +13,7 @@ from lss_dask.block import Array
 from lss_dask.matrix.compiling import intrinsic
 
 LANES = 8
-_AHEAD = 1024  # how many values past those in use are prefetched
+AHEAD = 1024  # how many values past those in use are prefetched
 
 
 class _VectorBuilder:
@@ -65,9 +65,9 @@ class _VectorBuilder:
         double = self.vector.element
         return self._call(f"vector.reduce.fadd.v{LANES}f64", double, double(0), values, fast=True)
 
-    def prefetch(self, pointer: Any) -> None:
+    def prefetch(self, pointer: Any, ahead: int = AHEAD) -> None:
         """A prefetch is only a hint, so its address may lie beyond the array."""
-        place = self.builder.bitcast(self.at(pointer, _AHEAD), self.utils.voidptr_t)
+        place = self.builder.bitcast(self.at(pointer, ahead), self.utils.voidptr_t)
         self._call("prefetch.p0", self.ir.VoidType(), place, *map(self.int32, (0, 2, 1)))
 
     def _call(self, name: str, result: Any, *values: Any, fast: bool = False) -> Any:
@@ -161,15 +161,55 @@ def multiply_eight_rows(_: Any, X: Any, i: Any, vectors: Any, out: Any) -> Any:
     return void(X, intp, vectors, out), generate
 
 
-@intrinsic.or_else(lambda X, i: None)
-def prefetch_row(_: Any, X: Any, i: Any) -> Any:
-    """Prefetches a row's worth of values, a little after row i."""
+@intrinsic.or_else(lambda X, i, further: None)
+def prefetch_row(_: Any, X: Any, i: Any, further: Any) -> Any:
+    """Prefetches a row's worth of values, from `further` values after the start of row i."""
     from numba import intp, void
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         w = _VectorBuilder(context, builder, signature, values)
-        X, i = w.arguments
+        X, i, further = w.arguments
         with w.utils.for_range_slice(builder, w.number(0), w.width, w.number(LANES)) as (j, _):
-            w.prefetch(w.at(X.data, builder.mul(i, w.width), j))
+            w.prefetch(w.at(X.data, builder.mul(i, w.width), j, further), 0)
 
-    return void(X, intp), generate
+    return void(X, intp, intp), generate
+
+
+def _plain_sum_eight_rows(
+    X: Array, i: int, shift: Array, weight: Array, slope: Array, sums: Array
+) -> None:
+    for k in range(i, i + LANES):
+        for j in range(X.shape[1] // LANES * LANES):
+            value = X[k, j] - shift[j]
+            sums[0, j] += weight[k] * value
+            sums[1, j] += weight[k] * value * value
+            sums[2, j] += slope[k] * value
+
+
+@intrinsic.or_else(_plain_sum_eight_rows)
+def sum_eight_rows(_: Any, X: Any, i: Any, shift: Any, weight: Any, slope: Any, sums: Any) -> Any:
+    """With v = X - shift over rows i to i + 7, `sums` gains weight @ v, weight @ v^2 and slope @ v.
+
+    `sums` has shape (3, d). It covers only the columns that fill whole vectors.
+    """
+    from numba import intp, void
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        w = _VectorBuilder(context, builder, signature, values)
+        X, i, shift, weight, slope, sums = w.arguments
+        first = w.at(X.data, builder.mul(i, w.width))
+        factors = [[w.broadcast(w.at(v.data, i, r)) for v in (weight, slope)] for r in range(LANES)]
+        with w.utils.for_range(builder, builder.udiv(w.width, w.number(LANES))) as loop:
+            j = w.times(loop.index, LANES)
+            places = [w.at(sums.data, w.times(w.width, k), j) for k in range(3)]
+            centre, (plain, squares, gradient) = w.load(w.at(shift.data, j)), map(w.load, places)
+            for r, (own_weight, own_slope) in enumerate(factors):
+                value = builder.fsub(w.load(w.at(first, w.times(w.width, r), j)), centre)
+                weighted = builder.fmul(own_weight, value)
+                plain = builder.fadd(plain, weighted)
+                squares = w.multiply_add(weighted, value, squares)
+                gradient = w.multiply_add(own_slope, value, gradient)
+            for total, place in zip((plain, squares, gradient), places, strict=True):
+                w.store(total, place)
+
+    return void(X, intp, shift, weight, slope, sums), generate

@@ -42,6 +42,15 @@ def count_labels(y: Array, weight: Array | None, place: Place) -> tuple[dict[Any
     return merge_label_weights(found, {}), (1.0 / np.maximum(counts, 1))[codes]
 
 
+def label_totals(y: Array, weight: Array | None, place: Place) -> dict[Any, float]:
+    """The totals of `count_labels`. Unweighted zeros and ones, the usual case, are just counted."""
+    if weight is None and y.dtype.kind in "fiub":
+        counts = {y.dtype.type(label).item(): np.count_nonzero(y == label) for label in (0, 1)}
+        if sum(counts.values()) == len(y):
+            return {label: float(count) for label, count in counts.items() if count}
+    return count_labels(y, weight, place)[0]
+
+
 def merge_label_weights(first: dict[Any, float], second: dict[Any, float]) -> dict[Any, float]:
     merged = {label: first.get(label, 0.0) + second.get(label, 0.0) for label in first | second}
     if len(merged) > MAX_CLASSES:

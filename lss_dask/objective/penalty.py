@@ -116,11 +116,12 @@ class Penalty:
         return point if self.bounds is None else np.clip(point, *self._box)
 
     @cached_property
-    def coordinate_terms(self) -> tuple[Array, Array, Array]:
-        """Each coordinate's factor of |x|, and its bounds. Groups are left out."""
-        size = (self.n_features + 1) * self.n_outputs
-        box = self._box if self.bounds else (np.full(size, -np.inf), np.full(size, np.inf))
-        return self._spread(self.lasso * self.column_weights, 0.0), *box
+    def coordinate_terms(self) -> Array:
+        """Three rows: each coordinate's factor of |x|, and its bounds. Groups are left out."""
+        terms = np.empty((3, (self.n_features + 1) * self.n_outputs))
+        terms[0] = self._spread(self.lasso * self.column_weights, 0.0)
+        terms[1], terms[2] = self._box if self.bounds else (-np.inf, np.inf)
+        return terms
 
     def shared_metric(self, diagonal: Array) -> Array:
         """The least diagonal above the given one that is level within each group."""
@@ -194,7 +195,8 @@ class Penalty:
         return self.project(moved)
 
     def _spread(self, per_column: Array, intercept: float) -> Array:
-        return np.repeat(np.append(per_column, intercept), self.n_outputs)
+        flat = np.concatenate([per_column, [intercept]])
+        return flat if self.n_outputs == 1 else flat.repeat(self.n_outputs)
 
     def _norms(self, point: Array) -> Array:
         if not self.has_groups:

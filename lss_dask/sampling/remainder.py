@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -11,16 +13,17 @@ from lss_dask.block import Array, Block, Features, row_slices, row_weights
 from lss_dask.matrix.absent import blanked
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.matrix.design import Design
-from lss_dask.matrix.forms import affine
+from lss_dask.matrix.forms import affine, median_row
 from lss_dask.matrix.gram import dense_gram
-from lss_dask.matrix.mixed import MixedMatrix
-from lss_dask.objective.labels import EncodeLabels
+from lss_dask.matrix.parts import in_parts, spread
 from lss_dask.objective.loss import Loss
+from lss_dask.sampling.expansion_point import ExpansionPoint
 from lss_dask.sampling.holdout import Folds
 from lss_dask.sampling.measure import row_derivatives
 from lss_dask.sampling.sample import Sample, scale_for_size
+from lss_dask.sampling.tangents import Tangents
 from lss_dask.sketch.expansion import ExpansionSketch, Kept, QuadraticApproximation
-from lss_dask.tags import tagged
+from lss_dask.sketch.gram import complete
 
 # Shares of the sample for: the remainder's slope, leverage, and all rows alike.
 _SHARES = (0.75, 0.15, 0.1)
@@ -28,32 +31,24 @@ _PATH_SHARES = (0.35, 0.5, 0.15)  # on a path, the rows must supply more of the 
 _DEVIATIONS = 2.5  # standard deviations of a margin, at which the remainder is judged
 _TILE_ROWS = 2**14
 _EXACT_RATE = 30.0  # a row of this rate is kept, and left out of the sums that it would swamp
-
-
-@tagged("expansion-point")
-@dataclass(frozen=True, eq=False)
-class ExpansionPoint:
-    """The model at which losses are expanded, in the user's units.
-
-    |[a, 1] probes|^2 estimates a margin's variance. `classes` are the labels that `labels` numbers.
-    """
-
-    loss: Loss
-    coefficients: Array
-    probes: Array
-    labels: EncodeLabels | None = None
-    classes: tuple[Any, ...] = ()
+_Sums = tuple[float, Array, Array]  # a value, a gradient and a Hessian
 
 
 @dataclass(frozen=True, eq=False)
 class Expand:
-    """Makes sketches that keep about a share `rate` of their rows, and at most `limit` in all."""
+    """Makes sketches that keep about a share `rate` of their rows, and at most `limit` in all.
+
+    A block keeps a larger share, up to `most`, if `demand` times the square of its rows' mean
+    remainder score is larger. The remainder's noise is that square over the rows kept.
+    """
 
     rate: float
     limit: int
     loss: str
     folds: Folds | None = None
     for_path: bool = False
+    demand: float = 0.0
+    most: float = 0.0
 
     def __call__(
         self, block: Block, point: ExpansionPoint, rng: np.random.Generator
@@ -64,16 +59,13 @@ class Expand:
         weight = row_weights(encoded)
         with np.errstate(all="ignore"):
             terms, remainder, variance = _expanded(encoded, point)
-            scores = [weight * remainder * np.sqrt(variance), weight * variance, weight]
-            overflows = ~np.isfinite(terms.sum(axis=1) + scores[0] + scores[1])
-        is_absent, shares = weight == 0, _PATH_SHARES if self.for_path else _SHARES
-        rates = _rates([np.where(overflows | is_absent, 0.0, s) for s in scores], shares, self.rate)
-        rates[overflows] = _EXACT_RATE
-        rates[is_absent] = 0.0
-        terms[(rates >= _EXACT_RATE) | is_absent] = 0.0
-        members = [np.flatnonzero((folds == f) & ~is_absent) for f in range(self._n_folds)]
+            rates = self._rates(terms, weight, remainder, variance, np.ones(len(block)))
+        terms[(rates >= _EXACT_RATE) | (weight == 0)] = 0.0
+        members = [np.flatnonzero((folds == f) & (weight > 0)) for f in range(self._n_folds)]
         parts = [None] if len(members[0]) == len(block) else members
-        quadratic = _summed(block.X, terms, parts, point)
+        centre = median_row(block.X, np.flatnonzero(split_terms(terms)[3][:, 0] > 0))
+        sums = [_summed(block.X, rows, _chosen(terms, rows), centre) for rows in parts]
+        quadratic = _quadratic(sums, centre, point)
         uniforms = rng.random(len(block))
         kept = np.flatnonzero(uniforms < rates)
         keys = uniforms[kept] / rates[kept]
@@ -81,14 +73,73 @@ class Expand:
         weights = np.bincount(folds, weight, self._n_folds)
         return ExpansionSketch(quadratic, (piece,), weights, self.limit, self.loss).bounded()
 
+    def beside(self, block: Block, tangents: Tangents, point: ExpansionPoint) -> ExpansionSketch:
+        """The sketch of a block whose `tangents` are summed. Only the drawn rows cost d^2."""
+        drawn, chances, variance = tangents.rows, tangents.chances, tangents.variance
+        rows = Block(np.empty((len(block), 0)), block.y, block.weight).take(drawn)
+        rows = point.labels(rows) if point.labels else rows
+        terms, remainder = np.empty((len(rows), 5), order="F"), np.empty(len(rows))
+        weight, margins = row_weights(rows), tangents.margins[:, None]
+        with np.errstate(all="ignore"):
+            for part in row_slices(len(rows), _TILE_ROWS):
+                found = _terms(point.loss, margins[part], rows.take(part), variance[part])
+                terms[part], remainder[part] = found
+            rates = self._rates(terms, weight, remainder, variance, 1 / chances)
+        wanted = np.minimum(rates, 1.0) @ (1 / chances)
+        for _ in range(2):  # only drawn rows can be kept, so others make up for those that are not
+            found = np.minimum(rates / chances, 1.0).sum()
+            rates = np.where(rates < chances, rates * np.clip(wanted / (found or 1.0), 1, 4), rates)
+        rates = np.where(chances < 1, np.minimum(rates, chances), rates)
+        terms[rates >= _EXACT_RATE] = 0.0
+        kept = np.flatnonzero(tangents.uniforms < rates)
+        keys, folds = tangents.uniforms[kept] / rates[kept], np.zeros(len(kept), np.int8)
+        piece = Kept(block.take(drawn[kept]), rates[kept], keys, folds, terms[kept], chances[kept])
+        split_terms(terms)[3][:, 0] /= chances
+        numbers = None if len(drawn) == len(block) else drawn
+        value, gradient, hessian = _summed(block.X, numbers, terms, tangents.centre)
+        sums = value + tangents.value, gradient + tangents.gradient, hessian
+        quadratic = _quadratic([sums], tangents.centre, point)
+        weights = np.array([weight @ (1 / chances)])
+        return ExpansionSketch(quadratic, (piece,), weights, self.limit, self.loss).bounded()
+
     def plain(self, block: Block, sample: Sample) -> ExpansionSketch:
         """A sketch with no quadratic, from a sample that was drawn for another purpose."""
-        rows, boost = Block.stack(sample.pieces), np.where(sample.rates >= 1, _EXACT_RATE, 1.0)
+        # Certain rows are to stay so when sketches are thinned. If all the rows of small blocks
+        # did, each thinning would wipe out whatever an earlier one had left.
+        rows, is_certain = Block.stack(sample.pieces), sample.rates >= 1
+        boost = np.where(is_certain & (2 * is_certain.sum() < len(rows)), _EXACT_RATE, 1.0)
         piece = Kept(rows, sample.rates * boost, sample.keys / boost, self._folds_of(rows))
-        if rows.weight is not None:
+        if rows.weight is not None and not rows.weight.all():
             piece = piece.take(np.flatnonzero(rows.weight > 0))
         weights = np.bincount(self._folds_of(block), row_weights(block), self._n_folds)
         return ExpansionSketch(None, (piece,), weights, self.limit, self.loss).bounded()
+
+    def _rates(
+        self,
+        terms: Array,
+        weight: Array,
+        remainder: Array,
+        variance: Array,
+        multiplicity: Array,
+    ) -> Array:
+        """Rates in which each kind of score gets its share of the rows, however skewed it is.
+
+        Each of these rows stands for `multiplicity` rows of the block.
+        """
+        scores = [weight * remainder * np.sqrt(variance), weight * variance, weight]
+        overflows = ~np.isfinite(terms.sum(axis=1) + scores[0] + scores[1])
+        is_usable, rates = (weight > 0) & ~overflows, np.zeros(len(weight))
+        n_rows = float(multiplicity @ is_usable)
+        mean_score = multiplicity @ np.where(is_usable, scores[0], 0.0) / max(n_rows, 1.0)
+        rate = max(np.fmin(self.demand * mean_score**2, self.most), self.rate)
+        for share, score in zip(_PATH_SHARES if self.for_path else _SHARES, scores, strict=True):
+            if (part := np.where(is_usable, score, 0.0)).any():
+                part /= part.max()
+                own = min(rate * n_rows * share, 0.9 * (multiplicity @ (part > 0)))
+                rates += scale_for_size(part, multiplicity, own) * part
+        rates = np.minimum(rates, 1e12) + (rate >= 1)
+        rates[overflows] = _EXACT_RATE
+        return rates * (weight > 0)
 
     @property
     def _n_folds(self) -> int:
@@ -96,6 +147,13 @@ class Expand:
 
     def _folds_of(self, block: Block) -> Array:
         return self.folds.of(block) if self.folds else np.zeros(len(block), np.int8)
+
+
+def kept_sample(sketch: ExpansionSketch) -> Sample:
+    """The sketch's rows as a plain sample. They are not copied."""
+    pieces = [piece for piece in sketch.pieces if len(piece.rows)] or sketch.pieces[:1]
+    rates, keys = map(np.concatenate, zip(*((p.rates, p.keys) for p in pieces), strict=True))
+    return Sample(tuple(complete(piece.rows) for piece in pieces), rates, keys, sketch.limit)
 
 
 def width_of(loss: Loss) -> float:
@@ -121,12 +179,15 @@ def _expanded(block: Block, point: ExpansionPoint) -> tuple[Array, Array, Array]
     n, K = len(block), point.coefficients.shape[1]
     vectors = np.hstack([point.coefficients, point.probes])
     terms, remainder, variance = np.empty((n, 1 + 4 * K), order="F"), np.empty(n), np.empty(n)
-    for rows in row_slices(n, _TILE_ROWS):
+
+    def fill(rows: slice) -> None:
         part = block.take(rows)
         products = affine(part.X, vectors)
         margins = products[:, :K] + (0.0 if part.offset is None else part.offset[:, None])
         variance[rows] = np.einsum("ij,ij->i", products[:, K:], products[:, K:])
         terms[rows], remainder[rows] = _terms(point.loss, margins, part, variance[rows])
+
+    spread(fill, row_slices(n, _TILE_ROWS))
     return terms, remainder, variance
 
 
@@ -159,37 +220,24 @@ def _terms(loss: Loss, margins: Array, rows: Block, variance: Array) -> tuple[Ar
     return np.concatenate(columns, axis=1, out=np.empty((n, 1 + 4 * K), order="F")), remainder
 
 
-def _rates(scores: list[Array], shares: tuple[float, ...], rate: float) -> Array:
-    """Rates in which each kind of score gets its share of the rows, however skewed it is."""
-    n = np.count_nonzero(scores[-1])
-    parts = [(share, part) for share, part in zip(shares, scores, strict=True) if part.any()]
-    rates, ones = np.zeros(len(scores[0])), np.ones(len(scores[0]))
-    for share, part in parts:
-        size = min(rate * n * share, 0.9 * np.count_nonzero(part))
-        part = part / part.max()
-        rates += scale_for_size(part, ones, size) * part
-    return np.minimum(rates, 1e12) + (rate >= 1)
+def _chosen(terms: Array, rows: Array | None) -> Array:
+    return terms if rows is None else terms[rows]
 
 
-def _summed(
-    X: Features, terms: Array, parts: list[Any], point: ExpansionPoint
-) -> QuadraticApproximation:
-    """The quadratics summed over each of `parts`, which holds row numbers or is None for all."""
+def _summed(X: Features, rows: Array | None, terms: Array, centre: Array) -> _Sums:
+    """The quadratics summed over the `rows` that `terms` are of. None stands for all rows."""
     value, _, slope, diagonal, _ = split_terms(terms)
-    K = slope.shape[1]
-    centre = _median_row(X, np.flatnonzero(diagonal[:, 0] > 0))
-    values, gradients, hessians = [], [], []
-    for rows in parts:
-        chosen = slice(None) if rows is None else rows
-        if K == 1 and isinstance(X, np.ndarray):
-            hessian, gradient = dense_gram(X, diagonal[:, 0], centre, slope[:, 0], rows)
-        else:
-            hessian, gradient = _tiled_sums(X[chosen], terms[chosen], centre)
-        values.append(value[chosen].sum())
-        gradients.append(gradient)
-        hessians.append(hessian)
-    sums = np.array(values), np.array(gradients), np.array(hessians), centre, point.coefficients
-    return QuadraticApproximation(*sums, point.classes, width_of(point.loss))
+    if slope.shape[1] == 1 and isinstance(X, np.ndarray):
+        hessian, gradient = dense_gram(X, diagonal[:, 0], centre, slope[:, 0], rows)
+    else:
+        hessian, gradient = _tiled_sums(X if rows is None else X[rows], terms, centre)
+    return value.sum(), gradient, hessian
+
+
+def _quadratic(sums: list[_Sums], centre: Array, point: ExpansionPoint) -> QuadraticApproximation:
+    values, gradients, hessians = map(np.array, zip(*sums, strict=True))
+    figures = centre, point.coefficients, point.classes, width_of(point.loss)
+    return QuadraticApproximation(values, gradients, hessians, *figures)
 
 
 def _tiled_sums(X: Features, terms: Array, centre: Array) -> tuple[Array, Array]:
@@ -197,21 +245,17 @@ def _tiled_sums(X: Features, terms: Array, centre: Array) -> tuple[Array, Array]
     _, _, slope, diagonal, coupling = split_terms(terms)
     (n, d), K = X.shape, slope.shape[1]
     coordinates, side = Coordinates(centre, np.ones(d), np.ones(d + 1, bool), K), (d + 1) * K
-    hessian, gradient, size = np.zeros((side, side)), np.zeros(side), max(_TILE_ROWS // 2, side**2)
-    for rows in row_slices(n, size):
-        design = Design(X[rows], coordinates)
-        hessian += design.hessian(diagonal[rows], coupling[rows] if coupling[rows].any() else None)
-        gradient += design.gradient(slope[rows])
-    return hessian, gradient
+    size = max(_TILE_ROWS, side**2)
 
+    def sums_of(part: slice) -> tuple[Array, Array]:
+        hessian, gradient = np.zeros((side, side)), np.zeros(side)
+        for start in range(part.start, part.stop, size):
+            design = Design(X[(rows := slice(start, min(start + size, part.stop)))], coordinates)
+            hessian += design.hessian(
+                diagonal[rows], coupling[rows] if coupling[rows].any() else None
+            )
+            gradient += design.gradient(slope[rows])
+        return hessian, gradient
 
-def _median_row(X: Features, rows: Array) -> Array:
-    """The median of a few rows, as a centre that no outlier moves. Levels stay at 0."""
-    centre = np.zeros(X.shape[1])
-    if len(rows):
-        few = X[rows[np.linspace(0, len(rows) - 1, 15).astype(int)]]
-        if isinstance(few, MixedMatrix):
-            centre[few.positions] = np.median(few.numbers, axis=0)
-        else:
-            centre[:] = np.median(few if isinstance(few, np.ndarray) else few.toarray(), axis=0)
-    return centre
+    hessians, gradients = zip(*in_parts(sums_of, n, size), strict=True)
+    return reduce(iadd, hessians), reduce(iadd, gradients)

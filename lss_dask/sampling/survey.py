@@ -12,7 +12,7 @@ from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.validation import check_features, check_vectors
-from lss_dask.objective.labels import count_labels, merge_label_weights
+from lss_dask.objective.labels import count_labels, label_totals, merge_label_weights
 from lss_dask.sampling.sample import Sample
 from lss_dask.tags import tagged
 
@@ -85,27 +85,35 @@ class SurveyPass:
     uniform: bool = False
     feature_names: Sequence[str] | None = None
 
-    def __call__(self, block: Block, place: Place) -> Survey:
+    def __call__(
+        self, block: Block, place: Place, moments: tuple[Array, Array] | None = None
+    ) -> Survey:
+        """A sweep that has summed the means and spreads gives them as `moments`."""
         n_rows, nbytes = len(block), block.nbytes
         block, place = present(block, place)
         check_vectors(block, place, numeric_target=not self.classify)
-        weight = row_weights(block)
-        with np.errstate(all="ignore"):
-            mean, spread, mass = as_matrix(block.X).moments(
-                np.array(weight, dtype=float, copy=block.weight is not None)
-            )
+        shares = list[Array]()
+        if moments is None:
+            weight = np.array(row_weights(block), dtype=float, copy=block.weight is not None)
+            with np.errstate(all="ignore"):
+                mean, spread, mass = as_matrix(block.X).moments(weight)
+            shares.append(mass)
+        else:
+            mean, spread = moments
         if not (np.isfinite(mean).all() and np.isfinite(spread).all()):
             check_features(block, place, self.feature_names, squares=spread)
-        lowest, highest, shares = np.inf, -np.inf, [mass]
+        lowest, highest = np.inf, -np.inf
         labels: dict[Any, float] = {}
         if block.y is not None and len(block):
-            if self.classify:
+            if self.classify and not self.sample_size:
+                labels = label_totals(block.y, block.weight, place)
+            elif self.classify:
                 labels, rarity = count_labels(block.y, block.weight, place)
                 shares.append(rarity)
             else:
                 lowest, highest = float(block.y.min()), float(block.y.max())
         sample = self._draw(block, place, shares, n_rows) if self.sample_size else None
-        total, absent = float(weight.sum()), n_rows - len(block)
+        total, absent = block.total_weight, n_rows - len(block)
         return Survey(n_rows, nbytes, total, mean, spread, lowest, highest, labels, sample, absent)
 
     def _draw(self, block: Block, place: Place, shares: list[Array], n_read: int) -> Sample:

@@ -104,6 +104,8 @@ class Kept:
 
     `terms`, of shape (m, 1 + 4 K), holds each row's weighted part of the quadratic: the value, the
     margins, the slopes, and D and C of the Hessian diag(D) - C C^T. It is None if there is none.
+    Where the quadratic has the curvature of drawn rows only, `chances` are those of that draw. The
+    kept rows are among the drawn ones. None stands for chances of 1.
     """
 
     rows: Block
@@ -111,12 +113,12 @@ class Kept:
     keys: Array
     folds: Array
     terms: Array | None = None
+    chances: Array | None = None
 
     def take(self, chosen: Array) -> Kept:
-        terms = None if self.terms is None else self.terms[chosen]
-        return Kept(
-            self.rows.take(chosen), self.rates[chosen], self.keys[chosen], self.folds[chosen], terms
-        )
+        terms, chances = (None if v is None else v[chosen] for v in (self.terms, self.chances))
+        figures = self.rates[chosen], self.keys[chosen], self.folds[chosen], terms, chances
+        return Kept(self.rows.take(chosen), *figures)
 
     def under(self, threshold: Array | float) -> Kept:
         """The rows with keys under a threshold of at most 1, with their rates lowered to match."""
@@ -160,12 +162,17 @@ class ExpansionSketch:
             self.loss,
         ).bounded()
 
+    @property
+    def has_tangents(self) -> bool:
+        """Whether some blocks gave the curvature of their drawn rows only."""
+        return any(piece.chances is not None for piece in self.pieces)
+
     def with_rows(self, change: Callable[[Block], Block]) -> ExpansionSketch:
         return replace(self, pieces=tuple(replace(p, rows=change(p.rows)) for p in self.pieces))
 
     def without_quadratic(self) -> ExpansionSketch:
         """The kept rows alone, which are still an unbiased sample."""
-        pieces = tuple(replace(piece, terms=None) for piece in self.pieces)
+        pieces = tuple(replace(piece, terms=None, chances=None) for piece in self.pieces)
         return replace(self, quadratic=None, pieces=pieces)
 
     def bounded(self) -> ExpansionSketch:
@@ -184,15 +191,18 @@ class ExpansionSketch:
         return replace(self.with_rows(rows), quadratic=sums)
 
 
-def stacked(pieces: Sequence[Kept]) -> Kept:
+def stacked(pieces: Sequence[Kept], with_features: bool = True) -> Kept:
     """One piece, with weights and offsets even where some had none."""
     pieces = [piece for piece in pieces if len(piece.rows)] or pieces[:1]
     width = max((piece.terms.shape[1] for piece in pieces if piece.terms is not None), default=0)
     terms = [np.zeros((len(p.rows), width)) if p.terms is None else p.terms for p in pieces]
+    chances = [np.ones(len(p.rows)) if p.chances is None else p.chances for p in pieces]
+    rows = [p.rows if with_features else Block(np.empty((len(p.rows), 0))) for p in pieces]
     return Kept(
-        Block.stack([complete(piece.rows) for piece in pieces]),
+        Block.stack(list(map(complete, rows)) if with_features else rows),
         np.concatenate([piece.rates for piece in pieces]),
         np.concatenate([piece.keys for piece in pieces]),
         np.concatenate([piece.folds for piece in pieces]),
         np.concatenate(terms) if width else None,
+        np.concatenate(chances) if any(p.chances is not None for p in pieces) else None,
     )

@@ -40,7 +40,7 @@ def new_fit(
     Without data, it is a fit to a stored sketch.
     """
     start = None if previous is None else start_from(previous, schema)
-    shape = Shape(schema.n_features, n_classes=len(schema.classes or ()))
+    shape = Shape(schema.n_features, n_classes=len(schema.classes or ()), is_warm=bool(start))
     fit = Fit(data, for_schema(options, schema), schema, shape, start, progress)
     if data is not None:
         fit.learn(n_rows=data.n_rows, is_sparse=data.is_sparse, is_stored=data.is_stored)

@@ -11,10 +11,9 @@ from scipy.special import ndtri
 from lss_dask.block import Array
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import Huber, Squared, named_loss
-from lss_dask.sampling.sample import Sample
 from lss_dask.solvers.convergence import ordinary_objective
 from lss_dask.solvers.inner.newton import Minimiser, ProximalTerm
-from lss_dask.solvers.inner.rows import Rows
+from lss_dask.solvers.inner.rows import Rows, sample_rows
 from lss_dask.solvers.inner.working_set import minimiser
 from lss_dask.solvers.problem import Problem
 
@@ -45,14 +44,6 @@ class Pilot:
         if len(self.sample) <= 3 * few or problem.survey.is_complete:
             return self.rows
         return sample_rows(problem, self.sample.thinned(few), problem.weight, encode=True)
-
-
-def sample_rows(problem: Problem, sample: Sample, weight: float, encode: bool = False) -> Rows:
-    """A sample of rows whose total weight is `weight`. With `encode`, its labels are still raw."""
-    block = sample.rows()
-    # Stacking made a copy, which is ours to centre in place.
-    stacked = all(block.X is not piece.X for piece in sample.pieces)
-    return Rows(problem.encode(block) if encode else block, problem.coordinates, weight, stacked)
 
 
 def ordinary_rows(problem: Problem, rows: Rows) -> Rows:

@@ -24,6 +24,8 @@ _WORTHWHILE_SIDE, _WORTHWHILE_COUPLED = 1025, 256  # a sketch of more costs more
 _MOST_LEVEL_SUMS, _MOST_ABSORBED_SUMS = 2**27, 2**29  # levels times covariates: 1 GB and 4 GB
 _FEWEST_ROWS, _WIDE_ROWS, _PILOT_ROWS = 20_000, 50_000, 5000
 _SPANNING_ROWS_PER_COLUMN = 8
+_FEWEST_TANGENT_ROWS, _TANGENT_ROWS_A_COLUMN = 250_000, 1000
+_FEWEST_TANGENT_VALUES = 2**26
 _FEWEST_TABLE_PASSES = 3  # to start, to step and to check
 ASKED_FOR = "this solver was asked for"
 
@@ -37,7 +39,8 @@ class Shape:
 
     `levels` has the width of each id column, and is None for a matrix whose columns have no names.
     `is_stored` says that a pass must fetch the rows. `suits_tiles` says that the sample is dense
-    and has no outliers, and that no class can be separated.
+    and has no outliers, and that no class can be separated. `is_warm` says that a start is given.
+    `has_tangents` says that the first read has summed the curvature of only some rows.
     """
 
     n_features: int
@@ -49,6 +52,8 @@ class Shape:
     sample_is_complete: bool | None = None
     has_sketch: bool | None = None
     suits_tiles: bool = True
+    is_warm: bool = False
+    has_tangents: bool | None = None
 
     @property
     def n_outputs(self) -> int:
@@ -101,9 +106,32 @@ def plan_for(options: FitOptions, shape: Shape, use: Use = "fit") -> Plan:
     if is_small:
         finds_levels = passes.finds_levels and d < MAX_DENSE_SIDE
         return Plan("driver", "all the rows fit in the sample", size, finds_levels=finds_levels)
-    if not is_small and (reason := _reason_to_sketch(options, shape, use, has_tables)):
-        return Plan("expansion", reason, size, passes)
-    return passes
+    reason = _reason_to_sketch(options, shape, use, has_tables)
+    has_tangents = shape.has_tangents
+    if has_tangents is None:
+        has_tangents = bool(reason or not has_tables) and takes_tangents(options, shape, use)
+    if has_tangents and shape.has_sketch is not False:
+        return Plan("tangents", "with so many rows, a few of them give the curvature", size, passes)
+    return Plan("expansion", reason, size, passes) if reason else passes
+
+
+def takes_tangents(options: FitOptions, shape: Shape, use: Use = "fit") -> bool:
+    """Whether the first read may sum the curvature of only a share of the rows.
+
+    How large a share is settled wave by wave, and from storage it may be all: see `waves.budget`.
+    """
+    side, n_rows = shape.n_features + 1, shape.n_rows or 0
+    # These use the sketch far from where it was made, or cannot read again.
+    needs_quadratics = options.max_passes == 1 or use != "fit" or options.has_auto_theta
+    if needs_quadratics or shape.n_outputs > 1 or sketch_obstacle(options, shape):
+        return False
+    if side > _WORTHWHILE_SIDE or n_rows < max(_FEWEST_TANGENT_ROWS, _TANGENT_ROWS_A_COLUMN * side):
+        return False
+    if shape.is_stored:  # for least squares, all the rows' curvature makes one read exact
+        return not options.traits.quadratic
+    # Passes over fewer values cost less than the driver's work between waves.
+    is_large = n_rows * side >= _FEWEST_TANGENT_VALUES and not shape.is_sparse
+    return is_large and not (shape.is_warm or options.is_set("sample_size"))
 
 
 def sample_size(options: FitOptions, shape: Shape) -> int:

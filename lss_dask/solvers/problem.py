@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import operator
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -60,6 +62,7 @@ class Fit:
     first: Statistics | None = None  # of the first read, once it has been made
     solved: Problem | None = None  # set when the fit ends
     reads: int = 1
+    _planned: tuple[tuple[FitOptions, Shape, Use], Plan] | None = None
 
     @property
     def data(self) -> Dataset:
@@ -68,7 +71,10 @@ class Fit:
 
     @property
     def plan(self) -> Plan:
-        return plan_for(self.options, self.shape, self.use)
+        key = self.options, self.shape, self.use
+        if self._planned is None or not all(map(operator.is_, key, self._planned[0])):
+            self._planned = key, plan_for(*key)
+        return self._planned[1]
 
     @property
     def passes(self) -> int:
@@ -167,14 +173,14 @@ class Problem:
         """The loss without the smoothing that a solver may have given it."""
         return self.loss._smoothed(0.0)
 
-    @property
+    @cached_property
     def second_moments(self) -> Array:
         """Each coordinate's mean square over the ordinary rows, flat."""
         coordinates = self.coordinates
         moments = self.mean_squares(coordinates.centre) / coordinates.scale**2
         return np.repeat(np.append(moments, 1.0) * coordinates.active, self.n_outputs)
 
-    @property
+    @cached_property
     def has_outlying_targets(self) -> bool:
         ends = np.array([self.survey.lowest_target, self.survey.highest_target])
         return self.robust_scale is not None and bool(self.robust_scale.is_outlier(ends).any())
@@ -187,10 +193,13 @@ class Problem:
             squares[robust.columns] = (2 * robust.deviations) ** 2 + apart**2
         return squares
 
+    @cached_property
+    def _sizes(self) -> Array:
+        return np.append(np.sqrt(self.mean_squares(np.zeros(len(self.survey.mean)))), 1.0)
+
     def prediction_error(self, point: Array) -> float:
         """About how far rounding moves an ordinary row's prediction."""
-        sizes = np.append(np.sqrt(self.mean_squares(np.zeros(len(self.survey.mean)))), 1.0)
-        size = float((sizes @ np.abs(self.coordinates.coefficients(point))).max())
+        size = float((self._sizes @ np.abs(self.coordinates.coefficients(point))).max())
         if (robust := self.robust_scale) and self.has_outlying_targets:
             size = min(size, abs(robust.target) + OUTLYING * robust.target_deviation)
         # Huge coefficients that cancel must not excuse a poor fit.

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from lss_dask.engine.dataset import Together
-from lss_dask.engine.threads import single_threaded_blas
+from lss_dask.engine.threads import driver_threads
 from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
 from lss_dask.sampling.holdout import Folds
@@ -33,11 +33,12 @@ from lss_dask.solvers.models.pair_tables import PairTablesModel
 from lss_dask.solvers.models.sampled import SampledModel
 from lss_dask.solvers.models.secant import SecantModel
 from lss_dask.solvers.models.sketch import SketchModel
+from lss_dask.solvers.models.tangents import TangentModel
 from lss_dask.solvers.pilot import Pilot
 from lss_dask.solvers.plan import Plan
 from lss_dask.solvers.problem import Fit, Problem, Solution
 from lss_dask.solvers.waves.gather import gather_for
-from lss_dask.solvers.waves.read import read_blocks
+from lss_dask.solvers.waves.read import Aim, read_blocks
 from lss_dask.statistics.one_hot import find_overlaps
 from lss_dask.statistics.pair_tables import Tabulate, shard_edges
 from lss_dask.statistics.separation import SumSeparation
@@ -50,7 +51,8 @@ _FROM_SAMPLE: dict[str, Callable[..., LocalModel]] = {
     "class_blocks": ClassModel,
     "secant": SecantModel,
 }
-_THREADED_COLUMNS = 250
+_FROM_SKETCH = {"expansion": ExpansionModel, "tangents": TangentModel}
+_THREADED_COLUMNS = 1024
 
 
 def solve(fit: Fit, model: LocalModel | None = None) -> Solution:
@@ -91,8 +93,9 @@ def local_model(
     model: LocalModel | None
     problem = None
     if fit.first is not None:
-        problem = fit.problem(fit.first.sampled())
-        fit.learn(sample_is_complete=problem.survey.is_complete, has_sketch=bool(fit.first.sketch))
+        problem, sketch = fit.problem(fit.first.sampled()), fit.first.sketch
+        fit.learn(sample_is_complete=problem.survey.is_complete, has_sketch=bool(sketch))
+        fit.learn(has_tangents=bool(sketch) and sketch.has_tangents)
     if fit.plan.route == "pair_tables":
         if (model := _on_tables(fit, fit.plan, problem, folds)) is None:
             return local_model(fit, folds)
@@ -102,7 +105,7 @@ def local_model(
         if problem.n_outputs > 1:
             fit.learn(suits_tiles=_suits_tiles(pilot))
         if (plan := fit.plan).fallback:
-            kind = expansion or (ExpansionPathModel if folds else ExpansionModel)
+            kind = expansion or (ExpansionPathModel if folds else _FROM_SKETCH[plan.route])
             fallback = partial(_fallback, fit, plan.fallback)
             model = kind(fit, plan, pilot, fit.first.sketch, fallback, folds)
         else:
@@ -113,11 +116,11 @@ def local_model(
 
 
 def blas_threads(fit: Fit) -> AbstractContextManager[None]:
-    """BLAS threads spin on after a call, at the next pass's expense; only big matrices repay it."""
+    """BLAS's own threads repay their spinning only where a factorisation is large."""
     shape = fit.shape
     is_big = not shape.is_sparse and shape.n_covariates > _THREADED_COLUMNS
     is_big &= not shape.n_rows or shape.n_rows * shape.n_features > 2**20
-    return nullcontext() if is_big else single_threaded_blas()
+    return nullcontext() if is_big else driver_threads()
 
 
 def _first_read(fit: Fit, plan: Plan, folds: Folds | None) -> Measurement | None:
@@ -125,9 +128,9 @@ def _first_read(fit: Fit, plan: Plan, folds: Folds | None) -> Measurement | None
     data, options = fit.data, fit.options
     if plan.route != "driver" and fit.passes_left > 1:
         data.keep_in_memory()
-    if plan.route == "expansion":
+    if plan.route in _FROM_SKETCH:
         gather = gather_for(options, folds=folds, for_path=folds is not None, schema=fit.schema)
-        fit.first = read_blocks(data, gather)
+        fit.first = read_blocks(data, gather, aim=Aim(options, fit.shape, fit.use))
         return None
     riders: list[Any] = [find_overlaps] if plan.finds_levels else _at_warm_start(fit, plan)
     function = Together((fit.survey_pass(plan.sample_size), *riders))

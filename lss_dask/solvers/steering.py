@@ -11,29 +11,40 @@ from lss_dask.block import Array
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
 from lss_dask.matrix.kernels import PROBES
-from lss_dask.sampling.remainder import ExpansionPoint, width_of
+from lss_dask.sampling.expansion_point import ExpansionPoint
+from lss_dask.sampling.remainder import width_of
 from lss_dask.sketch.expansion import ExpansionSketch, QuadraticApproximation
 from lss_dask.solvers import pilot
+from lss_dask.solvers.convergence import ordinary_objective
 from lss_dask.solvers.inner.newton import ProximalTerm
-from lss_dask.solvers.inner.surrogate import Estimate, Surrogate
+from lss_dask.solvers.inner.surrogate import MARGIN, SOLVED, Estimate, Surrogate
 from lss_dask.solvers.inner.theta import with_sampled_theta
 from lss_dask.solvers.linalg.cholesky import Cholesky
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.penalties import for_partial_schema
 from lss_dask.solvers.plan import Shape, sketch_obstacle
 from lss_dask.solvers.problem import Problem, make_problem
-from lss_dask.statistics.statistics import Statistics, WavePoint, unit_probes
+from lss_dask.statistics.statistics import RowScales, Statistics, WavePoint, unit_probes
 
 _TOLERANCE = 1e-5
 _SOUND_GAP = 0.2  # past this, a surrogate says less than its rows do by themselves
 _SCALE_ROWS = 4000
 _SAME_SCALE = 0.2
+_LEAST_CURVATURE, _LEAST_VARIANCE = 0.05, 0.15  # floors of a row's score, as shares of the means
+_MOST_SCORE = 3.0  # times the product of those means: more comes from rows that are drawn anyway
 
 
 def steer(
-    statistics: Statistics, schema: Schema, options: FitOptions, share: float
+    statistics: Statistics,
+    schema: Schema,
+    options: FitOptions,
+    share: float,
+    with_scales: bool = False,
 ) -> WavePoint | None:
-    """The minimum so far, or None if there is none yet. `share` of all the rows have been read."""
+    """The minimum so far, or None if there is none yet. `share` of all the rows have been read.
+
+    A wave of tangents needs the point `with_scales`.
+    """
     statistics = statistics.in_schema(schema)
     survey, sketch = statistics.sampled(), statistics.sketch
     if survey.sample is None or sketch is None or not len(sketch):
@@ -50,33 +61,50 @@ def steer(
     sketch = for_classes(sketch, classes)
     hint = sketch.quadratic
     if options.has_auto_delta or options.traits.has_kink:
-        sample = (
-            survey.sample
-            if hint is None
-            else survey.sample.thinned(_SCALE_ROWS + 10 * schema.n_features)
-        )
+        sample = survey.sample.thinned(scale_rows(schema.n_features)) if hint else survey.sample
         rows = pilot.sample_rows(problem, sample, problem.weight, encode=True)
         problem = with_scale(pilot.smooth_start(problem, rows)[0], hint, _SAME_SCALE)
     start = None if hint is None else problem.coordinates.point(hint.anchor)
-    surrogate = Surrogate(problem, sketch)
+    surrogate = Surrogate(problem, sketch, trimmed=sketch.has_tangents)
     if start is not None:
         surrogate.problem = with_sampled_theta(problem, surrogate.rows, start)
-    estimate = rough_minimum(surrogate, start)
+    noise = problem.coordinates.size / (survey.n_rows if hint else len(sketch))  # about its gap
+    is_loose = with_scales and (hint is None or sketch.has_tangents)
+    estimate = rough_minimum(surrogate, start, 0.01 * noise / SOLVED if is_loose else None)
     if start is None:
         surrogate.problem = with_sampled_theta(problem, surrogate.rows, estimate.point)
-    point = expansion_point(surrogate, estimate, classes)
-    return WavePoint(point, schema, survey.n_rows) if point else None
+    if (point := expansion_point(surrogate, estimate, classes)) is None:
+        return None
+    scales = None
+    if with_scales and problem.n_outputs == 1:
+        earlier = statistics.point.n_rows if statistics.point else 0
+        scales = row_scales(surrogate, estimate, point, start, earlier)
+    return WavePoint(point, schema, survey.n_rows, scales)
 
 
-def rough_minimum(surrogate: Surrogate, start: Array | None) -> Estimate:
-    """Finite even for separable rows, and from the kept rows alone if the surrogate is unsound."""
+def scale_rows(n_features: int) -> int:
+    """The size of a sample that is enough to find the scale of the residuals."""
+    return _SCALE_ROWS + 10 * n_features
+
+
+def rough_minimum(
+    surrogate: Surrogate, start: Array | None, loose: float | None = None
+) -> Estimate:
+    """Finite even for separable rows, and from the kept rows alone if the surrogate is unsound.
+
+    With a `loose` tolerance, the Hessian is the last one that Newton's method needed.
+    """
     problem, rows = surrogate.problem, surrogate.rows
     objective, null = surrogate.over(), pilot.null_point(problem, rows)
     for given in (start, None):
         point = pilot.rough_fit(problem, rows, null) if given is None else given
-        prior = pilot.mean_curvature(problem.loss, rows, null) / problem.survey.n_rows
+        is_sample = loose and not surrogate.has_quadratic  # which may be separable, unlike the rows
+        n_rows = len(rows) if is_sample else problem.survey.n_rows
+        prior = pilot.mean_curvature(problem.loss, rows, null) / n_rows
         proximal = ProximalTerm(point, damping=prior * (problem.loss.link != "identity"))
-        estimate = objective.minimum(problem.penalty, point, _TOLERANCE, proximal)
+        estimate = objective.minimum(
+            problem.penalty, point, loose or _TOLERANCE, proximal, renews=not loose
+        )
         if estimate.relative_gap < _SOUND_GAP or (given is None and estimate.gap < np.inf):
             return estimate
         if given is None:
@@ -94,15 +122,9 @@ def expansion_point(
 
     That variance is the dispersion times a^T H^-1 a, with H summed over the rows.
     """
-    problem, rows = surrogate.problem, surrogate.rows
+    problem = surrogate.problem
     coordinates, K = problem.coordinates, problem.n_outputs
-    with np.errstate(all="ignore"):
-        _, slope, curvature = rows.derivatives(problem.loss, rows.predict(estimate.point))
-        own = rows.weight * surrogate.probabilities * problem.weight
-        level = float(rows.weight @ curvature.sum(axis=1))
-        dispersion = (
-            float(rows.weight @ (own * np.square(slope).sum(axis=1))) / level if level else 1.0
-        )
+    dispersion = _curvature_and_dispersion(surrogate, estimate.point)[1]
     matrix = estimate.hessian + np.diag(problem.penalty.ridge_diagonal)
     matrix = np.mean([matrix[k::K, k::K] for k in range(K)], axis=0)
     if not (np.isfinite(matrix).all() and np.isfinite(dispersion)):
@@ -117,6 +139,48 @@ def expansion_point(
     return ExpansionPoint(
         problem.loss, coefficients, coordinates.coefficients(probes), problem.labels, classes
     )
+
+
+@np.errstate(all="ignore")
+def _curvature_and_dispersion(surrogate: Surrogate, point: Array) -> tuple[Array, float]:
+    """Each kept row's curvature, and the ratio of the squared slopes to the curvatures."""
+    problem, rows = surrogate.problem, surrogate.rows
+    _, slope, curvature = rows.derivatives(problem.loss, rows.predict(point))
+    own = rows.weight * surrogate.probabilities * problem.weight
+    level = float(rows.weight @ curvature.sum(axis=1))
+    squares = float(rows.weight @ (own * np.square(slope).sum(axis=1)))
+    return curvature.sum(axis=1), squares / level if level else 1.0
+
+
+@np.errstate(all="ignore")
+def row_scales(
+    surrogate: Surrogate,
+    estimate: Estimate,
+    at: ExpansionPoint,
+    last: Array | None = None,
+    earlier: int = 0,
+) -> RowScales | None:
+    """`last` is the minimum of the `earlier` rows. None if the kept rows give no finite scales."""
+    problem, rows, point = surrogate.problem, surrogate.rows, estimate.point
+    n_rows, d = problem.survey.n_rows, int(problem.coordinates.active.sum())
+    curvature, dispersion = _curvature_and_dispersion(surrogate, point)
+    variance = np.square(rows.design.predict(problem.coordinates.point(at.probes))).sum(axis=1)
+    level = float(rows.weight @ curvature)
+    # A mean of the variances would be an outlier's. This is theirs if the penalty is weak.
+    usual = min(d * dispersion / (problem.weight * level or 1.0), rows.weight @ variance)
+    floors = _LEAST_CURVATURE * level, _LEAST_VARIANCE * float(usual)
+    score = rows.weight @ ((curvature + floors[0]) * (variance + floors[1]))
+    score = min(score, _MOST_SCORE * level * usual) * problem.weight / n_rows
+    objective = ordinary_objective(problem, point, estimate.objective, rows)
+    drift = None
+    if last is not None and 0 < earlier < n_rows:
+        moved = (point - last) @ estimate.hessian @ (point - last) * problem.weight
+        drift = max(float(moved / (dispersion * d * (n_rows / earlier - 1))), 1.0)
+    figures = float(score), dispersion, dispersion / (problem.weight * objective or np.nan)
+    is_sound = all(0 < figure < np.inf for figure in (*floors, *figures, drift or 1.0))
+    error = 2 * estimate.gap / MARGIN * problem.weight / (dispersion * d or np.nan)
+    is_sound &= estimate.relative_gap < 1 and np.isfinite(error)
+    return RowScales(d, *floors, *figures, drift, float(error)) if is_sound else None
 
 
 def with_scale(problem: Problem, sums: QuadraticApproximation | None, within: float) -> Problem:

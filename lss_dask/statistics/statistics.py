@@ -11,11 +11,32 @@ from lss_dask.block import Array
 from lss_dask.data.columns.provisional import Provisional, Recoding
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError
-from lss_dask.sampling.remainder import ExpansionPoint
-from lss_dask.sampling.sample import Sample
+from lss_dask.sampling.expansion_point import ExpansionPoint
+from lss_dask.sampling.remainder import kept_sample
 from lss_dask.sampling.survey import Survey
-from lss_dask.sketch.expansion import stacked
 from lss_dask.tags import tagged
+
+
+@tagged("row-scales")
+@dataclass(frozen=True)
+class RowScales:
+    """What the rows read so far say about how many of the next ones must be drawn.
+
+    `score` is the rows' mean chance under `Chances` with these floors and a scale of 1. `noise` is
+    the `dispersion` over the summed objective. `drift` is how many times further the minimum has
+    moved, in squared distance, than it would have by chance; None if there was no minimum before.
+    `error` is how far the point found may
+    be from these rows' minimum, in the same unit.
+    """
+
+    n_coefficients: int
+    least_curvature: float
+    least_variance: float
+    score: float
+    dispersion: float
+    noise: float
+    drift: float | None
+    error: float
 
 
 @tagged("wave-point")
@@ -26,6 +47,7 @@ class WavePoint:
     point: ExpansionPoint
     schema: Schema
     n_rows: int
+    scales: RowScales | None = None
 
     def in_schema(self, schema: Schema) -> ExpansionPoint | None:
         """The point for rows in a provisional schema; None if their classes are other ones."""
@@ -79,9 +101,7 @@ class Statistics:
         """The survey. If its sample was not kept, an expansion sketch's rows stand in for it."""
         if self.survey.sample is not None or self.sketch is None:
             return self.survey
-        kept = stacked(self.sketch.pieces)
-        sample = Sample((kept.rows,), kept.rates, kept.keys, self.sketch.limit)
-        return replace(self.survey, sample=sample)
+        return replace(self.survey, sample=kept_sample(self.sketch))
 
     def with_classes(self, classes: Any) -> Statistics:
         """With all of `classes`. Those that no row has yet get a weight too small to matter."""

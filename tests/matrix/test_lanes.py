@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from lss_dask.matrix import kernels, lanes
+from lss_dask.matrix import kernels, lanes, tangent_kernels
 
 
 def fresh(module):
@@ -16,11 +16,11 @@ def fresh(module):
     return copy
 
 
-def missing_method(self, pointer):
+def missing_method(self, pointer, ahead=0):
     raise AttributeError("Numba has renamed something")
 
 
-def invalid_instruction(self, pointer):
+def invalid_instruction(self, pointer, ahead=0):
     self._call("prefetch.p0", self.ir.VoidType(), self.int32(0))
 
 
@@ -47,3 +47,18 @@ def test_the_kernels_equal_numpy(fault, tmp_path, monkeypatch):
 
     is_plain = [bool(getattr(loops, name).plain._built.signatures) for name in names]
     assert is_plain == [bool(fault)] * 3
+
+
+def test_a_sweep_of_tangents_is_right_with_the_plain_loops(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    own, loops = fresh(tangent_kernels), fresh(lanes)
+    own.multiply_eight_rows, own.sum_eight_rows = loops.multiply_eight_rows, loops.sum_eight_rows
+    loops._VectorBuilder.prefetch = missing_method
+    rng = np.random.default_rng(0)
+    X, vectors, (weight, slope) = rng.random((21, 19)), rng.random((20, 8)), rng.random((2, 21))
+    (margins, variance), sums, shift = np.empty((2, 21)), np.zeros((3, 19)), X[0].copy()
+    own.project_and_sum_rows(X, vectors, margins, variance, X, shift, weight, slope, sums)
+    products, v = X @ vectors[:-1] + vectors[-1], X - shift
+    np.testing.assert_allclose([margins, variance], [products[:, 0], (products[:, 1:] ** 2).sum(1)])
+    np.testing.assert_allclose(sums, [weight @ v, weight @ v**2, slope @ v])
+    assert loops.sum_eight_rows.plain._built.signatures

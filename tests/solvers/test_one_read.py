@@ -111,12 +111,12 @@ def test_a_classifier_reads_each_row_group_as_often_as_it_says(
     assert 0 < abs(model.objective_ - objective) <= 4 * model.objective_error_
 
 
-# 39 and 119: rows that were not kept cross the hinge.
-@pytest.mark.parametrize("seed", [1, 4, 18, 25, 36, 39, 47, 64, 119])
+# 39 and 119: rows that were not kept cross the hinge. 127: one class lies in one small block.
+@pytest.mark.parametrize("seed", [1, 4, 18, 25, 36, 39, 47, 64, 119, 127])
 def test_the_estimate_is_honest(seed):
-    outcome = honesty.try_case(honesty.generate(seed))
-    assert outcome.status != "converged" or outcome.truth <= 3 * outcome.tol
-    assert outcome.reads <= outcome.usual_reads
+    stored, in_memory = honesty.try_case(honesty.generate(seed))
+    assert stored.status != "converged" or max(stored.truth, stored.estimate) <= stored.tol
+    assert stored.reads <= in_memory.reads
 
 
 def test_sparse_rows_take_one_read():

@@ -83,3 +83,16 @@ def test_signs_and_unpenalised_columns_are_kept():
     pull = X.T @ (fitted.predict(X) - y - 0.1 * X[:, -1]) / len(y) + 0.2 * weights
     assert fitted.coef_.min() == 0 and pull.min() > -1e-6
     assert np.abs(pull[fitted.coef_ > 0]).max() < 1e-6
+
+
+def test_each_fold_of_a_path_has_the_held_out_loss_of_a_peer():
+    (X, y), weight = table(n=80, d=200), np.linspace(0.5, 2, 80)
+    model, alphas = LSSRegressor(l1_ratio=0.8, standardize=True, random_state=1), [1.0, 0.2, 0.05]
+    dense = regularization_path(model, X, y, sample_weight=weight, alphas=alphas, cv=3)
+    # Sparse rows have the same folds, but are copied for each and solved by Newton's method.
+    peer = regularization_path(
+        model, scipy.sparse.csr_array(X), y, sample_weight=weight, alphas=alphas, cv=3
+    )
+    assert dense.converged.all()
+    assert dense.holdout_losses == pytest.approx(peer.holdout_losses, rel=1e-5)
+    assert dense.coefs == pytest.approx(peer.coefs, abs=1e-5)

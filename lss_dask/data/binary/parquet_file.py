@@ -18,6 +18,7 @@ from lss_dask.data.binary.wide_integers import as_decimals, wide_columns, withou
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import SMALL_FILE_BYTES, ByteRange, RangeReader, Want, loaded_parts
 from lss_dask.errors import InputError
+from lss_dask.matrix.parts import has_pool
 
 _AS_SPARK = {"coerce_int96_timestamp_unit": "us"}  # nanoseconds overflow in the year 2262
 # Arrow need not buffer, since a load has fetched the bytes.
@@ -169,7 +170,9 @@ def read_rows(
         layout = _layout(file, content)
         reader = partial(_reader, layout, groups, texts)
         if stop - start == sum(layout.metadata.row_group(group).num_rows for group in groups):
-            table = reader(content).read_row_groups(groups, names, use_threads=False)
+            # Arrow's threads must not call into Python, as they would for a remote file.
+            is_alone = has_pool() and isinstance(content, pa.OSFile)
+            table = reader(content).read_row_groups(groups, names, use_threads=is_alone)
         else:
             parquet = reader(window := Window(content), buffer_size=2**16)
             table = _read_part(parquet, window, file, groups, range(start, stop), names, vectors)

@@ -19,6 +19,7 @@ from lss_dask.data.columns.tables import with_types
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.unscanned import Batch
 from lss_dask.errors import option
+from lss_dask.matrix.kernels import copy_and_sum, frozen
 
 _MANY_VALUES = 2**20  # so that a block keeps only a few files open
 
@@ -124,9 +125,7 @@ class RowGroups:
                 earlier, shape = matrix, (self.n_rows, len(numbers))
                 matrix = np.ndarray(shape, values.dtype, room, order="F")
                 matrix[: len(earlier), :slot] = earlier[:, :slot]
-            matrix[:, slot] = values
-            with np.errstate(all="ignore"):
-                totals[slot] = values.sum(dtype=float)
+            totals[slot] = _copied(values, matrix[:, slot])
         with self._placing():
             others = self.conformed(start, stop, [name for name in names if name not in numbers])
             return Batch(*side_by_side(numbers, matrix, others, plan, totals=totals))
@@ -174,3 +173,12 @@ class RowGroups:
         for role in ("weight", "exposure"):
             if self.plan.roles.get(role) == name:
                 check_role(values, role, name)
+
+
+def _copied(values: np.ndarray, out: np.ndarray) -> float:
+    """Copy a column, and return its sum. Only the usual types are worth compiling a loop for."""
+    if values.dtype == out.dtype and values.dtype in (np.float32, np.float64):
+        return copy_and_sum(frozen(values), out)
+    out[:] = values
+    with np.errstate(all="ignore"):
+        return values.sum(dtype=float)

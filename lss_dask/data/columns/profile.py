@@ -143,6 +143,8 @@ def drop_unlabelled(table: pa.Table, plan: ColumnPlan) -> tuple[pa.Table, Array 
 
 def merge_profiles(a: TableProfile, b: TableProfile, shift: int | None = None) -> TableProfile:
     """The profile of a's rows followed by b's, whose numbers rise by `shift`. Associative."""
+    if not (a.n_read or a.columns):
+        return b
     columns, shift = dict(a.columns), a.n_read if shift is None else shift
     for name, later in b.columns.items():
         columns[name] = _merge_column(name, columns.get(name, ColumnProfile()), later, shift)

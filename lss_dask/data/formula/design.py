@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import accumulate
 from math import prod
 
 import numpy as np
@@ -13,6 +14,7 @@ from lss_dask.block import Array, Features
 from lss_dask.data.formula.basis import Basis
 from lss_dask.data.schema import Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
+from lss_dask.matrix.parts import spread
 
 MOST_ZEROS = 256  # in a row's products of levels and numbers; past it, a block is sparse
 
@@ -146,10 +148,9 @@ class FormulaDesign:
     def _mixed(self, X: MixedMatrix) -> Features:
         dense = [product for product in self.products if product.numbers and product.width]
         places = [product.start + j for product in dense for j in range(product.width)]
-        numbers, slot = np.empty((len(X.numbers), len(places)), order="F"), 0
-        for product in dense:
-            product.write(X, numbers[:, slot : slot + product.width])
-            slot += product.width
+        numbers = np.empty((len(X.numbers), len(places)), order="F")
+        slots = list(accumulate((product.width for product in dense), initial=0))
+        spread(lambda k: dense[k].write(X, numbers[:, slots[k] : slots[k + 1]]), range(len(dense)))
         coded = tuple(
             Coded(product.codes(X).astype(code_type(product.width)), product.start, product.width)
             for product in self.products

@@ -22,6 +22,7 @@ from lss_dask.data.text.parsing import ParsedChunk
 from lss_dask.data.text.text import Chunk, count_lines
 from lss_dask.data.text.totals import TOTAL_ROWS, judge_last_row
 from lss_dask.errors import option
+from lss_dask.matrix.parts import has_pool
 
 EMPTY_ROWS, REPAIRED = "empty_rows", "cp1252_chunks"
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\s*:?", re.IGNORECASE)
@@ -176,7 +177,9 @@ class CsvParser:
         return pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=min(block, 2**30), column_names=list(dialect.kinds)
+                use_threads=has_pool(),
+                block_size=min(block, 2**30),
+                column_names=list(dialect.kinds),
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.delimiter,

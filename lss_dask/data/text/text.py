@@ -295,4 +295,6 @@ def read_span(file: DataFile, start: int, stop: int) -> bytes:
 
 
 def count_lines(data: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10)) or data.count(b"\r")
+    content, size = np.frombuffer(data, np.uint8), 2**19  # so that the flags stay in cache
+    parts = (content[start : start + size] == 10 for start in range(0, len(data), size))
+    return int(sum(map(np.count_nonzero, parts))) or data.count(b"\r")

@@ -16,10 +16,11 @@ from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.linalg.cholesky import Cholesky
 from lss_dask.solvers.minimize import Callback
 from lss_dask.solvers.models.base import LocalModel
-from lss_dask.solvers.models.expansion import SOLVED_TO, ExpansionModel
+from lss_dask.solvers.models.expansion import ExpansionModel
 from lss_dask.solvers.pilot import null_point
 
 _STEADY_MARGIN = 0.3
+_RUINED, _OVERFLOWING = 10.0, 1e6
 _FADING = 0.6  # of a diagonal entry of the Hessian, from one pass to the next
 _RULING = 1e6  # times the ordinary rows' mean square
 _FURTHER = 30.0  # times a margin that has converged, where no float32 has any curvature left
@@ -34,7 +35,12 @@ class OutlierCheck(Callback):
         self._evaluated: set[Iterate] = set()
 
     def update(self, model: LocalModel, iterates: list[Iterate]) -> None:
-        if model.problem.coordinates.outlier_limits is None or model.loss.traits.quadratic:
+        if model.loss.traits.quadratic:
+            return
+        if model.problem.coordinates.outlier_limits is None:
+            for iterate in iterates if model.loss.link == "log" else ():
+                if self._starts_again(model, iterate, _OVERFLOWING):
+                    iterate.doubt()
             return
         limits = np.append(model.problem.coordinates.outlier_limits, np.inf)
         is_outlying = np.repeat(np.isfinite(limits), model.problem.n_outputs)
@@ -43,25 +49,28 @@ class OutlierCheck(Callback):
                 is_doubtful = _may_hide_gap(model, iterate)
             else:
                 is_doubtful = (
-                    self._starts_again(model, iterate)
+                    self._starts_again(model, iterate, _RUINED)
                     or self._probes(model, iterate, is_outlying)
                     or self._is_fading(iterate, is_outlying)
                 )
             if is_doubtful:
                 iterate.doubt()
 
-    def _starts_again(self, model: LocalModel, iterate: Iterate) -> bool:
-        """Go back to no slopes, once, if the first point ruins an outlier that was not sampled."""
+    def _starts_again(self, model: LocalModel, iterate: Iterate, times: float) -> bool:
+        """Go back to no slopes, once, if the first point is so many `times` worse.
+
+        It then ruins a row that was not sampled: an outlier, or a rare level's under a log link.
+        """
         last, rows, problem = iterate.last, model.rows, model.problem_of(iterate)
         if last is None or last.gradient is None or rows is None or iterate in self._evaluated:
             return False
         self._evaluated.add(iterate)
         null = null_point(problem, rows)
-        if last.objective <= 10 * rows.objective(problem.loss, problem.penalty, null):
+        if last.objective <= times * rows.objective(problem.loss, problem.penalty, null):
             return False
         if iterate.separation is not None:
             null = saturated(problem, rows, null, iterate.separation)
-        iterate.candidate = null
+        iterate.restart(null)
         return True
 
     def _is_fading(self, iterate: Iterate, is_outlying: Array) -> bool:
@@ -104,7 +113,7 @@ def _may_hide_gap(model: ExpansionModel, iterate: Iterate) -> bool:
         return False
     if problem.loss.link not in ("log", "logit") or not np.isfinite(estimate.gap):
         return True
-    gap = min(problem.options.tol, SOLVED_TO) * estimate.objective
+    gap = model.tolerance * estimate.objective
     gap = max(gap, estimate.gap) if model.has_converged(iterate) else gap
     factor = Cholesky(estimate.hessian + np.diag(iterate.penalty.ridge_diagonal))
     rows = model.surrogate.rows.design.dense_rows(outliers).T

@@ -21,7 +21,7 @@ from lss_dask.solvers.inner.theta import (
 from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.minimize import Callback
 from lss_dask.solvers.models.base import LocalModel
-from lss_dask.solvers.models.expansion import SOLVED_TO, ExpansionModel
+from lss_dask.solvers.models.expansion import ExpansionModel
 from lss_dask.solvers.pilot import rough_fit
 from lss_dask.solvers.problem import Solution
 from lss_dask.statistics.theta import SumTheta, ThetaSums, theta_of
@@ -106,7 +106,7 @@ def _take_joint_minimum(
     """Take the turns on the driver, with no read. `sums` were made at `anchor`."""
     surrogate, point = model.surrogate, iterate.candidate
     sampled = SampledTheta(model.problem, surrogate.rows, anchor, sums)
-    tolerance = min(model.problem.options.tol, SOLVED_TO)
+    tolerance = model.tolerance
     best = sampled.best(point, theta_of(model.loss))
     for _ in range(_TURNS):
         theta = best

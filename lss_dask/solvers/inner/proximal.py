@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.matrix.compiling import compiled
 from lss_dask.objective.penalty import Penalty
 from lss_dask.solvers.hessians.base import Hessian
 from lss_dask.solvers.hessians.dense import DenseHessian
+from lss_dask.solvers.inner.coordinate_descent import descend
 
 _FIRST_DAMPING, _LEAST_DAMPING = 1e-3, 1e-9  # shares of the Hessian's diagonal
 _ACTIVE_SET_ROUNDS, _DROPPING_ROUNDS = 40, 6
@@ -20,20 +20,20 @@ _ACTIVE_SET_ROUNDS, _DROPPING_ROUNDS = 40, 6
 def newton_target(hessian: Hessian, gradient: Array, point: Array, penalty: Penalty) -> Array:
     """argmin_z gradient.(z - point) + (z - point).H (z - point) / 2 + nonsmooth(z).
 
-    Coordinate descent, or else a proximal gradient step, chooses which coefficients are zero or at
-    a bound. Newton steps solve for the others, and are not slowed by correlated columns.
-    Each step lowers the model, so stopping early still gives a direction of descent.
+    A dense Hessian without groups goes to `coordinate_descent`. Otherwise a proximal gradient step
+    chooses which coefficients are zero or at a bound, and Newton steps solve for the others. Each
+    step lowers the model, so stopping early still gives a direction of descent.
     """
     if penalty.is_smooth:
         return point - hessian.solve(gradient)
+    if type(hessian) is DenseHessian and not penalty.has_groups:
+        target, matrix = point.copy(), np.ascontiguousarray(hessian.matrix)
+        descend(matrix, target, gradient.copy(), penalty.coordinate_terms)
+        return target
     rounds, face_steps = (50, 200) if isinstance(hessian, DenseHessian) else (4, 3)
-    by_coordinates = type(hessian) is DenseHessian and not penalty.has_groups
     search, gained = _QuadraticSearch(hessian, penalty, point, gradient), 0.0
-    settled = False
     for _ in range(rounds):
-        gain, has_left_face = search.sweeps() if by_coordinates else (search.proximal_step(), True)
-        if settled and not has_left_face:
-            break
+        gain = search.proximal_step()
         for _ in range(face_steps):
             face_gain, settled = search.face_step()
             gain += face_gain
@@ -83,13 +83,6 @@ class _QuadraticSearch:
         self.hessian, self.penalty = hessian, penalty
         self.point, self.gradient = point, gradient
         self.metric = penalty.shared_metric(hessian.diagonal)
-
-    def sweeps(self) -> tuple[float, bool]:
-        """As many as cost about one factorisation. The gain, and whether the face changed."""
-        assert isinstance(self.hessian, DenseHessian)
-        self.point, self.gradient = self.point.copy(), self.gradient.copy()
-        matrix, count = np.ascontiguousarray(self.hessian.matrix), 20 + len(self.point) // 2
-        return _sweeps(matrix, self.point, self.gradient, *self.penalty.coordinate_terms, count)
 
     def proximal_step(self) -> float:
         for halvings in range(40):
@@ -147,38 +140,3 @@ class _QuadraticSearch:
     def _move(self, trial: Array, gain: float, pushed: Array) -> float:
         self.point, self.gradient = trial, self.gradient + pushed
         return max(gain, 0.0)
-
-
-@compiled
-def _sweeps(
-    matrix: Array,
-    point: Array,
-    gradient: Array,
-    strengths: Array,
-    lower: Array,
-    upper: Array,
-    count: int,
-) -> tuple[float, bool]:
-    """Coordinate descent in place, until no coordinate has changed its face for some sweeps."""
-    gain, calm, has_left_face = 0.0, 0, False
-    for _ in range(count):
-        calm += 1
-        for j in range(len(point)):
-            curvature, old = matrix[j, j] if matrix[j, j] > 0 else 1.0, point[j]
-            free = old - gradient[j] / curvature
-            new = max(free - strengths[j] / curvature, 0.0) + min(
-                free + strengths[j] / curvature, 0.0
-            )
-            new = min(max(new, lower[j]), upper[j])
-            if new != old:
-                step, row = new - old, matrix[j]
-                gain -= step * (gradient[j] + 0.5 * row[j] * step)
-                gain -= strengths[j] * (abs(new) - abs(old))
-                if new * old <= 0 or new in (lower[j], upper[j]) or old in (lower[j], upper[j]):
-                    calm, has_left_face = 0, True
-                point[j] = new
-                for k in range(len(point)):
-                    gradient[k] += step * row[k]
-        if calm > count // 8:
-            break
-    return max(gain, 0.0), has_left_face

@@ -14,6 +14,8 @@ from lss_dask.matrix.design import Design
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.measure import row_derivatives
+from lss_dask.sampling.sample import Sample
+from lss_dask.solvers.problem import Problem
 
 
 class Rows:
@@ -28,6 +30,7 @@ class Rows:
         self.weight = row_weights(block) / total_weight
         self.offset = 0.0 if block.offset is None else block.offset[:, None]
         self._known: tuple[Any, ...] = (None,)
+        self._predicted: tuple[Any, Any, Array] = None, None, self.y
 
     def __len__(self) -> int:
         return len(self.y)
@@ -38,6 +41,14 @@ class Rows:
         other.weight = weight
         return other
 
+    def take(self, chosen: Array) -> Rows:
+        """Some of the rows, with the weights that they have."""
+        part = self.weighted(self.weight[chosen])
+        part.design = Design(self.design.X[chosen], self.design.coordinates, overwrite=True)
+        part.y = self.y[chosen]
+        part.offset = self.offset[chosen] if isinstance(self.offset, np.ndarray) else 0.0
+        return part
+
     def on(self, columns: Array) -> Rows:
         """The same rows with only some of the columns."""
         part = copy.copy(self)
@@ -46,15 +57,22 @@ class Rows:
 
     def predict(self, point: Array) -> Array:
         """Shape (n, K), with the offsets."""
+        known, design, prediction = self._predicted
+        if point is known and design is self.design:
+            return prediction.copy()
         return self.design.predict(point) + self.offset
 
-    def gradient(self, loss: Loss, point: Array, prediction: Array | None = None) -> Array:
+    def remember(self, point: Array, prediction: Array) -> None:
+        """Keep a prediction that was cheaper to find from a few of the columns."""
+        self._predicted = point, self.design, prediction
+
+    def gradient(self, loss: Loss, point: Array) -> Array:
         """The weighted loss's gradient. The last is cached, since the next alpha starts there."""
         key = point, loss, self.weight, self.design
         if not all(map(operator.is_, key, self._known)):
-            prediction = self.predict(point) if prediction is None else prediction
+            slope = self.loss_and_slope(loss, self.predict(point))[1]
             with np.errstate(all="ignore"):
-                self._known = *key, self.design.gradient(self.loss_and_slope(loss, prediction)[1])
+                self._known = *key, self.design.gradient(slope)
         return self._known[-1]
 
     def derivatives(self, loss: Loss, prediction: Array) -> tuple[Array, Array, Array]:
@@ -77,3 +95,11 @@ class Rows:
         """F as these rows estimate it; infinite if it overflows."""
         value = self.mean_loss(loss, point) + penalty.value(point)
         return value if np.isfinite(value) else np.inf
+
+
+def sample_rows(problem: Problem, sample: Sample, weight: float, encode: bool = False) -> Rows:
+    """A sample of rows whose total weight is `weight`. With `encode`, its labels are still raw."""
+    block = sample.rows()
+    # Stacking made a copy, which is ours to centre in place.
+    stacked = all(block.X is not piece.X for piece in sample.pieces)
+    return Rows(problem.encode(block) if encode else block, problem.coordinates, weight, stacked)

@@ -11,13 +11,17 @@ import numpy as np
 from lss_dask.additive import Additive
 from lss_dask.block import Array, Block, BlockFunction, Place
 from lss_dask.engine.dataset import Together
+from lss_dask.matrix.absent import present
 from lss_dask.objective.loss import Loss
+from lss_dask.sampling.expansion_point import ExpansionPoint
 from lss_dask.sampling.holdout import Folds
 from lss_dask.sampling.measure import Measure, Measurement
-from lss_dask.sampling.remainder import Expand, ExpansionPoint
+from lss_dask.sampling.remainder import Expand
+from lss_dask.sampling.tangents import Chances, sweep
 from lss_dask.sketch.expansion import ExpansionSketch
 from lss_dask.solvers.convergence import is_converged
-from lss_dask.solvers.inner.surrogate import PROMISING, Estimate, Surrogate
+from lss_dask.solvers.inner.rows import Rows
+from lss_dask.solvers.inner.surrogate import PROMISING, Estimate, FoldObjective, Surrogate
 from lss_dask.solvers.inner.theta import with_sampled_theta
 from lss_dask.solvers.iterate import Evaluation, Iterate
 from lss_dask.solvers.models.base import LocalModel
@@ -34,8 +38,7 @@ from lss_dask.solvers.steering import (
 from lss_dask.statistics.statistics import Statistics
 from lss_dask.tags import tagged
 
-SOLVED_TO = 1e-8  # at least: on the driver, more digits cost little
-_SAME_DELTA = 0.05
+_SOLVED_TO = 1e-8  # at least: on the driver, more digits cost little
 _NEAR, _MOST_BYTES = 3e-4, 2**27  # a read at a larger gap keeps more rows, up to these bytes
 _SHRINKAGE, _THETA_SHRINKAGE = 1e-2, 0.1  # what a further expansion must bring, to earn another
 # Makes the model of the plan's fallback, given a measurement at its warm start if there is one.
@@ -51,14 +54,22 @@ class CountedSketch(Additive):
 
 @dataclass(frozen=True, eq=False)
 class Reread:
-    """Block function of a later read, all of which is expanded at one point."""
+    """Block function of a later read, all of which is expanded at one point.
+
+    With `chances`, only the rows that they draw give their curvature.
+    """
 
     expand: Expand
     point: ExpansionPoint
     seeds: tuple[int, ...]
+    chances: Chances | None = None
 
     def __call__(self, block: Block, place: Place) -> CountedSketch:
-        return CountedSketch(len(block), self.expand(block, self.point, place.rng(*self.seeds)))
+        expand, rng = self.expand, place.rng(*self.seeds)
+        if self.chances is None or not len(rows := present(block, place)[0]):
+            return CountedSketch(len(block), expand(block, self.point, rng))
+        tangents = sweep(rows, self.point, self.chances, int(rng.integers(2**62)))
+        return CountedSketch(len(block), expand.beside(rows, tangents, self.point))
 
 
 class ExpansionModel(LocalModel):
@@ -68,6 +79,9 @@ class ExpansionModel(LocalModel):
     """
 
     pilot: Pilot
+    surrogate: Surrogate
+    trims = False  # see `Surrogate`
+    same_delta = 0.05  # the sketch's automatic delta stands if the pilot's is within this share
 
     def __init__(
         self,
@@ -81,14 +95,17 @@ class ExpansionModel(LocalModel):
         self._fallback, self._classes = fallback, class_labels(pilot.problem, fit.schema)
         self.sketch = for_classes(sketch, self._classes)
         sums = self.sketch.quadratic
-        pilot.problem = problem = with_scale(pilot.problem, sums, _SAME_DELTA)
+        pilot.problem = problem = with_scale(pilot.problem, sums, self.same_delta)
         super().__init__(fit, plan, pilot, folds)
         self.anchor = problem.coordinates.point(sums.anchor) if sums else None
         self.cold, self.estimates = None, dict[Iterate, Estimate]()
-        self._adopt(self.sketch)
+        assert fit.first is not None
+        is_shared = fit.first.survey.sample is None and fit.first.sketch is sketch
+        self._adopt(self.sketch, pilot.rows if is_shared else None)
         if self.anchor is not None:
             self.set_loss(with_sampled_theta(problem, self.surrogate.rows, self.anchor).loss, [])
         self._bound = np.inf  # sorted rows spoil a first read alone, so a second is worth a try
+        self._size = self.sketch.limit // 4
         self._reread: Reread | None = None
         self._measured: tuple[Array, Measurement] | None = None
 
@@ -112,7 +129,7 @@ class ExpansionModel(LocalModel):
 
     def request(self, iterates: list[Iterate]) -> Any:
         assert self._reread is not None
-        if self.fit.options.has_auto_theta:
+        if self.fit.options.has_auto_theta or self._reread.chances:
             return [self._reread]
         at, K = self._reread.point, self.problem.n_outputs
         return [self._reread, Measure(at.loss, at.coefficients, K, labels=at.labels)]
@@ -125,9 +142,10 @@ class ExpansionModel(LocalModel):
     def update(self, iterates: list[Iterate], statistics: Any) -> None:
         counted, *measured = statistics
         self.problem.check_unchanged(counted.n_rows)
-        self._adopt(counted.sketch)
+        self.sketch = counted.sketch
+        self._adopt(self.sketch)
         self._measured = (iterates[0].candidate, measured[0]) if measured else None
-        self.fit.first = Statistics(self.problem.survey, counted.sketch)
+        self.fit.first = Statistics(self.problem.survey, self.sketch)
 
     def step(self, iterates: list[Iterate]) -> None:
         for iterate in iterates:
@@ -137,9 +155,14 @@ class ExpansionModel(LocalModel):
         super().set_loss(loss, iterates)
         self.surrogate.problem = self.problem
 
+    @property
+    def tolerance(self) -> float:
+        """That of the surrogate's minimisation."""
+        return min(self.problem.options.tol, _SOLVED_TO)
+
     def minimum(self, iterate: Iterate, start: Array | None) -> Estimate:
         """The surrogate's own if that is sound, and else a safe point with an infinite gap."""
-        objective, tolerance = self.surrogate.over(), min(self.problem.options.tol, SOLVED_TO)
+        objective, tolerance = self.surrogate.over(), self.tolerance
         if start is not None:
             estimate = objective.minimum(iterate.penalty, start, tolerance)
             if self.is_sound(estimate):
@@ -158,11 +181,20 @@ class ExpansionModel(LocalModel):
         iterate.best = Evaluation(estimate.point, self.loss, estimate.objective, **figures)
         iterate.candidate, iterate.gap = estimate.point, estimate.gap
 
+    def matched(
+        self, objective: FoldObjective, iterate: Iterate, found: Evaluation
+    ) -> FoldObjective | None:
+        """The objective, corrected by what a pass has measured; None if that overflowed."""
+        assert found.gradient is not None
+        loss = found.objective - iterate.penalty.value(found.point)
+        is_finite = np.isfinite(loss) and np.isfinite(found.gradient).all()
+        return objective.matched(found.point, loss, found.gradient) if is_finite else None
+
     def _is_exact(self, found: Estimate) -> bool:
         return is_converged(self.problem, found.point, found.objective, found.gap, self.rows)
 
-    def _adopt(self, sketch: ExpansionSketch) -> None:
-        self.surrogate = Surrogate(self.problem, sketch)
+    def _adopt(self, sketch: ExpansionSketch, rows: Rows | None = None) -> None:
+        self.surrogate = Surrogate(self.problem, sketch, rows, self.trims)
         self.rows, self.sample_rows = self.surrogate.rows, len(self.surrogate.rows)
 
     def _fall_back(self, measured: Measurement | None = None) -> LocalModel:
@@ -170,7 +202,7 @@ class ExpansionModel(LocalModel):
         return self._fallback(self.folds, self.pilot, measured)
 
     def _next_read(self, estimate: Estimate) -> Reread | None:
-        surrogate, size = self.surrogate, self.sketch.limit // 4
+        surrogate, size = self.surrogate, self._size
         if (point := expansion_point(surrogate, estimate, self._classes)) is None:
             return None
         if not self.fit.options.is_set("sample_size"):  # more rows cost less than a further read

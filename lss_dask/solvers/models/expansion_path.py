@@ -16,7 +16,7 @@ from lss_dask.block import Array, BlockFunction
 from lss_dask.solvers.inner.surrogate import SOLVED, Estimate, FoldObjective, Surrogate
 from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.models.base import LocalModel
-from lss_dask.solvers.models.expansion import SOLVED_TO, ExpansionModel
+from lss_dask.solvers.models.expansion import ExpansionModel
 
 _STALLED = 0.3  # a read that leaves this share of a gap is not worth repeating
 _HARMFUL = 1e-4  # a gap from which the kept rows alone may be the better model
@@ -64,15 +64,13 @@ class ExpansionPathModel(ExpansionModel):
         if self.folds is None:
             return super().update(iterates, statistics)
         for iterate, found in self._evaluations(iterates, statistics).items():
-            assert found.gradient is not None
-            (training, held), point = self._views[iterate], found.point
-            loss = found.objective - iterate.penalty.value(point)
-            if not (np.isfinite(loss) and np.isfinite(found.gradient).all()):
+            training, held = self._views[iterate]
+            if (matched := self.matched(training, iterate, found)) is None:
                 iterate.doubt()
                 continue
             if held is not None and found.held_out is not None:
-                self._biases[iterate] = found.held_out - held.mean_loss(point)
-            self._matched[iterate] = training.matched(point, loss, found.gradient)
+                self._biases[iterate] = found.held_out - held.mean_loss(found.point)
+            self._matched[iterate] = matched
 
     def step(self, iterates: list[Iterate]) -> None:
         if self.folds is None:
@@ -122,7 +120,7 @@ class ExpansionPathModel(ExpansionModel):
         shrinkage: float = 1.0,
     ) -> Estimate:
         """`like` lends its Hessian, and times `shrinkage` its gap is about the one to expect."""
-        tight = min(self.problem.options.tol, SOLVED_TO)
+        tight = self.tolerance
         if like is None:
             return objective.minimum(iterate.penalty, start, tight)
         tolerance = float(np.clip(shrinkage * like.relative_gap, tight, 1e-3))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,8 @@ from lss_dask.solvers.models.probe_routes import probes_from_all_rows
 from lss_dask.solvers.pilot import Pilot, damped, mean_curvature, rough_fit, sample_rows
 from lss_dask.solvers.plan import Plan
 from lss_dask.solvers.problem import Fit
+
+_MOST_DAMPING = 1e30
 
 
 class SampledModel(MeasuredModel):
@@ -103,7 +104,7 @@ class SampledModel(MeasuredModel):
         is_held = iterate.separation is not None and not problem.coordinates.has_outliers
         least = self._unseen + 1e-10 * is_held
         for _ in range(12):
-            stiffness = level * self._moments * (least + iterate.damping**2)
+            stiffness = level * problem.second_moments * (least + iterate.damping**2)
             proximal = ProximalTerm(best.point, linear, stiffness=stiffness)
             proximal = damped(problem, proximal, level * iterate.damping)
             # No loss is negative, so a model that promises more than F is wrong there.
@@ -111,7 +112,7 @@ class SampledModel(MeasuredModel):
             found = newton.minimise(best.point, tolerance, proximal, share, lowest, 100 * tolerance)
             if found.value >= lowest and (found.converged or found.decrease > 100 * tolerance):
                 return found.point, found.decrease
-            iterate.damping = max(10 * iterate.damping, 1e-4)
+            iterate.damping = min(max(10 * iterate.damping, 1e-4), _MOST_DAMPING)
         return best.point, np.inf
 
     @np.errstate(over="ignore", invalid="ignore")  # a candidate may overflow on a new sample
@@ -159,10 +160,6 @@ class SampledModel(MeasuredModel):
         if self.folds:
             self._sample_folds = self.folds.of(Block.stack(sample.pieces))
 
-    @cached_property
-    def _moments(self) -> Array:
-        return self.problem.second_moments
-
     def _rows_of(self, iterate: Iterate) -> Rows:
         if iterate.fold is None:
             return self._rows
@@ -206,5 +203,5 @@ class SampledModel(MeasuredModel):
         elif is_single and newton and isinstance(newton.hessian, DenseHessian):
             return newton.hessian.factor
         ridge = scale * np.min([iterate.penalty.ridge_diagonal for iterate in iterates], axis=0)
-        shift = (self._moments * (self._unseen + 1e-10) + ridge)[::K]
+        shift = (self.problem.second_moments * (self._unseen + 1e-10) + ridge)[::K]
         return Cholesky(self._rows.design.gram(self._rows.weight * curvature) + np.diag(shift))

@@ -12,7 +12,8 @@ from lss_dask.matrix.absent import present
 from lss_dask.matrix.kernels import PROBES
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import EncodeLabels
-from lss_dask.sampling.remainder import Expand, ExpansionPoint, width_of
+from lss_dask.sampling.expansion_point import ExpansionPoint
+from lss_dask.sampling.remainder import Expand, width_of
 from lss_dask.sampling.survey import SurveyPass
 from lss_dask.sketch.expansion import stacked
 from lss_dask.solvers.options import FitOptions

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from lss_dask.data.request import Source
 from lss_dask.data.unscanned import ReadUnit, TableScan, UnscannedTable
 from lss_dask.engine.dataset import Dataset, Journal, Wave
 from lss_dask.engine.opening import scan
-from lss_dask.engine.threads import single_threaded_blas
+from lss_dask.engine.threads import driver_threads
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.plan import MAX_DENSE_SIDE
+from lss_dask.solvers.plan import MAX_DENSE_SIDE, Shape, Use, takes_tangents
+from lss_dask.solvers.waves.budget import Schedule
 from lss_dask.solvers.waves.gather import Gather, gather_for, plus
+from lss_dask.solvers.waves.pilot import pilot_statistics
 from lss_dask.statistics.statistics import Statistics, TooWide
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -49,8 +52,25 @@ def _spread(count: int) -> list[int]:
     return np.argsort(np.argsort(spots)).tolist()
 
 
-def read_blocks(data: Dataset, gather: Gather, earlier: Statistics | None = None) -> Statistics:
-    """One read of blocks whose schema is known, added to what `earlier` fits gathered."""
+@dataclass(frozen=True)
+class Aim:
+    """The fit that a read is for. From this the plan decides whether waves may sum tangents."""
+
+    options: FitOptions
+    shape: Shape
+    use: Use = "fit"
+
+    def takes_tangents(self, **facts: Any) -> bool:
+        return takes_tangents(self.options, replace(self.shape, **facts), self.use)
+
+
+def read_blocks(
+    data: Dataset, gather: Gather, earlier: Statistics | None = None, aim: Aim | None = None
+) -> Statistics:
+    """One read of blocks whose schema is known, added to what `earlier` fits gathered.
+
+    Without an `aim` the sketch is to last, and has the curvature of every row.
+    """
     total = earlier
 
     def read(task: Gather, wave: Wave, later: Sequence[Wave]) -> Statistics:
@@ -59,7 +79,10 @@ def read_blocks(data: Dataset, gather: Gather, earlier: Statistics | None = None
         total = plus(total, data.reduce(task, large=is_large, wave=wave, later=later))
         return total
 
-    for _ in _in_waves(replace(gather, n_rows=data.n_rows), data, read):
+    gather = replace(gather, n_rows=data.n_rows)
+    pilot = pilot_statistics(data, gather) if aim and aim.takes_tangents() else None
+    gather = replace(gather, point=pilot.point) if pilot else gather
+    for _ in _in_waves(gather, data, read, aim, pilot):
         pass
     assert total is not None
     return total
@@ -96,7 +119,8 @@ class TableRead:
             return found.summary
 
         units.keep_journal(self.journal)
-        for _ in _in_waves(gather, units, read):
+        aim = None if self.edges else Aim(self.options, Shape(0, is_stored=True))
+        for _ in _in_waves(gather, units, read, aim):
             if found.out_of_order:
                 units.keep_journal(None)
                 source = scan(unscanned, units)
@@ -118,15 +142,25 @@ def first_read_for(options: FitOptions, edges: tuple[float, ...] = ()) -> TableR
 
 
 def _in_waves(
-    gather: Gather, data: Dataset, read: Callable[[Gather, Wave, Sequence[Wave]], Statistics | None]
+    gather: Gather,
+    data: Dataset,
+    read: Callable[[Gather, Wave, Sequence[Wave]], Statistics | None],
+    aim: Aim | None,
+    pilot: Statistics | None = None,
 ) -> Iterator[None]:
     """`read` gives the sum so far. Yields after each wave."""
     n_tasks, done = data.n_tasks, 0
     waves = waves_of(n_tasks, data.bundles)
     gather = replace(gather, n_tasks=n_tasks, n_waves=len(waves))
+    n_rows = float(gather.n_rows or 0)
+    first = gather.point.n_rows / n_rows if pilot and gather.point else 1 / n_tasks
+    ends = first, *(np.cumsum([len(wave.tasks) for wave in waves]) / n_tasks).tolist()
+    is_scheduled = aim is not None and aim.takes_tangents(n_rows=gather.n_rows)
     while waves:
-        wave = waves.pop(0)
-        total = read(replace(gather, wave_tasks=len(wave.tasks)), wave, waves)
+        wave, schedule = waves.pop(0), None
+        if aim and is_scheduled and gather.sketching:
+            schedule = Schedule(ends, wave.number, n_rows, aim.options.tol, aim.shape.is_stored)
+        total = read(replace(gather, wave_tasks=len(wave.tasks), schedule=schedule), wave, waves)
         yield
         done += len(wave.tasks)
         if not waves or total is None:
@@ -141,8 +175,12 @@ def _in_waves(
             waves = [Wave(tuple(rest), wave.number + 1, True)]
             continue
         share = (n_read + gather.earlier) / max(n_read * n_tasks / done + gather.earlier, 1)
-        with single_threaded_blas():
-            gather = replace(gather, point=gather.next_point(total, share))
+        n_rows, d = gather.n_rows or n_read * n_tasks / done, len(total.survey.mean)
+        is_scheduled = aim is not None and aim.takes_tangents(n_features=d, n_rows=int(n_rows))
+        with driver_threads():
+            gather = replace(
+                gather, point=gather.next_point(plus(pilot, total), share, is_scheduled)
+            )
 
 
 def _is_large(n_features: int) -> bool:
