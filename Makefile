@@ -18,7 +18,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.has-bench $(VENV)/adelie/bin/python
+bench: $(VENV)/.has-bench $(VENV)/adelie/bin/python $(VENV)/r/bin/Rscript
 	$(BIN)/python -m benchmarks.run
 
 bench-quick: $(VENV)/.has-bench
@@ -31,6 +31,9 @@ $(BIN)/python:
 $(VENV)/adelie/bin/python: | $(BIN)/python
 	$(PYTHON) -m venv $(VENV)/adelie
 	$@ -m pip install --quiet "adelie>=1.1.52" "numpy<2"
+
+$(VENV)/r/bin/Rscript: | $(BIN)/python
+	micromamba create --quiet --yes --prefix $(abspath $(VENV))/r --channel conda-forge r-fixest r-data.table
 
 # s3fs pins botocore, and pip would try hundreds of releases of boto3 to find the one that fits.
 $(VENV)/.has-s3: pyproject.toml | $(BIN)/python

@@ -7,11 +7,13 @@ from importlib import import_module
 from importlib.util import find_spec
 
 import numpy as np
+import scipy.sparse
 
 from benchmarks.race import Contestant, Solver
 from benchmarks.reference import Objective
 
 TOLERANCES = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-9)
+_BIAS = 10.0  # Snap ML penalises the intercept, and so large a constant leaves 1% of that
 
 
 def product_solver(problem: Objective, X=None, y=None, **options) -> Solver:
@@ -66,6 +68,36 @@ def _glum(problem: Objective) -> Solver:
     return solve
 
 
+def _snap_ml(problem: Objective) -> Solver:
+    from snapml import LogisticRegression
+
+    if problem.loss != "logistic":
+        raise NotImplementedError
+    options = {"regularizer": problem.strength * len(problem.y), "fit_intercept": True, "n_jobs": 2}
+
+    def solve(tol):
+        model = LogisticRegression(tol=tol, max_iter=100_000, intercept_scaling=_BIAS, **options)
+        model.fit(problem.X, problem.y)
+        return model.coef_, model.intercept_, model.n_iter_
+
+    return solve
+
+
+def _liblinear(problem: Objective) -> Solver:
+    from liblinear import liblinearutil
+
+    if problem.loss != "logistic":
+        raise NotImplementedError
+    rows = liblinearutil.problem(problem.y, scipy.sparse.csr_matrix(problem.X), bias=1)
+    cost = 1 / (problem.strength * len(problem.y))
+
+    def solve(tol):  # -R leaves the intercept without a penalty
+        model = liblinearutil.train(rows, f"-s 0 -c {cost} -B 1 -R -e {tol} -q")
+        return *model.get_decfun(model.get_labels().index(1)), None
+
+    return solve
+
+
 def product(name: str = "lss_dask", **options) -> Contestant:
     return Contestant(name, partial(product_solver, **options), (1e-6,))
 
@@ -84,3 +116,5 @@ def intelex(*solvers: str) -> list[Contestant]:
 
 
 GLUM = Contestant("glum", _glum, (1e-1, 1e-2, *TOLERANCES))
+SNAP_ML = [Contestant("Snap ML", _snap_ml, TOLERANCES)] * bool(find_spec("snapml"))
+LIBLINEAR = Contestant("LIBLINEAR", _liblinear, (1e-2, *TOLERANCES))

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import compileall
 import os
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+import lss_dask
 from benchmarks import workloads
 from benchmarks.in_memory import ROWS
 from benchmarks.page import Page
 from benchmarks.processes import command, median_seconds, python
+from benchmarks.race import GAP
+from benchmarks.reference import Objective
+from lss_dask import LSSClassifier
 from lss_dask.data.schema import Schema
 from lss_dask.engine.inputs import as_dataset
+from lss_dask.sampling.measure import Measure
 from lss_dask.solvers.fit import fit_model, new_fit
 from lss_dask.solvers.options import FitOptions
 
@@ -35,29 +42,45 @@ joblib.dump(model.fit(pandas.get_dummies(rows, dtype=float), y), sys.argv[2])
 """
 
 
-def _pass_costs(X: np.ndarray, y: np.ndarray) -> list[float]:
-    """Seconds of a product, and of a real fit's gradient pass, scoring pass and survey."""
-    data, functions = as_dataset(X, y), []
-    data.keep_journal(lambda _, function, run, wave: functions.append(function) or run())
-    fit_model(
-        new_fit(data, FitOptions(classify=True, loss="logistic"), Schema.for_array(X.shape[1]))
-    )
+_POLARS_SCRIPT = """
+import sys, joblib, polars, sklearn.linear_model
+rows = polars.read_csv(sys.argv[1])
+X = rows.drop("y").to_dummies(polars.selectors.string()).to_numpy()
+model = sklearn.linear_model.LogisticRegression(max_iter=1000)
+joblib.dump(model.fit(X, rows["y"].to_numpy()), sys.argv[2])
+"""
+
+
+def _costs(X: np.ndarray, y: np.ndarray) -> list[str]:
+    """A whole fit, a pass of its last wave's tangents, and a pass for the gradient, in products."""
+    data, calls, models = as_dataset(X, y), [], []
+    data.keep_journal(lambda _, function, run, wave: calls.append((function, wave)) or run())
+    options = FitOptions(classify=True, loss="logistic", tol=GAP)
+    model = fit_model(new_fit(data, options, Schema.for_array(X.shape[1])))
     data.keep_journal(None)
-    survey, scoring, gradient = (functions[index].functions[0] for index in (0, 1, -1))
-    assert scoring.scorer and not gradient.scorer
-    # BLAS threads spin for a while after a call, so the product is timed apart from the passes.
-    passes = (partial(data.reduce, function) for function in (gradient, scoring, survey))
-    ours = median_seconds(*passes, repeats=9)
-    return median_seconds(partial(np.dot, X, np.ones(X.shape[1])), repeats=9) + ours
+    tangents = [function for function, wave in calls if wave][-1]
+
+    def fit() -> None:
+        models.append(LSSClassifier(tol=GAP, random_state=len(models)).fit(X, y))
+
+    gradient = Measure(options.make_loss(), model.coefficients)
+    works = fit, partial(data.reduce, tangents), partial(data.reduce, gradient)
+    # BLAS threads spin for a while after a call, so the product is timed apart from the others.
+    ours = median_seconds(*works, repeats=9)
+    (product,) = median_seconds(partial(np.dot, X, np.ones(X.shape[1])), repeats=15)
+    objective = Objective(X, y)
+    least = objective.minimum(models[0].coef_, models[0].intercept_)
+    gap = max(objective(each.coef_, each.intercept_) / least - 1 for each in models)
+    whole, *passes = (f"{seconds / product:.1f}" for seconds in ours)
+    reads = int(np.median([each.n_passes_ for each in models]))
+    return [f"{product:.3f}", f"**{whole}**", str(reads), f"{gap:.0e}", *passes]
 
 
 def passes(page: Page) -> None:
-    rows = []
-    for name in ROWS:
-        product, *ours = _pass_costs(*workloads.in_memory(name, page.rows(ROWS[name])))
-        rows.append([name, f"{product:.3f}", *(f"{seconds / product:.2f}" for seconds in ours)])
-    header = ["Problem", "`X @ x`, s", "Gradient pass", "Scoring pass", "Survey pass"]
-    page.table("passes", header, rows)
+    """At full size even in a quick run, since fewer rows take another route."""
+    rows = [[name, *_costs(*workloads.in_memory(name, n))] for name, n in ROWS.items()]
+    header = ["Problem", "`X @ x`, s", "Whole fit", "Reads", "Worst true gap"]
+    page.table("passes", [*header, "A pass of tangents", "A pass for the gradient"], rows)
 
 
 def memory(page: Page) -> None:
@@ -97,6 +120,7 @@ def start(page: Page) -> None:
 
 def commands(page: Page) -> None:
     """Whole processes with their defaults, from a CSV file to a model file."""
+    compileall.compile_dir(Path(lss_dask.__file__).parent, quiet=1)  # as installing does
     lines, path, model = [], page.scratch / "rows.csv", page.scratch / "model"
     os.environ["NUMBA_CACHE_DIR"] = str(page.scratch / "compiled")
     for n in (1000, page.rows(1_000_000)):
@@ -107,10 +131,14 @@ def commands(page: Page) -> None:
         rows = pd.DataFrame(X[:, :20].round(5)).add_prefix("x").assign(**texts, y=y.astype(int))
         rows.to_csv(path, index=False)
         train = partial(command, "train", path, "--target=y", "--loss=logistic", "--out", model)
-        script = partial(python, "-c", _SCRIPT, path, page.scratch / "pickle")
+        scripts = (
+            partial(python, "-c", script, path, page.scratch / "pickle")
+            for script in (_SCRIPT, _POLARS_SCRIPT)
+        )
         first = train().seconds
-        ours, theirs = median_seconds(train, script, repeats=page.repeats)
-        times = (f"{seconds:.2f}" for seconds in (first, ours, theirs))
-        lines.append([f"{n:,}", *times, f"**{theirs / ours:.1f}**"])
-    header = ["Rows", "First run after installing", "`lss-dask train`", "pandas and scikit-learn"]
-    page.table("commands", [*header, "Times faster"], lines)
+        ours, *theirs = median_seconds(train, *scripts, repeats=3 * page.repeats)
+        times = (f"{seconds:.2f}" for seconds in (first, ours, *theirs))
+        lines.append([f"{n:,}", *times, f"**{min(theirs) / ours:.1f}**"])
+    header = ["Rows", "First run after installing", "`lss-dask train`"]
+    header += ["pandas and scikit-learn", "Polars and scikit-learn", "Times faster"]
+    page.table("commands", header, lines)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -13,6 +15,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow
+import pyarrow.csv
 import scipy.sparse
 from sklearn.preprocessing import OneHotEncoder
 
@@ -34,6 +38,7 @@ TRADE = ["Origin", "Destination", "Product", "Year"]
 GRAVITY = ["exporter^year", "importer^year", "pair_id"]
 WORKER = ("--memory-limit", "2GB", "--nanny")  # which ends a worker that passes its limit
 MAP_CAP = 40  # seconds; where levels are weakly connected it would run for many minutes
+RSCRIPT = Path(sys.prefix) / "r" / "bin" / "Rscript"  # `make bench` installs it
 LOAD = """import sys, time, lss_dask
 load, began = lss_dask.load_model, time.perf_counter()
 load(sys.argv[1])
@@ -194,8 +199,26 @@ def _failure(work: Callable[[], object], cap: float) -> str | None:
     return f"over {cap}" if code is None else "fails" if code else None
 
 
-def _against_pyfixest(
-    name: str, rows: pd.DataFrame, loss: str, numbers: list[str], ids: list[str], repeats: int
+def _fixest(
+    path: Path, loss: str, formula: str, rows: pd.DataFrame, repeats: int
+) -> tuple[float, list[float]]:
+    """R's seconds, once it has the rows, and its coefficients. Raises if its fits pass the cap."""
+    pyarrow.csv.write_csv(pyarrow.table(rows), path)
+    line = [RSCRIPT, Path(__file__).with_name("fixest.R"), path, formula, loss, str(repeats)]
+    cap = (1 + repeats) * MAP_CAP + 10
+    output = subprocess.run(line, capture_output=True, check=True, timeout=cap).stdout
+    seconds, *coefficients = map(float, output.split())
+    return seconds, coefficients
+
+
+def _against_peers(
+    path: Path,
+    name: str,
+    rows: pd.DataFrame,
+    loss: str,
+    numbers: list[str],
+    ids: list[str],
+    repeats: int,
 ) -> list[object]:
     formula, found = f"y ~ {' + '.join(numbers)} | {' + '.join(ids)}", {}
 
@@ -210,10 +233,16 @@ def _against_pyfixest(
     peers = {s: partial(theirs, s) for s in ("lsmr", "map") if not failures.get(s)}
     medians = median_seconds(ours, *peers.values(), repeats=repeats)
     seconds = dict(zip(["ours", *peers], medians, strict=True))
-    best = min(peers, key=seconds.__getitem__)
+    try:
+        seconds["fixest"], found["fixest"] = _fixest(path, loss, formula, rows, repeats)
+    except subprocess.TimeoutExpired:
+        failures["fixest"] = f"over {MAP_CAP}"
+    except FileNotFoundError:
+        failures["fixest"] = "not installed"
+    best = min(seconds.keys() - {"ours"}, key=seconds.__getitem__)
     times = [
         f"{seconds[key]:.2f}" if key in seconds else failures[key]
-        for key in ("ours", "map", "lsmr")
+        for key in ("ours", "fixest", "map", "lsmr")
     ]
     apart = np.abs(found["ours"] - found[best]).max()
     return [
@@ -228,19 +257,19 @@ def _against_pyfixest(
 def effects(page: Page) -> None:
     """From a pandas frame in memory to the coefficients."""
     warnings.simplefilter("ignore")
-    lines = []
+    lines, path = [], page.scratch / "rows.csv"
     for n, repeats in ((page.rows(1_000_000), page.repeats), (page.rows(10_000_000), 1)):
         for name in ("panel", "regional"):
             rows = workloads.table(name, n)
             lines.append(
-                _against_pyfixest(name, rows, "squared", ["x1", "x2"], EMPLOYMENT, repeats)
+                _against_peers(path, name, rows, "squared", ["x1", "x2"], EMPLOYMENT, repeats)
             )
             print(lines[-1], flush=True)
     if PUBLIC_DATA.is_dir():
         lines.append(
-            _against_pyfixest("gravity", _gravity(), "poisson", ["rta"], GRAVITY, page.repeats)
+            _against_peers(path, "gravity", _gravity(), "poisson", ["rta"], GRAVITY, page.repeats)
         )
-    times = ["lss_dask, s", "pyfixest MAP, s", "pyfixest LSMR, s", "Times as fast"]
+    times = ["lss_dask, s", "fixest, s", "pyfixest MAP, s", "pyfixest LSMR, s", "Times as fast"]
     page.table("effects", ["Data", "Rows", *times, "Coefficients apart"], lines)
 
 

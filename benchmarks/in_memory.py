@@ -8,7 +8,15 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks import real_data, workloads
-from benchmarks.contestants import GLUM, intelex, product, product_solver, scikit_learn
+from benchmarks.contestants import (
+    GLUM,
+    LIBLINEAR,
+    SNAP_ML,
+    intelex,
+    product,
+    product_solver,
+    scikit_learn,
+)
 from benchmarks.page import Page
 from benchmarks.race import Contestant, Result, race
 from benchmarks.reference import Multinomial, Objective
@@ -77,6 +85,7 @@ def _panels(
 def peers(page: Page) -> None:
     names = [*ROWS, "flights", *(["freMTPL2freq"] * real_data.PUBLIC_DATA.exists()), "small"]
     contestants = [product(), NEWTON, LBFGS, GLUM, *intelex("lbfgs", "newton-cg")]
+    contestants += [LIBLINEAR, *SNAP_ML]
     panels = _panels(page, names, lambda objective: races(objective, contestants, page))
     table_of(page, "peers", panels)
     page.bars("peers", dict(list(panels.items())[:-1]))
@@ -84,6 +93,7 @@ def peers(page: Page) -> None:
 
 def sparse(page: Page) -> None:
     contestants = [product(), *map(scikit_learn, ("newton-cg", "lbfgs", "saga"))]
+    contestants += [LIBLINEAR, *SNAP_ML]
     table_of(page, "sparse", _panels(page, ["sparse"], lambda o: races(o, contestants, page)))
 
 

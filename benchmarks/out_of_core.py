@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import operator
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -40,7 +42,7 @@ def write_parquet(path: Path, X: np.ndarray, y: np.ndarray) -> None:
 
 
 def bare_read(client, path: Path, n: int) -> None:
-    """zarr-python or pyarrow reads every block, and nothing is done with it."""
+    """zarr-python or pyarrow reads every block, and nothing is done with it. None means threads."""
 
     def read(start):
         if path.suffix == ".zarr":
@@ -48,7 +50,11 @@ def bare_read(client, path: Path, n: int) -> None:
             return len(group["X"][start : start + STEP]) + len(group["y"][start : start + STEP])
         return len(pq.ParquetFile(path / f"{start:012}.parquet").read(use_threads=False))
 
-    client.gather(client.map(read, range(0, n, STEP), pure=False))
+    if client is None:
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(read, range(0, n, STEP)))
+    else:
+        client.gather(client.map(read, range(0, n, STEP), pure=False))
 
 
 def train(path: Path) -> LSSClassifier:
@@ -78,10 +84,12 @@ def _measure(page: Page, path: Path, objective: Objective) -> list[object]:
             lambda: models.append(train(path)), partial(bare_read, client, path, n), repeats=2
         )
         assert client.run(os.getpid) == workers, "a worker was killed"
+    works = partial(train, path), partial(bare_read, None, path, n)
+    on_threads = operator.truediv(*median_seconds(*works, repeats=page.repeats))
     found, passes = (models[-1].coef_, models[-1].intercept_), models[-1].n_passes_
     gap = objective(*found) / objective.minimum(*found) - 1
     data = f"{path.suffix[1:].title()}, {objective.X.nbytes / 1e9:g} GB"
-    times = f"{ours:.1f}", f"{bare:.2f}", f"**{ours / bare:.2f}**"
+    times = f"{ours:.1f}", f"{bare:.2f}", f"**{ours / bare:.2f}**", f"**{on_threads:.2f}**"
     return [data, passes, f"{gap:.0e}", *times, f"{driver:.0f}", f"{worker:.0f}"]
 
 
@@ -103,5 +111,5 @@ def storage(page: Page) -> None:
         rows.append(_measure(page, page.scratch / name, Objective(X[:count], y[:count])))
         print(rows[-1], flush=True)
         shutil.rmtree(page.scratch / name)
-    times = ["Fit, s", "One bare read, s", "Fit over one bare read"]
+    times = ["Fit, s", "One bare read, s", "Fit over one bare read", "The same on threads"]
     page.table("storage", ["Data", "Reads", "Gap", *times, "Driver, MB", "Worker, MB"], rows)

@@ -103,6 +103,21 @@ def reads(page: Page) -> None:
     page.table("reads", header, rows)
 
 
+def seeds(page: Page) -> None:
+    rows, path = [], page.scratch / "data.parquet"
+    for name in ("easy", "dense", "rare", "robust"):
+        X, y = workloads.in_memory(name, page.rows(ROWS[name]))
+        write_parquet(path, X, y)
+        kind = partial(LSSRegressor, "huber") if name == "robust" else LSSClassifier
+        models = [kind(tol=TOLERANCES[0], random_state=seed).fit(path, "y") for seed in range(5)]
+        routes = sorted({f"`{model.details_['plan']['route']}`" for model in models})
+        counts = ", ".join(str(model.n_passes_) for model in models)
+        gap = max(gap_of(model, X, y) for model in models)
+        rows.append([name, ", ".join(routes), counts, f"{gap:.0e}"])
+        shutil.rmtree(path)
+    page.table("seeds", ["Problem", "Route", "Reads", "Worst true gap"], rows)
+
+
 def paths(page: Page) -> None:
     rows, path = [], page.scratch / "data.parquet"
     for name, loss in (

@@ -36,6 +36,7 @@ PARTS = {
         in_memory.sampling,
         on_cluster.cluster,
         reads.reads,
+        reads.seeds,
         reads.paths,
         effects.effects_reads,
         effects.effects_options,
