@@ -65,6 +65,17 @@ def test_a_cluster_gives_the_bits_that_threads_give(cluster, tmp_path, cache):
     assert reads == BLOCKS * (1 if cache == "auto" else on_cluster.n_passes_)
 
 
+def test_tangents_give_the_same_bits_on_a_cluster(cluster):
+    rng = da.random.default_rng(0)
+    X = rng.normal(size=(400_000, 5), chunks=(25_000, 5))
+    y = X[:, 0] + rng.logistic(size=400_000, chunks=25_000) > 0
+    on_threads = LSSClassifier(tol=1e-6, random_state=0).fit(X, y)
+    with cluster.client():
+        on_cluster = LSSClassifier(tol=1e-6, random_state=0).fit(X, y)
+    assert on_cluster.details_["plan"]["route"] == "tangents" and on_cluster.n_passes_ == 1
+    np.testing.assert_array_equal(on_cluster.coef_, on_threads.coef_)
+
+
 def test_arrays_in_memory_and_persisted_ones(cluster):
     X, y = workloads.in_memory("easy", 50_000)
     expected = fit(X, y)
