@@ -86,7 +86,7 @@ class Surrogate:
     ) -> None:
         self.problem, kept = problem, stacked(sketch.pieces, with_features=False)
         self.probabilities, self.folds = np.minimum(kept.rates, 1.0), kept.folds
-        self.chances = kept.chances if sketch.has_tangents else None
+        self.chances = kept.chances
         sample = kept_sample(sketch)
         self.rows = rows or sample_rows(problem, sample, problem.weight, encode=True)
         self.nbytes, self._pieces = sample.__sizeof__(), sample.pieces
@@ -266,9 +266,8 @@ class FoldObjective:
             if hessian is None and (renews or newton.hessian is None):
                 newton.hessian = newton._hessian(self.rows.predict(start))
             # If it was still falling by digits, the last tolerance says nothing of this minimum.
-            is_tight = SOLVED * allowed <= tolerance * abs(found.value) + problem.rounding_floor(
-                start
-            )
+            needed = tolerance * abs(found.value) + problem.rounding_floor(start)
+            is_tight = SOLVED * allowed <= needed
             return self._judged(penalty, start, newton, found.converged and is_tight)
 
     def _judged(

@@ -17,13 +17,13 @@ from lss_dask.sampling.sample import Sample
 from lss_dask.solvers.convergence import ordinary_objective
 from lss_dask.solvers.hessians.dense import DenseHessian
 from lss_dask.solvers.inner.newton import Minimiser, Newton, ProximalTerm
-from lss_dask.solvers.inner.rows import Rows
+from lss_dask.solvers.inner.rows import Rows, sample_rows
 from lss_dask.solvers.iterate import Evaluation, Iterate, by_fold
 from lss_dask.solvers.linalg.cholesky import Cholesky
 from lss_dask.solvers.models.base import without_fold
 from lss_dask.solvers.models.measured import MeasuredModel
 from lss_dask.solvers.models.probe_routes import probes_from_all_rows
-from lss_dask.solvers.pilot import Pilot, damped, mean_curvature, rough_fit, sample_rows
+from lss_dask.solvers.pilot import Pilot, damped, mean_curvature, rough_fit
 from lss_dask.solvers.plan import Plan
 from lss_dask.solvers.problem import Fit
 

@@ -20,10 +20,8 @@ from lss_dask.statistics.statistics import RowScales
 _FOR_CURVATURE, _FOR_REMAINDER = 0.45, 0.08  # shares of `tol` at which the two noises are aimed
 _WASTE = 1.2  # of a draw whose scores have floors, and come from a few probes
 _REMAINDER_SCORE = 0.026  # squared, a remainder over its score at 2.5 standard deviations
-_ALL_ROWS, _MOST_ROWS = (
-    0.75,
-    0.6,
-)  # from these shares of a wave and a read, drawing saves too little
+_ALL_ROWS = 0.75  # from this share of a wave on, drawing saves too little
+_MOST_ROWS = 0.6  # and from this share of a whole read
 _READ_COST = 0.1  # of a row in a read of memory, as a share of a drawn row's
 _CONTRACTION = 3.0  # times d / m is what a further read leaves of the gap
 MOST_CONTRACTION = 0.1  # a read that leaves more of the gap is not worth repeating

@@ -99,7 +99,10 @@ class Gather:
 
 
 def gather_for(options: FitOptions, **fields: Any) -> Gather:
-    """A task without `tol` and `max_passes`, so that a checkpoint also serves a longer rerun."""
+    """A task without `tol` and `max_passes`, so that a checkpoint also serves a longer rerun.
+
+    Only a wave that has a `Schedule` depends on `tol`.
+    """
     must = fields.pop("must", False) or options.max_passes == 1
     general = replace(options, tol=FitOptions.tol, max_passes=FitOptions.max_passes)
     return Gather(general, must=must, **fields)
