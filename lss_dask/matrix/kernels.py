@@ -82,11 +82,6 @@ def predict_and_accumulate(
     paired = min(n, len(behind)) // 4 * 4
     for i in range(0, paired, 4):
         s, t, u, v = predict_four_rows(ahead, x, behind, slope, gradient, i)
-        a, b, c, e = ahead[i], ahead[i + 1], ahead[i + 2], ahead[i + 3]
-        for j in range(np.uintp(d - d % LANES), np.uintp(d)):
-            s, t, u, v = s + a[j] * x[j], t + b[j] * x[j], u + c[j] * x[j], v + e[j] * x[j]
-            for k in range(4):
-                gradient[j] += slope[i + k] * behind[i + k, j]
         prediction[i], prediction[i + 1] = s + x[d], t + x[d]
         prediction[i + 2], prediction[i + 3] = u + x[d], v + x[d]
     for i in range(paired, n):

@@ -6,7 +6,7 @@ enough ahead, so a pass would wait for memory and compute by turns. docs/benchma
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from lss_dask.block import Array
@@ -41,18 +41,45 @@ class _VectorBuilder:
     def times(self, value: Any, factor: int) -> Any:
         return self.builder.mul(value, self.number(factor))
 
-    def load(self, pointer: Any) -> Any:
-        kind = self.ir.VectorType(pointer.type.pointee, LANES)
-        values = self.builder.load(self.builder.bitcast(pointer, kind.as_pointer()), align=1)
+    def along_row(self, body: Callable[[Any, Any], None]) -> None:
+        """Write `body(column, mask)` for each vector of a row. Only a last, partial one is masked."""
+        builder, lanes = self.builder, self.number(LANES)
+        with self.utils.for_range(builder, builder.udiv(self.width, lanes)) as loop:
+            body(self.times(loop.index, LANES), None)
+        left = builder.urem(self.width, lanes)
+        with builder.if_then(builder.icmp_unsigned(">", left, self.number(0))):
+            numbers = self.ir.VectorType(self.number, LANES)(list(range(LANES)))
+            body(
+                builder.sub(self.width, left), builder.icmp_signed("<", numbers, self._splat(left))
+            )
+
+    def load(self, pointer: Any, mask: Any = None) -> Any:
+        """Lanes outside the mask are 0, and their memory is not read."""
+        element = pointer.type.pointee
+        kind = self.ir.VectorType(element, LANES)
+        place = self.builder.bitcast(pointer, kind.as_pointer())
+        if mask is None:
+            values = self.builder.load(place, align=1)
+        else:
+            name = f"masked.load.v{LANES}{element.intrinsic_name}.p0"
+            values = self._call(name, kind, place, self.int32(1), mask, kind(None))
         return self.builder.fpext(values, self.vector)
 
-    def store(self, values: Any, pointer: Any) -> None:
-        self.builder.store(values, self.builder.bitcast(pointer, self.vector.as_pointer()), align=1)
+    def store(self, values: Any, pointer: Any, mask: Any = None) -> None:
+        place = self.builder.bitcast(pointer, self.vector.as_pointer())
+        if mask is None:
+            self.builder.store(values, place, align=1)
+        else:
+            name = f"masked.store.v{LANES}f64.p0"
+            self._call(name, self.ir.VoidType(), values, place, self.int32(1), mask)
 
     def broadcast(self, pointer: Any) -> Any:
         """One value in every lane."""
-        value = self.builder.fpext(self.builder.load(pointer), self.vector.element)
-        first = self.builder.insert_element(self.vector(None), value, self.int32(0))
+        return self._splat(self.builder.fpext(self.builder.load(pointer), self.vector.element))
+
+    def _splat(self, value: Any) -> Any:
+        empty = self.ir.VectorType(value.type, LANES)(None)
+        first = self.builder.insert_element(empty, value, self.int32(0))
         return self.builder.shuffle_vector(
             first, first, self.ir.VectorType(self.int32, LANES)(None)
         )
@@ -80,7 +107,7 @@ def _plain_predict_four_rows(
     ahead: Array, x: Array, behind: Array, slope: Array, gradient: Array, i: int
 ) -> tuple[float, ...]:
     s = t = u = v = 0.0
-    for j in range(ahead.shape[1] // LANES * LANES):
+    for j in range(ahead.shape[1]):
         s, t = s + ahead[i, j] * x[j], t + ahead[i + 1, j] * x[j]
         u, v = u + ahead[i + 2, j] * x[j], v + ahead[i + 3, j] * x[j]
         for k in range(i, i + 4):
@@ -92,10 +119,7 @@ def _plain_predict_four_rows(
 def predict_four_rows(
     _: Any, ahead: Any, x: Any, behind: Any, slope: Any, gradient: Any, i: Any
 ) -> Any:
-    """Returns ahead @ x and adds slope @ behind to `gradient`, for rows i to i + 3.
-
-    It covers only the columns that fill whole vectors.
-    """
+    """Returns ahead @ x and adds slope @ behind to `gradient`, for rows i to i + 3."""
     from numba import float64, intp, types
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -104,17 +128,19 @@ def predict_four_rows(
         starts = [builder.mul(builder.add(i, w.number(r)), w.width) for r in range(4)]
         slopes = [w.broadcast(w.at(slope.data, i, r)) for r in range(4)]
         sums = [w.utils.alloca_once_value(builder, w.vector(None)) for _ in starts]
-        with w.utils.for_range(builder, builder.udiv(w.width, w.number(LANES))) as loop:
-            j = w.times(loop.index, LANES)
-            factors, total = w.load(w.at(x.data, j)), w.load(w.at(gradient.data, j))
+
+        def add(j: Any, mask: Any) -> None:
+            factors, total = (w.load(w.at(v.data, j), mask) for v in (x, gradient))
             for start, own, partial in zip(starts, slopes, sums, strict=True):
                 entries = w.at(ahead.data, start, j)
                 w.prefetch(w.at(entries, w.times(w.width, 4)))
                 builder.store(
-                    w.multiply_add(w.load(entries), factors, builder.load(partial)), partial
+                    w.multiply_add(w.load(entries, mask), factors, builder.load(partial)), partial
                 )
-                total = w.multiply_add(w.load(w.at(behind.data, start, j)), own, total)
-            w.store(total, w.at(gradient.data, j))
+                total = w.multiply_add(w.load(w.at(behind.data, start, j), mask), own, total)
+            w.store(total, w.at(gradient.data, j), mask)
+
+        w.along_row(add)
         totals = [w.total(builder.load(partial)) for partial in sums]
         return context.make_tuple(builder, signature.return_type, totals)
 
@@ -179,7 +205,7 @@ def _plain_sum_eight_rows(
     X: Array, i: int, shift: Array, weight: Array, slope: Array, sums: Array
 ) -> None:
     for k in range(i, i + LANES):
-        for j in range(X.shape[1] // LANES * LANES):
+        for j in range(X.shape[1]):
             value = X[k, j] - shift[j]
             sums[0, j] += weight[k] * value
             sums[1, j] += weight[k] * value * value
@@ -190,7 +216,7 @@ def _plain_sum_eight_rows(
 def sum_eight_rows(_: Any, X: Any, i: Any, shift: Any, weight: Any, slope: Any, sums: Any) -> Any:
     """With v = X - shift over rows i to i + 7, `sums` gains weight @ v, weight @ v^2 and slope @ v.
 
-    `sums` has shape (3, d). It covers only the columns that fill whole vectors.
+    `sums` has shape (3, d).
     """
     from numba import intp, void
 
@@ -199,17 +225,20 @@ def sum_eight_rows(_: Any, X: Any, i: Any, shift: Any, weight: Any, slope: Any, 
         X, i, shift, weight, slope, sums = w.arguments
         first = w.at(X.data, builder.mul(i, w.width))
         factors = [[w.broadcast(w.at(v.data, i, r)) for v in (weight, slope)] for r in range(LANES)]
-        with w.utils.for_range(builder, builder.udiv(w.width, w.number(LANES))) as loop:
-            j = w.times(loop.index, LANES)
+
+        def add(j: Any, mask: Any) -> None:
             places = [w.at(sums.data, w.times(w.width, k), j) for k in range(3)]
-            centre, (plain, squares, gradient) = w.load(w.at(shift.data, j)), map(w.load, places)
+            centre = w.load(w.at(shift.data, j), mask)
+            plain, squares, gradient = (w.load(place, mask) for place in places)
             for r, (own_weight, own_slope) in enumerate(factors):
-                value = builder.fsub(w.load(w.at(first, w.times(w.width, r), j)), centre)
+                value = builder.fsub(w.load(w.at(first, w.times(w.width, r), j), mask), centre)
                 weighted = builder.fmul(own_weight, value)
                 plain = builder.fadd(plain, weighted)
                 squares = w.multiply_add(weighted, value, squares)
                 gradient = w.multiply_add(own_slope, value, gradient)
             for total, place in zip((plain, squares, gradient), places, strict=True):
-                w.store(total, place)
+                w.store(total, place, mask)
+
+        w.along_row(add)
 
     return void(X, intp, shift, weight, slope, sums), generate

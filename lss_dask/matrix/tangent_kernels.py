@@ -50,15 +50,12 @@ def project_and_sum_rows(
             for k in range(1, LANES):
                 total += products[r, k] * products[r, k]
             margins[i + r], variance[i + r] = products[r, 0], total
-    for j in range(d if whole < len(behind) else d % LANES):  # what whole vectors have left
-        column, plain, squares, gradient = np.uintp(d - 1 - j), 0.0, 0.0, 0.0
-        for i in range(np.uintp(0 if j < d % LANES else whole), np.uintp(len(behind))):
-            value = behind[i, column] - shift[column]
-            plain, squares = plain + weight[i] * value, squares + weight[i] * value * value
-            gradient += slope[i] * value
-        sums[0, column] += plain
-        sums[1, column] += squares
-        sums[2, column] += gradient
+    for i in range(whole, len(behind)):
+        for j in range(d):
+            value = behind[i, j] - shift[j]
+            sums[0, j] += weight[i] * value
+            sums[1, j] += weight[i] * value * value
+            sums[2, j] += slope[i] * value
 
 
 @compiled
