@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -75,10 +76,20 @@ class RowGroups:
         )
         raw = tables[0] if len(tables) == 1 else pa.concat_tables(tables).combine_chunks()
         columns = dict(zip(raw.column_names, raw.columns, strict=True))
+        return self._conform(columns, names, parts, counts)
+
+    def _conform(
+        self,
+        columns: dict[str, Any],
+        names: Sequence[str],
+        parts: Sequence[FilePart],
+        counts: Sequence[int],
+    ) -> pa.Table:
+        """Stored columns, with `counts` rows of each of the `parts`, and what their paths give."""
         for name in parts[0].constants:
             pairs = zip(parts, counts, strict=True)
             columns[name] = pa.concat_arrays([pa.repeat(p.constants[name], n) for p, n in pairs])
-        return with_types(plan.conform(columns), self.kept)
+        return with_types(self.plan.only(names).conform(columns), self.kept)
 
     def _raw(
         self, start: int, stop: int, stored: Sequence[str], vectors: Collection[str]
@@ -126,8 +137,10 @@ class RowGroups:
                 matrix = np.ndarray(shape, values.dtype, room, order="F")
                 matrix[: len(earlier), :slot] = earlier[:, :slot]
             totals[slot] = _copied(values, matrix[:, slot])
+        rest = [name for name in names if name not in numbers]
+        columns = {name: read(name) for name in self.stored(rest)}
         with self._placing():
-            others = self.conformed(start, stop, [name for name in names if name not in numbers])
+            others = self._conform(columns, rest, self.parts, [self.n_rows])
             return Batch(*side_by_side(numbers, matrix, others, plan, totals=totals))
 
     def _goes_by_column(self, start: int, stop: int, names: Sequence[str]) -> bool:
