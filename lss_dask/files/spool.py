@@ -54,26 +54,26 @@ class Extent:
         return memoryview(mapped)[skip:]
 
 
-def spool(content: Any) -> Extent:
-    """Write a bytes-like object."""
-    folder = _folder()
+def spool(*pieces: Any) -> Extent:
+    """Write bytes-like objects, one after another."""
+    folder, size = _folder(), sum(map(len, pieces))
     try:
         with _lock:
             target = _newest.get(folder)
             if target is None or target.size >= _FILE_BYTES:
                 target = _newest[folder] = _File(folder)
             start = target.size
-            target.size += -(-len(content) // _ALIGNMENT) * _ALIGNMENT
+            target.size += -(-size // _ALIGNMENT) * _ALIGNMENT
         with target.lock:
             target.file.seek(start)
-            target.file.write(content)
+            target.file.writelines(pieces)
             target.file.flush()
     except OSError as error:
         raise RunError(
             f"cannot write to {folder} ({error}): give the workers a larger local directory or "
             f"TMPDIR, or for text see {option('scratch')}"
         ) from error
-    return Extent(target, start, len(content))
+    return Extent(target, start, size)
 
 
 def _folder() -> str:

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 
 class KernelCache(FunctionCache):
@@ -21,8 +22,10 @@ class KernelCache(FunctionCache):
         self._cache_file = _CheckedFiles(self.cache_path, name, stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Numba's own would first import all that its compiler needs, which takes far longer."""
         try:
-            return super().load_overload(sig, target_context)
+            rtsys.initialize(target_context)  # the allocator, which compiled loops call
+            return self._load_overload(sig, target_context)
         except Exception:  # unpickling garbage can raise anything
             with suppress(OSError):
                 self.flush()  # an empty index, to which the new code can be saved

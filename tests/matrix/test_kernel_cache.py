@@ -1,6 +1,9 @@
 """Compiled loops give their answer whatever has become of Numba's cache."""
 
 import errno
+import os
+import subprocess
+import sys
 
 import numba
 import numpy as np
@@ -79,3 +82,31 @@ def test_a_save_that_stops_halfway_does_not_leave_the_code_for_other_types(cache
         fill_disk(patch, "_save_data")
         compilations(np.arange(4))
     assert compilations(np.arange(4)) == 2
+
+
+FITS = """
+import numpy as np, pandas as pd, scipy.sparse
+from lss_dask import LSSClassifier, LSSRegressor
+rng = np.random.default_rng(0)
+X, ids = rng.normal(size=(60_000, 9)), rng.integers(3000, size=60_000)
+y = X[:, 0] + rng.normal(size=len(X))
+frame = pd.DataFrame(X).add_prefix("x").assign(id=ids, y=y)
+print([model.objective_ for model in (
+    LSSClassifier(random_state=0).fit(X, y > 0),
+    LSSClassifier(random_state=0).fit(scipy.sparse.csr_array(X), y > 0),
+    LSSRegressor(alpha=0.1, l1_ratio=1, random_state=0).fit(X[:300].reshape(30, 90), y[:30]),
+    LSSRegressor(categorical=["id"], random_state=0).fit(frame, "y"),
+)])
+"""
+
+
+def test_a_process_that_only_loads_its_loops_gives_the_same_fits():
+    """It lacks the modules of Numba's compiler, so a loop that needed one would end it."""
+    environment = os.environ | {"NUMBA_DEBUG_CACHE": "1"}
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", FITS], env=environment, text=True)
+        for _ in range(2)
+    )
+    assert "data loaded" in second
+    assert "data saved" not in second
+    assert first.splitlines()[-1] == second.splitlines()[-1]

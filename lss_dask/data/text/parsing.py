@@ -14,6 +14,7 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, groupby, islice
+from types import SimpleNamespace
 from typing import Any
 
 import pyarrow as pa
@@ -137,10 +138,11 @@ class _Spooled:
 
     @staticmethod
     def of(chunk: ParsedChunk) -> _Spooled:
-        sink = pa.BufferOutputStream()
+        pieces: list[Any] = []  # Arrow hands over the columns' own buffers, so none is copied
+        sink = pa.PythonFile(SimpleNamespace(write=pieces.append, closed=False), "w")
         with pa.ipc.new_stream(sink, chunk.table.schema) as writer:
             writer.write_table(chunk.table)
-        return _Spooled(spool(sink.getvalue()), spool(pickle.dumps(replace(chunk, table=None))))
+        return _Spooled(spool(*pieces), spool(pickle.dumps(replace(chunk, table=None))))
 
     def read_table(self) -> pa.Table:
         return pa.ipc.open_stream(pa.py_buffer(self.table.view())).read_all()
