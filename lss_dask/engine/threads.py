@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
-from lss_dask.matrix.parts import spread_over
+from lss_dask.matrix.parts import spread, spread_over
 
 Result = TypeVar("Result")
 _lock = threading.Lock()
@@ -45,9 +45,10 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 @contextmanager
-def driver_threads() -> Iterator[None]:
+def driver_threads(most: int = CPU_COUNT) -> Iterator[None]:
     """Spread this thread's large products over all cores, with one thread of BLAS's on each."""
-    with single_threaded_blas(), ThreadPoolExecutor(CPU_COUNT) as pool, spread_over(pool):
+    pool = ThreadPoolExecutor(min(CPU_COUNT, most))
+    with single_threaded_blas(), pool, spread_over(pool):
         yield
 
 
@@ -55,5 +56,5 @@ def map_threads(
     function: Callable[[Any], Result], items: Iterable[Any], most: int = CPU_COUNT
 ) -> list[Result]:
     """The driver's own work on all its cores, with results that do not depend on their number."""
-    with single_threaded_blas(), ThreadPoolExecutor(min(CPU_COUNT, most)) as pool:
-        return list(pool.map(function, items))
+    with driver_threads(most):
+        return spread(function, list(items))

@@ -42,7 +42,7 @@ class _VectorBuilder:
         return self.builder.mul(value, self.number(factor))
 
     def along_row(self, body: Callable[[Any, Any], None]) -> None:
-        """Write `body(column, mask)` for each vector of a row. Only a last, partial one is masked."""
+        """Write `body(column, mask)` for each vector of a row. Only a partial one has a mask."""
         builder, lanes = self.builder, self.number(LANES)
         with self.utils.for_range(builder, builder.udiv(self.width, lanes)) as loop:
             body(self.times(loop.index, LANES), None)

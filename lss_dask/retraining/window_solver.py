@@ -28,6 +28,7 @@ from lss_dask.retraining.partition_statistics import PartitionStatistics
 from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader
 from lss_dask.retraining.window import DataPartition
 from lss_dask.solvers.fit import build_model, new_fit
+from lss_dask.solvers.inner.surrogate_gap import GapEstimator
 from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.minimize import concluded, minimize
 from lss_dask.solvers.models.base import LocalModel
@@ -305,7 +306,7 @@ class WindowModel(ExpansionModel):
         if not np.isfinite(iterate.gap):
             return np.full(len(self.counts), np.inf)
         estimate, directions = self.estimates[iterate], unit_probes(len(iterate.point), PROBES)
-        noise = self.surrogate.over().row_noise(estimate, iterate.penalty, directions)
+        noise = GapEstimator(self.surrogate.over(), iterate.penalty).row_noise(estimate, directions)
         owners = np.repeat(np.arange(len(self.counts)), self.counts)
         shares = np.bincount(owners, noise, len(self.counts)) + 1e-300
         return shares / shares.sum() * iterate.gap / self.allowed(iterate)

@@ -105,7 +105,8 @@ class Kept:
     `terms`, of shape (m, 1 + 4 K), holds each row's weighted part of the quadratic: the value, the
     margins, the slopes, and D and C of the Hessian diag(D) - C C^T. It is None if there is none.
     Where the quadratic has the curvature of drawn rows only, `chances` are those of that draw. The
-    kept rows are among the drawn ones. None stands for chances of 1.
+    kept rows are among the drawn ones. None stands for chances of 1. `thinning` is what a sketch's
+    limit has multiplied each rate by so far, and None stands for 1 there too.
     """
 
     rows: Block
@@ -114,11 +115,14 @@ class Kept:
     folds: Array
     terms: Array | None = None
     chances: Array | None = None
+    thinning: Array | None = None
 
     def take(self, chosen: Array) -> Kept:
-        terms, chances = (None if v is None else v[chosen] for v in (self.terms, self.chances))
-        figures = self.rates[chosen], self.keys[chosen], self.folds[chosen], terms, chances
-        return Kept(self.rows.take(chosen), *figures)
+        figures = self.rates[chosen], self.keys[chosen], self.folds[chosen]
+        optional = (
+            v if v is None else v[chosen] for v in (self.terms, self.chances, self.thinning)
+        )
+        return Kept(self.rows.take(chosen), *figures, *optional)
 
     def under(self, threshold: Array | float) -> Kept:
         """The rows with keys under a threshold of at most 1, with their rates lowered to match."""
@@ -176,12 +180,21 @@ class ExpansionSketch:
         return replace(self, quadratic=None, pieces=pieces)
 
     def bounded(self) -> ExpansionSketch:
-        """This sketch, thinned by priority sampling if it has more than `limit` rows."""
+        """This sketch, thinned by priority sampling if it has more than `limit` rows.
+
+        Rows are ranked by the keys that they were drawn with. Otherwise each thinning would come on
+        top of the last, and the oldest part of a long sum would lose all its rows.
+        """
         if len(self) <= self.limit:
             return self
         size = 3 * self.limit // 4  # with room to spare, since each thinning adds variance
-        threshold = threshold_for(np.concatenate([piece.keys for piece in self.pieces]), size)
-        return replace(self, pieces=(stacked([piece.under(threshold) for piece in self.pieces]),))
+        before = [_or_ones(piece, piece.thinning) for piece in self.pieces]
+        keys = np.concatenate([piece.keys for piece in self.pieces]) * np.concatenate(before)
+        threshold, pieces = threshold_for(keys, size), []
+        for piece, old in zip(self.pieces, before, strict=True):
+            new = np.minimum(old, threshold)
+            pieces.append(replace(piece, thinning=new).under(new / old))
+        return replace(self, pieces=(stacked(pieces),))
 
     def recoded(
         self, rows: Callable[[Block], Block], features: Any, anchor: Callable[[Array], Array]
@@ -196,7 +209,6 @@ def stacked(pieces: Sequence[Kept], with_features: bool = True) -> Kept:
     pieces = [piece for piece in pieces if len(piece.rows)] or pieces[:1]
     width = max((piece.terms.shape[1] for piece in pieces if piece.terms is not None), default=0)
     terms = [np.zeros((len(p.rows), width)) if p.terms is None else p.terms for p in pieces]
-    chances = [np.ones(len(p.rows)) if p.chances is None else p.chances for p in pieces]
     rows = [p.rows if with_features else Block(np.empty((len(p.rows), 0))) for p in pieces]
     return Kept(
         Block.stack(list(map(complete, rows)) if with_features else rows),
@@ -204,5 +216,16 @@ def stacked(pieces: Sequence[Kept], with_features: bool = True) -> Kept:
         np.concatenate([piece.keys for piece in pieces]),
         np.concatenate([piece.folds for piece in pieces]),
         np.concatenate(terms) if width else None,
-        np.concatenate(chances) if any(p.chances is not None for p in pieces) else None,
+        _joined(pieces, [piece.chances for piece in pieces]),
+        _joined(pieces, [piece.thinning for piece in pieces]),
     )
+
+
+def _joined(pieces: Sequence[Kept], factors: Sequence[Array | None]) -> Array | None:
+    if all(own is None for own in factors):
+        return None
+    return np.concatenate(list(map(_or_ones, pieces, factors)))
+
+
+def _or_ones(piece: Kept, factors: Array | None) -> Array:
+    return np.ones(len(piece.rows)) if factors is None else factors

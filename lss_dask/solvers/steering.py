@@ -17,7 +17,9 @@ from lss_dask.sketch.expansion import ExpansionSketch, QuadraticApproximation
 from lss_dask.solvers import pilot
 from lss_dask.solvers.convergence import ordinary_objective
 from lss_dask.solvers.inner.newton import ProximalTerm
-from lss_dask.solvers.inner.surrogate import MARGIN, SOLVED, Estimate, Surrogate
+from lss_dask.solvers.inner.surrogate import Surrogate
+from lss_dask.solvers.inner.surrogate_gap import MARGIN, Estimate
+from lss_dask.solvers.inner.surrogate_newton import SOLVED, surrogate_minimum
 from lss_dask.solvers.inner.theta import with_sampled_theta
 from lss_dask.solvers.linalg.cholesky import Cholesky
 from lss_dask.solvers.options import FitOptions
@@ -102,8 +104,8 @@ def rough_minimum(
         n_rows = len(rows) if is_sample else problem.survey.n_rows
         prior = pilot.mean_curvature(problem.loss, rows, null) / n_rows
         proximal = ProximalTerm(point, damping=prior * (problem.loss.link != "identity"))
-        estimate = objective.minimum(
-            problem.penalty, point, loose or _TOLERANCE, proximal, renews=not loose
+        estimate = surrogate_minimum(
+            objective, problem.penalty, point, loose or _TOLERANCE, proximal, renews=not loose
         )
         if estimate.relative_gap < _SOUND_GAP or (given is None and estimate.gap < np.inf):
             return estimate

@@ -52,8 +52,8 @@ class ExpansionKind(Kind[ExpansionSketch]):
         kept, sums = stacked(sketch.pieces), sketch.quadratic
         settings: dict[str, Any] = {"loss": sketch.loss, "limit": sketch.limit}
         arrays = pack_rows(kept.rows) | {"rates": kept.rates, "keys": kept.keys}
-        if kept.terms is not None:
-            arrays["terms"] = kept.terms
+        optional = {"terms": kept.terms, "thinning": kept.thinning}
+        arrays |= {name: values for name, values in optional.items() if values is not None}
         if sums is not None:
             settings |= {"classes": list(sums.classes), "width": sums.width, "travel": sums.travel}
             arrays |= {name: getattr(sums, name) for name in _SUMS}
@@ -63,6 +63,7 @@ class ExpansionKind(Kind[ExpansionSketch]):
         rates, sums = arrays["rates"], None
         folds = np.zeros(len(rates), np.int8)
         kept = Kept(unpack_rows(arrays), rates, arrays["keys"], folds, arrays.get("terms"))
+        kept = replace(kept, thinning=arrays.get("thinning"))
         if "hessian" in arrays:
             figures = {name: settings[name] for name in ("width", "travel")}
             figures |= {name: arrays[name] for name in _SUMS}

@@ -12,6 +12,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.objective.negative_binomial import NegativeBinomial
+from lss_dask.solvers.inner.surrogate_newton import surrogate_minimum
 from lss_dask.solvers.inner.theta import (
     ProfileSearch,
     SampledTheta,
@@ -112,7 +113,7 @@ def _take_joint_minimum(
         theta = best
         model.set_loss(NegativeBinomial(float(theta)), [])
         objective = surrogate.over().refined(anchor, *sampled.loss_change(theta))
-        estimate = objective.minimum(iterate.penalty, point, tolerance)
+        estimate = surrogate_minimum(objective, iterate.penalty, point, tolerance)
         if not model.is_sound(estimate):
             model.take(iterate, replace(estimate, point=anchor, gap=np.inf))
             return

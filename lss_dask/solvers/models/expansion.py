@@ -21,7 +21,9 @@ from lss_dask.sampling.tangents import Chances, sweep
 from lss_dask.sketch.expansion import ExpansionSketch
 from lss_dask.solvers.convergence import is_converged
 from lss_dask.solvers.inner.rows import Rows
-from lss_dask.solvers.inner.surrogate import PROMISING, Estimate, FoldObjective, Surrogate
+from lss_dask.solvers.inner.surrogate import FoldObjective, Surrogate
+from lss_dask.solvers.inner.surrogate_gap import PROMISING, Estimate
+from lss_dask.solvers.inner.surrogate_newton import surrogate_minimum
 from lss_dask.solvers.inner.theta import with_sampled_theta
 from lss_dask.solvers.iterate import Evaluation, Iterate
 from lss_dask.solvers.models.base import LocalModel
@@ -164,11 +166,11 @@ class ExpansionModel(LocalModel):
         """The surrogate's own if that is sound, and else a safe point with an infinite gap."""
         objective, tolerance = self.surrogate.over(), self.tolerance
         if start is not None:
-            estimate = objective.minimum(iterate.penalty, start, tolerance)
+            estimate = surrogate_minimum(objective, iterate.penalty, start, tolerance)
             if self.is_sound(estimate):
                 return estimate
         rough = rough_minimum(self.surrogate, None)
-        estimate = objective.minimum(iterate.penalty, rough.point, tolerance)
+        estimate = surrogate_minimum(objective, iterate.penalty, rough.point, tolerance)
         return estimate if estimate.gap < np.inf else replace(rough, gap=np.inf)
 
     def is_sound(self, estimate: Estimate) -> bool:

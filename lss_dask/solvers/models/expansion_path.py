@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array, BlockFunction
-from lss_dask.solvers.inner.surrogate import SOLVED, Estimate, FoldObjective, Surrogate
+from lss_dask.solvers.inner.surrogate import FoldObjective, Surrogate
+from lss_dask.solvers.inner.surrogate_gap import Estimate
+from lss_dask.solvers.inner.surrogate_newton import SOLVED, surrogate_minimum
 from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.models.base import LocalModel
 from lss_dask.solvers.models.expansion import ExpansionModel
@@ -122,9 +124,11 @@ class ExpansionPathModel(ExpansionModel):
         """`like` lends its Hessian, and times `shrinkage` its gap is about the one to expect."""
         tight = self.tolerance
         if like is None:
-            return objective.minimum(iterate.penalty, start, tight)
+            return surrogate_minimum(objective, iterate.penalty, start, tight)
         tolerance = float(np.clip(shrinkage * like.relative_gap, tight, 1e-3))
-        found = objective.minimum(iterate.penalty, start, tolerance, hessian=like.hessian)
+        found = surrogate_minimum(
+            objective, iterate.penalty, start, tolerance, hessian=like.hessian
+        )
         return replace(found, gap=found.gap + SOLVED * (tolerance - tight) * found.objective)
 
     def _keep(self, iterate: Iterate, estimate: Estimate) -> None:

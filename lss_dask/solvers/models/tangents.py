@@ -7,7 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from lss_dask.block import BlockFunction
-from lss_dask.solvers.inner.surrogate import PROMISING, Estimate, FoldObjective, Surrogate
+from lss_dask.solvers.inner.surrogate import FoldObjective, Surrogate
+from lss_dask.solvers.inner.surrogate_gap import PROMISING, Estimate, GapEstimator
+from lss_dask.solvers.inner.surrogate_newton import surrogate_minimum
 from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.models.base import LocalModel
 from lss_dask.solvers.models.expansion import ExpansionModel, Reread
@@ -73,7 +75,9 @@ class TangentModel(ExpansionModel):
         if objective is None:
             return iterate.doubt()
         before, tolerance = self.estimates[iterate], self.tolerance
-        found = objective.minimum(iterate.penalty, before.point, tolerance, hessian=before.hessian)
+        found = surrogate_minimum(
+            objective, iterate.penalty, before.point, tolerance, hessian=before.hessian
+        )
         gained = objective.mean_loss(before.point) + iterate.penalty.value(before.point)
         gained -= found.objective
         # The read has shown the last gap. If that was underestimated, a read must show this one.
@@ -86,14 +90,16 @@ class TangentModel(ExpansionModel):
         self._gained = gained
         self.take(iterate, replace(found, gap=gap))
         if self.has_converged(iterate):
-            doubt = objective.gap_by_kept_rows(found, before.point, iterate.penalty)
+            doubt = GapEstimator(objective, iterate.penalty).by_kept_rows(found, before.point)
             self.take(iterate, replace(found, gap=max(gap, doubt)))
             self._has_stalled = not doubt < 2 * MOST_CONTRACTION * before.gap
 
     def _gains_by_gradient(self, iterate: Iterate) -> bool:
         if iterate.is_doubted or self._has_stalled or not iterate.relative_gap < PROMISING:
             return False
-        left = self.surrogate.over().contraction(self.estimates[iterate], iterate.penalty)
+        left = GapEstimator(self.surrogate.over(), iterate.penalty).contraction(
+            self.estimates[iterate]
+        )
         excess, problem = iterate.gap / self.allowed(iterate), self.problem
         if 2 * left * excess <= 1 or self.fit.shape.is_stored:
             return 2 * left * excess <= 1

@@ -14,7 +14,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.sampling.tangents import Chances
-from lss_dask.solvers.inner.surrogate import MARGIN, few_degrees_margin
+from lss_dask.solvers.inner.surrogate_gap import MARGIN, few_degrees_margin
 from lss_dask.statistics.statistics import RowScales
 
 _FOR_CURVATURE, _FOR_REMAINDER = 0.45, 0.08  # shares of `tol` at which the two noises are aimed
