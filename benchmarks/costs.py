@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import compileall
 import os
+import time
 from functools import partial
 from pathlib import Path
 
@@ -65,9 +66,9 @@ def _costs(X: np.ndarray, y: np.ndarray) -> list[str]:
 
     gradient = Measure(options.make_loss(), model.coefficients)
     works = fit, partial(data.reduce, tangents), partial(data.reduce, gradient)
-    # BLAS threads spin for a while after a call, so the product is timed apart from the others.
-    ours = median_seconds(*works, repeats=9)
-    (product,) = median_seconds(partial(np.dot, X, np.ones(X.shape[1])), repeats=15)
+    # BLAS threads spin for a while after a call, so a pause follows the product.
+    bare = partial(np.dot, X, np.ones(X.shape[1]))
+    *ours, _, product, _ = median_seconds(*works, bare, bare, partial(time.sleep, 0.3), repeats=15)
     objective = Objective(X, y)
     least = objective.minimum(models[0].coef_, models[0].intercept_)
     gap = max(objective(each.coef_, each.intercept_) / least - 1 for each in models)
