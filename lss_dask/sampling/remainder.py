@@ -93,7 +93,9 @@ class Expand:
         terms[rates >= _EXACT_RATE] = 0.0
         kept = np.flatnonzero(tangents.uniforms < rates)
         keys, folds = tangents.uniforms[kept] / rates[kept], np.zeros(len(kept), np.int8)
-        piece = Kept(block.take(drawn[kept]), rates[kept], keys, folds, terms[kept], chances[kept])
+        is_whole = len(drawn) == len(block) and chances.min() == 1  # every row gave its curvature
+        own = None if is_whole else chances[kept]
+        piece = Kept(block.take(drawn[kept]), rates[kept], keys, folds, terms[kept], own)
         split_terms(terms)[3][:, 0] /= chances
         numbers = None if len(drawn) == len(block) else drawn
         value, gradient, hessian = _summed(block.X, numbers, terms, tangents.centre)

@@ -166,3 +166,23 @@ def test_the_estimate_is_honest(seed):
 
 def test_a_start_that_overflows_on_a_rare_level_is_given_up():
     assert [outcome.status for outcome in honesty.try_tangents(1416)] == ["approximate"] * 2
+
+
+def test_waves_that_draw_every_row_make_a_plain_expansion_sketch(rows):
+    """Sorted rows drift too far for tangents, and a trimmed surrogate would cost them a read."""
+    order = np.argsort(rows[1], kind="stable")
+    X, y = rows[0][order], rows[1][order]
+    model = LSSClassifier(tol=1e-6, random_state=0).fit(stored(X, 16), y)
+    assert route_of(model) == ("expansion", "converged") and model.n_passes_ <= 2
+    assert gap_of(model, X, y) <= 1e-6
+
+
+def test_a_lone_large_block_reaches_a_tight_tol_in_one_read(tmp_path):
+    rng, n = np.random.default_rng(0), 600_000
+    table = pd.DataFrame({"x": rng.normal(size=n), "town": rng.zipf(2, n).clip(0, 30)})
+    table["y"] = 1.0 * (table.x + rng.logistic(size=n) > 2)
+    table.to_parquet(tmp_path / "t.parquet")
+    model = LSSClassifier(tol=1e-12, categorical=["town"], random_state=0)
+    model.fit(tmp_path / "t.parquet", "y")
+    design = pd.get_dummies(table, columns=["town"], prefix_sep="=")[list(model.feature_names_)]
+    assert model.n_passes_ == 1 and gap_of(model, design.to_numpy(float), table.y.values) <= 1e-12

@@ -43,7 +43,7 @@ class Gather:
     makes blocks of a table's batches. `earlier` rows were in earlier fits. Rows that are
     `identified` get a fingerprint, which keeps the draws of different days apart. With `must`,
     a sketch is made even where passes would be cheaper. With a `schedule`, the wave may sum
-    tangents.
+    tangents. A task that `is_thorough` finds its point from all its rows, and not from a part.
     """
 
     options: FitOptions
@@ -64,6 +64,7 @@ class Gather:
     point: WavePoint | None = None
     sketching: bool = True
     schedule: Schedule | None = None
+    is_thorough: bool = False
 
     def __call__(self, block: Block, place: Place) -> Statistics:
         assert self.schema is not None
@@ -101,7 +102,7 @@ class Gather:
 def gather_for(options: FitOptions, **fields: Any) -> Gather:
     """A task without `tol` and `max_passes`, so that a checkpoint also serves a longer rerun.
 
-    Only a wave that has a `Schedule` depends on `tol`.
+    Only a wave that has a `Schedule`, and a read of one task, depend on `tol`.
     """
     must = fields.pop("must", False) or options.max_passes == 1
     general = replace(options, tol=FitOptions.tol, max_passes=FitOptions.max_passes)
@@ -210,7 +211,7 @@ class _BlockVisit:
     def _part(self, count: int) -> _BlockVisit:
         """A visit to enough of the block's rows to find a point, from a pilot of `count` rows."""
         enough = max(_PART_ROWS, 8 * count)
-        if len(self.block) < 2 * enough:
+        if self.task.is_thorough or len(self.block) < 2 * enough:
             return self
         rows = np.flatnonzero(self.rng.random(len(self.block)) < enough / len(self.block))
         return replace(self, block=self.block.take(rows), salt=self.salt + 1)

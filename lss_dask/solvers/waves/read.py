@@ -25,6 +25,7 @@ from lss_dask.statistics.statistics import Statistics, TooWide
 _GOLDEN = (5**0.5 - 1) / 2
 _GROWTH = 4
 _MANY_BUNDLES = 8
+_LOOSE_TOL = 1e-6
 
 
 def waves_of(n_tasks: int, bundles: Sequence[int] = ()) -> list[Wave]:
@@ -151,7 +152,9 @@ def _in_waves(
     """`read` gives the sum so far. Yields after each wave."""
     n_tasks, done = data.n_tasks, 0
     waves = waves_of(n_tasks, data.bundles)
-    gather = replace(gather, n_tasks=n_tasks, n_waves=len(waves))
+    # A lone task can expand at the very minimum, which a tight `tol` needs to end in one read.
+    is_thorough = n_tasks == 1 and (aim is None or aim.options.tol < _LOOSE_TOL)
+    gather = replace(gather, n_tasks=n_tasks, n_waves=len(waves), is_thorough=is_thorough)
     n_rows = float(gather.n_rows or 0)
     first = gather.point.n_rows / n_rows if pilot and gather.point else 1 / n_tasks
     ends = first, *(np.cumsum([len(wave.tasks) for wave in waves]) / n_tasks).tolist()
