@@ -25,8 +25,7 @@ class RowScales:
     `score` is the rows' mean chance under `Chances` with these floors and a scale of 1. `noise` is
     the `dispersion` over the summed objective. `drift` is how many times further the minimum has
     moved, in squared distance, than it would have by chance; None if there was no minimum before.
-    `error` is how far the point found may
-    be from these rows' minimum, in the same unit.
+    `error` is how far the point found may be from these rows' minimum, in the same unit.
     """
 
     n_coefficients: int
