@@ -103,6 +103,8 @@ def with_inference(
         text = table_text(list(flat.columns), flat.to_numpy(object).tolist())
         say(f"Wald tests that a term adds nothing:\n{text}", "terms")
     _explain(table, tests)
+    for caution in found.cautions:
+        say(f"warning: {caution}")
     if "note" in table.attrs:
         say(table.attrs["note"])
     if statistics := sums[0].statistics(model, found.n_coefficients) if sums else None:
@@ -133,7 +135,7 @@ def _print_coefficients(model: Model, found: Covariance, table: pd.DataFrame) ->
 
 def _explain(table: pd.DataFrame, tests: pd.DataFrame) -> None:
     told = {""}
-    for frame, lacked in (table, "standard error"), (tests, "test"):
+    for frame, lacked in (table, "standard error or test"), (tests, "test"):
         for reason in dict.fromkeys(frame.get("note", ())):
             if reason not in told:
                 names = frame.index.get_level_values(0)[frame["note"] == reason].unique()

@@ -13,8 +13,10 @@ from sklearn.base import clone
 
 from lss_dask.block import Array
 from lss_dask.errors import InputError
+from lss_dask.estimators.arguments import warn_caller
 from lss_dask.estimators.linear import Estimator
 from lss_dask.estimators.types import Data, Vector
+from lss_dask.inference.cautions import cautions_on_rows
 from lss_dask.inference.clusters import Clustering
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.likelihood import SumLikelihood, check_likelihood
@@ -161,7 +163,9 @@ def fit_statistics(
     check_likelihood(model)
     with estimator._known_rows(X, roles, as_fitted=True) as rows:
         count, (sums,) = count_coefficients(model, rows.data, [SumLikelihood(model)])
-    return sums.statistics(model, count)
+    statistics = sums.statistics(model, count)
+    warn_caller(cautions_on_rows(model, sums.residuals))
+    return statistics
 
 
 def _covariance(
@@ -180,4 +184,6 @@ def _covariance(
     own_loss = None if isinstance(estimator.loss, str) else estimator.loss
     with estimator._known_rows(X, roles, as_fitted=True, **request) as rows:
         reader = clustering.reader(rows.schema) if clustering else None
-        return covariance(model, rows.data, own_loss, reader)[0]
+        found = covariance(model, rows.data, own_loss, reader)[0]
+    warn_caller(found.cautions)
+    return found

@@ -7,7 +7,7 @@ import inspect
 import logging
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from numbers import Real
 from typing import Any
@@ -99,9 +99,14 @@ def open_arguments(
         opened.source.schema = replace(opened.schema, positional=True)
     for note in request.notes:
         _log.info("%s", spell(note, as_argument))
-    for note in request.alarms():
-        warnings.warn(InputWarning(note), stacklevel=_caller())
+    warn_caller(request.alarms())
     return opened
+
+
+def warn_caller(messages: Iterable[str]) -> None:
+    """Warn of each, at the user's own line."""
+    for message in messages:
+        warnings.warn(InputWarning(message), stacklevel=_caller())
 
 
 def _caller() -> int:

@@ -24,15 +24,16 @@ from lss_dask.engine.opening import Opened
 from lss_dask.engine.progress import watching
 from lss_dask.engine.progress_display import python_display
 from lss_dask.errors import InputError
-from lss_dask.estimators.arguments import new_request, open_arguments
+from lss_dask.estimators.arguments import new_request, open_arguments, warn_caller
 from lss_dask.estimators.pickling import restored_state, stored_state
 from lss_dask.estimators.types import ClassLabel, ColumnNames, Data, RowValues, Seed, Vector
 from lss_dask.export import onnx_graph, sql
 from lss_dask.export.scoring import Scoring
 from lss_dask.files.atomic import Location, StorageOptions
-from lss_dask.model.effects import effects_of, notes_on, own_coefficients
+from lss_dask.model.effects import effects_of, own_coefficients
 from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
+from lss_dask.model.notes import notes_on
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.refusals import checked
 from lss_dask.summaries.stored import widened
@@ -322,8 +323,7 @@ class LinearModel(BaseEstimator):
         self.objective_, self.alpha_, self.n_passes_ = model.objective, model.alpha, model.n_passes
         self.gap_, self.objective_error_ = model.gap, model.objective_error
         self.status_, self.history_, self.details_ = model.status, model.history, model.details
-        for note in notes_on(model) if warn else ():
-            warnings.warn(note, stacklevel=3)
+        warn_caller(notes_on(model) if warn else ())
         if warn and model.warning:
             warnings.warn(model.warning, ConvergenceWarning, stacklevel=3)
         return self

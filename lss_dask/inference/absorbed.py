@@ -24,6 +24,7 @@ from lss_dask.inference.covariance import (
 )
 from lss_dask.inference.extra_columns import OnFirstFeatures
 from lss_dask.inference.influence import SumInfluence, sum_influences
+from lss_dask.inference.residuals import ResidualSums, SumResiduals
 from lss_dask.matrix.linalg import positive, pseudo_inverse
 from lss_dask.model.effects import own_coefficients, set_aside_by
 from lss_dask.model.model import Model
@@ -41,11 +42,20 @@ class _Partialled:
     """The Hessian of the covariates that are `kept`, once the effects are taken out of them.
 
     It costs one pass, and one more for each round that the rank check needs. With `expected`, it
-    is the Fisher information. `prior` is the ridge's Hessian, summed over the rows.
+    is the Fisher information. `prior` is the ridge's Hessian, summed over the rows. `inverse` is in
+    the `basis`, whose part among the covariates is `block`. The rank check begins at `start`.
     """
 
+    basis: CovariateBasis
+
     def __init__(
-        self, model: Model, data: Dataset, loss: Loss, kept: Array, expected: bool
+        self,
+        model: Model,
+        data: Dataset,
+        loss: Loss,
+        kept: Array,
+        expected: bool,
+        start: CovariateBasis | None = None,
     ) -> None:
         layout = FactorLayout.absorbing(model.schema, model.details["absorbed"]["levels"])
         if len(kept) >= MAX_DENSE_SIDE:
@@ -64,12 +74,12 @@ class _Partialled:
             kept,
             np.append(ridge_diagonal(model)[: layout.width], 0.0),
         )
-        basis = replace(CovariateBasis.identity(layout), is_explained=~is_kept)
+        basis = start or replace(CovariateBasis.identity(layout), is_explained=~is_kept)
         squares = np.append(model.means**2 + model.deviations**2, 1.0)
         is_free = is_kept & ((ridge == 0) | np.append(layout.mask(layout.columns), False))
         while True:
             (tables,), _ = read_tables(data, [basis.applied_to(request)])
-            self._basis, history = basis, SolveHistory()
+            self.basis, history = basis, SolveHistory()
             basis, projection = check_rank(tables, basis, history, squares, is_kept, is_free, ridge)
             if not basis.is_doubtful.any():
                 break
@@ -80,23 +90,27 @@ class _Partialled:
             raise InputError("errors and statistics with absorbed effects need the rows of the fit")
         if not projection.is_exact:
             raise RunError("the features' fit by the absorbed effects did not converge")
-        self.layout, self.weight, self.connections = layout, common.weight, Connections(tables)
+        self.layout, self.connections = layout, Connections(tables)
         self.prior, self._projection = common.weight * ridge[layout.covariates], projection
-        block, mask = self._basis.block(layout.dense), np.append(False, kept)
+        block, mask = self.basis.block(layout.dense), np.append(False, kept)
         gram = projection.gram + block.T @ (np.append(0.0, self.prior)[:, None] * block)
         gram *= np.outer(mask, mask)
-        self._right = pseudo_inverse(gram, np.diagonal(gram)) @ block.T[:, 1:]
-        self.inverse, back = block[1:] @ self._right, np.linalg.inv(block)
+        self._right = pseudo_inverse(gram, np.diagonal(gram))[:, 1:]
+        self.inverse, self.block, back = self._right[1:], block[1:, 1:], np.linalg.inv(block)
         self.gram = (back.T @ projection.gram @ back)[1:, 1:]
 
     def bread(self) -> Array:
         """The inverse Hessian's columns for the covariates, with a row for each coefficient."""
-        found = self._basis.times(self._projection.residuals(self._right))
+        found = self.basis.times(self._projection.residuals(self._right))
         found[-1] -= self.layout.centre @ found[:-1]
         return found
 
     def degrees_of_freedom(self, slopes: Array) -> Array:
-        return np.isfinite(slopes) - np.diagonal(self.inverse) * self.prior
+        return np.isfinite(slopes) - self.variances * self.prior
+
+    @property
+    def variances(self) -> Array:
+        return np.einsum("ij,ij->i", self.block @ self.inverse, self.block)
 
 
 def absorbed_covariance(
@@ -105,7 +119,7 @@ def absorbed_covariance(
     loss: Loss,
     reader: ClusterReader | None,
     beside: Sequence[BlockFunction[Any]],
-) -> tuple[Covariance, Sequence[Any]]:
+) -> tuple[Covariance, ResidualSums, Sequence[Any]]:
     """Of the features that are not absorbed. Two passes; three for a non-canonical link."""
     names, slopes = own_coefficients(model)
     if not names:
@@ -117,34 +131,45 @@ def absorbed_covariance(
     )
     with single_threaded_blas():
         expected = None if is_canonical else _Partialled(model, own, loss, kept, True)
-        observed = _Partialled(model, own, loss, kept, False)
-        layout, inverse, prior = observed.layout, observed.inverse, observed.prior
+        observed = _Partialled(model, own, loss, kept, False, expected.basis if expected else None)
+        layout, inverse, block = observed.layout, observed.inverse, observed.block
         influence = SumInfluence(model, loss, observed.bread()[:, None], reader, layout)
-        riders = [OnFirstFeatures(rider, len(model.means)) for rider in beside]
-        sums, totals, others = sum_influences(data, influence, riders)
-    connections, weight, classical = (
+        functions: list[BlockFunction[Any]] = [SumResiduals(model, loss), *beside]
+        riders = [OnFirstFeatures(function, len(model.means)) for function in functions]
+        sums, totals, (residuals, *others) = sum_influences(data, influence, riders)
+    expected, connections, has_prior = (
+        expected or observed,
         observed.connections,
-        observed.weight,
-        (expected or observed).inverse,
+        observed.prior.any(),
     )
-    columns, degrees = range(len(layout.columns)), (expected or observed).degrees_of_freedom(slopes)
-    n_slopes = float(degrees.sum()) if prior.any() else int(degrees.sum())
-    count, dispersion = n_slopes + connections.rank(columns), 1.0
-    if not loss.traits.unit_dispersion:
-        dispersion = sums.pearson / (weight - count) if weight > count else np.nan
-    bias = dispersion * (inverse * prior) @ inverse if prior.any() else 0.0
-    matrices = {PLAIN: dispersion * classical, ROBUST: sums.products + bias}
+    columns, degrees = range(len(layout.columns)), expected.degrees_of_freedom(slopes)
+    n_slopes = float(degrees.sum()) if has_prior else int(degrees.sum())
+    count = n_slopes + connections.rank(columns)
+    dispersion, change = residuals.dispersion(loss, count), np.linalg.solve(block, expected.block)
+    bias = dispersion * inverse @ (block.T * observed.prior) @ block @ inverse if has_prior else 0.0
+    classical = dispersion * change @ expected.inverse @ change.T
+    matrices = {PLAIN: classical, ROBUST: sums.products + bias}
     facts: dict[str, Any] = {}
     if reader is not None:
         counted = [column for column in columns if not sums.is_nested(layout.features[column])]
         n_parameters = n_slopes + max(connections.rank(counted), 1)
-        clustered, facts = clustered_covariance(reader, totals, weight, n_parameters)
+        clustered, facts = clustered_covariance(reader, totals, residuals.weight, n_parameters)
         matrices[CLUSTERED] = clustered + bias
-    shrinkage = Shrinkage(degrees, observed.gram) if prior.any() else None
-    reasons = np.where(kept, "", np.where(np.isnan(slopes), "absorbed", "separated"))
-    not_estimable, lengths = np.eye(len(kept))[:, ~kept], np.sqrt(positive(np.diagonal(inverse)))
-    fixed = layout.covariates, slopes, matrices, not_estimable, lengths, reasons
-    return Covariance(*fixed, count, shrinkage, facts), others
+    covariance = Covariance(
+        layout.covariates,
+        slopes,
+        block,
+        matrices,
+        np.eye(len(kept))[:, ~kept],
+        np.sqrt(positive(observed.variances)),
+        np.where(kept, "", np.where(np.isnan(slopes), "absorbed", "separated")),
+        count,
+        np.fmax(model.gap, 0.0) * residuals.loss / dispersion if dispersion > 0 else 0.0,
+        Shrinkage(degrees, observed.gram) if has_prior else None,
+        facts,
+        n_doubtful=connections.n_doubtful,
+    )
+    return covariance, residuals, others
 
 
 def absorbed_degrees_of_freedom(model: Model, data: Dataset, loss: Loss) -> float:

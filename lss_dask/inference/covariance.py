@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,20 +28,27 @@ class Shrinkage:
 class Covariance:
     """The covariance of m coefficients: one for each of `features` (d is the intercept) and output.
 
-    `matrices` has one of side m for each kind. Row j of `null_parts` is the part of coefficient j
-    in the Hessian's null space, as a share of its length in `lengths`. `reasons` says why a
-    coefficient has no error, or is "". `clustering` describes the clusters, if there are any.
+    The covariance of each kind is B M B^T, with B the `basis` and M among `matrices`. Unlike that
+    product, M is well conditioned. Row j of `null_parts` is the part of coefficient j in the
+    Hessian's null space, as a share of its length in `lengths`. `reasons` says why a coefficient
+    has no error, or is "". `shortfall` is how far the summed loss could still fall, in units of the
+    dispersion. `clustering` describes the clusters, if there are any. `cautions` are warnings.
     """
 
     features: Array
     values: Array
+    basis: Array
     matrices: dict[str, Array]
     null_parts: Array
     lengths: Array
     reasons: Array
     n_coefficients: float
+    shortfall: float
     shrinkage: Shrinkage | None = None
     clustering: dict[str, Any] = field(default_factory=dict)
+    n_doubtful: int = 0  # the most of `n_coefficients` that may be redundant
+    is_perfect_fit: bool = False
+    cautions: tuple[str, ...] = ()
 
     @property
     def kind(self) -> str:
@@ -58,7 +66,29 @@ class Covariance:
         return float(ndtri(share) if np.isinf(df) else stdtrit(df, share))
 
     def errors(self, kind: str) -> Array:
-        return _roots(np.diagonal(self.matrices[kind]), self.reasons == "", kind)
+        return np.sqrt(np.where(self.failures(kind) == "", np.abs(self._variances[kind]), np.nan))
+
+    def failures(self, kind: str) -> Array:
+        """Why each coefficient has no error of this kind, or ""."""
+        own = self.failures_of(self._variances[kind], self._variances[PLAIN])
+        return np.where(self.reasons == "", own, self.reasons)
+
+    def failures_of(self, variances: Array, plain: Array | float) -> Array:
+        """Why each of `variances` gives no error, or "". `plain` are the classical variances."""
+        # Where a sandwich is truly 0, the scores that a fit leaves give it up to 2 `shortfall`
+        # times the plain variance. That bound is loose for many rows, so it is capped.
+        floor = np.clip(10 * self.shortfall, 1e-12, 1e-6) * np.abs(plain)
+        found = [np.isnan(variances), variances < -floor, variances < floor]
+        return np.select(found, ["saturated", "negative_variance", "singular"], "")
+
+    @cached_property
+    def _variances(self) -> dict[str, Array]:
+        return {kind: _diagonal(self.basis, matrix) for kind, matrix in self.matrices.items()}
+
+    def among(self, kind: str, places: Array, contrasts: Array | None = None) -> Array:
+        """The covariance of the coefficients at `places`, or of `contrasts` times those."""
+        rows = self.basis[places] if contrasts is None else contrasts @ self.basis[places]
+        return rows @ self.matrices[kind] @ rows.T
 
     def places(self, features: Array, output: int | None = None) -> Array:
         """The positions of these features' coefficients, for one output or for all."""
@@ -72,8 +102,10 @@ class Covariance:
         scaled = contrasts * self.lengths[places]
         outside = np.linalg.norm(scaled @ self.null_parts[places], axis=1)
         is_estimable = outside <= NOT_ESTIMABLE * np.linalg.norm(scaled, axis=1)
-        block = self.matrices[self.kind][np.ix_(places, places)]
-        return _roots(np.einsum("ij,ij->i", contrasts @ block, contrasts), is_estimable, self.kind)
+        rows = contrasts @ self.basis[places]
+        own, plain = (_diagonal(rows, self.matrices[kind]) for kind in (self.kind, PLAIN))
+        is_known = is_estimable & (self.failures_of(own, plain) == "")
+        return np.sqrt(np.where(is_known, np.abs(own), np.nan))
 
 
 def ridge_diagonal(model: Model) -> Array:
@@ -84,7 +116,5 @@ def ridge_diagonal(model: Model) -> Array:
     return strength * weights * np.where(is_scaled, model.deviations**2, 1.0)
 
 
-def _roots(variances: Array, is_known: Array, kind: str) -> Array:
-    """Standard errors, or NaN. Only two-way clustering gives truly negative variances."""
-    is_known = is_known & ~((variances < 0) & (kind == CLUSTERED))
-    return np.where(is_known, np.sqrt(np.abs(variances)), np.nan)
+def _diagonal(rows: Array, matrix: Array) -> Array:
+    return np.einsum("ij,ij->i", rows @ matrix, rows)

@@ -27,17 +27,16 @@ _TILE_VALUES = 2**22
 _NONE = np.iinfo(np.int32).max
 
 
-@tagged("influences")
+@tagged("influence-sums")
 @dataclass(frozen=True, eq=False)
 class Influences:
-    """`products` is sum_i w_i u_i u_i^T, if effects are absorbed. `pearson` is Pearson's statistic.
+    """`products` is sum_i w_i u_i u_i^T, if effects are absorbed.
 
     `bounds`, of shape (ways, 2, features), has the least cluster of each absorbed level's rows, and
     minus the greatest.
     """
 
     products: Array
-    pearson: float
     clusters: tuple[ClusterSums, ...]
     bounds: Array
 
@@ -48,7 +47,6 @@ class Influences:
     def __add__(self, other: Influences) -> Influences:
         return Influences(
             self.products + other.products,
-            self.pearson + other.pearson,
             tuple(a + b for a, b in zip(self.clusters, other.clusters, strict=True)),
             np.minimum(self.bounds, other.bounds),
         )
@@ -86,8 +84,6 @@ class SumInfluence:
                     np.minimum.at(high[span], column[kept], -codes)
         weight = row_weights(block)
         slope = row_derivatives(self.loss, margins, y, margins.shape[1], False)[1]
-        variance = self.loss._expected_curvature(margins)
-        pearson = weight @ (slope**2 if variance is None else slope**2 / variance).sum(axis=1)
         size, total = max(_TILE_VALUES // max(self.bread.shape[2], 1), 1), None
         for start in range(0, max(len(block), 1), size):
             rows = slice(start, start + size)
@@ -97,7 +93,7 @@ class SumInfluence:
             )
             sums = by_cluster([codes[rows] for codes in clusters], each * weight[rows, None])
             products = each.T @ (each * weight[rows, None]) if self.absorbed else np.zeros(0)
-            tile = Influences(products, 0.0 if start else pearson, sums, bounds)
+            tile = Influences(products, sums, bounds)
             total = tile if total is None else total + tile
         assert total is not None
         return total

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lss_dask.additive import Additive
-from lss_dask.block import Array, Block, BlockFunction, Place, row_slices, row_weights
+from lss_dask.block import Array, BlockFunction
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.errors import InputError, option
 from lss_dask.inference.absorbed import absorbed_covariance, absorbed_degrees_of_freedom
+from lss_dask.inference.cautions import cautions_on_errors
 from lss_dask.inference.clusters import ClusterReader, clustered_covariance
 from lss_dask.inference.covariance import (
     CLUSTERED,
@@ -24,85 +24,17 @@ from lss_dask.inference.covariance import (
     ridge_diagonal,
 )
 from lss_dask.inference.influence import SumInfluence, sum_influences
-from lss_dask.matrix.absent import present
+from lss_dask.inference.information import ColumnBasis, InformationSums, Spectrum, SumInformation
+from lss_dask.inference.residuals import ResidualSums, SumResiduals
 from lss_dask.matrix.coordinates import is_varying
-from lss_dask.matrix.design import Design
 from lss_dask.matrix.linalg import positive
-from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
 from lss_dask.objective.losses import traits_of
-from lss_dask.sampling.measure import row_derivatives
+from lss_dask.solvers.linalg.rank import MOST_ROUNDS
 from lss_dask.solvers.plan import MAX_DENSE_SIDE
-from lss_dask.tags import tagged
 
-_TILE_VALUES = 2**20
-_SINGULAR = 1e-12
 _LEAST_MOVE = 3e-5  # of the margins: enough to change the errors' fourth digit
-
-
-@tagged("information-sums")
-@dataclass(frozen=True, eq=False)
-class InformationSums(Additive):
-    """The three `matrices` are sum_i w_i a_i a_i^T times f'', its expected value, and f'^2."""
-
-    matrices: Array
-    gradient: Array
-    weight: float
-    pearson: float
-    curvature: float
-
-
-@dataclass(frozen=True, eq=False)
-class _InformationPass:
-    """Block function: the information matrices, and the sums that give the dispersion."""
-
-    model: Model
-    loss: Loss
-
-    def __call__(self, block: Block, place: Place) -> InformationSums:
-        block, place = present(block, place)
-        check_vectors(block, place, numeric_target=self.model.classes is None)
-        margins, y = self.model.margins(block, place), self.model.targets(block, place)
-        weight = row_weights(block)
-        if "separated" in self.model.details:
-            margins, weight = self._without_separated(margins, y, weight)
-        size = _TILE_VALUES // block.X.shape[1] if block.is_dense else len(block)
-        coordinates, side = self.model.coordinates, self.model.coefficients.size
-        total = InformationSums(np.zeros((3, side, side)), np.zeros(side), 0.0, 0.0, 0.0)
-        for rows in row_slices(len(block), max(size, 1)):
-            design = Design(block.X[rows], coordinates)
-            total += self._tile(design, margins[rows], y[rows], weight[rows, None])
-        return total
-
-    def _without_separated(self, margins: Array, y: Array, weight: Array) -> tuple[Array, Array]:
-        """Drops separated rows, whose information is 0 in the limit and here only rounding."""
-        sides = self.loss._free_sides(y, margins.shape[1])
-        if sides is None:
-            return margins, weight
-        slope = row_derivatives(self.loss, margins, y, margins.shape[1], False)[1]
-        is_separated = (sides != 0) & (np.abs(slope) < 1e-11)
-        if margins.shape[1] > 1:
-            return np.where(is_separated, 1e30 * sides, margins), weight
-        return np.where(is_separated, 0.0, margins), weight * ~is_separated[:, 0]
-
-    def _tile(self, design: Design, margins: Array, y: Array, weight: Array) -> InformationSums:
-        loss = self.loss
-        _, slope, curvature = row_derivatives(loss, margins, y, margins.shape[1], True)
-        assert curvature is not None
-        pearson = slope * slope
-        observed = expected = design.hessian(*loss._hessian_terms(margins, curvature, weight))
-        if (information := loss._expected_curvature(margins)) is not None:
-            expected = design.hessian(weight * information)
-            pearson = pearson / np.maximum(information, 1e-300)
-            curvature = np.ones_like(curvature)
-        if slope.shape[1] == 1:
-            meat = design.hessian(weight * slope * slope)
-        else:
-            meat = design.outer_gram(np.sqrt(weight) * slope)
-        totals = (float(np.sum(weight * values)) for values in (1.0, pearson, curvature))
-        matrices = np.array([observed, expected, meat])
-        return InformationSums(matrices, design.gradient(weight * slope), *totals)
 
 
 def check_inference(options: dict[str, Any], is_prior: bool = False) -> None:
@@ -151,43 +83,128 @@ def covariance(
         raise InputError("standard errors need the loss object, which a model file does not hold")
     if not model.is_settled:
         raise InputError(f"standard errors need a converged fit, and this one is {model.status}")
-    if "absorbed" in model.details:
-        return absorbed_covariance(model, data, loss, reader, beside)
+    method = absorbed_covariance if "absorbed" in model.details else _dense_covariance
+    found, residuals, others = method(model, data, loss, reader, beside)
+    found = replace(found, is_perfect_fit=residuals.is_perfect_fit(model, loss))
+    return replace(found, cautions=cautions_on_errors(model, loss, found, residuals)), others
+
+
+class _Information:
+    """A fit's information `sums` in a `basis` that resolves its rank, and its `residuals`.
+
+    It costs one pass, in which `beside` are summed into `others`, and one more for each round that
+    the basis needs. Only the coefficients that are `is_free` count. `first` is the expected Hessian
+    in the model's own coordinates, and `prior` the diagonal of the ridge's.
+    """
+
+    def __init__(
+        self, model: Model, data: Dataset, loss: Loss, beside: Sequence[BlockFunction[Any]]
+    ) -> None:
+        self.model, self.data, self.loss = model, data, loss
+        self.basis, self.is_free = ColumnBasis.identity(model), _is_free(model)
+        self.others = self.read(model, beside)
+        self.first, coordinates = self.sums.expected, model.coordinates
+        ridge = np.append(ridge_diagonal(model), 0.0) * coordinates.active
+        self.prior = np.repeat(self.residuals.weight * ridge, coordinates.n_outputs) * self.is_free
+        # The curvature of a row of ones, which a fit without an intercept does not sum.
+        squares = np.square(model.deviations) + np.square(model.means - coordinates.centre)
+        sizes = np.append(squares, 1.0) * coordinates.active
+        diagonal = np.diagonal(self.first).reshape(len(sizes), -1).sum(axis=1)
+        self.curvature = diagonal[-1] or float(np.mean(diagonal / positive(sizes)))
+        for _ in range(MOST_ROUNDS):
+            if not (basis := self.basis.refined(self.hessian(self.sums.expected), self.curvature)):
+                break
+            self.basis = basis
+            self.read(model)
+
+    def read(self, model: Model, beside: Sequence[BlockFunction[Any]] = ()) -> Sequence[Any]:
+        """Sum at `model` in one pass, and return the sums of `beside`."""
+        own = SumInformation(model, self.loss, self.basis), SumResiduals(model, self.loss)
+        parts = self.data.reduce(Together((*own, *beside)), large=True).parts
+        self.sums: InformationSums = parts[0]
+        self.residuals: ResidualSums = parts[1]
+        return parts[2:]
+
+    @property
+    def ridge(self) -> Array:
+        """The ridge's Hessian in the basis."""
+        half = self.basis.transposed_times(np.diag(self.prior))
+        return self.basis.transposed_times(half.T)
+
+    def hessian(self, matrix: Array) -> Array:
+        return matrix * np.outer(self.is_free, self.is_free) + self.ridge
+
+    def spectrum(self, matrix: Array) -> Spectrum:
+        floors = np.repeat(self.basis.floors(self.curvature), self.model.coefficients.shape[1])
+        return Spectrum(self.hessian(matrix), floors)
+
+    def shrinkage(self, spectrum: Spectrum) -> Array:
+        """The degrees of freedom that the ridge takes from each coefficient."""
+        return np.diagonal(self.basis.times(self.basis.times(spectrum.inverse).T)) * self.prior
+
+    def newton_step(self, at: Model, inverse: Array) -> tuple[Model, float]:
+        """The model one Newton step from `at`, which was read last; and the objective's fall."""
+        pull = self.basis.transposed_times(self.prior * at.coefficients.ravel())
+        step = -inverse @ (self.sums.gradient + pull)
+        change = at.coordinates.coefficients(self.basis.times(step))
+        gain = -0.5 * float(step @ (self.sums.gradient + pull))
+        return replace(at, coefficients=at.coefficients + change), max(gain, 0.0)
+
+
+def _dense_covariance(
+    model: Model,
+    data: Dataset,
+    loss: Loss,
+    reader: ClusterReader | None,
+    beside: Sequence[BlockFunction[Any]],
+) -> tuple[Covariance, ResidualSums, Sequence[Any]]:
     check_size(model.coefficients.size)
-    coordinates, own = model.coordinates, data.transformed(reader) if reader else data
-    first = Together((_InformationPass(model, loss), *beside))
-    sums, *others = own.reduce(first, large=True).parts
-    prior = _prior(model, sums)
-    if (nearer := _nearer_optimum(model, loss, sums, prior)) is not None:
-        sums = own.reduce(_InformationPass(nearer, loss), large=True)
-    observed, expected, meat = sums.matrices
-    side, n_outputs = model.coefficients.shape
-    to_user = np.kron(coordinates.coefficients(np.eye(side)), np.eye(n_outputs))
-    if loss.link == "softmax":  # the coefficients reported sum to 0 over the classes
-        to_user = to_user @ np.kron(np.eye(side), np.eye(n_outputs) - 1 / n_outputs)
-    spectrum = _Spectrum(expected + np.diag(prior))
-    inverse, count, shrinkage = spectrum.inverse, spectrum.degrees_of_freedom(prior), None
-    if prior.any():
-        shrinkage = Shrinkage(np.einsum("ij,ij->i", inverse, expected), expected)
-    dispersion = 1.0
-    if not loss.traits.unit_dispersion:
-        left = sums.weight - count / n_outputs
-        dispersion = sums.pearson / sums.curvature * sums.weight / left if left > 0 else np.nan
-    classical = bread = to_user @ inverse
-    if not np.array_equal(observed, expected):
-        bread = to_user @ _Spectrum(observed + np.diag(prior)).inverse
-    bias = dispersion * (bread * prior) @ bread.T if prior.any() else 0.0
-    matrices = {PLAIN: dispersion * classical @ to_user.T, ROBUST: bread @ meat @ bread.T + bias}
+    found = _Information(model, data.transformed(reader) if reader else data, loss, beside)
+    residuals, spectrum = found.residuals, found.spectrum(found.sums.observed)
+    nearer, gain = found.newton_step(model, spectrum.inverse)
+    if gain > 100 * model.options["tol"] * model.objective * residuals.weight:
+        nearer = model  # these are not the rows of the fit, or it is perfect
+    elif _moves_errors(model, nearer, gain, found):
+        found.read(nearer)
+        spectrum = found.spectrum(found.sums.observed)
+        nearer, gain = found.newton_step(nearer, spectrum.inverse)
+    sums, bread, (side, n_outputs) = found.sums, spectrum.inverse, model.coefficients.shape
+    if not np.array_equal(sums.observed, sums.expected):
+        spectrum = found.spectrum(sums.expected)
+    taken = found.shrinkage(spectrum)
+    count = spectrum.rank - float(taken.sum()) if found.prior.any() else spectrum.rank
+    dispersion = found.residuals.dispersion(loss, count / n_outputs)
+    bias = dispersion * bread @ found.ridge @ bread if found.prior.any() else 0.0
+    matrices = {PLAIN: dispersion * spectrum.inverse, ROBUST: bread @ sums.meat @ bread + bias}
     clustering: dict[str, Any] = {}
     if reader is not None:
-        raw = coordinates.coefficients(bread.T).reshape(side, n_outputs, -1)
-        totals = sum_influences(data, SumInfluence(nearer or model, loss, raw, reader))[1]
-        clustered, clustering = clustered_covariance(reader, totals, sums.weight, count)
+        raw = model.coordinates.coefficients(found.basis.times(bread)).reshape(side, n_outputs, -1)
+        totals = sum_influences(data, SumInfluence(nearer, loss, raw, reader))[1]
+        clustered, clustering = clustered_covariance(reader, totals, residuals.weight, count)
         matrices[CLUSTERED] = clustered + bias
-    null_parts, lengths = spectrum.null_parts(to_user)
-    null_parts, reasons = _reasons(model, null_parts)
-    estimates = np.arange(side), model.coefficients.ravel(), matrices, null_parts, lengths, reasons
-    return Covariance(*estimates, count, shrinkage, clustering), others
+    to_user = np.kron(model.coordinates.coefficients(np.eye(side)), np.eye(n_outputs))
+    if loss.link == "softmax":  # the coefficients reported sum to 0 over the classes
+        to_user = to_user @ np.kron(np.eye(side), np.eye(n_outputs) - 1 / n_outputs)
+    # The null space is judged in the model's own coordinates, with a Hessian of unit diagonal.
+    sizes = np.sqrt(positive(np.diagonal(found.first) + found.prior))
+    null = np.linalg.qr(found.basis.times(spectrum.null) * sizes[:, None])[0]
+    lengths = positive(np.linalg.norm(to_user / sizes, axis=1))
+    null_parts, reasons = _reasons(model, to_user / sizes @ null / lengths[:, None])
+    edf = 1 - np.square(null).sum(axis=1) - taken
+    covariance = Covariance(
+        np.arange(side),
+        model.coefficients.ravel(),
+        found.basis.transposed_times(to_user.T).T,
+        matrices,
+        null_parts,
+        lengths,
+        reasons,
+        count,
+        gain / dispersion if dispersion > 0 else 0.0,
+        Shrinkage(edf, found.first) if found.prior.any() else None,
+        clustering,
+    )
+    return covariance, residuals, found.others
 
 
 def count_coefficients(
@@ -207,18 +224,9 @@ def count_coefficients(
         is_lasso = model.alpha and model.options["l1_ratio"] == 1
         count = float(is_free.sum()) if is_lasso else np.nan
         return count, data.reduce(Together(tuple(beside))).parts
-    first = Together((_InformationPass(model, loss), *beside))
-    sums, *others = data.reduce(first, large=True).parts
-    prior = _prior(model, sums) * is_free
-    hessian = sums.matrices[1] * np.outer(is_free, is_free) + np.diag(prior)
-    return _Spectrum(hessian).degrees_of_freedom(prior), others
-
-
-def _prior(model: Model, sums: InformationSums) -> Array:
-    """The diagonal of the ridge's Hessian, on the scale of the sums."""
-    coordinates = model.coordinates
-    ridge = np.append(ridge_diagonal(model), 0.0) * coordinates.active
-    return np.repeat(sums.weight * ridge, coordinates.n_outputs)
+    found = _Information(model, data, loss, beside)
+    spectrum = found.spectrum(found.sums.expected)
+    return spectrum.rank - float(found.shrinkage(spectrum).sum()), found.others
 
 
 def _is_free(model: Model) -> Array:
@@ -247,41 +255,14 @@ def _reasons(model: Model, null_parts: Array) -> tuple[Array, Array]:
     return null_parts, np.where(is_unknown | is_separated, reasons, "")
 
 
-def _nearer_optimum(model: Model, loss: Loss, sums: InformationSums, prior: Array) -> Model | None:
-    """The model after one more Newton step, if that would change the errors' fourth digit."""
-    coordinates, hessian = model.coordinates, sums.matrices[0] + np.diag(prior)
-    gradient = sums.gradient + prior * model.coefficients.ravel()
-    step = -_Spectrum(hessian).inverse @ gradient
-    gain, change = -0.5 * float(step @ gradient), coordinates.coefficients(step)
-    if not 0 < gain <= 100 * model.options["tol"] * model.objective * sums.weight:
-        return None  # then these are not the rows of the fit
-    means, curvature = model.means, hessian[-1, -1] or sums.curvature
-    is_level = np.isclose(model.deviations**2, means * (1 - means), atol=0) & (means > 0)
-    is_level &= ~np.isin(model.schema.feature_names, model.separated_features)
+def _moves_errors(model: Model, nearer: Model, gain: float, found: _Information) -> bool:
+    """Whether the step to `nearer`, which has this `gain`, changes the errors' fourth digit."""
+    is_level = model.is_indicator & ~np.isin(model.schema.feature_names, model.separated_features)
+    change, sums = (nearer.coefficients - model.coefficients)[:-1], found.residuals
     # How far the margins move: on average, and in the few rows of a level.
-    moved = max(np.sqrt(2 * gain / curvature), np.abs(change[:-1][is_level]).max(initial=0))
-    if loss.link == "identity":
-        moved *= np.sqrt(sums.weight / sums.pearson) * sums.curvature / sums.weight
-    return replace(model, coefficients=model.coefficients + change) if moved > _LEAST_MOVE else None
-
-
-class _Spectrum:
-    """A symmetric matrix's pseudo-`inverse`, rank and null space, with its diagonal scaled to 1."""
-
-    def __init__(self, matrix: Array) -> None:
-        self._unit = unit = 1.0 / np.sqrt(positive(np.diagonal(matrix)))
-        values, vectors = np.linalg.eigh(matrix * unit * unit[:, None])
-        kept = values > _SINGULAR * values[-1]
-        basis = vectors[:, kept] * unit[:, None]
-        self._rank, self._null = int(kept.sum()), vectors[:, ~kept]
-        self.inverse = (basis / values[kept]) @ basis.T
-
-    def degrees_of_freedom(self, prior: Array) -> float:
-        """The rank, less the shrinkage by the `prior` on the diagonal."""
-        return self._rank - float(np.diagonal(self.inverse) @ prior) if prior.any() else self._rank
-
-    def null_parts(self, contrasts: Array) -> tuple[Array, Array]:
-        """Each row's part in the null space, as a share of its length, and that length."""
-        scaled = contrasts * self._unit
-        lengths = positive(np.linalg.norm(scaled, axis=1))
-        return scaled @ self._null / lengths[:, None], lengths
+    moved = max(
+        np.sqrt(2 * gain / (found.curvature or 1.0)), np.abs(change[is_level]).max(initial=0)
+    )
+    if found.loss.link == "identity":  # then in units of the residuals
+        return bool(moved * sums.divisor > _LEAST_MOVE * np.sqrt(sums.weight * sums.pearson))
+    return bool(moved > _LEAST_MOVE)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from lss_dask.block import Array
 from lss_dask.data.features import Term
+from lss_dask.errors import as_argument, spell
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.table import records_of
 from lss_dask.model.model import Model
@@ -30,7 +31,7 @@ def inference_details(
     for term in model.schema.terms if model.schema.formula else ():
         places = found.places(np.arange(term.features.start, term.features.stop))
         if not term.is_categorical and 1 < len(places) <= _WIDEST_CURVE:
-            block = found.matrices[found.kind][np.ix_(places, places)]
+            block = found.among(found.kind, places)
             if np.isfinite(found.errors(found.kind)[places]).all():
                 bands[term.name] = (found.quantile(found.kind, level) ** 2 * block).tolist()
     details: dict[str, Any] = {"coefficient_table": records_of(table), "level": level}
@@ -39,6 +40,8 @@ def inference_details(
         details["clustering"] = found.clustering | {"note": table.attrs["note"]}
     if "note" in table.attrs:
         details["inference_note"] = table.attrs["note"]
+    if found.cautions:
+        details["inference_warnings"] = [spell(text, as_argument) for text in found.cautions]
     if statistics:
         details["fit_statistics"] = {k: v if isfinite(v) else None for k, v in statistics.items()}
     return details

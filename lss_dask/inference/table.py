@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtr, stdtr
 
 from lss_dask.errors import InputError
-from lss_dask.inference.covariance import ROBUST, Covariance
+from lss_dask.inference.covariance import PLAIN, ROBUST, Covariance
 from lss_dask.model.model import Model
 
 INTERCEPT, LEVEL = "(intercept)", 0.95
@@ -21,7 +21,8 @@ REASONS = {
     "absorbed": "the absorbed effects, with the features before it, explain it wholly",
     "saturated": "there are no more rows than coefficients",
     "negative_variance": "the variance clustered in two ways came out below 0",
-    "singular": "some combination has no variance, as when a level has one row or one cluster",
+    "singular": "a robust or clustered variance is 0, as when a level has one row or one cluster",
+    "perfect_fit": "the residuals are only rounding error, so no test is possible",
     "few_clusters": "there are too few clusters to test so many coefficients",
 }
 _FACTORS = {
@@ -50,7 +51,7 @@ def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> 
     with np.errstate(all="ignore"):
         for kind in found.matrices:
             errors, df = found.errors(kind), found.degrees_of_freedom(kind)
-            z = values / errors
+            z = values / errors * (np.nan if found.is_perfect_fit else 1.0)
             tail = ndtr(-np.abs(z)) if np.isinf(df) else stdtr(df, -np.abs(z))
             columns |= {f"{kind}std_error": errors, f"{kind}z": z, f"{kind}p_value": 2 * tail}
         for prefix, kind in ("", found.kind), (ROBUST, ROBUST):
@@ -59,9 +60,11 @@ def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> 
             columns[f"{prefix}upper"] = values + half_width
         if model.link in ("log", "logit", "softmax"):
             columns["exp_coef"] = np.exp(values)
-    reasons = found.reasons
-    for kind, reason in ("", "saturated"), (found.kind, "negative_variance"):
-        reasons = np.where((reasons == "") & np.isnan(found.errors(kind)), reason, reasons)
+    reasons = found.failures(PLAIN)
+    if found.is_perfect_fit:
+        reasons = np.where(reasons == "", "perfect_fit", reasons)
+    for kind in found.matrices:
+        reasons = np.where(reasons == "", found.failures(kind), reasons)
     if "absorbed" not in model.details and not model.options["fit_intercept"]:
         rows = slice(-model.coefficients.shape[1])
         index, reasons = index[rows], reasons[rows]

@@ -37,12 +37,16 @@ def _test(found: Covariance, places: Array) -> tuple[dict[str, float], str]:
     if found.shrinkage is not None:
         row["edf"] = float(found.shrinkage.edf[places].sum())
     values = contrasts @ np.nan_to_num(found.values[places])
-    for kind, matrix in found.matrices.items():
+    for kind in found.matrices:
         df, statistic = found.degrees_of_freedom(kind), math.nan
-        if count > df:
+        if found.is_perfect_fit:
+            reason = reason or "perfect_fit"
+        elif count > df:
             reason = reason or "few_clusters"
         elif count:
-            statistic, failure = _squared_length(values, _within(matrix, places, contrasts))
+            statistic, failure = _squared_length(
+                found, values, found.among(kind, places, contrasts)
+            )
             reason = reason or failure
         tail = chdtrc(count, statistic)
         if math.isfinite(df):
@@ -52,39 +56,39 @@ def _test(found: Covariance, places: Array) -> tuple[dict[str, float], str]:
 
 
 def _testable(found: Covariance, places: Array) -> Array:
-    """A basis of the estimable combinations of the coefficients at `places`."""
+    """The estimable combinations of the coefficients at `places`, with a plain covariance of I."""
     contrasts = np.diag(1 / found.lengths[places])
     null_parts = found.null_parts[places]
     if null_parts.any():
         is_tall = len(null_parts) > null_parts.shape[1]
         vectors, sizes, _ = np.linalg.svd(null_parts, full_matrices=is_tall)
         contrasts = vectors[:, int((sizes >= NOT_ESTIMABLE).sum()) :].T @ contrasts
-    block = _within(found.matrices[PLAIN], places, contrasts)
+    block = found.among(PLAIN, places, contrasts)
     if not (len(block) and np.isfinite(block).all() and block.any()):
         return contrasts
-    # Coefficients that sum to 0 over the classes leave combinations without any variance.
     variances, vectors = np.linalg.eigh(block)
+    if variances[0] <= _SINGULAR * variances[-1]:  # magnified, a small one shows its digits
+        contrasts = (
+            vectors / np.sqrt(np.maximum(variances, _SINGULAR * variances[-1]))
+        ).T @ contrasts
+        variances, vectors = np.linalg.eigh(found.among(PLAIN, places, contrasts))
+    # Coefficients that sum to 0 over the classes leave combinations without any variance.
     kept = variances > _SINGULAR * variances[-1]
     contrasts = (vectors[:, kept] / np.sqrt(variances[kept])).T @ contrasts
     if found.shrinkage is None:
         return contrasts
     # As in Wood (2013): only as many directions as the penalty leaves free, those in which the
     # term's fitted values vary the most.
-    directions = found.matrices[PLAIN][np.ix_(places, places)] @ contrasts.T
-    spread = _within(found.shrinkage.information, places, directions.T)
+    directions = found.among(PLAIN, places) @ contrasts.T
+    spread = directions.T @ found.shrinkage.information[np.ix_(places, places)] @ directions
     rank = max(math.ceil(found.shrinkage.edf[places].sum() - 0.05), 1)
     return np.linalg.eigh(spread)[1][:, -rank:].T @ contrasts
 
 
-def _within(matrix: Array, places: Array, contrasts: Array) -> Array:
-    return contrasts @ matrix[np.ix_(places, places)] @ contrasts.T
-
-
-def _squared_length(values: Array, covariance: Array) -> tuple[float, str]:
+def _squared_length(found: Covariance, values: Array, covariance: Array) -> tuple[float, str]:
     if not np.isfinite(covariance).all():
         return math.nan, "saturated"
     variances, vectors = np.linalg.eigh(covariance)
-    floor = _SINGULAR * np.abs(variances).max()
-    if variances[0] <= floor:
-        return math.nan, "negative_variance" if variances[0] < -floor else "singular"
+    if failure := found.failures_of(variances[:1], max(variances[-1], 1.0)).item():
+        return math.nan, failure
     return float((values @ vectors) ** 2 @ (1 / variances)), ""

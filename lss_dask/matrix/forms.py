@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
+import scipy.sparse
 
 from lss_dask.block import Array, Block, Features
 from lss_dask.matrix.dense import DenseMatrix
@@ -82,6 +83,21 @@ def take_columns(X: Features, columns: Array) -> Matrix:
     places = np.full(X.shape[1], -1)
     places[columns] = np.arange(len(columns))
     return as_matrix(as_matrix(X).moved(places, len(columns)))
+
+
+def with_columns(X: Features, columns: Array, values: Array) -> Features:
+    """A copy of X with `values`, of shape (n, m), in place of m columns that are not coded."""
+    if isinstance(X, MixedMatrix):
+        slots = np.searchsorted(X.positions, columns)
+        return replace(X, numbers=with_columns(X.numbers, slots, values))
+    if isinstance(X, np.ndarray):
+        X = X.astype(float)
+        X[:, columns] = values
+        return X
+    places = np.arange(X.shape[1])
+    places[columns] = -1
+    added = SparseMatrix(scipy.sparse.csr_array(values)).moved(columns, X.shape[1])
+    return SparseMatrix(X).moved(places, X.shape[1]) + added
 
 
 def median_row(X: Features, rows: Array | None = None) -> Array:

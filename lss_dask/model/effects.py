@@ -7,7 +7,6 @@ import pandas as pd
 
 from lss_dask.block import Array
 from lss_dask.data.factors import FactorLayout
-from lss_dask.data.request import counted, listed
 from lss_dask.data.schema import MISSING_LEVEL
 from lss_dask.model.model import Model
 from lss_dask.statistics.pair_tables import INFINITE, SetAside
@@ -46,24 +45,6 @@ def own_coefficients(model: Model) -> tuple[list[str], Array]:
     return names, np.where(
         np.isin(names, facts["explained"]), np.nan, model.coefficients[positions, 0]
     )
-
-
-def notes_on(model: Model) -> list[str]:
-    """What a user must be told of a fit with absorbed effects."""
-    facts, notes = model.details.get("absorbed", {}), []
-    if facts.get("rows_set_aside"):
-        counts = facts["levels_set_aside"].items()
-        levels = listed(f"{counted(count, 'level')} of {name!r}" for name, count in counts if count)
-        notes.append(
-            f"set aside {counted(facts['rows_set_aside'], 'row')}, in levels whose targets are all "
-            f"alike and that have no finite effect: {levels}"
-        )
-    if facts.get("explained"):
-        notes.append(
-            "the absorbed effects, with the features before, explain these wholly, so they get no "
-            f"coefficient: {listed(facts['explained'])}"
-        )
-    return notes
 
 
 def _index(levels: object, name: str) -> pd.Index:

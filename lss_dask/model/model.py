@@ -134,6 +134,12 @@ class Model:
             return plain.around(np.array(extreme["positions"]), np.array(extreme["medians"]), 0.0)
         return plain
 
+    @property
+    def is_indicator(self) -> Array:
+        """Which features have the moments of a column of zeros and ones, as a level has; (d,)."""
+        means = self.means
+        return np.isclose(self.deviations**2, means * (1 - means), atol=1e-12 * np.abs(means))
+
     def with_source(self, counts: Mapping[str, Any], scans: int) -> Model:
         """The model with the counts from opening its data, such as dropped rows, in `details`."""
         found = {"data": {**counts, "scans": scans}} if counts else {}

@@ -13,7 +13,8 @@ from lss_dask.block import Array
 from lss_dask.data.features import Term
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.errors import InputError, option
-from lss_dask.inference.covariance import Covariance, ridge_diagonal
+from lss_dask.inference.cautions import are_of_the_fit
+from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.extra_columns import FirstFeatures, OnFirstFeatures
 from lss_dask.inference.influential import most_influential
 from lss_dask.inference.likelihood import SumLikelihood, has_likelihood
@@ -21,7 +22,7 @@ from lss_dask.inference.standard_errors import check_inference, covariance
 from lss_dask.inference.stored import inference_details, stored_half_width
 from lss_dask.inference.table import LEVEL, coefficient_frame
 from lss_dask.inference.wald import wald_frame
-from lss_dask.model.metrics import Evaluate
+from lss_dask.model.metrics import Evaluate, MetricSums
 from lss_dask.model.model import Model
 from lss_dask.model.penalty_weights import not_absorbed
 from lss_dask.report.columns import Column, Groups, SumByColumn
@@ -79,12 +80,14 @@ def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str)
     if "coefficient_table" in model.details:
         return found
     try:
-        return _with_errors(model, data, found)
+        return _with_errors(model, data, found, totals)
     except InputError as error:
         return replace(found, no_errors=error.message)
 
 
-def _with_errors(model: Model, data: Dataset, findings: ReportData) -> ReportData:
+def _with_errors(
+    model: Model, data: Dataset, findings: ReportData, totals: MetricSums
+) -> ReportData:
     check_inference(model.options, is_prior=True)
     n_features = not_absorbed(model.schema, model.absorbed).sum()
     if n_features * model.coefficients.shape[1] > _MOST_COEFFICIENTS:
@@ -92,7 +95,11 @@ def _with_errors(model: Model, data: Dataset, findings: ReportData) -> ReportDat
             f"a report computes them for at most {_MOST_COEFFICIENTS:,} coefficients: train with "
             + option("standard_errors")
         )
-    if model.loss and model.is_settled and not _are_of_the_fit(model, findings.metrics):
+    if (
+        model.loss
+        and model.is_settled
+        and not are_of_the_fit(model, totals.weight, totals.sums["loss"])
+    ):
         raise InputError(
             "these are not the training rows: give those, or train with "
             f"{option('standard_errors')}"
@@ -103,12 +110,3 @@ def _with_errors(model: Model, data: Dataset, findings: ReportData) -> ReportDat
     frames = coefficient_frame(model, found), wald_frame(model, found)
     details = inference_details(model, found, *frames, statistics)
     return replace(findings, covariance=found, inference=details)
-
-
-def _are_of_the_fit(model: Model, metrics: Mapping[str, Any]) -> bool:
-    """Whether the metrics come from the training rows, as standard errors must."""
-    if "absorbed" in model.details:  # their own pass tests the effects
-        return metrics["n_rows"] == model.n_rows
-    objective = metrics["loss"] + 0.5 * (ridge_diagonal(model) @ model.coefficients[:-1] ** 2).sum()
-    slack = 1e-5 * model.objective + 6 * model.objective_error + 1e-12
-    return abs(objective - model.objective) <= slack

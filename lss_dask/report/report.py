@@ -98,6 +98,7 @@ def _errors(details: Mapping[str, Any]) -> dict[str, Any] | None:
         "reasons": {note: REASONS[note] for note in notes if note in REASONS},
         "level": details.get("level", 0.95),
         "note": details.get("inference_note"),
+        "warnings": details.get("inference_warnings", []),
         "statistics": details.get("fit_statistics"),
     }
 

@@ -18,8 +18,8 @@ from lss_dask.errors import InputError, as_argument, spell
 from lss_dask.files.atomic import check_writable
 from lss_dask.files.fingerprint import fingerprint
 from lss_dask.files.redaction import redact
-from lss_dask.model.effects import notes_on
 from lss_dask.model.model import Model
+from lss_dask.model.notes import notes_on
 from lss_dask.model.registry import INDEX, OvertakenError, Registry
 from lss_dask.retraining.cache import PartitionSketchCache
 from lss_dask.retraining.expansion_file import ExpansionFile

@@ -71,6 +71,7 @@ def build_model(solution: Solution, fit: Fit) -> Model:
     if classes is not None and schema.classes is not None:
         classes = [schema.classes[int(code)] for code in classes]
     details = solution.details | {"plan": {"route": plan.route, "reason": plan.reason}}
+    details["total_weight"] = float(problem.survey.weight)
     if problem.loss.traits.option == "theta":
         details["theta"] = float(vars(problem.loss)["theta"])
     if (robust := problem.robust_scale) and len(robust.columns):

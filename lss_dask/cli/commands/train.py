@@ -94,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.files.atomic import check_writable
     from lss_dask.inference.standard_errors import check_inference, check_size
     from lss_dask.inference.table import checked_level
-    from lss_dask.model.effects import notes_on
+    from lss_dask.model.notes import notes_on
     from lss_dask.model.registry import open_model
     from lss_dask.training import AlphaSearch, fit_request, open_fit
 

@@ -81,7 +81,10 @@ class TableSteps:
         return tuple(total / self.problem.weight for total in sums)  # type: ignore[return-value]
 
     def check_rank(self, tables: PairTables, iterate: Iterate, is_new: bool = False) -> None:
-        """Judge all the covariates if these are new rows, and else those that were in doubt."""
+        """Judge all the covariates if these are new rows, and else from the first doubtful one.
+
+        A doubtful covariate could not explain the later ones, and may do so now.
+        """
         is_new |= not self._has_checked
         if self._is_checked or not (is_new or self.basis.is_doubtful.any()):
             return
@@ -93,7 +96,7 @@ class TableSteps:
         )
         examined = problem.coordinates.active & ~self.basis.is_explained
         if not is_new:
-            examined &= self.basis.is_doubtful
+            examined &= np.logical_or.accumulate(self.basis.is_doubtful)
         if iterate.separation is not None:  # the rows that define it have no curvature left
             examined &= iterate.separation == 0
         is_free = np.append(~penalty.is_penalised, True) & problem.coordinates.active

@@ -18,6 +18,7 @@ from lss_dask.solvers.linalg.cholesky import Cholesky
 DOUBTFUL = 1e-9  # a pivot under this has few correct digits
 UNRESOLVED = 1e-12  # and under this, none
 EMPTY = 1e-24
+MOST_ROUNDS = 3  # of reads that measure a doubtful column
 
 
 def hides_curvature(factor: Cholesky, active: Array, curvature: Callable[[Array], float]) -> bool:

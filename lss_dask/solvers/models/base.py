@@ -124,7 +124,10 @@ class LocalModel(ABC):
         if iterate.is_converged:
             return Solution(problem, point, objective, "converged")
         if self.is_local or iterate.is_stalled:
-            warning = "Newton's method stalled before tol"
+            warning = (
+                "Newton's method stalled before tol. If columns are nearly dependent, as powers "
+                "of a year are, centre them first or use poly()"
+            )
             return Solution(problem, point, objective, "approximate", warning)
         return out_of_passes(problem, point, objective, iterate.gap)
 

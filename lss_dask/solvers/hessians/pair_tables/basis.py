@@ -17,10 +17,8 @@ from lss_dask.solvers.hessians.pair_tables.iteration import SolveHistory
 from lss_dask.solvers.hessians.pair_tables.projection import PROJECTION_GAP, Projection
 from lss_dask.solvers.hessians.pair_tables.system import SchurComplement
 from lss_dask.solvers.hessians.pair_tables.tables import PairTables
-from lss_dask.solvers.linalg.rank import DOUBTFUL, EMPTY, pivots
+from lss_dask.solvers.linalg.rank import DOUBTFUL, EMPTY, MOST_ROUNDS, pivots
 from lss_dask.statistics.pair_tables import Tabulate
-
-_MOST_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +130,7 @@ def check_rank(
         residuals = layout.assembled(
             np.zeros((layout.columns[0].size, len(found))), others, combinations
         )
-    is_empty = (np.maximum(left, PROJECTION_GAP * sizes) <= floors) | (basis.rounds >= _MOST_ROUNDS)
+    is_empty = (np.maximum(left, PROJECTION_GAP * sizes) <= floors) | (basis.rounds >= MOST_ROUNDS)
     is_doubtful, is_explained = np.zeros(len(is_free), bool), basis.is_explained.copy()
     vectors = dict(zip(basis.features.tolist(), basis.vectors.T, strict=True))
     for feature, residual, empty in zip(dense[found], residuals.T, is_empty[found], strict=True):

@@ -7,12 +7,17 @@ from functools import reduce
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg.lapack import dpstrf
 
 from lss_dask.block import Array
 from lss_dask.matrix.linalg import inverted
 from lss_dask.matrix.pair_tables import joined, linked
+from lss_dask.solvers.hessians.pair_tables.system import SchurComplement
 from lss_dask.solvers.hessians.pair_tables.tables import PairTables
+from lss_dask.solvers.plan import MAX_DENSE_SIDE
 from lss_dask.statistics.pair_tables import EliminatedSums
+
+_LEAST_PIVOT = 1e-10  # of a level's weight
 
 
 class Connections:
@@ -34,12 +39,36 @@ class Connections:
         return int(np.count_nonzero(np.bincount(self.labels[a, b][self.is_used[b]])))
 
     def rank(self, factors: Collection[int]) -> int:
-        """Their levels, less one for each set that a factor forms with the best earlier one.
+        """The number of their effects that the data determines.
 
-        It is exact for two factors, and an upper bound for more.
+        For two factors that is their levels, less one for each connected set. More factors can be
+        redundant in other ways, which only a factorisation finds. If they are too large for one,
+        each factor loses the sets that it forms with the best earlier one: an upper bound.
         """
+        if len(factors) > 2 and not self.n_doubtful:
+            return self._factored_rank(factors)
         sets = (max((self.n_sets(a, b) for a in factors if a < b), default=0) for b in factors)
         return sum(int(self.is_used[b].sum()) for b in factors) - sum(sets)
+
+    @property
+    def n_doubtful(self) -> int:
+        """The most by which `rank` can be too high."""
+        sizes = [int(is_used.sum()) for is_used in self.is_used]
+        return sum(sizes[2:]) if sum(sizes[1:]) > MAX_DENSE_SIDE else 0
+
+    def _factored_rank(self, factors: Collection[int]) -> int:
+        tables, spans = self.tables, self.spans
+        levels = np.concatenate([np.r_[spans[b - 1]][self.is_used[b]] for b in factors if b])
+        own = tables.common.diagonal[levels]
+        gram = tables.pairs[levels][:, levels].toarray() + np.diag(own)
+        if 0 in factors:
+            shift = np.zeros(tables.layout.width + 1)
+            system = SchurComplement(tables, shift, shift == 0)
+            gram -= system.links(levels, exact=True).toarray()
+        gram /= np.sqrt(np.outer(own, own))
+        is_empty = np.diagonal(gram).max() <= _LEAST_PIVOT  # LAPACK takes any first pivot above 0
+        rank = 0 if is_empty else dpstrf(gram.T, tol=_LEAST_PIVOT, overwrite_a=True)[2]
+        return rank + (0 in factors) * int(self.is_used[0].sum())
 
     def centred(self, coefficients: Array, shares: Array) -> Array:
         """The same predictions, with each later factor's effects of mean 0 in each connected set.

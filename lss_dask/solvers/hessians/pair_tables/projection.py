@@ -58,7 +58,7 @@ class Projection:
         targets = system.cross.T.copy()
         targets[0], floors[0] = (
             system.reduced(tables.gradient)[0],
-            history.share * tables.common.loss,
+            history.share * abs(tables.common.loss),
         )
         found = solve(system.product, self.precondition, targets, lambda _: floors, history)
         self._for_gradient = tuple(each[0].copy() for each in (targets, *found))
