@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
@@ -25,6 +27,7 @@ DATA_HELP = (
 )
 OUT_HELP = "a .csv, .tsv or .parquet file, or a folder/ of parts that the workers write"
 PIPE = "-"
+_VALUE = re.compile(r"0|-?\d*\.\d+|-?\d+\.")  # any other whole number is a column's position
 
 
 def add_source_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,8 +42,8 @@ def add_role_arguments(parser: argparse.ArgumentParser, with_target: bool = True
     if with_target:
         add("--target", metavar="COL", help="default: the model's target")
         add("--weight", metavar="COL", help="default: the model's weights")
-    add("--offset", metavar="COL", help="default: the model's offset")
-    add("--exposure", metavar="COL", help="default: the model's exposure")
+    add("--offset", metavar="COL", help="or a number such as 0.0 (default: the model's offset)")
+    add("--exposure", metavar="COL", help="or 1.0, for rates (default: the model's exposure)")
 
 
 def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: Any) -> Request:
@@ -66,16 +69,31 @@ def open_for_model(
     """Open `args.data` as the model reads it. `fields` are those of a `Request`."""
     fields.setdefault("schema", model.reading_schema)
     classify = model.classes is not None
-    request = listed_request(args, columns=column_options(args), classify=classify, **fields)
-    with connect(args), open_listed(args, request) as rows:
+    columns = column_options(args)
+    values = {
+        role: float(word)
+        for role in ("weight", "offset", "exposure")
+        if _VALUE.fullmatch(word := getattr(columns, role) or "")
+        and word not in model.schema.layout
+    }
+    columns = replace(columns, **dict.fromkeys(values))  # type: ignore[arg-type]
+    request = listed_request(args, columns=columns, classify=classify, **fields)
+    with connect(args), open_listed(args, request, values=values) as rows:
         yield rows.source, rows.data
 
 
 @contextmanager
 def open_listed(
-    args: argparse.Namespace, request: Request, first_read: FirstRead | None = None
+    args: argparse.Namespace,
+    request: Request,
+    first_read: FirstRead | None = None,
+    values: Mapping[str, float] | None = None,
 ) -> Iterator[Opened]:
-    """Open the rows of a `listed_request`, and show the notes about them."""
+    """Open the rows of a `listed_request`, and show the notes about them.
+
+    `values` has, by role, one number for all rows.
+    """
+    from lss_dask.data.given import Given
     from lss_dask.data.source import Pipe
     from lss_dask.engine.opening import open_rows, scan
 
@@ -88,6 +106,6 @@ def open_listed(
         return (first_read or scan)(table, units)
 
     data = args.data if request.files else Pipe(sys.stdin.buffer)
-    with open_rows(data, request, first_read=read) as rows:
+    with open_rows(data, request, Given(values or {}), first_read=read) as rows:
         tell()
         yield rows

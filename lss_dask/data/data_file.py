@@ -33,12 +33,23 @@ _FEW_FILES, _PAGE_FILES = 2, 1000
 
 
 @dataclass(frozen=True)
+class DeltaVersion:
+    """The Delta table at the key `root`, with its columns' `kinds`, as one version has them."""
+
+    root: str
+    version: int
+    kinds: Mapping[str, str]
+    partitioned_by: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class DataFile:
     """A file, or a whole Zarr store, as it was when it was listed.
 
     `path` is absolute, or a URL. `stamp` changes when the content does. `modified` is in seconds
     since 1970, where the file system tells. A store's `members` are its files, by key. `logged`
-    holds what a Delta table's log gives for the columns that the file may lack. A file that is
+    holds what a Delta table's log gives for the columns that the file may lack, and `table`
+    describes that table. A file that is
     `made_by` a load, as the CSV copy of a sheet is, exists only in that load's result. `listing` is
     the folder of an object store that was listed whole to find it, and its number of files.
     """
@@ -51,6 +62,7 @@ class DataFile:
     key: str = field(default="", repr=False, compare=False)
     members: Mapping[str, DataFile] | None = field(default=None, repr=False, compare=False)
     logged: Mapping[str, str] | None = field(default=None, repr=False, compare=False)
+    table: DeltaVersion | None = field(default=None, repr=False, compare=False)
     made_by: Load | None = field(default=None, repr=False, compare=False)
     listing: tuple[str, int] | None = field(default=None, repr=False, compare=False)
 

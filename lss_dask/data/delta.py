@@ -7,7 +7,7 @@ import re
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
+from lss_dask.data.columns.cells import kind_of
+from lss_dask.data.data_file import DataFile, DeltaVersion
 from lss_dask.errors import InputError, RunError, option
 from lss_dask.files.access import full_name, read_bytes, side_by_side
 from lss_dask.files.tree import Tree, join
@@ -27,11 +29,60 @@ _CHECKED = {"columnMapping", "deletionVectors"}
 
 @dataclass(frozen=True)
 class Snapshot:
-    """One version of a table: for each live file's key, the values that the log gives it."""
+    """One version of a table: for each live file's key, the values that the log gives it.
+
+    The log should escape its paths, and some writers do not. So `unescaped` leads from a path as it
+    is written to the key that it should mean.
+    """
 
     name: str
-    version: int
+    table: DeltaVersion
     files: Mapping[str, Mapping[str, str]]
+    unescaped: Mapping[str, str]
+
+    def describing(self, file: DataFile, key: str) -> DataFile:
+        """The file, with what the log says of the one at `key`."""
+        return replace(file, logged=self.files[key], table=self.table)
+
+    @property
+    def version(self) -> int:
+        return self.table.version
+
+
+@dataclass(frozen=True)
+class Commit:
+    """The files that a commit `added` and `removed`: by key, their partition values if it has them.
+
+    It `is_rewrite` if the added files carry on rows of the removed ones, as after OPTIMIZE or
+    DELETE, and it `changes_data` unless those rows are all the same.
+    """
+
+    added: Mapping[str, Any]
+    removed: Mapping[str, Any]
+    is_rewrite: bool
+    changes_data: bool
+
+
+def commits_before(file: DataFile) -> Iterator[Commit]:
+    """The commits of a file's table, from its version backwards, as far as the log has them."""
+    assert file.table is not None
+    root = file.table.root
+    for version in range(file.table.version, -1, -1):
+        try:
+            lines = read_bytes(file.fs, join(root, f"{_LOG}/{version:020}.json")).splitlines()
+        except FileNotFoundError:
+            return
+        actions = [json.loads(line) for line in lines if line.strip()]
+        adds, removes, info = (
+            [a[k] for a in actions if a.get(k)] for k in ("add", "remove", "commitInfo")
+        )
+        added, removed = (
+            {join(root, unquote(a["path"])): a.get("partitionValues") for a in own}
+            for own in (adds, removes)
+        )
+        changes_data = any(action.get("dataChange", True) for action in adds)
+        edits = any(own.get("operation") in ("DELETE", "UPDATE", "MERGE") for own in info)
+        yield Commit(added, removed, edits or not changes_data, changes_data)
 
 
 @dataclass
@@ -138,7 +189,12 @@ def _load(tree: Tree, root: str, name: str, version: int | None) -> Snapshot:
         )
     values = _logged_values(table, actions) if paths else []
     keys = [join(root, unquote(path)) for path in paths]
-    return Snapshot(name, table.version(), dict(zip(keys, values, strict=True)))
+    kinds = {field.name: kind_of(field.type) for field in pa.schema(table.schema().to_arrow())}
+    unescaped = {
+        join(root, path): key for path, key in zip(paths, keys, strict=True) if "%" in path
+    }
+    found = DeltaVersion(root, table.version(), kinds, tuple(table.metadata().partition_columns))
+    return Snapshot(name, found, dict(zip(keys, values, strict=True)), unescaped)
 
 
 @contextmanager

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from lss_dask import block
+import pyarrow as pa
+
 from lss_dask.block import Block, Partition
 from lss_dask.data.columns.cells import CellError, kind_of
 from lss_dask.data.columns.encode import Encoder, side_by_side
@@ -16,10 +17,9 @@ from lss_dask.data.columns.frame_columns import (
     frame_header,
     is_streamed,
     plain_numbers,
-    streamed_frames,
 )
 from lss_dask.data.columns.inference import check_profile, report_profile
-from lss_dask.data.columns.plan import ColumnPlan, Header
+from lss_dask.data.columns.plan import ROWS, ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
@@ -30,6 +30,7 @@ from lss_dask.data.columns.profile import (
 from lss_dask.data.columns.tables import settle_table
 from lss_dask.data.features import Input
 from lss_dask.data.given import Given
+from lss_dask.data.queries import Query, may_reorder
 from lss_dask.data.request import Request, Source
 from lss_dask.data.schema import Schema
 from lss_dask.data.unscanned import Batch, TableScan, UnscannedTable
@@ -101,6 +102,8 @@ class _FrameReader:
         return batch.given.onto(encoder.block([batch.table]))
 
     def _conformed(self, frame: Any, plan: ColumnPlan) -> Any:
+        if not self.plan.sources:  # a model of the intercept alone, and a frame without columns
+            return pa.table({ROWS: pa.nulls(len(frame))})
         columns = {
             source: column_of(frame, self.labels[source], name, name in plan.roles.values())
             for name, source in plan.sources.items()
@@ -116,21 +119,20 @@ class _FrameReader:
 
 @dataclass(frozen=True, eq=False)
 class _Stream:
-    """A query that runs on the driver, once for each read."""
+    """The rows of a lazy query, with the values that go with them."""
 
-    frame: Any
+    query: Query
     given: Given
-    columns: list[str]
 
     def parts(self) -> Iterator[FramePart]:
-        first_row, size = 0, max(block.BLOCK_BYTES // (8 * len(self.columns) + 8), 1)
-        for batch in streamed_frames(self.frame, self.columns, size):
+        first_row = 0
+        for batch in self.query.frames():
             rows = slice(first_row, first_row + len(batch))
             yield FramePart(batch, self.given.part(rows), first_row=first_row)
             first_row = rows.stop
         self.given.check_length(first_row)
         if not first_row:  # a pass needs a block, though it be empty
-            yield FramePart(self.frame.clear().collect(), self.given)
+            yield FramePart(self.query.frame.clear().collect(), self.given)
 
 
 def open_frame(frame: Any, given: Given, chunks: Any, request: Request) -> Source | UnscannedTable:
@@ -152,7 +154,15 @@ def open_frame(frame: Any, given: Given, chunks: Any, request: Request) -> Sourc
         schema, encoder = settle(batch.profile)
         rows = batch.given.onto(encoder.block([batch.table]))
         return Source(schema, [Partition(lambda: rows, len(rows), rows.nbytes)], in_memory=True)
-    stream = None if chunks else _Stream(frame, given, list(reader.labels.values()))
+    stream = None
+    if not chunks:
+        stream = _Stream(Query(frame, list(reader.labels.values()), request.has_target), given)
+        if (given.by_row or not request.has_target) and may_reorder(frame):
+            request.warn(
+                "X is a lazy query whose rows may come in another order on each run, so they may "
+                "not pair with values from another run: name the target as a column, end the "
+                "query with a sort by a unique key, or collect it"
+            )
 
     def source_of(schema: Schema, encode: Any, **known: Any) -> Source:
         if stream is None:

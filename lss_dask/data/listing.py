@@ -158,9 +158,9 @@ class _Listing:
     def _live(self, found: list[DataFile], start: str, pattern: Pattern) -> Iterator[DataFile]:
         """The files, less those in a Delta table that its log does not count."""
         met: dict[str, Snapshot] = {}
+        keys, prefix = {file.key for file in found}, join(start, "")
         if found[0].is_remote:
-            keys_found = [file.key for file in found]
-            side_by_side(_quietly, self._tables[found[0].fs].questions_about(keys_found))
+            side_by_side(_quietly, self._tables[found[0].fs].questions_about(sorted(keys)))
         for file in found:
             table = self._tables[file.fs].around(file.key)
             if table is None:
@@ -171,11 +171,14 @@ class _Listing:
                 yield file
                 continue
             met[table.name], self._versions[table.name] = table, table.version
+            meant = table.unescaped.get(file.key)
             if file.key in table.files:
-                yield replace(file, logged=table.files[file.key])
+                yield table.describing(file, file.key)
+            elif meant and meant not in keys:
+                keys.add(meant)
+                yield table.describing(file, meant)
             else:
                 self._skip(file.path, Reason("not in that version of the table", file.key == start))
-        keys, prefix = {file.key for file in found}, join(start, "")
         for table in met.values() if start not in keys else ():
             for key in sorted(table.files.keys() - keys):
                 if key.startswith(prefix) and pattern.covers(key.removeprefix(prefix)):
@@ -237,7 +240,7 @@ def _quietly(ask: Callable[[], Any]) -> None:
 def _unlisted(fs: Any, key: str, table: Snapshot) -> DataFile:
     """A live file that the walk did not find, as when it was committed a moment later."""
     try:
-        return replace(describe(fs, key), logged=table.files[key])
+        return table.describing(describe(fs, key), key)
     except FileNotFoundError:
         raise InputError(
             f"version {table.version} of the Delta table {table.name} needs {key}, which is "

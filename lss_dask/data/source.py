@@ -54,17 +54,17 @@ _EXTENSIONS = {
     "xlsx": r"\.xls[xm]$",
     "npy": r"\.npy$",
 }
-_TABLES = ("csv", "parquet", "arrow", "jsonl", "xlsx", "frame")
+TABLES = ("csv", "parquet", "arrow", "jsonl", "xlsx", "frame")
 _APPLIES_TO = {
     **dict.fromkeys(("delimiter", "quote"), ("csv",)),
-    **dict.fromkeys(("na_values", "default_na", "categorical", "hashed"), _TABLES),
-    **dict.fromkeys(("numeric", "merge_labels"), _TABLES),
+    **dict.fromkeys(("na_values", "default_na", "categorical", "hashed"), TABLES),
+    **dict.fromkeys(("numeric", "merge_labels"), TABLES),
     **dict.fromkeys(("skip_rows", "header_rows", "skip_footer"), ("csv", "xlsx")),
     **dict.fromkeys(("decimal", "thousands"), ("csv", "xlsx")),
     "sheet": ("xlsx",),
     "encoding": ("csv", "jsonl", "libsvm"),
     "index_base": ("libsvm",),
-    "full_scan": _TABLES,
+    "full_scan": TABLES,
 }
 
 
@@ -110,7 +110,7 @@ def open_request(
                 )
             opened: Source | UnscannedTable = open_pipe(location.file, request)
         else:
-            _check_options("frame", "X", request)
+            check_options("frame", "X", request)
             opened = open_frame(location.frame, location.given, location.chunks, request)
         source = opened if isinstance(opened, Source) else first_read(opened)
         return replace(source, notes=request.notes, counts=request.counts)
@@ -119,7 +119,7 @@ def open_request(
     try:
         with using(load_metadata(files)):
             kind = detect_format(files, request.options)
-            _check_options(kind, files[0].path, request)
+            check_options(kind, files[0].path, request)
             opened = _READERS[kind](files, request, Workspace(runner, scratch, room))
         source = opened if isinstance(opened, Source) else first_read(opened)
     except BaseException:
@@ -172,15 +172,17 @@ def detect_format(files: Sequence[DataFile], options: ReadOptions) -> str:
 def _format_by_name(file: DataFile) -> str | None:
     if file.members is not None:
         return "converted" if is_converted(file) else "zarr"
-    name = file.name.lower()
-    return next((kind for kind, ending in _EXTENSIONS.items() if re.search(ending, name)), None)
+    return format_of_name(file.name)
 
 
-def _check_options(kind: str, origin: str, request: Request) -> None:
+def format_of_name(name: str) -> str | None:
+    endings = _EXTENSIONS.items()
+    return next((kind for kind, ending in endings if re.search(ending, name.lower())), None)
+
+
+def check_options(kind: str, origin: str, request: Request) -> None:
     """Refuse an option that would do nothing, or drop it if it was meant for other data."""
-    if kind not in _TABLES and (
-        request.columns.formula or getattr(request.schema, "formula", None)
-    ):
+    if kind not in TABLES and (request.columns.formula or getattr(request.schema, "formula", None)):
         raise InputError(
             f"a formula needs a table's own columns, and {origin} holds {kind} data, which is "
             "encoded already"

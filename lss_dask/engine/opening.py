@@ -12,6 +12,8 @@ from typing import Any
 from dask.task_spec import Task
 
 from lss_dask.block import Block, BlockFunction, Partition, Place
+from lss_dask.data.columns.profile import LongLabelsError
+from lss_dask.data.formula.syntax import parse
 from lss_dask.data.frames import FramePart
 from lss_dask.data.given import Given
 from lss_dask.data.request import Request, Source
@@ -84,7 +86,19 @@ def open_rows(
     request.given = frozenset(given.values)
     _ask_for_roles(request)
     kind = kind or input_kind(X)
-    open_table = partial(_open_table, X, kind, request, given, first_read, prepare)
+
+    def open_table() -> Opened:
+        try:
+            return _open_table(X, kind, request, given, first_read, prepare)
+        except LongLabelsError:
+            formula, target = request.columns.formula, request.columns.target
+            response = parse(formula).response if formula else None
+            if kind is InputKind.PIPE or not (name := target or (response and response.column)):
+                raise
+        request.warn(f"the labels of {name!r} are read as text, since doubles would round them")
+        request.columns = replace(request.columns, categorical=(*request.columns.categorical, name))
+        return _open_table(X, kind, request, given, None, prepare)
+
     if kind.is_array:
         opened = _open_array(X, request, given, owner)
     elif kind in (InputKind.FILES, InputKind.DASK_FRAME):

@@ -32,9 +32,15 @@ from lss_dask.errors import (
     as_argument,
     spell,
 )
+from lss_dask.estimators.guesses import (
+    doubts_about,
+    leaked_target,
+    refuse_misplaced_formula,
+    with_names,
+)
 
 _READING = {field.name for field in fields(ReadOptions)}
-_CHOOSING = set(READ_OPTIONS) - _READING  # the keys of `read_options` that are fields of `Columns`
+CHOOSING = set(READ_OPTIONS) - _READING  # the keys of `read_options` that are fields of `Columns`
 _log = logging.getLogger("lss_dask")
 
 
@@ -56,7 +62,7 @@ def new_request(
         if key in COLUMN_ARGUMENTS or key == "absorb":
             advice = f"pass {COLUMN_ARGUMENTS.get(key, key)} itself"
         raise InputError(f"read_options has no key {key!r}: {advice}")
-    choosing = {key: options.pop(key) for key in _CHOOSING & options.keys()}
+    choosing = {key: options.pop(key) for key in CHOOSING & options.keys()}
     if request.get("schema") is not None:  # the model has chosen its columns
         choosing = {key: value for key, value in choosing.items() if key == "missing"}
         categorical, drop_first, formula = None, False, None
@@ -73,8 +79,12 @@ def open_arguments(
     first_read: FirstRead | None = None,
 ) -> Opened:
     """`roles` has y, sample_weight, offset and exposure: each values, a column's name or None."""
+    X = with_names(X, request.schema)
     kind = input_kind(X)
     labels = labels_of(X) if kind.is_frame else []
+    refuse_misplaced_formula(
+        X, *(y for y in roles[:1] if isinstance(y, str) and labels and y not in labels)
+    )
     if kind.is_frame:
         _check_categorical(labels, request)
     elif kind.is_array:
@@ -97,6 +107,9 @@ def open_arguments(
     opened = open_rows(X, request, Given(values), first_read=first_read, owner=owner, kind=kind)
     if request.schema is None and request.nameless:
         opened.source.schema = replace(opened.schema, positional=True)
+    if request.schema is None:
+        warn_caller(leaked_target(X, passed.get("target"), opened.schema))
+    warn_caller(doubts_about(X, passed, request.schema))
     for note in request.notes:
         _log.info("%s", spell(note, as_argument))
     warn_caller(request.alarms())

@@ -24,7 +24,8 @@ from lss_dask.engine.opening import Opened
 from lss_dask.engine.progress import watching
 from lss_dask.engine.progress_display import python_display
 from lss_dask.errors import InputError
-from lss_dask.estimators.arguments import new_request, open_arguments, warn_caller
+from lss_dask.estimators.arguments import CHOOSING, new_request, open_arguments, warn_caller
+from lss_dask.estimators.guesses import refuse_misplaced_formula
 from lss_dask.estimators.pickling import restored_state, stored_state
 from lss_dask.estimators.types import ClassLabel, ColumnNames, Data, RowValues, Seed, Vector
 from lss_dask.export import onnx_graph, sql
@@ -34,6 +35,7 @@ from lss_dask.model.effects import effects_of, own_coefficients
 from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
 from lss_dask.model.notes import notes_on
+from lss_dask.objective.loss import NAMED, Loss
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.refusals import checked
 from lss_dask.summaries.stored import widened
@@ -53,6 +55,7 @@ def _keeps_summary(estimator: LinearModel) -> bool:
 
 class LinearModel(BaseEstimator):
     _classify: ClassVar[bool]
+    loss: str | Loss
     solver: str
     warm_start: bool
     random_state: Seed
@@ -126,6 +129,8 @@ class LinearModel(BaseEstimator):
         if classes is not None and not self._classify:
             raise InputError("classes applies to a classifier only")
         known = None if summary is None else self._model.schema
+        if summary is not None:
+            self._check_same_features()
         declared = [] if classes is None else np.asarray(classes).ravel().tolist()
         fields: dict[str, Any] = {"schema": known, "extend": known is not None, "classes": declared}
         roles = y, sample_weight, offset, exposure
@@ -253,9 +258,12 @@ class LinearModel(BaseEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        loss = NAMED.get(self.loss) if isinstance(self.loss, str) else self.loss
+        tags.target_tags.positive_only = getattr(loss, "link", None) == "log"
         return tags
 
     def _options(self, seed: int = 0) -> FitOptions:
+        refuse_misplaced_formula(self.loss)
         others = (*_READING, "warm_start", "random_state", "verbose")
         parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in others}
         options = FitOptions(self._classify, seed=seed, **parameters)
@@ -294,6 +302,17 @@ class LinearModel(BaseEstimator):
         opening = open_fit(opener, options, previous, search=search, is_partial=is_partial)
         with self._progress(), opening as training:
             yield training
+
+    def _check_same_features(self) -> None:
+        """Refuse to add rows if the options that make the features have changed since the fit."""
+        before = self._model.options
+        now = replace(self._model, options={}).with_reading(**self._reading()).options
+        for name in _READING:
+            if _choice_of_columns(name, before) != _choice_of_columns(name, now):
+                raise InputError(
+                    f"{name} has changed since the earlier rows were summed, and their features "
+                    "cannot be made again: call fit on all rows, or partial_fit on a new estimator"
+                )
 
     def _add_rows(self, training: Training, summary: Any, classes: Any = None) -> Self:
         model, self._summary = training.extend(summary, classes)
@@ -349,6 +368,13 @@ class LinearModel(BaseEstimator):
         if not rows.data.is_on_driver:
             return rows.data.map_rows(function, dtype, width)
         return np.concatenate(rows.data.map_here(function))
+
+
+def _choice_of_columns(name: str, options: Mapping[str, Any]) -> Any:
+    """A stored option of reading, without the keys that only say how a file is written."""
+    if name != "read_options":
+        return options.get(name)
+    return {k: v for k, v in options.get(name, {}).items() if k in CHOOSING - {"missing"}}
 
 
 def seed_from(random_state: Seed) -> int:

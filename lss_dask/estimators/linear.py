@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -196,6 +197,11 @@ class LSSClassifier(ClassifierMixin, LinearModel):
         verbose: bool = False,
     ) -> None:
         _keep_parameters(self, locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = traits_of(self.loss).many_classes
+        return tags
 
     def decision_function(
         self, X: Data, offset: Vector = None, *, exposure: Vector = None

@@ -18,6 +18,7 @@ from lss_dask.engine.inputs import input_kind
 from lss_dask.errors import InputError
 from lss_dask.estimators.arguments import new_request, open_arguments
 from lss_dask.estimators.base import seed_from
+from lss_dask.estimators.guesses import with_names
 from lss_dask.estimators.linear import Estimator, LSSClassifier, LSSRegressor
 from lss_dask.estimators.types import Data, Seed, Vector
 from lss_dask.inference.coreset import ROUGH_TOL, check_size, draw_coreset
@@ -144,7 +145,7 @@ def coreset(
         fitted = model._model
         rows = draw_coreset(opened.data, subject_of(fitted, opened.data, model.loss), size, seed)
     target, weight, schema = fitted.labels(rows.target), row_weights(rows), fitted.schema
-    kind = input_kind(X)
+    kind = input_kind(X := with_names(X, None))
     if kind.is_array or (schema.is_array and not kind.is_frame):
         return rows.X, target, weight
     names = labels_of(X) if schema.is_array or schema.labels else list(schema.feature_names)

@@ -19,13 +19,12 @@ from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.columns.respelling import Points
 from lss_dask.data.features import Input
 from lss_dask.data.schema import MISSING_LEVEL, Schema
-from lss_dask.errors import InputError
 from lss_dask.export.expression import VOID, Cases, IsMissing, Level, Lookup, Node, Value
+from lss_dask.export.spellings import TypedSpelling
 
 _NUMBER = r"^-?([0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?|inf)$"
 _PRINTED_ALIKE = r"^-?([0-9]{1,18}|[1-9][0-9]{0,6}\.[0-9]{1,8}|0\.0{0,2}[1-9][0-9]{0,11})$"
 _PART = re.compile(r"((?:[^\\^]|\\.)*)\^", re.DOTALL)
-_DATE, _TIME = r"\d{4}-\d\d-\d\d ", r"\d\d:\d\d:\d\d(\.\d+)?"
 _TRUTHS = ("True", "TRUE", "False", "FALSE")
 
 
@@ -75,6 +74,7 @@ class Category:
             parts = _split(levels.filter(pc.not_equal(levels, MISSING_LEVEL)), len(names))
         spelling = spelling_of(schema) if refuses or at >= 0 else None
         columns = tuple(_level(*pair, points, spelling) for pair in zip(names, parts, strict=True))
+        parts = [own.typed.keys(part) for own, part in zip(columns, parts, strict=True)]
         return Category(columns, tuple(parts), at if is_combined and at >= 0 else None, refuses)
 
     @staticmethod
@@ -147,27 +147,12 @@ def _level(name: str, levels: Any, points: Points, missing: Spelling | None) -> 
         for word, level in zip(words, read, strict=True)
         if level != word and (level == MISSING_LEVEL or pc.index(levels, level).as_py() >= 0)
     }
-    numbers = levels.filter(pc.match_substring_regex(levels, _NUMBER))
+    typed = TypedSpelling.of(name, levels)
+    printed = pa.concat_arrays([levels, pa.array(list(typed.levels), levels.type)])
+    numbers = printed.filter(pc.match_substring_regex(printed, _NUMBER))
     odd = pc.unique(numbers.filter(pc.invert(pc.match_substring_regex(numbers, _PRINTED_ALIKE))))
     floats = odd.filter(pc.equal(level_texts(odd.cast(pa.float64())), odd)).to_pylist()
     zeros = {Points.KEEP: 0, Points.TRIM_ALL: 2}.get(points, 1) if len(numbers) else 0
     is_ascii = not pc.string_is_ascii(levels).false_count
-    traits = len(numbers) > 0, tuple(floats), is_ascii, bool(missing), _zero_time(name, levels)
+    traits = len(numbers) > 0, tuple(floats), is_ascii, bool(missing), typed
     return Level(name, respellings, zeros, *traits)
-
-
-def _zero_time(name: str, levels: Any) -> str:
-    """Arrow prints each decimal place of a time's unit, and databases print those they need."""
-    present = levels.filter(pc.not_equal(levels, MISSING_LEVEL))
-
-    def are_all(pattern: str) -> bool:
-        return len(present) > 0 and not pc.match_substring_regex(present, pattern).false_count
-
-    if are_all(rf"^{_DATE}{_TIME}(Z|[+-]\d{{4}})$"):
-        raise InputError(
-            f"the levels of {name!r} are times with a zone, whose text depends on a database's "
-            "settings: fit with them as dates, or as times without a zone"
-        )
-    if not are_all(f"^({_DATE})?{_TIME}$") or len(pc.unique(pc.binary_length(present))) > 1:
-        return ""
-    return re.sub(r"\d", "0", present[0].as_py())

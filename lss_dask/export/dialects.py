@@ -79,6 +79,7 @@ class SqlDialect:
     as_text: str  # a column of any type, compared byte by byte
     as_double: str  # NULL, or an error, for text that is no number
     trim: str
+    is_text: str
     is_float: str
     matches: str | None  # a text, and a regular expression for the whole of it
     let: str  # the body, a name and its value
@@ -96,7 +97,8 @@ class SqlDialect:
     has_booleans: bool = True
     most_nested: float = math.inf  # more `let`s in turn become a chain, of lists or of tables
     guard: str | None = None  # a column, an error's text, and a subquery that depends on the column
-    is_strict: bool = False  # casts of words, and exp out of range, raise errors; no text has NUL
+    is_strict: bool = False  # casts of words, overflow and underflow raise errors; no text has NUL
+    lets_subqueries: bool = True  # whether `let` can bind a value that holds one
     aggregate: str = "{}"  # around the value in a subquery
 
     def number(self, value: float) -> str:
@@ -137,6 +139,7 @@ _DUCKDB = SqlDialect(
     as_text="CAST({} AS VARCHAR) COLLATE C",
     as_double="TRY_CAST({} AS DOUBLE)",
     trim=f"regexp_replace({{}}, '{_template(_edges(_MARKS, SPACE_CLASS))}', '', 'g')",
+    is_text="typeof({}) = 'VARCHAR'",
     is_float="typeof({}) IN ('DOUBLE', 'FLOAT')",
     is_decimal="starts_with(typeof({}), 'DECIMAL')",
     matches="regexp_full_match({}, '{}')",
@@ -161,6 +164,7 @@ _SQLITE = SqlDialect(
     as_text="CAST({} AS TEXT)",  # trim drops the column's collation
     as_double="CASE WHEN CAST({0} AS NUMERIC) = {0} THEN CAST({0} AS REAL) END",
     trim=f"trim(trim({{}}, char(65279)), char({','.join(str(ord(c)) for c in SPACES)}))",
+    is_text="typeof({}) = 'text'",
     is_float="typeof({}) = 'real'",
     matches=None,
     let="(SELECT {0} FROM (SELECT {2} AS {1}))",
@@ -179,6 +183,7 @@ _POSTGRES = SqlDialect(
     trim="regexp_replace({}, "
     + _postgres_literal(_edges(r"\ufeff", _POSTGRES_SPACES))
     + ", '', 'g')",
+    is_text="pg_typeof({}) IN ('text'::regtype, 'varchar'::regtype, 'bpchar'::regtype)",
     is_float="pg_typeof({}) IN ('float8'::regtype, 'float4'::regtype)",
     is_decimal="pg_typeof({}) = 'numeric'::regtype",
     matches="{} ~ '^{}$'",
@@ -198,6 +203,7 @@ _SPARK = SqlDialect(
     trim="regexp_replace({}, "
     + _template(_spark_literal(_edges(_MARKS, SPACE_CLASS, r"\z")))
     + ", '')",
+    is_text="startswith(typeof({}), 'string')",
     is_float="typeof({}) IN ('double', 'float')",
     is_decimal="startswith(typeof({}), 'decimal')",
     matches="{} RLIKE '^{}$'",
@@ -207,13 +213,14 @@ _SPARK = SqlDialect(
     array="array({})",
     quote="`",
     fold=str.lower,
+    lets_subqueries=False,
     aggregate="max({})",
 )
 DIALECTS = {dialect.name: dialect for dialect in (_DUCKDB, _SQLITE, _POSTGRES, _SPARK)}
 
 
 def dialect_named(name: str) -> SqlDialect:
-    dialect = DIALECTS.get("postgres" if name == "postgresql" else name)
+    dialect = DIALECTS.get(str(name).lower().replace("postgresql", "postgres"))
     if dialect is None:
         raise InputError(f"dialect must be one of {listed(DIALECTS)}, not {name!r}")
     return dialect

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lss_dask.block import Array
+from lss_dask.export.spellings import TypedSpelling
 
 VOID = math.nan
 
@@ -58,8 +59,8 @@ class Level(Node):
 
     Then the `respellings` apply, or else a whole number loses a point with up to `zeros` zeros.
     If it `has_numbers`, a whole float is its digits. `floats` are the levels that stand for floats
-    which databases print in different ways. A time that leaves out its last zeros is completed from
-    the end of `zero_time`.
+    which databases print in different ways. `typed` says how a column that is not text gives the
+    levels.
     """
 
     name: str
@@ -69,11 +70,7 @@ class Level(Node):
     floats: tuple[str, ...] = ()
     is_ascii: bool = True
     tells_missing: bool = False  # whether a missing value differs from an unseen level
-    zero_time: str = ""
-
-    @property
-    def shortest_time(self) -> int:
-        return len("yyyy-mm-dd" if "-" in self.zero_time else "hh:mm:ss")
+    typed: TypedSpelling = field(default_factory=TypedSpelling)
 
 
 @dataclass(frozen=True, eq=False)

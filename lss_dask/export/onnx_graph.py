@@ -170,8 +170,8 @@ class _Graph:
             is_whole = self._op("RegexFullMatch", text, pattern=pattern)
             digits = self._first_part(text, delimiter=".", maxsplit=1)
             level = self._op("Where", is_whole, digits, text)
-        for length in range(node.shortest_time, len(node.zero_time)):
-            completed = self._op("StringConcat", text, self._scalar(node.zero_time[length:]))
+        for length in range(node.typed.shortest_time, len(node.typed.zero_time)):
+            completed = self._op("StringConcat", text, self._scalar(node.typed.zero_time[length:]))
             is_short = self._op("RegexFullMatch", text, pattern=f".{{{length}}}")
             level = self._op("Where", is_short, completed, level)
         if node.respellings:

@@ -155,8 +155,8 @@ def normal_distribution(margin: Value) -> Node:
     def from_tail(z: Value) -> Node:
         reach = call("+", _TAIL_CENTRE, call("abs", z))
         u = call("-", call("/", 2 * _TAIL_CENTRE, reach), 1.0)
-        ratio = call("/", let(u, lambda x: polynomial(x, _tail_coefficients())), reach)
-        tail = call("*", call("exp", call("*", -0.5, z, z)), ratio)
+        divisor = call("/", reach, let(u, lambda x: polynomial(x, _tail_coefficients())))
+        tail = call("/", call("exp", call("*", -0.5, z, z)), divisor)
         return Cases(((call("<=", z, 0.0), tail),), call("-", 1.0, tail))
 
     return let(margin, from_tail)

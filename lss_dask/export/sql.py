@@ -13,13 +13,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.request import listed
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, warn_user
 from lss_dask.export import expression as tree
 from lss_dask.export.categories import with_decomposed
 from lss_dask.export.dialects import SqlDialect, chained, dialect_named
 from lss_dask.export.expression import Value, unused_name
 from lss_dask.export.scoring import Scoring
 from lss_dask.export.sql_columns import ColumnReader, case
+from lss_dask.export.underflow import UNDERFLOWING, without_underflow
 
 MANY_LEVELS = 1000  # more go to the lookup table, if there is one
 MOST_INLINE_LEVELS = 20_000
@@ -39,7 +40,18 @@ def to_sql(
     if len(values) > 1:
         classes = listed(map(str, scoring.model.classes or ()))
         raise InputError(f"an expression gives one class's {output}: name a label among {classes}")
-    return writer.write(values[0])
+    text, schema = writer.write(values[0]), scoring.model.schema
+    if names := writer.columns.needing_text:
+        warn_user(
+            f"load {listed(map(repr, names))} as text (VARCHAR): as times, numbers or booleans, "
+            "the database would print the levels otherwise, and they would add nothing"
+        )
+    if schema.units or schema.decimal == ",":
+        warn_user(
+            "the training files had numbers with units or decimal commas, which SQL does not "
+            "read: the table must hold them as plain numbers"
+        )
+    return text
 
 
 def lookup_table(scoring: Scoring) -> pa.Table:
@@ -156,6 +168,8 @@ class _SqlWriter:
         arguments = list(map(self.write, node.arguments))
         if node.function == "exp":
             return self._exp(arguments[0])
+        if self.dialect.is_strict and node.function in UNDERFLOWING:
+            return without_underflow(node, arguments, self.columns)
         if node.function.isalpha():
             return f"{node.function}({', '.join(arguments)})"
         is_long = node.function == "+" and not self._bound and sum(map(len, arguments)) > 100

@@ -12,6 +12,7 @@ from lss_dask.data.columns.cells import FALSE, TRUE
 from lss_dask.errors import InputError
 from lss_dask.export.dialects import SqlDialect, chained
 from lss_dask.export.expression import Dot, Level, Number, Truth, unused_name
+from lss_dask.export.spellings import TypedSpelling
 
 Writing = Callable[[list[str]], str]
 _NAN_TEXTS = ("nan", "-nan", "NaN")
@@ -23,6 +24,20 @@ def case(branches: Iterable[tuple[str, str]], otherwise: str = "NULL", subject: 
         return otherwise
     last = [] if otherwise == "NULL" else [f"ELSE {otherwise}"]
     return " ".join(["CASE", *[subject] * bool(subject), *whens, *last, "END"])
+
+
+def _completed_times(name: str, typed: TypedSpelling, is_typed: str) -> list[tuple[str, str]]:
+    """Branches that give the date or time `name` as many digits as the keys have."""
+    if not typed.zero_time:
+        return []
+    marks = "'T', ' '" if " " in typed.zero_time else "' ', 'T'"
+    texts = {f"length({name}) >= {typed.shortest_time}": f"replace({name}, {marks})"}
+    if "-" not in typed.zero_time:  # Spark may put today's date before a time
+        texts = {f"{is_typed} AND {name} LIKE '____-__-__ %'": f"substr({name}, 12)"} | texts
+    return [
+        (condition, f"({text} || substr('{typed.zero_time}', length({text}) + 1))")
+        for condition, text in texts.items()
+    ]
 
 
 def _chain_of_tables(steps: Sequence[tuple[str, str]], result: str) -> str:
@@ -41,6 +56,7 @@ class ColumnReader:
     def __init__(self, dialect: SqlDialect, names: Sequence[str]) -> None:
         dialect.check_apart(names)
         self.dialect = dialect
+        self.needing_text: dict[str, None] = {}  # the columns whose levels another type would lose
         prefix = unused_name("v_", names)
         self._variables = (f"{prefix}{k}" for k in count(1))
 
@@ -57,7 +73,8 @@ class ColumnReader:
         steps = []
         for value in values:
             text = value(names)
-            names.append(text if text.isidentifier() else next(self._variables))
+            is_kept = text.isidentifier() or not self._can_bind(text)
+            names.append(text if is_kept else next(self._variables))
             steps += [(names[-1], text)] * (names[-1] != text)
         result = body(names)
         if is_long and steps:
@@ -76,6 +93,8 @@ class ColumnReader:
 
     def let_all(self, values: Sequence[str], body: Writing) -> str:
         array, element = self.dialect.array, self.dialect.element
+        if not all(map(self._can_bind, values)):
+            return body(list(values))
         if array and element:
             return self.let(
                 array.format(",\n".join(values)),
@@ -84,6 +103,9 @@ class ColumnReader:
         names = [next(self._variables) for _ in values]
         named = [f"{value} AS {name}" for value, name in zip(values[:-1], names, strict=False)]
         return self.dialect.let.format(body(names), names[-1], ",\n".join([*named, values[-1]]))
+
+    def _can_bind(self, text: str) -> bool:
+        return self.dialect.lets_subqueries or "(SELECT " not in text
 
     def can_hold(self, text: str) -> bool:
         return not (self.dialect.is_strict and "\0" in text)
@@ -139,9 +161,16 @@ class ColumnReader:
         column, text = dialect.identifier(node.name), self._trimmed(node.name)
         if dialect.normalize and not node.is_ascii:
             text = dialect.normalize.format(text)
-        is_float = dialect.is_float.format(column)
+        is_float, typed = dialect.is_float.format(column), node.typed
+        is_typed = f"NOT {dialect.is_text.format(column)}"
+        if typed.needs_text:
+            self.needing_text[node.name] = None
         if node.has_numbers:
-            text = case([(is_float, self._float_text(node))], text)
+            numbers = [(is_float, self._float_text(node))]
+            if dialect.is_decimal and not typed.needs_text:
+                has_point = f"{dialect.is_decimal.format(column)} AND {text} LIKE '%.%'"
+                numbers.append((has_point, f"regexp_replace({text}, '[.]?0+$', '')"))
+            text = case(numbers, text)
         may_be_nan = node.tells_missing and not (node.has_numbers or "nan" in node.respellings)
         targets: dict[str, list[str]] = {}
         for word, level in node.respellings.items():
@@ -149,6 +178,10 @@ class ColumnReader:
 
         def respelled(name: str) -> str:
             branches = [(self._among(name, v), dialect.literal(k)) for k, v in targets.items()]
+            branches += [
+                (f"{is_typed} AND {name} = {dialect.literal(printed)}", dialect.literal(level))
+                for printed, level in typed.levels.items()
+            ]
             if may_be_nan:
                 branches.append((f"{is_float} AND {self._among(name, _NAN_TEXTS)}", "''"))
             if not (dialect.has_booleans or node.has_numbers):
@@ -165,12 +198,9 @@ class ColumnReader:
                         continue
                     condition = f"{dialect.is_decimal.format(column)} AND {condition}"
                 branches.append((condition, f"substr({name}, 1, length({name}) - {zeros + 1})"))
-            if node.zero_time:
-                completed = f"({name} || substr('{node.zero_time}', length({name}) + 1))"
-                branches.append((f"length({name}) >= {node.shortest_time}", completed))
-            return case(branches, name)
+            return case([*branches, *_completed_times(name, typed, is_typed)], name)
 
-        if targets or node.has_numbers or may_be_nan or node.zero_time:
+        if targets or node.has_numbers or may_be_nan or typed.zero_time or typed.levels:
             text = self.let(text, respelled)
         return f"coalesce({text}, '')"
 

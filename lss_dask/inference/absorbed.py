@@ -24,7 +24,7 @@ from lss_dask.inference.covariance import (
 )
 from lss_dask.inference.extra_columns import OnFirstFeatures
 from lss_dask.inference.influence import SumInfluence, sum_influences
-from lss_dask.inference.residuals import ResidualSums, SumResiduals
+from lss_dask.inference.residuals import PearsonSums, SumResiduals
 from lss_dask.matrix.linalg import positive, pseudo_inverse
 from lss_dask.model.effects import own_coefficients, set_aside_by
 from lss_dask.model.model import Model
@@ -119,7 +119,7 @@ def absorbed_covariance(
     loss: Loss,
     reader: ClusterReader | None,
     beside: Sequence[BlockFunction[Any]],
-) -> tuple[Covariance, ResidualSums, Sequence[Any]]:
+) -> tuple[Covariance, PearsonSums, Sequence[Any]]:
     """Of the features that are not absorbed. Two passes; three for a non-canonical link."""
     names, slopes = own_coefficients(model)
     if not names:

@@ -6,7 +6,7 @@ import math
 
 from lss_dask.errors import option
 from lss_dask.inference.covariance import Covariance, ridge_diagonal
-from lss_dask.inference.residuals import ResidualSums
+from lss_dask.inference.residuals import PearsonSums
 from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
 
@@ -29,7 +29,7 @@ def are_of_the_fit(model: Model, weight: float, loss: float) -> bool:
     return abs(objective - model.objective) <= slack
 
 
-def cautions_on_rows(model: Model, sums: ResidualSums) -> list[str]:
+def cautions_on_rows(model: Model, sums: PearsonSums) -> list[str]:
     found = []
     if not are_of_the_fit(model, sums.total_weight, sums.loss):
         found.append(
@@ -46,7 +46,7 @@ def cautions_on_rows(model: Model, sums: ResidualSums) -> list[str]:
 
 
 def cautions_on_errors(
-    model: Model, loss: Loss, found: Covariance, sums: ResidualSums
+    model: Model, loss: Loss, found: Covariance, sums: PearsonSums
 ) -> tuple[str, ...]:
     cautions = cautions_on_rows(model, sums)
     is_short = found.shortfall > _VISIBLE_SHORTFALL and not found.is_perfect_fit

@@ -16,6 +16,7 @@ import scipy.linalg
 from lss_dask.additive import Additive
 from lss_dask.block import Array, Block, Place, row_slices, row_weights
 from lss_dask.inference.covariance import NOT_ESTIMABLE
+from lss_dask.inference.residuals import without_separated
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.design import Design
 from lss_dask.matrix.forms import affine, with_columns
@@ -119,10 +120,8 @@ class SumInformation:
         block, place = present(block, place)
         check_vectors(block, place, numeric_target=self.model.classes is None)
         margins, y = self.model.margins(block, place), self.model.targets(block, place)
-        weight = row_weights(block)
-        if "separated" in self.model.details:
-            margins, weight = self._without_separated(margins, y, weight)
-        size = _TILE_VALUES // block.X.shape[1] if block.is_dense else len(block)
+        margins, weight = without_separated(self.model, self.loss, margins, y, row_weights(block))
+        size = _TILE_VALUES // max(block.X.shape[1], 1) if block.is_dense else len(block)
         side = self.model.coefficients.size
         total = InformationSums(*np.zeros((3, side, side)), np.zeros(side))  # type: ignore[call-arg]
         for rows in row_slices(len(block), max(size, 1)):
@@ -140,17 +139,6 @@ class SumInformation:
             centre[replaced] = 0.0
             coordinates = replace(coordinates, centre=centre)
         return Design(X, coordinates)
-
-    def _without_separated(self, margins: Array, y: Array, weight: Array) -> tuple[Array, Array]:
-        """Drops separated rows, whose information is 0 in the limit and here only rounding."""
-        sides = self.loss._free_sides(y, margins.shape[1])
-        if sides is None:
-            return margins, weight
-        slope = row_derivatives(self.loss, margins, y, margins.shape[1], False)[1]
-        is_separated = (sides != 0) & (np.abs(slope) < 1e-11)
-        if margins.shape[1] > 1:
-            return np.where(is_separated, 1e30 * sides, margins), weight
-        return np.where(is_separated, 0.0, margins), weight * ~is_separated[:, 0]
 
     def _tile(self, design: Design, margins: Array, y: Array, weight: Array) -> InformationSums:
         loss = self.loss

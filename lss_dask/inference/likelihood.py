@@ -12,7 +12,7 @@ from lss_dask.block import Block, Place, row_weights
 from lss_dask.errors import InputError
 from lss_dask.inference.clusters import KeyedSums
 from lss_dask.inference.null_model import GRID_STEP, NullModel, on_grid
-from lss_dask.inference.residuals import ResidualSums, SumResiduals
+from lss_dask.inference.residuals import PearsonSums, SumResiduals
 from lss_dask.model.model import Model
 from lss_dask.tags import tagged
 
@@ -26,7 +26,7 @@ class Likelihood(Additive):
     from `targets`, which has the weight at each point of a grid of log y.
     """
 
-    residuals: ResidualSums
+    residuals: PearsonSums
     log_likelihood: float
     targets: KeyedSums
     null: NullModel

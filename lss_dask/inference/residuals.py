@@ -21,9 +21,9 @@ from lss_dask.tags import tagged
 _ROUNDING = 1e-14  # of the terms of a margin
 
 
-@tagged("residual-sums")
+@tagged("pearson-sums")
 @dataclass(frozen=True, eq=False)
-class ResidualSums(Additive):
+class PearsonSums(Additive):
     """Of the `n_rows` with weight, `n_fractions` have one that is no whole number.
 
     `total_weight` is theirs. The other sums leave out the rows that absorbed effects set aside.
@@ -61,15 +61,16 @@ class ResidualSums(Additive):
 
 @dataclass(frozen=True, eq=False)
 class SumResiduals:
-    """Block function that gives a model's `ResidualSums`."""
+    """Block function that gives a model's `PearsonSums`."""
 
     model: Model
     loss: Loss
+    skips_separated: bool = False
 
-    def __call__(self, block: Block, place: Place) -> ResidualSums:
+    def __call__(self, block: Block, place: Place) -> PearsonSums:
         return self.with_rows(block, place)[0]
 
-    def with_rows(self, block: Block, place: Place) -> tuple[ResidualSums, Block]:
+    def with_rows(self, block: Block, place: Place) -> tuple[PearsonSums, Block]:
         """The sums, and the rows that count in them, with their margins in place of X."""
         model, loss = self.model, self.loss
         block, place = present(block, place)
@@ -82,6 +83,8 @@ class SumResiduals:
         if aside := set_aside_by(model):
             rows = rows.take(~aside.rows(block.X))
         margins, y, weight = rows.X, rows.target, row_weights(rows)
+        if self.skips_separated:
+            margins, weight = without_separated(model, loss, margins, y, weight)
         value, slope, curvature = row_derivatives(loss, margins, y, margins.shape[1], True)
         assert curvature is not None
         pearson, divisor = slope**2, curvature.sum(axis=1)
@@ -89,7 +92,21 @@ class SumResiduals:
             pearson /= np.maximum(_information(loss, margins, curvature), 1e-300)
             divisor = np.ones(len(y))
         each = np.ones(len(y)), np.abs(y), value[:, 0], pearson.sum(axis=1), divisor
-        return ResidualSums(*counts, *(float(weight @ values) for values in each)), rows
+        return PearsonSums(*counts, *(float(weight @ values) for values in each)), rows
+
+
+def without_separated(
+    model: Model, loss: Loss, margins: Array, y: Array, weight: Array
+) -> tuple[Array, Array]:
+    """Margins and weights without the separated rows, whose information is 0 in the limit."""
+    sides = loss._free_sides(y, margins.shape[1]) if "separated" in model.details else None
+    if sides is None:
+        return margins, weight
+    slope = row_derivatives(loss, margins, y, margins.shape[1], False)[1]
+    is_separated = (sides != 0) & (np.abs(slope) < 1e-11)
+    if margins.shape[1] > 1:
+        return np.where(is_separated, 1e30 * sides, margins), weight
+    return np.where(is_separated, 0.0, margins), weight * ~is_separated[:, 0]
 
 
 def _information(loss: Loss, margins: Array, curvature: Array) -> Array:

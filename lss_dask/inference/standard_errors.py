@@ -25,7 +25,7 @@ from lss_dask.inference.covariance import (
 )
 from lss_dask.inference.influence import SumInfluence, sum_influences
 from lss_dask.inference.information import ColumnBasis, InformationSums, Spectrum, SumInformation
-from lss_dask.inference.residuals import ResidualSums, SumResiduals
+from lss_dask.inference.residuals import PearsonSums, SumResiduals
 from lss_dask.matrix.coordinates import is_varying
 from lss_dask.matrix.linalg import positive
 from lss_dask.model.model import Model
@@ -105,7 +105,9 @@ class _Information:
         self.others = self.read(model, beside)
         self.first, coordinates = self.sums.expected, model.coordinates
         ridge = np.append(ridge_diagonal(model), 0.0) * coordinates.active
-        self.prior = np.repeat(self.residuals.weight * ridge, coordinates.n_outputs) * self.is_free
+        self.prior = (
+            np.repeat(self.residuals.total_weight * ridge, coordinates.n_outputs) * self.is_free
+        )
         # The curvature of a row of ones, which a fit without an intercept does not sum.
         squares = np.square(model.deviations) + np.square(model.means - coordinates.centre)
         sizes = np.append(squares, 1.0) * coordinates.active
@@ -119,10 +121,13 @@ class _Information:
 
     def read(self, model: Model, beside: Sequence[BlockFunction[Any]] = ()) -> Sequence[Any]:
         """Sum at `model` in one pass, and return the sums of `beside`."""
-        own = SumInformation(model, self.loss, self.basis), SumResiduals(model, self.loss)
+        own = (
+            SumInformation(model, self.loss, self.basis),
+            SumResiduals(model, self.loss, skips_separated=True),
+        )
         parts = self.data.reduce(Together((*own, *beside)), large=True).parts
         self.sums: InformationSums = parts[0]
-        self.residuals: ResidualSums = parts[1]
+        self.residuals: PearsonSums = parts[1]
         return parts[2:]
 
     @property
@@ -157,7 +162,7 @@ def _dense_covariance(
     loss: Loss,
     reader: ClusterReader | None,
     beside: Sequence[BlockFunction[Any]],
-) -> tuple[Covariance, ResidualSums, Sequence[Any]]:
+) -> tuple[Covariance, PearsonSums, Sequence[Any]]:
     check_size(model.coefficients.size)
     found = _Information(model, data.transformed(reader) if reader else data, loss, beside)
     residuals, spectrum = found.residuals, found.spectrum(found.sums.observed)

@@ -12,6 +12,7 @@ from scipy.special import ndtr, stdtr
 from lss_dask.errors import InputError
 from lss_dask.inference.covariance import PLAIN, ROBUST, Covariance
 from lss_dask.model.model import Model
+from lss_dask.model.notes import modelled_class
 
 INTERCEPT, LEVEL = "(intercept)", 0.95
 REASONS = {
@@ -71,6 +72,8 @@ def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> 
         columns = {name: column[rows] for name, column in columns.items()}
     table = annotated(pd.DataFrame(columns, index=index), reasons, found)
     table.attrs["level"] = level
+    if meaning := modelled_class(model):
+        table.attrs["modelled"] = meaning
     return table
 
 

@@ -24,7 +24,7 @@ def wald_frame(model: Model, found: Covariance) -> pd.DataFrame:
             places = found.places(np.arange(term.features.start, term.features.stop))
             rows[term.name], reason = _test(found, places)
             reasons.append(reason)
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"))
+    table = pd.DataFrame(list(rows.values()) or {"df": []}, pd.Index(list(rows), name="term"))
     return annotated(table, reasons, found)
 
 

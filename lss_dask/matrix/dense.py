@@ -121,7 +121,7 @@ def _sweep_rows(X: Array, weight: Array, shift: Array) -> tuple[Array, Array, Ar
     """
     n, d = X.shape
     sums, squares, mass = np.zeros(d), np.zeros(d), np.empty(n)
-    largest = n if kernels.is_readable(X) else max(_COPY_BYTES // (8 * d), _FIRST_TILE)
+    largest = n if kernels.is_readable(X) else max(_COPY_BYTES // max(8 * d, 1), _FIRST_TILE)
 
     def sweep(rows: slice, seen: int, sums: Array, totals: Array) -> None:
         inverse = (seen / n) / np.maximum(squares, 1e-150)

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from lss_dask.block import Array
+from lss_dask.block import Array, Features
 from lss_dask.data.factors import FactorLayout
 from lss_dask.data.schema import MISSING_LEVEL
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
 from lss_dask.statistics.pair_tables import INFINITE, SetAside
 
@@ -23,6 +24,24 @@ def set_aside_by(model: Model) -> SetAside | None:
     layout = FactorLayout.absorbing(model.schema, model.details["absorbed"]["levels"])
     marked = is_infinite(model.coefficients[:-1, 0], model.link) & layout.mask(layout.columns)
     return SetAside(marked) if marked.any() else None
+
+
+def unestimated(model: Model) -> Array:
+    """Which features are levels that no training row had, or whose effect is infinite."""
+    inputs = model.schema.inputs
+    of_levels = [c.is_text or any(f.is_category for f in c.factors or ()) for c in inputs]
+    is_level = np.repeat(np.array(of_levels, bool), [column.width for column in inputs])
+    aside = set_aside_by(model)
+    return (is_level & (model.means == 0) & (model.deviations == 0)) | (
+        aside.marked if aside else False
+    )
+
+
+def rows_with(X: Features, marked: Array) -> Array:
+    """Which rows have any of the `marked` features."""
+    if not marked.any():
+        return np.zeros(X.shape[0], bool)
+    return as_matrix(X).squared().matvec(marked.astype(float)) > 0
 
 
 def effects_of(model: Model) -> dict[str, pd.Series]:

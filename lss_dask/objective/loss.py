@@ -16,6 +16,7 @@ class Traits:
     """What code may need to know about a loss before there is any data."""
 
     classify: bool = False
+    many_classes: bool = False  # it takes more than two
     option: str | None = None  # the option that is its constructor's argument
     of_residual: bool = False  # it depends on prediction - y alone
     quadratic: bool = False

@@ -234,6 +234,7 @@ class Logistic(FusedLoss, name="logistic"):
     link: ClassVar[str] = "logit"
     traits = Traits(
         classify=True,
+        many_classes=True,
         has_curvature_range=True,
         vanishes_at_infinity=True,
         may_separate=True,
@@ -319,7 +320,7 @@ class SquaredHinge(FusedLoss, name="squared_hinge"):
     """max(0, 1 - s prediction)^2 with s = +-1; past two classes, summed one against the rest."""
 
     link: ClassVar[str] = "margin"
-    traits = Traits(classify=True, has_curvature_range=True)
+    traits = Traits(classify=True, many_classes=True, has_curvature_range=True)
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         sign = self._signs(prediction, y)

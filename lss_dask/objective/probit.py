@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import pi
 from typing import ClassVar
 
@@ -22,7 +22,7 @@ class Probit(Loss, name="probit"):
     """-log Phi(s prediction), with Phi the normal distribution function and s = 2 y - 1."""
 
     link: ClassVar[str] = "probit"
-    traits = Logistic.traits
+    traits = replace(Logistic.traits, many_classes=False)
 
     def value(self, prediction: Array, y: Array) -> Array:
         return -special.log_ndtr((2.0 * y - 1.0) * prediction)
@@ -45,7 +45,7 @@ class Probit(Loss, name="probit"):
         if count > 2:
             raise InputError(
                 f"the probit loss takes two classes, and the target has {count}; "
-                "or use loss='logistic'"
+                "or use loss='logistic'. Only binary classification is supported."
             )
         return self
 

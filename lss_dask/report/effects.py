@@ -19,6 +19,7 @@ from lss_dask.report.leading import largest_first, standardised_effects
 HalfWidth = Callable[[Term, Array, int], Array]  # of the band of some contrasts, for one output
 
 _MOST_TERMS, _MOST_LINES, _POINTS, _WIDEST = 24, 6, 81, 4096
+_CENTRED = 1e-3  # of the deviation: no column of one sign and under 1e6 rows has so small a mean
 _SCALES = {"log": "log of the mean", "logit": "log odds", "softmax": "log odds"}
 
 
@@ -132,12 +133,24 @@ def _span(model: Model, factor: Factor, groups: Mapping[str, Groups]) -> tuple[f
     if basis is not None and len(basis.breaks) > 1:
         return basis.breaks[0], basis.breaks[-1]
     if basis is not None:
-        return basis.origins[0] - basis.scale, basis.origins[0] + basis.scale
+        return _around(basis.origins[0], basis.scale, basis.scale)
     own = next((term.features.start for term in model.schema.terms if term.name == name), None)
     if own is None or not model.deviations[own]:
         return None
-    mean, deviation = model.means[own], model.deviations[own]
-    return mean - 2 * deviation, mean + 2 * deviation
+    return _around(model.means[own], model.deviations[own], 2 * model.deviations[own])
+
+
+def _around(mean: float, deviation: float, half_width: float) -> tuple[float, float]:
+    """An interval about the mean that does not cross 0 or, for what may be a share, 1.
+
+    A model does not hold its columns' extremes, and many columns end at those values.
+    """
+    low, high = (0.0, np.inf) if mean > 0 else (-np.inf, 0.0)
+    if abs(mean) < _CENTRED * deviation:
+        low, high = -np.inf, np.inf
+    elif deviation**2 <= 1.001 * mean * (1 - mean):
+        high = 1.0
+    return max(mean - half_width, low), min(mean + half_width, high)
 
 
 def _choices(model: Model, factor: Factor, groups: Mapping[str, Groups]) -> list[str | float]:

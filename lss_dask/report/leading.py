@@ -22,6 +22,8 @@ def standardised_effects(model: Model, coefficients: Array) -> Array:
 
 def largest_first(values: Array, count: int) -> Array:
     """The positions of the largest values; of equal ones, the first."""
+    if not len(values):
+        return np.zeros(0, np.intp)
     negated = -np.nan_to_num(values, nan=-np.inf)
     last = min(count, len(values)) - 1
     chosen = np.flatnonzero(negated <= np.partition(negated, last)[last])

@@ -17,6 +17,7 @@ from lss_dask.data.schema import Schema
 from lss_dask.inference.table import REASONS
 from lss_dask.model.change import feature_positions, in_schema
 from lss_dask.model.model import Model
+from lss_dask.model.notes import modelled_class
 from lss_dask.report.charts import Chart
 from lss_dask.report.effects import effect_plot, leading_terms
 from lss_dask.report.examine import ReportData
@@ -48,6 +49,7 @@ def render_report(
         title=title,
         release=__version__,
         model=model,
+        modelled_class=modelled_class(model),
         record=record,
         findings=findings,
         convergence=_convergence(model),

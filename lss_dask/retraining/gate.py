@@ -13,6 +13,7 @@ from lss_dask.additive import Additive
 from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.errors import InputError
 from lss_dask.matrix.absent import present
+from lss_dask.model.effects import rows_with
 from lss_dask.model.metrics import metric_names
 from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
@@ -93,6 +94,9 @@ class Gate:
                 raise InputError(f"{side}.{name}: the {loss} loss has only {', '.join(known)}")
             if type(limit) not in (int, float) or math.isnan(limit):
                 raise InputError(f"{side}.{name} must be a number")
+        for name in self.min.keys() & self.max.keys():
+            if self.min[name] > self.max[name]:
+                raise InputError(f"min.{name} is above max.{name}, so no model could pass")
 
     def objections(self, metrics: Mapping[str, Any], evidence: Evidence) -> Iterator[str]:
         """Why the model with these held-out metrics may not be promoted. NaN never passes."""
@@ -152,14 +156,19 @@ class LossSums(Additive):
 
 @dataclass(frozen=True, eq=False)
 class SumLosses:
-    """Block function: `loss` at the predictions of `model`, less that at those of `baseline`."""
+    """Block function: `loss` at the predictions of `model`, less that at those of `baseline`.
+
+    Rows with a level that is `skipped` do not count.
+    """
 
     loss: Loss
     model: Model
+    skipped: Array
     baseline: Model | None = None
 
     def __call__(self, block: Block, place: Place) -> LossSums:
-        block, place = present(block, place)
+        weight = row_weights(block) * ~rows_with(block.X, self.skipped)
+        block, place = present(Block(block.X, block.y, weight, block.offset), place)
         with np.errstate(all="ignore"):
             values = row_losses(self.loss, self.model, block, place)
             if self.baseline:

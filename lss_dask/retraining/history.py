@@ -14,6 +14,7 @@ from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
 from lss_dask.retraining.gate import MeanEstimate
 from lss_dask.retraining.job import Job
+from lss_dask.retraining.staleness import with_fills
 
 
 def fingerprints(job: Job, files: list[DataFile], accepted: dict[str, str]) -> dict[str, str]:
@@ -48,7 +49,10 @@ def settled_by(registry: Registry, now: dict[str, str]) -> dict[str, Any] | None
 
 @dataclass(frozen=True, eq=False)
 class Incumbent:
-    """The current version. It is `alike` if it encodes rows as this run does."""
+    """The current version. It is `alike` if it encodes rows as this run does.
+
+    Its `model` has the fills with which its partitions were sketched.
+    """
 
     number: int
     model: Model
@@ -63,11 +67,13 @@ class Incumbent:
         record = registry.record(number)
         alike = record.get("fingerprints", {}).get("encoding") == now["encoding"]
         try:
-            return Incumbent(number, registry.load(number), record, alike)
+            model = registry.load(number)
         except InputError as error:
             raise InputError(
                 f"{error.message}; `lss-dask registry` can make another current"
             ) from error
+        model = replace(model, schema=with_fills(model.schema, record.get("fills", {})))
+        return Incumbent(number, model, record, alike)
 
     @property
     def share(self) -> float:

@@ -5,14 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from lss_dask.block import Place
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.model.change import in_schema
+from lss_dask.model.effects import set_aside_by, unestimated
 from lss_dask.model.metrics import Evaluate
 from lss_dask.model.model import Model
 from lss_dask.report.diagnostics import Diagnose
-from lss_dask.retraining.gate import Evidence, MeanEstimate, SumLosses
+from lss_dask.retraining.gate import Evidence, LossSums, MeanEstimate, SumLosses
 from lss_dask.retraining.history import Incumbent
+from lss_dask.retraining.staleness import fills_of, with_fills
 from lss_dask.statistics.partition import PartitionSketch
 
 
@@ -31,6 +35,8 @@ def why_incomparable(model: Model, current: Incumbent) -> str | None:
         return "the job reads other columns, or reads them differently"
     if model.classes != current.model.classes:
         return "the classes differ"
+    if with_fills(current.model.schema, fills_of(model.schema)).encoding != model.schema.encoding:
+        return "the formula's knots have been placed anew"
     if model.link != current.model.link:
         return "the losses have different links"
     return None
@@ -38,11 +44,15 @@ def why_incomparable(model: Model, current: Incumbent) -> str | None:
 
 def evaluate_rows(held_out: Dataset, model: Model, rival: Incumbent | None) -> HoldoutEvaluation:
     """The evaluation from one pass over the held-out rows."""
-    totals, diagnostics, own, *pair = held_out.reduce(_measures(model, rival)).parts
-    if own.estimate is None:
+    aside = set_aside_by(model)
+    finite = held_out.transformed(aside) if aside else held_out
+    totals, diagnostics, every, own, *pair = finite.reduce(_measures(model, rival)).parts
+    if every.estimate is None:
         return HoldoutEvaluation()
     metrics, evidence = totals.metrics(model), Evidence(*(sums.estimate for sums in pair))
-    return HoldoutEvaluation(own.estimate, metrics, diagnostics.figures(model), evidence)
+    return HoldoutEvaluation(
+        own.estimate or every.estimate, metrics, diagnostics.figures(model), evidence
+    )
 
 
 def evaluate_sketch(
@@ -59,16 +69,20 @@ def evaluate_sketch(
         margins, y = of.margins(sample, Place()), of.targets(sample, Place())
         return total.held_loss(loss, of.coefficients, margins, y)
 
-    totals, diagnostics, *sums = _measures(model, rival)(sample, Place()).parts
+    def estimate(part: LossSums, mean: float) -> MeanEstimate | None:
+        """With the sketch's exact `mean`, unless the sample has rows that do not count."""
+        if (found := part.estimate) is None:
+            return None
+        mean = mean if part.sums[0] == every.sums[0] else found.mean
+        return MeanEstimate(mean, found.deviation, found.rows * total.n_held / len(sample))
+
+    totals, diagnostics, every, *sums = _measures(model, rival)(sample, Place()).parts
     means = [held_loss(model)]
     if rival:
         before = held_loss(in_schema(rival.model, total.schema))
         means += [before, means[0] - before]
-    own, *pair = (
-        MeanEstimate(mean, part.estimate.deviation, part.estimate.rows * total.n_held / len(sample))
-        for mean, part in zip(means, sums, strict=True)
-    )
-    exact = {"loss": own.mean * totals.weight}
+    own, *pair = map(estimate, sums, means)
+    own, exact = own or estimate(every, means[0]), {"loss": means[0] * totals.weight}
     if model.traits.quadratic and totals.sums["loss"]:
         exact["squared"] = totals.sums["squared"] * exact["loss"] / totals.sums["loss"]
     metrics = replace(totals, n_rows=total.n_held, sums=totals.sums | exact).metrics(model)
@@ -76,10 +90,17 @@ def evaluate_sketch(
 
 
 def _measures(model: Model, rival: Incumbent | None) -> Together:
-    """The block function. It uses the new model's loss for both, as Huber's delta may change."""
-    assert model.loss
-    functions: list[Any] = [Evaluate(model), Diagnose(model), SumLosses(model.loss, model)]
+    """The block function. It uses the new model's loss for both, as Huber's delta may change.
+
+    It sums the losses of all rows, and then of those whose levels the models have estimates for.
+    The others' losses would swamp what the gate looks for.
+    """
+    loss, skipped = model.loss, unestimated(model)
+    assert loss
+    functions: list[Any] = [Evaluate(model), Diagnose(model)]
+    functions += [SumLosses(loss, model, np.zeros_like(skipped)), SumLosses(loss, model, skipped)]
     if rival:
         old = in_schema(rival.model, model.schema)
-        functions += [SumLosses(model.loss, old), SumLosses(model.loss, model, old)]
+        skipped = skipped | unestimated(old)
+        functions += [SumLosses(loss, old, skipped), SumLosses(loss, model, skipped, old)]
     return Together(tuple(functions))

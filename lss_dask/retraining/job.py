@@ -20,6 +20,7 @@ from lss_dask.files.atomic import check_format
 from lss_dask.files.redaction import remember_secrets
 from lss_dask.objective.losses import loss_names, traits_of
 from lss_dask.retraining.gate import Gate
+from lss_dask.retraining.job_checks import check_columns, check_model
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.refusals import checked
 
@@ -129,6 +130,9 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
         options = replace(job.options, **fit_settings(job.columns.formula, job.options.absorb))
         job = replace(job, options=checked(options))
         with_absorbed(job.columns, options.absorb)  # to refuse a column that cannot be absorbed
+        check_model(job.options, job.columns.formula)
+    with _blaming(f"{file}: [data]"):
+        check_columns(job.selection.path, job.columns, job.reading, job.options)
     with _blaming(f"{file}: [gate]"):
         job.gate.check_metrics(job.options.loss)
     return job

@@ -15,10 +15,12 @@ from lss_dask.model.registry import Registry
 from lss_dask.retraining.checks import DataChecks
 from lss_dask.retraining.gate import Gate, MeanEstimate
 from lss_dask.retraining.partition_statistics import PartitionStatistics
+from lss_dask.retraining.rewrites import Origin, refused_origins
 from lss_dask.retraining.window import DataPartition, TrainingWindow, age_of, series_of
 
 _PEERS = 28  # four weeks of days
 _MOST_VIOLATIONS = 5
+_BY_THE_LOG = "log"  # the `limits` of a verdict that a Delta table's log gave, and no limit changes
 _JSON_KEYS = {"statistics": "figures", "violations": "faults"}  # the fields that have another key
 
 
@@ -86,9 +88,35 @@ class Ledger:
         """Check the bad partitions again, without a read, if the gate's limits have changed."""
         for partition in self.window.partitions:
             entry = self.entries.get(partition.name)
-            if entry and entry.is_bad and entry.limits != self._limits:
+            if entry and entry.is_bad and entry.limits not in (self._limits, _BY_THE_LOG):
                 now = self._check(partition, entry.statistics, usual, {}, True)
                 self.entries[partition.name] = replace(entry, violations=now, limits=self._limits)
+
+    def refused_origins(
+        self, name_of: Callable[[str], tuple[str, bool]], excludes: bool
+    ) -> dict[str, str]:
+        """For each new file of a Delta table that has rows of a refused one, that one's name.
+
+        `name_of(key)` gives a file's name, and whether the job excludes it, as it may if it
+        `excludes` any. A rewrite within a partition's folder needs no such care, since that
+        partition is judged afresh.
+        """
+        gone = {n for n, entry in self.entries.items() if entry.is_bad} - self.window.listed
+        singles = (
+            p for p in self.unjudged() if p.files[0].table and p.name.endswith(p.files[0].name)
+        )
+        names = {partition.files[0]: partition.name for partition in singles}
+        if not (names and (gone or excludes)):
+            return {}
+
+        def origin_of(key: str) -> Origin:
+            name, is_excluded = name_of(key)
+            entry = self.entries.get(name)
+            is_mixed = entry is not None and entry.limits == _BY_THE_LOG
+            return Origin(name, entry is not None, is_excluded or name in gone, is_mixed)
+
+        found = refused_origins(list(names), origin_of)
+        return {name: found[file.key] for file, name in names.items() if file.key in found}
 
     def judge(
         self,
@@ -96,11 +124,13 @@ class Ledger:
         usual: MeanEstimate | None,
         is_trusted: Callable[[DataPartition], bool],
         say: Callable[[str], None],
+        origins: Mapping[str, str],
     ) -> None:
         """Check each partition, oldest first, against the sound ones so far.
 
         A first run checks each against all the others. The partitions that the current model was
-        trained on are trusted, and go first so that the rest are compared with them.
+        trained on are trusted, and go first so that the rest are compared with them. `origins` is
+        what `refused_origins` gave.
         """
         is_first = not (self.entries or any(map(is_trusted, found)))
         first_run = {p.name: statistics for p, statistics in found.items()} if is_first else {}
@@ -114,6 +144,12 @@ class Ledger:
                 say(f"warning: {name}, which the current model was trained on, stays: {wrong[0]}")
             is_accepted = self._accepted.get(name) == partition.stamp
             verdict = [] if trusted else wrong, self._limits, is_accepted
+            if name in origins:
+                problem = (
+                    f"the Delta table has merged {origins[name]}, which was refused, into it: "
+                    "delete those rows, and then accept it"
+                )
+                verdict = [problem], _BY_THE_LOG, is_accepted
             self.entries[name] = Entry(partition.stamp, self._serials[name], statistics, *verdict)
 
     def to_json(self) -> list[dict[str, Any]]:
@@ -156,7 +192,7 @@ class Ledger:
         names = sorted((n for n in sound if n != partition.name and sound[n].rows), key=age_of)
         names = names[-_PEERS:]
         # A table's log, and not the day, decides how many rows one of its files has.
-        counts_rows &= partition.files[0].logged is None or bool(partition.files[0].logged)
+        counts_rows &= (table := partition.files[0].table) is None or bool(table.partitioned_by)
 
         def against(peers: Sequence[str]) -> list[str]:
             checks = DataChecks(self.gate, [sound[name] for name in peers], usual, counts_rows)

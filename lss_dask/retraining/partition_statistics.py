@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,16 +11,15 @@ import numpy as np
 import pandas as pd
 
 from lss_dask.block import Array, Block, Place
-from lss_dask.data.schema import Schema
-from lss_dask.matrix.forms import as_matrix, take_columns
-from lss_dask.matrix.mixed import MixedMatrix
+from lss_dask.model.effects import rows_with
 from lss_dask.model.model import Model
 from lss_dask.objective.labels import class_numbers
 from lss_dask.retraining.gate import LossSums, MeanEstimate, row_losses
+from lss_dask.retraining.raw_columns import FEWEST_VALUES, RawColumns, describe
 from lss_dask.sampling.holdout import feature_keys
 from lss_dask.sketch.hashing import hash_rows
 
-_SAMPLE_ROWS, _MOST_COLUMNS, _FEWEST_VALUES = 4096, 512, 30
+_SAMPLE_ROWS = 4096
 _HUGE = 1e100  # stands for a loss that is not finite, which JSON cannot hold
 
 
@@ -35,9 +34,10 @@ class PartitionStatistics:
     `sampled` rows, of which the share `novel` have a new level. `moved` rows were on the other side
     of the holdout in the first release.
 
-    `missing` has each column's share of missing values. For a column of numbers, `columns` has the
-    share of values that differ from the commonest; then the mean logarithms of their size and of
-    the distance between two, and the standard error of those.
+    `missing` has each column's share of missing values. For a raw column of numbers, `columns` has
+    the share of values that differ from the commonest; then the mean logarithms of their size and
+    of the distance between two, and the standard error of those. `moments` has the fields of each
+    variable's `Moments`.
     """
 
     rows: int = 0
@@ -55,6 +55,7 @@ class PartitionStatistics:
     new_labels: list[str] = field(default_factory=list)
     missing: Mapping[str, float] = field(default_factory=dict)
     columns: Mapping[str, list[float]] = field(default_factory=dict)
+    moments: Mapping[str, list[float]] = field(default_factory=dict)
 
     @property
     def forecast(self) -> MeanEstimate | None:
@@ -65,7 +66,7 @@ class PartitionStatistics:
 class PartitionSums:
     """Sums over some rows, and a uniform `sample` of them, which has the smallest `keys`.
 
-    Its columns are the target, whether the row has a new level, K margins, and the numbers `names`.
+    Its columns are the target, whether the row has a new level, and K margins.
     """
 
     content: int
@@ -77,7 +78,6 @@ class PartitionSums:
     new_labels: frozenset[Any]
     keys: Array
     sample: Array
-    names: tuple[str, ...]
 
     def __sizeof__(self) -> int:
         return self.sample.nbytes
@@ -95,21 +95,21 @@ class PartitionSums:
             self.new_labels | other.new_labels,
             keys[chosen],
             np.vstack([self.sample, other.sample])[chosen],
-            self.names or other.names,
         )
 
-    def statistics(self, model: Model, counts: Mapping[str, Any]) -> PartitionStatistics:
+    def statistics(
+        self, model: Model, raw: RawColumns, counts: Mapping[str, Any]
+    ) -> PartitionStatistics:
         """`counts` are those of the partition's source."""
-        K, target = model.coefficients.shape[1], model.schema.target or "y"
-        y, is_novel, margins, numbers = np.split(self.sample, [1, 2, 2 + K], axis=1)
-        columns = dict(zip(self.names, map(_describe, numbers.T), strict=True))
-        columns[target] = _describe(y[:, 0])[: 1 if model.classes else None]
+        columns, target = raw.described(), model.schema.target or "y"
+        y, is_novel, margins = np.split(self.sample, [1, 2], axis=1)
+        columns[target] = describe(y[:, 0])[: 1 if model.classes else None]
         widths = {c.name: c.width for c in model.schema.inputs if c.kind == "vector"}
         n, missing = counts["rows"], counts.get("filled", {})
         return PartitionStatistics(
             rows=n,
             unlabelled=counts.get("dropped_rows", 0),
-            content=f"{self.content:016x}" if self.distinct >= _FEWEST_VALUES else None,
+            content=f"{self.content:016x}" if self.distinct >= FEWEST_VALUES else None,
             measure=model.options["loss"],
             loss=_plain(self.loss.estimate),
             held_loss=_plain(self.held_loss.estimate),
@@ -122,6 +122,7 @@ class PartitionSums:
             new_labels=sorted(map(_text, self.new_labels))[:10],
             missing={name: count / (n * widths.get(name, 1)) for name, count in missing.items()},
             columns=columns,
+            moments={name: _finite(vars(own).values()) for name, own in raw.moments.items()},
         )
 
 
@@ -132,13 +133,12 @@ def sum_block(
     novel: Array,
     content: Array,
     is_held: Array,
-    imputed: Collection[str],
     moved: int,
 ) -> PartitionSums:
     """The sums of a block whose rows all have weight.
 
-    `model` is in the rows' schema, and was trained without the features that `novel` marks.
-    `content` is a hash of each row's features. `imputed` names the columns with missing values.
+    `model` is in the rows' schema, and has no estimate for the levels that `novel` marks.
+    `content` is a hash of each row's features.
     """
     assert block.y is not None and model.loss is not None
     y, classes = block.y.astype(float), model.schema.classes
@@ -146,9 +146,7 @@ def sum_block(
     if classes is not None:
         marks = feature_keys(list(map(str, classes)))[block.y.astype(np.intp)]
     hashes = hash_rows(0, 0, content + hash_rows(0, 1, marks))
-    is_novel, is_strange = np.zeros((2, len(y)), bool)
-    if novel.any():
-        is_novel = as_matrix(block.X).squared().matvec(novel.astype(float)) > 0
+    is_novel, is_strange = rows_with(block.X, novel), np.zeros(len(y), bool)
     labels = model.labels(block.y) if model.classes else y
     if model.classes:
         y = class_numbers(labels, np.array(model.classes)).astype(float)
@@ -161,7 +159,6 @@ def sum_block(
     rows = np.argsort(keys)[:_SAMPLE_ROWS]
     rows = rows[~is_strange[rows]]
     few = block.take(rows)
-    names, numbers = _numbers(few, model.schema, imputed)
     with np.errstate(all="ignore"):
         losses = row_losses(model.loss, model, known, place)
         sums = LossSums.of(losses, known), LossSums.of(losses[held], known.take(held))
@@ -173,49 +170,12 @@ def sum_block(
         frozenset(labels[[y.argmin(), y.argmax()]].tolist() if len(y) else ()),
         frozenset(np.unique(labels[is_strange])[:10].tolist()),
         keys[rows],
-        np.column_stack([y[rows], is_novel[rows], model.margins(few, place), numbers]),
-        names,
+        np.column_stack([y[rows], is_novel[rows], model.margins(few, place)]),
     )
 
 
-def _numbers(
-    block: Block, schema: Schema, imputed: Collection[str]
-) -> tuple[tuple[str, ...], Array]:
-    """The columns of numbers, with NaN for what was filled in."""
-    positions: list[int] = []
-    fills: list[float] = []
-    for column, own in schema.spans:
-        if not column.is_text and (width := min(column.width, _MOST_COLUMNS - len(positions))):
-            positions += range(own.start, own.start + width)
-            fill = column.fill if column.name in imputed and column.fill is not None else np.nan
-            fills += np.broadcast_to(fill, column.width)[:width].tolist()
-    X = block.X
-    if isinstance(X, MixedMatrix) and np.isin(positions, X.positions).all():
-        values = X.numbers[:, np.searchsorted(X.positions, positions)]
-    else:
-        values = take_columns(X, np.array(positions, int)).dense()
-    with np.errstate(all="ignore"):
-        values = np.where(values == np.array(fills).astype(values.dtype), np.nan, values)
-    return tuple(schema.feature_names[j] for j in positions), values
-
-
-def _describe(values: Array) -> list[float]:
-    """A column's entry in `PartitionStatistics.columns`. Logarithms resist outliers."""
-    values = values[np.isfinite(values)]
-    if not len(values):
-        return []
-    varied = 1 - np.unique(values, return_counts=True)[1].max() / len(values)
-    present = values[values != 0]
-    distances = np.abs(np.diff(present))
-    logs = [np.log(np.abs(present)), np.log(distances[distances > 0])]
-    if len(logs[1]) < _FEWEST_VALUES:
-        return [round(float(varied), 5)]
-    error = max(part.std() / math.sqrt(len(part)) for part in logs)
-    return [round(float(x), 5) for x in (varied, logs[0].mean(), logs[1].mean(), error)]
-
-
 def _agreement(margins: Array, y: Array) -> float | None:
-    if len(y) < _FEWEST_VALUES:
+    if len(y) < FEWEST_VALUES:
         return None
     if margins.shape[1] > 1:
         margins, y = margins - margins.mean(axis=1, keepdims=True), y == np.arange(margins.shape[1])
@@ -225,9 +185,11 @@ def _agreement(margins: Array, y: Array) -> float | None:
 
 
 def _plain(estimate: MeanEstimate | None) -> list[float] | None:
-    if estimate is None:
-        return None
-    return [value if abs(value) < _HUGE else _HUGE for value in vars(estimate).values()]
+    return None if estimate is None else _finite(vars(estimate).values())
+
+
+def _finite(values: Iterable[float]) -> list[float]:
+    return [value if abs(value) < _HUGE else _HUGE for value in values]
 
 
 def _text(label: Any) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -25,10 +26,12 @@ from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.opening import FirstRead, Opened, open_rows, scan
 from lss_dask.engine.progress import Meter
 from lss_dask.matrix.absent import present
-from lss_dask.model.change import feature_positions, in_schema
+from lss_dask.model.change import in_schema
+from lss_dask.model.effects import unestimated
 from lss_dask.model.model import Model
 from lss_dask.retraining.job import Job
 from lss_dask.retraining.partition_statistics import PartitionStatistics, PartitionSums, sum_block
+from lss_dask.retraining.raw_columns import RawColumns
 from lss_dask.retraining.window import DataPartition, columns_of
 from lss_dask.sampling.holdout import HoldOut, SplitKeys
 from lss_dask.solvers.waves.partitions import ExpandPart, why_unsketchable
@@ -47,11 +50,15 @@ def hold_out(rows: Opened, share: float) -> HoldOut:
 
 @dataclass(frozen=True, eq=False)
 class Examined(Additive):
-    """What some blocks of a partition gave. `sketch` is None if any could not be sketched."""
+    """What some blocks of a partition gave. `sketch` is None if any could not be sketched.
+
+    `raw` is None if the columns were summed before they became blocks.
+    """
 
     n_rows: int
     sums: PartitionSums
     sketch: PartitionSketch | None
+    raw: RawColumns | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +87,7 @@ class _ExamineBlock:
     identity: SplitKeys | None
     imputed: Collection[str]
     n_rows: float
+    sums_columns: bool = False
 
     @staticmethod
     def of(
@@ -89,9 +97,10 @@ class _ExamineBlock:
         if by.expand is None or why_unsketchable(by.expand.options, point):
             point = None
         dated = [c.name for c in schema.inputs if not set(c.sources).isdisjoint(folders)]
+        judge = in_schema(by.judge, schema)
         return _ExamineBlock(
-            replace(by, judge=in_schema(by.judge, schema), expansion_point=point),
-            feature_positions(schema, by.judge.schema) < 0,
+            replace(by, judge=judge, expansion_point=point),
+            unestimated(judge),
             HoldOut(SplitKeys.lasting(schema, imputed), by.share),
             HoldOut.by_names(schema.feature_names, by.old_share) if by.old_share else None,
             SplitKeys.lasting(schema, imputed, dated) if dated else None,
@@ -108,13 +117,15 @@ class _ExamineBlock:
         content = self.identity.content(block.X) if self.identity else content
         counts = slice(None) if block.weight is None else block.weight != 0
         rows, among = present(block, place)
-        facts = self.novel, content[counts], is_held[counts], self.imputed, moved
+        facts = self.novel, content[counts], is_held[counts], moved
         sums, sketch = sum_block(rows, among, self.by.judge, *facts), None
         point, expand = self.by.expansion_point, self.by.expand
         if point and expand and not sums.new_labels:
             n_rows = max(self.n_rows, len(block))
             sketch = expand(block, is_held, point, place, n_rows, sums.content + before)
-        return Examined(len(block), sums, sketch)
+        schema = self.by.judge.schema
+        raw = RawColumns.of_block(rows, schema, self.imputed, place) if self.sums_columns else None
+        return Examined(len(block), sums, sketch, raw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,8 +146,16 @@ class _ExamineBatch:
         block, before = encoder.block([batch.table]), seen.n_rows if seen else 0
         n_rows = self.n_rows or (before + len(block)) * self.n_tasks
         function = _ExamineBlock.of(self.by, schema, encoder.imputed, self.folders, n_rows)
-        more = function(block, place, before)
+        raw = RawColumns.of_batch(batch, self.plan, schema, place)
+        more = replace(function(block, place, before), raw=raw)
         return seen + more if seen else more
+
+
+def _add_columns(
+    plan: ColumnPlan, schema: Schema, seen: RawColumns | None, batch: Batch, place: Place
+) -> RawColumns:
+    more = RawColumns.of_batch(batch, plan, schema, place)
+    return seen + more if seen else more
 
 
 class PartitionReader:
@@ -206,21 +225,27 @@ class PartitionReader:
     ) -> tuple[PartitionStatistics, PartitionSketch | None]:
         """A partition's statistics and sketch, from one read.
 
-        A table that is too wide for a sketch is first scanned for its levels.
+        A table with categories that is too wide for a sketch is first read for its levels and its
+        raw columns.
         """
         schema = (by.expansion_point or by.judge).schema
         folders = tuple(partition.files[0].hive_keys)
         nothing = PartitionStatistics(target=schema.target or "y")
         if not any(file.size for file in partition):
             return nothing, None
-        found: list[Examined] = []
+        found: list[Any] = []  # what the first read gave: all, or the raw columns
+        is_at_once = by.expansion_point or not any(c.is_text for c in schema.plain.inputs)
 
         def first_read(unscanned: UnscannedTable, units: Dataset) -> Source:
-            if not (by.expansion_point and units.n_tasks):
+            if not units.n_tasks:
                 return scan(unscanned, units)
             request = replace(unscanned.request, files=(), notes=[])
             sizes = unscanned.n_rows, units.n_tasks
-            visit = _ExamineBatch(by, unscanned.header, unscanned.plan, request, folders, *sizes)
+            visit: Any = partial(_add_columns, unscanned.plan, schema)
+            if is_at_once:
+                visit = _ExamineBatch(
+                    by, unscanned.header, unscanned.plan, request, folders, *sizes
+                )
             scanned = units.reduce(ReadUnit(unscanned.batches, visit), large=True)
             if scanned.out_of_order:
                 source = scan(unscanned, units)
@@ -232,13 +257,17 @@ class PartitionReader:
             source, counts = rows.source, rows.source.counts
             if not counts["rows"]:
                 return replace(nothing, unlabelled=counts.get("dropped_rows", 0)), None
-            if not found:
-                function = replace(self._blocks(by, source, folders), n_rows=counts["rows"])
-                found.append(rows.data.reduce(function, large=True))
-        sketch = found[0].sketch
+            examined = first = next(iter(found), None)
+            if not isinstance(first, Examined):
+                function = self._blocks(by, source, folders)
+                function = replace(function, n_rows=counts["rows"], sums_columns=first is None)
+                examined = rows.data.reduce(function, large=True)
+                examined = replace(examined, raw=first or examined.raw)
+        assert examined is not None
+        sketch = examined.sketch
         if sketch and by.expand:
             sketch = sketch.thinned(*by.expand.sizes(counts["rows"], schema.n_features))
-        return found[0].sums.statistics(by.judge, counts), sketch
+        return examined.sums.statistics(by.judge, examined.raw, counts), sketch
 
     def _blocks(self, by: Examiner, source: Source, folders: Collection[str]) -> _ExamineBlock:
         """The block function. The last is reused, since hashing a million levels takes seconds."""

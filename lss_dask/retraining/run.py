@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from lss_dask.data.data_file import file_stamps
-from lss_dask.data.request import counted
+from lss_dask.data.request import counted, listed
 from lss_dask.engine.checkpoint import Checkpoint
 from lss_dask.engine.cluster import use_cluster
 from lss_dask.engine.opening import Opened
@@ -36,7 +36,8 @@ from lss_dask.retraining.ledger import Ledger
 from lss_dask.retraining.one_pass import OnePassSolver
 from lss_dask.retraining.partition_statistics import PartitionStatistics
 from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader, hold_out
-from lss_dask.retraining.window import DataPartition, files_of, find_window
+from lss_dask.retraining.staleness import WindowMoments, fills_of
+from lss_dask.retraining.window import DataPartition, files_of, find_window, name_of
 from lss_dask.retraining.window_solver import NoSketchError, WindowSolver, loss_setting
 from lss_dask.solvers.problem import Progress
 from lss_dask.solvers.resuming import setting_of
@@ -117,6 +118,7 @@ class _Night:
     def __init__(self, run: Retraining, current: Incumbent | None, opened: ExitStack) -> None:
         self.run, self.job, self.say, self.current = run, run.job, run.say, current
         self.opened, self.alike = opened, current if current and current.alike else None
+        self.schema = self.alike.model.schema if self.alike else None  # that a fit to rows extends
         self.usual = self.alike.usual if self.alike else None
         self.last = run.registry.newest_record()
         if self.last.get("fingerprints", {}).get("encoding") != run.prints["encoding"]:
@@ -143,7 +145,9 @@ class _Night:
                 raise InputError("; ".join(self._bad_partitions()) or "the data has no rows")
             reasons = [*self._bad_partitions(), "no partition is left to train on"]
             return alike.model, self._record([], HoldoutEvaluation(), reasons)
-        if model and sound != candidates:  # a bad partition may have affected the columns
+        window = WindowMoments.of([ledger.entries[p.name].statistics for p in sound])
+        # A bad partition may have affected the columns of a fit that came before its verdict.
+        if self._renew_schema(window) or (model and sound != candidates):
             model = self._fit(sound)
             self._examiner(model)
         model = model or self._solve(sound)
@@ -154,7 +158,9 @@ class _Night:
         else:
             for violation in self._bad_partitions():
                 self.say(f"warning: training without {violation}")
-        return model, self._record(sound, evaluation, reasons)
+        record = self._record(sound, evaluation, reasons) | self._encoding(model, window)
+        # Where no value is missing, the fill serves only for scoring, and is free to change.
+        return replace(model, schema=window.refilled(model.schema, window.missing)), record
 
     def tidy(self) -> None:
         """Remove what only a rerun would have needed, and the sketches that nothing needs."""
@@ -162,6 +168,27 @@ class _Night:
         PartitionSketchCache(self.run.registry, ExpansionFile).keep_only(self.sketches)
         if self.one_pass:
             self.one_pass.cache.keep_only(self.one_pass.used)
+
+    def _renew_schema(self, window: WindowMoments) -> bool:
+        """Let the schema follow the window. Returns whether that takes a new fit to the rows."""
+        if self.schema is None or self.alike is None or self.job.options.reads_once:
+            return False
+        if moved := window.moved_curves(self.schema, self.alike.record.get("deviations", {})):
+            self.schema, what = None, "knots and scales"
+        elif moved := window.moved_fills(self.schema):
+            self.schema, what = (
+                window.refilled(self.schema, keep=window.deviations(self.schema)),
+                "fills",
+            )
+        if moved:
+            self.say(f"reading the whole window for new {what}, since {listed(moved)} has moved")
+        return bool(moved)
+
+    def _encoding(self, model: Model, window: WindowMoments) -> dict[str, Any]:
+        """For the record: the fills of the sketches, and the spreads that the knots were set by."""
+        before = self.alike.record.get("deviations") if self.alike and self.schema else None
+        deviations = before or window.deviations(model.schema)
+        return {"fills": fills_of(model.schema), "deviations": deviations}
 
     def _needs_new_expansion_point(self, model: Model) -> bool:
         options = self.job.options
@@ -207,7 +234,10 @@ class _Night:
         def is_trusted(partition: DataPartition) -> bool:
             return current is not None and not current.unseen(partition.files)
 
-        ledger.judge(found, self.usual, is_trusted, self.say)
+        origins = ledger.refused_origins(
+            partial(name_of, self.job), bool(self.job.selection.exclude)
+        )
+        ledger.judge(found, self.usual, is_trusted, self.say, origins)
 
     def _solve(self, partitions: list[DataPartition]) -> Model:
         assert self.alike is not None
@@ -224,7 +254,7 @@ class _Night:
     def _fit(self, partitions: list[DataPartition]) -> Model:
         """A fit to the rows, or in one-pass mode to their summaries."""
         job, run, registry = self.job, self.run, self.run.registry
-        schema, encoding = self.alike.model.schema if self.alike else None, run.prints["encoding"]
+        schema, encoding = self.schema, run.prints["encoding"]
         self.opened.close()
         if job.options.reads_once:
             self.one_pass = OnePassSolver(registry, run.reader, encoding)
@@ -251,7 +281,7 @@ class _Night:
         model = training.solve(run.display())
         self.rows.data.keep_journal(None)
         for note in notes_on(model):
-            self.say(note)
+            self.say(f"warning: {note}")
         run.reader.rows_read -= checkpoint.replayed * self.rows.source.counts["rows"]
         return model
 

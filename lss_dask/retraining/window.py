@@ -102,20 +102,35 @@ def _list_partitions(job: Job, say: Callable[[str], None]) -> dict[str, list[Dat
             continue
         key = file.key.partition("?")[0] if "://" in file.key else file.key  # less a signature
         below = key.rpartition("/")[0][len(root) :].strip("/")
-        name = f"{below}/{file.name}".lstrip("/")
+        folder = _folder_in_log(file, below)
+        name = f"{folder or below}/{file.name}".lstrip("/")
         if globs := [glob for glob in excluded if _matches(glob, root, name)]:
             excluded |= {glob: excluded[glob] + 1 for glob in globs}
             continue
-        by = selection.partition_by or ("folder" if below else "file")
+        by = selection.partition_by or ("folder" if folder else "file")
         if by == "file" and selection.window and file.logged is not None:
             raise InputError(
                 f"data.window cannot tell the age of {file.path}, since a Delta table's files "
                 "have random names: it needs partition folders"
             )
-        partitions.setdefault((below or ".") if by == "folder" else name, []).append(file)
+        partitions.setdefault((folder or ".") if by == "folder" else name, []).append(file)
     for glob, count in excluded.items():
         say(f"{'' if count else 'warning: '}data.exclude {glob!r} matches {counted(count, 'file')}")
     return partitions
+
+
+def _folder_in_log(file: DataFile, below: str) -> str:
+    """The folder that makes a file's partition. A Delta table's own folders may be random."""
+    if file.table is None or "=" in file.key[len(file.table.root) :]:
+        return below
+    values = [(name, file.hive_keys[name]) for name in file.table.partitioned_by]
+    return "/".join(f"{name}={value or '__HIVE_DEFAULT_PARTITION__'}" for name, value in values)
+
+
+def name_of(job: Job, key: str) -> tuple[str, bool]:
+    """The name that the file at `key` would have as a partition, and whether it is excluded."""
+    name = key[len(root := _root(job)) :].strip("/")
+    return name, any(_matches(glob, root, name) for glob in job.selection.exclude)
 
 
 def _matches(glob: str, root: str, name: str) -> bool:

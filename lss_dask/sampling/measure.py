@@ -79,7 +79,7 @@ class Measure:
         sweep = _Sweep(self, block)
         with np.errstate(all="ignore"):  # a long step may overflow; the driver then rejects it
             many_probes = self.scorer and self.scorer.probes.shape[1] != kernels.PROBES
-            by_rows = block.is_dense and not kernels.has_long_columns(block.X)
+            by_rows = block.is_dense and block.X.size and not kernels.has_long_columns(block.X)
             plain_sums = not (self.diagonal or self.extra or self.coefficients.shape[1] > 1)
             if many_probes or not (plain_sums and by_rows):
                 sweep.run_general()
@@ -171,7 +171,9 @@ class _Sweep:
         elif not self.block.is_dense:
             size = max(_TILE_VALUES // len(self.loss), min(X.shape[1], 2**20 // width), 256)
         else:
-            size = max(min(_TILE_BYTES // (8 * X.shape[1]), _TILE_VALUES // len(self.loss)), 256)
+            size = max(
+                min(_TILE_BYTES // max(8 * X.shape[1], 1), _TILE_VALUES // len(self.loss)), 256
+            )
         for rows in row_slices(len(self.block), size):
             tile = (X if size >= len(self.block) else X[rows]).astype(float, copy=False)
             products, q = affine(tile, self.vectors), None

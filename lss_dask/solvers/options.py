@@ -119,6 +119,12 @@ class FitOptions:
 
     def _check_values(self) -> None:
         if isinstance(self.loss, str):
+            if self.loss in loss_names(not self.classify):
+                other = option("classify", not self.classify)
+                raise InputError(
+                    f"{option('loss')} must be one of {', '.join(loss_names(self.classify))}: "
+                    f"for {self.loss!r}, use {other}"
+                )
             self._one_of("loss", loss_names(self.classify))
         elif not isinstance(self.loss, Loss):
             raise InputError(

@@ -79,12 +79,16 @@ def _with_feature_weights(
     values = weights_by_feature(given, schema, options.absorb or (), is_partial)
     if values is None or (given is None and options.alpha == 0):
         return replace(options, penalty_weights=None)
+    check_smooth_terms(options)
+    return replace(options, penalty_weights=FeatureWeights(given, values))
+
+
+def check_smooth_terms(options: FitOptions) -> None:
     if options.solver not in TAKEN_BY["penalty_weights"]:
         raise InputError(
             f"{option('solver', options.solver)} cannot penalise a smooth term: use "
             f"{option('solver', 'appm')}"
         )
-    return replace(options, penalty_weights=FeatureWeights(given, values))
 
 
 def _bounds_by_position(bounds: Mapping[str, Any], names: Sequence[str]) -> tuple[list[Any], ...]:

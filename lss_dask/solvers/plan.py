@@ -125,7 +125,9 @@ def takes_tangents(options: FitOptions, shape: Shape, use: Use = "fit") -> bool:
     needs_quadratics = options.max_passes == 1 or use != "fit" or options.has_auto_theta
     if needs_quadratics or shape.n_outputs > 1 or sketch_obstacle(options, shape):
         return False
-    if side > _WORTHWHILE_SIDE or n_rows < max(_FEWEST_TANGENT_ROWS, _TANGENT_ROWS_A_COLUMN * side):
+    if not 1 < side <= _WORTHWHILE_SIDE or n_rows < max(
+        _FEWEST_TANGENT_ROWS, _TANGENT_ROWS_A_COLUMN * side
+    ):
         return False
     if shape.is_stored:  # for least squares, all the rows' curvature makes one read exact
         return not options.traits.quadratic

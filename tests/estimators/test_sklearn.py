@@ -10,9 +10,12 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from lss_dask import LSSClassifier, LSSRegressor
+from lss_dask.objective.losses import loss_names
 
 
-@parametrize_with_checks([LSSClassifier(), LSSRegressor()])
+@parametrize_with_checks(
+    [*map(LSSClassifier, loss_names(True)), *map(LSSRegressor, loss_names(False))]
+)
 def test_estimator_checks(estimator, check):
     check(estimator)
 

@@ -309,7 +309,7 @@ def test_passes_are_the_reads_of_a_lazy_frame(form, columns, solver, monkeypatch
         rows = pl.io.plugins.register_io_source(source, schema=pl.from_pandas(table).schema)
         monkeypatch.setattr(pl.LazyFrame, "collect", _refuse_to_load(pl.LazyFrame.collect))
     model = LSSRegressor("huber", solver=solver, sample_size=1000).fit(rows, "w")
-    assert sum(sizes) == model.n_passes_ * len(table)
+    assert sum(sizes) == (model.n_passes_ if form == "dask" else 1) * len(table)
     assert solver == "appm" or model.n_passes_ == 1 + ("zone" in columns)
 
 

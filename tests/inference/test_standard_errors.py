@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from hypothesis import strategies as st
 from lss_dask import LSSClassifier, LSSRegressor, coefficient_table, fit_statistics, wald_tests
 from lss_dask.errors import InputWarning
 from lss_dask.solvers.hessians.pair_tables import connections
+from tests.warned import said
 
 LINKS, FAMILIES = sm.families.links, sm.families
 # The options, the peer's family, and whether there is a dispersion to estimate.
@@ -35,13 +35,6 @@ LOSSES = {
 def exact(loss="squared", **options):
     kind = LSSClassifier if loss in ("logistic", "probit") else LSSRegressor
     return kind(loss, **{"alpha": 0, "random_state": 0} | options)
-
-
-def said(call, *arguments, **options):
-    """What a call returns, and the text of its warnings."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        return call(*arguments, **options), " ".join(str(w.message) for w in caught)
 
 
 def draw_rows(loss, seed, n=700):

@@ -29,12 +29,29 @@ from tests.days import run, write_job
         ({"gate": {"min.rmse": 1}}, "[gate] min.rmse: the logistic loss has only"),
         ({"gate": {"min.auc": "high"}}, "min.auc must be a number"),
         ({"cluster": {"scheduler": "x"}}, "[cluster] workers is for the local cluster"),
+        ({"data": {"target": None}}, "[data] name the target with target"),
+        ({"data": {"target": None}, "model": {"formula": "~ x0"}}, "name the target on the left"),
+        ({"model": {"formula": "x1 ~ x0"}}, "the formula's target is 'x1'"),
+        ({"model": {"formula": "label ~ label"}}, "cannot be on the right"),
+        ({"data": {"weight": "label"}}, "cannot be both target and weight"),
+        ({"data": {"features": ["x0", "label"]}}, "cannot be one of features"),
+        ({"data": {"features": ["day"]}}, "drop leaves none"),
+        ({"data": {"categorical": ["day"]}}, "but is not a feature"),
+        ({"data": {"hashed": ["a"], "categorical": ["a"]}}, "cannot be in both"),
+        ({"data": {"delimiter": ";"}}, "delimiter does not apply to parquet"),
+        ({"data": {"offset": "a"}, "model": {"formula": "~ x0 + offset(b)"}}, "has an offset()"),
+        ({"model": {"bounds": [3, 1]}}, "[model] bounds must have lower <= upper"),
+        ({"model": {"bounds.x0": [3]}}, "must give a pair"),
+        ({"model": {"solver": "sketch"}}, "needs loss='squared'"),
+        ({"model": {"solver": "sgd", "store": "linear", "tol": None}}, "residual alone"),
+        ({"model": {"solver": "trust-region", "formula": "~ s(x0)"}}, "a smooth term"),
+        ({"gate": {"min.auc": 0.8, "max.auc": 0.7}}, "no model could pass"),
         ({"registry": {"path": None}}, "registry.path is missing"),
         ({"registry": {"keep": 0}}, "[registry] keep must be at least 1"),
     ],
 )
 def test_a_mistake_names_its_key(tmp_path, changes, message):
-    result = run("retrain", write_job(tmp_path, **changes))
+    result = run("retrain", write_job(tmp_path, **changes), "--check")
     assert result.code == 2 and message in result.err and "job.toml" in result.err
 
 

@@ -111,8 +111,11 @@ def _write_sql(scoring: Scoring, args: argparse.Namespace, storage: Any) -> None
 def _write_table(model: Model, out: str, storage: Any) -> None:
     from lss_dask.data.output import write_tables
     from lss_dask.export.coefficients import stored_table
+    from lss_dask.model.notes import modelled_class
 
     table = stored_table(model)
+    if meaning := modelled_class(model):
+        say(meaning)
     write_tables([table], out, storage)
     if "std_error" not in table.column_names:
         say("the model holds no standard errors: `train --standard-errors` stores them")

@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the outcome as one JSON object")
     mode = parser.add_mutually_exclusive_group().add_argument
     mode("--force", action="store_true", help="fit even if data and options are unchanged")
-    mode("--check", action="store_true", help="only check the job file's keys and values")
+    mode("--check", action="store_true", help="only check the job file, and read no data")
     add_cluster_arguments(parser)
 
 

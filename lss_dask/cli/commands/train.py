@@ -94,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.files.atomic import check_writable
     from lss_dask.inference.standard_errors import check_inference, check_size
     from lss_dask.inference.table import checked_level
-    from lss_dask.model.notes import notes_on
+    from lss_dask.model.notes import modelled_class, notes_on
     from lss_dask.model.registry import open_model
     from lss_dask.training import AlphaSearch, fit_request, open_fit
 
@@ -138,6 +138,8 @@ def run(args: argparse.Namespace) -> int:
             check_size(training.rows.schema.n_features + 1)
         model = _best_of_path(training) if search else training.solve(pass_display())
         say("route: {route}, since {reason}".format(**model.details["plan"]))
+        if meaning := modelled_class(model):
+            say(meaning)
         for note in notes_on(model):
             say(f"warning: {note}")
         model = model.with_reading(categorical=columns.categorical, drop_first=columns.drop_first)

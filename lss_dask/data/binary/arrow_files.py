@@ -6,14 +6,14 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import pyarrow as pa
 
 from lss_dask import block
 from lss_dask.data.binary.parquet_file import naming_damage
-from lss_dask.data.columns.cells import kind_of, ordered_columns
+from lss_dask.data.columns.cells import kind_of, ordered_columns, plain_type
 from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import profile_table
@@ -52,7 +52,7 @@ class _Contents:
 
 @dataclass(frozen=True)
 class _Batches(Unit):
-    """Some record batches of a file, or with None a whole stream."""
+    """Some record batches of a file, or with None all of its streams."""
 
     numbers: range | None
     plan: ColumnPlan
@@ -66,7 +66,7 @@ class _Batches(Unit):
 
     def chunks(self) -> Iterator[ParsedChunk]:
         for raw in self._tables():
-            plain = with_types(raw, {field.name: _plain(field.type) for field in raw.schema})
+            plain = with_types(raw, {field.name: plain_type(field.type) for field in raw.schema})
             table = with_types(self.plan.conform(columns_of(plain, self.constants)), self.kept)
             table, profile = profile_table(table.combine_chunks(), self.plan)
             yield ParsedChunk(table, profile.n_read, profile)
@@ -74,20 +74,27 @@ class _Batches(Unit):
     def _tables(self) -> Iterator[pa.Table]:
         """The planned columns in tables of about one size, however the writer cut them."""
         wanted, limit = set(self.plan.sources.values()), block.BLOCK_BYTES // _CHUNKS_IN_BLOCK
-        with _opened(self.file, wanted) as reader:
-            names = [name for name in reader.schema.names if name in wanted]
-            gathered, size = list[pa.RecordBatch](), 0
-            for whole in reader if self.numbers is None else map(reader.get_batch, self.numbers):
-                row_bytes = max(whole.nbytes // max(len(whole), 1), 8 * len(names), 1)
-                step, batch = max(limit // row_bytes, 1), whole.select(names)
-                for start in range(0, len(batch), step):
-                    if size >= limit / 2:
-                        yield pa.Table.from_batches(gathered)
-                        gathered, size = [], 0
-                    gathered.append(batch.slice(start, step))
-                    size += len(gathered[-1]) * row_bytes
-            empty = reader.schema.empty_table().select(names)
-            yield pa.Table.from_batches(gathered) if gathered else empty
+        with _opened(self.file, wanted) as (first, later):
+            names = [name for name in first.schema.names if name in wanted]
+            for reader in chain([first], later):
+                own = Names(reader.schema.names, f"a stream that is appended to {self.file.path}")
+                chosen = [
+                    own.require(name, "the first stream has and so every one") for name in names
+                ]
+                batches = reader if self.numbers is None else map(reader.get_batch, self.numbers)
+                gathered, size = list[pa.RecordBatch](), 0
+                for whole in batches:
+                    nbytes = whole.get_total_buffer_size()
+                    row_bytes = max(nbytes // max(len(whole), 1), 8 * len(names), 1)
+                    step, batch = max(limit // row_bytes, 1), whole.select(chosen)
+                    for start in range(0, len(batch), step):
+                        if size >= limit / 2:
+                            yield pa.Table.from_batches(gathered).rename_columns(names)
+                            gathered, size = [], 0
+                        gathered.append(batch.slice(start, step))
+                        size += len(gathered[-1]) * row_bytes
+                schema = reader.schema.empty_table().select(chosen).schema
+                yield pa.Table.from_batches(gathered, schema).rename_columns(names)
 
 
 def open_arrow(files: Sequence[DataFile], request: Request, workspace: Workspace) -> UnscannedTable:
@@ -135,26 +142,19 @@ def _header(origin: str, contents: Sequence[_Contents], folders: Mapping[str, st
         unused=dict.fromkeys(first.index, "it is a pandas index"),
         declared=frozenset(coded),
         ordered=first.ordered,
+        single=frozenset(k for c in contents for k, v in c.types.items() if v == pa.float32()),
         values={name: kind_of(dtype.value_type) for name, dtype in coded.items()},
     )
 
 
 def _read_contents(file: DataFile) -> _Contents:
-    with _opened(file) as reader:
+    with _opened(file) as (reader, _):
         schema, n_batches = reader.schema, getattr(reader, "num_record_batches", None)
     names = Names(schema.names, file.path).names
     index = (schema.pandas_metadata or {}).get("index_columns", ())
-    types = dict(zip(names, map(_plain, schema.types), strict=True))
+    types = dict(zip(names, map(plain_type, schema.types), strict=True))
     named_index = frozenset(name for name in index if isinstance(name, str))
     return _Contents(types, named_index, ordered_columns(schema), n_batches)
-
-
-def _plain(dtype: pa.DataType) -> pa.DataType:
-    """The type with plain strings in place of Polars' views, which few Arrow functions take."""
-    if pa.types.is_dictionary(dtype):
-        return pa.dictionary(pa.int32(), _plain(dtype.value_type))
-    views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
-    return views.get(str(dtype), dtype)
 
 
 def _decoded(dtype: pa.DataType) -> pa.DataType:
@@ -163,7 +163,11 @@ def _decoded(dtype: pa.DataType) -> pa.DataType:
 
 @contextmanager
 def _opened(file: DataFile, names: Collection[str] | None = None) -> Iterator[Any]:
-    """A reader of the file. With `names`, it fetches only those columns where it can."""
+    """A reader of the file, and readers of any streams that were appended to it.
+
+    Each must be read to its end before the next. With `names`, a reader fetches only those columns
+    where it can.
+    """
     if file.is_local:
         file.check_unchanged()
     options = pa.ipc.IpcReadOptions(use_threads=False)
@@ -180,4 +184,9 @@ def _opened(file: DataFile, names: Collection[str] | None = None) -> Iterator[An
         if magic == MAGIC[0] and 0 < len(fields) < len(reader.schema):
             options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=fields)
             reader = opener(content, options=options)
-        yield reader
+
+        def later() -> Iterator[Any]:
+            while magic != MAGIC[0] and content.tell() < file.size:
+                yield opener(content, options=options)
+
+        yield reader, later()

@@ -49,7 +49,7 @@ def open_parquet(
 ) -> UnscannedTable:
     footers = read_footers(files, workspace.runner, skim=True)
     folders = hive_kinds(files, request)
-    header = _header(files[0].path, footers, folders)
+    header = _header(files[0], footers, folders)
     plan = make_plan(header, request)
     units: list[RowGroups] = []
     doubtful: set[str] = set()
@@ -274,18 +274,23 @@ def _distinct_columns(footers: Sequence[Footer]) -> list[FileColumns]:
     return list({id(footer.columns): footer.columns for footer in footers}.values())
 
 
-def _header(origin: str, footers: Sequence[Footer], folders: Mapping[str, str]) -> Header:
+def _header(file: DataFile, footers: Sequence[Footer], folders: Mapping[str, str]) -> Header:
     first = footers[0].columns
     # The first file gives the names, but a file without rows may have made up their types.
     by_trust = _distinct_columns(sorted(footers, key=lambda footer: not sum(footer.rows)))
     untyped = dict.fromkeys(first.kinds, "unknown")
     kinds = merged_kinds([untyped, *(columns.kinds for columns in by_trust)], folders)
+    unused = dict.fromkeys(first.index, "it is a pandas index")
+    if file.table is not None:
+        known = set(map(fold, file.table.kinds))
+        unused |= {n: "the Delta table's log lacks it" for n in kinds if fold(n) not in known}
     return Header(
-        origin,
+        file.path,
         kinds,
-        unused=dict.fromkeys(first.index, "it is a pandas index"),
+        unused=unused,
         declared=first.declared,
         ordered=first.ordered,
+        single=frozenset().union(*(columns.single for columns in by_trust)),
         values={name: kind_of(first.types[name]) for name in first.declared},
     )
 

@@ -16,7 +16,7 @@ from lss_dask.data.columns.cells import CellError, LazyTable, only_chunk, to_flo
 from lss_dask.data.columns.encode import Table, side_by_side
 from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import TableProfile, check_role, drop_unlabelled, profile_table
-from lss_dask.data.columns.tables import with_types
+from lss_dask.data.columns.tables import constant_column, with_types
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.unscanned import Batch
 from lss_dask.errors import option
@@ -87,8 +87,7 @@ class RowGroups:
     ) -> pa.Table:
         """Stored columns, with `counts` rows of each of the `parts`, and what their paths give."""
         for name in parts[0].constants:
-            pairs = zip(parts, counts, strict=True)
-            columns[name] = pa.concat_arrays([pa.repeat(p.constants[name], n) for p, n in pairs])
+            columns[name] = constant_column([part.constants[name] for part in parts], counts)
         return with_types(self.plan.only(names).conform(columns), self.kept)
 
     def _raw(
@@ -164,7 +163,8 @@ class RowGroups:
 
     def _column(self, read: Callable[[str], pa.ChunkedArray], name: str) -> pa.ChunkedArray:
         source, constants = self.plan.sources[name], self.parts[0].constants
-        raw = pa.repeat(constants[source], self.n_rows) if source in constants else read(source)
+        is_constant = source in constants
+        raw = constant_column([constants[source]], [self.n_rows]) if is_constant else read(source)
         with self._placing():
             cells, _ = self.plan.conform_column(name, raw)
             if name in self.unchecked:

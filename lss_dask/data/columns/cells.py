@@ -27,7 +27,7 @@ MISSING_NUMBER = (
     *("\N{EN DASH}", "\N{EM DASH}", "#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!"),
 )
 TRUE, FALSE = ("true", "t", "yes", "y", "1", "1.0"), ("false", "f", "no", "n", "0", "0.0")
-_FLOAT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)$"
+FLOAT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)$"
 _NUMBER_LIKE = re.compile(
     r"[+\-\u2212(]?([.,]?\d+|\d+[.,]\d*|\d{1,3}([.,'\u2019 ]\d{3})+([.,]\d*)?)(e[+-]?\d+)?[)-]?"
     r"|[+-]?(inf|infinity|nan)",
@@ -127,6 +127,8 @@ def kind_of(dtype: pa.DataType) -> str:
     types = pa.types
     if isinstance(dtype, pa.BaseExtensionType):
         return "date" if "period" in dtype.extension_name else kind_of(dtype.storage_type)
+    if types.is_run_end_encoded(dtype):
+        return kind_of(dtype.value_type)
     if types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype):
         return "number"
     if types.is_list(dtype) or types.is_large_list(dtype) or types.is_fixed_size_list(dtype):
@@ -154,6 +156,10 @@ def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
         column = only_chunk(column)
     if isinstance(column, pa.ExtensionArray):
         column = plain_values(column)
+    if isinstance(column, pa.RunEndEncodedArray):
+        column = pc.run_end_decode(column)
+    if "view" in str(column.type):
+        column = without_views(column)
     if column.null_count == len(column) and kind_of(column.type) != kind:
         column = pa.nulls(len(column))
     if kind == "unknown":
@@ -237,7 +243,7 @@ def parse_numbers(column: pa.Array, name: str, spelling: Spelling) -> pa.Array:
         # Before an exponent, a point cannot be a thousands mark.
         texts = pc.replace_substring_regex(texts, r"^([+-]?\d)\.(\d+[eE][+-]?\d+)$", r"\1,\2")
         texts = pc.replace_substring(pc.replace_substring(texts, ".", "!"), ",", ".")
-    row = pc.index(pc.match_substring_regex(texts, _FLOAT), False).as_py()
+    row = pc.index(pc.match_substring_regex(texts, FLOAT), False).as_py()
     if row >= 0:
         text = original[row].as_py()
         marks = f"check {option('decimal')} and {option('thousands')}"
@@ -293,7 +299,34 @@ def to_floats(column: pa.Array) -> Array:
 
 
 def only_chunk(column: pa.ChunkedArray) -> pa.Array:
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if column.num_chunks == 1:
+        return column.chunk(0)
+    if column.num_chunks and pa.types.is_dictionary(column.type):
+        column = pa.chunked_array(list(map(_joinable, column.chunks)))
+    return column.combine_chunks()
+
+
+def _joinable(chunk: pa.DictionaryArray) -> pa.DictionaryArray:
+    """Arrow cannot join dictionaries that hold a null, or whose union outgrows their indices."""
+    codes, values = chunk.indices.cast(pa.int32()), chunk.dictionary
+    if values.null_count:
+        is_valid = values.is_valid().to_numpy(zero_copy_only=False)
+        codes = pa.array(np.cumsum(is_valid) - 1, pa.int32(), mask=~is_valid).take(codes)
+    return pa.DictionaryArray.from_arrays(
+        codes, without_views(values).drop_null(), ordered=chunk.type.ordered
+    )
+
+
+def without_views(column: pa.Array) -> pa.Array:
+    """The column with plain strings in place of Polars' views, which few Arrow functions take."""
+    return column.cast(plain_type(column.type))
+
+
+def plain_type(dtype: pa.DataType) -> pa.DataType:
+    if pa.types.is_dictionary(dtype):
+        return pa.dictionary(pa.int32(), plain_type(dtype.value_type))
+    views = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    return views.get(str(dtype), dtype)
 
 
 def missing_cells(column: pa.Array) -> Array:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -13,7 +14,7 @@ import pyarrow as pa
 from narwhals import dependencies as libraries
 
 from lss_dask.block import Array
-from lss_dask.data.columns.cells import CellError, kind_of, ordered_columns
+from lss_dask.data.columns.cells import CellError, kind_of, only_chunk, ordered_columns
 from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request
@@ -69,7 +70,8 @@ def frame_header(frame: Any, request: Request) -> tuple[Header, dict[str, Any]]:
     header = replace(header, declared=frozenset(names[j] for j in declared), values=values)
     if request.has_new_formula:
         own = frozenset(names[j] for j in declared if _has_order(frame, labels[j]))
-        header = replace(header, ordered=own)
+        single = frozenset(compress(names, _are_single(frame)))
+        header = replace(header, ordered=own, single=single)
     return header, dict(zip(names, labels, strict=True))
 
 
@@ -130,6 +132,8 @@ def column_of(frame: Any, label: Any, name: str, as_values: bool = False) -> Any
     """One column of a frame in memory. With `as_values`, a category is the values it stands for."""
     if libraries.is_pandas_dataframe(frame):
         column = _from_pandas(frame[label], name)
+    elif libraries.is_pyarrow_table(frame):
+        column = only_chunk(frame[label])
     else:
         series = nw.from_native(frame, eager_only=True).get_column(label)
         if series.dtype in (nw.Int128, nw.UInt128):  # Arrow has none, and text loses no digit
@@ -138,6 +142,14 @@ def column_of(frame: Any, label: Any, name: str, as_values: bool = False) -> Any
     if as_values and pa.types.is_dictionary(column.type):
         return column if kind_of(column.type.value_type) == "text" else column.dictionary_decode()
     return column
+
+
+def _are_single(frame: Any) -> list[bool]:
+    """Which columns are float32, in any library's spelling of that type."""
+    if libraries.is_pyarrow_table(frame):
+        return [dtype == pa.float32() for dtype in frame.schema.types]
+    types = frame.collect_schema().dtypes() if is_streamed(frame) else frame.dtypes
+    return [str(dtype).lower() in ("float32", "float[pyarrow]") for dtype in types]
 
 
 def _has_order(frame: Any, label: Any) -> bool:
@@ -182,9 +194,3 @@ def plain_numbers(frame: Any, plan: ColumnPlan, labels: Mapping[str, Any]) -> Ar
     if not all(isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in types):
         return None
     return chosen.to_numpy(np.float32 if types == {np.dtype(np.float32)} else float)
-
-
-def streamed_frames(frame: Any, columns: list[str], n_rows: int) -> Iterator[Any]:
-    """Some columns of a lazy Polars frame, in order, through its streaming engine."""
-    chosen = nw.from_native(frame).select(*map(nw.nth, map(labels_of(frame).index, columns)))
-    return chosen.to_native().collect_batches(chunk_size=n_rows, maintain_order=True)

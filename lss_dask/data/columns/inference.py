@@ -14,7 +14,9 @@ from lss_dask.data.columns.cells import CellError, looks_like_number
 from lss_dask.data.columns.plan import SEE_CATEGORICAL, ColumnPlan, Header, leave_out
 from lss_dask.data.columns.profile import ColumnProfile, TableProfile
 from lss_dask.data.columns.respelling import LABEL, are_mixed_truths, first_lookalikes
+from lss_dask.data.columns.times import DATE_OR_TIME, are_times
 from lss_dask.data.features import Input
+from lss_dask.data.formula.differences import rounded_columns
 from lss_dask.data.formula.settling import formula_schema
 from lss_dask.data.levels.order import sorted_levels
 from lss_dask.data.limits import MAX_FEATURES, MAX_LEVELS
@@ -23,24 +25,15 @@ from lss_dask.data.request import Request, counted, listed
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError, option
 
-# In English, French, German, Spanish, Italian, Portuguese and Dutch.
-_MONTH = (
-    r"(jan|ene|gen|f[eé][bv]|m[aä]r|maa|mrt|a[pvb]r|ma[iyg]|mei|ju[nli]|giu|lug|a[ug][go]|ao[uû]"
-    r"|se[pt]|o[cktu]t|nov|d[eéi][cz])\pL*\.?"
-)
-_NTH = r"\d\d?(st|nd|rd|th|er|\.)?"
-_DAY = (
-    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d|\d{4})"
-    r"|\d{4}[年년] ?\d\d?[月월] ?\d\d?[日일]"
-    rf"|(\pL[\pL-]+\.?,? )?({_NTH}[-/ ]?(of |de )?{_MONTH}[-/ ,]*(de )?\d{{2,4}}"
-    rf"|{_MONTH}[- ]{_NTH}[-, ]+\d{{4}})|\d{{4}}[- ]{_MONTH}[- ]\d\d?"
-)
-_TIME = r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?(\d\d)?)?"
-_DATE = rf"(?i)^(({_DAY})((t|,? | at ){_TIME})?|{_TIME})$"
 _DATE_NAME = re.compile(
     r"(?i:(^|[^a-z])(date|datum|fecha|day|month|time(stamp)?|dob|since|until)([^a-z]|$)"
     r"|(date|datum|birthday|[_ ](at|on|dt)|created|updated|joined|opened|closed)$)|[a-z]Date"
 )
+_ID_NAME = re.compile(
+    r"(?i:(^|[_ .-])(id|uid|key|zip|zip_?code|post(al)?_?code)$|^id[_ .-]|^(index|unnamed: \d+)$"
+    r"|^(user|item|customer|product|order|account|session|row)id$)|[a-z]I[dD]$|^ID[a-z]"
+)
+_TOTAL = re.compile(r"(?i)((?:grand |sub[ -]?)totals?:?)|(.+) (?:sub)?total|(?:sub)?total:? (.+)")
 # Up to 2050: as spreadsheets count days, as 20240131, in seconds and in milliseconds.
 _DATES_AS_NUMBERS = ((18_264, 54_789), (19_500_101, 20_500_101), (3e8, 2.6e9), (3e11, 2.6e12))
 _MANY_LEVELS = 1000
@@ -89,7 +82,7 @@ def _new_schema(
             leave_out(name, reason, request)
         else:
             inputs.append(make_input(name, profile.columns[name], plan, request))
-    if not inputs:
+    if not inputs and (plan.features or not plan.recipe):  # a formula may have the intercept alone
         reasons = [f"{name}: {why}" for name, why in request.counts.get("left_out", {}).items()]
         raise InputError(
             f"{header.origin} has no column to use as a feature"
@@ -133,7 +126,7 @@ def unusable(name: str, column: ColumnProfile, plan: ColumnPlan) -> str | None:
         advice = f"(see {option('numeric')}, {option('categorical')} and {option('hashed')})"
     if column.levels is None:
         return f"it has over {column.limit:,} different texts, like an id {advice}"
-    if pc.mean(pc.match_substring_regex(column.levels, _DATE)).as_py() > 0.9:
+    if pc.mean(pc.match_substring_regex(column.levels, DATE_OR_TIME)).as_py() > 0.9:
         return f"it holds dates or times {advice}"
     if len(column.levels) > max(_FEWEST_IDS, column.count / 2):
         share = f"{len(column.levels):,} different texts in {column.count:,} rows"
@@ -148,12 +141,18 @@ def make_input(name: str, column: ColumnProfile, plan: ColumnPlan, request: Requ
         mean = column.total / np.maximum(column.count, 1)
         if column.kind == "vector":
             return Input(name, "vector", len(mean), fill=tuple(mean.tolist()))
-        is_doubtful = _DATE_NAME.search(name) and name not in request.options.numeric
+        is_doubtful = _DATE_NAME.search(name) and _is_plain(name, plan, request)
         if is_doubtful and any(low < mean < high for low, high in _DATES_AS_NUMBERS):
             request.warn(
                 f"column {name!r} is used as a number, but may hold spreadsheet dates or "
                 f"timestamps: name it in {option('drop')}, or in {option('numeric')} if it is "
                 "meant so"
+            )
+        elif _ID_NAME.search(name) and column.kind == "number" and _is_plain(name, plan, request):
+            request.warn(
+                f"column {name!r} is used as a number, but is named like an id, on which a slope "
+                f"means nothing: name it in {option('drop')} or {option('categorical')}, or in "
+                f"{option('numeric')} if it is meant so"
             )
         return Input(name, column.kind, fill=float(mean))
     category = Input.category(name, sorted_levels(column.levels_seen))
@@ -169,9 +168,26 @@ def make_input(name: str, column: ColumnProfile, plan: ColumnPlan, request: Requ
                 f"{option('numeric')})"
             )
     _warn_of_lookalikes(name, category.levels, request)
+    if total := _first_total(category.levels):
+        request.warn(
+            f"column {name!r} has the level {total!r}: if such rows are totals of others, remove "
+            "them, since they are fitted as data"
+        )
     category = replace(category, parts=plan.parts.get(name))
     has_baseline = request.columns.drop_first and fold(name) not in map(fold, request.absorbed)
     return category.without_first_level() if has_baseline and not plan.recipe else category
+
+
+def _first_total(levels: pa.Array) -> str | None:
+    """A level such as "Subtotal", or "North Total" beside "North"."""
+    few = levels.to_pylist() if len(levels) <= _MANY_LEVELS else []
+    matches = filter(None, map(_TOTAL.fullmatch, few))
+    return next((m[0] for m in matches if m[1] or (m[2] or m[3]) in few), None)
+
+
+def _is_plain(name: str, plan: ColumnPlan, request: Request) -> bool:
+    """Whether a feature is a column of the table that the user has not called numeric."""
+    return name not in plan.computed and fold(name) not in map(fold, request.options.numeric)
 
 
 def _check_classes(classes: Sequence[str], plan: ColumnPlan, request: Request) -> None:
@@ -269,6 +285,11 @@ def report_profile(
     for message, names in messages.items():
         if names:
             request.change(f"{message}: {_tally({n: k for n, k in filled.items() if n in names})}")
+    single = [name for name, c in profile.columns.items() if c.kind == "number" and c.single]
+    huge = [name for name, column in profile.columns.items() if column.is_huge]
+    for computed in plan.computed.values():
+        for warning in rounded_columns(computed.expression, computed.is_text, single, huge):
+            request.warn(warning)
     if schema.exact_text or request.schema is None:
         _report_spellings(plan, profile, request)
     target = profile.columns.get(plan.roles.get("target", ""), ColumnProfile())
@@ -281,8 +302,11 @@ def report_profile(
     if unseen and request.extend:
         request.note(f"rows with new levels: {_tally(unseen)}")
     elif unseen:
+        times = (c for c in inputs if c.name in unseen and are_times(c.levels))
+        hints = (f"; its times of {c.name!r} are like {c.levels[-1].as_py()!r}" for c in times)
         request.warn(
             f"rows with a level that the model lacks, which adds nothing: {_tally(unseen)}"
+            + next(hints, "")
         )
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from lss_dask.data.columns.cells import Spelling, conform, whole_ids
 from lss_dask.data.columns.combined import combine
-from lss_dask.data.columns.respelling import Examples, Points, match_labels
+from lss_dask.data.columns.respelling import Examples, Points, match_labels, spelled_as
 from lss_dask.data.columns.units import conform_with_unit
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.computed import Computed
@@ -22,6 +22,7 @@ from lss_dask.data.request import Request
 from lss_dask.errors import InputError, option
 
 KEPT = "\x1f"  # prefix of a column that is carried along untouched
+ROWS = "\x1c"  # a column that is read only to count the rows
 _PART = "\x1d"  # prefix of a column that is read only to be combined with another
 _RESPELLED = b"lss-dask-respelled"
 SEE_CATEGORICAL = f"(see {option('categorical')} and {option('hashed')})"
@@ -46,6 +47,7 @@ class Header:
     units: Mapping[str, str] = field(default_factory=dict)
     printed: frozenset[str] = frozenset()  # texts that were numbers, in which 3.0 is the level 3
     ordered: frozenset[str] = frozenset()  # categories whose type gives their levels an order
+    single: frozenset[str] = frozenset()  # of type float32
     labels: tuple[str, ...] = ()  # a frame's own column labels, if the names were made up
 
     def kind_as_target(self, name: str) -> str:
@@ -100,6 +102,7 @@ class ColumnPlan:
     declared: frozenset[str] = frozenset()  # categorical, whatever they look like
     hashed: frozenset[str] = frozenset()
     known: Mapping[str, Vocabulary] = field(default_factory=dict)  # the levels that a model has
+    finds_classes: bool = False  # the target's values become the classes of a new model
     any_label: bool = False  # a label that is not known is no error
     units: Mapping[str, str] = field(default_factory=dict)
     points: Mapping[str, Points] = field(default_factory=dict)
@@ -166,7 +169,11 @@ class ColumnPlan:
     def _combine(self, name: str, columns: Mapping[str, Any]) -> tuple[Any, Examples]:
         keys = source_keys(name, self.parts[name])
         done = [self.conform_column(name, columns[self.sources[key]]) for key in keys]
-        return combine([cells for cells, _ in done]), max((found for _, found in done), key=len)
+        cells = combine([cells for cells, _ in done])
+        if name in self.known:
+            levels = spelled_as(cells.dictionary, self.known[name])
+            cells = pa.DictionaryArray.from_arrays(cells.indices, levels, safe=False)
+        return cells, max((found for _, found in done), key=len)
 
     def conform_column(self, name: str, column: Any) -> tuple[Any, Examples]:
         if name not in self.kinds:
@@ -180,6 +187,8 @@ class ColumnPlan:
         if not isinstance(cells, pa.DictionaryArray):
             return cells, {}
         levels, examples = self.points.get(name, Points.KEEP).apply(cells.dictionary)
+        if name in self.known and name not in self.parts:
+            levels = spelled_as(levels, self.known[name], pa.types.is_decimal(column.type))
         is_closed = name in self.known and name not in self.declared  # no class can be added
         if name == self.roles.get("target") and (is_closed or self.merge_labels):
             classes = self.known[name].levels.to_pylist() if name in self.known else []

@@ -10,6 +10,7 @@ from lss_dask.data.columns.cells import Spelling, label_texts
 from lss_dask.data.columns.combined import parts_of
 from lss_dask.data.columns.plan import (
     KEPT,
+    ROWS,
     UNUSABLE,
     ColumnPlan,
     Header,
@@ -24,7 +25,7 @@ from lss_dask.data.levels.search import Vocabulary, with_points
 from lss_dask.data.limits import MAX_COLUMNS
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request, listed
-from lss_dask.data.schema import Schema
+from lss_dask.data.schema import ROLES, Schema
 from lss_dask.errors import InputError, option
 
 
@@ -45,16 +46,33 @@ def make_plan(header: Header, request: Request) -> ColumnPlan:
         plan = _plan_afresh(header, names, request)
     else:
         plan = _plan_for_schema(header, names, request, request.schema)
+    _warn_of_positions(header, names, request)
     kept = {KEPT + name: name for name in names.choose_all(request.keep, option("keep"))}
+    if not plan.sources:  # a model of the intercept alone still needs to know how many rows
+        plan = replace(plan, sources={ROWS: names.names[0]} if names.names else {})
     return replace(
         plan,
         sources={**plan.sources, **kept},
         spelling=spelling(request, header.is_text),
+        finds_classes=request.classify and request.schema is None,
         any_label=request.any_label,
         units=_units(plan, header, request.schema),
         points=_points(plan, header, request.schema),
         merge_labels=_merges_labels(plan, request),
     )
+
+
+def _warn_of_positions(header: Header, names: Names, request: Request) -> None:
+    """A number gives a column's position here, but in Python and in an export it is a value."""
+    for role in () if header.positional else ROLES[1:]:
+        word = getattr(request.columns, role) or ""
+        if word.lstrip("-").isdigit() and names.find(word) is None:
+            request.warn(
+                f"{option(role, word)} is the column at that position, "
+                f"{names.choose(word, option(role))!r}"
+                + f": for that value in every row, write {word}.0"
+                * (request.schema is not None)
+            )
 
 
 def _units(plan: ColumnPlan, header: Header, schema: Schema | None) -> dict[str, str]:

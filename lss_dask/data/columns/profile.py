@@ -32,6 +32,10 @@ from lss_dask.errors import InputError, option
 from lss_dask.tags import tagged
 
 
+class LongLabelsError(InputError):
+    """A classifier's target has whole numbers that only text can tell apart."""
+
+
 @tagged("column-profile")
 @dataclass(frozen=True)
 class ColumnProfile:
@@ -54,6 +58,7 @@ class ColumnProfile:
     respelled: Examples = field(default_factory=dict)
     histogram: Histogram | None = None
     order: tuple[str, ...] = ()
+    is_huge: bool = False  # a formula computes with it, and it has values of 2**53 or more
 
     @property
     def levels(self) -> Any:
@@ -186,6 +191,7 @@ def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> 
         single=a.single and b.single,
         respelled=merge_examples(a.respelled, b.respelled),
         histogram=a.histogram and b.histogram and a.histogram + b.histogram,
+        is_huge=a.is_huge or b.is_huge,
         order=max(a.order, b.order, key=lambda order: (len(order), order)),
     )
 
@@ -225,12 +231,26 @@ def _profile_column(column: pa.Array, name: str, plan: ColumnPlan) -> ColumnProf
     for role in ("weight", "offset", "exposure"):
         if plan.roles.get(role) == name:
             check_role(values, role, name)
+    if plan.computed and name in plan.columns_for(plan.computed):
+        profile = replace(profile, is_huge=_is_huge(values))
+    if plan.finds_classes and name == plan.roles.get("target") and _is_huge(values):
+        raise LongLabelsError(
+            f"the target {name!r} has labels beyond 2**53, which would be rounded as numbers: name "
+            f"it in {option('categorical')}"
+        )
     if name in plan.sketched:
         return replace(profile, histogram=Histogram.of(values))
     if name in plan.ranges:
         low, high = map(np.float64, plan.ranges[name])
         return replace(profile, unseen=int(np.count_nonzero((values < low) | (values > high))))
     return profile
+
+
+def _is_huge(values: Array) -> bool:
+    return bool(
+        np.fmax.reduce(values, None, initial=0) >= 2**53
+        or np.fmin.reduce(values, None, initial=0) <= -(2**53)
+    )
 
 
 def check_role(values: Array, role: str, name: str) -> None:

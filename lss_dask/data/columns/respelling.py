@@ -12,8 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.columns.cells import FALSE, TRUE, loosely
+from lss_dask.data.columns.times import are_times, shortest_times
 from lss_dask.data.levels.order import whole_numbers
-from lss_dask.data.levels.search import with_points
+from lss_dask.data.levels.search import Vocabulary, with_points
 
 # One text of each form that a column had, with the level that it became.
 Examples = Mapping[str, tuple[str, str]]
@@ -84,9 +85,29 @@ def first_lookalikes(levels: pa.Array) -> tuple[str, str] | None:
     unusual = pc.match_substring_regex(levels, r"[^ -~]|  |^ |[ .]$|\.0$")
     loose = [loosely(level.removesuffix(".0")) for level in levels.filter(unusual).to_pylist()]
     keys = pc.replace_with_mask(pc.ascii_lower(levels), unusual, pa.array(loose, levels.type))
+    keys = shortest_times(levels) if are_times(levels) else keys
     codes = keys.dictionary_encode().indices.to_numpy()  # they count up, until a key repeats
     repeats = np.flatnonzero(codes != np.arange(len(codes)))
     return (levels[codes[repeats[0]]].as_py(), levels[repeats[0]].as_py()) if len(repeats) else None
+
+
+def shortest_decimals(texts: pa.Array) -> pa.Array:
+    """Numbers without the zeros that end their fractions."""
+    texts = pc.replace_substring_regex(texts, r"^(-?\d+\.\d*?)0+$", r"\1")
+    return pc.replace_substring_regex(texts, r"^(-?\d+)\.$", r"\1")
+
+
+def spelled_as(texts: pa.Array, known: Vocabulary, is_decimal: bool = False) -> pa.Array:
+    """New texts as the known levels that they equal, where a type's unit decides the spelling.
+
+    That is so of dates and times, and of a column that `is_decimal`.
+    """
+    if not (is_decimal or are_times(known.levels)) or not (is_new := ~known.knows(texts)).any():
+        return texts
+    shortest = shortest_decimals if is_decimal else shortest_times
+    levels = pa.concat_arrays([known.levels, pa.array([known.baseline or ""])])
+    found = levels.take(pc.index_in(shortest(texts), shortest(levels)))
+    return pc.if_else(is_new, pc.coalesce(found, texts), texts)
 
 
 def match_labels(

@@ -14,7 +14,7 @@ from lss_dask.block import Block, Partition
 from lss_dask.data.columns.cells import CellError, Spelling, are_codes, guess_kind
 from lss_dask.data.columns.encode import Encoder, Table
 from lss_dask.data.columns.inference import check_profile, report_profile, settle_schema
-from lss_dask.data.columns.plan import KEPT, ColumnPlan, Header
+from lss_dask.data.columns.plan import KEPT, ROWS, ColumnPlan, Header
 from lss_dask.data.columns.profile import ColumnProfile, TableProfile
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.layout import Span, arrange, describe
@@ -100,7 +100,7 @@ def table_source(
 ) -> Source:
     schema, encoder = settle_table(header, plan, profile, request, partial(_place, pieces))
     row_bytes = encoder.row_bytes
-    names = [*encoder.schema.input_names, *plan.roles.values()]
+    names = [*encoder.schema.input_names, *plan.roles.values()] or [ROWS]
     kept = [name for name in plan.sources if name.startswith(KEPT)]
     source = Source(schema, [])
     for parts in layout_of(pieces, [piece.n_stored * row_bytes for piece in pieces], largest):
@@ -115,7 +115,7 @@ def table_source(
 
 
 def hive_kinds(files: Sequence[DataFile], request: Request) -> dict[str, str]:
-    """The kinds of the columns that KEY=VALUE folders give."""
+    """The kinds of the columns that KEY=VALUE folders, or a Delta table's log, give."""
     keys = [file.hive_keys for file in files]
     ignored = request.own_keys if request.schema is None else frozenset()
     names = [
@@ -125,8 +125,9 @@ def hive_kinds(files: Sequence[DataFile], request: Request) -> dict[str, str]:
         if lacking := [name for name in names if name not in found]:
             raise InputError(f"{file.path} is in no {lacking[0]}=... folder, as other files are")
     values = {name: [found[name] for found in keys] for name in names}
+    declared = files[0].table.kinds if files and files[0].table else {}
     return {
-        name: "text" if are_codes(texts) else guess_kind(texts, Spelling())
+        name: declared.get(name) or ("text" if are_codes(texts) else guess_kind(texts, Spelling()))
         for name, texts in values.items()
     }
 
@@ -146,7 +147,16 @@ def merged_kinds(files: Sequence[Mapping[str, str]], folders: Mapping[str, str])
 def columns_of(table: pa.Table, constants: Mapping[str, str]) -> dict[str, Any]:
     """A table's columns by name, with one more for each constant that its file's path gives."""
     columns = dict(zip(table.column_names, table.columns, strict=True))
-    return columns | {name: pa.repeat(text, len(table)) for name, text in constants.items()}
+    return columns | {
+        name: constant_column([text], [len(table)]) for name, text in constants.items()
+    }
+
+
+def constant_column(texts: Sequence[str], counts: Sequence[int]) -> pa.Array:
+    """Each of the values that files' paths give, so many times. An empty one has no type."""
+    if not any(texts):
+        return pa.nulls(sum(counts))
+    return pa.concat_arrays([pa.repeat(text, n) for text, n in zip(texts, counts, strict=True)])
 
 
 def with_types(table: pa.Table, types: Mapping[str, pa.DataType]) -> pa.Table:

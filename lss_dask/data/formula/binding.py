@@ -10,6 +10,7 @@ from lss_dask.data.columns.combined import parts_of
 from lss_dask.data.columns.plan import UNUSABLE, ColumnPlan, Header, Recipe, leave_out, source_keys
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.computed import Computed
+from lss_dask.data.formula.differences import differences_in_meaning, in_single_precision
 from lss_dask.data.formula.expression import Expression
 from lss_dask.data.formula.syntax import Outline, parse
 from lss_dask.data.names import Names
@@ -92,8 +93,8 @@ class FormulaBinder:
 
     def _plan_of(self, recipe: Recipe, named: Mapping[Call, str]) -> ColumnPlan:
         features = tuple(dict.fromkeys([*named.values(), *recipe.effects.values()]))
-        if not features:
-            raise InputError("the formula needs a term on the right of ~, besides any offset")
+        if not (features or recipe.has_intercept):
+            raise InputError("the formula needs a term or an intercept on the right of ~")
         declared = {name for call, name in named.items() if call.function == "C"}
         declared |= {*recipe.effects.values(), *self.categorical, *self.header.declared}
         plan = ColumnPlan(
@@ -209,7 +210,10 @@ class FormulaBinder:
                 )
             return Expression("boolean" if kind == "boolean" else "number", value=name)
 
-        return expression.with_leaves(typed)
+        expression = expression.with_leaves(typed)
+        for warning in differences_in_meaning(expression, call.text):
+            self.request.warn(warning)
+        return in_single_precision(expression, self.header.single)
 
     def _is_text(self, call: Call) -> bool:
         if call.function or call.column is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, pairwise
@@ -19,8 +20,12 @@ _OPERATORS: dict[type, str] = {
     **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"},
     **{ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="},
 }
-_LOGIC = {ast.And: "minimum", ast.BitAnd: "minimum", ast.Or: "maximum", ast.BitOr: "maximum"}
+_LOGIC = {ast.And: "minimum", ast.Or: "maximum"}
+# R's operators as Python's words, which have their precedence: & binds less tightly than > does.
+_FROM_R = {"&&?": " and ", r"\|\|?": " or ", "!(?!=)": " not "}
+_EXACT = 2**53  # the whole numbers up to it are all doubles
 _SYNONYMS = {"min": "minimum", "max": "maximum", "power": "**", "Q": "Q", "I": "I", "clip": "clip"}
+_SYNONYMS |= {"pmin": "minimum", "pmax": "maximum", "ifelse": "where"}
 _ELEMENTWISE = {name: name for name in (*FUNCTIONS, "where")} | _SYNONYMS
 _CONSTANTS = {"np.pi": pi, "np.e": e}
 _MOST_NODES = 300
@@ -60,26 +65,32 @@ class Call:
 
 @dataclass(frozen=True)
 class CallReader:
-    """Parses one call. `quoted` maps placeholder identifiers to the column names in backticks."""
+    """Parses one call. `quoted` maps placeholder identifiers to the column names in backticks.
+
+    `restore(code, kept)` puts the quoted parts back into code, but for the placeholders `kept`.
+    """
 
     quoted: Mapping[str, str]
-    restore: Callable[[str], str]
+    restore: Callable[..., str]
 
-    def __call__(self, code: str) -> Call:
-        shown = self.restore(code)[:200]
+    def __call__(self, masked: str) -> Call:
+        meant = masked = masked.replace("^", "**")
+        for pattern, word in _FROM_R.items():
+            meant = re.sub(pattern, word, meant)
+        node, written = (_parsed(self.restore(code, self.quoted)) for code in (meant, masked))
+        shown = self.restore(masked)[:200]
+        if node is None:
+            advice = "a name with spaces or signs, or such as `class`, goes in backticks"
+            if re.search("%(in|/|)%", masked):
+                advice = "R's %%, %/% and %in% are written a % b, a // b and a in [1, 2]"
+            raise InputError(f"cannot read {shown!r} in the formula: {advice}")
         try:
-            node = ast.parse(code.strip(), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise InputError(
-                f"cannot read {shown!r} in the formula: a name with spaces or signs, or such as "
-                "`class`, goes in backticks"
-            ) from None
-        try:
-            return self._call(node)
+            return self._call(node, written or node)
         except InputError as error:
             raise InputError(f"in the formula's {shown}: {error.message}") from None
 
-    def _call(self, node: ast.expr) -> Call:
+    def _call(self, node: ast.expr, written: ast.expr) -> Call:
+        """`written` has the operators as the user spelled them, which name the features."""
         function = _dotted(node.func) if isinstance(node, ast.Call) else None
         if isinstance(node, ast.Call) and function in SIGNATURES:
             if not node.args:
@@ -92,8 +103,9 @@ class CallReader:
         expression = self._expression(subject)
         if not expression.columns:
             raise InputError("it names no column")
+        subject = written.args[0] if function and isinstance(written, ast.Call) else written
         inner = expression.value if expression.op == "number" else self._text(subject)
-        return Call(self._text(node), inner, expression, function or "", options)
+        return Call(self._text(written), inner, expression, function or "", options)
 
     def _text(self, node: ast.expr) -> str:
         return self.restore(ast.unparse(node))
@@ -130,9 +142,9 @@ class CallReader:
                 whole = _apply("floor", _apply("/", left, right))
                 is_rest = isinstance(node.op, ast.Mod)
                 return _apply("-", left, _apply("*", right, whole)) if is_rest else whole
-            case ast.BinOp() | ast.BoolOp() if type(node.op) in _LOGIC:
-                sides = node.values if isinstance(node, ast.BoolOp) else (node.left, node.right)
-                return _join(_LOGIC[type(node.op)], [_apply("!=", read(s), _ZERO) for s in sides])
+            case ast.BoolOp():
+                sides = [_apply("!=", read(side), _ZERO) for side in node.values]
+                return _join(_LOGIC[type(node.op)], sides)
             case ast.Compare():
                 pairs = zip(node.ops, pairwise([node.left, *node.comparators]), strict=True)
                 return _join("minimum", [self._compare(op, *sides) for op, sides in pairs])
@@ -146,10 +158,11 @@ class CallReader:
         )
 
     def _compare(self, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Expression:
-        if _is_text(left):
+        is_equality = isinstance(op, ast.Eq | ast.NotEq)
+        if is_equality and (_is_level(left) or isinstance(left, ast.Constant)):
             left, right = right, left
         is_among = isinstance(op, ast.In | ast.NotIn)
-        if not (is_among or (_is_text(right) and isinstance(op, ast.Eq | ast.NotEq))):
+        if not (is_among or (is_equality and _is_level(right))):
             if type(op) not in _OPERATORS:
                 raise InputError("compare with == or !=, and not with `is`")
             return _apply(_OPERATORS[type(op)], self._expression(left), self._expression(right))
@@ -159,7 +172,8 @@ class CallReader:
         )
         if not (isinstance(values, tuple) and 0 < len(values) < _MOST_NODES):
             raise InputError(f"`in` takes a list of 1 to {_MOST_NODES - 1} values")
-        if all(isinstance(value, int | float) for value in values):
+        is_id = subject.op == "number" and any(map(_is_huge, values))  # compared by its digits
+        if all(isinstance(value, int | float) for value in values) and not is_id:
             found = _join("maximum", [_apply("==", subject, _constant(v)) for v in values])
         elif subject.op == "number":
             column = Expression("text", value=subject.value)
@@ -173,6 +187,8 @@ class CallReader:
         op = _ELEMENTWISE.get(written.removeprefix("np.").removeprefix("numpy."))
         if written in SIGNATURES:
             raise InputError(f"{written}() cannot stand inside another function")
+        if written in ("factor", "as.factor", "as_factor"):
+            raise InputError("a category is written C(x)")
         if op is None:
             known = ", ".join(sorted([*_ELEMENTWISE, *SIGNATURES], key=str.lower))
             raise InputError(f"{self._text(node.func)} is not one of its functions: {known}")
@@ -191,6 +207,13 @@ class CallReader:
         return clipped
 
 
+def _parsed(code: str) -> ast.expr | None:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        return None
+
+
 def _dotted(node: ast.expr) -> str | None:
     """A name, which may have full stops, as np.log and Sepal.Length do."""
     parts = []
@@ -200,8 +223,14 @@ def _dotted(node: ast.expr) -> str | None:
     return ".".join([node.id, *reversed(parts)]) if isinstance(node, ast.Name) else None
 
 
-def _is_text(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+def _is_level(node: ast.expr) -> bool:
+    """Whether it is a text, or a whole number that a double may not hold."""
+    node = node.operand if isinstance(node, ast.UnaryOp) else node
+    return isinstance(node, ast.Constant) and (isinstance(node.value, str) or _is_huge(node.value))
+
+
+def _is_huge(value: Any) -> bool:
+    return isinstance(value, int) and abs(value) >= _EXACT
 
 
 def _literal(node: ast.expr) -> Any:

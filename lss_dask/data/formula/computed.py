@@ -21,6 +21,7 @@ from lss_dask.data.columns.cells import (
     only_chunk,
     to_floats,
 )
+from lss_dask.data.columns.times import are_times, shortest_times
 from lss_dask.data.formula.expression import Expression
 
 
@@ -66,5 +67,11 @@ def _read(table: Any, node: Expression) -> Array:
     cells = only_chunk(table[node.args[0].value])
     if not isinstance(cells, pa.DictionaryArray):  # whole numbers, or no value at all
         cells = conform(cells, "text", "", Spelling())
-    is_among = to_floats(pc.is_in(cells.dictionary, pa.array(node.value, pa.string())))
-    return is_among[cells.indices.to_numpy()]
+    return to_floats(is_among(cells.dictionary, pa.array(node.value)))[cells.indices.to_numpy()]
+
+
+def is_among(texts: pa.Array, levels: pa.Array) -> pa.Array:
+    """Which texts are among the levels. A date equals its own midnight."""
+    if are_times(levels):
+        texts, levels = shortest_times(texts), shortest_times(levels)
+    return pc.is_in(texts, levels)

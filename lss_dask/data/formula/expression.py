@@ -45,12 +45,21 @@ class Expression:
     args: tuple[Expression, ...] = ()
     value: Any = None
 
+    def nodes(self) -> Iterator[Expression]:
+        yield self
+        for argument in self.args:
+            yield from argument.nodes()
+
     def leaves(self) -> Iterator[Expression]:
         """The nodes that name a column."""
-        if self.op in COLUMN_KINDS:
-            yield self
-        for argument in self.args:
-            yield from argument.leaves()
+        return (node for node in self.nodes() if node.op in COLUMN_KINDS)
+
+    @property
+    def is_truth(self) -> bool:
+        """Whether pandas would give its values as booleans."""
+        if self.op in ("minimum", "maximum", "*", "where", "abs", "floor", "ceil"):
+            return all(argument.is_truth for argument in self.args[-2:])
+        return self.op in ("boolean", "in", *COMPARISONS)
 
     @property
     def columns(self) -> tuple[str, ...]:

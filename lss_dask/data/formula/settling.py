@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import compress
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,7 +16,8 @@ from lss_dask.data.columns.plan import ColumnPlan, Recipe
 from lss_dask.data.columns.profile import ColumnProfile, TableProfile
 from lss_dask.data.features import Factor, Formula, Input, check_interactions
 from lss_dask.data.formula.calls import Call
-from lss_dask.data.formula.coding import ABSENT, REDUCED, Coder
+from lss_dask.data.formula.coding import ABSENT, FULL, REDUCED, Coder
+from lss_dask.data.formula.computed import is_among
 from lss_dask.data.formula.design import FormulaDesign
 from lss_dask.data.formula.expression import Expression
 from lss_dask.data.formula.splines import make_basis, spans_constant
@@ -78,12 +80,23 @@ def _products(
         basis = make_basis(call, seen, variable.number_fill, request.warn)
         return Factor(label, variable, basis=basis.without_first() if is_reduced else basis)
 
-    code = Coder(recipe.has_intercept or bool(recipe.effects), list(recipe.effects.values()))
+    code, code_as_r = (
+        Coder(recipe.has_intercept or bool(recipe.effects), list(recipe.effects.values()))
+        for _ in range(2)
+    )
+    truths: list[str] = []
     for term in terms:
         # However a category is written, it is the same factor.
         own = {name if variables[name].is_text else call: (call, name) for call, name in term}
         spans = [variables[name].is_text or spans_constant(call) for call, name in own.values()]
         text, parts = ":".join(call.text for call, _ in term), code(list(own), spans)
+        are_truths = [_is_truth(call, variables[name]) for call, name in own.values()]
+        code_as_r(list(own), [a or b for a, b in zip(spans, are_truths, strict=True)])
+        if code.taken != code_as_r.taken:
+            truths += [call.text for call, _ in compress(own.values(), are_truths)]
+        for place, (call, _) in enumerate(own.values()):
+            if call.option("base") is not None and any(part[place] == FULL for part in parts):
+                request.warn(_unused_base(text, call))
         if not parts:
             request.warn(f"the formula's {text} adds nothing to the other terms, and is left out")
         for part in parts:
@@ -92,6 +105,25 @@ def _products(
                 text,
                 [factor(c, c.label, name, k == REDUCED) for (c, name), k in codings if k != ABSENT],
             )
+    if code.taken != code_as_r.taken:
+        request.warn(
+            f"the boolean {truths[0]} is taken as the number 1 or 0, so its False rows get no "
+            f"coefficient of their own, as they would in R and patsy: for that, write "
+            f"C({truths[0]})"
+        )
+
+
+def _is_truth(call: Call, variable: Input) -> bool:
+    is_truth = variable.expression.is_truth if variable.expression else variable.kind == "boolean"
+    return is_truth and not call.function
+
+
+def _unused_base(term: str, call: Call) -> str:
+    return (
+        f"the formula's {term} keeps every level of {call.subject}, since no other term stands for "
+        "the base level. To measure against the base, add the term without that factor, or the "
+        "intercept"
+    )
 
 
 def _variable(column: Input, recipe: Recipe, seen: ColumnProfile) -> Input:
@@ -129,9 +161,10 @@ def _own_order(levels: pa.Array, order: Sequence[str]) -> pa.Array:
 
 
 def _find(level: str, levels: pa.Array) -> str | None:
-    """The level with this text, allowing for a file that writes 3 as 3.0; or None."""
+    """The level with this text, allowing for a file that writes 3 as 3.0, or a date as a time."""
     place = pc.index(levels, level).as_py()
-    place = place if place >= 0 else pc.index(level_texts(levels), level).as_py()
+    if place < 0:
+        place = pc.index(is_among(level_texts(levels), pa.array([level])), True).as_py()
     return levels[place].as_py() if place >= 0 else None
 
 
@@ -147,7 +180,7 @@ def _base(call: Call, variable: Input) -> str:
 
 
 def _check_size(schema: Schema) -> None:
-    if not schema.n_features:
+    if schema.inputs and not schema.n_features:
         raise InputError("the formula gives no feature: its categories have one level each")
     own = sum(variable.width for variable in schema.plain.inputs if not variable.is_text)
     if (count := FormulaDesign.of(schema).row_values) > max(MAX_FORMULA_NUMBERS, 2 * own):
@@ -163,5 +196,5 @@ def _warn_of_absent_levels(expression: Expression, profile: TableProfile, reques
     if expression.op == "in":
         seen = profile.columns[name := expression.args[0].value].levels
         for level in () if seen is None else expression.value:
-            if pc.index(seen, level).as_py() < 0:
+            if not is_among(seen, pa.array([level])).true_count:
                 request.warn(f"the formula compares {name!r} with {level!r}, which no row has")

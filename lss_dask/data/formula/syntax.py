@@ -71,6 +71,7 @@ class _FormulaParser:
         self.read_call = CallReader(self.names, self._restore)
         self.calls: dict[Call, int] = {}
         self.written: set[Call] = set()
+        self.spellings: dict[Call, dict[str, None]] = {}
         self.has_dot = False
 
     def outline(self) -> Outline:
@@ -127,7 +128,7 @@ class _FormulaParser:
     def _call(self, token: Any) -> Call:
         word = token.token
         if token.kind.value == "python":
-            return self.read_call(self._restore(word.replace("^", "**"), self.names))
+            return self.read_call(word)
         if token.kind.value != "name" or (self.mark in word and word not in self.names):
             raise InputError(
                 f"{self._restore(word)} is no term of a formula: an odd name goes in backticks, "
@@ -178,6 +179,7 @@ class _FormulaParser:
             outer, inner = (left, right) if symbol == "/" else (right, left)
             every = tuple(dict.fromkeys(factor for term in outer.values() for factor in term))
             return self._add(outer, "+", self._times({frozenset(every): every}, inner))
+        self._check_apart(left, right)
         product = self._times(left, right)
         return product if symbol == ":" else self._add(self._add(left, "+", right), "+", product)
 
@@ -188,6 +190,8 @@ class _FormulaParser:
             calls, self.has_dot = list(map(Call.of_column, self.others)), True
         else:
             self.written.update(calls := [self._call(token)])
+        for call in (call for call in calls if call.function != "C"):
+            self.spellings.setdefault(call, {})[call.text] = None
         numbers = [self.calls.setdefault(call, len(self.calls)) for call in calls]
         return self._add({}, "+", {frozenset([number]): (number,) for number in numbers})
 
@@ -222,6 +226,16 @@ class _FormulaParser:
                 "that is too many features"
             )
         return product
+
+    def _check_apart(self, left: _Terms, right: _Terms) -> None:
+        """A factor crossed with itself is itself, but R takes x:I(x) for the square."""
+        own, other = ({n for term in side.values() for n in term} for side in (left, right))
+        for call, texts in self.spellings.items():
+            if len(texts) > 1 and self.calls[call] in own & other:
+                raise InputError(
+                    f"the formula crosses {' with '.join(texts)}, which are the same: for a "
+                    "square, write I(x**2)"
+                )
 
     def _power(self, base: _Terms, exponent: Any) -> _Terms:
         if _symbol(exponent) or not re.fullmatch(r"[1-9]\d{0,8}", exponent.token):

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
 from lss_dask.data.columns.cells import CellError, Spelling, guess_kind, kind_of
@@ -30,6 +31,9 @@ from lss_dask.data.text.text import Chunk, Quoting, read_head
 from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError, option
 
+_Rows = tuple[
+    pa.Table, list[str], set[str]
+]  # with all keys, and those that mix strings and numbers
 _LATE_KEY = "late key "  # how the name of such an event starts
 
 
@@ -158,9 +162,10 @@ class _JsonParser:
 
     def __call__(self, chunk: Chunk) -> ParsedChunk:
         try:
-            raw, keys = self._by_arrow(chunk.data) or self._by_line(chunk.data)
+            raw, keys, mixed = self._by_arrow(chunk.data) or self._by_line(chunk.data)
             columns = columns_of(raw, self.constants)
-            table, profile = profile_table(self.plan.conform(columns).combine_chunks(), self.plan)
+            table = self._with_late_texts(columns, mixed).conform(columns)
+            table, profile = profile_table(table.combine_chunks(), self.plan)
         except CellError as error:
             line = next((n for n, _ in islice(_lines(chunk.data), error.row, None)), None)
             raise CellError(error.row, error.column, error.problem, line) from None
@@ -168,12 +173,27 @@ class _JsonParser:
         events[REPAIRED] = int(chunk.repaired)
         return ParsedChunk(table, profile.n_read, profile, events)
 
+    def _with_late_texts(self, columns: Mapping[str, Any], mixed: Collection[str]) -> ColumnPlan:
+        """The plan, in which a key that began as null is text if it has strings and no numbers."""
+        kinds = dict(self.plan.kinds)
+        for name in (name for name, kind in kinds.items() if kind == "unknown"):
+            column = columns[source := self.plan.sources[name]]
+            if kind_of(column.type) == "text" and source not in mixed:
+                words = pc.unique(column).drop_null()[:1000].to_pylist()
+                kinds[name] = (
+                    "unknown" if guess_kind(words, self.plan.spelling) == "unknown" else "text"
+                )
+        return replace(self.plan, kinds=kinds)
+
     def _kept(self) -> set[str]:
         return {source for name, source in self.plan.sources.items() if name.startswith(KEPT)}
 
     def _wanted_types(self) -> dict[str, pa.DataType]:
-        """Text stays text, where Arrow would make dates of it; a fraction may come late."""
-        wider = {"number": pa.float64(), "vector": pa.list_(pa.float64())}
+        """Text stays text, where Arrow would make dates of it; a fraction may come late.
+
+        A whole number outside a list stays whole, since it may be an id that a double would round.
+        """
+        wider = {"vector": pa.list_(pa.float64())}
         types = {k: pa.string() if pa.types.is_null(v) else v for k, v in self.types.items()}
         kept = self._kept()
         for name, kind in self.plan.kinds.items():
@@ -182,7 +202,7 @@ class _JsonParser:
                 types[source] = wider.get(kind, types[source])
         return types
 
-    def _by_arrow(self, data: bytes) -> tuple[pa.Table, list[str]] | None:
+    def _by_arrow(self, data: bytes) -> _Rows | None:
         """The rows and their keys, if each key holds one type."""
         schema = pa.schema(self._wanted_types())
         try:
@@ -193,16 +213,17 @@ class _JsonParser:
             )
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             return None
-        return table.select(schema.names), table.column_names
+        return table.select(schema.names), table.column_names, set()
 
-    def _by_line(self, data: bytes) -> tuple[pa.Table, list[str]]:
+    def _by_line(self, data: bytes) -> _Rows:
         """A slower parse, which allows mixed types in a key and tells which line is wrong."""
         rows, kept, columns = list(_objects(data)), self._kept(), {}
         for name, dtype in self._wanted_types().items():
             cells = [row.get(name) for row in rows]
             columns[name] = _as_kept(cells, dtype, name) if name in kept else _column(cells)
+        mixed = {key for row in rows for key, cell in row.items() if isinstance(cell, int | float)}
         keys = list({key for row in rows for key in row})
-        return pa.table(columns or {"": pa.nulls(len(rows))}), keys
+        return pa.table(columns or {"": pa.nulls(len(rows))}), keys, mixed
 
 
 def _as_kept(cells: Sequence[Any], dtype: pa.DataType, name: str) -> pa.Array:

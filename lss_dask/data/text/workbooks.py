@@ -9,7 +9,7 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
@@ -23,6 +23,7 @@ from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Workspace, listed
 from lss_dask.data.text.csv_files import asked_names, open_csv
 from lss_dask.data.text.headings import MOST_TITLE_ROWS
+from lss_dask.data.text.sheet_markup import Markup, read_markup
 from lss_dask.data.unscanned import UnscannedTable
 from lss_dask.errors import InputError, as_input_error, option
 from lss_dask.loading import Load, Loading
@@ -47,21 +48,18 @@ def open_workbooks(
         for file in files
     ]
     tasks = [Loading(load, load.describe, 1, "files") for load in loads]
-    for load, (size, (title, *others)) in zip(loads, workspace.runner.stream(tasks), strict=True):
-        copies.append(file := replace(load.file, size=size, made_by=load))
-        if others:
-            request.warn(
-                f"of {file.path}, only the sheet {title!r} is read, and not {listed(others)} "
-                f"(see {option('sheet')})"
-            )
+    for load, (size, notes) in zip(loads, workspace.runner.stream(tasks), strict=True):
+        copies.append(replace(load.file, size=size, made_by=load))
+        for note in notes:
+            request.warn(f"of {load.file.path}, {note}")
     return open_csv(copies, request, workspace, as_sheets=options)
 
 
 @dataclass(eq=False)
 class _Copy(Fetched):
-    """A sheet as CSV. `titles` has its title, and then those of the other sheets with data."""
+    """A sheet as CSV. `notes` are warnings of how it was read."""
 
-    titles: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +80,24 @@ class _CopySheet(Load):
             workbook = openpyxl.load_workbook(data, read_only=True, data_only=True)
             sheets = _choose(workbook, self.options.sheet, self.file.path)
             sheets.sort(key=partial(_count_lacking, self.asked))  # past a cover sheet
-            text = _as_csv(sheets[0], self.options.decimal or ".")
-        return _Copy({self.file.path: [(0, text.encode())]}, [sheet.title for sheet in sheets])
+            sheet, *others = sheets
+            rows = [
+                [_text(c, self.options.decimal or ".") for c in row] for row in sheet.iter_rows()
+            ]
+            markup = read_markup(zipfile.ZipFile(data).read(sheet._worksheet_path))
+        is_stale = bool(workbook.calculation and workbook.calculation.fullCalcOnLoad)
+        notes = list(_as_shown(rows, markup, is_stale, self.options.skip_footer))
+        if others:
+            notes.append(
+                f"only the sheet {sheet.title!r} is read, and not "
+                f"{listed(other.title for other in others)} (see {option('sheet')})"
+            )
+        return _Copy({self.file.path: [(0, _as_csv(rows).encode())]}, notes)
 
     def describe(self) -> tuple[int, Sequence[str]]:
-        """The copy's size, and the titles."""
+        """The copy's size, and its notes."""
         copy = self.content()
-        return copy.nbytes, copy.titles
+        return copy.nbytes, copy.notes
 
 
 def _choose(workbook: Any, wanted: str | int | None, origin: str) -> list[Any]:
@@ -116,8 +125,40 @@ def _count_lacking(names: Sequence[str], sheet: Any) -> int:
     return sum(fold(name) not in top for name in names)
 
 
-def _as_csv(sheet: Any, decimal: str) -> str:
-    rows = [[_text(cell, decimal) for cell in row] for row in sheet.iter_rows()]
+def _as_shown(
+    rows: list[list[str]], markup: Markup, is_stale: bool, skip_footer: int | None
+) -> Iterator[str]:
+    """Change the rows, in place, to the table that a person sees. Yields warnings."""
+    from openpyxl.utils import get_column_letter
+
+    def put(column: int, numbers: Iterable[int], text: str) -> None:
+        for row in (rows[number - 1] for number in numbers if number <= len(rows)):
+            row += [""] * (column - len(row))
+            row[column - 1] = text
+
+    filled = [number for number, row in enumerate(rows, 1) if any(row) or number in markup.totals]
+    footer = set() if skip_footer is None else set(filled[-max(skip_footer, 1) :])
+    totals, letters = markup.totals - footer, []
+    for column, numbers in markup.uncalculated(is_stale).items():
+        put(column, numbers, "")
+        letters += [get_column_letter(column)] * bool(set(numbers) - markup.totals)
+    if letters:
+        yield (
+            f"the formulas in column {listed(letters)} were never calculated, and are read as "
+            "missing: open the workbook in a spreadsheet program, and save it"
+        )
+    for column, first, last in markup.merged:
+        top = rows[first - 1] if first <= len(rows) else []
+        put(column, range(first + 1, last + 1), top[column - 1] if column <= len(top) else "")
+    for number in totals:
+        rows[number - 1] = []
+    if totals:
+        yield f"rows whose formulas give totals of other rows are skipped: {listed(sorted(totals))}"
+    if markup.n_hidden:
+        yield f"the hidden or filtered rows are read too ({markup.n_hidden:,})"
+
+
+def _as_csv(rows: list[list[str]]) -> str:
     for row in rows:
         while row and not row[-1]:
             row.pop()

@@ -69,6 +69,7 @@ class AbsorbedLevels:
             level = np.average(found[first], weights=(shares[first] + 1e-300) * ~is_marked[first])
         found[first] -= level
         found[-1] += level
+        found[:-1][self.is_absorbed & (shares == 0)] = 0.0  # as for a level that is not known
         found[:-1][is_marked] = self.marks[is_marked]
         columns = sorted(self.columns, key=lambda column: column.start)
         facts = {

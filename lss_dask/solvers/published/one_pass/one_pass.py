@@ -70,7 +70,7 @@ def sketcher(options: FitOptions, shape: Shape, like: Any = None) -> Any:
     else:
         limit = min(max(_ROWS_PER_COLUMN * (shape.n_features + 1), _FEWEST_ROWS), _MOST_ROWS)
         if not shape.is_sparse:
-            limit = min(limit, max(_RESERVOIR_BYTES // (8 * shape.n_features), 1000))
+            limit = min(limit, max(_RESERVOIR_BYTES // max(8 * shape.n_features, 1), 1000))
     return KeepRows(int(limit), options.classify, options.seed)
 
 
