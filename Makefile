@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-quick
+.PHONY: demo test test-oldest lint bench bench-quick
 .PRECIOUS: $(VENV)/.has-%
 
 demo: $(VENV)/.has-demo
@@ -11,6 +11,10 @@ demo: $(VENV)/.has-demo
 
 test: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+# The same tests, with each dependency at its lower bound in pyproject.toml.
+test-oldest: $(VENV)/oldest/.installed
+	OPENBLAS_NUM_THREADS=1 $(VENV)/oldest/bin/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -26,6 +30,13 @@ bench-quick: $(VENV)/.has-bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/oldest/.installed: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet "uv>=0.8"
+	$(@D)/bin/uv pip install --quiet --python $(@D)/bin/python --resolution lowest-direct \
+		--requirement pyproject.toml --extra test --editable .
+	touch $@
 
 # adelie needs an older NumPy than the package does.
 $(VENV)/adelie/bin/python: | $(BIN)/python

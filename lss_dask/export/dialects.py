@@ -91,6 +91,7 @@ class SqlDialect:
     element: str | None = None  # of a list, from 1
     length: str = "cardinality({})"
     array: str | None = None  # with it, `let` binds several values as one list
+    each: str = ""  # with `array`: a body, a name and a list, as the list of the body's values
     greatest: str = "greatest({})"
     quote: str = '"'
     fold: Callable[[str], str] = lambda name: name.translate(_ASCII_LOWER)
@@ -151,6 +152,7 @@ _DUCKDB = SqlDialect(
     element="{}[{}]",
     length="len({})",
     array="[{}]",
+    each="[{0} FOR {1} IN {2}]",
     most_nested=6,  # each doubles the time to bind a query
     # A subquery gives one answer for all the texts that their collation takes for equal.
     guard="CASE WHEN concat({0}, 'a') = concat({0}, 'A') OR concat({0}, 'a') = "
@@ -211,6 +213,8 @@ _SPARK = SqlDialect(
     mapping="try_element_at(map({}), {})",
     element="try_element_at({}, {})",
     array="array({})",
+    each="transform({2}, {1} -> {0})",
+    most_nested=3,  # each multiplies the time to analyse a query
     quote="`",
     fold=str.lower,
     lets_subqueries=False,

@@ -84,12 +84,15 @@ class ColumnReader:
         return result
 
     def _chain_of_lists(self, values: Sequence[Writing], body: Writing) -> str:
-        """`let_in_turn` in DuckDB's syntax. Each step appends its value to one list."""
+        """`let_in_turn` without nesting. Each step appends its value to one list."""
+        each, array, element = self.dialect.each, self.dialect.array, self.dialect.element
+        assert array and element
         name = next(self._variables)
-        names, chain = [f"{name}[{k + 1}]" for k in range(len(values))], f"[[{values[0]([])}]]"
+        names = [element.format(name, k + 1) for k in range(len(values))]
+        chain = array.format(array.format(values[0]([])))
         for k, value in enumerate(values[1:], 1):
-            chain = f"[list_append({name}, {value(names[:k])}) FOR {name} IN {chain}]"
-        return f"[{body(names)} FOR {name} IN {chain}][1]"
+            chain = each.format(f"array_append({name}, {value(names[:k])})", name, chain)
+        return element.format(each.format(body(names), name, chain), 1)
 
     def let_all(self, values: Sequence[str], body: Writing) -> str:
         array, element = self.dialect.array, self.dialect.element

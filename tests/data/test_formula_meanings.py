@@ -145,6 +145,10 @@ def test_operators_are_those_of_r_and_pandas(written, meant):
     assert not text or text.endswith("which no row has")
 
 
+def test_a_factor_of_one_level_adds_nothing_to_a_product():
+    assert fit("y ~ zone * C(cars < 0)").predict(ROWS) == pytest.approx(fit("y ~ zone").predict(ROWS))
+
+
 def test_features_are_named_as_they_were_written():
     assert list(fit("y ~ I((cars > 1) & (x < 0))").feature_names_) == ["I((cars > 1) & (x < 0))"]
 

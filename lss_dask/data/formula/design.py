@@ -68,7 +68,7 @@ class _Product:
         total = np.zeros(len(X.numbers), np.int64)
         for factor in self.categories:
             total += factor.offsets(X, -self.width - 1)
-        return np.maximum(total, -1)
+        return np.clip(total, -1, self.width - 1)  # a factor of one level leaves no feature
 
     def values(self, X: MixedMatrix) -> tuple[Array, Array]:
         """The numbers' products, (n, n_filled), and each one's distance from the first feature."""
