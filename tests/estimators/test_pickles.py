@@ -6,6 +6,7 @@ import zipfile
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 
@@ -32,6 +33,8 @@ def modules_named(pickled):
 
 @pytest.mark.parametrize(("release", "name"), STORED)
 def test_a_stored_estimator_predicts_and_goes_on_learning(release, name):
+    if name == "absorbed" and pd.__version__ < "3":
+        pytest.skip("it holds a Series that pandas 3 pickled")
     loaded, now, later = stored(release, name)
     again = pickle.dumps(loaded)
     assert modules_named(again) == {"lss_dask.estimators.linear"}
