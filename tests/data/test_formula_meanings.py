@@ -107,7 +107,8 @@ def test_any_formula_is_patsys_or_says_why_not(files, formula):
         model, text = said(fit, formula)
     except InputError as error:
         assert re.search(
-            r"C\((day|slot)\) makes|for a square|needs a term|one level each", str(error)
+            r"C\((day|slot)\) makes|for a square|needs a term|one level each|is not finite",
+            str(error),
         )
         event("refused")
         return
@@ -146,7 +147,14 @@ def test_operators_are_those_of_r_and_pandas(written, meant):
 
 
 def test_a_factor_of_one_level_adds_nothing_to_a_product():
-    assert fit("y ~ zone * C(cars < 0)").predict(ROWS) == pytest.approx(fit("y ~ zone").predict(ROWS))
+    assert fit("y ~ zone * C(cars < 0)").predict(ROWS) == pytest.approx(
+        fit("y ~ zone").predict(ROWS)
+    )
+
+
+def test_a_column_crossed_with_itself_is_refused():
+    with pytest.raises(InputError, match=r"for a square, write I\(x\*\*2\)"):
+        fit("y ~ x:I(x)")
 
 
 def test_features_are_named_as_they_were_written():

@@ -50,7 +50,9 @@ class Database:
         self.fill(quoted(name), table)
         if indexed:
             key = quoted(table.column_names[0])
-            self.connection.execute(f"CREATE UNIQUE INDEX {quoted(name + ' by key')} ON {quoted(name)} ({key})")
+            self.connection.execute(
+                f"CREATE UNIQUE INDEX {quoted(name + ' by key')} ON {quoted(name)} ({key})"
+            )
 
     def create(self, name, table):
         columns = ", ".join(f"{quoted(f.name)} {self.type_of(f.type)}" for f in table.schema)
