@@ -17,6 +17,7 @@ from lss_dask.data.formula.design import MOST_ZEROS
 from lss_dask.data.names import Names
 from lss_dask.data.schema import Schema
 from lss_dask.errors import InputError, option
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.matrix.mixed import Coded, MixedMatrix
 
 MOST_COVARIATES = 1024  # beside factors that are not absorbed
@@ -38,6 +39,7 @@ class FactorColumn:
     stride: int = 1
     has_values: bool = False
     ids: frozenset[str] = frozenset()
+    is_random: bool = False
 
     @property
     def features(self) -> slice:
@@ -68,17 +70,22 @@ class FactorLayout:
         """With every column that is cheaper as a factor than as covariates; None if none is."""
         found = _candidates(schema)
         if sum(column.size - 1 for column in found if column.has_values) <= MOST_ZEROS:
-            found = [column for column in found if not column.has_values]  # blocks are not sparse
+            found = [c for c in found if c.is_random or not c.has_values]  # blocks are not sparse
         if not absorb:
-            found = _largest_first(sorted(found, key=lambda column: -column.size)[:MOST_FACTORS])
+            found = _largest_first(_most_needed(found))
             layout = FactorLayout(tuple(found), np.zeros(schema.n_features))
             return None if not found else layout._centred(schema) if centred else layout
         layout = FactorLayout.absorbing(schema, _absorbed_names(schema, absorb))
-        if len(layout.covariates) <= MOST_ZEROS:
-            return layout
-        wide = (c for c in found if c not in layout.columns and c.size > _FEW_LEVELS)
-        columns = (*layout.columns, *_largest_first(wide)[:MOST_FACTORS])
-        return replace(layout, columns=columns)._centred(schema)
+        is_wide = len(layout.covariates) > MOST_ZEROS
+        wide = (c for c in found if c.is_random or (is_wide and c.size > _FEW_LEVELS))
+        more = _largest_first(_most_needed(c for c in wide if c not in layout.columns))
+        return replace(layout, columns=(*layout.columns, *more))._centred(schema)
+
+    @staticmethod
+    def without_factors(schema: Schema, centred: bool) -> FactorLayout:
+        """Every feature is a covariate, so the tables are a dense Hessian."""
+        layout = FactorLayout((FactorColumn("", 0, 0),), np.zeros(schema.n_features))
+        return layout._centred(schema) if centred else layout
 
     @property
     def width(self) -> int:
@@ -139,7 +146,9 @@ class FactorLayout:
         coded = X.categories if isinstance(X, MixedMatrix) else ()
         own = {(column.start, column.size): column.codes for column in coded}
         found: list[tuple[Array, Array | None]]
-        if all((column.start, column.size) in own for column in self.columns):
+        if not any(self.sizes):
+            found, numbers = [(np.full(X.shape[0], -1), None)], as_matrix(X).dense()
+        elif all((column.start, column.size) in own for column in self.columns):
             found = [(own[column.start, column.size], None) for column in self.columns]
             numbers = X.numbers if len(X.positions) == len(self.covariates) else self._dense(X)
         else:  # a store holds a column for each level, and slopes by id are sparse
@@ -185,6 +194,12 @@ def _largest_first(columns: Iterable[FactorColumn]) -> list[FactorColumn]:
     return sorted(columns, key=lambda column: (column.has_values, -column.size))
 
 
+def _most_needed(columns: Iterable[FactorColumn]) -> list[FactorColumn]:
+    """All the random ones, and the largest of the others."""
+    ranked = sorted(columns, key=lambda column: (not column.is_random, -column.size))
+    return [c for place, c in enumerate(ranked) if c.is_random or place < MOST_FACTORS]
+
+
 def _candidates(schema: Schema) -> list[FactorColumn]:
     starts = accumulate((column.width for column in schema.inputs), initial=0)
     pairs = zip(schema.inputs, starts, strict=False)
@@ -196,6 +211,10 @@ def _factor_columns(schema: Schema, column: Input, start: int) -> list[FactorCol
     if not (column.width and (column.is_text or column.factors)):
         return []
     factors = schema.factors_of(column)
+    if column.random is not None:
+        size, ids, is_slope = factors[0].width, frozenset(factors[0].variable.sources), factors[1:]
+        starts = range(start, start + column.width, size)
+        return [FactorColumn(column.name, at, size, 1, bool(is_slope), ids, True) for at in starts]
     texts = [factor for factor in factors if factor.variable.is_text]
     ids = frozenset(source for factor in texts for source in factor.variable.sources)
     if column.is_text:

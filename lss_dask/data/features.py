@@ -44,6 +44,8 @@ class Input:
     A category with `parts` is no column of the table: it is the combination of those columns.
     Nor is an input with an `expression`, which is computed from its `parts`. One with `factors` is
     their product, in a formula's `term`: a category if they all are, else a number or a vector.
+    A product is `random` if that is not None. Its first factor is then the group, and the effects
+    of all inputs with the same text there are correlated, unless that text is empty.
     """
 
     name: str
@@ -57,6 +59,7 @@ class Input:
     expression: Expression | None = None
     factors: tuple[Factor, ...] | None = None
     term: str | None = None
+    random: str | None = None
 
     @staticmethod
     def category(name: str, levels: Any, baseline: str | None = None) -> Input:
@@ -117,9 +120,10 @@ class Input:
         if self.kind != "category" or len(self.factors or ()) > 1:
             yield from map(self.feature_name, range(self.width))
             return
+        name = self.factors[0].name if self.factors else self.name
         for start in range(0, self.width, _NAMES_AT_ONCE):
             levels = self.levels.slice(start, _NAMES_AT_ONCE).to_pylist()
-            yield from (f"{self.name}={level or MISSING_NAME}" for level in levels)
+            yield from (f"{name}={level or MISSING_NAME}" for level in levels)
 
     def without_first_level(self) -> Input:
         rest, first = self.levels[1:], self.levels[0].as_py()
@@ -143,7 +147,8 @@ class Input:
     def to_json(self) -> dict[str, Any]:
         if self.factors is not None:  # its levels are made again from the factors
             factors = [factor.to_json() for factor in self.factors]
-            return {"name": self.name, "term": self.term, "width": self.width, "factors": factors}
+            own = {"name": self.name, "term": self.term, "width": self.width, "factors": factors}
+            return own if self.random is None else own | {"random": self.random}
         stored: dict[str, Any] = {}
         column = self
         if self.kind == "category" and self.width > MOST_LISTED_LEVELS:
@@ -163,7 +168,7 @@ class Input:
             column = Input.product(stored["name"], stored["term"], factors)
             if column.width != (width := stored["width"]):
                 raise ValueError(f"input {column.name} has {column.width} of {width} features")
-            return column
+            return replace(column, random=stored.get("random"))
         column = Input(**stored_fields(Input, stored))
         if column.kind not in KINDS or not isinstance(column.width, int) or column.width < 0:
             raise ValueError(f"input {column.name} has kind {column.kind} and width {column.width}")

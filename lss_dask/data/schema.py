@@ -26,7 +26,7 @@ from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
 from lss_dask.tags import tagged
 
-FORMAT, VERSION = "lss-dask-schema", 4
+FORMAT, VERSION = "lss-dask-schema", 5
 INDICATOR = "\x1e"  # starts the name of a provisional feature that is 1 where a value is missing
 ROLES = ("target", "weight", "offset", "exposure")
 
@@ -204,7 +204,8 @@ class Schema:
             if column.term is None:
                 column = replace(factors[0].variable, name=column.name, parts=column.parts)
             elif tuple(factors) != column.factors:
-                column = Input.product(column.name, column.term, factors)
+                product = Input.product(column.name, column.term, factors)
+                column = replace(product, random=column.random)
             inputs.append(column)
         variables = tuple(read[variable.name] for variable in self.formula.variables)
         return replace(
@@ -234,7 +235,8 @@ class Schema:
         del stored["formula"]
         if self.formula is None:
             return stored
-        return stored | {"version": VERSION, "formula": self.formula.to_json()}
+        version = 5 if any(column.random is not None for column in self.inputs) else 4
+        return stored | {"version": version, "formula": self.formula.to_json()}
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> Schema:

@@ -31,7 +31,8 @@ from lss_dask.estimators.types import ClassLabel, ColumnNames, Data, RowValues, 
 from lss_dask.export import onnx_graph, sql
 from lss_dask.export.scoring import Scoring
 from lss_dask.files.atomic import Location, StorageOptions
-from lss_dask.model.effects import effects_of, own_coefficients
+from lss_dask.model.components import components_frame
+from lss_dask.model.effects import effects_of, has_effects, own_coefficients, random_series
 from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
 from lss_dask.model.notes import notes_on
@@ -236,10 +237,24 @@ class LinearModel(BaseEstimator):
 
     @cached_property
     def effects_(self) -> dict[str, pd.Series]:
-        """For each absorbed column, its effects by level."""
-        if not (hasattr(self, "_model") and "absorbed" in self._model.details):
-            raise AttributeError("effects_ needs a fit with absorb")
-        return effects_of(self._model)
+        """For each absorbed column and each random effect, its values by level."""
+        if not (hasattr(self, "_model") and (found := effects_of(self._model))):
+            raise AttributeError("effects_ needs a fit with absorb, or with estimated variances")
+        return found
+
+    @property
+    def effect_errors_(self) -> dict[str, pd.Series]:
+        """The standard errors of the random effects in `effects_`, as predictions."""
+        if not (hasattr(self, "_model") and (errors := self._model.effect_errors) is not None):
+            raise AttributeError("effect_errors_ needs a fit with estimated variances")
+        return random_series(self._model, errors)
+
+    @property
+    def variance_components_(self) -> pd.DataFrame:
+        """For each estimated variance, its sd and edf; and the residual's, if the loss has one."""
+        if not (hasattr(self, "_model") and self._model.covariances):
+            raise AttributeError("variance_components_ needs a fit with alpha='estimate'")
+        return components_frame(self._model)
 
     def __getstate__(self) -> dict[str, Any]:
         return stored_state(super().__getstate__())
@@ -267,7 +282,9 @@ class LinearModel(BaseEstimator):
         others = (*_READING, "warm_start", "random_state", "verbose")
         parameters = {k: v for k, v in self.get_params(deep=False).items() if k not in others}
         options = FitOptions(self._classify, seed=seed, **parameters)
-        return checked(replace(options, **fit_settings(self.formula, options.absorb)))
+        return checked(
+            replace(options, **fit_settings(self.formula, options.absorb, options.alpha))
+        )
 
     def _progress(self) -> AbstractContextManager[None]:
         if not isinstance(self.verbose, int | np.integer | np.bool_):
@@ -323,7 +340,7 @@ class LinearModel(BaseEstimator):
         self._model, schema = model, model.schema
         slopes, intercept = model.coefficients[:-1].T, model.coefficients[-1]
         self.feature_names_ = schema.feature_names
-        if "absorbed" in model.details:
+        if has_effects(model):
             self.feature_names_, own = own_coefficients(model)
             slopes = own[None]
         self.coef_ = slopes if self._classify else slopes[0]

@@ -15,7 +15,7 @@ from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.effects import set_aside_by
 from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
-from lss_dask.sampling.measure import row_derivatives
+from lss_dask.sampling.measure import pearson_terms, row_derivatives
 from lss_dask.tags import tagged
 
 _ROUNDING = 1e-14  # of the terms of a margin
@@ -27,8 +27,7 @@ class PearsonSums(Additive):
     """Of the `n_rows` with weight, `n_fractions` have one that is no whole number.
 
     `total_weight` is theirs. The other sums leave out the rows that absorbed effects set aside.
-    For a likelihood, `pearson` is Pearson's statistic and `divisor` equals `weight`. For any other
-    loss they are the sums of f'^2 and of f'', as in Huber's formula for an M-estimate's errors.
+    `pearson` and `divisor` are the sums of `pearson_terms`.
     """
 
     n_rows: int
@@ -85,13 +84,7 @@ class SumResiduals:
         margins, y, weight = rows.X, rows.target, row_weights(rows)
         if self.skips_separated:
             margins, weight = without_separated(model, loss, margins, y, weight)
-        value, slope, curvature = row_derivatives(loss, margins, y, margins.shape[1], True)
-        assert curvature is not None
-        pearson, divisor = slope**2, curvature.sum(axis=1)
-        if loss.traits.likelihood:
-            pearson /= np.maximum(_information(loss, margins, curvature), 1e-300)
-            divisor = np.ones(len(y))
-        each = np.ones(len(y)), np.abs(y), value[:, 0], pearson.sum(axis=1), divisor
+        each = np.ones(len(y)), np.abs(y), *pearson_terms(loss, margins, y)
         return PearsonSums(*counts, *(float(weight @ values) for values in each)), rows
 
 
@@ -107,9 +100,3 @@ def without_separated(
     if margins.shape[1] > 1:
         return np.where(is_separated, 1e30 * sides, margins), weight
     return np.where(is_separated, 0.0, margins), weight * ~is_separated[:, 0]
-
-
-def _information(loss: Loss, margins: Array, curvature: Array) -> Array:
-    """What a squared slope is divided by in Pearson's statistic."""
-    expected = loss._expected_curvature(margins)
-    return loss._hessian_terms(margins, curvature, np.ones(1))[0] if expected is None else expected

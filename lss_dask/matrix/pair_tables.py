@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 
-from lss_dask.block import Array, Features
+from lss_dask.block import Array, Features, row_slices
 from lss_dask.matrix.compiling import compiled
 
-_TILE_ROWS = 128
+_TILE_ROWS, _TILE_VALUES = 128, 2**19
 
 
 def pair_table(first: Array, others: Array, weight: Array, shape: tuple[int, int]) -> Features:
@@ -40,6 +40,32 @@ def scaled_squares(table: Features, scale: Array) -> Array:
     """The diagonal of table^T diag(scale) table."""
     total = np.zeros(table.shape[1])
     _add_squares(table.indptr, table.indices, table.data, scale, total)
+    return total
+
+
+def lower_gram(table: Features, scale: Array, places: Array, size: int) -> Array:
+    """The lower triangle of table^T diag(scale) table, with column j at `places[j]` or left out."""
+    total = np.zeros((size, size))
+    if table.nnz:
+        _add_lower(table.indptr, table.indices, table.data, scale, places, total)
+    return total
+
+
+def quadratic_forms(table: Features, lower: Array) -> Array:
+    """r.M r for each row r, from the lower triangle of M."""
+    total = np.zeros(table.shape[0])
+    if table.nnz:
+        _quadratic_forms(table.indptr, table.indices, table.data, lower, total)
+    return total
+
+
+def paired_products(table: Features, dense: Array, left: Array, right: Array) -> Array:
+    """(r left).(r right) for each row r of [table, dense], with no array of all those products."""
+    total = np.zeros(table.shape[0])
+    for rows in row_slices(len(total), _TILE_VALUES // max(left.shape[1], 1)):
+        part, n = table[rows], table.shape[1]
+        one, other = (part @ each[:n] + dense[rows] @ each[n:] for each in (left, right))
+        total[rows] = np.einsum("ij,ij->i", one, other)
     return total
 
 
@@ -164,6 +190,32 @@ def _add_squares(starts: Array, indices: Array, data: Array, scale: Array, total
     for row in range(len(scale)):
         for at in range(starts[row], starts[row + 1]):
             total[indices[at]] += data[at] * data[at] * scale[row]
+
+
+@compiled
+def _add_lower(
+    starts: Array, indices: Array, data: Array, scale: Array, places: Array, total: Array
+) -> None:
+    for row in range(len(scale)):
+        for at in range(starts[row], starts[row + 1]):
+            i, value = places[indices[at]], data[at] * scale[row]
+            for other in range(starts[row], at + 1 if i >= 0 else 0):
+                j = places[np.uint32(indices[other])]
+                if j >= 0:
+                    total[np.uintp(max(i, j)), np.uintp(min(i, j))] += value * data[other]
+
+
+@compiled
+def _quadratic_forms(
+    starts: Array, indices: Array, data: Array, lower: Array, total: Array
+) -> None:
+    for row in range(len(total)):
+        for at in range(starts[row], starts[row + 1]):
+            i, part = indices[at], 0.0
+            for other in range(starts[row], at):
+                j = indices[other]
+                part += data[other] * lower[np.uint32(max(i, j)), np.uint32(min(i, j))]
+            total[row] += data[at] * (2 * part + data[at] * lower[i, i])
 
 
 @compiled

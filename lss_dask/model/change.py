@@ -44,4 +44,5 @@ def in_schema(model: Model, schema: Schema) -> Model:
         coefficients=model.coefficients[found] * known[:, None],
         means=model.means[found[:-1]] * known[:-1],
         deviations=model.deviations[found[:-1]] * known[:-1],
+        effect_errors=None,
     )

@@ -1,4 +1,4 @@
-"""The absorbed effects of a fitted model, and the coefficients beside them."""
+"""The absorbed and random effects of a fitted model, and the coefficients beside them."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ import pandas as pd
 
 from lss_dask.block import Array, Features
 from lss_dask.data.factors import FactorLayout
+from lss_dask.data.features import Input
 from lss_dask.data.schema import MISSING_LEVEL
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
+from lss_dask.model.penalty_weights import not_absorbed
 from lss_dask.statistics.pair_tables import INFINITE, SetAside
 
 
@@ -45,25 +47,50 @@ def rows_with(X: Features, marked: Array) -> Array:
 
 
 def effects_of(model: Model) -> dict[str, pd.Series]:
-    """Each absorbed column's effects by level; infinite for a level that was set aside."""
-    names = list(model.details["absorbed"]["levels"])
-    layout, found = FactorLayout.absorbing(model.schema, names), {}
-    inputs = {column.name: column for column in model.schema.inputs}
-    for name, span in zip(layout.names, layout.features, strict=True):
-        values = model.coefficients[span, 0]
+    """The absorbed and then the random effects by level; infinite for one that was set aside."""
+    spans = {column.name: (column, own) for column, own in model.schema.spans}
+    found = {}
+    for name in model.absorbed:
+        values = model.coefficients[spans[name][1], 0]
         values = np.where(is_infinite(values, model.link), np.copysign(np.inf, values), values)
-        found[name] = pd.Series(values, _index(inputs[name].levels, name), name=name)
-    return {name: found[name] for name in names}
+        found[name] = _by_level(values, spans[name][0], name)
+    return found | random_series(model, model.coefficients[:, 0])
+
+
+def random_series(model: Model, values: Array) -> dict[str, pd.Series]:
+    """From a value for each feature, those of each random effect by level."""
+    return {
+        name: _by_level(values[features], term.group, name)
+        for term in model.variance_terms
+        for name, features in zip(term.names, term.features, strict=True)
+        if term.group
+    }
+
+
+def is_reported(model: Model) -> Array:
+    """Which features are in `coef_`: all but absorbed effects and those of random terms."""
+    inputs = model.schema.inputs
+    is_fixed = np.repeat([c.random is None for c in inputs], [c.width for c in inputs])
+    return not_absorbed(model.schema, model.absorbed) & is_fixed.astype(bool)
+
+
+def has_effects(model: Model) -> bool:
+    """Whether some features are kept out of `coef_`."""
+    return bool(model.absorbed) or any(c.random is not None for c in model.schema.inputs)
 
 
 def own_coefficients(model: Model) -> tuple[list[str], Array]:
-    """The names and slopes of the features that are not absorbed; NaN for those explained."""
-    facts = model.details["absorbed"]
-    positions = FactorLayout.absorbing(model.schema, facts["levels"]).covariates
+    """The names and slopes of the features in `coef_`; NaN for those that effects explain."""
+    positions = np.flatnonzero(is_reported(model))
     names = [model.schema.feature_names[j] for j in positions.tolist()]
-    return names, np.where(
-        np.isin(names, facts["explained"]), np.nan, model.coefficients[positions, 0]
-    )
+    is_explained = np.isin(names, model.details.get("absorbed", {}).get("explained", []))
+    return names, np.where(is_explained, np.nan, model.coefficients[positions, 0])
+
+
+def _by_level(values: Array, column: Input, name: str) -> pd.Series:
+    """A hashed column's levels are its buckets."""
+    index = None if column.levels is None else _index(column.levels, column.name)
+    return pd.Series(values, index, name=name)
 
 
 def _index(levels: object, name: str) -> pd.Index:

@@ -15,6 +15,7 @@ from scipy.special import expit, log_expit, log_ndtr, log_softmax, ndtr
 
 from lss_dask.block import Array, Block, Place
 from lss_dask.data.schema import Schema
+from lss_dask.data.variance_terms import VarianceTerm, precision, variance_terms
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import (
     Location,
@@ -32,9 +33,10 @@ from lss_dask.objective.loss import Loss, Traits
 from lss_dask.objective.losses import Multinomial, named_loss, traits_of
 from lss_dask.tags import tagged
 
-FORMAT, VERSION = "lss-dask-model", 2
+FORMAT, VERSION = "lss-dask-model", 3
 _LOSSES_OF_VERSION_2 = ("probit", "negative_binomial")
 _ARRAY_FIELDS = ("coefficients", "means", "deviations")
+_OPTIONAL = "effect_errors"
 
 
 @tagged("model")
@@ -43,7 +45,8 @@ class Model:
     """`coefficients` has shape (d + 1, K) in the user's units, with the intercept last.
 
     `means` and `deviations` describe the training columns. `options` and `details` hold plain
-    JSON values.
+    JSON values. With estimated variances, `effect_errors` has the standard error of each feature
+    that is drawn with one of them, and NaN for the others.
     """
 
     schema: Schema
@@ -62,6 +65,7 @@ class Model:
     n_passes: int
     history: list[dict[str, Any]]
     details: dict[str, Any] = field(default_factory=dict)
+    effect_errors: Array | None = None
 
     @property
     def loss(self) -> Loss | None:
@@ -80,8 +84,22 @@ class Model:
     @cached_property
     def penalty_weights(self) -> Array | None:
         """What each feature's penalty was multiplied by, (d,); None stands for ones."""
+        if covariances := list(self.covariances.values()):
+            return precision(self.variance_terms, covariances, len(self.means))[0]
         given, absorbed = self.options.get("penalty_weights"), self.options.get("absorb")
         return weights_by_feature(given, self.schema, absorbed or ())
+
+    @cached_property
+    def variance_terms(self) -> list[VarianceTerm]:
+        """The terms whose variances were estimated, if any."""
+        is_estimated = "variances" in self.details
+        return variance_terms(self.schema, self.absorbed) if is_estimated else []
+
+    @property
+    def covariances(self) -> dict[tuple[str, ...], Array]:
+        """Each such term's covariance over the dispersion, by the names of its effects."""
+        records = self.details.get("variances", {}).get("terms", ())
+        return {tuple(record["names"]): np.array(record["covariance"]) for record in records}
 
     @property
     def gap(self) -> float:
@@ -223,15 +241,18 @@ class Model:
         """The header and the arrays of its file."""
         # A file that a reader of version 1 understands in full keeps that version.
         is_new = self.options["loss"] in _LOSSES_OF_VERSION_2 or "penalty_weights" in self.options
-        header = {"format": FORMAT, "version": 1 + is_new, "schema": self.schema.to_json()}
+        version = 3 if "variances" in self.details else 1 + is_new
+        header = {"format": FORMAT, "version": version, "schema": self.schema.to_json()}
         header |= {name: getattr(self, name) for name in _HEADER_FIELDS}
-        return header, {name: getattr(self, name) for name in _ARRAY_FIELDS}
+        arrays = {name: getattr(self, name) for name in (*_ARRAY_FIELDS, _OPTIONAL)}
+        return header, {name: array for name, array in arrays.items() if array is not None}
 
     @classmethod
     def unpack(cls, header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Model:
         check_format(header, FORMAT, VERSION, "the stored model")
         values = {name: header[name] for name in _HEADER_FIELDS}
         values |= {name: arrays[name] for name in _ARRAY_FIELDS}
+        values[_OPTIONAL] = arrays.get(_OPTIONAL)
         return cls(Schema.from_json(header["schema"]), **values)
 
     @classmethod
@@ -242,7 +263,9 @@ class Model:
             raise InputError(f"{location} is damaged: it lacks {error}") from error
 
 
-_HEADER_FIELDS = [f.name for f in fields(Model) if f.name not in ("schema", *_ARRAY_FIELDS)]
+_HEADER_FIELDS = [
+    f.name for f in fields(Model) if f.name not in ("schema", *_ARRAY_FIELDS, _OPTIONAL)
+]
 
 
 def _plain(value: Any) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from lss_dask.data.formula.syntax import parse
 from lss_dask.data.request import counted, listed
 from lss_dask.errors import option
+from lss_dask.model.components import notes_on_variances
 from lss_dask.model.model import Model
 
 # With T rows a level the bias is about 1 / T. A few levels cause none, however small they are.
@@ -17,6 +18,7 @@ def notes_on(model: Model) -> list[str]:
         *_on_effects(model),
         *_on_small_levels(model),
         *_on_exposure(model),
+        *notes_on_variances(model),
         *_on_base_levels(model),
     ]
 
@@ -91,7 +93,10 @@ def _on_base_levels(model: Model) -> list[str]:
     named = {call.label for call in calls if call.option("base") or call.option("levels")}
     for column, own in schema.spans if model.alpha else ():
         alpha = model.alpha * (1.0 if weights is None else weights[own].max(initial=0.0))
-        is_strong = model.options["alpha"] != "auto" and alpha * column.width > _VISIBLE_PENALTY
+        is_strong = (
+            model.options["alpha"] not in ("auto", "estimate")
+            and alpha * column.width > _VISIBLE_PENALTY
+        )
         found += [
             factor.name
             for factor in column.factors or (column,)

@@ -40,6 +40,9 @@ class Penalty:
     outputs; without it every coefficient stands alone. Bounds have shape (n_features,), as have
     the `weights` v, which are 1 if not given. A column of weight 0 is in no group.
     The ridge is smooth and goes with the loss. The rest is non-smooth and goes through `prox`.
+
+    Estimated variances may add x.coupling x / 2 + tilt.x. Only pair tables take a `coupling`, which
+    is sparse and has no diagonal.
     """
 
     n_features: int
@@ -49,6 +52,8 @@ class Penalty:
     groups: Array | None = None
     bounds: tuple[Array, Array] | None = None
     weights: Array | None = None
+    coupling: Features | None = None
+    tilt: Array | None = None
 
     @property
     def is_smooth(self) -> bool:
@@ -100,7 +105,19 @@ class Penalty:
     def value(self, point: Array) -> float:
         slopes = point[: -self.n_outputs]
         gradient = self.ridge_diagonal[: -self.n_outputs] * slopes
-        return 0.5 * float(gradient @ slopes) + self.nonsmooth_value(point)
+        coupled = 0.0 if self.coupling is None else float(point @ (self.coupling @ point))
+        smooth = 0.5 * (float(gradient @ slopes) + coupled) + self.tilted(point)
+        return smooth + self.nonsmooth_value(point)
+
+    def tilted(self, point: Array) -> float:
+        return 0.0 if self.tilt is None else float(self.tilt @ point)
+
+    def gradient(self, point: Array) -> Array:
+        """That of the smooth part."""
+        found = self.ridge_diagonal * point
+        if self.coupling is not None:
+            found += self.coupling @ point
+        return found if self.tilt is None else found + self.tilt
 
     def nonsmooth_value(self, point: Array) -> float:
         return float(self._strengths @ self._norms(point)) if self.lasso else 0.0

@@ -127,7 +127,9 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
                 parts.append(kind(**{k: v for k, v in tables[section].items() if k in names}))
     job = replace(Job(*parts), verbose=tables["model"].get("verbose", False))
     with _blaming(f"{file}: [model]"):
-        options = replace(job.options, **fit_settings(job.columns.formula, job.options.absorb))
+        options = replace(
+            job.options, **fit_settings(job.columns.formula, job.options.absorb, job.options.alpha)
+        )
         job = replace(job, options=checked(options))
         with_absorbed(job.columns, options.absorb)  # to refuse a column that cannot be absorbed
         check_model(job.options, job.columns.formula)

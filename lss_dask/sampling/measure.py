@@ -100,6 +100,21 @@ def row_derivatives(
     return value.reshape(n, n_models), slope.reshape(prediction.shape), curvature
 
 
+def pearson_terms(loss: Loss, margins: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Each row's loss, and its parts of the two sums whose ratio estimates the dispersion.
+
+    For a likelihood they are the squared Pearson residual and 1. For any other loss they are f'^2
+    and f'', as in Huber's formula for an M-estimate's errors.
+    """
+    value, slope, curvature = row_derivatives(loss, margins, y, margins.shape[1], True)
+    assert curvature is not None
+    if not loss.traits.likelihood:
+        return value[:, 0], np.square(slope).sum(axis=1), curvature.sum(axis=1)
+    if (information := loss._expected_curvature(margins)) is None:
+        information = loss._hessian_terms(margins, curvature, np.ones(1))[0]
+    return value[:, 0], (slope**2 / np.maximum(information, 1e-300)).sum(axis=1), np.ones(len(y))
+
+
 def borrowed_curvature(value: Array, slope: Array, curvature: Array) -> Array:
     """What a loss's curvature lacks of the parabola that has its value and slope, and touches 0.
 

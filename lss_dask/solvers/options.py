@@ -75,6 +75,10 @@ class FitOptions:
         return not self.l1_ratio and self.bounds is None
 
     @property
+    def estimates_penalties(self) -> bool:
+        return isinstance(self.alpha, str) and self.alpha == "estimate"
+
+    @property
     def has_auto_delta(self) -> bool:
         return self.traits.option == "delta" and not self.is_set("delta")
 
@@ -136,7 +140,8 @@ class FitOptions:
         self._one_of("store", STORES)
         self._one_of("fit_intercept", (True, False))
         self._one_of("standardize", (True, False))
-        self._number("alpha", 0, inf)
+        if not self.estimates_penalties:
+            self._number("alpha", 0, inf)
         self._number("l1_ratio", 0, 1)
         self._number("delta", 0, inf, strict=True)
         self._number("theta", 0, inf, strict=True)
@@ -172,6 +177,7 @@ class FitOptions:
             if isfinite(number) and (low < number < high if strict else low <= number <= high):
                 return
         kind = ("'auto' or " if may_be_auto else "") + ("a whole number" if whole else "a number")
+        kind = "'estimate', " * (name == "alpha") + kind
         if high == inf:
             span = f"above {low}" if strict else f"of at least {low}"
         else:

@@ -10,6 +10,7 @@ import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.data.schema import Schema
+from lss_dask.data.variance_terms import VarianceTerm, unit_precision, variance_terms
 from lss_dask.errors import InputError, option
 from lss_dask.matrix.coordinates import Coordinates
 from lss_dask.model.penalty_weights import not_absorbed, weights_by_feature
@@ -76,11 +77,31 @@ def _with_feature_weights(
 ) -> FitOptions:
     """With a weight for each feature, if the user or a formula's smooth term gives any."""
     given = options.given_weights
+    if options.estimates_penalties:  # these serve until the first estimates
+        terms = variance_terms(schema, options.absorb or ())
+        if not is_partial:
+            _check_terms(terms, schema)
+        unit = FeatureWeights(None, unit_precision(terms, schema.n_features))
+        return replace(options, penalty_weights=unit)
     values = weights_by_feature(given, schema, options.absorb or (), is_partial)
     if values is None or (given is None and options.alpha == 0):
         return replace(options, penalty_weights=None)
     check_smooth_terms(options)
     return replace(options, penalty_weights=FeatureWeights(given, values))
+
+
+def _check_terms(terms: Sequence[VarianceTerm], schema: Schema) -> None:
+    estimate = option("alpha", "estimate")
+    if not terms:
+        advice = (
+            "the formula has neither: write a category as (1 | group), or a curve as s(x)"
+            if schema.formula
+            else f"the data has no category: use {option('categorical')}, or give a formula"
+        )
+        what = "random terms and smooths" if schema.formula else "categories"
+        raise InputError(f"{estimate} gives variances to {what}, and {advice}")
+    if any(term.group and term.group.baseline is not None for term in terms):
+        raise InputError(f"{estimate} needs all the levels, so leave {option('drop_first')} out")
 
 
 def check_smooth_terms(options: FitOptions) -> None:

@@ -13,12 +13,13 @@ from lss_dask.data.factors import MOST_COVARIATES
 from lss_dask.errors import InputError, option
 from lss_dask.sampling.sample import MAX_SAMPLE_BYTES
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.refusals import NEEDS, PAIR_TABLES, Needs, checked
+from lss_dask.solvers.refusals import ESTIMATING, NEEDS, PAIR_TABLES, VARIANCES, Needs, checked
 
 # A side is the number of coefficients: (features + 1) times outputs.
 MAX_DENSE_SIDE = 4097  # of a matrix that the driver factors: 134 MB
 MAX_COUPLED_SIDE = 600  # with several outputs, forming the matrix costs more than iterating
 MOST_BLOCK_VALUES = 2**26  # in the Hessians of all the classes: 537 MB
+MOST_EXACT_TRACES = 2500  # levels left by elimination; past them, probes estimate the variances
 ROWS_PER_COEFFICIENT = 250  # (1/250)^3 is under 1e-7: three steps after the survey
 _WORTHWHILE_SIDE, _WORTHWHILE_COUPLED = 1025, 256  # a sketch of more costs more than a few reads
 _MOST_LEVEL_SUMS, _MOST_ABSORBED_SUMS = 2**27, 2**29  # levels times covariates: 1 GB and 4 GB
@@ -41,6 +42,7 @@ class Shape:
     `is_stored` says that a pass must fetch the rows. `suits_tiles` says that the sample is dense
     and has no outliers, and that no class can be separated. `is_warm` says that a start is given.
     `has_tangents` says that the first read has summed the curvature of only some rows.
+    `is_coupled` says that some random effects are correlated.
     """
 
     n_features: int
@@ -54,6 +56,7 @@ class Shape:
     suits_tiles: bool = True
     is_warm: bool = False
     has_tangents: bool | None = None
+    is_coupled: bool = False
 
     @property
     def n_outputs(self) -> int:
@@ -88,8 +91,11 @@ def plan_for(options: FitOptions, shape: Shape, use: Use = "fit") -> Plan:
     size = sample_size(options, shape)
     if options.solver != "appm":
         return Plan(options.solver, ASKED_FOR, size)
+    if options.estimates_penalties:
+        return _for_variances(options, shape, use, size)
     if options.absorb:
-        _check_absorbed(options, shape)
+        PAIR_TABLES.check(option("absorb"), options, n_classes=shape.n_classes)
+        _check_covariates(shape, option("absorb"))
         return _tables(options, shape, use, "effects are absorbed")
     if options.is_set("leverage") and not spans(shape, size):
         raise InputError(
@@ -123,6 +129,7 @@ def takes_tangents(options: FitOptions, shape: Shape, use: Use = "fit") -> bool:
     side, n_rows = shape.n_features + 1, shape.n_rows or 0
     # These use the sketch far from where it was made, or cannot read again.
     needs_quadratics = options.max_passes == 1 or use != "fit" or options.has_auto_theta
+    needs_quadratics |= options.estimates_penalties
     if needs_quadratics or shape.n_outputs > 1 or sketch_obstacle(options, shape):
         return False
     if not 1 < side <= _WORTHWHILE_SIDE or n_rows < max(
@@ -171,6 +178,8 @@ def sketch_obstacle(options: FitOptions, shape: Shape, must: bool = False) -> st
         return f"solver={options.solver!r} works on the rows"
     if options.absorb:
         return "absorbed effects are not sketched"
+    if shape.is_coupled:
+        return "correlated random effects are not sketched"
     if options.is_set("sampling") or options.is_set("leverage"):
         return "sampling and leverage are settings of passes over the rows"
     if options.traits.has_kink and not must:
@@ -180,6 +189,8 @@ def sketch_obstacle(options: FitOptions, shape: Shape, must: bool = False) -> st
         return "pair tables solve a lasso or bounds on so many levels faster"
     if shape.n_outputs > 1:
         limit = MAX_COUPLED_SIDE if must else _WORTHWHILE_COUPLED
+    elif options.estimates_penalties and not must:  # which inverts the Hessian many times
+        limit = _WORTHWHILE_SIDE
     elif must or options.traits.quadratic:
         limit = MAX_DENSE_SIDE
     else:
@@ -212,6 +223,27 @@ def _reason_to_sketch(options: FitOptions, shape: Shape, use: Use, has_tables: b
         return "a sketch lets the driver estimate theta"
     is_dear = shape.is_stored or shape.has_sketch
     return "a sketch of the objective costs less than reading the rows again" if is_dear else None
+
+
+def _for_variances(options: FitOptions, shape: Shape, use: Use, size: int) -> Plan:
+    """Variances need the exact Hessian, which pair tables and an expansion sketch both have."""
+    VARIANCES.check(ESTIMATING, options, n_classes=shape.n_classes)
+    _check_covariates(shape, option("alpha", "estimate"))
+    tables = _tables(options, shape, use, "the variances need the exact Hessian")
+    must = options.max_passes == 1 or use == "stored"
+    obstacle = sketch_obstacle(options, shape, must)
+    if obstacle and must and (use == "stored" or not options.traits.quadratic):
+        raise InputError(f"{ESTIMATING} needs more than one read here, since {obstacle}")
+    is_small = shape.sample_is_complete
+    if is_small is None:
+        is_small = shape.n_rows is not None and shape.n_rows <= size
+    if options.traits.quadratic and use != "stored" and not shape.has_sketch:
+        return tables
+    if is_small and use != "stored":
+        return replace(tables, sample_size=size, is_local=True)
+    if obstacle or (shape.has_sketch is False and use != "stored"):
+        return tables
+    return Plan("expansion", "a sketch gives the Hessian at every point", size, tables)
 
 
 def _passes(options: FitOptions, shape: Shape, use: Use, size: int, is_small: bool) -> Plan:
@@ -260,11 +292,10 @@ def _tables_obstacle(options: FitOptions, shape: Shape, may_sample: bool) -> str
     return PAIR_TABLES.unmet(options, n_classes=shape.n_classes)
 
 
-def _check_absorbed(options: FitOptions, shape: Shape) -> None:
-    PAIR_TABLES.check(option("absorb"), options, n_classes=shape.n_classes)
+def _check_covariates(shape: Shape, owner: str) -> None:
     p, levels = shape.n_covariates, sum(shape.levels or ())
     if p >= MAX_DENSE_SIDE or p * levels > _MOST_ABSORBED_SUMS:
         raise InputError(
             f"{p:,} features are too many beside the {levels:,} levels that go with "
-            f"{option('absorb')}: drop some of them"
+            f"{owner}: drop some of them"
         )

@@ -35,11 +35,15 @@ Progress = Callable[[dict[str, Any]], None]
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
-    """An earlier model: its coefficients (d + 1, K) in the user's units, classes and theta."""
+    """An earlier model: its coefficients (d + 1, K) in the user's units, classes and theta.
+
+    `covariances` are those that it has estimated, over its dispersion, by their effects' names.
+    """
 
     coefficients: Array
     classes: Array | None = None
     theta: float | None = None
+    covariances: Mapping[tuple[str, ...], Array] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -91,6 +95,8 @@ class Fit:
         self.shape = replace(self.shape, **facts)
 
     def use_layout(self, layout: FactorLayout | None) -> None:
+        if layout is None and self.options.estimates_penalties:
+            layout = FactorLayout.without_factors(self.schema, self.options.fit_intercept)
         self.layout = layout
         self.learn(levels=layout.sizes if layout else ())
 
@@ -267,6 +273,7 @@ class Solution:
     details: dict[str, Any] = field(default_factory=dict)
     coefficients: Array | None = None  # in the user's units, where they are not the point's
     plan: Plan | None = None  # of the route that ended the fit
+    effect_errors: Array | None = None  # as a `Model` has them
 
 
 def make_problem(

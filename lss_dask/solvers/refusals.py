@@ -60,6 +60,15 @@ PAIR_TABLES = Needs(
     most_classes=2,
     instead=f"{option('categorical')} in its place",
 )
+ESTIMATING = f"{option('alpha', 'estimate')}, which a random term implies,"
+VARIANCES = Needs(
+    PAIR_TABLES.suits,
+    "a smooth loss",
+    True,
+    most_classes=2,
+    instead=f"a number as {option('alpha')}",
+)
+_NOT_WITH_VARIANCES = ("bounds", "class_weight", "leverage", "penalty_weights", "sampling")
 _PAPER = Needs(lambda traits: traits.has_curvature_range, "a smooth built-in loss", most_classes=2)
 _SKETCH = Needs(LEAST_SQUARES.suits, LEAST_SQUARES.loss_wording, True, MAX_SKETCH_COLUMNS)
 NEEDS = {"appm-paper": _PAPER, "trust-region": _PAPER, "sketch": _SKETCH}
@@ -93,6 +102,11 @@ def checked(options: FitOptions) -> FitOptions:
         raise InputError(
             f"{solver} cannot estimate theta: give {option('theta')} a value, or use {_DEFAULT}"
         )
+    if options.estimates_penalties:
+        VARIANCES.check(ESTIMATING, options)
+        for name in filter(options.is_set, (*_NOT_WITH_VARIANCES, "solver", "standardize")):
+            if name != "penalty_weights" or options.given_weights is not None:
+                raise InputError(f"{ESTIMATING} does not go with the option {option(name)}")
     if options.groups is not None and options.l1_ratio == 0:
         raise InputError(
             f"{option('groups')} act on the lasso term, so they need {option('l1_ratio')} above 0"

@@ -22,6 +22,7 @@ from lss_dask.solvers.hessians.pair_tables.tables import read_tables
 from lss_dask.solvers.hyperparameters.delta import Delta
 from lss_dask.solvers.hyperparameters.smoothing import Smoothing
 from lss_dask.solvers.hyperparameters.theta import Theta, take_first_theta
+from lss_dask.solvers.hyperparameters.variances import Variances
 from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.minimize import Callback, concluded, minimize
 from lss_dask.solvers.models.base import LocalModel
@@ -69,6 +70,11 @@ def solve(fit: Fit, model: LocalModel | None = None) -> Solution:
 
 
 def hyperparameters(model: LocalModel) -> list[Callback]:
+    own = _of_the_loss(model)
+    return [Variances(model, *own)] if model.fit.options.estimates_penalties else own
+
+
+def _of_the_loss(model: LocalModel) -> list[Callback]:
     options = model.fit.options
     if options.has_auto_theta:
         return [] if model.folds else [Theta(model)]  # held-out losses compare only at one theta

@@ -222,7 +222,7 @@ def shard_edges(layout: FactorLayout, data: Dataset) -> tuple[int, ...]:
 
 def tables_in_a_pass(layout: FactorLayout, data: Dataset) -> int:
     """How many sets of tables one pass may sum, for the fits of a path."""
-    return max(_BUDGETS_IN_A_PASS * _budget() // _bytes(layout, data), 1)
+    return max(_BUDGETS_IN_A_PASS * _budget() // max(_bytes(layout, data), 1), 1)
 
 
 def _budget() -> int:

@@ -86,7 +86,7 @@ def fit_options(args: argparse.Namespace) -> FitOptions:
     if getattr(args, "formula", None) is not None:
         from lss_dask.data.formula.syntax import fit_settings
 
-        given |= fit_settings(args.formula, given.get("absorb"))
+        given |= fit_settings(args.formula, given.get("absorb"), given.get("alpha", "auto"))
     return checked(FitOptions(**{key: value for key, value in given.items() if value is not None}))
 
 

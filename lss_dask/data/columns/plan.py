@@ -67,6 +67,16 @@ class Header:
 
 
 @dataclass(frozen=True)
+class RandomRecipe:
+    """A random term: its `effects`, as in `Recipe.terms`, and its `group`'s name and variable."""
+
+    effects: tuple[tuple[tuple[Call, str], ...], ...]
+    group: str
+    variable: str
+    is_correlated: bool
+
+
+@dataclass(frozen=True)
 class Recipe:
     """The part of a plan that turns a formula into features, once the data has been scanned.
 
@@ -83,6 +93,13 @@ class Recipe:
     has_intercept: bool
     optional: frozenset[str]
     target: str | None
+    random: tuple[RandomRecipe, ...] = ()
+
+    @property
+    def factors(self) -> list[tuple[Call, str]]:
+        """Those of all the terms, and of the random terms' effects."""
+        random = (term for each in self.random for term in each.effects)
+        return [factor for term in (*self.terms, *random) for factor in term]
 
 
 @dataclass(frozen=True)

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
-from lss_dask.data.columns.combined import parts_of
-from lss_dask.data.columns.plan import UNUSABLE, ColumnPlan, Header, Recipe, leave_out, source_keys
+from lss_dask.data.columns.combined import JOIN, parts_of
+from lss_dask.data.columns.plan import (
+    UNUSABLE,
+    ColumnPlan,
+    Header,
+    RandomRecipe,
+    Recipe,
+    leave_out,
+    source_keys,
+)
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.computed import Computed
 from lss_dask.data.formula.differences import differences_in_meaning, in_single_precision
 from lss_dask.data.formula.expression import Expression
-from lss_dask.data.formula.syntax import Outline, parse
+from lss_dask.data.formula.syntax import Outline, Product, parse
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request
 from lss_dask.data.schema import apart
@@ -69,10 +77,16 @@ class FormulaBinder:
             for word in self.request.absorbed
         }
         absorbed = {part for parts in effects.values() for part in parts}
-        others = self._others({*targets, *absorbed, *self.roles.values()}, outline)
-        terms = parse(self.text, others).terms
-        calls = {call: self._bound(call) for term in terms for call in term}
-        used = absorbed.union(*(call.expression.columns for call in calls.values()))
+        groups = {
+            each.groups: [self._bound(replace(call, function="C")) for call in each.groups]
+            for each in outline.random
+        }
+        grouping = {name for own in groups.values() for c in own for name in c.expression.columns}
+        others = self._others({*targets, *absorbed, *grouping, *self.roles.values()}, outline)
+        terms, random = parse(self.text, others).terms, parse(self.text, others).random
+        every = [*terms, *(term for each in random for term in each.effects)]
+        calls = {call: self._bound(call) for term in every for call in term}
+        used = absorbed.union(grouping, *(call.expression.columns for call in calls.values()))
         for name in sorted(used.intersection(targets)):
             raise InputError(f"{name!r} is the target, so it cannot be on the right of ~ as well")
         for name in sorted(set(self.categorical) - used - set(targets)):
@@ -80,23 +94,30 @@ class FormulaBinder:
         # Numbers go first, and so keep their columns' names.
         named = {call: self._variable(call) for call in sorted(calls.values(), key=self._is_text)}
         inputs = {parts[0] if len(parts) == 1 else word: parts for word, parts in effects.items()}
+
+        def bound(terms: Sequence[Product]) -> tuple[tuple[tuple[Call, str], ...], ...]:
+            return tuple(tuple((calls[call], named[calls[call]]) for call in t) for t in terms)
+
+        by = {written: self._group(own) for written, own in groups.items()}
         recipe = Recipe(
             self.text,
-            tuple(tuple((calls[call], named[calls[call]]) for call in term) for term in terms),
+            bound(terms),
             {name: self._effect(name, parts) for name, parts in inputs.items()},
             {name: computed.expression for name, computed in self.computed.items()},
             outline.has_intercept and self.request.fit_intercept,
             frozenset(others).difference(*(call.expression.columns for call in outline.calls)),
             targets[0] if outline.response and outline.response.column and targets else None,
+            tuple(RandomRecipe(bound(r.effects), *by[r.groups], r.is_correlated) for r in random),
         )
         return self._plan_of(recipe, named)
 
     def _plan_of(self, recipe: Recipe, named: Mapping[Call, str]) -> ColumnPlan:
-        features = tuple(dict.fromkeys([*named.values(), *recipe.effects.values()]))
+        groups = [*recipe.effects.values(), *(each.variable for each in recipe.random)]
+        features = tuple(dict.fromkeys([*named.values(), *groups]))
         if not (features or recipe.has_intercept):
             raise InputError("the formula needs a term or an intercept on the right of ~")
         declared = {name for call, name in named.items() if call.function == "C"}
-        declared |= {*recipe.effects.values(), *self.categorical, *self.header.declared}
+        declared |= {*groups, *self.categorical, *self.header.declared}
         plan = ColumnPlan(
             self.kinds,
             self.sources,
@@ -234,6 +255,13 @@ class FormulaBinder:
         if self.kinds.get(column, "unknown") == "unknown":
             self.kinds[column], self.sources[column] = kind, column
         return column
+
+    def _group(self, calls: Sequence[Call]) -> tuple[str, str]:
+        """The name of a random term's group, and its variable."""
+        if len(calls) == 1:
+            return calls[0].column or calls[0].subject, self._variable(calls[0])
+        parts = tuple(str(call.column) for call in calls)
+        return ":".join(parts), self._category(JOIN.join(parts), parts)
 
     def _effect(self, name: str, parts: tuple[str, ...]) -> str:
         if name in self.roles.values():

@@ -117,10 +117,22 @@ class CallReader:
         keys = [key for key, _ in given]
         if len(node.args) > len(names) + 1 or set(keys) - set(names) or len(set(keys)) < len(keys):
             raise InputError(f"{function}() takes {', '.join(('a column', *names))}")
-        values = {key: _literal(value) for key, value in given if key != "contrast"}
+        values = {key: _literal(value) for key, value in given if key not in ("contrast", "by")}
+        for by in (value for key, value in given if key == "by"):
+            values["by"] = self._group(by)
         for contrast in (value for key, value in given if key == "contrast"):
             values = _treatment(contrast) | values
         return checked_options(function, values)
+
+    def _group(self, node: ast.expr) -> str:
+        """The column that `by` names, as g, C(g) or 'g'."""
+        if isinstance(node, ast.Call) and _dotted(node.func) == "C" and len(node.args) == 1:
+            node = node.args[0]
+        if isinstance(node, ast.Constant) and isinstance(node.value, str):
+            return node.value
+        if (found := self._expression(node)).op != "number":
+            raise InputError("by takes a column, whose values are its levels")
+        return found.value
 
     def _expression(self, node: ast.expr) -> Expression:
         read = self._expression

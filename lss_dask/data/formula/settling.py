@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from itertools import compress
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from lss_dask.data.columns.cells import level_texts
-from lss_dask.data.columns.plan import ColumnPlan, Recipe
+from lss_dask.data.columns.plan import ColumnPlan, RandomRecipe, Recipe
 from lss_dask.data.columns.profile import ColumnProfile, TableProfile
 from lss_dask.data.features import Factor, Formula, Input, check_interactions
 from lss_dask.data.formula.calls import Call
@@ -36,19 +36,28 @@ def formula_schema(
     assert recipe is not None
     variables = {c.name: _variable(c, recipe, profile.columns[c.name]) for c in plain.inputs}
     terms = [term for term in recipe.terms if all(name in variables for _, name in term)]
-    products = list(_products(terms, recipe, variables, profile, request))
+    expand = partial(_products, variables=variables, profile=profile, request=request)
+    has_constant = recipe.has_intercept or bool(recipe.effects)
+    products = list(expand(terms, has_constant, list(recipe.effects.values())))
+    _warn_of_centred_smooths(terms, recipe, variables, request)
     check_interactions([factors for _, factors in products])
     inputs = [
         Input.product(":".join(factor.name for factor in factors), term, factors)
         for term, factors in products
     ]
+    for each in recipe.random:
+        slopes = expand([term for term in each.effects if term], () in each.effects, ())
+        effects = [list[Factor]()] * (() in each.effects) + [factors for _, factors in slopes]
+        inputs += _random_inputs(each, effects, variables[each.variable])
+    _check_random(inputs, terms, recipe)
     inputs += [
         replace(variables[read], name=name, parts=variables[read].parts if read == name else None)
         for name, read in recipe.effects.items()
     ]
     for name in (name for name, count in Counter(c.name for c in inputs).items() if count > 1):
         raise InputError(f"the formula has {name!r} twice, as a term and as an absorbed effect")
-    used = dict.fromkeys(name for term in terms for _, name in term)
+    used = dict.fromkeys(name for _, name in replace(recipe, terms=tuple(terms)).factors)
+    used |= dict.fromkeys(each.variable for each in recipe.random)
     computed = (recipe.expressions.get(plan.roles.get(role, "")) for role in ("target", "offset"))
     formula = Formula(recipe.text, tuple(variables[name] for name in used), *computed)
     schema = replace(
@@ -60,9 +69,56 @@ def formula_schema(
     return schema
 
 
-def _products(
+def _random_inputs(
+    term: RandomRecipe, effects: Sequence[Sequence[Factor]], group: Input
+) -> list[Input]:
+    """An input for each effect. The group comes first, so that its levels lie side by side."""
+    texts = [":".join(factor.name for factor in factors) or "1" for factors in effects]
+    block, inputs = f"({' + '.join(texts)} | {term.group})" * term.is_correlated, []
+    for text, factors in zip(texts, effects, strict=True):
+        name = f"({text} | {term.group})"
+        column = Input.product(name, name, [Factor(term.group, group), *factors])
+        inputs.append(replace(column, random=block))
+    return inputs
+
+
+def _check_random(
+    inputs: Sequence[Input], terms: Sequence[Sequence[tuple[Call, str]]], recipe: Recipe
+) -> None:
+    for name, count in Counter(c.name for c in inputs if c.random is not None).items():
+        if count > 1:
+            raise InputError(
+                f"the formula has the random effect {name} twice: for a slope without an "
+                "intercept, write (0 + x | group)"
+            )
+    fixed = {*recipe.effects.values(), *(term[0][1] for term in terms if len(term) == 1)}
+    for each in (each for each in recipe.random if () in each.effects and each.variable in fixed):
+        raise InputError(
+            f"{each.group!r} has both fixed and random effects, which the data cannot tell apart: "
+            "leave one of them out"
+        )
+
+
+def _warn_of_centred_smooths(
     terms: Sequence[Sequence[tuple[Call, str]]],
     recipe: Recipe,
+    variables: Mapping[str, Input],
+    request: Request,
+) -> None:
+    levelled = {*recipe.effects.values(), *(each.variable for each in recipe.random)}
+    levelled |= {term[0][1] for term in terms if len(term) == 1}
+    for term in (term for term in terms if any(call.function == "s" for call, _ in term)):
+        for call in (c for c, name in term if variables[name].is_text and name not in levelled):
+            request.warn(
+                f"the curves of {':'.join(call.text for call, _ in term)} all have the same mean: "
+                f"add the term {call.text} to let the levels differ in height"
+            )
+
+
+def _products(
+    terms: Sequence[Sequence[tuple[Call, str]]],
+    has_constant: bool,
+    absorbed: Sequence[str],
     variables: Mapping[str, Input],
     profile: TableProfile,
     request: Request,
@@ -80,10 +136,7 @@ def _products(
         basis = make_basis(call, seen, variable.number_fill, request.warn)
         return Factor(label, variable, basis=basis.without_first() if is_reduced else basis)
 
-    code, code_as_r = (
-        Coder(recipe.has_intercept or bool(recipe.effects), list(recipe.effects.values()))
-        for _ in range(2)
-    )
+    code, code_as_r = Coder(has_constant, absorbed), Coder(has_constant, absorbed)
     truths: list[str] = []
     for term in terms:
         # However a category is written, it is the same factor.
@@ -129,8 +182,9 @@ def _unused_base(term: str, call: Call) -> str:
 def _variable(column: Input, recipe: Recipe, seen: ColumnProfile) -> Input:
     if expression := recipe.expressions.get(column.name):
         column = replace(column, expression=expression, parts=expression.columns)
-    calls = [call for term in recipe.terms for call, name in term if name == column.name]
-    if column.kind != "category" or not calls:
+    calls = [call for call, name in recipe.factors if name == column.name]
+    is_group = any(each.variable == column.name for each in recipe.random)
+    if column.kind != "category" or not (calls or is_group):
         return column
     lists = {call.option("levels") for call in calls} - {None}
     if len(lists) > 1:

@@ -16,7 +16,7 @@ SIGNATURES: dict[str, tuple[str, ...]] = {
     "bs": ("df", "knots", "degree", "include_intercept", *_BOUNDS, "extrapolation"),
     "cr": ("df", "knots", *_BOUNDS, "constraints"),
     "ns": ("df", "knots", *_BOUNDS),
-    "s": ("df",),
+    "s": ("df", "by", "k"),
     "poly": ("degree", "raw"),
     "center": (),
     "scale": (),
@@ -39,6 +39,11 @@ MOST_DF, MOST_DEGREE = 200, 12
 
 def checked_options(function: str, given: Mapping[str, Any]) -> tuple[tuple[str, Any], ...]:
     """The options with their defaults, sorted so that equal calls compare equal."""
+    if given.get("k") is not None:  # mgcv counts the knots, and the constant takes one of them
+        if "df" in given:
+            raise InputError("give df or k, which is df + 1")
+        _check_whole(given, "k", 2, MOST_DF + 1)
+        given = {**given, "df": given["k"] - 1, "k": None}
     options = _DEFAULTS.get(function, {}) | {k: v for k, v in given.items() if v is not None}
     for name in options.keys() & _CHOICES.keys():
         if options[name] not in _CHOICES[name]:

@@ -4,19 +4,33 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 from lss_dask.data.formula.calls import Call, CallReader
 from lss_dask.data.limits import MAX_FACTORS, MAX_FORMULA_NUMBERS
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 Product = tuple[Call, ...]
 _Terms = dict[frozenset[int] | None, tuple[int, ...]]  # by their factors; None is "no intercept"
 _ONE: frozenset[int] = frozenset()
 _QUOTED = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", re.DOTALL)
 _MOST_CHARACTERS, _MOST_STEPS = 100_000, 500_000
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """`effects` that vary by the levels of one column, or of several `groups` combined.
+
+    The empty product among the effects is the intercept.
+    """
+
+    text: str
+    effects: tuple[Product, ...]
+    groups: tuple[Call, ...]
+    is_correlated: bool
 
 
 @dataclass(frozen=True)
@@ -30,10 +44,12 @@ class Outline:
     absorbed: tuple[str, ...]
     removed: tuple[Call, ...]  # named in the text, but in no term
     has_dot: bool
+    random: tuple[RandomTerm, ...] = ()
 
     @property
     def calls(self) -> list[Call]:
-        factors = (call for term in self.terms for call in term)
+        random = (term for each in self.random for term in (*each.effects, each.groups))
+        factors = (call for term in (*self.terms, *random) for call in term)
         return list(dict.fromkeys([*filter(None, [self.response]), *factors, *self.offsets]))
 
 
@@ -48,7 +64,7 @@ def parse(text: str, others: tuple[str, ...] | None = None) -> Outline:
         raise InputError("the formula is nested too deeply") from None
 
 
-def fit_settings(text: str | None, absorb: Sequence[str] | None) -> dict[str, Any]:
+def fit_settings(text: str | None, absorb: Sequence[str] | None, alpha: object) -> dict[str, Any]:
     """The options of a fit that a formula sets. It absorbs its own columns besides `absorb`."""
     if text is None:
         return {}
@@ -56,6 +72,13 @@ def fit_settings(text: str | None, absorb: Sequence[str] | None) -> dict[str, An
         raise InputError(f"formula must be text, not {text!r:.80}")
     outline = parse(text)
     settings: dict[str, Any] = {"absorb": (*outline.absorbed, *(absorb or ()))}
+    if outline.random:
+        if not (isinstance(alpha, str) and alpha in ("auto", "estimate")):
+            raise InputError(
+                f"the penalty of {outline.random[0].text} is estimated, so leave {option('alpha')} "
+                "out. To set it yourself, write the group as a category, C(...)"
+            )
+        settings["alpha"] = "estimate"
     return settings if outline.has_intercept else settings | {"fit_intercept": False}
 
 
@@ -73,9 +96,10 @@ class _FormulaParser:
         self.written: set[Call] = set()
         self.spellings: dict[Call, dict[str, None]] = {}
         self.has_dot = False
+        self.bars: dict[str, tuple[str, ...]] = {}
 
     def outline(self) -> Outline:
-        right, response, absorbed = self._tree(), None, list[str]()
+        right, response, absorbed = self._tree(self._without_bars()), None, list[str]()
         if _symbol(right) == "~":
             *left, right = right.args
             response = self._response(left[0]) if left else None
@@ -89,17 +113,64 @@ class _FormulaParser:
         offsets = [term for term in products if any(c.function == "offset" for c in term)]
         if any(len(term) > 1 for term in offsets):
             raise InputError("offset() is a term by itself, and cannot be in an interaction")
-        terms = sorted((term for term in products if term not in offsets), key=len)
+        bars = [term for term in products if any(call.column in self.bars for call in term)]
+        if any(len(term) > 1 or term[0].function for term in bars):
+            raise InputError("a random term is added with +, and cannot be in an interaction")
+        terms = sorted((term for term in products if term not in offsets + bars), key=len)
         used = {call for term in products for call in term}
+        removed = [c for c in calls if c in self.written - used and c.column not in self.bars]
         return Outline(
             response,
             tuple(terms),
             tuple(term[0] for term in offsets),
             None not in found,
             tuple(dict.fromkeys(absorbed)),
-            tuple(call for call in calls if call in self.written and call not in used),
+            tuple(removed),
             self.has_dot,
+            tuple(each for (call,) in bars for each in self._random(*self.bars[call.subject])),
         )
+
+    def _without_bars(self) -> str:
+        """The masked text with a name in place of each random term, whose parts go to `bars`.
+
+        The tree would not tell (1 | g) from the | before effects to absorb.
+        """
+        text, done, opened = self.masked, "", list[list[int]]()
+        begin = 0
+        for place, sign in enumerate(text):
+            if sign in "([{":
+                is_call = sign != "(" or re.search(r"[\w.]\s*$", text[max(place - 9, 0) : place])
+                opened.append([-1 if is_call or (opened and opened[-1][0] < 0) else place])
+            elif sign == "|" and opened:
+                opened[-1].append(place)
+            elif sign in ")]}" and opened:
+                start, *marks = opened.pop()
+                if start < 0 or not marks:
+                    continue
+                if start < begin or marks[-1] - marks[0] > 1:
+                    raise InputError("a random term has one | or ||, as in (1 + x | group)")
+                ends = start + 1, marks[0], marks[-1] + 1, place
+                parts = tuple(text[a:b].strip() for a, b in pairwise(ends))
+                names = {own: name for name, own in self.bars.items()}
+                self.bars[name := names.get(parts, f"random{self.mark}{len(names)}r")] = parts
+                done, begin = done + text[begin:start] + name, place + 1
+        return done + text[begin:]
+
+    def _random(self, left: str, bar: str, right: str) -> list[RandomTerm]:
+        """A term for each group that `right` expands to: a/b stands for a and a:b."""
+        text = self._restore(f"({left} {bar} {right})")
+        if not (left and right):
+            raise InputError(f"the formula's {text} needs both sides, as in (1 | group)")
+        own, by = (self._terms(self._tree(side)) for side in (left, right.replace("^", ":")))
+        calls = list(self.calls)
+        effects = [tuple(calls[i] for i in term) for key, term in own.items() if key]
+        effects = [()] * (None not in own) + sorted(effects, key=len)
+        groups = [tuple(calls[i] for i in term) for term in by.values()]
+        if not effects or any(c.function in ("s", "offset") for term in effects for c in term):
+            raise InputError(f"the left of {text} takes 1, columns and functions but s and offset")
+        if not all(map(_is_grouping, groups or [()])):
+            raise InputError(f"the right of {text} takes columns, as in a, a:b or a/b")
+        return [RandomTerm(text, tuple(effects), group, bar == "|") for group in groups]
 
     def _mask(self, match: re.Match[str]) -> str:
         self.masks[key := f"{self.mark}{len(self.masks)}q"] = match[0]
@@ -111,13 +182,13 @@ class _FormulaParser:
 
         return re.sub(rf"{self.mark}\d+q", original, code)
 
-    def _tree(self) -> Any:
+    def _tree(self, masked: str) -> Any:
         from formulaic.errors import FormulaicError
         from formulaic.parser import DefaultOperatorResolver
         from formulaic.parser.algos import tokenize, tokens_to_ast
 
         try:
-            tree = tokens_to_ast(tokenize(self.masked), DefaultOperatorResolver())
+            tree = tokens_to_ast(tokenize(masked), DefaultOperatorResolver())
         except (FormulaicError, LookupError) as error:
             reason = self._restore(str(error).partition("\n")[0])
             raise InputError(f"cannot read the formula {self.text[:200]!r}: {reason}") from None
@@ -127,6 +198,8 @@ class _FormulaParser:
 
     def _call(self, token: Any) -> Call:
         word = token.token
+        if word in self.bars:
+            return Call.of_column(word)
         if token.kind.value == "python":
             return self.read_call(word)
         if token.kind.value != "name" or (self.mark in word and word not in self.names):
@@ -137,7 +210,7 @@ class _FormulaParser:
         return Call.of_column(self.names.get(word, word))
 
     def _response(self, node: Any) -> Call:
-        if _symbol(node) or (call := self._call(node)).function:
+        if _symbol(node) or (call := self._call(node)).function or call.column in self.bars:
             raise InputError(
                 "the left of ~ is one column, or a function such as log(y) or I(a / b)"
             )
@@ -149,7 +222,9 @@ class _FormulaParser:
                 inner = marks if symbol == "+" else marks[-2:]
                 sides = [word for side in node.args for word in self._effects(side, inner)]
                 return sides if symbol == "+" else ["^".join(sides)]
-        elif (call := self._call(node)).column and call.function in ("", "C") and not call.options:
+        elif (call := self._call(node)).column and _is_grouping((call,)):
+            if call.column in self.bars:
+                raise InputError("a random term goes before the | of the effects to absorb")
             return [call.column]
         raise InputError("after | a formula takes columns, as in | firm + exporter^year")
 
@@ -190,6 +265,12 @@ class _FormulaParser:
             calls, self.has_dot = list(map(Call.of_column, self.others)), True
         else:
             self.written.update(calls := [self._call(token)])
+            if by := calls[0].option("by"):  # s(x, by=g) is the interaction s(x):C(g)
+                plain = tuple(pair for pair in calls[0].options if pair[0] != "by")
+                smooth = replace(calls[0], text=f"s({calls[0].subject})", options=plain)
+                group = replace(Call.of_column(by), text=f"C({by})", function="C")
+                pair = tuple(self.calls.setdefault(c, len(self.calls)) for c in (smooth, group))
+                return {frozenset(pair): pair}
         for call in (call for call in calls if call.function != "C"):
             self.spellings.setdefault(call, {})[call.text] = None
         numbers = [self.calls.setdefault(call, len(self.calls)) for call in calls]
@@ -253,6 +334,12 @@ class _FormulaParser:
         self.steps += steps
         if self.steps > _MOST_STEPS:
             raise _too_many()
+
+
+def _is_grouping(calls: Product) -> bool:
+    """Whether the calls give levels: one expression, or several plain columns."""
+    is_plain = all(call.function in ("", "C") and not call.options for call in calls)
+    return is_plain and (len(calls) == 1 or (bool(calls) and all(call.column for call in calls)))
 
 
 def _symbol(node: Any) -> str:

@@ -33,7 +33,8 @@ def start_from(previous: Model, schema: Schema) -> WarmStart | None:
     if classes is not None and schema.classes is not None:
         codes = {label: code for code, label in enumerate(schema.classes)}
         classes = [codes.get(label, -1) for label in classes]
-    return WarmStart(coefficients, None if classes is None else np.array(classes), previous.theta)
+    labels = None if classes is None else np.array(classes)
+    return WarmStart(coefficients, labels, previous.theta, previous.covariances)
 
 
 def warm_point(

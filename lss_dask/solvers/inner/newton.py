@@ -223,11 +223,7 @@ class Newton:
     def _gradient(self, state: NewtonState) -> Array:
         proximal = self._proximal
         pushed = proximal.linear + proximal.stiffness * (state.point - proximal.anchor)
-        return (
-            self.rows.design.gradient(state.slope)
-            + self.penalty.ridge_diagonal * state.point
-            + pushed
-        )
+        return self.rows.design.gradient(state.slope) + self.penalty.gradient(state.point) + pushed
 
     def _hessian(self, prediction: Array) -> Hessian:
         value, slope, curvature = self.rows.derivatives(self.loss, prediction)

@@ -18,6 +18,7 @@ from lss_dask.solvers.hessians.pair_tables.iteration import SolveHistory
 from lss_dask.solvers.hessians.pair_tables.projection import Projection
 from lss_dask.solvers.hessians.pair_tables.tables import PairTables
 from lss_dask.solvers.inner.proximal import active_set_target
+from lss_dask.solvers.inner.working_model import LossQuadratic
 from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.problem import Problem
 from lss_dask.statistics.pair_tables import Tabulate
@@ -65,6 +66,19 @@ class TableSteps:
         self._borrowed: dict[Iterate, float] = defaultdict(lambda: _FIRST_BORROWED)
         self._projection: Projection | None = None
         self._is_checked = self._has_checked = False  # in this read, and in any
+
+    @property
+    def is_free(self) -> Array:
+        """Which coefficients a step may move."""
+        found = self.problem.coordinates.active & ~(
+            self.basis.is_explained | self.basis.is_doubtful
+        )
+        found[-1] &= not self.layout.n_absorbed
+        return found
+
+    def quadratic(self, tables: PairTables, point: Array) -> LossQuadratic:
+        """The tables of the last read, which was at `point`."""
+        return LossQuadratic(tables, self._read_in, point, self.is_free)
 
     def request(self, template: Tabulate, loss: Loss, iterate: Iterate) -> Tabulate:
         """The next read's tables at a point. It is in the basis that the rank check has chosen."""
@@ -173,12 +187,12 @@ class TableSteps:
             if loss.traits.quadratic:
                 return step
             move = self._shortened(tables, iterate, loss, step.move, factor)
-            if (best.gradient + penalty.ridge_diagonal * point) @ move <= -0.1 * step.gain:
+            if (best.gradient + penalty.gradient(point)) @ move <= -0.1 * step.gain:
                 return replace(step, target=point + move)
             self.shorten(iterate)  # which leaves too little of a descent
         limits = radius * self._radii[iterate] / positive(self.sizes)
         level = tables.common.dense[0, 0] / tables.common.weight
-        damping = _steepest(penalty, point, best.gradient + penalty.ridge_diagonal * point) / limits
+        damping = _steepest(penalty, point, best.gradient + penalty.gradient(point)) / limits
         damping += _LEAST_DAMPING * max(level, 1e-3) * self.problem.second_moments
         step = self._solved(tables, penalty, point, best.gradient, factor, floor, share, damping)
         lengths = step.move * self.sizes / radius
@@ -235,9 +249,9 @@ class TableSteps:
         damping: Array | None = None,
     ) -> NewtonStep:
         """The minimum of a quadratic with `factor` times the tables' Hessian, plus the penalty."""
-        problem, basis = self.problem, self.basis
-        is_free = problem.coordinates.active & ~(basis.is_explained | basis.is_doubtful)
-        is_free[-1] &= not self.layout.n_absorbed
+        problem, basis, is_free = self.problem, self.basis, self.is_free
+        if penalty.coupling is not None:
+            tables = tables.plus(penalty.coupling * (problem.weight / factor))
         # Faces and slopes have flat directions that the first iterations do not show.
         is_plain = penalty.is_smooth and not self._has_slopes
         least, part = (
@@ -257,7 +271,7 @@ class TableSteps:
             0.0 if damping is None else damping,
             self._projection if damping is None else None,
         )
-        gradient = (gradient + penalty.ridge_diagonal * point) * is_free
+        gradient = (gradient + penalty.gradient(point)) * is_free
         start = penalty.project(point)
         if penalty.is_smooth:
             move = -hessian.solve(gradient)
@@ -288,7 +302,7 @@ class TableSteps:
         layout, ridge, move = self.layout, iterate.penalty.ridge_diagonal, move.copy()
         first, size = layout.features[0], self.sizes[layout.features[0]]
         curvature = factor * tables.diagonal[first] / (self.scale[first] ** 2 * self.problem.weight)
-        gradient = (iterate.best.gradient + ridge * iterate.best.point)[first]
+        gradient = (iterate.best.gradient + iterate.penalty.gradient(iterate.best.point))[first]
         own = -gradient * inverted(curvature + ridge[first]) * size
         if layout.n_absorbed and getattr(loss, "power", None) == 1:
             limited = np.log1p(np.maximum(own, -0.999))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf
 
 from lss_dask.block import Array
 
@@ -28,6 +29,19 @@ class Cholesky:
             except np.linalg.LinAlgError:
                 continue
         raise FloatingPointError("the Hessian is not finite")
+
+    @classmethod
+    def of_lower(cls, lower: Array) -> Cholesky:
+        """From a lower triangle, unscaled. A definite matrix gets no jitter, which would show in
+        the diagonal of its inverse.
+        """
+        factor = cls.__new__(cls)
+        factor.scale = np.ones(len(lower))
+        factor.upper, failed = dpotrf(lower.T)
+        if failed:
+            scaled = cls(np.tril(lower) + np.tril(lower, -1).T)
+            factor.upper = np.asfortranarray(scaled.upper / scaled.scale)
+        return factor
 
     @classmethod
     def of_rows(cls, root: Array) -> Cholesky:

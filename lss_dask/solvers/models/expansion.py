@@ -4,27 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from lss_dask.additive import Additive
 from lss_dask.block import Array, Block, BlockFunction, Place
+from lss_dask.data.factors import FactorLayout
 from lss_dask.engine.dataset import Together
 from lss_dask.matrix.absent import present
+from lss_dask.matrix.coordinates import Coordinates
+from lss_dask.objective.labels import EncodeLabels
 from lss_dask.objective.loss import Loss
+from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.expansion_point import ExpansionPoint
 from lss_dask.sampling.holdout import Folds
 from lss_dask.sampling.measure import Measure, Measurement
-from lss_dask.sampling.remainder import Expand
+from lss_dask.sampling.remainder import Expand, kept_sample
 from lss_dask.sampling.tangents import Chances, sweep
 from lss_dask.sketch.expansion import ExpansionSketch
 from lss_dask.solvers.convergence import is_converged
+from lss_dask.solvers.hessians.pair_tables.basis import CovariateBasis
+from lss_dask.solvers.hessians.pair_tables.tables import PairTables
 from lss_dask.solvers.inner.rows import Rows
 from lss_dask.solvers.inner.surrogate import FoldObjective, Surrogate
 from lss_dask.solvers.inner.surrogate_gap import PROMISING, Estimate
 from lss_dask.solvers.inner.surrogate_newton import surrogate_minimum
 from lss_dask.solvers.inner.theta import with_sampled_theta
+from lss_dask.solvers.inner.working_model import LossQuadratic
 from lss_dask.solvers.iterate import Evaluation, Iterate
 from lss_dask.solvers.models.base import LocalModel
 from lss_dask.solvers.pilot import Pilot
@@ -37,6 +45,7 @@ from lss_dask.solvers.steering import (
     rough_minimum,
     with_scale,
 )
+from lss_dask.statistics.pair_tables import Tabulate
 from lss_dask.statistics.statistics import Statistics
 from lss_dask.tags import tagged
 
@@ -72,6 +81,10 @@ class Reread:
             return CountedSketch(len(block), expand(block, self.point, rng))
         tangents = sweep(rows, self.point, self.chances, int(rng.integers(2**62)))
         return CountedSketch(len(block), expand.beside(rows, tangents, self.point))
+
+
+def _on_classes(labels: EncodeLabels, rider: BlockFunction[Any], block: Block, place: Place) -> Any:
+    return rider(labels(block), place)
 
 
 class ExpansionModel(LocalModel):
@@ -137,7 +150,9 @@ class ExpansionModel(LocalModel):
         return [self._reread, Measure(at.loss, at.coefficients, K, labels=at.labels)]
 
     def read(self, request: Any, riders: Sequence[BlockFunction[Any]]) -> tuple[Any, Sequence[Any]]:
-        """A sketch keeps raw labels. Only theta rides along here, and counts have no labels."""
+        """A sketch keeps raw labels, so only the riders are given class numbers."""
+        if labels := self.problem.labels:
+            riders = [partial(_on_classes, labels, rider) for rider in riders]
         found = self.fit.data.reduce(Together((*request, *riders)), large=True).parts
         return found[: len(request)], found[len(request) :]
 
@@ -156,6 +171,36 @@ class ExpansionModel(LocalModel):
     def set_loss(self, loss: Loss, iterates: list[Iterate]) -> None:
         super().set_loss(loss, iterates)
         self.surrogate.problem = self.problem
+
+    def quadratic(self, iterate: Iterate) -> LossQuadratic:
+        """The surrogate's loss at the iterate's minimum, with the levels not centred."""
+        problem, found, schema = self.problem, self.estimates[iterate], self.fit.schema
+        own, weight = problem.coordinates, problem.weight
+        centre = own.centre * ~iterate.penalty.is_penalised
+        layout = replace(FactorLayout.without_factors(schema, False), centre=centre)
+        moved = Coordinates(centre - own.centre, own.scale, own.active)
+        point = found.point.copy()
+        point[-1] += moved.centre @ point[:-1]
+        gradient = moved.gradient(-iterate.penalty.gradient(found.point)[:, None])
+        loss, n_rows = found.objective - iterate.penalty.value(found.point), problem.survey.n_rows
+        tables = PairTables.of_dense(
+            Tabulate(layout, self.loss, (0, 0)),
+            weight * moved.hessian(found.hessian),
+            weight * gradient,
+            (weight * loss, weight, n_rows, n_rows),
+        )
+        return LossQuadratic(tables, CovariateBasis.identity(layout), point, own.active)
+
+    def set_penalty(self, iterate: Iterate, penalty: Penalty) -> None:
+        """Take the surrogate's minimum under a new penalty."""
+        iterate.penalty = penalty
+        self.surrogate.problem = self.problem = replace(self.problem, penalty=penalty)
+        self.step([iterate])
+
+    @property
+    def kept_rows(self) -> Block:
+        """Weighted to stand for all rows, with class numbers for labels."""
+        return self.problem.encode(kept_sample(self.sketch).rows())
 
     @property
     def tolerance(self) -> float:

@@ -16,10 +16,12 @@ from lss_dask.block import Array, Block, BlockFunction, Place
 from lss_dask.data.factors import FactorLayout
 from lss_dask.engine.client import LostDataError
 from lss_dask.engine.dataset import Dataset
+from lss_dask.objective.penalty import Penalty
 from lss_dask.sampling.holdout import Folds
 from lss_dask.sampling.robust_scale import OUTLYING
 from lss_dask.solvers.hessians.pair_tables.tables import PairTables, read_tables
 from lss_dask.solvers.inner.table_steps import TableSteps
+from lss_dask.solvers.inner.working_model import LossQuadratic
 from lss_dask.solvers.iterate import Evaluation, Iterate
 from lss_dask.solvers.models.absorbed import AbsorbedLevels
 from lss_dask.solvers.models.base import LocalModel
@@ -67,7 +69,7 @@ class PairTablesModel(LocalModel):
         self._batch, self._radius = tables_in_a_pass(layout, fit.data), 0.0
 
     def start(self, iterates: list[Iterate]) -> None:
-        self._retrying(self._start, iterates)
+        self.retrying(self._start, iterates)
 
     def batch(self, iterates: list[Iterate]) -> list[Iterate]:
         keys = set(list(dict.fromkeys(map(self._key, iterates)))[: self._batch])
@@ -95,10 +97,10 @@ class PairTablesModel(LocalModel):
         if self.folds:
             super().update(iterates, statistics)
         else:
-            self._retrying(self._evaluate, iterates)
+            self.retrying(self._evaluate, iterates)
 
     def step(self, iterates: list[Iterate]) -> None:
-        self._retrying(self._step, iterates)
+        self.retrying(self._step, iterates)
 
     def solution(self, iterate: Iterate) -> Solution:
         solution = super().solution(iterate)
@@ -112,8 +114,21 @@ class PairTablesModel(LocalModel):
             (tables,), names = self._tables.values(), self.fit.schema.feature_names
             return absorbed.concluded(solution.point, tables, self.steps.basis, names)
 
-        ((coefficients, details["absorbed"]),) = self._retrying(normalised, [iterate])
+        ((coefficients, details["absorbed"]),) = self.retrying(normalised, [iterate])
         return replace(solution, details=details, coefficients=coefficients)
+
+    def quadratic(self, iterate: Iterate) -> LossQuadratic:
+        """The loss as the last read has found it, for a fit of one iterate."""
+        (tables,) = self._tables.values()
+        return self.steps.quadratic(tables, self._evaluated.point)
+
+    def set_penalty(self, iterate: Iterate, penalty: Penalty) -> None:
+        """Step from the point of the last read, under a new penalty."""
+        (tables,), point = self._tables.values(), self._evaluated.point
+        objective = tables.common.loss / self.problem.weight + penalty.value(point)
+        iterate.best = iterate.last = replace(self._evaluated, objective=objective)
+        iterate.penalty = penalty
+        self._newton(iterate, tables, iterate.best)
 
     def remaining_rows(self) -> Dataset | Block:
         """The rows of one more pass, with weight 0 for those that are set aside."""
@@ -135,7 +150,7 @@ class PairTablesModel(LocalModel):
         """Iterates with the same key have the same Hessian."""
         return ("fold", iterate.fold) if self.loss.traits.quadratic else iterate
 
-    def _retrying(self, function: Any, iterates: list[Iterate]) -> list[Any]:
+    def retrying(self, function: Any, iterates: list[Iterate]) -> list[Any]:
         """`function` of each iterate. If a worker dies with its tables, they are read again."""
         results = []
         for iterate in iterates:
@@ -178,7 +193,8 @@ class PairTablesModel(LocalModel):
         tables, point = tables or self._tables[self._key(iterate)], iterate.candidate
         loss, gradient, diagonal = self.steps.sums_of(tables)
         objective = loss + iterate.penalty.value(point)
-        self._accept(iterate, Evaluation(point, self.loss, objective, gradient, diagonal=diagonal))
+        self._evaluated = Evaluation(point, self.loss, objective, gradient, diagonal=diagonal)
+        self._accept(iterate, self._evaluated)
 
     def _step(self, iterate: Iterate, tables: PairTables | None = None) -> None:
         tables, best, last = tables or self._tables[self._key(iterate)], iterate.best, iterate.last
@@ -192,12 +208,16 @@ class PairTablesModel(LocalModel):
             iterate.predicted = share * gain
             self.steps.shorten(iterate)
             return
+        is_new = self.absorbed is not None and self.absorbed.has_new_rows(tables)
+        self.steps.check_rank(tables, iterate, is_new)
+        if not self.fit.options.estimates_penalties:  # or else the step waits for `set_penalty`
+            self._newton(iterate, tables, best)
+
+    def _newton(self, iterate: Iterate, tables: PairTables, best: Evaluation) -> None:
         is_quadratic, value = self.loss.traits.quadratic, best.objective
         floor, share = _SOLVED * self.allowed(iterate), 1e-5
         if is_quadratic:  # F after the step may be far smaller
             floor, share = max(_TRUSTED * 1e-2 * self.allowed(iterate), 1e-16 * value), 0.0
-        is_new = self.absorbed is not None and self.absorbed.has_new_rows(tables)
-        self.steps.check_rank(tables, iterate, is_new)
         step = self.steps.newton(
             tables, iterate, self.loss, self._first_radius(iterate), floor, share
         )

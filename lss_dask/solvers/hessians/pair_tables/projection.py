@@ -34,8 +34,14 @@ class JointSolver:
     def __call__(self, others: Array, dense: Array, enough: Enough) -> tuple[Array, Array, float]:
         """The two parts of the solution, and the gap that is left."""
         target, n = np.append(others, dense * self.is_free)[None], len(others)
-        (x,), _, (left,) = solve(self._product, self.precondition, target, enough, self.history)
-        return x[:n], x[n:] * self.is_free, left
+        (x,), (left,) = self.many(target, enough)
+        return x[:n], x[n:], left
+
+    def many(self, targets: Array, enough: Enough) -> tuple[Array, Array]:
+        """The solution for each row of `targets`, which has both parts; and the gaps left."""
+        found, _, gaps = solve(self._product, self.precondition, targets, enough, self.history)
+        found[:, len(self.cross) :] *= self.is_free
+        return found, gaps
 
     def _product(self, vectors: Array) -> Array:
         others, dense = np.hsplit(vectors, [len(self.cross)])

@@ -9,7 +9,14 @@ import numpy as np
 
 from lss_dask.block import Array, Features
 from lss_dask.matrix.linalg import inverted
-from lss_dask.matrix.pair_tables import last_columns, scaled_squares, through_rows
+from lss_dask.matrix.pair_tables import (
+    last_columns,
+    lower_gram,
+    paired_products,
+    quadratic_forms,
+    scaled_squares,
+    through_rows,
+)
 from lss_dask.solvers.hessians.pair_tables.tables import PairTables
 from lss_dask.statistics.pair_tables import EliminatedSums
 
@@ -57,6 +64,19 @@ class _Eliminated:
     def solved(self, right: Array, others: Array, dense: Array) -> tuple[Array]:
         return (((right - (self.pairs @ others + self.sums @ dense).T) * self.inverse).T,)
 
+    def lower(self, places: Array, size: int) -> Array:
+        return lower_gram(self.pairs, -self.inverse, places, size)
+
+    def quadratic_forms(self, lower: Array) -> Array:
+        n = self.pairs.shape[1]
+        dense = self.sums @ (lower[n:, n:] + np.tril(lower[n:, n:], -1).T)
+        dense += 2 * (self.pairs @ lower[n:, :n].T)
+        own = quadratic_forms(self.pairs, lower) + np.einsum("ij,ij->i", dense, self.sums)
+        return own * self.inverse**2
+
+    def paired_products(self, left: Array, right: Array) -> Array:
+        return paired_products(self.pairs, self.sums, left, right) * self.inverse**2
+
     def links(self, columns: slice | Array, exact: bool) -> Features:
         """What elimination takes from a block. Unless `exact`, the busiest levels are left out."""
         part = self.pairs[:, columns]
@@ -100,6 +120,28 @@ class SchurComplement:
         if n:
             taken[:, :n] += self._shards.sum(_Eliminated.product, wide)
         return (vectors * self.own + (self.tables.pairs @ vectors.T).T - taken) * self.is_free
+
+    def matrix(self, levels: Array | None = None) -> Array:
+        """The lower triangle on some or all of the other factors' levels, and the dense columns."""
+        levels = np.arange(len(self.own)) if levels is None else levels
+        places, n = np.full(len(self.own), -1), len(levels)
+        places[levels] = np.arange(n)
+        found = self._shards.sum(_Eliminated.lower, places, n + len(self.dense))
+        upper = self.tables.common.pairs.tocoo()
+        rows, columns = places[upper.col], places[upper.row]
+        is_kept = (rows >= 0) & (columns >= 0)
+        found[rows[is_kept], columns[is_kept]] += upper.data[is_kept]
+        found[np.arange(n), np.arange(n)] += self.own[levels]
+        found[n:, :n], found[n:, n:] = self.cross[levels].T, self.dense
+        return found
+
+    def quadratic_forms(self, lower: Array) -> Array:
+        """diag(G M G^T) for the eliminated levels' back-substitution G, from M's lower triangle."""
+        return np.concatenate(self._shards.map(_Eliminated.quadratic_forms, lower))
+
+    def paired_products(self, left: Array, right: Array) -> Array:
+        """The same for M = left right^T."""
+        return np.concatenate(self._shards.map(_Eliminated.paired_products, left, right))
 
     def reduced(self, right: Array) -> tuple[Array, Array, float]:
         """What is left of a right-hand side, in two parts; and the first factor's own gain."""

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from lss_dask.block import Array, Block, BlockFunction, Features, Place
 from lss_dask.engine.dataset import Dataset, Summaries
@@ -53,6 +56,28 @@ class PairTables:
         own = np.column_stack([np.diagonal(dense), dense[:, -1], dense[:, 0]])
         return self.layout.assembled(eliminated, _vectors(common), own).T.copy()
 
+    @staticmethod
+    def of_dense(request: Tabulate, hessian: Array, gradient: Array, totals: Any) -> PairTables:
+        """For a layout without factors. `totals` are the fields of `TableSums` after `dense`."""
+        order, none = request.layout.dense, scipy.sparse.csr_array((0, 0))
+        dense = np.column_stack([hessian[np.ix_(order, order)], gradient[order]])
+        levels = np.zeros((0, len(order) + 1)), np.zeros(0), none
+        shards = Shards([Summaries((EliminatedSums(*levels),))])
+        return PairTables(request, TableSums(*levels, dense, *totals), shards, 0)
+
+    def plus(self, matrix: Features | None) -> PairTables:
+        """With a symmetric matrix added that links levels of different factors, and no more."""
+        if matrix is None:
+            return self
+        found, layout = copy.copy(self), self.layout
+        others = layout.others_of(np.arange(layout.width))
+        among = scipy.sparse.triu(matrix[others][:, others], format="csr")
+        found.common = replace(self.common, pairs=self.common.pairs + among)
+        found.pairs = self.pairs + among + among.T
+        own = matrix[np.r_[layout.features[0]]][:, others]
+        found.shards = self.shards.changed(_plus, [(part,) for part in self.cut(own)])
+        return found
+
     def product(self, vector: Array) -> Array:
         layout, common = self.layout, self.common
         others, dense = layout.others_of(vector), vector[layout.dense]
@@ -97,6 +122,10 @@ def read_tables(
 
 def _part(shard: Summaries, index: int) -> EliminatedSums:
     return shard.parts[index]
+
+
+def _plus(shard: EliminatedSums, pairs: Features) -> EliminatedSums:
+    return replace(shard, pairs=shard.pairs + pairs)
 
 
 def _left(tables: EliminatedSums | TableSums) -> Array:

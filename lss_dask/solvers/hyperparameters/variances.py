@@ -1,0 +1,261 @@
+"""Penalties from the data: a variance for each random term, category and smooth.
+
+After each pass, the variances are fitted to that pass's quadratic, on the driver. For least squares
+that is the answer. For other losses the quadratic moves with the coefficients, so the next pass
+corrects it, and Anderson's mixing of the last few results speeds that up.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lss_dask.block import Array, BlockFunction, Place
+from lss_dask.data.variance_terms import precision, variance_terms
+from lss_dask.engine.dataset import Together
+from lss_dask.matrix.linalg import inverted
+from lss_dask.objective.penalty import Penalty
+from lss_dask.solvers.hessians.pair_tables.iteration import SolveHistory
+from lss_dask.solvers.hyperparameters.components import (
+    check_identified,
+    check_levels,
+    with_components,
+)
+from lss_dask.solvers.hyperparameters.theta import Theta
+from lss_dask.solvers.inner.variance_search import Search, search, within_range
+from lss_dask.solvers.inner.working_model import WorkingFit, WorkingModel
+from lss_dask.solvers.iterate import Iterate
+from lss_dask.solvers.linalg.anderson import Anderson
+from lss_dask.solvers.minimize import Callback
+from lss_dask.solvers.models.base import LocalModel
+from lss_dask.solvers.models.expansion import ExpansionModel
+from lss_dask.solvers.models.pair_tables import PairTablesModel
+from lss_dask.solvers.problem import Solution
+from lss_dask.statistics.laplace import LaplaceSums, LowRankInverse, SumLaplace
+from lss_dask.statistics.theta import SCORE
+
+# What a search may leave of the criterion, which is a log-likelihood: with exact traces, and with
+# probes. These are 1 / 2000 and 1 / 70 of a standard error.
+_EXACT, _PROBED = 1e-7, 1e-4
+_LOOSE = 0.01  # of a search's first gain, what it may leave if another pass is to come
+_TURNS = 12
+
+
+class Variances(Callback):
+    """For a fit of one iterate. It runs the callback of the loss's `own` parameter, if any."""
+
+    def __init__(self, model: LocalModel, own: Callback | None = None) -> None:
+        fit, self.own = model.fit, own
+        self.terms = variance_terms(fit.schema, fit.options.absorb or ())
+        check_levels(self.terms, model.problem)
+        known = fit.start.covariances if fit.start else {}
+        self._known = [known.get(term.names) for term in self.terms]
+        self._fit: WorkingFit | None = None  # the last one, while its tables are at hand
+        self._covariances: list[Array] = []
+        self._tilt, self._dispersion = np.zeros(fit.schema.n_features + 1), 1.0
+        self._inverse: LowRankInverse | None = None
+        self._sums: LaplaceSums | None = None
+        self._history, self._mixer = SolveHistory(), Anderson()
+        self._alike: list[list[str]] = []
+
+    def request(self, model: LocalModel, iterates: list[Iterate]) -> BlockFunction[Any] | None:
+        if model.loss.traits.quadratic:
+            self._fit = None
+            return None
+        point, inverse = iterates[0].candidate, None
+        if model.loss.traits.likelihood and isinstance(model, PairTablesModel):
+            if self._fit is not None:
+                self._inverse = self._fit.covered.low_rank(self._fit.model.quadratic.coordinates)
+            inverse = self._inverse or self._diagonal_inverse(model, point)
+        self._fit = None  # the workers need the room of its tables
+        rider = SumLaplace(model.loss, model.problem.coordinates.coefficients(point), inverse)
+        other = self.own and self.own.request(model, iterates)
+        return Together((rider, other) if other else (rider,))
+
+    def update(self, model: LocalModel, iterates: list[Iterate]) -> None:
+        (iterate,), own = iterates, self.own
+        sums, *others = self.found.parts if self.found else (None,)
+        self._sums = sums or self._sums
+        if own:
+            own.found = others[0] if others else None
+        if isinstance(model, ExpansionModel):
+            self._on_sketch(model, iterate)
+            return
+        assert isinstance(model, PairTablesModel)
+        if iterate.is_improved:
+            model.retrying(partial(self._on_tables, model), iterates)
+        if own:
+            own.update(model, iterates)
+
+    def conclude(self, model: LocalModel, iterate: Iterate, solution: Solution) -> Solution:
+        if self.own:
+            solution = self.own.conclude(model, iterate, solution)
+        solution = replace(
+            solution, objective=solution.objective - iterate.penalty.tilted(solution.point)
+        )
+        solution = with_components(solution, self.terms, self._covariances, self._dispersion, self._fit)
+        solution.details["variances"]["alike"] = self._alike
+        return solution
+
+    def _on_tables(self, model: PairTablesModel, iterate: Iterate) -> None:
+        is_quadratic = model.loss.traits.quadratic
+        working = self._working(model, iterate, self._sums)
+        found = self._search(model, iterate, working, 0.0 if is_quadratic else _LOOSE)
+        fit, covariances, tilt = found.fit, found.fit.covariances, found.fit.tilt
+        if not is_quadratic:
+            covariances, tilt = self._mixed(found)
+        self._covariances, self._tilt = list(covariances), tilt
+        model.set_penalty(iterate, self._penalty(model, iterate, fit))
+        gain = found.left if is_quadratic else 2 * found.first
+        iterate.gap += gain * fit.dispersion / model.problem.weight
+        import os
+
+        if os.environ.get("DBG"):
+            print(
+                model.fit.passes,
+                found.first,
+                found.left,
+                iterate.gap / model.allowed(iterate),
+                [np.sqrt(np.diag(c)).round(4).tolist() for c in covariances],
+                model.loss,
+            )
+        if isinstance(self.own, Theta) and self.own.found and self._sums:
+            sums = self.own.found
+            cross = working.quadratic.coordinates.gradient(sums.cross)
+            terms = sums.terms.copy()
+            terms[SCORE] += self._sums.by_theta - fit.response @ cross
+            self.own.found = replace(sums, terms=terms)
+
+    def _on_sketch(self, model: ExpansionModel, iterate: Iterate) -> None:
+        """The sketch gives a quadratic at every point, so the turns need no read."""
+        gain, traits = np.inf, model.loss.traits
+        for _ in range(_TURNS):
+            if self.own:
+                self.own.update(model, [iterate])
+            if not np.isfinite(iterate.gap) or gain <= _EXACT:
+                break
+            working = self._working(model, iterate, self._kept_sums(model, iterate))
+            found = self._search(model, iterate, working, 0.0)
+            self._covariances, self._tilt = list(found.fit.covariances), found.fit.tilt
+            gain, before = found.first, iterate.candidate
+            model.set_penalty(iterate, self._penalty(model, iterate, found.fit))
+            moved = iterate.candidate - before
+            gain += (
+                0.5
+                * moved
+                @ model.estimates[iterate].hessian
+                @ moved
+                * model.problem.weight
+                / self._dispersion
+            )
+        iterate.gap += gain * self._dispersion / model.problem.weight
+        # The kept rows give Pearson's statistic only roughly, so a read must sum it if one may.
+        is_rough = not (traits.unit_dispersion or traits.quadratic or self._sums)
+        if is_rough and model.fit.passes_left > 0:
+            iterate.gap = max(iterate.gap, 2 * model.allowed(iterate))
+
+    def _kept_sums(self, model: ExpansionModel, iterate: Iterate) -> LaplaceSums | None:
+        """What the kept rows say of the sums, with Pearson's statistic from a read if any."""
+        if model.loss.traits.quadratic:
+            return None
+        inverse, fit = None, self._fit
+        if fit is not None and model.loss.traits.likelihood:
+            inverse = fit.covered.low_rank(fit.model.quadratic.coordinates)
+        coefficients = model.problem.coordinates.coefficients(iterate.candidate)
+        found = SumLaplace(model.loss, coefficients, inverse)(model.kept_rows, Place())
+        return replace(self._sums or found, gradient=found.gradient)
+
+    def _working(
+        self, model: PairTablesModel | ExpansionModel, iterate: Iterate, sums: LaplaceSums | None
+    ) -> WorkingModel:
+        quadratic, options = model.quadratic(iterate), model.fit.options
+        working = WorkingModel(
+            quadratic, self.terms, model.loss.traits, options.seed, history=self._history
+        )
+        if sums is not None:
+            working.excess = sums.excess
+            if sums.gradient.any():
+                working.laplace = quadratic.coordinates.gradient(sums.gradient)
+        return working
+
+    def _search(
+        self, model: LocalModel, iterate: Iterate, working: WorkingModel, share: float
+    ) -> Search:
+        if self._covariances:
+            start = WorkingFit(working, within_range(working, self._covariances), self._dispersion)
+        else:
+            start = self._first_fit(working)
+        allowed = model.allowed(iterate) * model.problem.weight / start.dispersion
+        if working.traits.quadratic:  # whose objective may still be far above its minimum
+            allowed = 0.5 * model.fit.options.tol * model.problem.weight
+        tolerance = min(_EXACT if working.is_exact else _PROBED, 0.1 * allowed)
+        found = search(working, start, max(tolerance, 1e-4 * allowed if share else 0.0), share)
+        self._fit, self._dispersion = found.fit, found.fit.dispersion
+        return found
+
+    def _first_fit(self, working: WorkingModel) -> WorkingFit:
+        """At the earlier model's covariances, or else at those that halve a middling draw."""
+        pairs = zip(self.terms, working.informations, strict=True)
+        middling = [np.median(term.weights) * np.linalg.inv(own) for term, own in pairs]
+        fit = WorkingFit(working, middling, 1.0)
+        self._alike = check_identified(fit)
+        if all(known is None for known in self._known):
+            return fit
+        known = [b if a is None else a for a, b in zip(self._known, middling, strict=True)]
+        return WorkingFit(working, within_range(working, known), fit.dispersion)
+
+    def _mixed(self, found: Search) -> tuple[list[Array], Array]:
+        """The search's covariances and tilt, extrapolated from those of the last few passes."""
+        fit, old = found.fit, self._covariances
+        if not old:
+            return list(fit.covariances), fit.tilt
+        before, after = (
+            np.concatenate([*map(np.ravel, covariances), tilt])
+            for covariances, tilt in ((old, self._tilt), (fit.covariances, fit.tilt))
+        )
+        # A change counts in about its standard errors.
+        units = []
+        for term, trace, covariance in zip(self.terms, fit.traces, fit.covariances, strict=True):
+            own = np.sqrt(
+                np.abs(np.diagonal(trace))
+                / term.features.shape[1] ** 0.5
+                / np.diagonal(covariance)
+            )
+            units.append(np.outer(own, own).ravel())
+        of_tilt = np.sqrt(inverted(fit.model.quadratic.tables.diagonal) / fit.dispersion)
+        mixed = self._mixer(before, after, np.concatenate([*units, of_tilt]))
+        *parts, tilt = np.split(mixed, np.cumsum([each.size for each in old]))
+        covariances = []
+        for part, own, root in zip(parts, fit.covariances, fit.roots, strict=True):
+            part = part.reshape(own.shape)
+            ratios = np.linalg.eigvalsh(np.linalg.solve(root, np.linalg.solve(root, part).T))
+            covariances.append(part if ratios[0] > 0.5 and ratios[-1] < 2 else own)
+        return covariances, tilt
+
+    def _penalty(self, model: LocalModel, iterate: Iterate, fit: WorkingFit) -> Penalty:
+        """The solver's objective is the mean loss, and its ridge is 1 / the total weight."""
+        diagonal, coupling = precision(self.terms, self._covariances, len(self._tilt))
+        weight, tilt = model.problem.weight, self._tilt.copy()
+        tilt[:-1] += fit.model.quadratic.coordinates.centre * tilt[-1]  # in the user's units
+        return replace(
+            iterate.penalty,
+            ridge=1 / weight,
+            weights=diagonal[:-1],
+            coupling=None if coupling is None else coupling / weight,
+            tilt=model.problem.coordinates.gradient(tilt[:, None]) / weight if tilt.any() else None,
+        )
+
+    def _diagonal_inverse(self, model: LocalModel, point: Array) -> LowRankInverse:
+        """Before any pass: from the Hessian's diagonal, if all rows had the mean curvature."""
+        problem, rows = model.problem, model.rows
+        assert rows is not None
+        curvature = rows.weight @ rows.derivatives(model.loss, rows.predict(point))[2][:, 0]
+        squares = problem.survey.variance + problem.survey.mean**2
+        pairs = zip(self.terms, self._known, strict=True)
+        priors = [np.eye(len(term.names)) if known is None else known for term, known in pairs]
+        ridge = precision(self.terms, priors, len(point))[0][:-1]
+        own = inverted(curvature * problem.weight * squares + ridge) * (ridge > 0)
+        return LowRankInverse(np.nan_to_num(own), np.zeros((len(point), 0)))

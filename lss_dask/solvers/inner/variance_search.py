@@ -1,0 +1,147 @@
+"""Fisher scoring for the variances of a working model. Nothing here reads a row.
+
+Each step minimises a quadratic in the covariances themselves, over those that are positive
+semidefinite. So a variance of 0, or a correlation of 1, is reached like any other answer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from lss_dask.block import Array
+from lss_dask.matrix.linalg import positive
+from lss_dask.solvers.inner.working_model import WorkingFit, WorkingModel
+
+# The range of a variance times its term's information. The least stands for 0.
+LEAST, MOST = 1e-7, 1e11
+_MOST_STEPS = 60
+_KEPT, _SLIGHT = 0.05, 0.5  # a step keeps this share of a variance, unless its edf is so slight
+_NEAR = 0.3  # after a step that changes no variance by more, the secant corrects the information
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """The last `fit`. The criterion could fall by `first` at the start, and `left` at the end."""
+
+    fit: WorkingFit
+    first: float
+    left: float
+
+
+def search(model: WorkingModel, start: WorkingFit, tolerance: float, share: float = 0.0) -> Search:
+    """Step until the gain is under `tolerance`, or under `share` of the first one."""
+    fit, first, last = start, None, None
+    for _ in range(_MOST_STEPS):
+        target, gain = _scoring_step(fit, last)
+        first = gain if first is None else first
+        pairs = zip(_sizes(model, target), _sizes(model, fit.covariances), strict=True)
+        is_vanishing = any((new < 0.5 * old).any() for new, old in pairs)
+        if gain <= max(tolerance, share * first) and not (is_vanishing and gain <= tolerance):
+            break
+        last, fit = fit, WorkingFit(model, target, fit.dispersion)
+        before, after = (_gradient(f) @ _change(f, last.covariances, target) for f in (last, fit))
+        if after > -0.5 * before > 0:  # it went well past the minimum along its line
+            part = max(before / (before - after), 0.1)
+            between = [a + part * (b - a) for a, b in zip(last.covariances, target, strict=True)]
+            fit = WorkingFit(model, between, last.dispersion)
+    assert first is not None
+    return Search(fit, first, gain)
+
+
+def within_range(model: WorkingModel, covariances: Sequence[Array]) -> list[Array]:
+    """The nearest covariances whose eigenvalues, in the terms' units, are from LEAST to MOST."""
+    found = []
+    for covariance, information in zip(covariances, model.informations, strict=True):
+        unit = np.linalg.cholesky(information)
+        values, vectors = np.linalg.eigh(unit.T @ covariance @ unit)
+        back = np.linalg.solve(unit.T, vectors)
+        found.append((back * np.clip(values, LEAST, MOST)) @ back.T)
+    return found
+
+
+def _sizes(model: WorkingModel, covariances: Sequence[Array]) -> list[Array]:
+    units = map(np.linalg.cholesky, model.informations)
+    return [np.linalg.eigvalsh(u.T @ c @ u) for u, c in zip(units, covariances, strict=True)]
+
+
+def sizes_of(fit: WorkingFit) -> list[Array]:
+    """The eigenvalues of each covariance in its term's unit, the least first."""
+    return _sizes(fit.model, fit.covariances)
+
+
+def _scoring_step(fit: WorkingFit, last: WorkingFit | None) -> tuple[list[Array], float]:
+    """The next covariances, and by how much they should lower the criterion."""
+    gradient, matrix = _gradient(fit), _definite(fit.information)
+    if last is not None:
+        step = _change(fit, last.covariances, fit.covariances)
+        turn, image = gradient - _gradient(fit, last), matrix @ step
+        if np.abs(step).max() < _NEAR and step @ turn > 0.05 * step @ image > 0:  # BFGS
+            matrix += np.outer(turn, turn) / (step @ turn) - np.outer(image, image) / (step @ image)
+    sides = [len(root) for root in fit.roots]
+    kept = [_KEPT if np.trace(trace) > _SLIGHT else 0.0 for trace in fit.traces]
+    basis = _basis(sides)
+    step = _semidefinite_minimum(gradient, matrix, basis, np.diag(1 - np.repeat(kept, sides)))
+    whole, root = np.tensordot(step, basis, 1) + np.eye(sum(sides)), block_diag(*fit.roots)
+    whole, ends = root @ whole @ root.T, np.cumsum(sides)
+    blocks = [whole[end - q : end, end - q : end] for end, q in zip(ends, sides, strict=True)]
+    target = within_range(fit.model, blocks)
+    step = _change(fit, fit.covariances, target)
+    return target, abs(float(step @ (gradient + 0.5 * matrix @ step)))
+
+
+def _gradient(fit: WorkingFit, at: WorkingFit | None = None) -> Array:
+    """By the lower triangles of `fit`'s E, and `at` another fit's covariances if one is given."""
+    found = []
+    for root, other, slope in zip(fit.roots, (at or fit).roots, (at or fit).slopes, strict=True):
+        turn = np.linalg.solve(other, root)
+        slope = turn.T @ slope @ turn
+        found.append((2 * slope - np.diag(np.diagonal(slope)))[np.tril_indices(len(root))])
+    return np.concatenate(found)
+
+
+def _change(fit: WorkingFit, start: Sequence[Array], end: Sequence[Array]) -> Array:
+    """The move between two sets of covariances, as the lower triangles of `fit`'s E."""
+    found = []
+    for root, a, b in zip(map(np.linalg.inv, fit.roots), start, end, strict=True):
+        found.append((root @ (b - a) @ root.T)[np.tril_indices(len(root))])
+    return np.concatenate(found)
+
+
+def _basis(sides: Sequence[int]) -> Array:
+    """For each parameter, the block-diagonal matrix that it multiplies."""
+    rows, columns = np.nonzero(block_diag(*(np.tri(side) for side in sides)))
+    basis, count = np.zeros((len(rows), sum(sides), sum(sides))), np.arange(len(rows))
+    basis[count, rows, columns] = basis[count, columns, rows] = 1.0
+    return basis
+
+
+def _definite(matrix: Array) -> Array:
+    unit = np.sqrt(positive(np.abs(np.diagonal(matrix))))
+    values, vectors = np.linalg.eigh(matrix / np.outer(unit, unit))
+    return (vectors * np.maximum(np.abs(values), 1e-8)) @ vectors.T * np.outer(unit, unit)
+
+
+def _semidefinite_minimum(gradient: Array, matrix: Array, basis: Array, slack: Array) -> Array:
+    """The x that minimises gradient.x + x.matrix x / 2, with slack + x.basis semidefinite.
+
+    It follows the central path of a logarithmic barrier, by damped Newton steps.
+    """
+    x = -np.linalg.solve(matrix, gradient)
+    if np.linalg.eigvalsh(slack + np.tensordot(x, basis, 1))[0] >= 0:
+        return x
+    x, barrier = np.zeros(len(x)), np.abs(gradient).max()
+    for _ in range(200):
+        turned = np.linalg.solve(slack + np.tensordot(x, basis, 1), basis)
+        slope = gradient + matrix @ x - barrier * np.einsum("aii->a", turned)
+        step = -np.linalg.solve(matrix + barrier * np.einsum("aij,bji->ab", turned, turned), slope)
+        reach = -np.linalg.eigvals(np.tensordot(step, turned, 1)).real.min()
+        x += step * min(1.0, 0.9 / max(reach, 1e-300))
+        if -slope @ step < barrier:
+            if barrier < 1e-11 * max(np.abs(gradient).max(), 1.0):
+                break
+            barrier /= 10
+    return x
