@@ -47,12 +47,13 @@ class LowRankInverse:
 @tagged("laplace-sums")
 @dataclass(frozen=True, eq=False)
 class LaplaceSums(Additive):
-    """The `gradient` of log det H / 2, of shape (d + 1, 1), and its derivative by log(theta).
+    """The derivatives of log det H / 2: by the coefficients, and by log(theta).
 
+    `gradients`, of shape (d + 1, 2), has the first, and then what it would be if every q were 1.
     `pearson` and `divisor` are the sums of `pearson_terms`, if the loss has a dispersion.
     """
 
-    gradient: Array
+    gradients: Array
     by_theta: float
     weight: float
     loss: float
@@ -82,17 +83,18 @@ class SumLaplace:
         y, weight = np.asarray(block.y, float), row_weights(block)
         margins = affine(block.X, self.coefficients)[:, 0]
         margins = margins if block.offset is None else margins + block.offset
-        sums = LaplaceSums(np.zeros(self.coefficients.shape), 0.0, float(weight.sum()), 0, 0, 0)
+        sums = LaplaceSums(np.zeros((len(self.coefficients), 2)), 0.0, float(weight.sum()), 0, 0, 0)
         if not loss.traits.unit_dispersion:
             value, pearson, divisor = map(weight.dot, pearson_terms(loss, margins[:, None], y))
             sums = replace(sums, loss=value, pearson=pearson, divisor=divisor)
         if self.inverse is None:
             return sums
-        share = self.inverse.leverages(block.X) * weight / (4 * _STEP)
+        leverages, share = self.inverse.leverages(block.X), weight / (4 * _STEP)
         change = loss.curvature(margins + _STEP, y) - loss.curvature(margins - _STEP, y)
-        sums = replace(sums, gradient=affine_transpose(block.X, (share * change)[:, None]))
+        thirds = np.column_stack([share * change * leverages, share * change])
+        sums = replace(sums, gradients=affine_transpose(block.X, thirds))
         if isinstance(loss, NegativeBinomial):
             up, down = (NegativeBinomial(loss.theta * np.exp(step)) for step in (_STEP, -_STEP))
             change = up.curvature(margins, y) - down.curvature(margins, y)
-            sums = replace(sums, by_theta=float(share @ change))
+            sums = replace(sums, by_theta=float(share @ (change * leverages)))
         return sums

@@ -56,7 +56,9 @@ def check_identified(fit: WorkingFit) -> list[list[str]]:
                 f"the fixed coefficients can stand in for {term.label}, so the data says nothing "
                 "of its variance: leave one of them out"
             )
-    images = {term: quadratic.product(t) for term, t in zip(terms, trials, strict=True) if term.group}
+    images = {
+        term: quadratic.product(t) for term, t in zip(terms, trials, strict=True) if term.group
+    }
     sizes = {term: images[term] @ t for term, t in zip(terms, trials, strict=True) if term.group}
 
     def explains(term: VarianceTerm, other: VarianceTerm) -> bool:

@@ -2,7 +2,7 @@
 
 After each pass, the variances are fitted to that pass's quadratic, on the driver. For least squares
 that is the answer. For other losses the quadratic moves with the coefficients, so the next pass
-corrects it, and Anderson's mixing of the last few results speeds that up.
+corrects it.
 """
 
 from __future__ import annotations
@@ -26,9 +26,8 @@ from lss_dask.solvers.hyperparameters.components import (
 )
 from lss_dask.solvers.hyperparameters.theta import Theta
 from lss_dask.solvers.inner.variance_search import Search, search, within_range
-from lss_dask.solvers.inner.working_model import WorkingFit, WorkingModel
+from lss_dask.solvers.inner.working_model import Determinant, WorkingFit, WorkingModel
 from lss_dask.solvers.iterate import Iterate
-from lss_dask.solvers.linalg.anderson import Anderson
 from lss_dask.solvers.minimize import Callback
 from lss_dask.solvers.models.base import LocalModel
 from lss_dask.solvers.models.expansion import ExpansionModel
@@ -55,10 +54,10 @@ class Variances(Callback):
         self._known = [known.get(term.names) for term in self.terms]
         self._fit: WorkingFit | None = None  # the last one, while its tables are at hand
         self._covariances: list[Array] = []
-        self._tilt, self._dispersion = np.zeros(fit.schema.n_features + 1), 1.0
+        self._dispersion = 1.0
         self._inverse: LowRankInverse | None = None
         self._sums: LaplaceSums | None = None
-        self._history, self._mixer = SolveHistory(), Anderson()
+        self._history = SolveHistory()
         self._alike: list[list[str]] = []
 
     def request(self, model: LocalModel, iterates: list[Iterate]) -> BlockFunction[Any] | None:
@@ -69,7 +68,7 @@ class Variances(Callback):
         if model.loss.traits.likelihood and isinstance(model, PairTablesModel):
             if self._fit is not None:
                 self._inverse = self._fit.covered.low_rank(self._fit.model.quadratic.coordinates)
-            inverse = self._inverse or self._diagonal_inverse(model, point)
+            inverse = self._inverse = self._inverse or self._diagonal_inverse(model, point)
         self._fit = None  # the workers need the room of its tables
         rider = SumLaplace(model.loss, model.problem.coordinates.coefficients(point), inverse)
         other = self.own and self.own.request(model, iterates)
@@ -96,7 +95,9 @@ class Variances(Callback):
         solution = replace(
             solution, objective=solution.objective - iterate.penalty.tilted(solution.point)
         )
-        solution = with_components(solution, self.terms, self._covariances, self._dispersion, self._fit)
+        solution = with_components(
+            solution, self.terms, self._covariances, self._dispersion, self._fit
+        )
         solution.details["variances"]["alike"] = self._alike
         return solution
 
@@ -104,24 +105,10 @@ class Variances(Callback):
         is_quadratic = model.loss.traits.quadratic
         working = self._working(model, iterate, self._sums)
         found = self._search(model, iterate, working, 0.0 if is_quadratic else _LOOSE)
-        fit, covariances, tilt = found.fit, found.fit.covariances, found.fit.tilt
-        if not is_quadratic:
-            covariances, tilt = self._mixed(found)
-        self._covariances, self._tilt = list(covariances), tilt
+        fit = found.fit
         model.set_penalty(iterate, self._penalty(model, iterate, fit))
         gain = found.left if is_quadratic else 2 * found.first
         iterate.gap += gain * fit.dispersion / model.problem.weight
-        import os
-
-        if os.environ.get("DBG"):
-            print(
-                model.fit.passes,
-                found.first,
-                found.left,
-                iterate.gap / model.allowed(iterate),
-                [np.sqrt(np.diag(c)).round(4).tolist() for c in covariances],
-                model.loss,
-            )
         if isinstance(self.own, Theta) and self.own.found and self._sums:
             sums = self.own.found
             cross = working.quadratic.coordinates.gradient(sums.cross)
@@ -139,7 +126,6 @@ class Variances(Callback):
                 break
             working = self._working(model, iterate, self._kept_sums(model, iterate))
             found = self._search(model, iterate, working, 0.0)
-            self._covariances, self._tilt = list(found.fit.covariances), found.fit.tilt
             gain, before = found.first, iterate.candidate
             model.set_penalty(iterate, self._penalty(model, iterate, found.fit))
             moved = iterate.candidate - before
@@ -166,7 +152,7 @@ class Variances(Callback):
             inverse = fit.covered.low_rank(fit.model.quadratic.coordinates)
         coefficients = model.problem.coordinates.coefficients(iterate.candidate)
         found = SumLaplace(model.loss, coefficients, inverse)(model.kept_rows, Place())
-        return replace(self._sums or found, gradient=found.gradient)
+        return replace(self._sums or found, gradients=found.gradients)
 
     def _working(
         self, model: PairTablesModel | ExpansionModel, iterate: Iterate, sums: LaplaceSums | None
@@ -175,10 +161,16 @@ class Variances(Callback):
         working = WorkingModel(
             quadratic, self.terms, model.loss.traits, options.seed, history=self._history
         )
-        if sums is not None:
-            working.excess = sums.excess
-            if sums.gradient.any():
-                working.laplace = quadratic.coordinates.gradient(sums.gradient)
+        if sums is None:
+            return working
+        working.excess = sums.excess
+        if sums.gradients.any():
+            working.determinant = Determinant(quadratic.coordinates.gradient(sums.gradients[:, :1]))
+        if working.determinant and self._inverse:
+            layout, assumed = quadratic.tables.layout, np.append(self._inverse.own, 0.0)
+            skews = 2 * sums.gradients[:, 1] * inverted(quadratic.tables.diagonal)
+            skews *= np.append(layout.mask(layout.columns[:1]), False) & (assumed > 0)
+            working.determinant = replace(working.determinant, skews=skews, assumed=assumed)
         return working
 
     def _search(
@@ -194,6 +186,7 @@ class Variances(Callback):
         tolerance = min(_EXACT if working.is_exact else _PROBED, 0.1 * allowed)
         found = search(working, start, max(tolerance, 1e-4 * allowed if share else 0.0), share)
         self._fit, self._dispersion = found.fit, found.fit.dispersion
+        self._covariances = list(found.fit.covariances)
         return found
 
     def _first_fit(self, working: WorkingModel) -> WorkingFit:
@@ -207,38 +200,10 @@ class Variances(Callback):
         known = [b if a is None else a for a, b in zip(self._known, middling, strict=True)]
         return WorkingFit(working, within_range(working, known), fit.dispersion)
 
-    def _mixed(self, found: Search) -> tuple[list[Array], Array]:
-        """The search's covariances and tilt, extrapolated from those of the last few passes."""
-        fit, old = found.fit, self._covariances
-        if not old:
-            return list(fit.covariances), fit.tilt
-        before, after = (
-            np.concatenate([*map(np.ravel, covariances), tilt])
-            for covariances, tilt in ((old, self._tilt), (fit.covariances, fit.tilt))
-        )
-        # A change counts in about its standard errors.
-        units = []
-        for term, trace, covariance in zip(self.terms, fit.traces, fit.covariances, strict=True):
-            own = np.sqrt(
-                np.abs(np.diagonal(trace))
-                / term.features.shape[1] ** 0.5
-                / np.diagonal(covariance)
-            )
-            units.append(np.outer(own, own).ravel())
-        of_tilt = np.sqrt(inverted(fit.model.quadratic.tables.diagonal) / fit.dispersion)
-        mixed = self._mixer(before, after, np.concatenate([*units, of_tilt]))
-        *parts, tilt = np.split(mixed, np.cumsum([each.size for each in old]))
-        covariances = []
-        for part, own, root in zip(parts, fit.covariances, fit.roots, strict=True):
-            part = part.reshape(own.shape)
-            ratios = np.linalg.eigvalsh(np.linalg.solve(root, np.linalg.solve(root, part).T))
-            covariances.append(part if ratios[0] > 0.5 and ratios[-1] < 2 else own)
-        return covariances, tilt
-
     def _penalty(self, model: LocalModel, iterate: Iterate, fit: WorkingFit) -> Penalty:
         """The solver's objective is the mean loss, and its ridge is 1 / the total weight."""
-        diagonal, coupling = precision(self.terms, self._covariances, len(self._tilt))
-        weight, tilt = model.problem.weight, self._tilt.copy()
+        diagonal, coupling = fit.whole.ridge, fit.whole.coupling
+        weight, tilt = model.problem.weight, fit.tilt.copy()
         tilt[:-1] += fit.model.quadratic.coordinates.centre * tilt[-1]  # in the user's units
         return replace(
             iterate.penalty,

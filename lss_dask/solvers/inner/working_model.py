@@ -63,15 +63,28 @@ class LossQuadratic:
         return self.basis.inverse_transposed_times(image)
 
 
+@dataclass(frozen=True, eq=False)
+class Determinant:
+    """The `gradient` of log det H / 2, for leverages whose own part 1 / D was `assumed`.
+
+    `skews` are the eliminated levels' sums of f''' over their sums of f'', and 0 elsewhere. They
+    tell how D and the gradient move with a step, which saves about a third of the passes.
+    """
+
+    gradient: Array
+    skews: Array | float = 0.0
+    assumed: Array | float = 0.0
+
+
 @dataclass(eq=False)
 class WorkingModel:
-    """`laplace` is the gradient of log det H / 2, and `excess` is `LaplaceSums.excess`."""
+    """`excess` is `LaplaceSums.excess`. Least squares needs neither that nor a `determinant`."""
 
     quadratic: LossQuadratic
     terms: Sequence[VarianceTerm]
     traits: Traits
     seed: int
-    laplace: Array | None = None
+    determinant: Determinant | None = None
     excess: float = 0.0
     history: SolveHistory = field(default_factory=SolveHistory)
 
@@ -182,38 +195,44 @@ class WorkingFit:
         self.covered = self.whole if model.is_restricted else model.inverse(covariances, False)
         # The effects' response to the determinant's gradient.
         self.response, self.tilt = np.zeros((2, len(quadratic.point)))
-        if model.laplace is not None:
-            (self.response,) = self.covered.solve(model.laplace[None])
+        if (known := model.determinant) is not None:
+            change = 0.5 * known.skews * (self.covered.eliminated - known.assumed)
+            laplace = known.gradient + quadratic.product(change)
+            (self.response,) = self.covered.solve(laplace[None])
             if not model.is_restricted:
-                rest = model.laplace - quadratic.product(self.response)
+                rest = laplace - quadratic.product(self.response)
                 self.tilt = dispersion * rest * (model.is_free & ~model.is_penalised)
         slope = quadratic.gradient + self.pull(quadratic.point) + self.tilt
         step = -self.whole.solve(slope[None])[0]
         self.point, self.dispersion = quadratic.point + step, 1.0
+        self._pushed = quadratic.product(step)
         common = quadratic.tables.common
         self._n_left = max(common.weight - model.n_fixed, 1.0)
         if not model.traits.unit_dispersion:
-            loss = common.loss + step @ (quadratic.gradient + 0.5 * quadratic.product(step))
+            loss = common.loss + step @ (quadratic.gradient + 0.5 * self._pushed)
             squares = 2 * loss + model.excess + self.point @ self.pull(self.point)
             squares -= 2 * dispersion * self.response @ self.pull(self.point)
             self.dispersion = max(squares, 1e-15 * abs(common.loss), 1e-290) / self._n_left
         self.roots = [np.linalg.cholesky(covariance) for covariance in covariances]
 
-    def hats(self, inverse: InverseHessian) -> list[Array]:
+    @cached_property
+    def traces(self) -> list[Array]:
         """For each term, the sum of its draws' blocks of I - H^-1 C^-1, in whitened effects.
 
-        The trace is the term's effective degrees of freedom.
+        The trace of that is the term's effective degrees of freedom.
         """
-        found = []
+        inverse, known, found = self.covered, self.model.determinant, []
         for term, root in zip(self.model.terms, self.roots, strict=True):
             total = (inverse.blocks(term.features) * term.weights).sum(axis=2)
             whitened = np.linalg.solve(root, np.linalg.solve(root, total).T)
             found.append(term.features.shape[1] * np.eye(len(root)) - whitened)
+            if known is not None and len(root) == 1:  # the step changes the levels' curvatures
+                data = self.model.quadratic.tables.diagonal
+                rise = data * np.expm1(
+                    np.clip(known.skews * self._pushed * inverted(data), -0.5, 0.5)
+                )
+                found[-1] += (inverse.ridge * inverse.eliminated**2 * rise)[term.features].sum()
         return found
-
-    @cached_property
-    def traces(self) -> list[Array]:
-        return self.hats(self.covered)
 
     @cached_property
     def slopes(self) -> list[Array]:

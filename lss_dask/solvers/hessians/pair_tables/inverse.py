@@ -74,7 +74,7 @@ class InverseHessian(ABC):
         if len(features) > 1:
             left, right = (each[features] for each in self._completed_factors)
             found = np.einsum("ikm,jkm->ijk", left, right)
-            own = np.eye(len(features))[:, :, None] * self._eliminated_part[features]
+            own = np.eye(len(features))[:, :, None] * self.eliminated[features]
             return 0.5 * (found + found.transpose(1, 0, 2)) + own
         return self.diagonal[features][None]
 
@@ -82,21 +82,22 @@ class InverseHessian(ABC):
     def diagonal(self) -> Array:
         n, (eliminated, others, dense) = self.layout.n_others, self._diagonals()
         dense = np.einsum("ij,ij->i", self._block @ dense, self._block)
-        return self.layout.assembled(eliminated, others[:n], dense) + self._eliminated_part
+        return self.layout.assembled(eliminated, others[:n], dense) + self.eliminated
 
     def low_rank(self, coordinates: Coordinates) -> LowRankInverse:
         """A form that is small enough to send to the workers, and exact if there are few rows."""
         count = max(self._n_probes(len(self.is_free)), _EXACT_ROW_VALUES // max(self._n_rows, 1))
         factors = (coordinates.coefficients(self._completed(f)) for f in self._narrowed(count))
-        return LowRankInverse(self._eliminated_part[:-1], *factors)
+        return LowRankInverse(self.eliminated[:-1], *factors)
 
     def log_determinant(self) -> tuple[float, float]:
         """log det H, and its standard error."""
         value, error = self._reduced_log_determinant()
-        return value - float(np.log(positive(self._eliminated_part)).sum()), error
+        return value - float(np.log(positive(self.eliminated)).sum()), error
 
     @cached_property
-    def _eliminated_part(self) -> Array:
+    def eliminated(self) -> Array:
+        """1 / D for the eliminated levels, and 0 for the other coefficients."""
         return self._own * (self._places < 0)
 
     @cached_property
