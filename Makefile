@@ -44,7 +44,7 @@ $(VENV)/adelie/bin/python: | $(BIN)/python
 	$@ -m pip install --quiet "adelie>=1.1.52" "numpy<2"
 
 $(VENV)/r/bin/Rscript: | $(BIN)/python
-	micromamba create --quiet --yes --prefix $(abspath $(VENV))/r --channel conda-forge r-fixest r-data.table
+	micromamba create --quiet --yes --prefix $(abspath $(VENV))/r --channel conda-forge r-fixest r-data.table r-lme4 r-mgcv
 
 # s3fs pins botocore, and pip would try hundreds of releases of boto3 to find the one that fits.
 $(VENV)/.has-s3: pyproject.toml | $(BIN)/python

@@ -273,7 +273,7 @@ def effects(page: Page) -> None:
     page.table("effects", ["Data", "Rows", *times, "Coefficients apart"], lines)
 
 
-def _peak_megabytes() -> float:
+def peak_megabytes() -> float:
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
 
 
@@ -294,7 +294,7 @@ def effects_large(page: Page) -> None:
             scores = page.scratch / f"scores-{n}.parquet"
             scoring = command("predict", model, path, "--out", scores, *cluster.arguments)
             assert client.run(os.getpid) == workers, "a worker was killed"
-            worker = max(client.run(_peak_megabytes).values())
+            worker = max(client.run(peak_megabytes).values())
         loading = float(python("-c", LOAD, model).output)
         times = (f"{seconds:.1f}" for seconds in (fit.seconds, loading, scoring.seconds))
         sizes = (f"{size:.0f}" for size in (fit.megabytes, scoring.megabytes, worker))

@@ -44,7 +44,10 @@ def scaled_squares(table: Features, scale: Array) -> Array:
 
 
 def lower_gram(table: Features, scale: Array, places: Array, size: int) -> Array:
-    """The lower triangle of table^T diag(scale) table, with column j at `places[j]` or left out."""
+    """The lower triangle of table^T diag(scale) table, with column j at `places[j]` or left out.
+
+    Like `quadratic_forms`, it needs a table with sorted indices.
+    """
     total = np.zeros((size, size))
     if table.nnz:
         _add_lower(table.indptr, table.indices, table.data, scale, places, total)
@@ -196,13 +199,18 @@ def _add_squares(starts: Array, indices: Array, data: Array, scale: Array, total
 def _add_lower(
     starts: Array, indices: Array, data: Array, scale: Array, places: Array, total: Array
 ) -> None:
+    """`places` rise, so that a sorted row reaches each row of the triangle from left to right."""
+    columns, values = np.empty(len(places), np.uintp), np.empty(len(places))
     for row in range(len(scale)):
+        count = 0
         for at in range(starts[row], starts[row + 1]):
-            i, value = places[indices[at]], data[at] * scale[row]
-            for other in range(starts[row], at + 1 if i >= 0 else 0):
-                j = places[np.uint32(indices[other])]
-                if j >= 0:
-                    total[np.uintp(max(i, j)), np.uintp(min(i, j))] += value * data[other]
+            if places[indices[at]] >= 0:
+                columns[count], values[count] = places[indices[at]], data[at]
+                count += 1
+        for k in range(count):
+            own, value = total[columns[k]], values[k] * scale[row]
+            for j in range(k + 1):
+                own[columns[j]] += value * values[j]
 
 
 @compiled
@@ -210,12 +218,11 @@ def _quadratic_forms(
     starts: Array, indices: Array, data: Array, lower: Array, total: Array
 ) -> None:
     for row in range(len(total)):
-        for at in range(starts[row], starts[row + 1]):
-            i, part = indices[at], 0.0
-            for other in range(starts[row], at):
-                j = indices[other]
-                part += data[other] * lower[np.uint32(max(i, j)), np.uint32(min(i, j))]
-            total[row] += data[at] * (2 * part + data[at] * lower[i, i])
+        for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            own, part = lower[indices[at]], 0.0
+            for other in range(np.uint64(starts[row]), at):
+                part += data[other] * own[np.uint32(indices[other])]
+            total[row] += data[at] * (2 * part + data[at] * own[indices[at]])
 
 
 @compiled

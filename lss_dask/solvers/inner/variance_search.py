@@ -43,6 +43,8 @@ def search(model: WorkingModel, start: WorkingFit, tolerance: float, share: floa
         if gain <= max(tolerance, share * first) and not (is_vanishing and gain <= tolerance):
             break
         last, fit = fit, WorkingFit(model, target, fit.dispersion)
+        if share and np.abs(_change(last, last.covariances, target)).max() < _NEAR:
+            break  # so short a step leaves little, and the next pass will check it
         before, after = (_gradient(f) @ _change(f, last.covariances, target) for f in (last, fit))
         if after > -0.5 * before > 0:  # it went well past the minimum along its line
             part = max(before / (before - after), 0.1)

@@ -117,7 +117,9 @@ class WorkingModel:
         if not 0 < len(levels) + dense.sum() <= MAX_DENSE_SIDE:
             return np.zeros(0, int), np.zeros((len(is_fixed), 0))
         features = np.append(layout.others_of(np.arange(len(is_fixed)))[levels], layout.dense)
-        system = SchurComplement(tables, np.zeros(len(is_fixed)), is_fixed)
+        system = SchurComplement(
+            tables.in_order if len(levels) else tables, np.zeros(len(is_fixed)), is_fixed
+        )
         unit = np.sqrt(inverted(tables.diagonal[features])) * is_fixed[features]
         gram = system.matrix(levels) * unit * unit[:, None]
         upper, order, rank, _ = dpstrf(gram.T, tol=_DEPENDENT)
@@ -170,9 +172,8 @@ class WorkingModel:
         """Of the whole Hessian, or else of the part that the penalised coefficients have."""
         kind, own = FactoredInverse if self.is_exact else ProbedInverse, self.quadratic
         is_free = self.is_free & (self.is_penalised | is_whole)
-        return kind(
-            own.tables, own.basis, self.terms, covariances, is_free, self.history, self.seed
-        )
+        tables = own.tables.in_order if self.is_exact else own.tables
+        return kind(tables, own.basis, self.terms, covariances, is_free, self.history, self.seed)
 
     @cached_property
     def _is_usable(self) -> Array:

@@ -122,7 +122,10 @@ class SchurComplement:
         return (vectors * self.own + (self.tables.pairs @ vectors.T).T - taken) * self.is_free
 
     def matrix(self, levels: Array | None = None) -> Array:
-        """The lower triangle on some or all of the other factors' levels, and the dense columns."""
+        """The lower triangle on some or all of the other factors' levels, and the dense columns.
+
+        The tables must be `in_order`, as they must for `quadratic_forms`.
+        """
         levels = np.arange(len(self.own)) if levels is None else levels
         places, n = np.full(len(self.own), -1), len(levels)
         places[levels] = np.arange(n)

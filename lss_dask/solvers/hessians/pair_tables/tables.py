@@ -65,11 +65,19 @@ class PairTables:
         shards = Shards([Summaries((EliminatedSums(*levels),))])
         return PairTables(request, TableSums(*levels, dense, *totals), shards, 0)
 
+    @cached_property
+    def in_order(self) -> PairTables:
+        """With each eliminated level's pairs sorted, which a dense Schur complement needs."""
+        found = copy.copy(self)
+        found.shards = self.shards.changed(_sorted, [()] * (len(self.edges) - 1))
+        return found
+
     def plus(self, matrix: Features | None) -> PairTables:
         """With a symmetric matrix added that links levels of different factors, and no more."""
         if matrix is None:
             return self
         found, layout = copy.copy(self), self.layout
+        vars(found).pop("in_order", None)
         others = layout.others_of(np.arange(layout.width))
         among = scipy.sparse.triu(matrix[others][:, others], format="csr")
         found.common = replace(self.common, pairs=self.common.pairs + among)
@@ -122,6 +130,10 @@ def read_tables(
 
 def _part(shard: Summaries, index: int) -> EliminatedSums:
     return shard.parts[index]
+
+
+def _sorted(shard: EliminatedSums) -> EliminatedSums:
+    return replace(shard, pairs=shard.pairs.tocsc().tocsr())  # faster than a sort of each row
 
 
 def _plus(shard: EliminatedSums, pairs: Features) -> EliminatedSums:
