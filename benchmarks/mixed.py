@@ -1,4 +1,4 @@
-"""Estimated penalties: time against lme4, mgcv and GPBoost, reads, size, and how well they serve."""
+"""Estimated penalties: time against lme4, mgcv and GPBoost, reads, size, and coverage."""
 
 from __future__ import annotations
 

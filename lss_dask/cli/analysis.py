@@ -107,7 +107,11 @@ def with_inference(
         say(f"warning: {caution}")
     if "note" in table.attrs:
         say(table.attrs["note"])
-    if statistics := sums[0].statistics(model, found.n_coefficients) if sums else None:
+    if (
+        statistics := sums[0].statistics(model, found.n_coefficients, found.marginal)
+        if sums
+        else None
+    ):
         tell_statistics(model, statistics)
     details = inference_details(model, found, table, tests, statistics)
     return replace(model, n_passes=data.passes, details=model.details | details)

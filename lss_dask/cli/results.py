@@ -8,7 +8,9 @@ from typing import Any
 
 from lss_dask.cli.console import say, table_text
 from lss_dask.inference.quality import Quality, quality_of
-from lss_dask.model.effects import own_coefficients
+from lss_dask.inference.table import records_of
+from lss_dask.model.components import components_frame
+from lss_dask.model.effects import has_effects, own_coefficients
 from lss_dask.model.model import Model
 from lss_dask.report.leading import RATIO_NAMES, leading
 from lss_dask.solvers.problem import Problem
@@ -21,13 +23,15 @@ def describe(model: Model) -> dict[str, Any]:
     """The object that --json prints. Past two classes, `intercept` and `coef` go by class."""
     names = list(model.schema.feature_names)
     slopes = [dict(zip(names, own.tolist(), strict=True)) for own in model.coefficients[:-1].T]
-    if "absorbed" in model.details:  # the effects stay out of `coef`, as they do of `coef_`
+    if has_effects(model):  # the effects stay out of `coef`, as they do of `coef_`
         pairs = zip(*own_coefficients(model), strict=True)
         slopes = [{name: float(slope) for name, slope in pairs}]
     intercepts = model.coefficients[-1].tolist()
     labels = [str(label) for label in model.classes or ()]
     one = len(slopes) == 1
     optional = {name: getattr(model, name) for name in ("classes", "delta", "theta", "warning")}
+    if model.covariances:
+        optional["variance_components"] = records_of(components_frame(model))
     return {
         "n_rows": model.n_rows,
         "n_features": len(names),
@@ -70,6 +74,15 @@ def summarise(model: Model, problem: Problem) -> None:
         source = f" (estimates are from {sampled})" if quality.estimated else ""
         facts: dict[str, Any] = {**quality.metrics, "estimated": sorted(quality.estimated)}
         say(f"on the training rows: {', '.join(words)}{source}", "quality", **facts)
+
+
+def tell_variances(model: Model) -> None:
+    if model.covariances:
+        table = components_frame(model).reset_index()
+        text = table_text(list(table.columns), table.to_numpy(object).tolist())
+        say(
+            f"estimated standard deviations, and effective degrees of freedom:\n{text}", "variances"
+        )
 
 
 def tell_statistics(model: Model, found: Mapping[str, Any]) -> None:

@@ -57,6 +57,11 @@ def variance_terms(schema: Schema, absorbed: Collection[str] = ()) -> list[Varia
     return terms
 
 
+def has_correlated_effects(schema: Schema) -> bool:
+    is_random = any(column.random for column in schema.inputs)
+    return is_random and any(len(term.names) > 1 for term in variance_terms(schema))
+
+
 def precision(
     terms: Sequence[VarianceTerm], covariances: Sequence[Array], size: int
 ) -> tuple[Array, Features | None]:

@@ -20,6 +20,7 @@ from lss_dask.inference.cautions import cautions_on_rows
 from lss_dask.inference.clusters import Clustering
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.likelihood import SumLikelihood, check_likelihood
+from lss_dask.inference.mixed import marginal_likelihood
 from lss_dask.inference.standard_errors import count_coefficients, covariance
 from lss_dask.inference.table import LEVEL, checked_level, coefficient_frame
 from lss_dask.inference.wald import wald_frame
@@ -105,6 +106,7 @@ def coefficient_table(
 
     The fit's weights, offset or exposure are taken from the same columns, or must be given again.
     A ridge with `penalty_weights` or a smooth term counts as a prior, and gives Bayesian errors.
+    With random effects the table has the other coefficients, and their errors allow for them.
 
     `cluster` names one or two columns of X, which need not be features, and adds
     cluster_std_error, cluster_z and cluster_p_value. Their variance is multiplied by
@@ -158,12 +160,19 @@ def fit_statistics(
     aic = 2 df - 2 log_likelihood and bic = df log n - 2 log_likelihood. The dispersion is
     pearson_chi2 / df_residual for the squared, gamma and Tweedie losses, and else 1. The null model
     has an intercept and the offset. Cost: one pass, O(n d^2); two with absorbed effects.
+
+    Random effects are integrated out, in two passes. df then counts the fixed coefficients, the
+    variances and covariances, and the dispersion; log_likelihood_error is 0 without probes.
     """
     model, roles = estimator._fitted(), (y, sample_weight, offset, exposure)
     check_likelihood(model)
     with estimator._known_rows(X, roles, as_fitted=True) as rows:
-        count, (sums,) = count_coefficients(model, rows.data, [SumLikelihood(model)])
-    statistics = sums.statistics(model, count)
+        if model.has_random_effects:
+            marginal, (sums,) = marginal_likelihood(model, rows.data, [SumLikelihood(model)])
+            statistics = sums.statistics(model, model.details["variances"]["edf"], marginal)
+        else:
+            count, (sums,) = count_coefficients(model, rows.data, [SumLikelihood(model)])
+            statistics = sums.statistics(model, count)
     warn_caller(cautions_on_rows(model, sums.residuals))
     return statistics
 

@@ -47,7 +47,8 @@ _SHARED_DOC = """
 
     Parameters
     ----------
-    alpha : "auto" is 1/W, which is scikit-learn's C=1.
+    alpha : "auto" is 1/W, which is scikit-learn's C=1. "estimate" takes a penalty from the data for
+        each category or, with a formula, for each smooth and random term. See docs/mixed.md.
     l1_ratio : from 0 (ridge) to 1 (lasso).
     groups : a label for each column, or "columns" to group the levels of each text column.
         |x|_1 becomes sum_g sqrt(size_g) |x_g|_2.
@@ -79,7 +80,9 @@ _SHARED_DOC = """
     ----------
     coef_, intercept_ : in scikit-learn's shapes.
     feature_names_ : a name for each coefficient.
-    effects_ : for each absorbed column, a pandas Series of its effects by level.
+    effects_ : for each absorbed column and random effect, a pandas Series of its values by level.
+    effect_errors_ : the standard errors of the random effects, in the same form.
+    variance_components_ : with estimated penalties, a DataFrame of each term's sd and edf.
     objective_, alpha_, n_passes_ : F at the result, the alpha used, and every read of X.
     status_ : "converged", "approximate" or "max_passes".
     gap_ : the estimated (F - F*) / F that `tol` was compared with; NaN if there is none.

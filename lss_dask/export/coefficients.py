@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from lss_dask.model.effects import own_coefficients
+from lss_dask.model.effects import has_effects, own_coefficients
 from lss_dask.model.model import Model
 
 
@@ -14,12 +14,13 @@ def stored_table(model: Model) -> pa.Table:
     if records := model.details.get("coefficient_table"):
         names = dict.fromkeys(name for record in records for name in record)
         return pa.table({name: [record.get(name) for record in records] for name in names})
-    if "absorbed" in model.details:
+    if has_effects(model):
         features, slopes = own_coefficients(model)
-        values = slopes[:, None]
+        values = np.append(slopes, model.coefficients[-1])[:, None]
     else:
-        features = [*model.schema.feature_names, *["(intercept)"] * model.options["fit_intercept"]]
-        values = model.coefficients[: len(features)]
+        features, values = list(model.schema.feature_names), model.coefficients
+    features += ["(intercept)"] * (model.options["fit_intercept"] and not model.absorbed)
+    values = values[: len(features)]
     n_rows, n_outputs = values.shape
     columns = {"feature": pa.array(features, pa.string()).take(np.arange(values.size) // n_outputs)}
     if n_outputs > 1:

@@ -63,12 +63,8 @@ class _Partialled:
                 f"errors and statistics take up to {MAX_DENSE_SIDE - 1:,} features beside absorbed "
                 f"effects, and the model has {len(kept):,}"
             )
-        labels, aside = _labels(model), set_aside_by(model)
-        data = data.transformed(labels) if labels else data
-        data = data.transformed(aside) if aside else data
-        at = model.coefficients[:, 0].copy()
-        at[-1] += layout.centre @ at[:-1]
-        request = Tabulate(layout, loss, shard_edges(layout, data), at, expected=expected)
+        data = fitted_rows(model, data)
+        request = replace(tables_at(model, layout, loss, data), expected=expected)
         is_kept = np.append(layout.mask(layout.columns), False)
         is_kept[layout.covariates], ridge = (
             kept,
@@ -179,6 +175,20 @@ def absorbed_degrees_of_freedom(model: Model, data: Dataset, loss: Loss) -> floa
         found = _Partialled(model, data, loss, np.isfinite(slopes), True)
     rank = found.connections.rank(range(len(found.layout.columns)))
     return rank + float(found.degrees_of_freedom(slopes).sum())
+
+
+def tables_at(model: Model, layout: FactorLayout, loss: Loss, data: Dataset) -> Tabulate:
+    """The request for pair tables at the model's coefficients."""
+    at = model.coefficients[:, 0].copy()
+    at[-1] += layout.centre @ at[:-1]
+    return Tabulate(layout, loss, shard_edges(layout, data), at)
+
+
+def fitted_rows(model: Model, data: Dataset) -> Dataset:
+    """With class numbers for labels, and with weight 0 for the rows that were set aside."""
+    labels, aside = _labels(model), set_aside_by(model)
+    data = data.transformed(labels) if labels else data
+    return data.transformed(aside) if aside else data
 
 
 def _labels(model: Model) -> EncodeLabels | None:

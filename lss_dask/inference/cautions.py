@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from lss_dask.data.variance_terms import precision
 from lss_dask.errors import option
 from lss_dask.inference.covariance import Covariance, ridge_diagonal
 from lss_dask.inference.residuals import PearsonSums
@@ -25,6 +26,12 @@ def are_of_the_fit(model: Model, weight: float, loss: float) -> bool:
     if not model.is_settled or (model.alpha and model.options["l1_ratio"]):
         return True  # the objective is only an estimate, or has more than the ridge
     objective = loss / weight + 0.5 * (ridge_diagonal(model) @ model.coefficients[:-1] ** 2).sum()
+    if model.covariances:
+        coupling = precision(
+            model.variance_terms, list(model.covariances.values()), len(model.means)
+        )[1]
+        slopes = model.coefficients[:-1, 0]
+        objective += 0.0 if coupling is None else 0.5 * model.alpha * slopes @ (coupling @ slopes)
     slack = 1e-5 * model.objective + 6 * model.objective_error + 1e-12
     return abs(objective - model.objective) <= slack
 
@@ -57,7 +64,7 @@ def cautions_on_errors(
         )
     count = found.n_coefficients / model.coefficients.shape[1]
     left = sums.weight - count
-    if count > _VISIBLE_SHARE * sums.weight and left > 0:
+    if count > _VISIBLE_SHARE * sums.weight and left > 0 and not model.has_random_effects:
         cautions.append(
             f"the robust errors have no small-sample factor, though {count:,.6g} coefficients and "
             f"effects are fitted to {sums.weight:,.6g} rows: multiply them by "

@@ -24,6 +24,18 @@ class Shrinkage:
     information: Array
 
 
+@dataclass(frozen=True)
+class Marginal:
+    """What integrating random effects out adds to the log-likelihood, with its standard `error`.
+
+    `n_parameters` counts the fixed coefficients, the covariances' entries and the dispersion.
+    """
+
+    added: float
+    error: float
+    n_parameters: int
+
+
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """The covariance of m coefficients: one for each of `features` (d is the intercept) and output.
@@ -49,6 +61,7 @@ class Covariance:
     n_doubtful: int = 0  # the most of `n_coefficients` that may be redundant
     is_perfect_fit: bool = False
     cautions: tuple[str, ...] = ()
+    marginal: Marginal | None = None
 
     @property
     def kind(self) -> str:

@@ -30,7 +30,7 @@ _NONE = np.iinfo(np.int32).max
 @tagged("influence-sums")
 @dataclass(frozen=True, eq=False)
 class Influences:
-    """`products` is sum_i w_i u_i u_i^T, if effects are absorbed.
+    """`products` is sum_i w_i u_i u_i^T, if effects are absorbed or random.
 
     `bounds`, of shape (ways, 2, features), has the least cluster of each absorbed level's rows, and
     minus the greatest.
@@ -80,8 +80,9 @@ class SumInfluence:
             clusters = [codes[kept] for codes in clusters]
             for (low, high), codes in zip(bounds, clusters, strict=True):
                 for column, span in zip(levels, self.absorbed.features, strict=True):
-                    np.minimum.at(low[span], column[kept], codes)
-                    np.minimum.at(high[span], column[kept], -codes)
+                    own = column[kept]
+                    np.minimum.at(low[span], own[own >= 0], codes[own >= 0])
+                    np.minimum.at(high[span], own[own >= 0], -codes[own >= 0])
         weight = row_weights(block)
         slope = row_derivatives(self.loss, margins, y, margins.shape[1], False)[1]
         size, total = max(_TILE_VALUES // max(self.bread.shape[2], 1), 1), None

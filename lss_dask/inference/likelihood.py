@@ -11,6 +11,7 @@ from lss_dask.additive import Additive
 from lss_dask.block import Block, Place, row_weights
 from lss_dask.errors import InputError
 from lss_dask.inference.clusters import KeyedSums
+from lss_dask.inference.covariance import Marginal
 from lss_dask.inference.null_model import GRID_STEP, NullModel, on_grid
 from lss_dask.inference.residuals import PearsonSums, SumResiduals
 from lss_dask.model.model import Model
@@ -31,16 +32,24 @@ class Likelihood(Additive):
     targets: KeyedSums
     null: NullModel
 
-    def statistics(self, model: Model, n_coefficients: float) -> dict[str, float]:
+    def statistics(
+        self, model: Model, n_coefficients: float, marginal: Marginal | None = None
+    ) -> dict[str, float]:
         """`n_coefficients` is the rank of the design, or under a penalty its effective number."""
         loss, sums, total = self.null.loss, self.residuals, self.log_likelihood
         dispersion = sums.dispersion(loss, n_coefficients)
+        if marginal:
+            dispersion = model.details["variances"]["dispersion"]
         if not loss.traits.unit_dispersion:
-            total = self._with_dispersion(dispersion)
+            # By convention, plain least squares is judged at its maximum-likelihood variance.
+            is_plain = loss.traits.quadratic and not marginal
+            total = self._with_dispersion(2 * sums.loss / sums.weight if is_plain else dispersion)
         has_own_theta = model.theta is not None and model.options.get("theta", "auto") == "auto"
-        df = n_coefficients + has_own_theta
+        df = (marginal.n_parameters if marginal else n_coefficients) + has_own_theta
+        total += marginal.added if marginal else 0.0
         return {
             "log_likelihood": total,
+            **({"log_likelihood_error": marginal.error} if marginal else {}),
             "aic": 2 * df - 2 * total,
             "bic": math.log(sums.weight) * df - 2 * total,
             "deviance": 2 * sums.loss,
@@ -56,8 +65,8 @@ class Likelihood(Additive):
         loss, sums = self.null.loss, self.residuals
         if sums.loss <= 0:
             return math.inf
-        if loss.traits.quadratic:  # by convention, at the maximum-likelihood variance
-            return -0.5 * sums.weight * (math.log(4 * math.pi * sums.loss / sums.weight) + 1)
+        if loss.traits.quadratic:
+            return -0.5 * sums.weight * math.log(2 * math.pi * dispersion) - sums.loss / dispersion
         if not dispersion > 0:
             return math.nan
         logs, weights = self.targets.keys * GRID_STEP, self.targets.sums[:, 0]

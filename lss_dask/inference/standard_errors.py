@@ -25,6 +25,7 @@ from lss_dask.inference.covariance import (
 )
 from lss_dask.inference.influence import SumInfluence, sum_influences
 from lss_dask.inference.information import ColumnBasis, InformationSums, Spectrum, SumInformation
+from lss_dask.inference.mixed import mixed_covariance
 from lss_dask.inference.residuals import PearsonSums, SumResiduals
 from lss_dask.matrix.coordinates import is_varying
 from lss_dask.matrix.linalg import positive
@@ -44,7 +45,7 @@ def check_inference(options: dict[str, Any], is_prior: bool = False) -> None:
     """
     if traits_of(options["loss"]).has_kink:
         raise InputError(f"standard errors need a smooth loss, which {options['loss']} is not")
-    is_prior = is_prior and not options["l1_ratio"]
+    is_prior = (is_prior or options["alpha"] == "estimate") and not options["l1_ratio"]
     if (options["alpha"] != 0 and not is_prior) or options["bounds"] is not None:
         raise InputError(
             "standard errors need a fit with alpha=0, or a ridge with penalty_weights or a smooth "
@@ -84,6 +85,7 @@ def covariance(
     if not model.is_settled:
         raise InputError(f"standard errors need a converged fit, and this one is {model.status}")
     method = absorbed_covariance if "absorbed" in model.details else _dense_covariance
+    method = mixed_covariance if model.has_random_effects else method
     found, residuals, others = method(model, data, loss, reader, beside)
     found = replace(found, is_perfect_fit=residuals.is_perfect_fit(model, loss))
     return replace(found, cautions=cautions_on_errors(model, loss, found, residuals)), others

@@ -11,16 +11,17 @@ from scipy.special import chdtrc, fdtrc
 from lss_dask.block import Array
 from lss_dask.inference.covariance import NOT_ESTIMABLE, PLAIN, Covariance
 from lss_dask.inference.table import annotated
+from lss_dask.model.effects import is_fixed
 from lss_dask.model.model import Model
 
 _SINGULAR = 1e-11
 
 
 def wald_frame(model: Model, found: Covariance) -> pd.DataFrame:
-    """A row for each term that is not absorbed."""
-    rows, reasons = {}, []
+    """A row for each term that is neither absorbed nor random."""
+    rows, reasons, is_tested = {}, [], is_fixed(model)
     for term in model.schema.terms:
-        if term.name not in model.absorbed:
+        if is_tested[term.features].all() and term.name not in model.absorbed:
             places = found.places(np.arange(term.features.start, term.features.stop))
             rows[term.name], reason = _test(found, places)
             reasons.append(reason)

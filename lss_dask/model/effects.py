@@ -70,8 +70,16 @@ def random_series(model: Model, values: Array) -> dict[str, pd.Series]:
 def is_reported(model: Model) -> Array:
     """Which features are in `coef_`: all but absorbed effects and those of random terms."""
     inputs = model.schema.inputs
-    is_fixed = np.repeat([c.random is None for c in inputs], [c.width for c in inputs])
-    return not_absorbed(model.schema, model.absorbed) & is_fixed.astype(bool)
+    is_own = np.repeat([c.random is None for c in inputs], [c.width for c in inputs])
+    return not_absorbed(model.schema, model.absorbed) & is_own.astype(bool)
+
+
+def is_fixed(model: Model) -> Array:
+    """Which features are neither absorbed, nor levels that were drawn with a variance."""
+    found = not_absorbed(model.schema, model.absorbed)
+    for term in (term for term in model.variance_terms if term.group):
+        found[term.features] = False
+    return found
 
 
 def has_effects(model: Model) -> bool:

@@ -96,6 +96,11 @@ class Model:
         return variance_terms(self.schema, self.absorbed) if is_estimated else []
 
     @property
+    def has_random_effects(self) -> bool:
+        """Whether the levels of a random term or a category have an estimated variance."""
+        return any(term.group for term in self.variance_terms)
+
+    @property
     def covariances(self) -> dict[tuple[str, ...], Array]:
         """Each such term's covariance over the dispersion, by the names of its effects."""
         records = self.details.get("variances", {}).get("terms", ())

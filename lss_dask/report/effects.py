@@ -54,12 +54,30 @@ def effect_plot(
     """`groups` give the numbers' ranges, where rows were read. None if there is nothing to draw."""
     if term.name in model.absorbed:
         return None
+    if term.inputs[0].random is not None:
+        return _random_levels(model, term)
     factors = [factor for column in term.inputs for factor in model.schema.factors_of(column)]
     kinds = {factor.variable.kind for factor in factors}
     is_narrow = term.features.stop - term.features.start <= _WIDEST
     if kinds <= {"number", "boolean", "category"} and "number" in kinds and is_narrow:
         return _curves(model, term, factors, half_width, groups)
     return _levels(model, term, half_width)
+
+
+def _random_levels(model: Model, term: Term) -> Plot:
+    """The predicted effects of the levels with the most rows, with their 95% intervals."""
+    sizes = np.hypot(model.means, model.deviations)[term.features]
+    chosen = term.features.start + np.sort(largest_first(sizes, MOST_LEVELS))
+    group = f"{(term.inputs[0].factors or ())[0].name}="
+    names = [model.schema.feature_names[j].removeprefix(group) for j in chosen.tolist()]
+    errors = (
+        np.full(len(chosen), np.nan) if model.effect_errors is None else model.effect_errors[chosen]
+    )
+    line = _Line("", model.coefficients[chosen, 0], 1.96 * errors)
+    chart = _drawn(model, np.arange(len(names)), [line], term.name, names)
+    return Plot(
+        term.name, chart, note=f"{len(chosen)} of {len(sizes):,}" * (len(chosen) < len(sizes))
+    )
 
 
 def _levels(model: Model, term: Term, half_width: HalfWidth) -> Plot:

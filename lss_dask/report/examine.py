@@ -22,9 +22,9 @@ from lss_dask.inference.standard_errors import check_inference, covariance
 from lss_dask.inference.stored import inference_details, stored_half_width
 from lss_dask.inference.table import LEVEL, coefficient_frame
 from lss_dask.inference.wald import wald_frame
+from lss_dask.model.effects import is_fixed
 from lss_dask.model.metrics import Evaluate, MetricSums
 from lss_dask.model.model import Model
-from lss_dask.model.penalty_weights import not_absorbed
 from lss_dask.report.columns import Column, Groups, SumByColumn
 from lss_dask.report.diagnostics import DescribeRows, Diagnose
 from lss_dask.sketch.building import count_rows
@@ -89,7 +89,7 @@ def _with_errors(
     model: Model, data: Dataset, findings: ReportData, totals: MetricSums
 ) -> ReportData:
     check_inference(model.options, is_prior=True)
-    n_features = not_absorbed(model.schema, model.absorbed).sum()
+    n_features = is_fixed(model).sum()
     if n_features * model.coefficients.shape[1] > _MOST_COEFFICIENTS:
         raise InputError(
             f"a report computes them for at most {_MOST_COEFFICIENTS:,} coefficients: train with "
@@ -106,7 +106,7 @@ def _with_errors(
         )
     beside = [SumLikelihood(model)] * has_likelihood(model)
     found, sums = covariance(model, data, beside=beside, any_ridge=True)
-    statistics = sums[0].statistics(model, found.n_coefficients) if sums else None
+    statistics = sums[0].statistics(model, found.n_coefficients, found.marginal) if sums else None
     frames = coefficient_frame(model, found), wald_frame(model, found)
     details = inference_details(model, found, *frames, statistics)
     return replace(findings, covariance=found, inference=details)

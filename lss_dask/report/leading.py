@@ -9,8 +9,8 @@ import numpy as np
 from lss_dask.block import Array, Block
 from lss_dask.data.features import Term
 from lss_dask.matrix.forms import as_matrix
+from lss_dask.model.effects import is_reported
 from lss_dask.model.model import Model
-from lss_dask.model.penalty_weights import not_absorbed
 
 RATIO_NAMES = {"log": "relativity", "logit": "odds ratio"}
 
@@ -44,9 +44,9 @@ def largest(model: Model, effects: Array, count: int) -> list[dict[str, Any]]:
 
 
 def own_effects(model: Model) -> Array:
-    """The model's standardised effects, with NaN for absorbed levels."""
+    """The model's standardised effects, with NaN for absorbed and random ones."""
     effects = standardised_effects(model, model.coefficients)
-    effects[~not_absorbed(model.schema, model.absorbed)] = np.nan
+    effects[~is_reported(model)] = np.nan
     return effects
 
 

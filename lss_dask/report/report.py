@@ -14,8 +14,9 @@ import numpy as np
 from lss_dask import __version__
 from lss_dask.block import Array
 from lss_dask.data.schema import Schema
-from lss_dask.inference.table import REASONS
+from lss_dask.inference.table import REASONS, records_of
 from lss_dask.model.change import feature_positions, in_schema
+from lss_dask.model.components import components_frame, notes_on_variances
 from lss_dask.model.model import Model
 from lss_dask.model.notes import modelled_class
 from lss_dask.report.charts import Chart
@@ -60,6 +61,8 @@ def render_report(
         errors=_errors(findings.inference or model.details),
         plots=list(filter(None, plots)),
         n_terms=(len(terms), len(model.schema.terms)),
+        variances=records_of(components_frame(model)) if model.covariances else [],
+        variance_notes=notes_on_variances(model),
         many_levels=_many_levels(model),
         n_coefficients=model.coefficients[:-1].size,
         n_nonzero=int(np.count_nonzero(model.coefficients[:-1])),

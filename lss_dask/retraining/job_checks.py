@@ -15,7 +15,12 @@ from lss_dask.data.schema import Schema
 from lss_dask.data.source import TABLES, check_options, format_of_name
 from lss_dask.errors import InputError, option
 from lss_dask.solvers.options import FitOptions
-from lss_dask.solvers.penalties import check_smooth_terms, for_schema
+from lss_dask.solvers.penalties import (
+    check_smooth_terms,
+    for_schema,
+    nothing_to_estimate,
+    without_base_levels,
+)
 from lss_dask.solvers.plan import Shape, plan_for
 from lss_dask.solvers.refusals import LINEAR_STORE
 from lss_dask.training import fit_request
@@ -39,6 +44,8 @@ def check_columns(path: str, columns: Columns, reading: ReadOptions, options: Fi
         words += [n for call in (*outline.calls, *outline.removed) for n in call.expression.columns]
     words += [word for word in (*columns.drop, *columns.hashed) if JOIN in word]
     plan = make_plan(Header("the data", dict.fromkeys([*words, _OTHER], "unknown")), request)
+    if options.estimates_penalties and columns.drop_first and not columns.formula:
+        raise without_base_levels()
     if not (plan.features or plan.recipe):
         raise InputError(f"{option('drop')} leaves none of {option('features')}")
 
@@ -49,9 +56,13 @@ def check_model(options: FitOptions, formula: str | None) -> None:
         LINEAR_STORE.check(option("store", "linear"), options)
     if formula and options.alpha != 0 and any(c.function == "s" for c in parse(formula).calls):
         check_smooth_terms(options)
+    if formula and options.estimates_penalties:
+        outline = parse(formula)
+        if not (outline.random or any(call.function == "s" for call in outline.calls)):
+            raise nothing_to_estimate(has_formula=True)
     bounds = options.bounds or ()
     if isinstance(bounds, Mapping):
         schema = Schema.for_array(len(bounds), list(bounds))
     else:
         schema = Schema.for_array(max((len(b) for b in bounds if isinstance(b, list)), default=1))
-    for_schema(replace(options, penalty_weights=None, groups=None, absorb=None), schema)
+    for_schema(replace(options, penalty_weights=None, groups=None, absorb=None, alpha=0), schema)

@@ -28,6 +28,7 @@ from lss_dask.retraining.partition_statistics import PartitionStatistics
 from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader
 from lss_dask.retraining.window import DataPartition
 from lss_dask.solvers.fit import build_model, new_fit
+from lss_dask.solvers.hyperparameters.variances import Variances
 from lss_dask.solvers.inner.surrogate_gap import GapEstimator
 from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.minimize import concluded, minimize
@@ -105,6 +106,8 @@ class WindowSolver:
         with blas_threads(first.fit):
             iterate = Iterate(first.problem.alpha, first.problem.penalty)
             callbacks = checks([iterate])
+            if self.options.estimates_penalties:
+                callbacks.insert(0, Variances(first))
             model = minimize(first, [iterate], callbacks)
         found = build_model(concluded(model, iterate, callbacks), model.fit)
         if found.status != "converged":
@@ -137,7 +140,8 @@ class WindowSolver:
         assert point is not None and self.by.expand is not None
         if reason := why_unsketchable(self.options, in_schema(point, total.schema)):
             raise NoSketchError(reason)
-        fit = new_fit(None, self.options, total.schema, progress=show)
+        previous = point if point.covariances else None  # a sketch needs no other start
+        fit = new_fit(None, self.options, total.schema, previous, show)
         if earlier:
             fit.history, fit.reads, fit.began = earlier.history, earlier.reads, earlier.began
         use_sketch(fit, Statistics(total.survey, total.training))

@@ -9,7 +9,7 @@ import numpy as np
 
 from lss_dask.data.factors import FactorLayout
 from lss_dask.data.schema import Schema
-from lss_dask.data.variance_terms import variance_terms
+from lss_dask.data.variance_terms import has_correlated_effects
 from lss_dask.engine.dataset import Dataset
 from lss_dask.matrix.absent import blanked
 from lss_dask.model.model import Model
@@ -43,9 +43,7 @@ def new_fit(
     """
     start = None if previous is None else start_from(previous, schema)
     shape = Shape(schema.n_features, n_classes=len(schema.classes or ()), is_warm=bool(start))
-    if options.estimates_penalties:
-        is_coupled = any(len(term.names) > 1 for term in variance_terms(schema))
-        shape = replace(shape, is_coupled=is_coupled)
+    shape = replace(shape, is_coupled=has_correlated_effects(schema))
     fit = Fit(data, for_schema(options, schema), schema, shape, start, progress)
     if data is not None:
         fit.learn(n_rows=data.n_rows, is_sparse=data.is_sparse, is_stored=data.is_stored)

@@ -17,6 +17,7 @@ from lss_dask.solvers.models.base import LocalModel
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.pilot import mean_curvature, null_point, rough_fit
 from lss_dask.solvers.problem import Fit, Solution
+from lss_dask.solvers.refusals import ESTIMATING
 from lss_dask.solvers.routes import blas_threads, checks, hyperparameters, local_model
 from lss_dask.statistics.theta import theta_of
 
@@ -46,6 +47,8 @@ def path_edges(holdout: float | None, cv: int | None) -> tuple[float, ...]:
 def check_path(options: FitOptions, alphas: Any, is_warm: bool) -> None:
     if options.solver != "appm":
         raise InputError(f"a path needs {option('solver', 'appm')}, not {options.solver!r}")
+    if options.estimates_penalties:
+        raise InputError(f"{ESTIMATING} chooses the penalties itself, so it needs no path")
     if options.absorb:
         raise InputError(
             f"a path of alphas does not go with {option('absorb')}: name those columns in "

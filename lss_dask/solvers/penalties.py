@@ -18,6 +18,8 @@ from lss_dask.objective.penalty import Penalty
 from lss_dask.solvers.options import FeatureWeights, FitOptions
 from lss_dask.solvers.refusals import TAKEN_BY
 
+_ESTIMATE = option("alpha", "estimate")
+
 
 def for_schema(options: FitOptions, schema: Schema) -> FitOptions:
     """The options with groups, bounds and penalty weights by position. Bad ones are refused."""
@@ -91,17 +93,26 @@ def _with_feature_weights(
 
 
 def _check_terms(terms: Sequence[VarianceTerm], schema: Schema) -> None:
-    estimate = option("alpha", "estimate")
     if not terms:
-        advice = (
-            "the formula has neither: write a category as (1 | group), or a curve as s(x)"
-            if schema.formula
-            else f"the data has no category: use {option('categorical')}, or give a formula"
-        )
-        what = "random terms and smooths" if schema.formula else "categories"
-        raise InputError(f"{estimate} gives variances to {what}, and {advice}")
+        raise nothing_to_estimate(schema.formula is not None)
     if any(term.group and term.group.baseline is not None for term in terms):
-        raise InputError(f"{estimate} needs all the levels, so leave {option('drop_first')} out")
+        raise without_base_levels()
+
+
+def nothing_to_estimate(has_formula: bool) -> InputError:
+    if has_formula:
+        return InputError(
+            f"{_ESTIMATE} gives variances to random terms and smooths, and the formula has "
+            "neither: write a category as (1 | group), or a curve as s(x)"
+        )
+    return InputError(
+        f"{_ESTIMATE} gives variances to categories, and the data has none: name some in "
+        f"{option('categorical')}, or give a formula"
+    )
+
+
+def without_base_levels() -> InputError:
+    return InputError(f"{_ESTIMATE} needs all the levels, so leave {option('drop_first')} out")
 
 
 def check_smooth_terms(options: FitOptions) -> None:

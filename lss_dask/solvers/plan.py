@@ -203,6 +203,10 @@ def partition_obstacle(options: FitOptions, shape: Shape) -> str | None:
     """Why a nightly retrain cannot keep a sketch of each partition."""
     if options.has_auto_theta:
         return "theta is estimated from all the rows; give it a value to use sketches"
+    if options.estimates_penalties and not (
+        options.traits.quadratic or options.traits.unit_dispersion
+    ):
+        return "the dispersion, which the variances depend on, is estimated from all the rows"
     if shape.n_features >= _WORTHWHILE_SIDE:  # each partition stores two Hessians
         return f"{shape.n_features + 1:,} coefficients are too many for a sketch"
     return sketch_obstacle(options, shape)

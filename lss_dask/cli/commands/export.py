@@ -111,6 +111,7 @@ def _write_sql(scoring: Scoring, args: argparse.Namespace, storage: Any) -> None
 def _write_table(model: Model, out: str, storage: Any) -> None:
     from lss_dask.data.output import write_tables
     from lss_dask.export.coefficients import stored_table
+    from lss_dask.model.effects import has_effects
     from lss_dask.model.notes import modelled_class
 
     table = stored_table(model)
@@ -119,8 +120,9 @@ def _write_table(model: Model, out: str, storage: Any) -> None:
     write_tables([table], out, storage)
     if "std_error" not in table.column_names:
         say("the model holds no standard errors: `train --standard-errors` stores them")
-    if "absorbed" in model.details:
-        say("absorbed effects are not in the table: SQL and ONNX have them, as does `effects_`")
+    if has_effects(model):
+        kind = "absorbed" if model.absorbed else "random"
+        say(f"{kind} effects are not in the table: SQL and ONNX have them, as does `effects_`")
 
 
 def _write(content: bytes, out: str, storage: Any) -> None:

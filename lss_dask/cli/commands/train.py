@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--standard-errors",
         action="store_true",
         help="print a coefficient table, a test for each term and the AIC, from one more pass; "
-        "implies --alpha 0, --tol 1e-12 and --drop-first",
+        "implies --alpha 0, --tol 1e-12 and --drop-first, unless penalties are estimated",
     )
     names: dict[str, Any] = {"type": data_options.name_list, "action": "extend", "metavar": "A,B"}
     add("--absorb", **names, help="fit these columns' effects without a penalty; A^B combines two")
@@ -89,7 +89,7 @@ def run(args: argparse.Namespace) -> int:
 
     from lss_dask.cli.analysis import naming_clusters, with_inference, without_clusters
     from lss_dask.cli.checkpointing import checkpointing
-    from lss_dask.cli.results import conclude, describe, summarise
+    from lss_dask.cli.results import conclude, describe, summarise, tell_variances
     from lss_dask.data.formula.syntax import parse
     from lss_dask.files.atomic import check_writable
     from lss_dask.inference.standard_errors import check_inference, check_size
@@ -101,12 +101,13 @@ def run(args: argparse.Namespace) -> int:
     if args.standard_errors:
         calls = () if args.formula is None else parse(args.formula).calls
         is_prior = options.penalty_weights is not None or any(c.function == "s" for c in calls)
-        if not is_prior:
+        if not (is_prior or options.estimates_penalties):
             if args.path is not None:
                 raise InputError("standard errors need alpha=0, so they do not go with --path")
             options = replace(options, alpha=args.alpha or 0.0)
-        options = replace(options, tol=args.tol or 1e-12)
-        columns = replace(columns, drop_first=True)
+        if not options.estimates_penalties:  # whose passes gain fewer digits each
+            options = replace(options, tol=args.tol or 1e-12)
+            columns = replace(columns, drop_first=True)
         check_inference(options.to_json(), is_prior)
         checked_level(args.level)
     storage = data_options.read_options(args).storage_options
@@ -134,12 +135,13 @@ def run(args: argparse.Namespace) -> int:
         nullcontext() if args.data == PIPE else connect(args),
         open_fit(opener, options, previous, search=search, checkpoint=checkpoint) as training,
     ):
-        if args.standard_errors and not options.absorb:
+        if args.standard_errors and not (options.absorb or options.estimates_penalties):
             check_size(training.rows.schema.n_features + 1)
         model = _best_of_path(training) if search else training.solve(pass_display())
         say("route: {route}, since {reason}".format(**model.details["plan"]))
         if meaning := modelled_class(model):
             say(meaning)
+        tell_variances(model)
         for note in notes_on(model):
             say(f"warning: {note}")
         model = model.with_reading(categorical=columns.categorical, drop_first=columns.drop_first)

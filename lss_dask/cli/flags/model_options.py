@@ -20,8 +20,9 @@ def add_objective_arguments(parser: argparse.ArgumentParser, require_loss: bool 
     add("--loss", required=require_loss, choices=losses, metavar="LOSS", help=", ".join(losses))
     add(
         "--alpha",
-        type=_or_auto(float),
-        help="the penalty's strength (default auto: 1 / total weight)",
+        type=_or_auto(float, "estimate"),
+        help="the penalty's strength (default auto: 1 / total weight); or estimate, for one from "
+        "the data for each category, smooth and random term",
     )
     add("--l1-ratio", type=float, metavar="RATIO", help="from 0, ridge (default), to 1, lasso")
     add(
@@ -90,9 +91,9 @@ def fit_options(args: argparse.Namespace) -> FitOptions:
     return checked(FitOptions(**{key: value for key, value in given.items() if value is not None}))
 
 
-def _or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:
+def _or_auto(kind: Callable[[str], Any], *words: str) -> Callable[[str], Any]:
     def number(text: str) -> Any:
-        return text if text == "auto" else kind(text)
+        return text if text in ("auto", *words) else kind(text)
 
     return number
 

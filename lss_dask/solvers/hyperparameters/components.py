@@ -49,7 +49,7 @@ def check_identified(fit: WorkingFit) -> list[list[str]]:
     trials, diagonal = np.zeros((len(terms), len(fit.point))), quadratic.tables.diagonal
     for term, trial in zip(terms, trials, strict=True):
         trial[term.features[0]] = rng.standard_normal(term.features.shape[1]) / term.weights**0.5
-    pulls = np.array([fit.pull(trial) for trial in trials])
+    pulls = np.array([fit.whole.pull(trial) for trial in trials])
     for term, trial, pull, found in zip(terms, trials, pulls, fit.whole.solve(pulls), strict=True):
         if pull @ found > (1 - _NOTHING) * pull @ trial:  # the rows do not resist it
             raise InputError(

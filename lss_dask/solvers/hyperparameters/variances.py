@@ -39,6 +39,7 @@ from lss_dask.statistics.theta import SCORE
 # What a search may leave of the criterion, which is a log-likelihood: with exact traces, and with
 # probes. These are 1 / 2000 and 1 / 70 of a standard error.
 _EXACT, _PROBED = 1e-7, 1e-4
+_ROUNDING = 1e-10  # the least that it may be asked to leave
 _LOOSE = 0.01  # of a search's first gain, what it may leave if another pass is to come
 _TURNS = 12
 
@@ -138,9 +139,8 @@ class Variances(Callback):
                 / self._dispersion
             )
         iterate.gap += gain * self._dispersion / model.problem.weight
-        # The kept rows give Pearson's statistic only roughly, so a read must sum it if one may.
-        is_rough = not (traits.unit_dispersion or traits.quadratic or self._sums)
-        if is_rough and model.fit.passes_left > 0:
+        # The kept rows give Pearson's statistic only roughly, so a read must sum it.
+        if not (traits.unit_dispersion or traits.quadratic or self._sums):
             iterate.gap = max(iterate.gap, 2 * model.allowed(iterate))
 
     def _kept_sums(self, model: ExpansionModel, iterate: Iterate) -> LaplaceSums | None:
@@ -183,8 +183,17 @@ class Variances(Callback):
         allowed = model.allowed(iterate) * model.problem.weight / start.dispersion
         if working.traits.quadratic:  # whose objective may still be far above its minimum
             allowed = 0.5 * model.fit.options.tol * model.problem.weight
-        tolerance = min(_EXACT if working.is_exact else _PROBED, 0.1 * allowed)
-        found = search(working, start, max(tolerance, 1e-4 * allowed if share else 0.0), share)
+        tolerance = (
+            float(np.clip(0.1 * allowed, _ROUNDING, _EXACT)) if working.is_exact else _PROBED
+        )
+        tolerance = max(tolerance, 1e-4 * allowed if share else 0.0)
+        found = search(working, start, tolerance, share)
+        if tolerance > 0.1 * allowed:  # what lies under it cannot be measured
+            found = replace(
+                found,
+                first=found.first * (found.first > tolerance),
+                left=found.left * (found.left > tolerance),
+            )
         self._fit, self._dispersion = found.fit, found.fit.dispersion
         self._covariances = list(found.fit.covariances)
         return found

@@ -203,7 +203,7 @@ class WorkingFit:
             if not model.is_restricted:
                 rest = laplace - quadratic.product(self.response)
                 self.tilt = dispersion * rest * (model.is_free & ~model.is_penalised)
-        slope = quadratic.gradient + self.pull(quadratic.point) + self.tilt
+        slope = quadratic.gradient + self.whole.pull(quadratic.point) + self.tilt
         step = -self.whole.solve(slope[None])[0]
         self.point, self.dispersion = quadratic.point + step, 1.0
         self._pushed = quadratic.product(step)
@@ -211,8 +211,8 @@ class WorkingFit:
         self._n_left = max(common.weight - model.n_fixed, 1.0)
         if not model.traits.unit_dispersion:
             loss = common.loss + step @ (quadratic.gradient + 0.5 * self._pushed)
-            squares = 2 * loss + model.excess + self.point @ self.pull(self.point)
-            squares -= 2 * dispersion * self.response @ self.pull(self.point)
+            squares = 2 * loss + model.excess + self.point @ self.whole.pull(self.point)
+            squares -= 2 * dispersion * self.response @ self.whole.pull(self.point)
             self.dispersion = max(squares, 1e-15 * abs(common.loss), 1e-290) / self._n_left
         self.roots = [np.linalg.cholesky(covariance) for covariance in covariances]
 
@@ -273,11 +273,6 @@ class WorkingFit:
         if not self.model.traits.unit_dispersion:  # which moves with the variances
             matrix -= np.outer(sizes, sizes) / self._n_left
         return 0.25 * (matrix + matrix.T) * np.outer(scales, scales)
-
-    def pull(self, point: Array) -> Array:
-        """The penalty's gradient."""
-        coupling = self.whole.coupling
-        return self.whole.ridge * point + (0.0 if coupling is None else coupling @ point)
 
     def _whitened(self, vector: Array) -> list[Array]:
         pairs = zip(self.model.terms, self.roots, strict=True)

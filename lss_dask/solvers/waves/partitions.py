@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.data.variance_terms import has_correlated_effects
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.kernels import PROBES
 from lss_dask.model.model import Model
@@ -90,4 +91,5 @@ class ExpandPart:
 def why_unsketchable(options: FitOptions, model: Model | None = None) -> str | None:
     """What keeps partitions' sketches from serving these options, for a model of this shape."""
     side, n_outputs = model.coefficients.shape if model else (1, 1)
-    return partition_obstacle(options, Shape(side - 1, n_classes=n_outputs))
+    is_coupled = model is not None and has_correlated_effects(model.schema)
+    return partition_obstacle(options, Shape(side - 1, n_classes=n_outputs, is_coupled=is_coupled))

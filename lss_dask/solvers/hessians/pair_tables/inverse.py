@@ -69,6 +69,10 @@ class InverseHessian(ABC):
         found = self._reduced_solve(reduced * self.is_free[self._left])
         return np.array([self._completed(*pair) for pair in zip(found, rights, strict=True)])
 
+    def pull(self, point: Array) -> Array:
+        """The precision times a point, which is the penalty's gradient there."""
+        return self.ridge * point + (0.0 if self.coupling is None else self.coupling @ point)
+
     def blocks(self, features: Array) -> Array:
         """For features of shape (q, k), the entries among each column of them: (q, q, k)."""
         if len(features) > 1:
