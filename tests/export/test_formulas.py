@@ -9,6 +9,7 @@ import pytest
 from lss_dask import LSSClassifier, LSSRegressor
 from tests.export.runtimes import assert_scores
 from tests.export.test_scores import NAN, policies, with_coefficients
+from tests.mixed import estimator, grouped
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 FORMULAS = [
@@ -87,3 +88,11 @@ def test_a_slope_for_each_of_many_levels(runtime):
 
 def test_a_column_as_a_number_and_as_levels(database):
     assert_scores(database, fitted("C(band) + band:years"), new_policies())
+
+
+@pytest.mark.filterwarnings("ignore::lss_dask.errors.InputWarning")
+@pytest.mark.parametrize("terms", ["f + s(u, by=f) + (1 + x | g)", "x + (1 | h/g) + (0 + f || h)"])
+def test_random_terms(runtime, terms):
+    rows = grouped("poisson").astype({"g": str, "h": str})
+    model = estimator("poisson", formula=f"y ~ {terms}").fit(rows, exposure="e")
+    assert_scores(runtime, model, pa.table(rows[:40].assign(g=["new", *rows.g[1:40]])))

@@ -41,6 +41,7 @@ from lss_dask.statistics.theta import SCORE
 _EXACT, _PROBED = 1e-7, 1e-4
 _ROUNDING = 1e-10  # the least that it may be asked to leave
 _LOOSE = 0.01  # of a search's first gain, what it may leave if another pass is to come
+_FAST = 0.1  # if the first gain falls to this share from pass to pass, one step each is enough
 _TURNS = 12
 
 
@@ -58,6 +59,8 @@ class Variances(Callback):
         self._dispersion = 1.0
         self._inverse: LowRankInverse | None = None
         self._sums: LaplaceSums | None = None
+        self._of_own: Any = None  # what the last pass has summed for `own`
+        self._gain = np.inf  # at the start of the last search
         self._history = SolveHistory()
         self._alike: list[list[str]] = []
 
@@ -80,7 +83,7 @@ class Variances(Callback):
         sums, *others = self.found.parts if self.found else (None,)
         self._sums = sums or self._sums
         if own:
-            own.found = others[0] if others else None
+            own.found = self._of_own = others[0] if others else None
         if isinstance(model, ExpansionModel):
             self._on_sketch(model, iterate)
             return
@@ -110,33 +113,34 @@ class Variances(Callback):
         model.set_penalty(iterate, self._penalty(model, iterate, fit))
         gain = found.left if is_quadratic else 2 * found.first
         iterate.gap += gain * fit.dispersion / model.problem.weight
-        if isinstance(self.own, Theta) and self.own.found and self._sums:
-            sums = self.own.found
-            cross = working.quadratic.coordinates.gradient(sums.cross)
-            terms = sums.terms.copy()
-            terms[SCORE] += self._sums.by_theta - fit.response @ cross
+        self._correct_theta(fit, self._sums)
+
+    def _correct_theta(self, fit: WorkingFit, laplace: LaplaceSums | None) -> None:
+        """Add to theta's score what the determinant does, directly and through the effects."""
+        if isinstance(self.own, Theta) and (sums := self._of_own) and laplace:
+            cross, terms = fit.model.quadratic.coordinates.gradient(sums.cross), sums.terms.copy()
+            terms[SCORE] += laplace.by_theta - fit.response @ cross
             self.own.found = replace(sums, terms=terms)
 
     def _on_sketch(self, model: ExpansionModel, iterate: Iterate) -> None:
         """The sketch gives a quadratic at every point, so the turns need no read."""
-        gain, traits = np.inf, model.loss.traits
+        gain, loss, traits = np.inf, model.loss, model.loss.traits
+        if self.own:
+            self.own.update(model, [iterate])
         for _ in range(_TURNS):
-            if self.own:
-                self.own.update(model, [iterate])
             if not np.isfinite(iterate.gap) or gain <= _EXACT:
                 break
-            working = self._working(model, iterate, self._kept_sums(model, iterate))
-            found = self._search(model, iterate, working, 0.0)
-            gain, before = found.first, iterate.candidate
+            working = self._working(model, iterate, sums := self._kept_sums(model, iterate))
+            found, before = self._search(model, iterate, working, 0.0), iterate.candidate
             model.set_penalty(iterate, self._penalty(model, iterate, found.fit))
-            moved = iterate.candidate - before
-            gain += (
-                0.5
-                * moved
-                @ model.estimates[iterate].hessian
-                @ moved
-                * model.problem.weight
-                / self._dispersion
+            if self.own:
+                self._correct_theta(found.fit, sums)
+                model.set_loss(loss, [])  # at which the last read has made its sums
+                self.own.update(model, [iterate])
+            moved, hessian = iterate.candidate - before, model.estimates[iterate].hessian
+            gain = (
+                found.first
+                + 0.5 * moved @ hessian @ moved * model.problem.weight / self._dispersion
             )
         iterate.gap += gain * self._dispersion / model.problem.weight
         # The kept rows give Pearson's statistic only roughly, so a read must sum it.
@@ -152,7 +156,7 @@ class Variances(Callback):
             inverse = fit.covered.low_rank(fit.model.quadratic.coordinates)
         coefficients = model.problem.coordinates.coefficients(iterate.candidate)
         found = SumLaplace(model.loss, coefficients, inverse)(model.kept_rows, Place())
-        return replace(self._sums or found, gradients=found.gradients)
+        return replace(self._sums or found, gradients=found.gradients, by_theta=found.by_theta)
 
     def _working(
         self, model: PairTablesModel | ExpansionModel, iterate: Iterate, sums: LaplaceSums | None
@@ -187,7 +191,8 @@ class Variances(Callback):
             float(np.clip(0.1 * allowed, _ROUNDING, _EXACT)) if working.is_exact else _PROBED
         )
         tolerance = max(tolerance, 1e-4 * allowed if share else 0.0)
-        found = search(working, start, tolerance, share)
+        found = search(working, start, tolerance, share, _FAST * self._gain if share else 0.0)
+        self._gain = found.first
         if tolerance > 0.1 * allowed:  # what lies under it cannot be measured
             found = replace(
                 found,

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -20,7 +22,17 @@ from lss_dask.solvers.inner.working_model import WorkingFit, WorkingModel
 LEAST, MOST = 1e-7, 1e11
 _MOST_STEPS = 60
 _KEPT, _SLIGHT = 0.05, 0.5  # a step keeps this share of a variance, unless its edf is so slight
-_NEAR = 0.3  # after a step that changes no variance by more, the secant corrects the information
+_SHORT = 0.3  # of a variance
+_MEMORY, _NEAR = 4, 1.0  # so many steps correct the information, if within this squared error
+_LEAST_CURVATURE = 0.2
+
+
+class _Visit(NamedTuple):
+    """What is kept of an earlier `WorkingFit`, whose factorisations are large."""
+
+    covariances: Sequence[Array]
+    roots: Sequence[Array]
+    slopes: Sequence[Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,24 +44,31 @@ class Search:
     left: float
 
 
-def search(model: WorkingModel, start: WorkingFit, tolerance: float, share: float = 0.0) -> Search:
-    """Step until the gain is under `tolerance`, or under `share` of the first one."""
-    fit, first, last = start, None, None
+def search(
+    model: WorkingModel, start: WorkingFit, tolerance: float, share: float, trusted: float
+) -> Search:
+    """Step until the gain is under `tolerance`, or under `share` of the first one.
+
+    If that is under `trusted`, a short step ends the search with no look at its gradient.
+    """
+    fit, first, visits = start, None, list[_Visit]()
     for _ in range(_MOST_STEPS):
-        target, gain = _scoring_step(fit, last)
-        first = gain if first is None else first
-        pairs = zip(_sizes(model, target), _sizes(model, fit.covariances), strict=True)
-        is_vanishing = any((new < 0.5 * old).any() for new, old in pairs)
-        if gain <= max(tolerance, share * first) and not (is_vanishing and gain <= tolerance):
+        visits = [*visits[-_MEMORY:], _Visit(fit.covariances, fit.roots, fit.slopes)]
+        target, gain = _scoring_step(fit, visits)
+        first, last = gain if first is None else first, visits[-1]
+        pairs = zip(_sizes(model, target), sizes_of(fit), strict=True)
+        is_vanishing = gain <= tolerance and any((new < 0.5 * old).any() for new, old in pairs)
+        if gain <= max(tolerance, share * first) and not is_vanishing:
             break
-        last, fit = fit, WorkingFit(model, target, fit.dispersion)
-        if share and np.abs(_change(last, last.covariances, target)).max() < _NEAR:
-            break  # so short a step leaves little, and the next pass will check it
-        before, after = (_gradient(f) @ _change(f, last.covariances, target) for f in (last, fit))
+        step = _change(last.roots, last.covariances, target)
+        fit = WorkingFit(model, target, fit.dispersion)
+        if first < trusted and np.abs(step).max() < _SHORT:
+            break
+        before, after = (_gradient(last.roots, at) @ step for at in (last, fit))
         if after > -0.5 * before > 0:  # it went well past the minimum along its line
             part = max(before / (before - after), 0.1)
             between = [a + part * (b - a) for a, b in zip(last.covariances, target, strict=True)]
-            fit = WorkingFit(model, between, last.dispersion)
+            fit = WorkingFit(model, between, fit.dispersion)
     assert first is not None
     return Search(fit, first, gain)
 
@@ -75,13 +94,17 @@ def sizes_of(fit: WorkingFit) -> list[Array]:
     return _sizes(fit.model, fit.covariances)
 
 
-def _scoring_step(fit: WorkingFit, last: WorkingFit | None) -> tuple[list[Array], float]:
+def _scoring_step(fit: WorkingFit, visits: Sequence[_Visit]) -> tuple[list[Array], float]:
     """The next covariances, and by how much they should lower the criterion."""
-    gradient, matrix = _gradient(fit), _definite(fit.information)
-    if last is not None:
-        step = _change(fit, last.covariances, fit.covariances)
-        turn, image = gradient - _gradient(fit, last), matrix @ step
-        if np.abs(step).max() < _NEAR and step @ turn > 0.05 * step @ image > 0:  # BFGS
+    gradient, matrix = _gradient(fit.roots, fit), _definite(fit.information)
+    for start, end in pairwise(visits):  # BFGS's updates, from the steps that were made nearby
+        apart = _change(fit.roots, start.covariances, fit.covariances)
+        step = _change(fit.roots, start.covariances, end.covariances)
+        turn, image = _gradient(fit.roots, end) - _gradient(fit.roots, start), matrix @ step
+        if apart @ matrix @ apart < _NEAR and step @ image > 0:
+            # Powell's damping, since the criterion need not be convex.
+            lack = max(_LEAST_CURVATURE * step @ image - step @ turn, 0.0)
+            turn += lack / (step @ (image - turn) if lack else 1.0) * (image - turn)
             matrix += np.outer(turn, turn) / (step @ turn) - np.outer(image, image) / (step @ image)
     sides = [len(root) for root in fit.roots]
     kept = [_KEPT if np.trace(trace) > _SLIGHT else 0.0 for trace in fit.traces]
@@ -91,25 +114,25 @@ def _scoring_step(fit: WorkingFit, last: WorkingFit | None) -> tuple[list[Array]
     whole, ends = root @ whole @ root.T, np.cumsum(sides)
     blocks = [whole[end - q : end, end - q : end] for end, q in zip(ends, sides, strict=True)]
     target = within_range(fit.model, blocks)
-    step = _change(fit, fit.covariances, target)
+    step = _change(fit.roots, fit.covariances, target)
     return target, abs(float(step @ (gradient + 0.5 * matrix @ step)))
 
 
-def _gradient(fit: WorkingFit, at: WorkingFit | None = None) -> Array:
-    """By the lower triangles of `fit`'s E, and `at` another fit's covariances if one is given."""
+def _gradient(roots: Sequence[Array], at: _Visit | WorkingFit) -> Array:
+    """By the lower triangle of each E, where a covariance is root (I + E) root^T."""
     found = []
-    for root, other, slope in zip(fit.roots, (at or fit).roots, (at or fit).slopes, strict=True):
+    for root, other, slope in zip(roots, at.roots, at.slopes, strict=True):
         turn = np.linalg.solve(other, root)
         slope = turn.T @ slope @ turn
-        found.append((2 * slope - np.diag(np.diagonal(slope)))[np.tril_indices(len(root))])
+        found.append((2 * slope - np.diag(np.diagonal(slope)))[np.tri(len(root), dtype=bool)])
     return np.concatenate(found)
 
 
-def _change(fit: WorkingFit, start: Sequence[Array], end: Sequence[Array]) -> Array:
-    """The move between two sets of covariances, as the lower triangles of `fit`'s E."""
+def _change(roots: Sequence[Array], start: Sequence[Array], end: Sequence[Array]) -> Array:
+    """The move between two sets of covariances, in the same coordinates."""
     found = []
-    for root, a, b in zip(map(np.linalg.inv, fit.roots), start, end, strict=True):
-        found.append((root @ (b - a) @ root.T)[np.tril_indices(len(root))])
+    for root, a, b in zip(map(np.linalg.inv, roots), start, end, strict=True):
+        found.append((root @ (b - a) @ root.T)[np.tri(len(root), dtype=bool)])
     return np.concatenate(found)
 
 

@@ -227,6 +227,10 @@ class PairTablesModel(LocalModel):
         caution = 2 / (1 - max(ratio, 0.0)) if step.is_damped else 1.0
         iterate.predicted, after = max(step.gain, 0.0), max(value - step.gain, 0.0)
         iterate.gap = caution * iterate.predicted + step.left
+        if iterate.penalty.coupling is not None and not step.is_damped:
+            # A singular covariance that has turned makes a short step gain much, and exactly so.
+            stiff = replace(iterate.penalty, tilt=None).value(step.move)
+            iterate.gap = max(iterate.predicted - stiff, 0.0) + step.left
         if iterate.fold is None and not step.is_damped:  # the step needs no read to confirm it
             if is_quadratic and after >= _TRUSTED * value:
                 iterate.gap = step.left + 1e-16 * value

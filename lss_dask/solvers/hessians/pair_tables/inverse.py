@@ -186,6 +186,16 @@ class ProbedInverse(InverseHessian):
         return JointSolver(self.system, self._shift, self.is_free[self.layout.dense], self.history)
 
     @cached_property
+    def _correlated(self) -> list[tuple[Array, Array]]:
+        """The features of each term with several effects that are left, and their prior's root."""
+        found = []
+        for term, covariance in self.priors:
+            if (is_left := self._places[term.features[:, 0]] >= 0).any() and len(covariance) > 1:
+                root = np.linalg.cholesky(covariance[np.ix_(is_left, is_left)])
+                found.append((term.features[is_left], root))
+        return found
+
+    @cached_property
     def _probes(self) -> tuple[Array, Array]:
         """V and W. Each factor has probes of its own, so that no other's noise swamps its trace.
 
@@ -193,11 +203,7 @@ class ProbedInverse(InverseHessian):
         """
         layout, count = self.layout, self._n_probes(len(self._left))
         sizes = np.where(self.ridge > 0, self.ridge, positive(self.tables.diagonal)) ** -0.5
-        groups = []
-        for term, covariance in self.priors:
-            if (is_left := self._places[term.features[:, 0]] >= 0).any() and len(covariance) > 1:
-                root = np.linalg.cholesky(covariance[np.ix_(is_left, is_left)])
-                groups.append((term.features[is_left], root, np.ones(term.features.shape[1])))
+        groups = [(own, root, np.ones(own.shape[1])) for own, root in self._correlated]
         taken = {int(start) for features, _, _ in groups for start in features[:, 0]}
         # Absorbed effects may be redundant, and a probe of them would have no solution.
         columns = [np.r_[c.features] for c in layout.columns[max(layout.n_absorbed, 1) :]]
@@ -250,7 +256,19 @@ class ProbedInverse(InverseHessian):
         """The other factors' block by Lanczos, and what it leaves of the dense columns exactly."""
         system, is_free = self.system, self.is_free[self.layout.dense]
         dense = self._diagonals()[2][np.ix_(is_free, is_free)]
-        value, error = log_determinant(
-            system.product, system.diagonal, self._n_probes(len(self._left)), self.seed
-        )
-        return value - np.linalg.slogdet(dense)[1], error
+        # Correlated effects are whitened, or their prior would leave tiny eigenvalues.
+        diagonal, value = system.diagonal.copy(), -np.linalg.slogdet(dense)[1]
+        roots = [(self._places[own], root) for own, root in self._correlated if len(root) > 1]
+        for own, root in roots:
+            diagonal[own] = 1 + root.T**2 @ self.layout.others_of(self.tables.diagonal)[own]
+            value -= 2 * own.shape[1] * np.log(np.diagonal(root)).sum()
+
+        def turned(vectors: Array, is_back: bool) -> Array:
+            vectors = vectors.copy()
+            for own, root in roots:
+                vectors[:, own] = (root.T if is_back else root) @ vectors[:, own]
+            return vectors
+
+        product = lambda v: turned(system.product(turned(v, False)), True)  # noqa: E731
+        found, error = log_determinant(product, diagonal, self._n_probes(len(diagonal)), self.seed)
+        return value + found, error
