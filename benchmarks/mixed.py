@@ -111,16 +111,22 @@ def variances(page: Page) -> None:
 
 def variances_large(page: Page) -> None:
     """`panel` from Parquet, by the command line, on workers of 2 GB."""
-    lines, path, out = [], page.scratch / "panel.parquet", page.scratch / "model"
+    plain, apart, out = (page.scratch / name for name in ("a.parquet", "b.parquet", "model"))
+    lines = []
     formula = _formula(["x1", "x2", "C(year)"], ["worker", "firm"])
     flags = ["--formula", formula, "--loss", "squared", "--out", out]
     rows = workloads.table("panel", page.rows(30_000_000))
-    # x1 has half of both effects in it, so they are not independent of it. Made so here, the
-    # model is the one that gave the data, with all three standard deviations 1.
+    rows.to_parquet(plain, row_group_size=500_000)
+    # x1 has half of both effects in it, which a random effect must not be correlated with. With
+    # another x1 the model is the one that made the data, and all three standard deviations are 1.
     noise = np.random.default_rng(1).standard_normal(len(rows))
-    rows.assign(y=rows.y - rows.x1 + noise, x1=noise).to_parquet(path, row_group_size=500_000)
+    rows.assign(y=rows.y - rows.x1 + noise, x1=noise).to_parquet(apart, row_group_size=500_000)
     del rows, noise
-    for n_workers in 2, 1:
+    for name, path, n_workers in (
+        ("as it is", plain, 2),
+        ("as it is", plain, 1),
+        ("x1 independent", apart, 2),
+    ):
         with (
             Cluster(page.scratch / "cluster", n_workers, worker_args=WORKER) as cluster,
             cluster.client() as client,
@@ -130,10 +136,10 @@ def variances_large(page: Page) -> None:
         model = load_model(out)
         found = ", ".join(f"{sd:.6f}" for sd in model.variance_components_.sd)
         sizes = f"{fit.megabytes:.0f}", f"{worker:.0f}"
-        lines.append([n_workers, model.n_passes_, f"{fit.seconds:.0f}", *sizes, found])
+        lines.append([name, n_workers, model.n_passes_, f"{fit.seconds:.0f}", *sizes, found])
         print(lines[-1], flush=True)
     sizes = ["Driver, MB", "Worker, MB", "sd of worker, firm and residual"]
-    page.table("variances_large", ["Workers", "Reads", "Fit, s", *sizes], lines)
+    page.table("variances_large", ["Data", "Workers", "Reads", "Fit, s", *sizes], lines)
 
 
 def _simulated(loss: str, seed: int) -> pd.DataFrame:

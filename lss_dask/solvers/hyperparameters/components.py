@@ -13,7 +13,7 @@ from lss_dask.block import Array
 from lss_dask.data.variance_terms import VarianceTerm
 from lss_dask.errors import InputError
 from lss_dask.matrix.linalg import inverted
-from lss_dask.solvers.inner.variance_search import LEAST, MOST, sizes_of
+from lss_dask.solvers.inner.variance_search import MOST, least_size, sizes_of
 from lss_dask.solvers.inner.working_model import WorkingFit
 from lss_dask.solvers.problem import Problem, Solution
 
@@ -95,7 +95,7 @@ def with_components(
     errors, total = np.full(len(coefficients) - 1, np.nan), float(fit.model.n_fixed)
     data = fit.model.quadratic.tables.diagonal
     for term, record, sizes in zip(terms, records, sizes_of(fit), strict=True):
-        record["rank"] = rank = int(np.count_nonzero(sizes > 2 * LEAST))
+        record["rank"] = rank = int(np.count_nonzero(sizes > 3 * least_size(sizes)))
         prior = fit.covariances[records.index(record)]
         blocks = fit.whole.blocks(term.features)
         shrunk = np.einsum("ijk,ij->ik", blocks, np.linalg.inv(prior)) * term.weights

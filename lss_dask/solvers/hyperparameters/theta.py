@@ -57,6 +57,8 @@ class Theta(Callback):
                 iterate.doubt()
             return
         moved = model.problem.coordinates.coefficients(iterate.candidate - self._summed_at)
+        if model.fit.options.estimates_penalties:  # whose changes would spoil the search's secant
+            self._search = ProfileSearch(model.problem)
         better, gain = self._search.step(theta, self.found, moved)
         iterate.gap += gain
         if model.is_local:

@@ -24,6 +24,7 @@ from lss_dask.solvers.hyperparameters.components import (
     check_levels,
     with_components,
 )
+from lss_dask.solvers.hyperparameters.relaxation import Relaxation
 from lss_dask.solvers.hyperparameters.theta import Theta
 from lss_dask.solvers.inner.variance_search import Search, search, within_range
 from lss_dask.solvers.inner.working_model import Determinant, WorkingFit, WorkingModel
@@ -42,7 +43,12 @@ _EXACT, _PROBED = 1e-7, 1e-4
 _ROUNDING = 1e-10  # the least that it may be asked to leave
 _LOOSE = 0.01  # of a search's first gain, what it may leave if another pass is to come
 _FAST = 0.1  # if the first gain falls to this share from pass to pass, one step each is enough
+_JUMP = 0.05  # a third of a standard error
 _TURNS = 12
+_UNSETTLED = (
+    "the variances did not settle within tol. The data may be too little for so many of them: "
+    "leave out a term, or write || for effects without a correlation"
+)
 
 
 class Variances(Callback):
@@ -61,6 +67,7 @@ class Variances(Callback):
         self._sums: LaplaceSums | None = None
         self._of_own: Any = None  # what the last pass has summed for `own`
         self._gain = np.inf  # at the start of the last search
+        self._relaxation, self._is_settled = Relaxation(), False
         self._history = SolveHistory()
         self._alike: list[list[str]] = []
 
@@ -99,6 +106,8 @@ class Variances(Callback):
         solution = replace(
             solution, objective=solution.objective - iterate.penalty.tilted(solution.point)
         )
+        if solution.status == "approximate" and not iterate.is_converged:
+            solution = replace(solution, warning=_UNSETTLED)
         solution = with_components(
             solution, self.terms, self._covariances, self._dispersion, self._fit
         )
@@ -108,10 +117,18 @@ class Variances(Callback):
     def _on_tables(self, model: PairTablesModel, iterate: Iterate) -> None:
         is_quadratic = model.loss.traits.quadratic
         working = self._working(model, iterate, self._sums)
+        before = self._covariances
         found = self._search(model, iterate, working, 0.0 if is_quadratic else _LOOSE)
-        fit = found.fit
+        fit, gain = found.fit, found.left if is_quadratic else 2 * found.first
+        if not is_quadratic:
+            fit = self._fit = self._relaxation(
+                fit, before, model.loss.link not in ("identity", "margin")
+            )
+            self._covariances = list(fit.covariances)
+            # Where the curvature jumps, as Huber's does, the estimates swing across a jump.
+            is_swinging = self._relaxation.has_reversed and not working.traits.likelihood
+            self._is_settled |= is_swinging and found.first < _JUMP
         model.set_penalty(iterate, self._penalty(model, iterate, fit))
-        gain = found.left if is_quadratic else 2 * found.first
         iterate.gap += gain * fit.dispersion / model.problem.weight
         self._correct_theta(fit, self._sums)
 
@@ -191,6 +208,7 @@ class Variances(Callback):
             float(np.clip(0.1 * allowed, _ROUNDING, _EXACT)) if working.is_exact else _PROBED
         )
         tolerance = max(tolerance, 1e-4 * allowed if share else 0.0)
+        tolerance = _JUMP if self._is_settled else tolerance
         found = search(working, start, tolerance, share, _FAST * self._gain if share else 0.0)
         self._gain = found.first
         if tolerance > 0.1 * allowed:  # what lies under it cannot be measured

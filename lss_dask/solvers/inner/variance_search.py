@@ -20,8 +20,10 @@ from lss_dask.solvers.inner.working_model import WorkingFit, WorkingModel
 
 # The range of a variance times its term's information. The least stands for 0.
 LEAST, MOST = 1e-7, 1e11
+_LEAST_BESIDE = 1e-5
 _MOST_STEPS = 60
 _KEPT, _SLIGHT = 0.05, 0.5  # a step keeps this share of a variance, unless its edf is so slight
+_NIL = 1e-3  # at a smaller gain, a variance that keeps falling is followed to 0
 _SHORT = 0.3  # of a variance
 _MEMORY, _NEAR = 4, 1.0  # so many steps correct the information, if within this squared error
 _LEAST_CURVATURE = 0.2
@@ -51,13 +53,25 @@ def search(
 
     If that is under `trusted`, a short step ends the search with no look at its gradient.
     """
+    try:
+        with np.errstate(divide="raise", over="raise", invalid="raise"):
+            return _descent(model, start, tolerance, share, trusted)
+    except (np.linalg.LinAlgError, FloatingPointError):  # of a quadratic far from the minimum
+        return Search(start, np.inf, np.inf)
+
+
+def _descent(
+    model: WorkingModel, start: WorkingFit, tolerance: float, share: float, trusted: float
+) -> Search:
     fit, first, visits = start, None, list[_Visit]()
     for _ in range(_MOST_STEPS):
         visits = [*visits[-_MEMORY:], _Visit(fit.covariances, fit.roots, fit.slopes)]
         target, gain = _scoring_step(fit, visits)
         first, last = gain if first is None else first, visits[-1]
         pairs = zip(_sizes(model, target), sizes_of(fit), strict=True)
-        is_vanishing = gain <= tolerance and any((new < 0.5 * old).any() for new, old in pairs)
+        is_vanishing = gain <= min(tolerance, _NIL) and any(
+            (new < 0.5 * old).any() for new, old in pairs
+        )
         if gain <= max(tolerance, share * first) and not is_vanishing:
             break
         step = _change(last.roots, last.covariances, target)
@@ -80,8 +94,13 @@ def within_range(model: WorkingModel, covariances: Sequence[Array]) -> list[Arra
         unit = np.linalg.cholesky(information)
         values, vectors = np.linalg.eigh(unit.T @ covariance @ unit)
         back = np.linalg.solve(unit.T, vectors)
-        found.append((back * np.clip(values, LEAST, MOST)) @ back.T)
+        found.append((back * np.clip(values, least_size(values), MOST)) @ back.T)
     return found
+
+
+def least_size(sizes: Array) -> float:
+    """The eigenvalue that stands for 0. Beside a large one, rounding would spoil a smaller."""
+    return max(LEAST, _LEAST_BESIDE * max(sizes[-1], 0.0) ** 0.5 * (len(sizes) > 1))
 
 
 def _sizes(model: WorkingModel, covariances: Sequence[Array]) -> list[Array]:
@@ -107,9 +126,13 @@ def _scoring_step(fit: WorkingFit, visits: Sequence[_Visit]) -> tuple[list[Array
             turn += lack / (step @ (image - turn) if lack else 1.0) * (image - turn)
             matrix += np.outer(turn, turn) / (step @ turn) - np.outer(image, image) / (step @ image)
     sides = [len(root) for root in fit.roots]
-    kept = [_KEPT if np.trace(trace) > _SLIGHT else 0.0 for trace in fit.traces]
-    basis = _basis(sides)
-    step = _semidefinite_minimum(gradient, matrix, basis, np.diag(1 - np.repeat(kept, sides)))
+    basis, slacks = _basis(sides), []
+    for root, trace, unit, sizes in zip(
+        fit.roots, fit.traces, fit.model.informations, sizes_of(fit), strict=True
+    ):
+        least = 0.999 * min(least_size(sizes), sizes[0]) * np.linalg.inv(root.T @ unit @ root)
+        slacks.append((1 - _KEPT * (np.trace(trace) > _SLIGHT)) * (np.eye(len(root)) - least))
+    step = _semidefinite_minimum(gradient, matrix, basis, block_diag(*slacks))
     whole, root = np.tensordot(step, basis, 1) + np.eye(sum(sides)), block_diag(*fit.roots)
     whole, ends = root @ whole @ root.T, np.cumsum(sides)
     blocks = [whole[end - q : end, end - q : end] for end, q in zip(ends, sides, strict=True)]

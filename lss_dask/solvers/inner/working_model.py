@@ -213,8 +213,18 @@ class WorkingFit:
             loss = common.loss + step @ (quadratic.gradient + 0.5 * self._pushed)
             squares = 2 * loss + model.excess + self.point @ self.whole.pull(self.point)
             squares -= 2 * dispersion * self.response @ self.whole.pull(self.point)
-            self.dispersion = max(squares, 1e-15 * abs(common.loss), 1e-290) / self._n_left
+            # Far from the minimum, the quadratic may promise more than any loss can fall.
+            share = 1e-15 if model.traits.quadratic else 0.25
+            least = share * abs(2 * common.loss + model.excess)
+            self.dispersion = max(squares, least, 1e-290) / self._n_left
         self.roots = [np.linalg.cholesky(covariance) for covariance in covariances]
+
+    @property
+    def move(self) -> float:
+        """The root mean square of the step's changes in the margins, weighted by the curvature."""
+        quadratic = self.model.quadratic
+        squares = abs(float((self.point - quadratic.point) @ self._pushed))
+        return (squares / (quadratic.tables.common.dense[0, 0] or 1.0)) ** 0.5
 
     @cached_property
     def traces(self) -> list[Array]:

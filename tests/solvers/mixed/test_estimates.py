@@ -194,7 +194,7 @@ def test_a_sketch_gives_what_all_the_rows_give(loss, terms):
     assert model.variance_components_.edf.tolist() == pytest.approx(
         whole.variance_components_.edf.tolist(), abs=0.1
     )
-    assert model.objective_ == pytest.approx(whole.objective_, rel=1e-4)
+    assert model.details_.get("theta") == pytest.approx(whole.details_.get("theta"), rel=1e-3)
     assert model.coef_ == pytest.approx(whole.coef_, abs=3e-3)
 
 
@@ -280,6 +280,14 @@ def test_the_units_of_the_columns_do_not_matter():
     model = estimator(formula=formula).fit(moved)
     assert model.status_ == "converged"
     assert (model.predict(moved) - 1e9) / 1e4 == pytest.approx(expected.predict(rows), abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_too_little_data_ends_in_an_answer_or_a_warning(seed):
+    loss = ["gamma", "huber", "probit"][seed % 3]
+    model = estimator(loss, formula="y ~ x + f + (1 + x | g) + (1 + f | h)")
+    text = said(model.fit, grouped(loss, 100, seed, 12, 1.5))[1]
+    assert np.isfinite(model.coef_).all() and (model.status_ == "converged") != ("settle" in text)
 
 
 def test_redundant_fixed_columns_change_nothing():
