@@ -39,6 +39,8 @@ def read_sketch(
         raise InputError(
             f"an expansion sketch takes neither {option('sampling')} nor {option('leverage')}"
         )
+    if fit.shape.is_coupled:
+        raise InputError(f"{sketch_obstacle(options, fit.shape)}: write || for |, or fit all rows")
     _check_width(not sketch_obstacle(options, replace(fit.shape, n_classes=0), must=True))
     before = None if earlier is None else _checked(earlier, options)
     fields = {"schema": fit.schema, "must": True, "identified": True, "point": point}

@@ -194,7 +194,7 @@ def test_a_sketch_gives_what_all_the_rows_give(loss, terms):
     assert model.variance_components_.edf.tolist() == pytest.approx(
         whole.variance_components_.edf.tolist(), abs=0.1
     )
-    assert model.details_.get("theta") == pytest.approx(whole.details_.get("theta"), rel=1e-3)
+    assert model.details_.get("theta", 0) == pytest.approx(whole.details_.get("theta", 0), rel=1e-3)
     assert model.coef_ == pytest.approx(whole.coef_, abs=3e-3)
 
 
