@@ -91,7 +91,7 @@ def variances(page: Page) -> None:
     lines, path = [], page.scratch / "rows.parquet"
     for name, rows, loss, formula, peer_name, peer in _problems(page):
         model = (LSSClassifier if loss == "logistic" else LSSRegressor)(
-            loss, formula=formula, random_state=0
+            loss, formula=formula, tol=1e-6, random_state=0
         )
         (seconds,) = median_seconds(partial(model.fit, rows), repeats=page.repeats)
         theirs, expected = peer(rows)
@@ -99,13 +99,13 @@ def variances(page: Page) -> None:
         if "bam" in peer_name:
             apart = f"edf {np.abs(found.edf - expected).max():.2f}"
         else:
-            apart = f"sd {np.abs(found.sd / expected - 1).max():.2%}"
+            apart = "sd " + ", ".join(f"{share:.2%}" for share in np.abs(found.sd / expected - 1))
         rows.to_parquet(path)
         assert model.fit(path).status_ == "converged"
         figures = f"{seconds:.2f}", peer_name, f"{theirs:.1f}", f"**{theirs / seconds:.1f}**", apart
         lines.append([name, f"{len(rows):,}", loss, model.n_passes_, *figures])
         print(lines[-1], flush=True)
-    times = ["lss_dask, s", "Peer", "Peer, s", "Times as fast", "Furthest apart"]
+    times = ["lss_dask, s", "Peer", "Peer, s", "Times as fast", "Apart by"]
     page.table("variances", ["Data", "Rows", "Loss", "Reads", *times], lines)
 
 
@@ -161,7 +161,7 @@ def variances_coverage(page: Page) -> None:
     lines, formula = [], _formula(["x", "z"], ["g", "h"])
     for loss in "squared", "logistic", "poisson":
         kind, covered = LSSClassifier if loss == "logistic" else LSSRegressor, []
-        for seed in range(page.rows(500)):
+        for seed in range(page.rows(2000)):
             rows = _simulated(loss, seed)
             table = coefficient_table(kind(loss, formula=formula, random_state=0).fit(rows), rows)
             covered.append((table.lower < 0.5) & (table.upper > 0.5))
@@ -177,17 +177,18 @@ def variances_held_out(page: Page) -> None:
     """The single alpha is chosen on the held-out rows themselves, which flatters it."""
     warnings.simplefilter("ignore")
     lines = []
-    for n in page.rows(200_000), page.rows(1_000_000):
-        rows = workloads.table("clicks", n)
-        train, test = rows[: n * 4 // 5], rows[n * 4 // 5 :]
-        losses = {}
+    small, large = (workloads.table("clicks", page.rows(n)) for n in (200_000, 1_000_000))
+    shuffled = small.assign(user=np.random.default_rng(0).permutation(small.user))
+    for name, rows in ("clicks", small), ("clicks", large), ("users shuffled", shuffled):
+        train, test = rows[: len(rows) * 4 // 5], rows[len(rows) * 4 // 5 :]
+        losses = {}  # of each held-out row
         for alpha in "estimate", *(2.0 ** np.arange(-1, 5.1, 0.25) / len(train)):
             model = LSSClassifier(alpha=alpha, categorical=CLICKS, random_state=0).fit(train, "y")
-            losses[alpha] = model.evaluate(test, "y")["log_loss"]
-        ours, best = losses.pop("estimate"), min(losses.values())
-        lines.append([f"{n:,}", f"{ours:.6f}", f"{best:.6f}", f"{ours - best:+.6f}"])
-    page.table(
-        "variances_held_out",
-        ["Rows", "Estimated penalties", "Best single alpha", "Difference"],
-        lines,
-    )
+            logs = model.predict_log_proba(test)
+            losses[alpha] = -np.where(test.y == model.classes_[1], logs[:, 1], logs[:, 0])
+        ours, best = losses.pop("estimate"), min(losses.values(), key=np.mean)
+        error = np.std(ours - best) / len(test) ** 0.5
+        apart = f"{np.mean(ours - best):+.6f} +- {error:.6f}"
+        lines.append([name, f"{len(rows):,}", f"{ours.mean():.6f}", f"{best.mean():.6f}", apart])
+    header = ["Data", "Rows", "Estimated penalties", "Best single alpha", "Difference"]
+    page.table("variances_held_out", header, lines)

@@ -36,7 +36,7 @@ from lss_dask.solvers.models.secant import SecantModel
 from lss_dask.solvers.models.sketch import SketchModel
 from lss_dask.solvers.models.tangents import TangentModel
 from lss_dask.solvers.pilot import Pilot
-from lss_dask.solvers.plan import MOST_EXACT_TRACES, Plan
+from lss_dask.solvers.plan import Plan
 from lss_dask.solvers.problem import Fit, Problem, Solution
 from lss_dask.solvers.waves.gather import gather_for
 from lss_dask.solvers.waves.read import Aim, read_blocks
@@ -125,9 +125,6 @@ def blas_threads(fit: Fit) -> AbstractContextManager[None]:
     """BLAS's own threads repay their spinning only where a factorisation is large."""
     shape = fit.shape
     is_big = not shape.is_sparse and shape.n_covariates > _THREADED_COLUMNS
-    if fit.options.estimates_penalties:
-        left = shape.n_features - max(shape.levels or (0,))
-        is_big |= _THREADED_COLUMNS < left <= MOST_EXACT_TRACES
     is_big &= not shape.n_rows or shape.n_rows * shape.n_features > 2**20
     return nullcontext() if is_big else driver_threads()
 

@@ -44,7 +44,7 @@ _ROUNDING = 1e-10  # the least that it may be asked to leave
 _LOOSE = 0.01  # of a search's first gain, what it may leave if another pass is to come
 _FAST = 0.1  # if the first gain falls to this share from pass to pass, one step each is enough
 _JUMP = 0.05  # a third of a standard error
-_TURNS = 12
+_TURNS, _SMALL = 12, 0.01  # the turn after one that gains so little would gain next to nothing
 _UNSETTLED = (
     "the variances did not settle within tol. The data may be too little for so many of them: "
     "leave out a term, or write || for effects without a correlation"
@@ -145,7 +145,13 @@ class Variances(Callback):
         if self.own:
             self.own.update(model, [iterate])
         for _ in range(_TURNS):
-            if not np.isfinite(iterate.gap) or gain <= _EXACT:
+            if not np.isfinite(iterate.gap):
+                break
+            # The turns need not go further than the sketch itself can be trusted.
+            enough = 0.1 * max(iterate.gap, model.allowed(iterate)) * model.problem.weight
+            if gain * self._dispersion <= enough and (
+                gain <= _SMALL or not model.has_converged(iterate)
+            ):
                 break
             working = self._working(model, iterate, sums := self._kept_sums(model, iterate))
             found, before = self._search(model, iterate, working, 0.0), iterate.candidate

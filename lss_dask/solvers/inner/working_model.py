@@ -194,6 +194,8 @@ class WorkingFit:
         self.model, self.covariances, quadratic = model, covariances, model.quadratic
         self.whole = model.inverse(covariances)
         self.covered = self.whole if model.is_restricted else model.inverse(covariances, False)
+        if self.covered is not self.whole and isinstance(self.covered, FactoredInverse):
+            self.covered.borrow_factor(self.whole)
         # The effects' response to the determinant's gradient.
         self.response, self.tilt = np.zeros((2, len(quadratic.point)))
         if (known := model.determinant) is not None:

@@ -7,6 +7,7 @@ probed: S^-1 is about (S^-1 V) W^T for fixed random V and W, where V W^T is I on
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -146,6 +147,20 @@ class FactoredInverse(InverseHessian):
         matrix[held], matrix[:, held] = 0.0, 0.0
         matrix[held, held] = 1.0
         return Cholesky.of_lower(matrix)
+
+    def borrow_factor(self, whole: InverseHessian) -> None:
+        """Spare a factorisation, if this one's coefficients are the leading ones of `whole`."""
+        is_free, is_whole = self.is_free[self._left], whole.is_free[self._left]
+        count = int(np.flatnonzero(is_free).max(initial=-1)) + 1
+        is_leading = np.array_equal(is_free[:count], is_whole[:count])
+        if (
+            is_leading
+            and isinstance(whole, FactoredInverse)
+            and (self.eliminated == whole.eliminated).all()
+        ):
+            self._factor = factor = copy.copy(whole._factor)
+            factor.upper = factor.upper.copy("F")
+            factor.upper[:, count:] = np.eye(len(is_free), len(is_free) - count, -count)
 
     @cached_property
     def _lower(self) -> Array:
