@@ -78,8 +78,8 @@ def summarise(model: Model, problem: Problem) -> None:
 
 def tell_variances(model: Model) -> None:
     if model.covariances:
-        table = components_frame(model).reset_index()
-        text = table_text(list(table.columns), table.to_numpy(object).tolist())
+        records = records_of(components_frame(model))
+        text = table_text(list(records[0]), [list(record.values()) for record in records])
         say(
             f"estimated standard deviations, and effective degrees of freedom:\n{text}", "variances"
         )

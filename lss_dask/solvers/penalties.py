@@ -103,7 +103,8 @@ def nothing_to_estimate(has_formula: bool) -> InputError:
     if has_formula:
         return InputError(
             f"{_ESTIMATE} gives variances to random terms and smooths, and the formula has "
-            "neither: write a category as (1 | group), or a curve as s(x)"
+            "neither: write a category as (1 | group), or a curve as s(x), where x has at least "
+            "three values"
         )
     return InputError(
         f"{_ESTIMATE} gives variances to categories, and the data has none: name some in "

@@ -45,7 +45,7 @@ def test_the_stored_schema_of_version_1_opens(trained):
     assert Schema.from_json(stored) == replace(trained.schema, exact_text=False)
     assert Schema.from_json(json.loads(json.dumps(trained.schema.to_json()))) == trained.schema
     with pytest.raises(InputError, match="upgrade"):
-        Schema.from_json(stored | {"version": 5})
+        Schema.from_json(stored | {"version": 6})
     with pytest.raises(InputError, match="damaged"):
         Schema.from_json(stored | {"inputs": [{"name": "x", "kind": "novel"}]})
 

@@ -7,9 +7,10 @@ corrects it.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -37,6 +38,7 @@ from lss_dask.solvers.problem import Solution
 from lss_dask.statistics.laplace import LaplaceSums, LowRankInverse, SumLaplace
 from lss_dask.statistics.theta import SCORE
 
+Result = TypeVar("Result")
 # What a search may leave of the criterion, which is a log-likelihood: with exact traces, and with
 # probes. These are 1 / 2000 and 1 / 70 of a standard error.
 _EXACT, _PROBED = 1e-7, 1e-4
@@ -77,8 +79,7 @@ class Variances(Callback):
             return None
         point, inverse = iterates[0].candidate, None
         if model.loss.traits.likelihood and isinstance(model, PairTablesModel):
-            if self._fit is not None:
-                self._inverse = self._fit.covered.low_rank(self._fit.model.quadratic.coordinates)
+            self._inverse = self._from_fit(model, iterates[0], _low_rank) or self._inverse
             inverse = self._inverse = self._inverse or self._diagonal_inverse(model, point)
         self._fit = None  # the workers need the room of its tables
         rider = SumLaplace(model.loss, model.problem.coordinates.coefficients(point), inverse)
@@ -108,11 +109,26 @@ class Variances(Callback):
         )
         if solution.status == "approximate" and not iterate.is_converged:
             solution = replace(solution, warning=_UNSETTLED)
-        solution = with_components(
-            solution, self.terms, self._covariances, self._dispersion, self._fit
-        )
+        finish = partial(with_components, solution, self.terms, self._covariances, self._dispersion)
+        solution = self._from_fit(model, iterate, finish) or finish(None)
         solution.details["variances"]["alike"] = self._alike
         return solution
+
+    def _from_fit(
+        self, model: LocalModel, iterate: Iterate, function: Callable[[WorkingFit], Result]
+    ) -> Result | None:
+        """`function` of the last fit, if any. It is made again if a worker loses its tables."""
+        if self._fit is None or not isinstance(model, PairTablesModel):
+            return None if self._fit is None else function(self._fit)
+        fits = [self._fit]
+
+        def attempt(_: Iterate) -> Result:
+            if not fits:
+                working = self._working(model, iterate, self._sums)
+                fits.append(WorkingFit(working, self._covariances, self._dispersion))
+            return function(fits.pop())
+
+        return model.retrying(attempt, [iterate])[0]
 
     def _on_tables(self, model: PairTablesModel, iterate: Iterate) -> None:
         is_quadratic = model.loss.traits.quadratic
@@ -176,7 +192,7 @@ class Variances(Callback):
             return None
         inverse, fit = None, self._fit
         if fit is not None and model.loss.traits.likelihood:
-            inverse = fit.covered.low_rank(fit.model.quadratic.coordinates)
+            inverse = _low_rank(fit)
         coefficients = model.problem.coordinates.coefficients(iterate.candidate)
         found = SumLaplace(model.loss, coefficients, inverse)(model.kept_rows, Place())
         return replace(self._sums or found, gradients=found.gradients, by_theta=found.by_theta)
@@ -262,3 +278,7 @@ class Variances(Callback):
         ridge = precision(self.terms, priors, len(point))[0][:-1]
         own = inverted(curvature * problem.weight * squares + ridge) * (ridge > 0)
         return LowRankInverse(np.nan_to_num(own), np.zeros((len(point), 0)))
+
+
+def _low_rank(fit: WorkingFit) -> LowRankInverse:
+    return fit.covered.low_rank(fit.model.quadratic.coordinates)

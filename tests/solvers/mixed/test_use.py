@@ -14,7 +14,7 @@ from lss_dask import load_model, regularization_path
 from lss_dask.engine.shards import Shards
 from lss_dask.solvers.hyperparameters import variances
 from tests.clusters import Cluster
-from tests.days import run
+from tests.days import Driver, run
 from tests.mixed import estimator, grouped
 from tests.nights import Nights, counting_rows
 from tests.warned import said
@@ -241,3 +241,15 @@ def test_workers_and_their_deaths_change_nothing(tmp_path, loss):
                 model.fit(path)
             assert len(cluster.workers) == 2
     assert model.status_ == "converged" and model.effects_["g"].equals(expected)
+
+
+def test_a_killed_command_resumes_to_the_same_model(tmp_path):
+    grouped("logistic", 30_000).to_parquet(path := tmp_path / "a.parquet")
+    words = "train", path, "--formula", "y ~ x + (x | g)", "--loss", "logistic", "--workers", 0
+    assert run(*words, "--out", tmp_path / "whole").code == 0
+    with Driver(*words, "--out", tmp_path / "resumed", hold=3) as killed:
+        killed.until_held()
+    with Driver(*words, "--out", tmp_path / "resumed") as again:
+        assert again.finish() == 0 and again.replayed >= 3
+    whole, resumed = (load_model(tmp_path / name) for name in ("whole", "resumed"))
+    assert resumed.variance_components_.equals(whole.variance_components_)
