@@ -22,7 +22,7 @@ READ_OPTIONS = (
     *("features", "drop", "hashed", "hash_buckets", "missing", "numeric", "merge_labels"),
     *("format", "sheet", "encoding", "delimiter", "quote", "decimal", "thousands", "index_base"),
     *("skip_rows", "header_rows", "skip_footer", "na_values", "default_na", "full_scan"),
-    *("storage_options", "scratch", "table_version"),
+    *("storage_options", "scratch", "table_version", "where", "separators"),
 )
 
 

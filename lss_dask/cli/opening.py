@@ -42,6 +42,7 @@ def add_role_arguments(parser: argparse.ArgumentParser, with_target: bool = True
     if with_target:
         add("--target", metavar="COL", help="default: the model's target")
         add("--weight", metavar="COL", help="default: the model's weights")
+        add("--where", metavar="TEXT", help="default: the model's row filter; '' for all rows")
     add("--offset", metavar="COL", help="or a number such as 0.0 (default: the model's offset)")
     add("--exposure", metavar="COL", help="or 1.0, for rates (default: the model's exposure)")
 

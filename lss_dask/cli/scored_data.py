@@ -65,7 +65,7 @@ def _refuse_fitting_flags(args: argparse.Namespace, columns: Columns) -> None:
     bare = argparse.ArgumentParser()
     add_objective_arguments(bare, require_loss=False)
     given = [key for key, unset in vars(bare.parse_args([])).items() if getattr(args, key) != unset]
-    roles = ("target", "weight", "offset", "exposure", "missing")
+    roles = ("target", "weight", "offset", "exposure", "missing", "where")
     defaults = {key: unset for key, unset in vars(Columns()).items() if key not in roles}
     given += [key for key, unset in defaults.items() if getattr(columns, key) != unset]
     if given:

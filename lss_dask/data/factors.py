@@ -182,6 +182,7 @@ def _absorbed_names(schema: Schema, absorb: Sequence[str]) -> list[str]:
     for name in names:
         if inputs[name].kind != "category":
             raise InputError(f"{name!r} must be in {option('categorical')} to be absorbed")
+        inputs[name].check_single("absorbed")
         if inputs[name].baseline is not None:
             raise InputError(
                 f"{name!r} was encoded with {option('drop_first')}, and cannot be absorbed"
@@ -208,7 +209,7 @@ def _candidates(schema: Schema) -> list[FactorColumn]:
 
 def _factor_columns(schema: Schema, column: Input, start: int) -> list[FactorColumn]:
     """One for a category, one for each slope of a product of categories and numbers, or none."""
-    if not (column.width and (column.is_text or column.factors)):
+    if column.is_set or not (column.width and (column.is_text or column.factors)):
         return []
     factors = schema.factors_of(column)
     if column.random is not None:

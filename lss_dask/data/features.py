@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property, reduce
 from math import prod
 from typing import Any
@@ -15,10 +15,11 @@ import pyarrow.compute as pc
 from lss_dask.block import Array
 from lss_dask.data.formula.basis import Basis
 from lss_dask.data.formula.expression import Expression
-from lss_dask.data.levels.order import escaped, sorted_levels
+from lss_dask.data.levels.order import MISSING_LEVEL, escaped, sorted_levels
 from lss_dask.data.levels.packing import pack_levels, unpack_levels
 from lss_dask.data.levels.search import Vocabulary, positions
 from lss_dask.data.levels.sharing import Shared
+from lss_dask.data.levels.tokens import Tokens
 from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.errors import InputError
 from lss_dask.tags import tagged
@@ -41,6 +42,7 @@ class Input:
     hashed: a value sets column crc32(its UTF-8 text) mod `width`.
     array: all the nameless columns of a matrix, numbered from `first_index`.
 
+    With `tokens`, a category or hashed input is a set: a row may have several of its levels.
     A category with `parts` is no column of the table: it is the combination of those columns.
     Nor is an input with an `expression`, which is computed from its `parts`. One with `factors` is
     their product, in a formula's `term`: a category if they all are, else a number or a vector.
@@ -60,6 +62,7 @@ class Input:
     factors: tuple[Factor, ...] | None = None
     term: str | None = None
     random: str | None = None
+    tokens: Tokens | None = None
 
     @staticmethod
     def category(name: str, levels: Any, baseline: str | None = None) -> Input:
@@ -99,6 +102,20 @@ class Input:
         return self.kind in ("category", "hashed")
 
     @property
+    def is_set(self) -> bool:
+        """Whether it is a set, or a product with one."""
+        return bool(self.tokens) or any(f.variable.tokens for f in self.factors or ())
+
+    @property
+    def is_single(self) -> bool:
+        """Whether it has levels, of which a row has at most one."""
+        return self.is_text and not self.is_set
+
+    def check_single(self, use: str) -> None:
+        if self.is_set:
+            raise InputError(f"{self.name!r} has several levels in a row, so it cannot be {use}")
+
+    @property
     def known_levels(self) -> Any:
         """The levels, and then the baseline if there is one."""
         if self.baseline is None:
@@ -131,6 +148,7 @@ class Input:
 
     def with_levels(self, levels: Any) -> Input:
         """This category, followed by those of `levels` that it lacks."""
+        levels = levels.filter(pc.not_equal(levels, MISSING_LEVEL)) if self.tokens else levels
         new = levels.filter(~Vocabulary(Shared(self.levels), self.baseline).knows(levels))
         if not len(new):
             return self
@@ -153,6 +171,8 @@ class Input:
         column = self
         if self.kind == "category" and self.width > MOST_LISTED_LEVELS:
             stored, column = {"packed_levels": pack_levels(self.levels)}, replace(self, levels=None)
+        if self.tokens is not None:
+            stored["tokens"] = asdict(self.tokens)
         if self.expression is not None:
             stored["expression"] = self.expression.to_json()
         return {
@@ -172,6 +192,8 @@ class Input:
         column = Input(**stored_fields(Input, stored))
         if column.kind not in KINDS or not isinstance(column.width, int) or column.width < 0:
             raise ValueError(f"input {column.name} has kind {column.kind} and width {column.width}")
+        if column.tokens is not None:
+            column = replace(column, tokens=Tokens(**stored["tokens"]))
         if column.expression is not None:
             column = replace(column, expression=Expression.from_json(stored["expression"]))
         if column.kind != "category":

@@ -19,12 +19,12 @@ from lss_dask.data.columns.frame_columns import (
     plain_numbers,
 )
 from lss_dask.data.columns.inference import check_profile, report_profile
+from lss_dask.data.columns.kept_rows import kept_rows
 from lss_dask.data.columns.plan import ROWS, ColumnPlan, Header
 from lss_dask.data.columns.planning import make_plan
 from lss_dask.data.columns.profile import (
     ColumnProfile,
     TableProfile,
-    drop_unlabelled,
     profile_table,
 )
 from lss_dask.data.columns.tables import settle_table
@@ -72,7 +72,7 @@ class _FrameReader:
         except CellError as error:
             raise part.placed(error) from None
         if profile.n_dropped:
-            given = given.part(drop_unlabelled(table, plan)[1])
+            given = given.part(kept_rows(table, plan).rows)
         if not n_read:  # an empty partition's types are often made up
             profile = TableProfile(columns=dict.fromkeys(plan.profiled, ColumnProfile()))
         return Batch(kept, profile, given)
@@ -85,9 +85,10 @@ class _FrameReader:
         if plain_numbers(part.frame, self.plan, self.labels) is not None:
             batch = self.batch(part)  # which spares the copy
             return batch.given.onto(encoder.block([batch.table]))
-        table, rows = drop_unlabelled(self._conformed(part.frame, self.plan), self.plan)
+        kept = kept_rows(self._conformed(part.frame, self.plan), self.plan)
         given = part.given.loaded(len(part.frame))
-        return (given if rows is None else given.part(rows)).onto(encoder.block([table]))
+        given = given if kept.rows is None else given.part(kept.rows)
+        return given.onto(encoder.block([kept.table]))
 
     def check_and_encode(self, request: Request, part: FramePart) -> Block:
         """The block of rows that no scan has seen. Its warnings are about this part alone."""
@@ -191,7 +192,7 @@ def _known_unread(header: Header, plan: ColumnPlan, request: Request) -> Schema 
     if request.schema is not None:
         grows = request.extend and plan.known
         return None if grows or request.options.full_scan else request.schema
-    is_plain = set(plan.kinds.values()) <= {"number", "boolean"} and not plan.recipe
+    is_plain = set(plan.kinds.values()) <= {"number", "boolean"} and not plan.watched
     if not (request.spare_scan and is_plain and plan.features) or request.options.full_scan:
         return None
     inputs = tuple(Input(name, plan.kinds[name]) for name in plan.features)

@@ -11,7 +11,7 @@ from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.errors import InputError, option
 
 FORMATS = ("csv", "parquet", "zarr", "npy", "libsvm", "arrow", "jsonl", "xlsx")
-MISSING_POLICIES = ("fill", "error")
+MISSING_POLICIES = ("fill", "drop", "error")
 DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " ": "space"}
 
 
@@ -74,7 +74,9 @@ class ReadOptions:
 class Columns:
     """The part each column plays. Columns are given by name, or by position from 1.
 
-    `missing` is "fill" or "error"; None means the model's choice if there is one, else "fill".
+    `missing` is "fill", "drop" or "error"; None means the model's choice if there is one, else
+    "fill". So too for the filter `where`, which "" turns off. `separators` has, for each text
+    column that is a set of levels, the text between two.
     """
 
     target: str | None = None
@@ -89,6 +91,8 @@ class Columns:
     drop_first: bool = False
     missing: str | None = None
     formula: str | None = field(default=None, kw_only=True)
+    where: str | None = field(default=None, kw_only=True)
+    separators: Mapping[str, str] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("features", "drop", "categorical", "hashed"):
@@ -97,8 +101,13 @@ class Columns:
             if getattr(self, name) is not None:
                 _set(self, name, str(getattr(self, name)))
         _check_choice(self, "missing", MISSING_POLICIES)
-        if not isinstance(self.formula, str | None):
-            raise InputError(f"{option('formula')} must be text, not {self.formula!r:.80}")
+        for name in ("formula", "where"):
+            if not isinstance(text := getattr(self, name), str | None):
+                raise InputError(f"{option(name)} must be text, not {text!r:.80}")
+        marks = {} if self.separators is None else self.separators
+        if not (isinstance(marks, Mapping) and all(m and type(m) is str for m in marks.values())):
+            raise InputError(f"{option('separators')} must give each column a text, such as '|'")
+        _set(self, "separators", {str(name): mark for name, mark in marks.items()} or None)
         for name in ("features", "hashed") if self.formula is not None else ():
             if getattr(self, name):
                 raise InputError(

@@ -35,6 +35,7 @@ class Request:
     keep: Sequence[str] = ()
     extend: bool = False
     own_keys: frozenset[str] = frozenset()  # KEY=VALUE folders in the path that the user typed
+    digit_folders: frozenset[str] = frozenset()  # those such as month=01, which are numbers too
     files: Sequence[DataFile] = ()  # where they have been listed already
     given: frozenset[str] = frozenset()  # roles that come as values, and not as columns
     target_name: str | None = None  # of a target that comes as values
@@ -55,6 +56,17 @@ class Request:
     @property
     def has_target(self) -> bool:
         return self.need_target or "target" in self.given
+
+    @property
+    def missing(self) -> str:
+        return self.columns.missing or (self.schema.missing if self.schema else "fill")
+
+    @property
+    def where(self) -> str | None:
+        """The row filter. Rows that are only scored are all kept, so that each gets its score."""
+        if self.columns.where is None and self.schema is not None:
+            return self.schema.where if self.has_target else None
+        return (self.columns.where or None) if self.has_target or self.schema is None else None
 
     @property
     def has_new_formula(self) -> bool:

@@ -21,6 +21,7 @@ from lss_dask.data.features import (
     plain_fields,
     stored_fields,
 )
+from lss_dask.data.formula.dates import PARTS
 from lss_dask.data.levels.order import MISSING_LEVEL as MISSING_LEVEL
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import check_format
@@ -76,6 +77,7 @@ class Schema:
     training files wrote numbers, where they showed it, and `units` pairs columns with the units
     that their numbers had. Without `exact_text`, as in version 1, 3.0 and 3.00 are the level 3 and
     units are not known. A `formula` has the variables of the inputs that are products.
+    `where` is the filter that the training rows met.
     """
 
     inputs: tuple[Input, ...]
@@ -96,6 +98,7 @@ class Schema:
     units: tuple[tuple[str, str], ...] = ()
     exact_text: bool = False
     formula: Formula | None = None
+    where: str | None = None
 
     @staticmethod
     def for_array(n_features: int, names: Sequence[str] | None = None) -> Schema:
@@ -110,6 +113,10 @@ class Schema:
     def is_array(self) -> bool:
         """Whether the features are the nameless columns of a matrix."""
         return len(self.inputs) == 1 and self.inputs[0].kind == "array"
+
+    @property
+    def has_sets(self) -> bool:
+        return any(column.is_set for column in self.inputs)
 
     @cached_property
     def feature_names(self) -> Sequence[str]:
@@ -163,7 +170,8 @@ class Schema:
     @property
     def encoding(self) -> list[Any]:
         """All that decides a row's features, but for which levels there are."""
-        read = [(c.name, c.kind, c.fill, c.baseline) for c in self.plain.inputs]
+        read: list[Any] = [(c.name, c.kind, c.fill, c.baseline) for c in self.plain.inputs]
+        read += [(c.name, c.tokens) for c in self.plain.inputs if c.tokens]
         return read + [(f.name, f.baseline, f.basis) for c in self.inputs for f in c.factors or ()]
 
     @property
@@ -232,11 +240,21 @@ class Schema:
         inputs = [column.to_json() for column in self.inputs]
         version = 3 if any("packed_levels" in column for column in inputs) else 2
         stored = {"format": FORMAT, "version": version, **plain_fields(self), "inputs": inputs}
-        del stored["formula"]
-        if self.formula is None:
-            return stored
-        version = 5 if any(column.random is not None for column in self.inputs) else 4
-        return stored | {"version": version, "formula": self.formula.to_json()}
+        del stored["formula"], stored["where"]
+        if self.formula is not None:
+            stored |= {"version": 4, "formula": self.formula.to_json()}
+        if self.where is not None:
+            stored["where"] = self.where
+        return stored | {"version": 5} if self._needs_version_5 else stored
+
+    @property
+    def _needs_version_5(self) -> bool:
+        formula = self.formula or Formula("", ())
+        computed = (formula.response, formula.offset, *(v.expression for v in formula.variables))
+        ops = {node.op for expression in filter(None, computed) for node in expression.nodes()}
+        is_random = any(column.random is not None for column in self.inputs)
+        has_filter = self.where is not None or self.missing == "drop"
+        return is_random or has_filter or self.has_sets or bool(ops & {"time", "cut", *PARTS})
 
     @staticmethod
     def from_json(stored: Mapping[str, Any]) -> Schema:

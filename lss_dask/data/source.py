@@ -24,6 +24,7 @@ from lss_dask.data.listing import list_files
 from lss_dask.data.options import ReadOptions
 from lss_dask.data.request import Request, Source, Workspace
 from lss_dask.data.scratch import Scratch
+from lss_dask.data.skipping import matching_files
 from lss_dask.data.text.csv_files import open_csv
 from lss_dask.data.text.json_lines import looks_like_json_lines, open_json_lines
 from lss_dask.data.text.libsvm import looks_like_libsvm, open_libsvm
@@ -58,7 +59,7 @@ TABLES = ("csv", "parquet", "arrow", "jsonl", "xlsx", "frame")
 _APPLIES_TO = {
     **dict.fromkeys(("delimiter", "quote"), ("csv",)),
     **dict.fromkeys(("na_values", "default_na", "categorical", "hashed"), TABLES),
-    **dict.fromkeys(("numeric", "merge_labels"), TABLES),
+    **dict.fromkeys(("numeric", "merge_labels", "where", "separators"), TABLES),
     **dict.fromkeys(("skip_rows", "header_rows", "skip_footer"), ("csv", "xlsx")),
     **dict.fromkeys(("decimal", "thousands"), ("csv", "xlsx")),
     "sheet": ("xlsx",),
@@ -115,6 +116,7 @@ def open_request(
         source = opened if isinstance(opened, Source) else first_read(opened)
         return replace(source, notes=request.notes, counts=request.counts)
     files = request.files or list_files(location, request.options, say=request.note)
+    files = _without_skipped(files, request)
     request.own_keys, scratch = _typed_keys(location), Scratch.name(request.options)
     try:
         with using(load_metadata(files)):
@@ -132,6 +134,14 @@ def open_request(
         weakref.finalize(source.scratch, scratch.remove)
     counts = {"files": len(files), **request.counts}
     return replace(source, notes=request.notes, counts=counts, files=files)
+
+
+def _without_skipped(files: Sequence[DataFile], request: Request) -> Sequence[DataFile]:
+    if not (wanted := matching_files(files, request.where)):
+        raise InputError(f"no file's folders meet {option('where')}: the first is {files[0].path}")
+    if len(wanted) < len(files):
+        request.counts["skipped_files"] = len(files) - len(wanted)
+    return wanted
 
 
 def _typed_keys(location: Location | Sequence[Location]) -> frozenset[str]:
@@ -187,6 +197,10 @@ def check_options(kind: str, origin: str, request: Request) -> None:
             f"a formula needs a table's own columns, and {origin} holds {kind} data, which is "
             "encoded already"
         )
+    if kind not in TABLES and request.schema and request.where:
+        request.warn(f"{option('where')} cannot be applied to {origin}, so all its rows are used")
+    if kind not in TABLES and request.columns.missing == "drop" and not request.schema:
+        raise InputError(f"{option('missing', 'drop')} does not apply to {kind} data")
     for part in ("columns", "options"):
         given = getattr(request, part)
         for field in fields(given):

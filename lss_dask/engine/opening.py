@@ -260,9 +260,10 @@ def _dataset(source: Source, loads: Loads) -> Dataset:
 
 
 def _with_values(source: Source, given: Given) -> list[Partition]:
-    if given.by_row and source.counts.get("dropped_rows"):
+    gone = ("dropped_rows", "filtered_rows", "skipped_files")
+    if given.by_row and any(map(source.counts.get, gone)):
         name = COLUMN_ARGUMENTS[next(iter(given.by_row))]
-        raise InputError(f"rows without a target are dropped, so {name} must be a column too")
+        raise InputError(f"some rows of the files are left out, so {name} must be a column too")
     rows = [partition.n_rows or 0 for partition in source.partitions]
     given.check_length(sum(rows))
     ends = zip(source.partitions, accumulate(rows), rows, strict=True)

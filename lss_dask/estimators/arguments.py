@@ -64,7 +64,7 @@ def new_request(
         raise InputError(f"read_options has no key {key!r}: {advice}")
     choosing = {key: options.pop(key) for key in CHOOSING & options.keys()}
     if request.get("schema") is not None:  # the model has chosen its columns
-        choosing = {key: value for key, value in choosing.items() if key == "missing"}
+        choosing = {key: value for key, value in choosing.items() if key in ("missing", "where")}
         categorical, drop_first, formula = None, False, None
     names: Any = [categorical] if isinstance(categorical, str | int) else categorical
     columns = Columns(categorical=names, drop_first=bool(drop_first), formula=formula, **choosing)

@@ -391,7 +391,7 @@ def _choice_of_columns(name: str, options: Mapping[str, Any]) -> Any:
     """A stored option of reading, without the keys that only say how a file is written."""
     if name != "read_options":
         return options.get(name)
-    return {k: v for k, v in options.get(name, {}).items() if k in CHOOSING - {"missing"}}
+    return {k: v for k, v in options.get(name, {}).items() if k in CHOOSING - {"missing", "where"}}
 
 
 def seed_from(random_state: Seed) -> int:

@@ -12,11 +12,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lss_dask.data.formula.expression import COMPARISONS, Expression
+from lss_dask.data.formula.dates import EARLIEST, LATEST, PARTS
+from lss_dask.data.formula.expression import COMPARISONS, READ, Expression
 from lss_dask.errors import InputError
 from lss_dask.export.expression import (
     VOID,
     Cases,
+    DatePart,
     Let,
     Node,
     Value,
@@ -35,7 +37,7 @@ _ALWAYS_WHOLE = 2.0**52
 def computed(expression: Expression, read: Callable[[Expression], Node], fill: float) -> Node:
     """A finite number, or `fill` where a column is missing, or else void.
 
-    `read` gives a number, boolean or `in` node, with `MISSING` for a missing value.
+    `read` gives a node whose op is in READ, with `MISSING` for a missing value.
     """
     steps = _Steps(read)
     result = steps.name(expression)
@@ -66,7 +68,7 @@ class _Steps:
         if not expression.columns:
             with np.errstate(all="ignore"):
                 return float(expression.evaluate(lambda _: np.empty(0)))
-        if op in ("number", "boolean", "in"):
+        if op in READ:
             if expression not in self.columns:
                 self.columns[expression] = self.bind(self.read(expression))
             return self.columns[expression]
@@ -75,6 +77,15 @@ class _Steps:
             return result if _is_finite(expression) else self._not_nan(result)
         if op in COMPARISONS:
             return _comparison(op, *map(self.name, args))
+        if op in PARTS:
+            x = self.name(args[0])
+            within = where(call("<", x, LATEST), DatePart(op, expression.value, x))
+            return where(call(">", x, EARLIEST), within)
+        if op == "cut":
+            x, (edges, right) = self.name(args[0]), expression.value
+            tests = [call("<=" if right else "<", x, edge) for edge in edges]
+            tests.append(call("<=", x, math.inf))
+            return Cases(tuple((test, float(band)) for band, test in enumerate(tests)))
         return self._function(op, *map(self.name, args))
 
     def _function(self, op: str, x: Value, *rest: Value) -> Value:

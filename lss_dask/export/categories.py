@@ -19,7 +19,7 @@ from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.columns.respelling import Points
 from lss_dask.data.features import Input
 from lss_dask.data.schema import MISSING_LEVEL, Schema
-from lss_dask.export.expression import VOID, Cases, IsMissing, Level, Lookup, Node, Value
+from lss_dask.export.expression import VOID, Cases, IsMissing, Level, Lookup, Node, SetSum, Value
 from lss_dask.export.spellings import TypedSpelling
 
 _NUMBER = r"^-?([0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?|inf)$"
@@ -104,6 +104,25 @@ class Category:
         if if_missing is None:
             return value
         return Cases(tuple((IsMissing(column), if_missing) for column in self.columns), value)
+
+
+def set_effects(name: str, column: Input, schema: Schema, coefficients: Array) -> list[Value]:
+    """For each column of `coefficients`, of shape (width, K), its sum over a row's levels."""
+    assert column.tokens is not None
+    source, buckets = column.sources[0], column.width * (column.kind == "hashed")
+    if buckets:  # any level may come, so it takes all the cleaning that text can need
+        element = _level(source, pa.array(["true", "false", "0", "\xe9"]), Points.KEEP, None)
+        keys = pa.array(np.arange(buckets)).cast(pa.string())
+    elif column.tokens.words:
+        element, keys = Level(source), column.levels
+    else:
+        element = _level(source, column.levels, Points.KEEP, None)
+        keys = element.typed.keys(column.levels)
+    missing = tuple(spelling_of(schema).missing_text), VOID if schema.missing == "error" else 0.0
+    return [
+        SetSum(name, element, column.tokens, keys, values, buckets, *missing)
+        for values in coefficients.T
+    ]
 
 
 def spelling_of(schema: Schema) -> Spelling:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lss_dask.block import Array
+from lss_dask.data.levels.tokens import Tokens
 from lss_dask.export.spellings import TypedSpelling
 
 VOID = math.nan
@@ -84,6 +85,42 @@ class Lookup(Node):
     keys: Any  # an Arrow array of distinct texts
     values: Array
     separator: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class SetSum(Node):
+    """The sum of the values beside the keys that a cell has, for the model's `term`.
+
+    `tokens` splits the cell, and each part is read as `element`. With `buckets`, a part's key is
+    the number of its bucket. A missing cell, such as one of `missing_texts`, gives `fill`.
+    """
+
+    term: str
+    element: Level
+    tokens: Tokens
+    keys: Any
+    values: Array
+    buckets: int
+    missing_texts: tuple[str, ...]
+    fill: float
+
+
+@dataclass(frozen=True, eq=False)
+class Time(Node):
+    """A column of times or ISO texts, in seconds since 1970. NULL and the `words` give `fill`."""
+
+    name: str
+    fill: float
+    words: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class DatePart(Node):
+    """A part of the time at so many `seconds` since 1970, on the clocks of `zone`."""
+
+    part: str
+    zone: str
+    seconds: Value
 
 
 @dataclass(frozen=True, eq=False)

@@ -146,6 +146,19 @@ class _Graph:
         raise NotImplementedError(node)
 
     @_write.register
+    def _set(self, node: tree.SetSum) -> str:
+        raise InputError(f"{node.term} is a set of levels, which ONNX cannot read: export SQL")
+
+    @_write.register
+    def _time(self, node: tree.Time) -> str:
+        raise InputError(f"column {node.name!r} is read as times, and ONNX has none: export SQL")
+
+    @_write.register
+    def _date_part(self, node: tree.DatePart) -> str:
+        self.write(node.seconds)
+        raise InputError(f"{node.part}() needs a calendar, and ONNX has none: export SQL")
+
+    @_write.register
     def _number(self, node: tree.Number) -> str:
         return self._filled(self._input(node.name), node.fill, node.codes)
 

@@ -20,11 +20,14 @@ from lss_dask.export.dialects import SqlDialect, chained, dialect_named
 from lss_dask.export.expression import Value, unused_name
 from lss_dask.export.scoring import Scoring
 from lss_dask.export.sql_columns import ColumnReader, case
+from lss_dask.export.sql_sets import SetReader
+from lss_dask.export.sql_times import part_of, time_of
 from lss_dask.export.underflow import UNDERFLOWING, without_underflow
 
 MANY_LEVELS = 1000  # more go to the lookup table, if there is one
 MOST_INLINE_LEVELS = 20_000
 _LARGEST_EXPONENT = 700.0  # sums and ratios of such powers still stay in range
+_Keyed = tree.Lookup | tree.SetSum
 
 
 def to_sql(
@@ -72,8 +75,8 @@ def lookup_table(scoring: Scoring) -> pa.Table:
     return pa.table([pa.concat_arrays(keys), np.concatenate(values)], names)
 
 
-def _large_lookups(value: Any) -> Iterator[tree.Lookup]:
-    if isinstance(value, tree.Lookup):
+def _large_lookups(value: Any) -> Iterator[_Keyed]:
+    if isinstance(value, _Keyed):
         yield from [value] * (len(value.keys) > MANY_LEVELS)
     elif isinstance(value, tuple):
         for part in value:
@@ -84,7 +87,7 @@ def _large_lookups(value: Any) -> Iterator[tree.Lookup]:
         yield from _large_lookups(tuple(getattr(value, field.name) for field in fields(value)))
 
 
-def _digest(node: tree.Lookup) -> str:
+def _digest(node: _Keyed) -> str:
     """A hash of the lookup. It starts with a letter, so that it is never read as a number."""
     every = pa.ListArray.from_arrays([0, len(node.keys)], node.keys)
     digest = hashlib.sha256(pc.binary_join(every, "\0")[0].as_buffer())
@@ -113,6 +116,9 @@ class _SqlWriter:
             tree.Dot: self.columns.dot,
             tree.IsMissing: self._is_missing,
             tree.Lookup: self._lookup,
+            tree.SetSum: self._set_sum,
+            tree.Time: partial(time_of, self.columns),
+            tree.DatePart: lambda node: part_of(dialect, node, self.write(node.seconds)),
             tree.Operation: self._call,
             tree.Cases: self._cases,
             tree.Let: self._let,
@@ -129,13 +135,26 @@ class _SqlWriter:
         return f"({self.columns.level(node.column)} = '')"
 
     def _lookup(self, node: tree.Lookup) -> str:
-        dialect, zero = self.dialect, self.dialect.number(0)
-        joint = f" || {dialect.literal(node.separator)} || "
+        joint = f" || {self.dialect.literal(node.separator)} || "
         key = chained([self.columns.level(column) for column in node.columns], joint)
         if self._table and len(node.keys) > MANY_LEVELS:
             return self._from_table(node, key)
+        return self._inline(node, listed(repr(column.name) for column in node.columns), key)
+
+    def _set_sum(self, node: tree.SetSum) -> str:
+        reader, number = SetReader(self.columns, node), self.dialect.number
+        if self._table and len(node.keys) > MANY_LEVELS:
+            (rows, key), digest = reader.as_rows(), _digest(node)
+            joined = f"JOIN {self._table} AS {self._key} ON {self._key}.{self._key}"
+            select = f"SELECT sum({self._value}) FROM {rows} {joined} = '{digest}:' || {key}"
+            text = f"(coalesce(({select}), {number(0)}) + ({self._select} = '{digest}'))"
+        else:
+            text = reader.total(partial(self._inline, node, node.term))
+        return case([(reader.is_missing, number(node.fill))] * (node.fill != 0), text)
+
+    def _inline(self, node: _Keyed, names: str, key: str) -> str:
+        dialect, zero = self.dialect, self.dialect.number(0)
         if len(node.keys) > MOST_INLINE_LEVELS:
-            names = listed(repr(column.name) for column in node.columns)
             raise InputError(
                 f"the {len(node.keys):,} levels of {names} are too many for one expression: pass "
                 "lookup, the name of a table that you fill with lookup_table()"
@@ -153,10 +172,14 @@ class _SqlWriter:
         entries = ", ".join(dialect.pair.format(*pair) for pair in pairs)
         return f"coalesce({dialect.mapping.format(entries, key)}, {zero})"
 
+    @property
+    def _select(self) -> str:
+        """A query of the lookup table, up to the key that it compares."""
+        value = self.dialect.aggregate.format(self._value)
+        return f"SELECT {value} FROM {self._table} AS {self._key} WHERE {self._key}.{self._key}"
+
     def _from_table(self, node: tree.Lookup, key: str) -> str:
-        dialect, digest = self.dialect, _digest(node)
-        value = dialect.aggregate.format(self._value)
-        select = f"SELECT {value} FROM {self._table} AS {self._key} WHERE {self._key}.{self._key}"
+        dialect, digest, select = self.dialect, _digest(node), self._select
         text = f"coalesce(({select} = '{digest}:' || {key}), ({select} = '{digest}'))"
         if dialect.guard is not None:
             for column in node.columns:

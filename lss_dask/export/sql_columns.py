@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -60,6 +61,10 @@ class ColumnReader:
         prefix = unused_name("v_", names)
         self._variables = (f"{prefix}{k}" for k in count(1))
 
+    def new_name(self) -> str:
+        """A name that no column has."""
+        return next(self._variables)
+
     def let(self, value: str, body: Callable[[str], str]) -> str:
         """`body` of a name for `value`, which is then written and computed once."""
         return self.let_in_turn([lambda _: value], lambda names: body(names[0]))
@@ -74,7 +79,7 @@ class ColumnReader:
         for value in values:
             text = value(names)
             is_kept = text.isidentifier() or not self._can_bind(text)
-            names.append(text if is_kept else next(self._variables))
+            names.append(text if is_kept else self.new_name())
             steps += [(names[-1], text)] * (names[-1] != text)
         result = body(names)
         if is_long and steps:
@@ -87,7 +92,7 @@ class ColumnReader:
         """`let_in_turn` without nesting. Each step appends its value to one list."""
         each, array, element = self.dialect.each, self.dialect.array, self.dialect.element
         assert array and element
-        name = next(self._variables)
+        name = self.new_name()
         names = [element.format(name, k + 1) for k in range(len(values))]
         chain = array.format(array.format(values[0]([])))
         for k, value in enumerate(values[1:], 1):
@@ -103,7 +108,7 @@ class ColumnReader:
                 array.format(",\n".join(values)),
                 lambda name: body([element.format(name, k + 1) for k in range(len(values))]),
             )
-        names = [next(self._variables) for _ in values]
+        names = [self.new_name() for _ in values]
         named = [f"{value} AS {name}" for value, name in zip(values[:-1], names, strict=False)]
         return self.dialect.let.format(body(names), names[-1], ",\n".join([*named, values[-1]]))
 
@@ -124,7 +129,7 @@ class ColumnReader:
             branches.insert(0, (f"{value} IN ({', '.join(map(dialect.number, codes))})", fill))
         if not math.isnan(node.fill) or (dialect.is_strict and node.words):
             text = f"trim({dialect.as_text.format(column)})"
-            is_missing = f"{column} IS NULL OR {self._among(text, [*node.words, *_NAN_TEXTS])}"
+            is_missing = f"{column} IS NULL OR {self.among(text, [*node.words, *_NAN_TEXTS])}"
             branches.insert(0 if dialect.is_strict else len(branches), (is_missing, fill))
         return case(branches)
 
@@ -134,13 +139,13 @@ class ColumnReader:
         def value(text: str) -> str:
             return case(
                 [
-                    (self._among(text, [*node.words, *_NAN_TEXTS]), number(node.fill)),
-                    (self._among(f"lower({text})", [*TRUE, "1.00"]), number(1)),
-                    (self._among(f"lower({text})", [*FALSE, "0.00"]), number(0)),
+                    (self.among(text, [*node.words, *_NAN_TEXTS]), number(node.fill)),
+                    (self.among(f"lower({text})", [*TRUE, "1.00"]), number(1)),
+                    (self.among(f"lower({text})", [*FALSE, "0.00"]), number(0)),
                 ]
             )
 
-        return self.let(f"coalesce({self._trimmed(node.name)}, '')", value)
+        return self.let(f"coalesce({self.trimmed(node.name)}, '')", value)
 
     def dot(self, node: Dot) -> str:
         dialect = self.dialect
@@ -159,15 +164,16 @@ class ColumnReader:
         ]
         return chained(terms, "\n+ ")
 
-    def level(self, node: Level) -> str:
-        dialect = self.dialect
-        column, text = dialect.identifier(node.name), self._trimmed(node.name)
+    def level(self, node: Level, element: str | None = None) -> str:
+        """Of the node's column, or of the `element` of its lists that has this name."""
+        if node.typed.needs_text:
+            self.needing_text[node.name] = None
+        dialect, node = self.dialect, replace(node, name=element or node.name)
+        column, text = dialect.identifier(node.name), self.trimmed(node.name)
         if dialect.normalize and not node.is_ascii:
             text = dialect.normalize.format(text)
         is_float, typed = dialect.is_float.format(column), node.typed
         is_typed = f"NOT {dialect.is_text.format(column)}"
-        if typed.needs_text:
-            self.needing_text[node.name] = None
         if node.has_numbers:
             numbers = [(is_float, self._float_text(node))]
             if dialect.is_decimal and not typed.needs_text:
@@ -180,13 +186,13 @@ class ColumnReader:
             targets.setdefault(level, []).append(word)
 
         def respelled(name: str) -> str:
-            branches = [(self._among(name, v), dialect.literal(k)) for k, v in targets.items()]
+            branches = [(self.among(name, v), dialect.literal(k)) for k, v in targets.items()]
             branches += [
                 (f"{is_typed} AND {name} = {dialect.literal(printed)}", dialect.literal(level))
                 for printed, level in typed.levels.items()
             ]
             if may_be_nan:
-                branches.append((f"{is_float} AND {self._among(name, _NAN_TEXTS)}", "''"))
+                branches.append((f"{is_float} AND {self.among(name, _NAN_TEXTS)}", "''"))
             if not (dialect.has_booleans or node.has_numbers):
                 stored = {"true": 1, "false": 0}
                 branches += [
@@ -207,7 +213,7 @@ class ColumnReader:
             text = self.let(text, respelled)
         return f"coalesce({text}, '')"
 
-    def _trimmed(self, name: str) -> str:
+    def trimmed(self, name: str) -> str:
         return self.dialect.trim.format(self.dialect.as_text.format(self.dialect.identifier(name)))
 
     def _float_text(self, node: Level) -> str:
@@ -234,6 +240,6 @@ class ColumnReader:
         digits = f"substr({text}, 1 + ({text} GLOB '-*'))"
         return f"{digits} GLOB '[0-9]*' AND ltrim({digits}, '0123456789') = '.{end}'"
 
-    def _among(self, text: str, words: Iterable[str]) -> str:
+    def among(self, text: str, words: Iterable[str]) -> str:
         literals = map(self.dialect.literal, filter(self.can_hold, dict.fromkeys(words)))
         return self.dialect.among.format(text, ", ".join(literals))

@@ -18,13 +18,14 @@ from lss_dask.data.formula.expression import Expression
 from lss_dask.data.schema import MISSING_LEVEL, Schema
 from lss_dask.errors import InputError
 from lss_dask.export.arithmetic import MISSING, computed
-from lss_dask.export.categories import Category, spelling_of
+from lss_dask.export.categories import Category, set_effects, spelling_of
 from lss_dask.export.expression import (
     VOID,
     Cases,
     Dot,
     Node,
     Number,
+    Time,
     Truth,
     Value,
     call,
@@ -84,7 +85,9 @@ def _parts(factors: Sequence[Factor], schema: Schema) -> list[_FactorGroup]:
     places = [
         place
         for place, f in enumerate(factors)
-        if f.is_category and f.variable.expression is None and len(f.variable.sources) == 1
+        if f.is_category
+        and not (f.variable.expression or f.variable.is_set)
+        and len(f.variable.sources) == 1
     ]
     parts = [
         _FactorGroup([place], factor.width, partial(_factor_effects, factor, schema))
@@ -111,10 +114,12 @@ def _kept(factor: Factor) -> Array:
 
 def _factor_effects(factor: Factor, schema: Schema, coefficients: Array) -> list[Value]:
     variable = factor.variable
+    if variable.is_set:
+        return set_effects(factor.name, variable, schema, coefficients)
     if variable.kind == "hashed":
         raise InputError(
-            f"column {variable.name!r} is hashed, and SQL and ONNX have no common CRC-32 to find "
-            "its buckets with: fit with it as categorical"
+            f"column {variable.name!r} is hashed, and an export cannot tell how a database spells "
+            "each value that it hashes: fit with it as categorical"
         )
     if variable.kind == "category":
         every = np.zeros((variable.width, coefficients.shape[1]))
@@ -142,6 +147,8 @@ def _factor_effects(factor: Factor, schema: Schema, coefficients: Array) -> list
 def _column(name: str, kind: str, fill: float, schema: Schema) -> Node:
     spelling = spelling_of(schema)
     words = tuple(dict.fromkeys(spelling.missing_numbers))
+    if kind == "time":
+        return Time(name, fill, (*words, "NaT"))
     if kind == "boolean":
         return Truth(name, fill, words)
     return Number(name, fill, tuple(spelling.missing_codes), words)
@@ -165,7 +172,11 @@ def _computed_levels(factor: Factor, number: Node, coefficients: Array) -> list[
             f"{factor.name} has {len(levels):,} computed levels, and an export holds "
             f"{_MOST_COMPUTED_LEVELS:,}: make it a column of the table"
         )
-    numbers = pc.if_else(pc.equal(levels, MISSING_LEVEL), str(MISSING), levels).cast(pa.float64())
+    if (expression := factor.variable.expression) and expression.op == "cut":
+        levels = pc.index_in(levels, pa.array(expression.value.labels))
+    else:
+        levels = pc.if_else(pc.equal(levels, MISSING_LEVEL), None, levels)
+    numbers = levels.cast(pa.float64()).fill_null(MISSING)
 
     def at_level(values: list[float], x: Value) -> Node:
         pairs = zip(numbers.to_pylist(), values, strict=True)

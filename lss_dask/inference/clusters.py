@@ -44,6 +44,7 @@ class Clustering:
         for name in names:
             found = Names(own, "the model").find(name)
             if found and inputs[own.index(found)].kind == "category":
+                inputs[own.index(found)].check_single("a cluster")
                 places.append(own.index(found))
                 continue
             is_whole = JOIN not in name or name in schema.layout

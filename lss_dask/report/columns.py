@@ -54,7 +54,7 @@ def columns_of(model: Model, terms: Sequence[Term]) -> tuple[Schema, list[Column
     factors = (f for term in terms for column in term.inputs for f in schema.factors_of(column))
     found, end = [], schema.n_features
     for name, variable in {f.variable.name: f.variable for f in factors}.items():
-        if variable.kind not in _KINDS:
+        if variable.kind not in _KINDS or variable.is_set:
             continue
         if name not in held:
             inputs.append(variable)

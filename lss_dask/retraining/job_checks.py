@@ -8,7 +8,7 @@ from dataclasses import replace
 from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.columns.plan import Header
 from lss_dask.data.columns.planning import make_plan
-from lss_dask.data.formula.syntax import parse
+from lss_dask.data.formula.syntax import parse, parse_condition
 from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.request import Request
 from lss_dask.data.schema import Schema
@@ -36,7 +36,8 @@ def check_columns(path: str, columns: Columns, reading: ReadOptions, options: Fi
         check_options(kind, path, request)
     # Other formats may hold their own target, and a folder's format is not known.
     request.need_target = kind in TABLES or bool(columns.formula or columns.target)
-    words = [*request.roles().values(), *reading.numeric]
+    words = [*request.roles().values(), *reading.numeric, *(columns.separators or ())]
+    words += parse_condition(columns.where).expression.columns if columns.where else ()
     for name in ("features", "drop", "categorical", "hashed"):
         words += [part.strip() for w in getattr(request.columns, name) for part in w.split(JOIN)]
     if columns.formula:

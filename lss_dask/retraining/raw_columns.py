@@ -19,6 +19,7 @@ from lss_dask.data.unscanned import Batch
 from lss_dask.matrix.forms import take_columns
 
 FEWEST_VALUES = 30
+_UNJUDGED = ("text", "time")  # the kinds of columns that have no size to keep from day to day
 _MOST_ROWS, _FEWEST_ROWS, _SAMPLE_VALUES = 4096, 256, 2**21
 _MOST_FEATURES = _SAMPLE_VALUES // _FEWEST_ROWS  # of a matrix, which may have millions
 
@@ -67,7 +68,9 @@ class RawColumns:
         """The numbers that are read, but the target; and the moments of the model's variables."""
         table = with_computed_columns(batch.table, plan.computed)
         inputs, target = {c.name: c for c in schema.plain.named().inputs}, plan.roles.get("target")
-        names = [name for name, kind in plan.kinds.items() if kind != "text" and name != target]
+        names = [
+            name for name, kind in plan.kinds.items() if kind not in _UNJUDGED and name != target
+        ]
         names += [name for name, own in plan.computed.items() if name in inputs and not own.is_text]
         columns, weight = [inputs.get(name, Input(name)) for name in names], weight_of(table, plan)
         counted = slice(None) if weight is None else weight != 0

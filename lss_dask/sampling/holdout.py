@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 from lss_dask.block import Array, Block, Features, Place, row_slices, row_weights
 from lss_dask.data.schema import INDICATOR, MISSING_LEVEL, Input, Schema
 from lss_dask.matrix.compiling import compiled
+from lss_dask.matrix.forms import take_columns
 from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.sketch.hashing import hash_rows, to_uniform
 from lss_dask.tags import tagged
@@ -121,7 +122,7 @@ class SplitKeys:
             bits = _bits(
                 mixed.numbers[:, np.searchsorted(mixed.positions, position)]
                 if mixed
-                else X[:, position]
+                else take_columns(X, np.array([position])).dense()[:, 0]
             )
             content -= bits * (bits == _bits(np.array([fill]))) * self.keys[position]
         codes = {column.start: column.codes for column in mixed.categories} if mixed else {}

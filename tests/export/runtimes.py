@@ -63,6 +63,8 @@ class Database:
             return self.type_of(kind.value_type) + "[]"
         if pa.types.is_decimal(kind):
             return f"numeric({kind.precision}, {kind.scale})"
+        if getattr(kind, "tz", None):
+            return "timestamptz"
         names = {"int64": "bigint", "int32": "int", "double": "double precision", "float": "real"}
         names |= {"bool": "boolean", "date32": "date", "time64": "time", "timestamp": "timestamp"}
         return names.get(str(kind).split("[")[0], "text")

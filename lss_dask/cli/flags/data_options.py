@@ -73,8 +73,17 @@ def add_column_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--missing",
         choices=MISSING_POLICIES,
-        help="fill missing features and drop rows without a target (default), or refuse both",
+        help="fill missing features and drop rows without a target (default), drop rows that lack "
+        "either, or refuse both",
     )
+    add(
+        "--separator",
+        dest="separators",
+        action="append",
+        metavar="COL=TEXT",
+        help="read a text column as a set of levels, as in 'tags=|'; may be repeated",
+    )
+    add("--where", metavar="TEXT", help="use only such rows: \"country == 'DE' and price > 0\"")
 
 
 def read_options(args: argparse.Namespace) -> ReadOptions:
@@ -89,6 +98,8 @@ def column_options(args: argparse.Namespace) -> Columns:
     given = given_flags(args, Columns)
     if "hash_buckets" in given and "hashed" not in given:
         raise InputError("--hash-buckets needs --hash")
+    if "separators" in given:
+        given["separators"] = {k: v for k, _, v in (t.partition("=") for t in given["separators"])}
     return Columns(**given)
 
 

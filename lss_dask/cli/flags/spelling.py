@@ -11,6 +11,7 @@ _FLAGS = {
     "groups": "--group-levels",
     "hashed": "--hash",
     "penalty_weights": "--penalty-weight",
+    "separators": "--separator",
     "storage_options": "--storage-option",
 }
 

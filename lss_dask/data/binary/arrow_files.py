@@ -26,6 +26,7 @@ from lss_dask.data.columns.tables import (
     warn_of_extra_columns,
     with_types,
 )
+from lss_dask.data.columns.timestamps import zones_of
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import open_file
 from lss_dask.data.names import Names
@@ -144,6 +145,7 @@ def _header(origin: str, contents: Sequence[_Contents], folders: Mapping[str, st
         ordered=first.ordered,
         single=frozenset(k for c in contents for k, v in c.types.items() if v == pa.float32()),
         values={name: kind_of(dtype.value_type) for name, dtype in coded.items()},
+        zones=zones_of(first.types),
     )
 
 

@@ -29,11 +29,14 @@ from lss_dask.data.columns.tables import (
     table_source,
     warn_of_extra_columns,
 )
+from lss_dask.data.columns.timestamps import zones_of
 from lss_dask.data.data_file import DataFile, check_all_unchanged
 from lss_dask.data.fetching import BLOCKS_IN_MEMORY, SMALL_FILE_BYTES, Fetch, Want, fetch_of
+from lss_dask.data.formula.syntax import parse_condition
 from lss_dask.data.layout import Span, arrange, bundled
 from lss_dask.data.names import fold
 from lss_dask.data.request import Request, Source, Workspace
+from lss_dask.data.skipping import may_match
 from lss_dask.data.unscanned import Batch, TableScan, UnscannedTable
 from lss_dask.errors import InputError, option
 from lss_dask.loading import Load, Loading
@@ -47,7 +50,8 @@ _MOSTLY = 0.92  # of a file: if that much is wanted, one request for all of it i
 def open_parquet(
     files: Sequence[DataFile], request: Request, workspace: Workspace
 ) -> UnscannedTable:
-    footers = read_footers(files, workspace.runner, skim=True)
+    filtered = parse_condition(request.where).expression.columns if request.where else ()
+    footers = read_footers(files, workspace.runner, not filtered, frozenset(map(fold, filtered)))
     folders = hive_kinds(files, request)
     header = _header(files[0], footers, folders)
     plan = make_plan(header, request)
@@ -67,10 +71,12 @@ def open_parquet(
             doubtful |= _needing_a_scan(local, filled, request)
             single &= {name for name in single if local.sources[name] in columns.single}
             units += _row_groups(filled, local, kept)
+    n_rows = sum(unit.n_rows for unit in units)
+    if plan.where is not None:
+        request.counts["skipped_rows"] = sum(sum(footer.rows) for footer in footers) - n_rows
     by_path = {file.path: footer for file, footer, _ in listed}
     table = _Table(header, plan, request, units, by_path, single, workspace)
     scan = partial(table.scan, doubtful)
-    n_rows = sum(unit.n_rows for unit in units)
     return UnscannedTable(
         header, plan, request, table.tasks(), _each_batch, table.settle, scan, n_rows=n_rows
     )
@@ -173,7 +179,7 @@ class _Table:
         pieces = []
         for number, index in ((n, i) for n, bundle in enumerate(self.bundles) for i in bundle):
             unit, n_rows = self.units[index], kept_rows[index]
-            ready = replace(unit, unchecked=unchecked, has_unlabelled=n_rows < unit.n_rows)
+            ready = replace(unit, unchecked=unchecked, drops_rows=n_rows < unit.n_rows)
             piece = Piece(ready.read, *ready.locate(0), unit.n_rows, unit.n_rows, n_rows)
             reading = {"read_for_encoder": ready.read_for_encoder, "locate": ready.locate}
             pieces.append(replace(piece, bundle=number, load=self.loads[number], **reading))  # type: ignore[arg-type]
@@ -218,7 +224,7 @@ class _Table:
         }
 
     def _scan(self, names: Sequence[str]) -> tuple[TableProfile, list[int]]:
-        """The profile of some columns, and how many of each unit's rows have a target."""
+        """The profile of some columns, and how many of each unit's rows are kept."""
         units, rows = self.units, [unit.n_rows for unit in self.units]
         if not (units and names):
             return TableProfile(sum(rows)), rows
@@ -258,7 +264,7 @@ class _Table:
                 wants.append(Want.whole(file))
                 nbytes += file.size
             else:
-                groups = range(own[0][0].groups.start, own[-1][0].groups.stop)
+                groups = sorted({group for part, _ in own for group in part.groups})
                 wants.append(want_of(file, footer.length, groups, frozenset(columns)))
                 nbytes += size
         return Fetch(wants, nbytes=int(nbytes)) if is_shared else fetch_of(wants, int(nbytes))
@@ -292,6 +298,7 @@ def _header(file: DataFile, footers: Sequence[Footer], folders: Mapping[str, str
         ordered=first.ordered,
         single=frozenset().union(*(columns.single for columns in by_trust)),
         values={name: kind_of(first.types[name]) for name in first.declared},
+        zones=zones_of(by_trust[0].types),
     )
 
 
@@ -323,7 +330,8 @@ def _needing_a_scan(plan: ColumnPlan, alike: Sequence[_Listed], request: Request
                 names.add(name)
         elif found != kind or source in nullable:
             names.add(name)
-        guessed = request.schema is None and name not in plan.declared | plan.hashed
+        guessed = request.schema is None and name in plan.features + tuple(plan.roles.values())
+        guessed = guessed and name not in plan.declared.union(plan.hashed)
         if guessed and (kind, found) == ("text", "number"):
             raise InputError(
                 f"column {name!r} holds numbers in {file.path} and text in another file: correct "
@@ -347,9 +355,13 @@ def _row_groups(
         widths = (footer.widths.get(source, 1) for source in plan.sources.values())
         row_bytes = 8 * (sum(widths) if footer.widths else len(plan.sources))
         first = first_row = n_rows = 0
+        is_wanted = np.append(_may_match(footer, plan), False)
         for group, count in enumerate(footer.rows):
+            if not is_wanted[group]:
+                first, first_row = group + 1, first_row + count
+                continue
             n_rows += count
-            following = footer.rows[group + 1] if group + 1 < len(footer.rows) else np.inf
+            following = footer.rows[group + 1] if is_wanted[group + 1] else np.inf
             if n_rows and (n_rows + following) * row_bytes > tiny:
                 parts.append(FilePart(file, range(first, group + 1), first_row, n_rows, constants))
                 is_small_file = n_rows == sum(footer.rows) and n_rows * row_bytes <= tiny
@@ -357,6 +369,14 @@ def _row_groups(
                 first, first_row, n_rows = group + 1, first_row + n_rows, 0
     for run in bundled(sizes, 4 * tiny):
         yield RowGroups(tuple(parts[index] for index in run), plan, texts, kept)
+
+
+def _may_match(footer: Footer, plan: ColumnPlan) -> np.ndarray:
+    """Which of a file's row groups its statistics do not rule out."""
+    if plan.where is None or not footer.ranges:
+        return np.ones(len(footer.rows), bool)
+    unknown = [None] * len(footer.rows)
+    return may_match(plan.where, lambda name: footer.ranges.get(plan.sources[name], unknown))
 
 
 def _profile_all(tasks: Sequence[Callable[[], TableProfile]]) -> tuple[TableProfile, list[int]]:

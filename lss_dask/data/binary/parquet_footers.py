@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -19,6 +21,7 @@ from lss_dask.data.columns.cells import kind_of, ordered_columns
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.fetching import ByteRange, Want, fetch_of
 from lss_dask.data.layout import MOST_FILES
+from lss_dask.data.names import fold
 from lss_dask.errors import InputError
 from lss_dask.files.access import IN_FLIGHT
 from lss_dask.loading import Loading
@@ -43,7 +46,10 @@ class FileColumns:
 
 @dataclass(frozen=True)
 class Footer:
-    """`rows` has one count for each row group. `length` is the footer's own, in bytes."""
+    """`rows` has one count for each row group. `length` is the footer's own, in bytes.
+
+    `ranges` has, for the columns that were asked for, each row group's least and greatest value.
+    """
 
     columns: FileColumns
     rows: Sequence[int]
@@ -51,21 +57,25 @@ class Footer:
     widths: Mapping[str, float]  # a column's values in a row, where that is not 1
     sizes: Mapping[str, int]  # a column's bytes in the file
     nullable: frozenset[str] | None  # columns that have nulls, or do not say; None if skimmed
+    ranges: Mapping[str, Sequence[tuple[Any, Any] | None]] = field(default_factory=dict)
 
 
-def read_footers(files: Sequence[DataFile], runner: Runner, skim: bool = False) -> list[Footer]:
+def read_footers(
+    files: Sequence[DataFile], runner: Runner, skim: bool = False, ranged: Collection[str] = ()
+) -> list[Footer]:
     """Read all footers. A remote one's length is guessed from the first, to save a request.
 
     With `skim`, a local footer that is like the first is not parsed, and tells nothing of nulls.
+    `ranged` has the folded names of the columns whose ranges are wanted.
     """
     first, guess, template = list[Footer](), _FIRST_GUESS_BYTES, None
     if len(files) > (1 if files[0].is_remote else MOST_FILES):
-        first = _task(files[:1], guess, None)()
+        first = _task(files[:1], guess, None, ranged)()
         guess = max(first[0].length * 5 // 4, guess // 2)
         template = _Template.of(files[0], first[0]) if skim and files[0].is_local else None
     step = IN_FLIGHT if files[0].is_remote else MOST_FILES
     starts = range(len(first), len(files), step)
-    tasks = [_task(files[start : start + step], guess, template) for start in starts]
+    tasks = [_task(files[start : start + step], guess, template, ranged) for start in starts]
     return [*first, *chain.from_iterable(runner.stream(tasks))]
 
 
@@ -103,9 +113,11 @@ def _rows_in(found: re.Match[bytes]) -> int:
     return varint(found[1], 0)[0] >> 1
 
 
-def _task(files: Sequence[DataFile], guess: int, like: _Template | None) -> Loading[list[Footer]]:
+def _task(
+    files: Sequence[DataFile], guess: int, like: _Template | None, ranged: Collection[str]
+) -> Loading[list[Footer]]:
     wants = (Want(f, [(f.size - guess, f.size)], partial(_rest, f, guess)) for f in files)
-    return Loading(fetch_of(wants), partial(_read_all, files, like), len(files), "files")
+    return Loading(fetch_of(wants), partial(_read_all, files, like, ranged), len(files), "files")
 
 
 def _rest(file: DataFile, fetched: int) -> list[ByteRange]:
@@ -113,7 +125,9 @@ def _rest(file: DataFile, fetched: int) -> list[ByteRange]:
         return [(file.size - footer_length(file, content), file.size - fetched)]
 
 
-def _read_all(files: Sequence[DataFile], like: _Template | None) -> list[Footer]:
+def _read_all(
+    files: Sequence[DataFile], like: _Template | None, ranged: Collection[str]
+) -> list[Footer]:
     footers, known = [], None
     for file in files:
         with opened(file) as content:
@@ -124,8 +138,19 @@ def _read_all(files: Sequence[DataFile], like: _Template | None) -> list[Footer]
             parquet = open_footer(stored)
         if known is None or not known.describes(parquet):
             known = _Schema(parquet, file.path)
-        footers.append(known.footer(parquet.metadata))
+        footers.append(replace(known.footer(parquet.metadata), ranges=_ranges(parquet, ranged)))
     return footers
+
+
+def _ranges(parquet: pq.ParquetFile, names: Collection[str]) -> dict[str, list[Any]]:
+    found, metadata = {}, parquet.metadata
+    for leaf, (name, *nested) in enumerate(parquet.reader.column_paths if names else ()):
+        if fold(name) in names and not nested:
+            groups = map(metadata.row_group, range(metadata.num_row_groups))
+            known = (group.column(leaf).statistics for group in groups)
+            with suppress(OverflowError, ValueError):  # a time that Python cannot hold
+                found[name] = [(s.min, s.max) if s and s.has_min_max else None for s in known]
+    return found
 
 
 class _Schema:
@@ -176,7 +201,7 @@ class _Schema:
 
     def _described(self) -> FileColumns:
         schema, pandas = self._arrow, self._arrow.pandas_metadata or {}
-        types = {field.name: field.type for field in schema}
+        types = dict(zip(schema.names, schema.types, strict=True))
         coded = {name for name, dtype in types.items() if pa.types.is_dictionary(dtype)}
         types |= {name: types[name].value_type for name in coded}
         types |= dict.fromkeys(self._wide, WIDE_INTEGER)

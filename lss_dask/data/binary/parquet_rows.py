@@ -14,8 +14,9 @@ import pyarrow as pa
 from lss_dask.data.binary.parquet_file import LONG_COLUMN, column_reader, read_rows
 from lss_dask.data.columns.cells import CellError, LazyTable, only_chunk, to_floats
 from lss_dask.data.columns.encode import Table, side_by_side
+from lss_dask.data.columns.kept_rows import kept_rows
 from lss_dask.data.columns.plan import ColumnPlan
-from lss_dask.data.columns.profile import TableProfile, check_role, drop_unlabelled, profile_table
+from lss_dask.data.columns.profile import TableProfile, check_role, profile_table
 from lss_dask.data.columns.tables import constant_column, with_types
 from lss_dask.data.data_file import DataFile
 from lss_dask.data.unscanned import Batch
@@ -49,7 +50,7 @@ class RowGroups:
     texts: frozenset[str]
     kept: Mapping[str, pa.DataType]
     unchecked: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
-    has_unlabelled: bool = False
+    drops_rows: bool = False
 
     @cached_property
     def n_rows(self) -> int:
@@ -143,16 +144,16 @@ class RowGroups:
             return Batch(*side_by_side(numbers, matrix, others, plan, totals=totals))
 
     def _goes_by_column(self, start: int, stop: int, names: Sequence[str]) -> bool:
-        is_whole = len(self.parts) == 1 and stop - start == self.n_rows and not self.has_unlabelled
+        is_whole = len(self.parts) == 1 and stop - start == self.n_rows and not self.drops_rows
         return is_whole and self.n_rows >= max(LONG_COLUMN, _MANY_VALUES / len(names))
 
     def read(self, start: int, stop: int, names: Sequence[str]) -> pa.Table:
-        target = [self.plan.roles["target"]] if self.has_unlabelled else []
+        deciding = self.plan.deciding if self.drops_rows else []
         with self._placing(start):
-            table = self.conformed(start, stop, [*names, *target])
+            table = self.conformed(start, stop, [*names, *deciding])
             for name in self.unchecked.keys() & set(names):
                 self._check(to_floats(only_chunk(table[name])), name)
-        return drop_unlabelled(table, self.plan)[0] if target else table
+        return kept_rows(table, self.plan).table if deciding else table
 
     def read_for_encoder(self, start: int, stop: int, names: Sequence[str]) -> Table:
         """Like `read`, but if it can it decodes each column only when the encoder asks for it."""

@@ -169,7 +169,7 @@ def _union(origin: str, a: Schema, b: Schema) -> Schema:
 
     def outline(schema: Schema) -> tuple:
         roles = (schema.target, schema.weight, schema.offset or schema.exposure, schema.classes)
-        inputs = {(fold(c.name), c.kind, c.first_index) for c in schema.inputs}
+        inputs = {(fold(c.name), c.kind, c.first_index, c.tokens) for c in schema.inputs}
         return [role is None for role in roles], inputs
 
     if outline(a) != outline(b):

@@ -71,7 +71,12 @@ class Destination:
             return [inputs.get(fold(name)) for name in names if name != schema.target]
 
         levelled = [column for column in inputs.values() if column.kind == "category"]
+        marks = {fold(c.name): c.tokens.separator for c in inputs.values() if c.tokens}
         agrees = {
+            option("where"): columns.where is None or (columns.where or None) == schema.where,
+            option("separators"): all(
+                marks.get(fold(name)) == mark for name, mark in (columns.separators or {}).items()
+            ),
             option("no_target"): not no_target or schema.target is None,
             option("features"): not columns.features or chosen("features") == list(inputs.values()),
             option("drop"): not any(fold(name) in inputs for name in columns.drop),
@@ -81,7 +86,7 @@ class Destination:
                 for c in chosen("hashed")
             ),
             option("drop_first"): not columns.drop_first
-            or all(c.baseline is not None for c in levelled),
+            or all(c.baseline is not None or c.is_set for c in levelled),
         }
         for role in ROLES:
             agrees[option(role)] = getattr(columns, role) is None or bool(getattr(schema, role))

@@ -51,7 +51,7 @@ def select_features(schema: Schema, taken: Sequence[str], origin: str, request: 
 
 
 def _without_first_level(column: Input) -> Input:
-    if column.kind != "category" or column.baseline is not None:
+    if column.kind != "category" or column.baseline is not None or column.is_set:
         return column
     return column.without_first_level()
 
@@ -100,6 +100,8 @@ def _by_position(have: Schema, want: Schema, origin: str, request: Request) -> C
 
 
 def _places_within(source: Input, wanted: Input, origin: str, request: Request) -> Array:
+    if source.tokens != wanted.tokens:
+        raise InputError(f"column {source.name!r} of {origin} was split into levels in another way")
     if source.kind == wanted.kind == "category":
         if source.baseline is not None and pc.index(wanted.levels, source.baseline).as_py() >= 0:
             raise InputError(

@@ -33,6 +33,10 @@ _NUMBER_LIKE = re.compile(
     r"|[+-]?(inf|infinity|nan)",
     re.IGNORECASE,
 )
+_NOT_A_SET = (
+    "it holds lists, where one value is expected: lists can only be sets of levels, in a fit with "
+    f"{option('categorical')}, {option('hashed')} or C()"
+)
 
 
 class CellError(InputError):
@@ -123,7 +127,7 @@ def guess_kind(values: Sequence[str], spelling: Spelling) -> str:
 
 
 def kind_of(dtype: pa.DataType) -> str:
-    """One of number, boolean, text, vector, date, unknown and other."""
+    """One of number, boolean, text, vector (a list of numbers), list, date, unknown and other."""
     types = pa.types
     if isinstance(dtype, pa.BaseExtensionType):
         return "date" if "period" in dtype.extension_name else kind_of(dtype.storage_type)
@@ -131,13 +135,25 @@ def kind_of(dtype: pa.DataType) -> str:
         return kind_of(dtype.value_type)
     if types.is_integer(dtype) or types.is_floating(dtype) or types.is_decimal(dtype):
         return "number"
-    if types.is_list(dtype) or types.is_large_list(dtype) or types.is_fixed_size_list(dtype):
-        return "vector" if kind_of(dtype.value_type) in ("number", "boolean") else "other"
+    if is_list(dtype):
+        return kind_of_lists(kind_of(dtype.value_type))
     if types.is_dictionary(dtype) or "string" in str(dtype)[:12] or "binary" in str(dtype)[:17]:
         return "other" if types.is_nested(dtype) else "text"
     if types.is_temporal(dtype):
         return "date"
     return {pa.bool_(): "boolean", pa.null(): "unknown"}.get(dtype, "other")
+
+
+def is_list(dtype: pa.DataType) -> bool:
+    types = pa.types
+    return types.is_list(dtype) or types.is_large_list(dtype) or types.is_fixed_size_list(dtype)
+
+
+def kind_of_lists(elements: str) -> str:
+    """The kind of a column of lists, from that of their elements."""
+    if elements in ("number", "boolean"):
+        return "vector"
+    return "list" if elements in ("text", "date", "unknown") else "other"
 
 
 def ordered_columns(schema: pa.Schema) -> frozenset[str]:
@@ -164,6 +180,8 @@ def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
         column = pa.nulls(len(column))
     if kind == "unknown":
         kind = _decide_kind(column, spelling)
+    if kind == "list" or (kind == "text" and is_list(column.type)):
+        raise CellError(0, name, _NOT_A_SET)
     if kind == "text":
         return _levels(column, name, spelling)
     if kind == "unknown" or pa.types.is_null(column.type):
@@ -171,7 +189,7 @@ def conform(column: Any, kind: str, name: str, spelling: Spelling) -> pa.Array:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     found = kind_of(column.type)
-    if found in ("date", "other") or (found == "vector") != (kind == "vector"):
+    if found in ("date", "list", "other") or (found == "vector") != (kind == "vector"):
         raise CellError(0, name, f"expected a {kind}, but the column's type is {column.type}")
     if kind == "vector":
         return _vectors(column, name)
@@ -334,6 +352,8 @@ def missing_cells(column: pa.Array) -> Array:
     if isinstance(column, pa.DictionaryArray):
         empty = pc.equal(column.dictionary, MISSING_LEVEL).to_numpy(zero_copy_only=False)
         return empty[column.indices.to_numpy()]
+    if isinstance(column, pa.ListArray):
+        return column.is_null().to_numpy(zero_copy_only=False)
     return np.isnan(to_floats(column))
 
 

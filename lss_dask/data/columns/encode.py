@@ -9,11 +9,13 @@ from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
+import scipy.sparse
 
 from lss_dask.block import Array, Block, Features
 from lss_dask.data.columns.cells import label_texts, only_chunk, to_floats
 from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import ColumnProfile, TableProfile, profile_table, weight_of
+from lss_dask.data.columns.sets import count_matrix, members_of
 from lss_dask.data.features import Input
 from lss_dask.data.formula.computed import Computed, with_computed_columns
 from lss_dask.data.formula.design import FormulaDesign
@@ -79,7 +81,7 @@ class Encoder:
     """Turns tables into a block. Only the `imputed` columns are searched for missing values.
 
     `vocabularies` stand in for the schema's levels, so that a task need not carry those. With a
-    formula, the schema has its variables, and `design` makes the features of them.
+    formula or sets, the schema has its variables, and `design` makes the features of them.
     """
 
     schema: Schema
@@ -92,7 +94,10 @@ class Encoder:
 
     @staticmethod
     def for_profile(schema: Schema, plan: ColumnPlan, profile: TableProfile) -> Encoder:
-        design = FormulaDesign.of(schema) if schema.formula else None
+        n_rows, design = max(profile.n_rows, 1), None
+        if schema.formula or schema.has_sets:
+            sets = (column.name for column in schema.plain.inputs if column.is_set)
+            design = FormulaDesign.of(schema, {n: profile.columns[n].count / n_rows for n in sets})
         schema = schema.plain.named()
         seen = {column.name: profile.columns[column.name] for column in schema.inputs}
         imputed = frozenset(name for name, column in seen.items() if column.missing)
@@ -119,12 +124,15 @@ class Encoder:
         vectors = {role: self._vector(tables, role) for role in self.roles}
         with np.errstate(all="ignore"):  # a row of weight 0 may have any exposure
             offset = np.log(vectors["exposure"]) if "exposure" in vectors else vectors.get("offset")
-        X = self.design(self.matrix(tables)) if self.design else self.matrix(tables)
+        X = self.matrix(tables)
+        if self.design:
+            X = self.design(X, [self._set(tables, c) for c in self.schema.inputs if c.is_set])
         return Block(X, vectors.get("target"), vectors.get("weight"), offset)
 
     def matrix(self, tables: Sequence[Table]) -> Features:
-        """A NumPy array if every column holds numbers, and else a `MixedMatrix`."""
-        inputs, n_rows = self.schema.inputs, sum(table.num_rows for table in tables)
+        """A NumPy array if every column holds numbers, and else a `MixedMatrix`. It lacks sets."""
+        inputs = [column for column in self.schema.inputs if not column.is_set]
+        n_rows = sum(table.num_rows for table in tables)
         ready = self._ready_numbers(tables)
         numbers = self._room_for_numbers(n_rows) if ready is None else ready
         codes: dict[str, Array] = {
@@ -145,10 +153,18 @@ class Encoder:
             return numbers
         spans = self.schema.spans
         categories = tuple(
-            Coded(codes[c.name], own.start, c.width) for c, own in spans if c.is_text
+            Coded(codes[c.name], own.start, c.width) for c, own in spans if c.is_single
         )
         places = [j for c, own in spans if not c.is_text for j in range(own.start, own.stop)]
         return MixedMatrix(numbers, np.array(places, int), categories, self.schema.n_features)
+
+    def _set(self, tables: Sequence[Table], column: Input) -> Features:
+        """How often each row has each of a set's levels, as a CSR array."""
+        parts = [scipy.sparse.csr_array((0, column.width))]
+        for table in (table for table in tables if table.num_rows):
+            ends, members = members_of(only_chunk(table[column.name]))
+            parts.append(count_matrix(ends, self._codes(members, column), column.width))
+        return parts[1] if len(parts) == 2 else scipy.sparse.vstack(parts, format="csr")
 
     def _ready_numbers(self, tables: Sequence[Table]) -> Array | None:
         """The matrix of numbers, if the table has one already. It has no missing values."""

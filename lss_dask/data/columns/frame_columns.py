@@ -14,8 +14,15 @@ import pyarrow as pa
 from narwhals import dependencies as libraries
 
 from lss_dask.block import Array
-from lss_dask.data.columns.cells import CellError, kind_of, only_chunk, ordered_columns
+from lss_dask.data.columns.cells import (
+    CellError,
+    kind_of,
+    kind_of_lists,
+    only_chunk,
+    ordered_columns,
+)
 from lss_dask.data.columns.plan import ColumnPlan, Header
+from lss_dask.data.columns.timestamps import zones_of
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request
 from lss_dask.data.schema import Schema
@@ -28,6 +35,7 @@ _OBJECTS = {
     "bytes": "text",
     "boolean": "boolean",
 }
+_SEQUENCES = (list, tuple, set, np.ndarray)
 
 
 def is_frame(X: Any) -> bool:
@@ -68,7 +76,8 @@ def frame_header(frame: Any, request: Request) -> tuple[Header, dict[str, Any]]:
     header = Header("X", dict(zip(names, kinds, strict=True)), positional, labels=tuple(own_labels))
     values = {names[j]: kind for j in declared if (kind := _value_kind(frame, labels[j]))}
     header = replace(header, declared=frozenset(names[j] for j in declared), values=values)
-    if request.has_new_formula:
+    header = replace(header, zones=zones_of(dict(zip(names, _types(frame), strict=True))))
+    if request.has_new_formula or request.where:
         own = frozenset(names[j] for j in declared if _has_order(frame, labels[j]))
         single = frozenset(compress(names, _are_single(frame)))
         header = replace(header, ordered=own, single=single)
@@ -108,7 +117,7 @@ def _kind(dtype: Any) -> str:
     if dtype in (nw.String, nw.Categorical, nw.Enum, nw.Binary):
         return "text"
     if dtype in (nw.List, nw.Array):
-        return "vector" if _kind(dtype.inner) in ("number", "boolean") else "other"
+        return kind_of_lists(_kind(dtype.inner))
     if dtype.is_temporal():
         return "date"
     return "boolean" if dtype == nw.Boolean else "unknown" if dtype == nw.Unknown else "other"
@@ -122,6 +131,9 @@ def _pandas_kind(frame: Any, label: Any, dtype: Any) -> str:
     if pd.api.types.is_object_dtype(dtype):
         is_at_hand = libraries.is_pandas_dataframe(frame)
         found = pd.api.types.infer_dtype(frame[label], skipna=True) if is_at_hand else ""
+        if found == "mixed" and isinstance(first := frame[label].dropna().iloc[0], _SEQUENCES):
+            has_text = any(isinstance(element, str) for element in first)
+            return "list" if has_text else "unknown"
         return _OBJECTS.get(found, "unknown")
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return "date"
@@ -146,10 +158,13 @@ def column_of(frame: Any, label: Any, name: str, as_values: bool = False) -> Any
 
 def _are_single(frame: Any) -> list[bool]:
     """Which columns are float32, in any library's spelling of that type."""
+    return [str(dtype).lower() in ("float", "float32", "float[pyarrow]") for dtype in _types(frame)]
+
+
+def _types(frame: Any) -> list[Any]:
     if libraries.is_pyarrow_table(frame):
-        return [dtype == pa.float32() for dtype in frame.schema.types]
-    types = frame.collect_schema().dtypes() if is_streamed(frame) else frame.dtypes
-    return [str(dtype).lower() in ("float32", "float[pyarrow]") for dtype in types]
+        return frame.schema.types
+    return list(frame.collect_schema().dtypes() if is_streamed(frame) else frame.dtypes)
 
 
 def _has_order(frame: Any, label: Any) -> bool:

@@ -70,7 +70,8 @@ def _new_schema(
     header: Header, plan: ColumnPlan, profile: TableProfile, request: Request
 ) -> Schema:
     if profile.n_rows == 0:
-        lacking = f" with a value for {plan.roles['target']!r}" if profile.n_dropped else ""
+        lacking = f" with a value for {listed(map(repr, profile.lacking))}" * bool(profile.lacking)
+        lacking += f" that meet {option('where')}" * bool(plan.where)
         raise InputError(f"{header.origin} has no rows{lacking}")
     inputs = []
     for name in plan.features:
@@ -79,6 +80,11 @@ def _new_schema(
                 problem, has_advice, _ = reason.partition(" (see ")
                 advice = problem + f"; C({name}) makes a category of it" * bool(has_advice)
                 raise InputError(f"the formula cannot use {name!r}: {advice}")
+            if name in profile.lacking:
+                raise InputError(
+                    f"{option('missing', 'drop')} would drop rows for {name!r}, which is no "
+                    f"feature since {reason}: name it in {option('drop')}"
+                )
             leave_out(name, reason, request)
         else:
             inputs.append(make_input(name, profile.columns[name], plan, request))
@@ -111,6 +117,7 @@ def _new_schema(
         labels=tuple(label for name, label in labels if name in used),
         units=tuple(plan.units.items()),
         exact_text=True,
+        where=request.where,
     )
     return schema.with_roles(plan.roles)
 
@@ -135,8 +142,9 @@ def unusable(name: str, column: ColumnProfile, plan: ColumnPlan) -> str | None:
 
 
 def make_input(name: str, column: ColumnProfile, plan: ColumnPlan, request: Request) -> Input:
+    tokens, parts = plan.tokens.get(name) if column.is_set else None, plan.parts.get(name)
     if name in plan.hashed:
-        return Input(name, "hashed", request.columns.hash_buckets)
+        return Input(name, "hashed", plan.hashed[name], parts=parts, tokens=tokens)
     if column.kind != "text":
         mean = column.total / np.maximum(column.count, 1)
         if column.kind == "vector":
@@ -156,6 +164,8 @@ def make_input(name: str, column: ColumnProfile, plan: ColumnPlan, request: Requ
             )
         return Input(name, column.kind, fill=float(mean))
     category = Input.category(name, sorted_levels(column.levels_seen))
+    if tokens and tokens.words:
+        return replace(category, parts=parts, tokens=tokens)
     if name not in plan.declared:
         levels = category.levels.to_pylist()
         if len(levels) > _MANY_LEVELS:
@@ -173,8 +183,9 @@ def make_input(name: str, column: ColumnProfile, plan: ColumnPlan, request: Requ
             f"column {name!r} has the level {total!r}: if such rows are totals of others, remove "
             "them, since they are fitted as data"
         )
-    category = replace(category, parts=plan.parts.get(name))
+    category = replace(category, parts=parts, tokens=tokens)
     has_baseline = request.columns.drop_first and fold(name) not in map(fold, request.absorbed)
+    has_baseline &= not tokens  # a set's levels do not sum to 1
     return category.without_first_level() if has_baseline and not plan.recipe else category
 
 
@@ -265,22 +276,25 @@ def report_profile(
     seen = {column.name: profile.columns[column.name] for column in inputs}
     filled = {name: column.missing for name, column in seen.items() if column.missing}
     unseen = {name: column.unseen for name, column in seen.items() if column.unseen}
+    sets = {column.name: column.tokens for column in inputs if column.tokens}
+    if new := {n: unseen.pop(n) for n, own in sets.items() if own.words and n in unseen}:
+        request.note(f"rows with words that the model lacks: {_tally(new)}")
+    if empty := {name: count for name, count in filled.items() if name in sets}:
+        request.note(f"missing lists and texts count as empty: {_tally(empty)}")
     if outside := {name: unseen.pop(name) for name in plan.ranges if name in unseen}:
         tell = request.note if request.extend else request.warn
         tell(f"rows outside a spline's boundary knots, where it is extrapolated: {_tally(outside)}")
-    request.counts |= {"dropped_rows": profile.n_dropped, "filled": filled}
+    request.counts |= {"dropped_rows": profile.n_dropped - profile.n_filtered, "filled": filled}
     request.counts["unseen"] = {} if request.extend else unseen
     if request.schema is None:
         encoded = [f"{c.name} ({c.width:,})" for c in schema.inputs if c.kind == "category"]
         if encoded:
             request.note(f"one-hot columns, with their widths: {listed(encoded)}")
-    if profile.n_dropped:
-        rows = counted(profile.n_dropped, "row")
-        request.change(f"dropped {rows} with no value for the target {plan.roles['target']!r}")
+    _report_dropped(plan, profile, request)
     texts = {column.name for column in inputs if column.is_text}
     messages = {
         "missing numbers are filled with the column's training mean": filled.keys() - texts,
-        "missing text counts as a level of its own": filled.keys() & texts,
+        "missing text counts as a level of its own": filled.keys() & texts - sets.keys(),
     }
     for message, names in messages.items():
         if names:
@@ -308,6 +322,22 @@ def report_profile(
             f"rows with a level that the model lacks, which adds nothing: {_tally(unseen)}"
             + next(hints, "")
         )
+
+
+def _report_dropped(plan: ColumnPlan, profile: TableProfile, request: Request) -> None:
+    counts = request.counts
+    if plan.where is not None:
+        counts["filtered_rows"] = n_rows = profile.n_filtered + counts.get("skipped_rows", 0)
+        n_files = counts.get("skipped_files", 0)
+        unread = f", and {counted(n_files, 'file')} that it did not read" * bool(n_files)
+        tell = request.change if n_rows or n_files else request.note
+        tell(f"{option('where')} left out {counted(n_rows, 'row')}{unread}")
+    if counts["dropped_rows"]:
+        rows = counted(counts["dropped_rows"], "row")
+        if plan.complete:
+            request.change(f"dropped {rows} with missing values: {_tally(dict(profile.lacking))}")
+        else:
+            request.change(f"dropped {rows} with no value for the target {plan.roles['target']!r}")
 
 
 def _report_spellings(plan: ColumnPlan, profile: TableProfile, request: Request) -> None:

@@ -55,6 +55,8 @@ def _common_input(mine: Input, theirs: Input) -> Input:
     name = mine.name
     if mine.kind != theirs.kind:
         _refuse(f"{name!r} is a {mine.kind} in one and a {theirs.kind} in the other")
+    if mine.tokens != theirs.tokens:
+        _refuse(f"{name!r} is split into levels in different ways")
     if mine.kind == "category":
         if mine.baseline != theirs.baseline:
             _refuse(f"{name!r} omits {mine.baseline!r} in one, {theirs.baseline!r} in the other")

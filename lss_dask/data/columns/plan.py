@@ -9,15 +9,19 @@ from typing import Any
 
 import pyarrow as pa
 
-from lss_dask.data.columns.cells import Spelling, conform, whole_ids
+from lss_dask.data.columns.cells import Spelling, conform, is_list, whole_ids
 from lss_dask.data.columns.combined import combine
 from lss_dask.data.columns.respelling import Examples, Points, match_labels, spelled_as
+from lss_dask.data.columns.sets import conform_set
+from lss_dask.data.columns.timestamps import conform_time
 from lss_dask.data.columns.units import conform_with_unit
 from lss_dask.data.formula.calls import Call
 from lss_dask.data.formula.computed import Computed
 from lss_dask.data.formula.expression import Expression
 from lss_dask.data.levels.search import Vocabulary
+from lss_dask.data.levels.tokens import Tokens
 from lss_dask.data.names import Names
+from lss_dask.data.options import Columns
 from lss_dask.data.request import Request
 from lss_dask.errors import InputError, option
 
@@ -28,6 +32,7 @@ _RESPELLED = b"lss-dask-respelled"
 SEE_CATEGORICAL = f"(see {option('categorical')} and {option('hashed')})"
 UNUSABLE = {
     "date": f"it holds dates or times {SEE_CATEGORICAL}",
+    "list": f"it holds lists {SEE_CATEGORICAL}",
     "other": "its type is not supported",
 }
 
@@ -49,13 +54,17 @@ class Header:
     ordered: frozenset[str] = frozenset()  # categories whose type gives their levels an order
     single: frozenset[str] = frozenset()  # of type float32
     labels: tuple[str, ...] = ()  # a frame's own column labels, if the names were made up
+    zones: Mapping[str, str] = field(default_factory=dict)  # of the times whose type has one
+
+    def may_hold_lists(self, name: str) -> bool:
+        return self.kinds[name] in ("list", "vector", "unknown")
 
     def kind_as_target(self, name: str) -> str:
         return self.values.get(name) or self.kinds[name]
 
     def target_kind(self, name: str, declared: str | None, classify: bool) -> str:
         kind = declared or self.kind_as_target(name)
-        if kind in ("vector", "date", "other"):
+        if kind in ("vector", "list", "date", "other"):
             raise InputError(f"the target {name!r} must hold numbers or labels, one for each row")
         if kind == "text" and not classify:
             raise InputError(
@@ -109,6 +118,10 @@ class ColumnPlan:
     `parts` are the columns of each combination. Its own source is the first of them. A formula's
     `computed` features and roles are not read, but made from columns that are. The first read finds
     the distributions of the `sketched` ones, and counts the values outside their `ranges`.
+
+    `tokens` says how a cell gives several levels. Where it expects lists, the column may turn out
+    to hold single levels. A row is kept if it meets `where`, and has a target and a value in each
+    of the `complete` columns.
     """
 
     kinds: Mapping[str, str]
@@ -117,7 +130,7 @@ class ColumnPlan:
     roles: Mapping[str, str] = field(default_factory=dict)
     spelling: Spelling = field(default_factory=Spelling)
     declared: frozenset[str] = frozenset()  # categorical, whatever they look like
-    hashed: frozenset[str] = frozenset()
+    hashed: Mapping[str, int] = field(default_factory=dict)  # with their numbers of buckets
     known: Mapping[str, Vocabulary] = field(default_factory=dict)  # the levels that a model has
     finds_classes: bool = False  # the target's values become the classes of a new model
     any_label: bool = False  # a label that is not known is no error
@@ -130,6 +143,20 @@ class ColumnPlan:
     sketched: frozenset[str] = frozenset()
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     ordered: frozenset[str] = frozenset()
+    tokens: Mapping[str, Tokens] = field(default_factory=dict)
+    where: Expression | None = None
+    complete: tuple[str, ...] = ()
+
+    @property
+    def required(self) -> list[str]:
+        """The columns without whose value a row is dropped."""
+        target = [self.roles["target"]] if "target" in self.roles else []
+        return sorted(self.columns_for([*target, *self.complete]))
+
+    @property
+    def deciding(self) -> list[str]:
+        """The columns that decide whether a row is kept."""
+        return [*self.required, *(self.where.columns if self.where else ())]
 
     @property
     def profiled(self) -> list[str]:
@@ -137,8 +164,8 @@ class ColumnPlan:
 
     @property
     def watched(self) -> set[str]:
-        """The columns of which a formula must see every value."""
-        if self.recipe:
+        """The columns of which a formula or a filter must see every value."""
+        if self.recipe or self.where or self.complete:
             return set(self.kinds)
         return self.columns_for([*self.computed, *self.ranges])
 
@@ -186,6 +213,8 @@ class ColumnPlan:
     def _combine(self, name: str, columns: Mapping[str, Any]) -> tuple[Any, Examples]:
         keys = source_keys(name, self.parts[name])
         done = [self.conform_column(name, columns[self.sources[key]]) for key in keys]
+        if len(done) == 1 and name in self.tokens:
+            return done[0]
         cells = combine([cells for cells, _ in done])
         if name in self.known:
             levels = spelled_as(cells.dictionary, self.known[name])
@@ -197,6 +226,10 @@ class ColumnPlan:
             return column, {}
         if name in self.units:
             return conform_with_unit(column, self.units[name], name, self.spelling), {}
+        if self.kinds[name] == "time":
+            return conform_time(column, name, self.spelling), {}
+        if (tokens := self.tokens.get(name)) and (is_list(column.type) or not tokens.is_list):
+            return conform_set(column, tokens, name, self.spelling), {}
         if self._may_stay_whole(name) and (ids := whole_ids(column)) is not None:
             example = ids.drop_null()[:1].cast(pa.string())
             return ids, self.points.get(name, Points.KEEP).apply(example)[1]
@@ -217,7 +250,7 @@ class ColumnPlan:
         is_category = self.kinds[name] == "text" and name not in self.hashed
         is_respelled = self.spelling.na_values or self.points.get(name) is Points.ADD
         return is_category and not (
-            is_respelled or name in self.parts or name in self.roles.values()
+            is_respelled or name in self.parts or name in self.tokens or name in self.roles.values()
         )
 
 
@@ -246,6 +279,12 @@ def choose_features(
             raise InputError(f"{name!r} cannot be both {option('target')} and {option(role)}")
     others = [name for name in names.names if name not in roles.values()]
     return [name for name in (chosen if words else others) if name not in dropped]
+
+
+def separated(names: Names, columns: Columns) -> dict[str, Tokens]:
+    """The columns that `separators` makes sets of."""
+    pairs = (columns.separators or {}).items()
+    return {names.choose(word, option("separators")): Tokens(mark) for word, mark in pairs}
 
 
 def leave_out(name: str, reason: str, request: Request) -> None:

@@ -16,12 +16,17 @@ from lss_dask.data.columns.plan import (
     Header,
     choose_features,
     leave_out,
+    separated,
     source_keys,
 )
 from lss_dask.data.columns.respelling import Points
-from lss_dask.data.formula.binding import FormulaBinder, with_computed
+from lss_dask.data.formula.binding import FormulaBinder, with_columns_of, with_computed
+from lss_dask.data.formula.column_types import typed
 from lss_dask.data.formula.computed import Computed
+from lss_dask.data.formula.dates import PARTS
+from lss_dask.data.formula.syntax import parse_condition
 from lss_dask.data.levels.search import Vocabulary, with_points
+from lss_dask.data.levels.tokens import Tokens
 from lss_dask.data.limits import MAX_COLUMNS
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request, listed
@@ -46,6 +51,7 @@ def make_plan(header: Header, request: Request) -> ColumnPlan:
         plan = _plan_afresh(header, names, request)
     else:
         plan = _plan_for_schema(header, names, request, request.schema)
+    plan = _with_filters(plan, header, names, request)
     _warn_of_positions(header, names, request)
     kept = {KEPT + name: name for name in names.choose_all(request.keep, option("keep"))}
     if not plan.sources:  # a model of the intercept alone still needs to know how many rows
@@ -60,6 +66,31 @@ def make_plan(header: Header, request: Request) -> ColumnPlan:
         points=_points(plan, header, request.schema),
         merge_labels=_merges_labels(plan, request),
     )
+
+
+def _with_filters(plan: ColumnPlan, header: Header, names: Names, request: Request) -> ColumnPlan:
+    if request.has_target and request.missing == "drop":
+        plan = replace(plan, complete=(*plan.features, *plan.roles.values()))
+    if not (text := request.where):
+        return plan
+    where = typed(parse_condition(text).expression, text, header, names, request, option("where"))
+    if not where.is_truth and header.kinds[where.value] != "unknown":
+        raise InputError(f"{option('where')} must be a condition, and {text} is not true or false")
+    plan, (where,) = with_columns_of(plan, [where], str)
+    return replace(plan, where=where)
+
+
+def _warn_of_naive_times(header: Header, plan: ColumnPlan, request: Request) -> None:
+    """A fit may have taken its zone from a column that now has none."""
+    written = request.schema.formula.text if request.schema and request.schema.formula else ""
+    for node in (n for own in plan.computed.values() for n in own.expression.nodes()):
+        if node.op in PARTS and node.value != "UTC" and node.value not in written:
+            source = plan.sources[node.columns[0]]
+            if header.kinds[source] == "date" and source not in header.zones:
+                request.warn(
+                    f"column {source!r} has no time zone, so its times are taken to be in UTC and "
+                    f"converted to {node.value}, the zone that it had in the fit"
+                )
 
 
 def _warn_of_positions(header: Header, names: Names, request: Request) -> None:
@@ -91,7 +122,8 @@ def _points(plan: ColumnPlan, header: Header, schema: Schema | None) -> dict[str
             return _points_for(plan.known[name])
         return Points.TRIM if name in plan.hashed or name in header.printed else Points.KEEP
 
-    return {name: choose(name) for name, kind in plan.kinds.items() if kind in ("text", "unknown")}
+    texts = (name for name, kind in plan.kinds.items() if kind in ("text", "unknown"))
+    return {name: choose(name) for name in texts if plan.tokens.get(name, Tokens()).is_list}
 
 
 def _points_for(known: Vocabulary) -> Points:
@@ -127,6 +159,8 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> ColumnPlan:
     plain = [word for word in columns.categorical if word not in parts]
     declared = frozenset(names.choose_all(plain, option("categorical")))
     hashed = frozenset(names.choose_all(columns.hashed, option("hashed")))
+    split = separated(names, columns)
+    declared |= split.keys() - hashed
     candidates = choose_features(names, roles, request, parts)
     if not request.need_target and columns.target is not None:
         target = names.choose(columns.target, option("target"))
@@ -170,7 +204,11 @@ def _plan_afresh(header: Header, names: Names, request: Request) -> ColumnPlan:
     sources = {name: name for name in kinds}
     for name, found in parts.items():
         sources.update(zip(source_keys(name, found), found, strict=True))
-    return ColumnPlan(kinds, sources, features, roles, Spelling(), declared, hashed, parts=parts)
+    buckets = dict.fromkeys(sorted(hashed), columns.hash_buckets)
+    plan = ColumnPlan(kinds, sources, features, roles, Spelling(), declared, buckets, parts=parts)
+    levelled = (name for name in features if chosen.get(name) == "text")
+    tokens = {name: Tokens() for name in levelled if header.may_hold_lists(name)}
+    return replace(plan, tokens=tokens | split)
 
 
 def _plan_for_schema(header: Header, names: Names, request: Request, schema: Schema) -> ColumnPlan:
@@ -214,10 +252,13 @@ def _plan_for_schema(header: Header, names: Names, request: Request, schema: Sch
         elif schema.classes is not None or header.kind_as_target(sources[target]) == "boolean":
             kinds[target] = "boolean"
     features = tuple(column.name for column in inputs)
-    hashed = frozenset(column.name for column in inputs if column.kind == "hashed")
+    hashed = {column.name: column.width for column in inputs if column.kind == "hashed"}
     declared = frozenset(known) if request.extend else frozenset()
     plan = ColumnPlan(kinds, sources, features, roles, Spelling(), declared, hashed, known)
-    return with_computed(replace(plan, parts=parts, ranges=ranges), computed, locate)
+    tokens = {column.name: column.tokens for column in inputs if column.tokens}
+    plan = with_computed(replace(plan, parts=parts, ranges=ranges, tokens=tokens), computed, locate)
+    _warn_of_naive_times(header, plan, request)
+    return plan
 
 
 def _computed_for(schema: Schema, request: Request) -> dict[str, Computed]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -19,8 +20,10 @@ from lss_dask.data.columns.cells import (
     only_chunk,
     to_floats,
 )
+from lss_dask.data.columns.kept_rows import kept_rows
 from lss_dask.data.columns.plan import ColumnPlan, respelled_in
 from lss_dask.data.columns.respelling import Examples, merge_examples
+from lss_dask.data.columns.sets import members_of
 from lss_dask.data.features import MOST_LISTED_LEVELS
 from lss_dask.data.formula.histogram import Histogram
 from lss_dask.data.levels.gathering import LevelSet, distinct_numbers
@@ -43,7 +46,7 @@ class ColumnProfile:
 
     `found` is None for text of more than `limit` levels. `first_missing` is a row number. `unseen`
     counts the rows with a level that the model lacks, or a number outside its knots. `order` has
-    the levels as the column's type lists them.
+    the levels as the column's type lists them. If it `is_set`, `count` is that of all rows' levels.
     """
 
     kind: str = "unknown"
@@ -59,6 +62,7 @@ class ColumnProfile:
     histogram: Histogram | None = None
     order: tuple[str, ...] = ()
     is_huge: bool = False  # a formula computes with it, and it has values of 2**53 or more
+    is_set: bool = False
 
     @property
     def levels(self) -> Any:
@@ -68,7 +72,7 @@ class ColumnProfile:
     @property
     def levels_seen(self) -> pa.Array:
         """`levels`, followed by the missing level if any value is missing."""
-        if not self.missing:
+        if not self.missing or self.is_set:
             return self.levels
         return pa.concat_arrays([self.levels, pa.array([MISSING_LEVEL])])
 
@@ -76,12 +80,17 @@ class ColumnProfile:
 @tagged("profile")
 @dataclass(frozen=True)
 class TableProfile:
-    """`n_read` rows were read; `n_dropped` of them had no target and are in no column's summary."""
+    """`n_read` rows were read; `n_dropped` of them were left out, and are in no column's summary.
+
+    `n_filtered` of those failed the filter. The others lacked a value: see `KeptRows`.
+    """
 
     n_read: int = 0
     n_dropped: int = 0
     first_dropped: int | None = None
     columns: Mapping[str, ColumnProfile] = field(default_factory=dict)
+    n_filtered: int = 0
+    lacking: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def n_rows(self) -> int:
@@ -91,13 +100,13 @@ class TableProfile:
 def profile_table(
     table: pa.Table, plan: ColumnPlan, weight: Array | None = None
 ) -> tuple[pa.Table, TableProfile]:
-    """Check a conformed table. Returns its rows that have a target, and their profile.
+    """Check a conformed table. Returns the rows that are kept, and their profile.
 
     Rows of weight 0 stay in the table, but give no level, class or mean. `weight` stands in for a
     column of weights.
     """
-    kept, labelled = drop_unlabelled(table, plan)
-    counted, rows = kept, labelled
+    kept = kept_rows(table, plan)
+    counted, rows = kept.table, kept.rows
     weight = weight_of(table, plan) if weight is None else weight
     if weight is not None and not (present := weight != 0).all():
         rows = np.flatnonzero(present) if rows is None else rows[present[rows]]
@@ -116,10 +125,10 @@ def profile_table(
     profile = TableProfile(table.num_rows, columns=columns)
     if rows is not None:
         profile = renumbered(profile, lambda row: int(rows[row]))
-    if labelled is None:
-        return kept, profile
-    first_dropped = int(np.count_nonzero(labelled == np.arange(len(labelled))))
-    return kept, replace(profile, n_dropped=len(table) - len(kept), first_dropped=first_dropped)
+    dropped = len(table) - len(kept.table), kept.first_dropped
+    return kept.table, TableProfile(
+        len(table), *dropped, profile.columns, kept.n_filtered, kept.lacking
+    )
 
 
 def weight_of(table: pa.Table, plan: ColumnPlan) -> Array | None:
@@ -136,16 +145,6 @@ def renumbered(profile: TableProfile, number: Callable[[int], int]) -> TableProf
     return replace(profile, first_dropped=first_dropped, columns=columns)
 
 
-def drop_unlabelled(table: pa.Table, plan: ColumnPlan) -> tuple[pa.Table, Array | None]:
-    """The rows that have a target, with their numbers if any row went."""
-    if "target" not in plan.roles:
-        return table, None
-    name = plan.roles["target"]
-    computed = plan.computed.get(name)
-    missing = computed.missing(table) if computed else missing_cells(only_chunk(table[name]))
-    return (table.filter(~missing), np.flatnonzero(~missing)) if missing.any() else (table, None)
-
-
 def merge_profiles(a: TableProfile, b: TableProfile, shift: int | None = None) -> TableProfile:
     """The profile of a's rows followed by b's, whose numbers rise by `shift`. Associative."""
     if not (a.n_read or a.columns):
@@ -154,7 +153,9 @@ def merge_profiles(a: TableProfile, b: TableProfile, shift: int | None = None) -
     for name, later in b.columns.items():
         columns[name] = _merge_column(name, columns.get(name, ColumnProfile()), later, shift)
     first_dropped = _first(a.first_dropped, b.first_dropped, shift)
-    return TableProfile(a.n_read + b.n_read, a.n_dropped + b.n_dropped, first_dropped, columns)
+    counts = a.n_read + b.n_read, a.n_dropped + b.n_dropped
+    lacking = dict(Counter(a.lacking) + Counter(b.lacking))
+    return TableProfile(*counts, first_dropped, columns, a.n_filtered + b.n_filtered, lacking)
 
 
 def _first(a: int | None, b: int | None, shift: int) -> int | None:
@@ -192,6 +193,7 @@ def _merge_column(name: str, a: ColumnProfile, b: ColumnProfile, shift: int) -> 
         respelled=merge_examples(a.respelled, b.respelled),
         histogram=a.histogram and b.histogram and a.histogram + b.histogram,
         is_huge=a.is_huge or b.is_huge,
+        is_set=a.is_set or b.is_set,
         order=max(a.order, b.order, key=lambda order: (len(order), order)),
     )
 
@@ -211,6 +213,8 @@ def _within_limit(name: str, levels: LevelSet | None, limit: int) -> LevelSet | 
 def _profile_column(column: pa.Array, name: str, plan: ColumnPlan) -> ColumnProfile:
     if isinstance(column, pa.DictionaryArray):
         return _profile_text(column, name, plan)
+    if isinstance(column, pa.ListArray):
+        return _profile_set(column, name, plan)
     if plan.kinds.get(name) == "text" and pa.types.is_integer(column.type):
         return _profile_ids(column, name, plan)
     values = to_floats(column)
@@ -291,6 +295,17 @@ def _profile_text(column: pa.DictionaryArray, name: str, plan: ColumnPlan) -> Co
     if name in plan.ordered and len(words) <= MOST_LISTED_LEVELS:
         return replace(found, order=tuple(words.filter(~empty).to_pylist()))
     return found
+
+
+def _profile_set(column: pa.ListArray, name: str, plan: ColumnPlan) -> ColumnProfile:
+    ends, members = members_of(column)
+    found = _profile_text(members, name, plan)
+    if found.unseen:
+        is_new = ~plan.known[name].knows(members.dictionary)[members.indices.to_numpy()]
+        n_new = np.diff(np.append(0, np.cumsum(is_new))[ends])
+        found = replace(found, unseen=int(np.count_nonzero(n_new)))
+    first = _first_row(missing_cells(column))
+    return replace(found, missing=column.null_count, first_missing=first, is_set=True)
 
 
 def _profile_ids(column: pa.Array, name: str, plan: ColumnPlan) -> ColumnProfile:

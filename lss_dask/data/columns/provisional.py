@@ -66,8 +66,9 @@ class Provisional:
                 continue
             indicator = starts.get(INDICATOR + column.name)
             if column.kind == "category":
-                column = Input.category(column.name, sorted_levels(column.levels))
-                column = column.without_first_level() if drop_first else column
+                column = replace(column, levels=sorted_levels(column.levels))
+                has_baseline = drop_first and not column.is_set
+                column = column.without_first_level() if has_baseline else column
             elif indicator is not None and means[indicator] < 1:
                 present = means[starts[column.name]] - means[indicator] * column.number_fill
                 column = replace(column, fill=float(present / (1 - means[indicator])))
@@ -88,7 +89,6 @@ class ProvisionalEncoder:
 
     plan: ColumnPlan
     classify: bool
-    hash_buckets: int
     most_features: int
 
     def __call__(self, batch: Batch, known: Schema | None) -> tuple[Provisional, Block] | None:
@@ -99,6 +99,8 @@ class ProvisionalEncoder:
             column = seen[name]
             if column.kind == "vector" and column.missing:
                 return None
+            if name in self.plan.tokens and not (column.is_set and column.count):
+                return None  # which a later batch may show to be a set
             if column.kind == "text" and column.count and unusable(name, column, self.plan):
                 omitted.add(name)
                 continue
@@ -111,20 +113,26 @@ class ProvisionalEncoder:
         schema = Schema(tuple(inputs), classes=self._classes(seen, known))
         if not 0 < schema.n_features <= self.most_features:
             return None
+        has_indicators = any(column.name.startswith(INDICATOR) for column in inputs)
+        if schema.has_sets and has_indicators:  # sparse rows cannot be filled again
+            return None
         imputed = frozenset(name for name, column in seen.items() if column.missing)
         single = all(column.name in seen and seen[column.name].single for column in inputs)
         encoder = Encoder(schema, imputed, self.plan.roles, np.float32 if single else np.float64)
-        has_indicators = any(column.name.startswith(INDICATOR) for column in inputs)
+        encoder = replace(encoder, design=FormulaDesign.of(schema) if schema.has_sets else None)
         block = encoder.block([_with_indicators(batch.table) if has_indicators else batch.table])
         return Provisional(schema, frozenset(omitted)), batch.given.onto(block)
 
     def _input(self, name: str, column: ColumnProfile, earlier: Input | None) -> Input:
+        tokens = self.plan.tokens.get(name)
         if name in self.plan.hashed:
-            return Input(name, "hashed", self.hash_buckets)
+            return Input(name, "hashed", self.plan.hashed[name], tokens=tokens)
         if column.kind == "text":
             if earlier is None or earlier.kind != "category":
-                return Input.category(name, sorted_levels(column.levels_seen))
-            return Input.category(name, earlier.known_levels).with_levels(column.levels_seen)
+                found = Input.category(name, sorted_levels(column.levels_seen))
+            else:
+                found = Input.category(name, earlier.known_levels).with_levels(column.levels_seen)
+            return replace(found, tokens=tokens)
         if column.kind == "vector":
             return Input(name, "vector", len(column.total))
         if earlier is not None and earlier.kind == column.kind:

@@ -29,7 +29,7 @@ from lss_dask.loading import Load, Loading
 class Piece:
     """Rows of one file. `read(start, stop, names)` gives some of them, conformed.
 
-    Of the `n_stored` rows that `read` counts, `n_rows` have a target and are returned. They stand
+    Of the `n_stored` rows that `read` counts, `n_rows` are kept and returned. They stand
     for `n_read` rows of the file, from `first_row` on. Pieces of one `bundle` are fetched together,
     by `load` if they have one. A piece that runs on into further files has `locate`.
     """
@@ -125,6 +125,7 @@ def hive_kinds(files: Sequence[DataFile], request: Request) -> dict[str, str]:
         if lacking := [name for name in names if name not in found]:
             raise InputError(f"{file.path} is in no {lacking[0]}=... folder, as other files are")
     values = {name: [found[name] for found in keys] for name in names}
+    request.digit_folders = frozenset(name for name, texts in values.items() if are_codes(texts))
     declared = files[0].table.kinds if files and files[0].table else {}
     return {
         name: declared.get(name) or ("text" if are_codes(texts) else guess_kind(texts, Spelling()))

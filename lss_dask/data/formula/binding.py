@@ -14,39 +14,52 @@ from lss_dask.data.columns.plan import (
     RandomRecipe,
     Recipe,
     leave_out,
+    separated,
     source_keys,
 )
 from lss_dask.data.formula.calls import Call
+from lss_dask.data.formula.column_types import typed
 from lss_dask.data.formula.computed import Computed
-from lss_dask.data.formula.differences import differences_in_meaning, in_single_precision
 from lss_dask.data.formula.expression import Expression
+from lss_dask.data.formula.signatures import tokens_for
 from lss_dask.data.formula.syntax import Outline, Product, parse
+from lss_dask.data.levels.tokens import Tokens
 from lss_dask.data.names import Names
 from lss_dask.data.request import Request
 from lss_dask.data.schema import apart
 from lss_dask.errors import InputError, option
 
 _ASKER = "the formula"
+_OF_LEVELS = ("C", "words")
 
 
 def with_computed(
     plan: ColumnPlan, computed: Mapping[str, Computed], locate: Callable[[str], str]
 ) -> ColumnPlan:
     """The plan, also reading the columns that `computed` needs. `locate` finds one in the table."""
+    expressions = [own.expression for own in computed.values()]
+    plan, expressions = with_columns_of(replace(plan, computed=computed), expressions, locate)
+    pairs = zip(computed.items(), expressions, strict=True)
+    return replace(plan, computed={k: replace(own, expression=e) for (k, own), e in pairs})
+
+
+def with_columns_of(
+    plan: ColumnPlan, expressions: Sequence[Expression], locate: Callable[[str], str]
+) -> tuple[ColumnPlan, list[Expression]]:
+    """The plan, also reading the expressions' columns; and the expressions in its names."""
     kinds, sources = dict(plan.kinds), dict(plan.sources)
 
     def read(leaf: Expression) -> Expression:
         name, wanted = leaf.value, (leaf.op, locate(leaf.value))
         while (
-            name in computed
-            or name in plan.parts
+            any(name in taken for taken in (plan.computed, plan.parts, plan.tokens))
             or (kinds.setdefault(name, wanted[0]), sources.setdefault(name, wanted[1])) != wanted
         ):
             name += f" ({leaf.op})"
         return replace(leaf, value=name)
 
-    own = {k: replace(c, expression=c.expression.with_leaves(read)) for k, c in computed.items()}
-    return replace(plan, kinds=kinds, sources=sources, computed=own)
+    renamed = [expression.with_leaves(read) for expression in expressions]
+    return replace(plan, kinds=kinds, sources=sources), renamed
 
 
 class FormulaBinder:
@@ -58,12 +71,16 @@ class FormulaBinder:
         # An absorbed column has been added to the categorical ones, but only as an effect.
         words = Counter(request.columns.categorical) - Counter(request.absorbed)
         self.categorical = names.choose_all(words, option("categorical"))
+        self.separated = separated(names, request.columns)
+        self.categorical = [*self.categorical, *self.separated]
         self.numeric = names.choose_all(request.options.numeric, option("numeric"))
         self.roles = {role: names.choose(w, option(role)) for role, w in request.roles().items()}
         self.kinds: dict[str, str] = {}
         self.sources: dict[str, str] = {}
         self.parts: dict[str, tuple[str, ...]] = {}
         self.computed: dict[str, Computed] = {}
+        self.tokens: dict[str, Tokens] = {}
+        self.hashed: dict[str, int] = {}
         self.variables: dict[tuple[Expression, bool], str] = {}
 
     def plan(self) -> ColumnPlan:
@@ -116,7 +133,8 @@ class FormulaBinder:
         features = tuple(dict.fromkeys([*named.values(), *groups]))
         if not (features or recipe.has_intercept):
             raise InputError("the formula needs a term or an intercept on the right of ~")
-        declared = {name for call, name in named.items() if call.function == "C"}
+        declared = {name for call, name in named.items() if call.function in _OF_LEVELS}
+        declared |= {name for name in self.tokens if self.header.kinds.get(name) == "list"}
         declared |= {*groups, *self.categorical, *self.header.declared}
         plan = ColumnPlan(
             self.kinds,
@@ -124,9 +142,13 @@ class FormulaBinder:
             features,
             self.roles,
             declared=frozenset(declared),
+            hashed=self.hashed,
+            tokens=self.tokens,
             parts=self.parts,
             recipe=recipe,
-            sketched=frozenset(n for call, n in named.items() if call.function not in ("", "C")),
+            sketched=frozenset(
+                n for call, n in named.items() if call.function not in ("", *_OF_LEVELS)
+            ),
             ordered=frozenset(k for k, v in self.sources.items() if v in self.header.ordered),
         )
         return with_computed(plan, self.computed, str)
@@ -207,39 +229,25 @@ class FormulaBinder:
 
     def _bound(self, call: Call) -> Call:
         """The call, with its columns spelled as the table spells them."""
-        if call.column is None or call.function not in ("", "C"):
-            typed = self._typed(call.expression, call)
-            return replace(call, expression=replace(typed, op="number") if call.column else typed)
+        if call.column is None or call.function not in ("", *_OF_LEVELS):
+            found = self._typed(call.expression, call)
+            return replace(call, expression=replace(found, op="number") if call.column else found)
         name = self.names.require(call.column, _ASKER)
         kind = self._chosen(name) or self.header.kinds[name]
-        if kind == "other" or kind == ("vector" if call.function else "date"):
-            advice = f"C({name}) makes a category of it" if kind == "date" else "leave it out"
+        if kind == "other" or (kind == "date" and not call.function):
+            uses = f"take a part such as weekday({name}), or C({name}) makes a category of it"
+            advice = uses if kind == "date" else "leave it out"
             raise InputError(f"the formula cannot use {name!r}, a column of kind {kind}: {advice}")
         text = name if call.text == call.column else call.text
         return replace(call, text=text, expression=Expression("number", value=name))
 
     def _typed(self, expression: Expression, call: Call) -> Expression:
-        def typed(leaf: Expression) -> Expression:
-            name = self.names.require(leaf.value, _ASKER)
-            kind = "number" if name in self.numeric else self.header.kind_as_target(name)
-            if leaf.op == "text":
-                return replace(leaf, value=name)
-            if kind not in ("number", "boolean", "unknown"):
-                raise InputError(
-                    f"the formula's {call.text} needs numbers, and {name!r} is a column of kind "
-                    f"{kind} (see {option('numeric')})"
-                )
-            return Expression("boolean" if kind == "boolean" else "number", value=name)
-
-        expression = expression.with_leaves(typed)
-        for warning in differences_in_meaning(expression, call.text):
-            self.request.warn(warning)
-        return in_single_precision(expression, self.header.single)
+        return typed(expression, call.text, self.header, self.names, self.request)
 
     def _is_text(self, call: Call) -> bool:
         if call.function or call.column is None:
-            return call.function == "C"
-        return (self._chosen(call.column) or self.header.kinds[call.column]) == "text"
+            return call.function in _OF_LEVELS
+        return (self._chosen(call.column) or self.header.kinds[call.column]) in ("text", "list")
 
     def _variable(self, call: Call) -> str:
         key, column = (call.expression, is_text := self._is_text(call)), call.column
@@ -247,8 +255,15 @@ class FormulaBinder:
             if key not in self.variables:
                 self.variables[key] = self._compute(call.subject, call.expression, is_text)
             return self.variables[key]
+        if tokens := tokens_for(call.function, dict(call.options)):
+            self.tokens[name := self._category(call.text, (column,))] = tokens
+            self.hashed |= {name: buckets} if (buckets := call.option("buckets")) else {}
+            return name
         if is_text:
-            return self._category(column, (column,))
+            name = self._category(column, (column,))
+            if column in self.separated or self.header.may_hold_lists(column):
+                self.tokens[name] = self.separated.get(column, Tokens())
+            return name
         kind = self._chosen(column) or self.header.kinds[column]
         if call.function and kind != "boolean":
             kind = "number"

@@ -5,13 +5,17 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import islice, pairwise
-from math import e, isfinite, pi
+from math import e, inf, isfinite, pi
 from typing import Any
 
 import numpy as np
 
+from lss_dask.data.formula.bands import Bands
+from lss_dask.data.formula.dates import ISO_TIME, PARTS, seconds_of, zone_named
 from lss_dask.data.formula.expression import FUNCTIONS, Expression, arity
 from lss_dask.data.formula.signatures import SIGNATURES, checked_options, level_text
 from lss_dask.errors import InputError
@@ -28,6 +32,8 @@ _SYNONYMS = {"min": "minimum", "max": "maximum", "power": "**", "Q": "Q", "I": "
 _SYNONYMS |= {"pmin": "minimum", "pmax": "maximum", "ifelse": "where"}
 _ELEMENTWISE = {name: name for name in (*FUNCTIONS, "where")} | _SYNONYMS
 _CONSTANTS = {"np.pi": pi, "np.e": e}
+_INFINITIES = ("inf", "Inf", "np.inf")
+_DATE_PARTS = {name: name for name in PARTS} | {"dayofweek": "weekday"}
 _MOST_NODES = 300
 _ZERO = Expression("constant", value=0.0)
 
@@ -57,6 +63,8 @@ class Call:
     @property
     def label(self) -> str:
         """What its features' names start with."""
+        if self.expression.op == "cut":
+            return self.subject
         return f"C({self.subject})" if self.function == "C" else self.text
 
     def option(self, name: str) -> Any:
@@ -72,6 +80,7 @@ class CallReader:
 
     quoted: Mapping[str, str]
     restore: Callable[..., str]
+    owner: str = "the formula"
 
     def __call__(self, masked: str) -> Call:
         meant = masked = masked.replace("^", "**")
@@ -83,11 +92,13 @@ class CallReader:
             advice = "a name with spaces or signs, or such as `class`, goes in backticks"
             if re.search("%(in|/|)%", masked):
                 advice = "R's %%, %/% and %in% are written a % b, a // b and a in [1, 2]"
-            raise InputError(f"cannot read {shown!r} in the formula: {advice}")
+            elif re.search(r"^[^(]*[^<>=!]=[^=]|<>| (AND|OR|IN|NOT) ", masked):
+                advice = "conditions are written as in Python: a == 1 and b != 2 or c in [3, 4]"
+            raise InputError(f"cannot read {shown!r} in {self.owner}: {advice}")
         try:
             return self._call(node, written or node)
         except InputError as error:
-            raise InputError(f"in the formula's {shown}: {error.message}") from None
+            raise InputError(f"in {self.owner}'s {shown}: {error.message}") from None
 
     def _call(self, node: ast.expr, written: ast.expr) -> Call:
         """`written` has the operators as the user spelled them, which name the features."""
@@ -101,27 +112,29 @@ class CallReader:
         if len(list(islice(ast.walk(subject), _MOST_NODES + 1))) > _MOST_NODES:
             raise InputError("it is too long")
         expression = self._expression(subject)
+        if any(node.op == "cut" for argument in expression.args for node in argument.nodes()) or (
+            expression.op == "cut" and function not in ("", "C")
+        ):
+            raise InputError("cut() gives a category, and can stand only inside C()")
         if not expression.columns:
             raise InputError("it names no column")
         subject = written.args[0] if function and isinstance(written, ast.Call) else written
         inner = expression.value if expression.op == "number" else self._text(subject)
-        return Call(self._text(written), inner, expression, function or "", options)
+        if (function == "words" or "sep" in dict(options)) and expression.op != "number":
+            raise InputError(f"{function}() can split only a column")
+        function = "C" if expression.op == "cut" else function or ""
+        return Call(self._text(written), inner, expression, function, options)
 
     def _text(self, node: ast.expr) -> str:
         return self.restore(ast.unparse(node))
 
     def _options(self, function: str, node: ast.Call) -> tuple[tuple[str, Any], ...]:
-        names = SIGNATURES[function]
-        given = [*zip(names, node.args[1:], strict=False)]
-        given += [(str(keyword.arg), keyword.value) for keyword in node.keywords]
-        keys = [key for key, _ in given]
-        if len(node.args) > len(names) + 1 or set(keys) - set(names) or len(set(keys)) < len(keys):
-            raise InputError(f"{function}() takes {', '.join(('a column', *names))}")
-        values = {key: _literal(value) for key, value in given if key not in ("contrast", "by")}
-        for by in (value for key, value in given if key == "by"):
-            values["by"] = self._group(by)
-        for contrast in (value for key, value in given if key == "contrast"):
-            values = _treatment(contrast) | values
+        given = _arguments(node, *SIGNATURES[function])[1]
+        values = {k: _literal(value) for k, value in given.items() if k not in ("contrast", "by")}
+        if "by" in given:
+            values["by"] = self._group(given["by"])
+        if "contrast" in given:
+            values = _treatment(given["contrast"]) | values
         return checked_options(function, values)
 
     def _group(self, node: ast.expr) -> str:
@@ -177,6 +190,8 @@ class CallReader:
         if not (is_among or (is_equality and _is_level(right))):
             if type(op) not in _OPERATORS:
                 raise InputError("compare with == or !=, and not with `is`")
+            if any(isinstance(getattr(side, "value", None), str) for side in (left, right)):
+                return self._compare_times(_OPERATORS[type(op)], left, right)
             return _apply(_OPERATORS[type(op)], self._expression(left), self._expression(right))
         subject, values = (
             self._expression(left),
@@ -194,15 +209,46 @@ class CallReader:
             raise InputError("only a column can be compared with text")
         return _apply("==", found, _ZERO) if isinstance(op, ast.NotIn | ast.NotEq) else found
 
+    def _compare_times(self, op: str, *sides: ast.expr) -> Expression:
+        """Its value is "local" if the written time has no zone, until the column's is known."""
+        arguments, value = [], None
+        for side in sides:
+            if isinstance(side, ast.Constant):
+                time = _written_time(str(side.value))
+                arguments.append(_constant(seconds_of(time)))
+                value = None if time.tzinfo else "local"
+            else:
+                arguments.append(self._time(side))
+        return Expression(op, tuple(arguments), value)
+
+    def _time(self, node: ast.expr) -> Expression:
+        if isinstance(node, ast.Call) and _dotted(node.func) == "from_unixtime":
+            return self._expression(_arguments(node)[0])
+        if (found := self._expression(node)).op != "number":
+            raise InputError("a time is a column, or from_unixtime(seconds)")
+        return Expression("time", value=found.value)
+
+    def _date_part(self, part: str, node: ast.Call) -> Expression:
+        time, options = _arguments(node, "tz")
+        zone = str(_literal(options["tz"])) if options else None
+        zone_named(zone or "UTC")
+        return Expression(part, (self._time(time),), zone)
+
     def _function(self, node: ast.Call) -> Expression:
         written = _dotted(node.func) or ""
         op = _ELEMENTWISE.get(written.removeprefix("np.").removeprefix("numpy."))
+        if written in _DATE_PARTS:
+            return self._date_part(_DATE_PARTS[written], node)
+        if written == "cut":
+            number, options = _arguments(node, "edges", "right")
+            bands = Bands.of(**{"edges": None} | {k: _literal(v) for k, v in options.items()})
+            return Expression("cut", (self._expression(number),), bands)
         if written in SIGNATURES:
             raise InputError(f"{written}() cannot stand inside another function")
         if written in ("factor", "as.factor", "as_factor"):
             raise InputError("a category is written C(x)")
         if op is None:
-            known = ", ".join(sorted([*_ELEMENTWISE, *SIGNATURES], key=str.lower))
+            known = ", ".join(sorted([*_ELEMENTWISE, *SIGNATURES, *PARTS, "cut"], key=str.lower))
             raise InputError(f"{self._text(node.func)} is not one of its functions: {known}")
         count = {"I": 1, "Q": 1, "clip": 3}.get(op) or arity(op)
         if node.keywords or len(node.args) != count:
@@ -224,6 +270,22 @@ def _parsed(code: str) -> ast.expr | None:
         return ast.parse(code.strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         return None
+
+
+def _arguments(node: ast.Call, *names: str) -> tuple[ast.expr, dict[str, ast.expr]]:
+    """A call's first argument, and its others by their `names`."""
+    given = [*zip(names, node.args[1:], strict=False), *((k.arg, k.value) for k in node.keywords)]
+    keys = [key for key, _ in given]
+    if not 0 < len(node.args) <= len(names) + 1 or set(keys) - {*names} or len({*keys}) < len(keys):
+        raise InputError(f"{_dotted(node.func)}() takes {', '.join(('a column', *names))}")
+    return node.args[0], {str(key): value for key, value in given}
+
+
+def _written_time(text: str) -> datetime:
+    with suppress(ValueError):
+        if re.fullmatch(ISO_TIME, text):
+            return datetime.fromisoformat(text)
+    raise InputError(f"< and > take numbers, or times such as '2024-03-31 14:30', not {text!r}")
 
 
 def _dotted(node: ast.expr) -> str | None:
@@ -251,6 +313,10 @@ def _literal(node: ast.expr) -> Any:
             return node.value
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)):
             return -value
+        case ast.Name() | ast.Attribute() if _dotted(node) in _INFINITIES:
+            return inf
+        case ast.UnaryOp(op=ast.USub()) if _dotted(node.operand) in _INFINITIES:
+            return -inf
         case ast.List() | ast.Tuple() | ast.Set():
             return tuple(map(_literal, node.elts))
     raise InputError("an option must be a number, text in quotes, True, False or a list of them")

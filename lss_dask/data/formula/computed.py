@@ -22,6 +22,7 @@ from lss_dask.data.columns.cells import (
     to_floats,
 )
 from lss_dask.data.columns.times import are_times, shortest_times
+from lss_dask.data.formula.dates import PARTS
 from lss_dask.data.formula.expression import Expression
 
 
@@ -39,15 +40,22 @@ class Computed:
     def cells(self, table: Any, name: str, check: bool = False) -> pa.Array:
         """The column. With `check`, a value that is neither finite nor missing is an error."""
         with np.errstate(all="ignore"):
-            values = self.expression.evaluate(partial(_read, table))
+            values = self.expression.evaluate(partial(read_leaf, table))
         missing = self.missing(table)
         if check and not (is_sound := np.isfinite(values) | missing).all():
             row, columns = int(is_sound.argmin()), self.expression.columns
             found = " and ".join(f"{c} is {table[c][row].as_py()}" for c in columns)
             advice = ": a logarithm needs values above 0 (see log1p)" if "log" in name else ""
+            if any(node.op in PARTS for node in self.expression.nodes()):
+                advice = advice or ": times are in seconds since 1970, and within the year 9999"
             problem = f"the formula's {name} is not finite where {found}{advice}"
             raise CellError(row, columns[0], problem)
         cells = pa.array(values.astype(float, copy=False), mask=missing if missing.any() else None)
+        if self.expression.op == "cut":
+            cells = pa.DictionaryArray.from_arrays(
+                pa.array(values, mask=missing | np.isnan(values)).cast(pa.int32()),
+                self.expression.value.labels,
+            )
         return conform(cells, "text", name, Spelling()) if self.is_text else cells
 
 
@@ -61,7 +69,8 @@ def with_computed_columns(table: Any, computed: Mapping[str, Computed]) -> LazyT
     return LazyTable(table.num_rows, column)
 
 
-def _read(table: Any, node: Expression) -> Array:
+def read_leaf(table: Any, node: Expression) -> Array:
+    """The values of a node that `Expression.evaluate` reads."""
     if node.op != "in":
         return to_floats(only_chunk(table[node.value])).astype(float, copy=False)
     cells = only_chunk(table[node.args[0].value])

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 import pyarrow.compute as pc
 import scipy.sparse
 
 from lss_dask.block import Array, Features
+from lss_dask.data.columns.sets import ranges
 from lss_dask.data.formula.basis import Basis
 from lss_dask.data.schema import Schema
 from lss_dask.matrix.mixed import Coded, MixedMatrix, code_type
@@ -53,15 +56,26 @@ class _Numbers:
 
 
 @dataclass(frozen=True)
+class _Set:
+    """The `slot`-th set, of which a row has `size` levels on average."""
+
+    slot: int
+    size: float
+    stride: int
+
+
+@dataclass(frozen=True)
 class _Product:
     start: int
     width: int
     categories: tuple[_Codes, ...]
     numbers: tuple[_Numbers, ...]
+    sets: tuple[_Set, ...] = ()
 
     @property
     def n_filled(self) -> int:
-        return prod(factor.size for factor in self.numbers) if self.width else 0
+        sizes = [factor.size for factor in self.numbers] + [factor.size for factor in self.sets]
+        return ceil(prod(sizes)) if self.width else 0
 
     def codes(self, X: MixedMatrix) -> Array:
         """Each row's first feature, or -1 for none."""
@@ -79,6 +93,24 @@ class _Product:
             values = pairs.reshape(len(steps) * factor.size, len(own)).T
             steps = (factor.stride * np.arange(factor.size)[:, None] + steps).ravel()
         return values, steps
+
+    def sparse(self, X: MixedMatrix, sets: Sequence[Features]) -> Features:
+        """Its features as a CSR array, which may hold zeros and need not be sorted."""
+        if len(self.sets) == 1 and not (self.categories or self.numbers):
+            return sets[self.sets[0].slot]
+        (values, steps), codes, n = self.values(X), self.codes(X)[:, None], len(X.numbers)
+        data, indices = np.where(codes >= 0, values, 0), np.maximum(codes, 0) + steps
+        data, indices, ends = data.ravel(), indices.ravel(), np.arange(n + 1) * len(steps)
+        for factor in self.sets:  # each entry is repeated for each level that its row has
+            own, rows = sets[factor.slot], np.repeat(np.arange(n), np.diff(ends))
+            counts = np.diff(own.indptr)[rows]
+            taken = ranges(own.indptr[rows], counts)
+            data = np.repeat(data, counts) * own.data[taken]
+            indices = np.repeat(indices, counts) + own.indices[taken].astype(int) * factor.stride
+            ends = np.append(0, np.cumsum(counts))[ends]
+        index = np.int32 if len(data) < 2**31 else np.int64
+        parts = data, indices.astype(index), ends.astype(index)
+        return scipy.sparse.csr_array(parts, shape=(n, self.width))
 
     def write(self, X: MixedMatrix, out: Array) -> None:
         if not self.categories and len(self.numbers) == 1 and (basis := self.numbers[0].basis):
@@ -104,18 +136,20 @@ class FormulaDesign:
     is_sparse: bool
 
     @staticmethod
-    def of(schema: Schema) -> FormulaDesign:
-        variables, slots, n_texts, n_numbers = schema.plain.inputs, {}, 0, 0
-        for variable in variables:
-            slots[variable.name] = n_texts if variable.is_text else n_numbers
-            n_texts += variable.is_text
-            n_numbers += 0 if variable.is_text else variable.width
+    def of(schema: Schema, set_sizes: Mapping[str, float] | None = None) -> FormulaDesign:
+        """`set_sizes` has the mean number of levels in a row of each set, where it is known."""
+        slots, used = {}, Counter[tuple[bool, bool]]()
+        for variable in schema.plain.inputs:
+            slots[variable.name] = used[kind := (variable.is_text, variable.is_set)]
+            used[kind] += 1 if variable.is_text else variable.width
         products = []
         for column, span in schema.spans:
-            categories, numbers, stride = [], [], 1
+            categories, numbers, sets, stride = [], [], [], 1
             for factor in schema.factors_of(column):
                 variable, slot = factor.variable, slots[factor.variable.name]
-                if not variable.is_text:
+                if variable.is_set:
+                    sets.append(_Set(slot, (set_sizes or {}).get(variable.name, 1), stride))
+                elif not variable.is_text:
                     numbers.append(_Numbers(slot, factor.width, factor.basis, stride))
                 elif factor.baseline is None:
                     categories.append(_Codes(slot, variable.width, -1, stride))
@@ -123,9 +157,12 @@ class FormulaDesign:
                     omitted = pc.index(variable.levels, factor.baseline).as_py()
                     categories.append(_Codes(slot, variable.width, omitted, stride))
                 stride *= factor.width
-            products.append(_Product(span.start, column.width, tuple(categories), tuple(numbers)))
+            factors = tuple(categories), tuple(numbers), tuple(sets)
+            products.append(_Product(span.start, column.width, *factors))
         n_zeros = sum(p.width - p.n_filled for p in products if p.numbers)
-        return FormulaDesign(tuple(products), schema.n_features, n_zeros > MOST_ZEROS)
+        return FormulaDesign(
+            tuple(products), schema.n_features, n_zeros > MOST_ZEROS or schema.has_sets
+        )
 
     @property
     def row_values(self) -> int:
@@ -139,11 +176,12 @@ class FormulaDesign:
             return 12 * self.row_values
         return sum(8 * p.width if p.numbers else 4 for p in self.products)
 
-    def __call__(self, X: Features) -> Features:
+    def __call__(self, X: Features, sets: Sequence[Features] = ()) -> Features:
+        """`X` has the variables that are no sets, and `sets` a CSR array for each of those."""
         if not isinstance(X, MixedMatrix):
             X = MixedMatrix(X, np.arange(X.shape[1]), (), X.shape[1])
         with np.errstate(all="ignore"):  # a row of weight 0 may hold anything
-            return self._sparse(X) if self.is_sparse else self._mixed(X)
+            return self._sparse(X, sets) if self.is_sparse else self._mixed(X)
 
     def _mixed(self, X: MixedMatrix) -> Features:
         dense = [product for product in self.products if product.numbers and product.width]
@@ -158,18 +196,9 @@ class FormulaDesign:
         )
         return MixedMatrix(numbers, np.array(places, int), coded, self.width) if coded else numbers
 
-    def _sparse(self, X: MixedMatrix) -> Features:
-        products = [product for product in self.products if product.width]
-        n, slots = len(X.numbers), sum(product.n_filled for product in products)
-        index = np.int32 if n * slots < 2**31 else np.int64
-        data, indices, slot = np.empty((n, slots)), np.empty((n, slots), index), 0
-        for product in products:
-            (values, steps), codes = product.values(X), product.codes(X)[:, None]
-            own, slot = slice(slot, slot + len(steps)), slot + len(steps)
-            data[:, own] = np.where(codes >= 0, values, 0)
-            indices[:, own] = product.start + np.maximum(codes, 0) + steps
-        parts = data.ravel(), indices.ravel(), np.arange(n + 1, dtype=index) * slots
-        matrix = scipy.sparse.csr_array(parts, shape=(n, self.width))
+    def _sparse(self, X: MixedMatrix, sets: Sequence[Features]) -> Features:
+        parts = [product.sparse(X, sets) for product in self.products if product.width]
+        matrix = scipy.sparse.csr_array(scipy.sparse.hstack(parts, format="csr"))
         matrix.eliminate_zeros()
         matrix.sort_indices()
         return matrix

@@ -120,7 +120,9 @@ def _column_and_constant(node: Expression) -> tuple[str, Expression, float] | No
 
 def _is_arithmetic(expression: Expression) -> bool:
     """Whether its values may differ in their last bits from those that float32 would give."""
-    return bool(expression.args) and expression.op not in _STEPS and not expression.is_truth
+    return (
+        bool(expression.args) and expression.op not in (*_STEPS, "cut") and not expression.is_truth
+    )
 
 
 @np.errstate(over="ignore")

@@ -35,6 +35,8 @@ def formula_schema(
     recipe = plan.recipe
     assert recipe is not None
     variables = {c.name: _variable(c, recipe, profile.columns[c.name]) for c in plain.inputs}
+    for name in (*recipe.effects.values(), *(each.variable for each in recipe.random)):
+        variables[name].check_single("absorbed, or be the group of a random term")
     terms = [term for term in recipe.terms if all(name in variables for _, name in term)]
     expand = partial(_products, variables=variables, profile=profile, request=request)
     has_constant = recipe.has_intercept or bool(recipe.effects)
@@ -126,6 +128,10 @@ def _products(
     @cache
     def factor(call: Call, label: str, name: str, is_reduced: bool) -> Factor:
         variable = variables[name]
+        if variable.is_set:
+            if call.option("base") is not None:
+                variable.check_single("measured against a base")
+            return Factor(label, variable)
         if variable.is_text:
             base = _base(call, variable)
             return Factor(label, variable, base if is_reduced else None)
@@ -141,7 +147,7 @@ def _products(
     for term in terms:
         # However a category is written, it is the same factor.
         own = {name if variables[name].is_text else call: (call, name) for call, name in term}
-        spans = [variables[name].is_text or spans_constant(call) for call, name in own.values()]
+        spans = [variables[name].is_single or spans_constant(call) for call, name in own.values()]
         text, parts = ":".join(call.text for call, _ in term), code(list(own), spans)
         are_truths = [_is_truth(call, variables[name]) for call, name in own.values()]
         code_as_r(list(own), [a or b for a, b in zip(spans, are_truths, strict=True)])
@@ -189,7 +195,11 @@ def _variable(column: Input, recipe: Recipe, seen: ColumnProfile) -> Input:
     lists = {call.option("levels") for call in calls} - {None}
     if len(lists) > 1:
         raise InputError(f"the formula gives {column.name!r} two different lists of levels")
-    levels = _listed_order(column, lists.pop()) if lists else _own_order(column.levels, seen.order)
+    order = expression.value.labels if expression and expression.op == "cut" else ()
+    if lists:
+        levels = _listed_order(column, lists.pop())
+    else:
+        levels = _in_order(column.levels, order) if order else _own_order(column.levels, seen.order)
     return replace(column, levels=levels, width=len(levels))
 
 
@@ -203,11 +213,15 @@ def _listed_order(column: Input, wanted: Sequence[str]) -> pa.Array:
     return pa.concat_arrays([pa.array(list(dict.fromkeys(levels))), others])
 
 
+def _in_order(levels: pa.Array, order: Sequence[str]) -> pa.Array:
+    return levels.take(pc.sort_indices(pc.index_in(levels, pa.array(order, pa.string()))))
+
+
 def _own_order(levels: pa.Array, order: Sequence[str]) -> pa.Array:
     """Sorted levels in the order of the column's type, or else by value if all are numbers."""
     own = pa.array(order, pa.string())
     if list(order) != sorted(order) and not own.equals(sorted_levels(own)):
-        return levels.take(pc.sort_indices(pc.index_in(levels, own)))
+        return _in_order(levels, order)
     texts = pc.if_else(pc.equal(levels, MISSING_LEVEL), None, levels)
     if pc.all(pc.match_substring_regex(texts, r"^-?\d+(\.\d+)?(e[+-]?\d+)?$")).as_py():
         return levels.take(pc.sort_indices(texts.cast(pa.float64())))

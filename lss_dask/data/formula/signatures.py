@@ -8,11 +8,14 @@ from typing import Any
 import pyarrow as pa
 
 from lss_dask.data.columns.cells import Spelling, conform
+from lss_dask.data.levels.tokens import Tokens
+from lss_dask.data.limits import MAX_FEATURES
 from lss_dask.errors import InputError
 
 _BOUNDS = ("lower_bound", "upper_bound")
 SIGNATURES: dict[str, tuple[str, ...]] = {
-    "C": ("contrast", "levels", "base"),
+    "C": ("contrast", "levels", "base", "sep"),
+    "words": ("pairs", "binary", "buckets"),
     "bs": ("df", "knots", "degree", "include_intercept", *_BOUNDS, "extrapolation"),
     "cr": ("df", "knots", *_BOUNDS, "constraints"),
     "ns": ("df", "knots", *_BOUNDS),
@@ -30,7 +33,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 }
 _CHOICES: dict[str, tuple[Any, ...]] = {
     "include_intercept": (True, False),
-    "raw": (True, False),
+    **dict.fromkeys(("raw", "pairs", "binary"), (True, False)),
     "extrapolation": ("clip", "linear", "extend"),
     "constraints": ("center",),
 }
@@ -54,6 +57,10 @@ def checked_options(function: str, given: Mapping[str, Any]) -> tuple[tuple[str,
         raise InputError("a bound must be a number")
     if "df" in SIGNATURES[function]:
         _check_size(function, options)
+    if "buckets" in options:
+        _check_whole(options, "buckets", 2, MAX_FEATURES)
+    if "sep" in options and not (isinstance(options["sep"], str) and options["sep"]):
+        raise InputError("sep must be the text between two levels, as in sep='|'")
     if "base" in options:
         options["base"] = level_text(options["base"])
     if "levels" in options:
@@ -62,6 +69,13 @@ def checked_options(function: str, given: Mapping[str, Any]) -> tuple[tuple[str,
             raise InputError("levels must be a list that has each level once")
         options["levels"] = tuple(map(level_text, levels))
     return tuple(sorted(options.items()))
+
+
+def tokens_for(function: str, options: Mapping[str, Any]) -> Tokens | None:
+    """How the call splits a text into levels, if it does."""
+    if function == "words":
+        return Tokens(None, True, bool(options.get("pairs")), not options.get("binary"))
+    return Tokens(options["sep"]) if "sep" in options else None
 
 
 def n_inner_knots(function: str, options: Mapping[str, Any]) -> int:

@@ -64,6 +64,21 @@ def parse(text: str, others: tuple[str, ...] | None = None) -> Outline:
         raise InputError("the formula is nested too deeply") from None
 
 
+@lru_cache(maxsize=16)
+def parse_condition(text: str) -> Call:
+    """Parse a row filter, which has the language of a formula's I()."""
+    if len(text) > _MOST_CHARACTERS:
+        raise InputError(f"{option('where')} has over {_MOST_CHARACTERS:,} characters, the limit")
+    parser = _FormulaParser(text, ())
+    try:
+        call = replace(parser.read_call, owner=option("where"))(" ".join(parser.masked.split()))
+    except RecursionError:
+        raise InputError(f"{option('where')} is nested too deeply") from None
+    if call.function or not (call.column or call.expression.is_truth):
+        raise InputError(f"{option('where')} must be a condition, such as price > 0")
+    return call
+
+
 def fit_settings(text: str | None, absorb: Sequence[str] | None, alpha: object) -> dict[str, Any]:
     """The options of a fit that a formula sets. It absorbs its own columns besides `absorb`."""
     if text is None:

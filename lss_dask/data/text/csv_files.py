@@ -135,10 +135,16 @@ def asked_names(request: Request) -> list[str]:
 def _text_names(request: Request) -> list[str]:
     """The columns that the user or the model wants as text."""
     if request.schema is not None:
-        return [column.name for column in request.schema.plain.inputs if column.is_text]
+        texts = (column for column in request.schema.plain.inputs if column.is_text)
+        return [column.sources[0] if column.is_set else column.name for column in texts]
     calls = parse(request.columns.formula).calls if request.columns.formula else []
-    categories = [call.column for call in calls if call.column and call.function == "C"]
-    return [*request.columns.categorical, *request.columns.hashed, *categories]
+    categories = [call.column for call in calls if call.column and call.function in ("C", "words")]
+    return [
+        *request.columns.categorical,
+        *request.columns.hashed,
+        *categories,
+        *(request.columns.separators or ()),
+    ]
 
 
 def sniffer(request: Request, options: ReadOptions) -> Callable[..., Dialect]:

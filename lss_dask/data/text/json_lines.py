@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 import pyarrow as pa
@@ -112,7 +112,7 @@ def _read_start(file: DataFile, options: ReadOptions) -> _Start:
         types[name] = (column := _column(cells)).type
         kinds[name] = kind_of(column.type)
         if any(isinstance(cell, dict | list) for cell in cells):
-            kinds[name] = "vector" if kinds[name] == "vector" else "other"
+            kinds[name] = kinds[name] if kinds[name] in ("vector", "list") else "other"
         elif any(isinstance(cell, int | float) for cell in cells) and kinds[name] == "text":
             kinds[name] = guess_kind(column.drop_null().to_pylist(), Spelling(options.na_values))
     return _Start(types, kinds, head.encoding, head.seekable, head.whole)
@@ -138,6 +138,11 @@ def _objects(data: bytes) -> Iterator[dict[str, Any]]:
 def _column(cells: Sequence[Any]) -> pa.Array:
     """The cells as an array, which holds text if they have no type in common."""
     types = set(map(type, cells)) - {type(None)}
+    if list in types and dict not in types:  # a lone value among lists is a list of one
+        lists = [[] if c is None else c if isinstance(c, list) else [c] for c in cells]
+        elements = _column([element for own in lists for element in own])
+        ends = pa.array(accumulate(map(len, lists), initial=0), pa.int32())
+        return pa.ListArray.from_arrays(ends, elements, mask=pa.array([c is None for c in cells]))
     try:
         return _texts(cells) if bool in types and len(types) > 1 else pa.array(cells)
     except (pa.ArrowException, OverflowError, UnicodeError):

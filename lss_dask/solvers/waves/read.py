@@ -99,9 +99,7 @@ class TableRead:
 
     def __call__(self, unscanned: UnscannedTable, units: Dataset) -> Source:
         columns, found = unscanned.request.columns, TableScan.nothing()
-        encoder = ProvisionalEncoder(
-            unscanned.plan, unscanned.request.classify, columns.hash_buckets, MAX_DENSE_SIDE - 1
-        )
+        encoder = ProvisionalEncoder(unscanned.plan, unscanned.request.classify, MAX_DENSE_SIDE - 1)
         gather = gather_for(
             self.options,
             edges=self.edges,
