@@ -16,7 +16,7 @@ from lss_dask.block import Array
 from lss_dask.data.options import with_absorbed
 from lss_dask.data.request import Request
 from lss_dask.engine.checkpoint import Checkpoint
-from lss_dask.engine.dataset import Transform
+from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.opening import FirstRead, Opened
 from lss_dask.model.model import Model
 from lss_dask.solvers import stored
@@ -27,6 +27,7 @@ from lss_dask.solvers.plan import Shape, plan_for
 from lss_dask.solvers.problem import Fit, Progress, Solution
 from lss_dask.solvers.resuming import resume
 from lss_dask.solvers.waves.read import first_read_for
+from lss_dask.statistics.statistics import Statistics
 
 # Opens the rows. Its argument, if not None, is the solver's work for a table's first read.
 Opener = Callable[[FirstRead | None], AbstractContextManager[Opened]]
@@ -107,14 +108,15 @@ def open_fit(
     *,
     search: AlphaSearch | None = None,
     checkpoint: Checkpoint | None = None,
-    select: Callable[[Opened], Transform] | None = None,
+    select: Callable[[Opened], Dataset] | None = None,
     is_partial: bool = False,
+    summed: Statistics | None = None,
 ) -> Iterator[Training]:
     """Open the rows for a fit that starts from `previous`, and resumes from `checkpoint`.
 
     The read that finds a table's levels also serves as the solver's first pass where it can. It
     cannot if `select` chooses the training rows, or if the rows are for `Training.extend`, which
-    `is_partial` says.
+    `is_partial` says. `summed` has the stored survey and pair tables of the training rows.
     """
     began, edges = time.perf_counter(), tuple[float, ...]()
     plan_for(options, Shape(0))  # to refuse now what no data could make possible
@@ -124,9 +126,11 @@ def open_fit(
     if first := None if select or is_partial else first_read_for(options, edges):
         first.journal = checkpoint
     with opener(first) as rows:
-        data = rows.data.transformed(select(rows)) if select else rows.data
+        data = select(rows) if select else rows.data
         fit = new_fit(data, options, rows.schema, previous)
         fit = replace(fit, first=first.statistics if first else None, began=began)
+        if summed is not None:
+            stored.use_tables(fit, summed)
         if checkpoint is not None:
             resume(fit, checkpoint)
         yield Training(fit, rows, search)

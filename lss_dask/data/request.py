@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from itertools import islice
@@ -16,6 +16,14 @@ from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.data.schema import ROLES, Schema
 from lss_dask.data.scratch import Scratch
 from lss_dask.errors import InputError, option
+
+
+@dataclass(frozen=True)
+class Vetted:
+    """What an earlier read of the same files found: the rows kept, and the missing values."""
+
+    n_rows: int
+    missing: Mapping[str, int]
 
 
 @dataclass
@@ -47,6 +55,7 @@ class Request:
     fit_intercept: bool = True  # without one, a formula's first category keeps all its levels
     told: int = 0  # notes that the user has seen
     spare_scan: bool = False  # the solver reads only once, so skip a scan if possible
+    vetted: Vetted | None = None  # and `schema` has every level, so a scan would tell nothing
     is_read_once: bool = False  # so the first read need keep nothing in memory
     skip_idle_options: bool = False  # ignore options that were for the training data's format
     notes: list[str] = field(default_factory=list)

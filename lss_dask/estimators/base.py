@@ -19,6 +19,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from lss_dask.block import Array, Block, Place
+from lss_dask.data.columns.cells import Spelling
 from lss_dask.data.formula.syntax import fit_settings
 from lss_dask.engine.opening import Opened
 from lss_dask.engine.progress import watching
@@ -33,6 +34,7 @@ from lss_dask.export.scoring import Scoring
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.components import components_frame
 from lss_dask.model.effects import effects_of, has_effects, own_coefficients, random_series
+from lss_dask.model.events import EventScorer
 from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
 from lss_dask.model.notes import notes_on
@@ -144,7 +146,12 @@ class LinearModel(BaseEstimator):
             return self._add_rows(training, summary, declared or None)
 
     def predict(self, X: Data, offset: Vector = None, *, exposure: Vector = None) -> RowValues:
-        """Predictions of shape (n,); a lazy Dask array for Dask, Zarr or files. Cost O(n d)."""
+        """Predictions of shape (n,); a lazy Dask array for Dask, Zarr or files. Cost O(n d).
+
+        A dict of column names and values is one event, and gives one value.
+        """
+        if isinstance(X, dict):
+            return self._event_scorer().prediction(self._margin(X, offset, exposure))
         check_is_fitted(self)
         dtype = self.classes_.dtype if self._classify else float
         return self._map(X, offset, exposure, self._model.predictions, dtype)
@@ -370,6 +377,28 @@ class LinearModel(BaseEstimator):
         return open_arguments(
             X, roles, new_request(self.read_options, **request), type(self).__name__
         )
+
+    def _margin(self, event: dict[str, Any], offset: Vector, exposure: Vector) -> Any:
+        """One event's margin: a float, or with K classes an array of shape (K,)."""
+        return self._event_scorer().margin(event, offset, exposure, self._margins_of_table)
+
+    def _event_scorer(self) -> EventScorer:
+        """It is kept until the model or the reading options are replaced."""
+        state = vars(self)
+        scorer, options = state.get("_events", (None, None))
+        if (
+            scorer is None
+            or scorer.model is not state["_model"]
+            or options is not self.read_options
+        ):
+            schema, given = self._fitted().schema, new_request(self.read_options).options
+            spelling = Spelling((*schema.na_values, *given.na_values), schema.default_na)
+            scorer = EventScorer(self._model, spelling)
+            self._events = scorer, self.read_options
+        return scorer
+
+    def _margins_of_table(self, table: Any, offset: Vector, exposure: Vector) -> Array:
+        return self._map(table, offset, exposure, np.asarray)
 
     def _map(
         self,

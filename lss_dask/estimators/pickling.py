@@ -17,7 +17,7 @@ from lss_dask.model.model import Model
 from lss_dask.tags import TAGS
 
 # `_leftover` holds rows of the training data. The others are made again from the model.
-_LEFT_OUT = ("_leftover", "feature_names_", "effects_")
+_LEFT_OUT = ("_leftover", "feature_names_", "effects_", "_events")
 
 
 def stored_state(attributes: dict[str, Any]) -> dict[str, Any]:

@@ -28,6 +28,18 @@ def set_aside_by(model: Model) -> SetAside | None:
     return SetAside(marked) if marked.any() else None
 
 
+def starting_coefficients(model: Model) -> Array | None:
+    """The coefficients as a start for another fit, with 0 for each infinite effect.
+
+    A separated model gives none, since its rows would have no curvature left to show it.
+    """
+    if "separated" in model.details:
+        return None
+    if "absorbed" not in model.details:
+        return model.coefficients
+    return np.where(is_infinite(model.coefficients, model.link), 0.0, model.coefficients)
+
+
 def unestimated(model: Model) -> Array:
     """Which features are levels that no training row had, or whose effect is infinite."""
     inputs = model.schema.inputs

@@ -43,8 +43,9 @@ class DataChecks:
             usual = median(shares or [0.0])
             can_tell = shares or not found.rows
             if can_tell and self._has_more_missing(found.unlabelled / total, usual, total):
+                what = "a value" if found.drops_missing else f"the target {found.target!r}"
                 yield (
-                    f"the target {found.target!r} is missing in {found.unlabelled:,} of {total:,} "
+                    f"{what} is missing in {found.unlabelled:,} of {total:,} "
                     f"rows, against the usual {usual:.0%}, beyond max_missing={gate.max_missing:g}"
                 )
         sizes = [peer.rows + peer.unlabelled for peer in self.peers]

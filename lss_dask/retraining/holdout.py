@@ -58,12 +58,18 @@ def evaluate_rows(held_out: Dataset, model: Model, rival: Incumbent | None) -> H
 def evaluate_sketch(
     total: PartitionSketch, model: Model, rival: Incumbent | None
 ) -> HoldoutEvaluation:
-    """The evaluation without a pass: mean losses from the sketch, and the rest from its sample."""
+    """The evaluation without a pass: mean losses from the sketch, and the rest from its sample.
+
+    With pair tables the held-out rows have no quadratic, so all of it comes from the sample.
+    """
     total, loss = total.widened(model.schema, in_order=True), model.loss
     assert loss
     sample, model = total.held_sample(), in_schema(model, total.schema)
     if not len(sample):
         return HoldoutEvaluation()
+    if total.held.quadratic is None:
+        with Dataset.from_blocks([sample]) as rows:
+            return evaluate_rows(rows, model, rival)
 
     def held_loss(of: Model) -> float:
         margins, y = of.margins(sample, Place()), of.targets(sample, Place())

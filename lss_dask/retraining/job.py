@@ -39,14 +39,25 @@ _KINDS: dict[str, tuple[str, tuple[type, ...]]] = {
 
 @dataclass(frozen=True)
 class Selection:
-    """Which files a run reads: all at `path`, or those of the `window` newest partitions."""
+    """Which files a run reads: all at `path`, or those of the `window` newest partitions.
+
+    The newest partition has weight 1, and one that is `half_life` partitions older has 1/2.
+    """
 
     path: str
     window: int | None = None
     partition_by: str | None = None
     exclude: tuple[str, ...] = ()
+    half_life: float | None = None
+
+    @property
+    def ageing(self) -> str | None:
+        """A key that needs to know each partition's age, if one is set."""
+        return "window" if self.window else "half_life" if self.half_life else None
 
     def __post_init__(self) -> None:
+        if self.half_life is not None and not self.half_life > 0:
+            raise InputError(f"half_life must be above 0, not {self.half_life}")
         if not all(isinstance(glob, str) and glob.strip("/") for glob in self.exclude):
             raise InputError("exclude must be a list of globs in quotes")
         if self.window is not None and self.window < 1:
@@ -134,6 +145,11 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
         with_absorbed(job.columns, options.absorb)  # to refuse a column that cannot be absorbed
         check_model(job.options, job.columns.formula)
     with _blaming(f"{file}: [data]"):
+        if job.selection.half_life and job.options.reads_once:
+            raise InputError(
+                f"half_life cannot weight the summaries of the solver {job.options.solver!r}: "
+                "use the default solver"
+            )
         check_columns(job.selection.path, job.columns, job.reading, job.options)
     with _blaming(f"{file}: [gate]"):
         job.gate.check_metrics(job.options.loss)

@@ -78,6 +78,23 @@ class Ledger:
         bad = self.violations()
         return [partition for partition in self.window.partitions if partition.name not in bad]
 
+    def with_rows(self, partitions: Sequence[DataPartition]) -> list[DataPartition]:
+        return [p for p in partitions if self.entries[p.name].statistics.rows]
+
+    def counts(self, partitions: Sequence[DataPartition]) -> dict[str, Any]:
+        """What opening these partitions together would count."""
+        seen = [self.entries[partition.name].statistics for partition in partitions]
+        filled = Counter[str]()
+        for own in seen:
+            filled.update({name: round(share * own.rows) for name, share in own.missing.items()})
+        filtered = sum(statistics.filtered for statistics in seen)
+        return {
+            "files": sum(len(partition.files) for partition in partitions),
+            "rows": sum(statistics.rows for statistics in seen),
+            "dropped_rows": sum(statistics.unlabelled for statistics in seen),
+            "filled": dict(filled),
+        } | ({"filtered_rows": filtered} if filtered else {})
+
     def violations(self) -> dict[str, list[str]]:
         """What is wrong with each bad partition of the window."""
         entries = ((p.name, self.entries.get(p.name)) for p in self.window.partitions)

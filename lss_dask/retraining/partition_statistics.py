@@ -27,7 +27,8 @@ _HUGE = 1e100  # stands for a loss that is not finite, which JSON cannot hold
 class PartitionStatistics:
     """What the data checks know of a partition, as plain values that a record stores.
 
-    It has `rows` with a target, and `unlabelled` rows without one.
+    It has `rows` with a target, and `unlabelled` rows without one, or without any value that
+    missing="drop" asks for, if it `drops_missing`. A filter has left out `filtered` rows.
     `content` is a hash of the rows, in any order; None where few of them differ. `loss` is that of
     a model, named by `measure`, on the rows whose levels it knows, and `held_loss` is the same on
     those held out. `agreement` is the rank correlation of its predictions with the targets, over
@@ -56,6 +57,8 @@ class PartitionStatistics:
     missing: Mapping[str, float] = field(default_factory=dict)
     columns: Mapping[str, list[float]] = field(default_factory=dict)
     moments: Mapping[str, list[float]] = field(default_factory=dict)
+    filtered: int = 0
+    drops_missing: bool = False
 
     @property
     def forecast(self) -> MeanEstimate | None:
@@ -109,6 +112,8 @@ class PartitionSums:
         return PartitionStatistics(
             rows=n,
             unlabelled=counts.get("dropped_rows", 0),
+            filtered=counts.get("filtered_rows", 0),
+            drops_missing=model.schema.missing == "drop",
             content=f"{self.content:016x}" if self.distinct >= FEWEST_VALUES else None,
             measure=model.options["loss"],
             loss=_plain(self.loss.estimate),

@@ -13,12 +13,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lss_dask.additive import Additive
-from lss_dask.block import Block, Place
+from lss_dask.block import Array, Block, Place
 from lss_dask.data.columns.encode import Encoder
 from lss_dask.data.columns.inference import settle_schema
 from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.data_file import DataFile
-from lss_dask.data.request import Request, Source
+from lss_dask.data.request import Request, Source, Vetted
 from lss_dask.data.schema import Schema
 from lss_dask.data.unscanned import Batch, ReadUnit, UnscannedTable
 from lss_dask.engine.client import capacity, current_client
@@ -26,6 +26,7 @@ from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.opening import FirstRead, Opened, open_rows, scan
 from lss_dask.engine.progress import Meter
 from lss_dask.matrix.absent import present
+from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.change import in_schema
 from lss_dask.model.effects import unestimated
 from lss_dask.model.model import Model
@@ -34,7 +35,7 @@ from lss_dask.retraining.partition_statistics import PartitionStatistics, Partit
 from lss_dask.retraining.raw_columns import RawColumns
 from lss_dask.retraining.window import DataPartition, columns_of
 from lss_dask.sampling.holdout import HoldOut, SplitKeys
-from lss_dask.solvers.waves.partitions import ExpandPart, why_unsketchable
+from lss_dask.solvers.waves.partitions import ExpandPart
 from lss_dask.statistics.partition import PartitionSketch
 from lss_dask.training import fit_request
 
@@ -52,13 +53,15 @@ def hold_out(rows: Opened, share: float) -> HoldOut:
 class Examined(Additive):
     """What some blocks of a partition gave. `sketch` is None if any could not be sketched.
 
-    `raw` is None if the columns were summed before they became blocks.
+    `raw` is None if the columns were summed before they became blocks. For pair tables,
+    `is_used` says which features some row has.
     """
 
     n_rows: int
     sums: PartitionSums
     sketch: PartitionSketch | None
     raw: RawColumns | None
+    is_used: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +97,7 @@ class _ExamineBlock:
         by: Examiner, schema: Schema, imputed: Collection[str], folders: Collection[str], n: float
     ) -> _ExamineBlock:
         point = by.expansion_point and in_schema(by.expansion_point, schema)
-        if by.expand is None or why_unsketchable(by.expand.options, point):
+        if by.expand is None or point is None or by.expand.obstacle(point):
             point = None
         dated = [c.name for c in schema.inputs if not set(c.sources).isdisjoint(folders)]
         judge = in_schema(by.judge, schema)
@@ -125,7 +128,8 @@ class _ExamineBlock:
             sketch = expand(block, is_held, point, place, n_rows, sums.content + before)
         schema = self.by.judge.schema
         raw = RawColumns.of_block(rows, schema, self.imputed, place) if self.sums_columns else None
-        return Examined(len(block), sums, sketch, raw)
+        is_used = as_matrix(block.X).filled() > 0 if expand and expand.has_tables else None
+        return Examined(len(block), sums, sketch, raw, is_used)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,12 +200,17 @@ class PartitionReader:
 
     @contextmanager
     def open(
-        self, files: Sequence[DataFile], schema: Schema | None, first_read: FirstRead | None = None
+        self,
+        files: Sequence[DataFile],
+        schema: Schema | None,
+        first_read: FirstRead | None = None,
+        vetted: Vetted | None = None,
     ) -> Iterator[Opened]:
-        """Open the files in `schema`, extended by any levels that it lacks."""
+        """Open the files in `schema`, extended by any levels that it lacks unless `vetted`."""
         job, paths = self.job, [file.path for file in files]
         columns = job.columns if schema else columns_of(job, files)
-        request = Request(columns, job.reading, schema=schema, extend=bool(schema), files=files)
+        request = Request(columns, job.reading, schema=schema, files=files, vetted=vetted)
+        request.extend = bool(schema) and not vetted
         request = fit_request(request, job.options)
         request.is_read_once = first_read is not None
 
@@ -230,11 +239,14 @@ class PartitionReader:
         """
         schema = (by.expansion_point or by.judge).schema
         folders = tuple(partition.files[0].hive_keys)
-        nothing = PartitionStatistics(target=schema.target or "y")
+        nothing = PartitionStatistics(
+            target=schema.target or "y", drops_missing=schema.missing == "drop"
+        )
         if not any(file.size for file in partition):
             return nothing, None
         found: list[Any] = []  # what the first read gave: all, or the raw columns
-        is_at_once = by.expansion_point or not any(c.is_text for c in schema.plain.inputs)
+        is_at_once = not any(column.is_text for column in schema.plain.inputs)
+        is_at_once = not by.expand.has_tables if by.expand else is_at_once
 
         def first_read(unscanned: UnscannedTable, units: Dataset) -> Source:
             if not units.n_tasks:
@@ -256,7 +268,8 @@ class PartitionReader:
         with self.open(partition.files, schema, first_read) as rows:
             source, counts = rows.source, rows.source.counts
             if not counts["rows"]:
-                return replace(nothing, unlabelled=counts.get("dropped_rows", 0)), None
+                left_out = counts.get("dropped_rows", 0), counts.get("filtered_rows", 0)
+                return replace(nothing, unlabelled=left_out[0], filtered=left_out[1]), None
             examined = first = next(iter(found), None)
             if not isinstance(first, Examined):
                 function = self._blocks(by, source, folders)
@@ -267,6 +280,7 @@ class PartitionReader:
         sketch = examined.sketch
         if sketch and by.expand:
             sketch = sketch.thinned(*by.expand.sizes(counts["rows"], schema.n_features))
+            sketch = sketch if examined.is_used is None else sketch.narrowed(examined.is_used)
         return examined.sums.statistics(by.judge, examined.raw, counts), sketch
 
     def _blocks(self, by: Examiner, source: Source, folders: Collection[str]) -> _ExamineBlock:

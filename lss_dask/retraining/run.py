@@ -10,9 +10,10 @@ from functools import partial
 from typing import Any
 
 from lss_dask.data.data_file import file_stamps
-from lss_dask.data.request import counted, listed
+from lss_dask.data.request import Vetted, counted, listed
 from lss_dask.engine.checkpoint import Checkpoint
 from lss_dask.engine.cluster import use_cluster
+from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.opening import Opened
 from lss_dask.errors import InputError, as_argument, spell
 from lss_dask.files.atomic import check_writable
@@ -22,6 +23,7 @@ from lss_dask.model.model import Model
 from lss_dask.model.notes import notes_on
 from lss_dask.model.registry import INDEX, OvertakenError, Registry
 from lss_dask.retraining.cache import PartitionSketchCache
+from lss_dask.retraining.decay import Decay
 from lss_dask.retraining.expansion_file import ExpansionFile
 from lss_dask.retraining.gate import MeanEstimate
 from lss_dask.retraining.history import Incumbent, fingerprints, settled_by
@@ -38,10 +40,13 @@ from lss_dask.retraining.partition_statistics import PartitionStatistics
 from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader, hold_out
 from lss_dask.retraining.staleness import WindowMoments, fills_of
 from lss_dask.retraining.window import DataPartition, files_of, find_window, name_of
-from lss_dask.retraining.window_solver import NoSketchError, WindowSolver, loss_setting
+from lss_dask.retraining.window_solver import WindowSolver
+from lss_dask.retraining.window_sums import NoSketchError, WindowSums, loss_setting
 from lss_dask.solvers.problem import Progress
 from lss_dask.solvers.resuming import setting_of
-from lss_dask.solvers.waves.partitions import ExpandPart, why_unsketchable
+from lss_dask.solvers.waves.partitions import ExpandPart, TabulatePart, expand_part
+from lss_dask.statistics.partition import PartitionSketch
+from lss_dask.statistics.statistics import Statistics
 from lss_dask.training import open_fit
 
 
@@ -124,8 +129,10 @@ class _Night:
         if self.last.get("fingerprints", {}).get("encoding") != run.prints["encoding"]:
             self.last = {}
         self.ledger = Ledger(self.last, run.window, self.job.gate, run.accepted)
-        self.solver: WindowSolver | None = None
+        self.sums: WindowSums | None = None
+        self.why_no_sums = ""
         self.rows: Opened | None = None  # of the last fit that read them
+        self.weighted: Dataset | None = None  # the same rows, with the partitions' weights
         self.one_pass: OnePassSolver | None = None
         self.clear_checkpoint: Callable[[], None] = lambda: None
         self.sketches: set[str] = set()
@@ -136,7 +143,7 @@ class _Night:
         ledger.reconsider(self.usual)
         candidates, model = ledger.usable(), None
         if alike is None or self._needs_new_expansion_point(alike.model):
-            model = self._fit(candidates) if candidates else None
+            model = self._fit(candidates, is_judged=False) if candidates else None
         if expansion_point := model or (alike and alike.model):
             self._judge(expansion_point)
         sound = ledger.usable()
@@ -150,7 +157,8 @@ class _Night:
         if self._renew_schema(window) or (model and sound != candidates):
             model = self._fit(sound)
             self._examiner(model)
-        model = model or self._solve(sound)
+        elif model is None or any(partition.age for partition in sound):
+            model = self._solve(sound, model)
         evaluation = self._evaluate(model, sound)
         reasons = list(self._objections(model, evaluation, sound))
         if self.job.gate.on_bad_partition == "refuse":
@@ -193,21 +201,28 @@ class _Night:
     def _needs_new_expansion_point(self, model: Model) -> bool:
         options = self.job.options
         is_same = loss_setting(model.options) == loss_setting(options.to_json())
-        return not (is_same or why_unsketchable(options, model))
+        return not (is_same or isinstance(self._expand_part(model), str))
+
+    def _expand_part(self, point: Model) -> ExpandPart | str:
+        """What sketches the partitions at this point, or else why nothing can."""
+        job, n_parts = self.job, round(sum(p.weight for p in self.run.window.partitions))
+        factors = self.last.get("class_factors") if job.options.class_weight else None
+        factors = factors if len(factors or ()) == len(point.classes or ()) else None
+        return expand_part(job.options, point, n_parts, job.gate.holdout, factors)
 
     def _examiner(self, expansion_point: Model) -> Examiner:
-        """How new partitions are read. Sets `solver`, if sketches can serve these options."""
+        """How new partitions are read. Sets `sums`, if sketches can serve these options."""
         job, run, alike = self.job, self.run, self.alike
         old_share = alike.share if alike and alike.has_old_split else None
         by = Examiner(alike.model if alike else expansion_point, job.gate.holdout, old_share)
-        self.solver = None
-        if not why_unsketchable(job.options, expansion_point):
-            factors = self.last.get("class_factors") if job.options.class_weight else None
-            factors = factors if len(factors or ()) == len(expansion_point.classes or ()) else None
-            expand = ExpandPart(job.options, len(run.window.partitions), by.share, factors)
+        self.sums = None
+        if isinstance(expand := self._expand_part(expansion_point), str):
+            self.why_no_sums = expand
+        else:
             by = replace(by, expansion_point=expansion_point, expand=expand)
-            encoding = run.prints["encoding"]
-            self.solver = WindowSolver(run.registry, run.reader, self.ledger, by, encoding)
+            self.sums = WindowSums(
+                run.registry, run.reader, self.ledger, by, run.prints["encoding"]
+            )
         return by
 
     def _judge(self, expansion_point: Model) -> None:
@@ -215,8 +230,8 @@ class _Night:
 
         def examine(partition: DataPartition) -> PartitionStatistics | InputError:
             try:
-                if self.solver:
-                    return self.solver.examine(partition)
+                if self.sums:
+                    return self.sums.examine(partition)
                 return self.run.reader.examine(partition, by)[0]
             except InputError as error:
                 if self.job.gate.on_bad_partition == "refuse":
@@ -239,42 +254,68 @@ class _Night:
         )
         ledger.judge(found, self.usual, is_trusted, self.say, origins)
 
-    def _solve(self, partitions: list[DataPartition]) -> Model:
-        assert self.alike is not None
-        reason = why_unsketchable(self.job.options, self.alike.model)
-        if self.solver:
+    def _solve(self, partitions: list[DataPartition], unweighted: Model | None) -> Model:
+        """From the stored sums, as far as they go. `unweighted` is a fit of this same night."""
+        reason, sums = self.why_no_sums, self.sums
+        if unweighted:
+            self.rows = self.weighted = None
+        if sums:
             try:
-                return self.solver.solve(partitions, self.run.display())
+                expand = sums.by.expand
+                if isinstance(expand, TabulatePart) and not expand.is_exact:
+                    return self._fit(partitions, unweighted, sums.total(partitions))
+                return WindowSolver(sums, partitions).solve(self.run.display())
             except NoSketchError as error:
                 reason = str(error)
         if not self.job.options.reads_once:
             self.say(f"reading the whole window, since {reason}")
-        return self._fit(partitions)
+        return self._fit(partitions, unweighted)
 
-    def _fit(self, partitions: list[DataPartition]) -> Model:
-        """A fit to the rows, or in one-pass mode to their summaries."""
+    def _fit(
+        self,
+        partitions: list[DataPartition],
+        previous: Model | None = None,
+        total: PartitionSketch | None = None,
+        is_judged: bool = True,
+    ) -> Model:
+        """A fit to the rows, or in one-pass mode to their summaries.
+
+        `total` has the partitions' stored pair tables. Until the partitions are judged, their
+        numbers of rows are not known, so `half_life` cannot weight them.
+        """
         job, run, registry = self.job, self.run, self.run.registry
         schema, encoding = self.schema, run.prints["encoding"]
         self.opened.close()
         if job.options.reads_once:
             self.one_pass = OnePassSolver(registry, run.reader, encoding)
             return self.one_pass.fit([list(partition) for partition in partitions], schema)
-        files = files_of(partitions)
+        files, opener = files_of(partitions), partial(run.reader.open, files_of(partitions), schema)
+        if total:
+            counts = self.ledger.counts(partitions)
+            vetted = Vetted(counts["rows"], counts["filled"])
+            opener = partial(run.reader.open, files, total.schema, vetted=vetted)
+        ages = [partition.age for partition in partitions] if is_judged else []
+
+        def select(rows: Opened) -> Dataset:
+            self.weighted = self._weighted(rows, partitions) if is_judged else rows.data
+            return self.weighted.transformed(hold_out(rows, job.gate.holdout).training)
+
         checkpoint = Checkpoint(
             f"{registry.location}/checkpoint",
             fingerprint(file_stamps(files)),
-            setting_of(job.options, encoding, job.gate.holdout, SPLIT_RULE),
+            setting_of(job.options, encoding, job.gate.holdout, SPLIT_RULE, *filter(any, [ages])),
             registry.storage_options,
             self.say,
             data_may_change=True,
         )
         self.clear_checkpoint = checkpoint.clear
         opening = open_fit(
-            partial(run.reader.open, files, schema),
+            opener,
             job.options,
-            self.current.model if self.current else None,
+            previous or (self.current.model if self.current else None),
             checkpoint=checkpoint,
-            select=lambda rows: hold_out(rows, job.gate.holdout).training,
+            select=select,
+            summed=Statistics(total.survey, total.training) if total else None,
         )
         training = self.opened.enter_context(opening)
         self.rows = training.rows
@@ -288,17 +329,25 @@ class _Night:
     def _evaluate(self, model: Model, partitions: list[DataPartition]) -> HoldoutEvaluation:
         rival, share = self._rival(model, partitions), self.job.gate.holdout
         share = min(share, rival.share) if rival else share
-        by = self.solver and self.solver.by
+        by = self.sums and self.sums.by
         point = by.expansion_point if by and by.share == share else None
-        if self.solver and point and point.classes == model.classes:
+        if self.sums and point and point.classes == model.classes:
             with suppress(NoSketchError):
-                return evaluate_sketch(self.solver.total(partitions), model, rival)
+                return evaluate_sketch(self.sums.total(partitions), model, rival)
         rows, files = self.rows, files_of(partitions)
         if self.one_pass:  # old partitions are not read again, so the new ones compare the models
             files = [file for partition in self.one_pass.filled for file in partition]
             files = (rival.unseen(files) if rival else files) or self.one_pass.filled[-1]
         rows = rows or self.opened.enter_context(self.run.reader.open(files, model.schema))
-        return evaluate_rows(rows.data.transformed(hold_out(rows, share).held_out), model, rival)
+        data = self.weighted or self._weighted(rows, partitions)
+        return evaluate_rows(data.transformed(hold_out(rows, share).held_out), model, rival)
+
+    def _weighted(self, rows: Opened, partitions: list[DataPartition]) -> Dataset:
+        """The rows of these partitions, with the weights that `half_life` gives them."""
+        if not any(partition.age for partition in partitions):
+            return rows.data
+        sizes = [self.ledger.entries[partition.name].statistics.rows for partition in partitions]
+        return rows.data.transformed(Decay.of(rows.data, [p.weight for p in partitions], sizes))
 
     def _rival(self, model: Model, partitions: list[DataPartition]) -> Incumbent | None:
         current = self.current
@@ -347,8 +396,8 @@ class _Night:
             recent = MeanEstimate.pooled([MeanEstimate(*f.held_loss) for f in new if f.held_loss])
             estimates |= {"recent": recent, "usual": recent and alike.usual}
         holdout = {name: found and _finite(asdict(found)) for name, found in estimates.items()}
-        expand = self.solver and self.solver.by.expand
-        self.sketches = self.solver.in_use() if self.solver else set()
+        expand = self.sums and self.sums.by.expand
+        self.sketches = self.sums.in_use() if self.sums else set()
         return {
             "reasons": reasons,
             "left_out": self.ledger.violations(),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from lss_dask.data.listing import list_files
 from lss_dask.data.options import Columns
 from lss_dask.data.patterns import Pattern
 from lss_dask.data.request import counted, listed
+from lss_dask.data.skipping import matching_files
 from lss_dask.data.source import detect_format
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import locate
@@ -23,15 +25,24 @@ _TIME = re.compile(
     r"|[^=]*(date|time)[^=]*=.*|([^=]*=)?\D*(19|20)\d\d[-_.]?[01]\d([-_.]?[0-3]\d)?(\D.*)?",
     re.IGNORECASE,
 )
+_OLDEST = 300.0  # half-lives: a smaller weight might underflow
 _NO_VALUE = ("=__HIVE_DEFAULT_PARTITION__", "=NULL")
 
 
 @dataclass(frozen=True, eq=False)
 class DataPartition:
-    """A folder or a file. `name` is its path below the job's, as in country=DE/day=3."""
+    """A folder or a file. `name` is its path below the job's, as in country=DE/day=3.
+
+    `age` is in half-lives, and is 0 in a job that has no `half_life`.
+    """
 
     name: str
     files: tuple[DataFile, ...]
+    age: float = 0.0
+
+    @property
+    def weight(self) -> float:
+        return 0.5**self.age
 
     def __iter__(self) -> Iterator[DataFile]:
         return iter(self.files)
@@ -54,16 +65,21 @@ def find_window(job: Job, say: Callable[[str], None] = lambda text: None) -> Tra
     """List the window's files. Age goes by name, so a corrected old day is still an old day."""
     partitions, size = _list_partitions(job, say), job.selection.window
     names = sorted(partitions, key=age_of)
-    if size:
+    if key := job.selection.ageing:
         if timeless := [name for name in names if _is_timeless(name)]:
-            say(f"warning: data.window leaves out {listed(timeless)}, whose age is not known")
+            say(f"warning: data.{key} leaves out {listed(timeless)}, whose age is not known")
         lines: dict[str, list[str]] = {}
         for name in (name for name in names if not _is_timeless(name)):
             lines.setdefault(_split(name)[0], []).append(name)
-        names = sorted((name for line in lines.values() for name in line[-size:]), key=age_of)
+        names = sorted(
+            (name for line in lines.values() for name in line[-(size or 0) :]), key=age_of
+        )
     if not names:
         raise InputError(f"there are no data files at {job.selection.path} for the job to read")
-    chosen = [DataPartition(name, tuple(partitions[name])) for name in names]
+    times = list(dict.fromkeys(map(_time_of, reversed(names))))
+    half_life = job.selection.half_life or math.inf
+    ages = {time: min(rank / half_life, _OLDEST) for rank, time in enumerate(times)}
+    chosen = [DataPartition(name, tuple(partitions[name]), ages[_time_of(name)]) for name in names]
     return TrainingWindow(chosen, frozenset(partitions))
 
 
@@ -79,9 +95,8 @@ def age_of(name: str) -> tuple[list[str | int], ...]:
 
 def series_of(name: str) -> str:
     """The name of a partition's series: those that should be alike, such as one country's days."""
-    line, time = _split(name)
-    kinds = [level for level in time.split("/")[1:] if "=" in level and not _TIME.fullmatch(level)]
-    return "/".join(filter(None, [line, *kinds, "(no time)" * _is_timeless(name)]))
+    kinds = [_split(name)[0], *_kinds_below(name), "(no time)" * _is_timeless(name)]
+    return "/".join(filter(None, kinds))
 
 
 def columns_of(job: Job, files: Sequence[DataFile]) -> Columns:
@@ -97,7 +112,10 @@ def _list_partitions(job: Job, say: Callable[[str], None]) -> dict[str, list[Dat
     registry = locate(job.registry.path, job.registry.storage_options)[1].rstrip("/")
     partitions: dict[str, list[DataFile]] = {}
     excluded = dict.fromkeys(selection.exclude, 0)
-    for file in list_files(selection.path, job.reading, say=say):
+    files = list_files(selection.path, job.reading, say=say)
+    if len(wanted := matching_files(files, job.columns.where)) < len(files):
+        say(f"data.where rules out {counted(len(files) - len(wanted), 'file')}, by their folders")
+    for file in wanted:
         if file.key.startswith(f"{registry}/"):
             continue
         key = file.key.partition("?")[0] if "://" in file.key else file.key  # less a signature
@@ -108,10 +126,10 @@ def _list_partitions(job: Job, say: Callable[[str], None]) -> dict[str, list[Dat
             excluded |= {glob: excluded[glob] + 1 for glob in globs}
             continue
         by = selection.partition_by or ("folder" if folder else "file")
-        if by == "file" and selection.window and file.logged is not None:
+        if by == "file" and selection.ageing and file.logged is not None:
             raise InputError(
-                f"data.window cannot tell the age of {file.path}, since a Delta table's files "
-                "have random names: it needs partition folders"
+                f"data.{selection.ageing} cannot tell the age of {file.path}, since a Delta "
+                "table's files have random names: it needs partition folders"
             )
         partitions.setdefault((folder or ".") if by == "folder" else name, []).append(file)
     for glob, count in excluded.items():
@@ -157,6 +175,18 @@ def _split(name: str) -> tuple[str, str]:
     )
     first = min(next(numbered, len(folders)), len(folders) if first is None else first)
     return "/".join(levels[:first]), "/".join(levels[first:])
+
+
+def _kinds_below(name: str) -> list[str]:
+    """The KEY=VALUE folders below the first that tells the time, less those that tell it too."""
+    levels = _split(name)[1].split("/")[1:]
+    return [level for level in levels if "=" in level and not _TIME.fullmatch(level)]
+
+
+def _time_of(name: str) -> tuple[str, ...]:
+    """The levels of a name that tell its time, which all series share."""
+    kinds = _kinds_below(name)
+    return tuple(level for level in _split(name)[1].split("/") if level not in kinds)
 
 
 def _is_timeless(name: str) -> bool:

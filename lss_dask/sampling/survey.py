@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,13 @@ class Survey:
             None if self.sample is None or other.sample is None else self.sample + other.sample,
             self.absent_rows + other.absent_rows,
         )
+
+    def scaled(self, factor: float) -> Survey:
+        """For weights that are multiplied by `factor`. The survey must have no sample."""
+        assert self.sample is None
+        labels = {label: factor * total for label, total in self.label_weights.items()}
+        weight, spread = factor * self.weight, factor * self.spread
+        return replace(self, weight=weight, spread=spread, label_weights=labels)
 
     @property
     def variance(self) -> Array:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from lss_dask.block import Array, Block
+from lss_dask.block import Array, Block, row_weights
 from lss_dask.errors import InputError
 from lss_dask.sketch.gram import complete
 from lss_dask.sketch.priority import threshold_for
@@ -51,6 +51,14 @@ class QuadraticApproximation:
             hessian=mine.hessian + other.hessian,
             travel=mine.travel + other.travel,
         )
+
+    @property
+    def nbytes(self) -> int:
+        return self.hessian.nbytes
+
+    def scaled(self, factor: float) -> QuadraticApproximation:
+        sums = ("value", "gradient", "hessian", "travel")
+        return replace(self, **{name: factor * getattr(self, name) for name in sums})
 
     def at(self, anchor: Array) -> QuadraticApproximation:
         change = anchor - self.anchor
@@ -124,6 +132,15 @@ class Kept:
         )
         return Kept(self.rows.take(chosen), *figures, *optional)
 
+    def scaled(self, factor: float) -> Kept:
+        """With each row's weight multiplied by `factor`."""
+        terms = self.terms
+        if terms is not None:
+            parts = np.repeat([1.0, factor, factor, np.sqrt(factor)], terms.shape[1] // 4)
+            terms = terms * np.append(factor, parts)
+        rows = replace(self.rows, weight=factor * row_weights(self.rows))
+        return replace(self, rows=rows, terms=terms)
+
     def under(self, threshold: Array | float) -> Kept:
         """The rows with keys under a threshold of at most 1, with their rates lowered to match."""
         scaled = replace(self, rates=self.rates * threshold, keys=self.keys / threshold)
@@ -133,9 +150,12 @@ class Kept:
 @tagged("expansion-sketch")
 @dataclass(frozen=True, eq=False)
 class ExpansionSketch:
-    """A quadratic, at most `limit` kept rows in `pieces`, and each fold's total in `weights`."""
+    """A quadratic, at most `limit` kept rows in `pieces`, and each fold's total in `weights`.
 
-    quadratic: QuadraticApproximation | None
+    The sketch of a partition with id columns has a `SparseQuadratic`, and rows without terms.
+    """
+
+    quadratic: Any
     pieces: tuple[Kept, ...]
     weights: Array
     limit: int
@@ -145,7 +165,7 @@ class ExpansionSketch:
         return sum(len(piece.rows) for piece in self.pieces)
 
     def __sizeof__(self) -> int:
-        sums = 0 if self.quadratic is None else self.quadratic.hessian.nbytes
+        sums = 0 if self.quadratic is None else self.quadratic.nbytes
         return sums + sum(piece.rows.nbytes + 8 * 8 * len(piece.rows) for piece in self.pieces)
 
     def __add__(self, other: ExpansionSketch) -> ExpansionSketch:
@@ -170,6 +190,12 @@ class ExpansionSketch:
     def has_tangents(self) -> bool:
         """Whether some blocks gave the curvature of their drawn rows only."""
         return any(piece.chances is not None for piece in self.pieces)
+
+    def scaled(self, factor: float) -> ExpansionSketch:
+        """The sketch of the same rows with their weights multiplied by `factor`."""
+        sums = self.quadratic and self.quadratic.scaled(factor)
+        pieces = tuple(piece.scaled(factor) for piece in self.pieces)
+        return replace(self, quadratic=sums, pieces=pieces, weights=factor * self.weights)
 
     def with_rows(self, change: Callable[[Block], Block]) -> ExpansionSketch:
         return replace(self, pieces=tuple(replace(p, rows=change(p.rows)) for p in self.pieces))

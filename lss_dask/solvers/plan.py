@@ -23,7 +23,7 @@ MOST_EXACT_TRACES = 2500  # levels left by elimination; past them, probes estima
 ROWS_PER_COEFFICIENT = 250  # (1/250)^3 is under 1e-7: three steps after the survey
 _WORTHWHILE_SIDE, _WORTHWHILE_COUPLED = 1025, 256  # a sketch of more costs more than a few reads
 _MOST_LEVEL_SUMS, _MOST_ABSORBED_SUMS = 2**27, 2**29  # levels times covariates: 1 GB and 4 GB
-_FEWEST_ROWS, _WIDE_ROWS, _PILOT_ROWS = 20_000, 50_000, 5000
+_FEWEST_ROWS, _WIDE_ROWS, PILOT_ROWS = 20_000, 50_000, 5000
 _SPANNING_ROWS_PER_COLUMN = 8
 _FEWEST_TANGENT_ROWS, _TANGENT_ROWS_A_COLUMN = 250_000, 1000
 _FEWEST_TANGENT_VALUES = 2**26
@@ -42,7 +42,8 @@ class Shape:
     `is_stored` says that a pass must fetch the rows. `suits_tiles` says that the sample is dense
     and has no outliers, and that no class can be separated. `is_warm` says that a start is given.
     `has_tangents` says that the first read has summed the curvature of only some rows.
-    `is_coupled` says that some random effects are correlated.
+    `is_coupled` says that some random effects are correlated. `is_summed` says that the
+    partitions of a nightly retrain have stored their surveys and pair tables.
     """
 
     n_features: int
@@ -57,6 +58,7 @@ class Shape:
     is_warm: bool = False
     has_tangents: bool | None = None
     is_coupled: bool = False
+    is_summed: bool = False
 
     @property
     def n_outputs(self) -> int:
@@ -91,6 +93,8 @@ def plan_for(options: FitOptions, shape: Shape, use: Use = "fit") -> Plan:
     size = sample_size(options, shape)
     if options.solver != "appm":
         return Plan(options.solver, ASKED_FOR, size)
+    if shape.is_summed:
+        return Plan("pair_tables", "the partitions' stored sums stand for the first read")
     if options.estimates_penalties:
         return _for_variances(options, shape, use, size)
     if options.absorb:
@@ -200,7 +204,7 @@ def sketch_obstacle(options: FitOptions, shape: Shape, must: bool = False) -> st
 
 
 def partition_obstacle(options: FitOptions, shape: Shape) -> str | None:
-    """Why a nightly retrain cannot keep a sketch of each partition."""
+    """Why a nightly retrain cannot keep a sketch of each partition, with a dense Hessian."""
     if options.has_auto_theta:
         return "theta is estimated from all the rows; give it a value to use sketches"
     if options.estimates_penalties and not (
@@ -210,6 +214,16 @@ def partition_obstacle(options: FitOptions, shape: Shape) -> str | None:
     if shape.n_features >= _WORTHWHILE_SIDE:  # each partition stores two Hessians
         return f"{shape.n_features + 1:,} coefficients are too many for a sketch"
     return sketch_obstacle(options, shape)
+
+
+def can_store_tables(options: FitOptions, shape: Shape) -> bool:
+    """Whether a nightly retrain can keep the pair tables of each partition."""
+    if options.solver != "appm" or options.has_auto_theta or options.has_auto_delta:
+        return False
+    if options.absorb or options.estimates_penalties:  # a fit to the rows has checked these
+        return bool(shape.levels)
+    is_wide = bool(shape.levels) and shape.n_features >= _WORTHWHILE_SIDE
+    return is_wide and not _tables_obstacle(options, shape, True)
 
 
 def _reason_to_sketch(options: FitOptions, shape: Shape, use: Use, has_tables: bool) -> str | None:
@@ -277,7 +291,7 @@ def _is_wide(options: FitOptions, shape: Shape) -> bool:
 
 def _tables(options: FitOptions, shape: Shape, use: Use, reason: str) -> Plan:
     """The sample serves only to set scales and check starts, which least squares does not need."""
-    size = 0 if options.traits.quadratic else _PILOT_ROWS
+    size = 0 if options.traits.quadratic else PILOT_ROWS
     if options.is_set("sample_size") or use != "fit":
         size = sample_size(options, shape)
     return Plan("pair_tables", reason, size, is_local=options.is_set("sample_size"))

@@ -34,6 +34,7 @@ from lss_dask.solvers.models.pair_tables import PairTablesModel
 from lss_dask.solvers.models.sampled import SampledModel
 from lss_dask.solvers.models.secant import SecantModel
 from lss_dask.solvers.models.sketch import SketchModel
+from lss_dask.solvers.models.stored_tables import StoredTablesModel
 from lss_dask.solvers.models.tangents import TangentModel
 from lss_dask.solvers.pilot import Pilot
 from lss_dask.solvers.plan import Plan
@@ -94,6 +95,8 @@ def local_model(
     plan, measured = fit.plan, None
     if plan.route == "sketch":
         return SketchModel(fit, plan)
+    if fit.shape.is_summed:
+        return StoredTablesModel.of(fit, plan)
     if fit.first is None and plan.route != "pair_tables":
         measured = _first_read(fit, plan, folds)
     model: LocalModel | None

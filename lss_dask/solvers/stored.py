@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from lss_dask.block import Block
+from lss_dask.data.factors import FactorLayout
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError, option
 from lss_dask.sampling.remainder import Expand
@@ -74,6 +75,19 @@ def use_sketch(fit: Fit, statistics: Statistics) -> None:
     survey = fit.first.sampled()
     fit.learn(levels=(), sample_is_complete=survey.is_complete, n_classes=len(survey.label_weights))
     _check_width(fit.plan.route in ("driver", "expansion"))
+
+
+def use_tables(fit: Fit, statistics: Statistics) -> None:
+    """Take the survey and the pair tables that partitions have stored for the fit's first read.
+
+    Least squares is solved without a sample, as it is from the rows.
+    """
+    survey = statistics.survey if fit.options.traits.quadratic else statistics.sampled()
+    fit.first = Statistics(survey, statistics.sketch.quadratic)
+    fit.use_layout(
+        FactorLayout.for_fit(fit.schema, fit.options.absorb or (), fit.options.fit_intercept)
+    )
+    fit.learn(is_summed=True)
 
 
 def solve_sketch(statistics: Statistics, fit: Fit) -> Solution:

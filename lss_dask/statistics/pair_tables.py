@@ -220,6 +220,11 @@ def shard_edges(layout: FactorLayout, data: Dataset) -> tuple[int, ...]:
     return tuple(np.linspace(0, size, count + 1).astype(int).tolist())
 
 
+def fit_on_driver(layout: FactorLayout, n_rows: int) -> bool:
+    """Whether the tables of so many rows surely fit the driver's budget."""
+    return _bytes_of_rows(layout, n_rows) <= _budget()
+
+
 def tables_in_a_pass(layout: FactorLayout, data: Dataset) -> int:
     """How many sets of tables one pass may sum, for the fits of a path."""
     return max(_BUDGETS_IN_A_PASS * _budget() // max(_bytes(layout, data), 1), 1)
@@ -230,9 +235,13 @@ def _budget() -> int:
 
 
 def _bytes(layout: FactorLayout, data: Dataset) -> int:
+    return _bytes_of_rows(layout, data.n_rows or _UNKNOWN_BLOCK_ROWS * len(data.places))
+
+
+def _bytes_of_rows(layout: FactorLayout, n_rows: int) -> int:
     """A bound on the size of the eliminated factor's tables."""
-    n, size = data.n_rows or _UNKNOWN_BLOCK_ROWS * len(data.places), layout.columns[0].size
-    entries = sum(min(n, size * column.size) for column in layout.columns[1:])
+    size = layout.columns[0].size
+    entries = sum(min(n_rows, size * column.size) for column in layout.columns[1:])
     return 12 * entries + 8 * size * (len(layout.covariates) + 2)
 
 

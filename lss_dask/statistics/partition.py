@@ -57,7 +57,27 @@ class PartitionSketch:
         if other == self.schema:
             return self
         mine, theirs = Provisional(self.schema), Provisional(other)
-        schema = (theirs | mine if in_order else mine | theirs).schema
+        return self._in_schema((theirs | mine if in_order else mine | theirs).schema)
+
+    def narrowed(self, is_used: Array) -> PartitionSketch:
+        """Without the levels that no row has, so that its size does not grow with all the ids."""
+        schema, inputs = self.schema, []
+        variables = {column.name for column in schema.formula.variables} if schema.formula else ()
+        for column, span in schema.spans:
+            if column.kind == "category" and not (column.factors or column.name in variables):
+                levels = column.levels.filter(is_used[span])
+                column = replace(column, levels=levels, width=len(levels)) if levels else column
+            inputs.append(column)
+        return self._in_schema(replace(schema, inputs=tuple(inputs)))
+
+    def scaled(self, factor: float) -> PartitionSketch:
+        """The sketch of the same rows with their weights multiplied by `factor`."""
+        if factor == 1:
+            return self
+        training, held = self.training.scaled(factor), self.held.scaled(factor)
+        return replace(self, survey=self.survey.scaled(factor), training=training, held=held)
+
+    def _in_schema(self, schema: Schema) -> PartitionSketch:
         recoding = Recoding(self.schema, schema)
         training, held = (
             Statistics(self.survey, sketch).recoded(recoding)
@@ -104,10 +124,10 @@ class PartitionSketch:
 
 
 def _thinned(sketch: ExpansionSketch, size: float) -> ExpansionSketch:
-    """Priority sampling down to `size`. Rows outside the quadratic approximation all stay."""
+    """Priority sampling down to `size`. Of rows with terms, those whose terms are 0 all stay."""
     kept: Kept = stacked(sketch.pieces)
-    assert kept.terms is not None
-    is_summed, count = kept.terms.any(axis=1), max(int(size), FEWEST_KEPT)
+    is_summed = np.ones(len(kept.rows), bool) if kept.terms is None else kept.terms.any(axis=1)
+    count = max(int(size), FEWEST_KEPT)
     if np.count_nonzero(is_summed) > count:
         threshold = np.where(is_summed, np.partition(kept.keys[is_summed], count)[count], 1.0)
         kept = kept.under(threshold)

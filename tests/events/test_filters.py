@@ -152,7 +152,7 @@ def test_the_command_line_keeps_the_filter_with_the_model(tmp_path):
     assert f"--where left out {len(FRAME) - len(KEPT)} rows" in done.err
     assert load_model(tmp_path / "m.lss")._model.schema.to_json()["version"] == 5
     for more, n_rows in (([], len(KEPT)), (["--where", ""], len(FRAME))):
-        assert run("evaluate", tmp_path / "m.lss", path, "--json", *more).json["rows"] == n_rows
+        assert run("evaluate", tmp_path / "m.lss", path, "--json", *more).json["n_rows"] == n_rows
 
 
 @pytest.mark.parametrize(

@@ -167,7 +167,7 @@ def test_ids_that_come_and_go(tmp_path, absorb):
         if day:
             result = run("retrain", job, "--debug")
             assert result.code == (4 if day == 3 else 0), result.err
-    assert "reading the whole window" in result.err and "partition 3.parquet: " in result.err
+    assert "reading the whole window" not in result.err and "partition 3.parquet: " in result.err
     rows = pd.concat(days[1:3])
     rows = rows[split_keys_of(rows[["x", "user"]].to_numpy(), ["x", "user"]) >= 0.1]
     X = scipy.sparse.hstack([rows[["x"]].to_numpy(), OneHotEncoder().fit_transform(rows[["user"]])])

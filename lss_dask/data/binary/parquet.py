@@ -35,7 +35,7 @@ from lss_dask.data.fetching import BLOCKS_IN_MEMORY, SMALL_FILE_BYTES, Fetch, Wa
 from lss_dask.data.formula.syntax import parse_condition
 from lss_dask.data.layout import Span, arrange, bundled
 from lss_dask.data.names import fold
-from lss_dask.data.request import Request, Source, Workspace
+from lss_dask.data.request import Request, Source, Vetted, Workspace
 from lss_dask.data.skipping import may_match
 from lss_dask.data.unscanned import Batch, TableScan, UnscannedTable
 from lss_dask.errors import InputError, option
@@ -148,6 +148,8 @@ class _Table:
 
     def scan(self, doubtful: set[str]) -> Source:
         """The source, from all of the `doubtful` columns and the first rows of the others."""
+        if self.request.vetted and not any(kind == "vector" for kind in self.plan.kinds.values()):
+            return self._as_vetted(self.request.vetted)
         names = list(self.plan.kinds)
         files = (part.file for unit in self.units for part in unit.parts)
         if skimmed := [file for file in files if self.footers[file.path].nullable is None]:
@@ -164,6 +166,19 @@ class _Table:
             del unscanned[weight]
         profile, kept_rows = self._scan(scanned)
         return self._source(profile, unscanned, kept_rows, int(bool(scanned and self.units)))
+
+    def _as_vetted(self, vetted: Vetted) -> Source:
+        """The source without a scan, except of the columns that say which rows are left out."""
+        is_whole = vetted.n_rows == sum(unit.n_rows for unit in self.units)
+        profile, kept_rows = self._scan([] if is_whole else self.plan.deciding)
+        columns = {
+            name: ColumnProfile(
+                missing=vetted.missing.get(name, 0),
+                single=name in self.single or self.plan.kinds.get(name, "text") == "text",
+            )
+            for name in self.plan.profiled
+        }
+        return self._source(replace(profile, columns=columns), {}, kept_rows, int(not is_whole))
 
     def _source(
         self,

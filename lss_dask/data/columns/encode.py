@@ -97,7 +97,8 @@ class Encoder:
         n_rows, design = max(profile.n_rows, 1), None
         if schema.formula or schema.has_sets:
             sets = (column.name for column in schema.plain.inputs if column.is_set)
-            design = FormulaDesign.of(schema, {n: profile.columns[n].count / n_rows for n in sets})
+            counts = {name: profile.columns[name].count for name in sets}
+            design = FormulaDesign.of(schema, {n: k / n_rows for n, k in counts.items() if k})
         schema = schema.plain.named()
         seen = {column.name: profile.columns[column.name] for column in schema.inputs}
         imputed = frozenset(name for name, column in seen.items() if column.missing)

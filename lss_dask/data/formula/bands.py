@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from itertools import pairwise
 from math import inf, isfinite
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from lss_dask.block import Array
 from lss_dask.errors import InputError
+from lss_dask.tags import tagged
 
 MOST_EDGES = 200
 
 
-class Bands(NamedTuple):
+@tagged("bands")
+@dataclass(frozen=True)
+class Bands:
     """The intervals between the `edges`, and one beyond each end. `right` closes them above."""
 
     edges: tuple[float, ...]

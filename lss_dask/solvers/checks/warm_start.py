@@ -9,7 +9,7 @@ import numpy as np
 from lss_dask.block import Array
 from lss_dask.data.schema import Schema
 from lss_dask.model.change import in_schema
-from lss_dask.model.effects import is_infinite
+from lss_dask.model.effects import starting_coefficients
 from lss_dask.model.model import Model
 from lss_dask.solvers.hessians.base import balanced
 from lss_dask.solvers.problem import Problem, WarmStart
@@ -18,17 +18,10 @@ _AS_GOOD = 1.02  # a sample flatters the cold start, which was fitted to it
 
 
 def start_from(previous: Model, schema: Schema) -> WarmStart | None:
-    """The earlier coefficients, matched by name; features that are new start at 0.
-
-    A separated model gives no start, since its rows would have no curvature left to show it.
-    """
-    if "separated" in previous.details:
+    """The earlier coefficients, matched by name; features that are new start at 0."""
+    moved = previous if previous.schema is schema else in_schema(previous, schema)
+    if (coefficients := starting_coefficients(moved)) is None:
         return None
-    coefficients = (
-        previous if previous.schema is schema else in_schema(previous, schema)
-    ).coefficients
-    if "absorbed" in previous.details:
-        coefficients = np.where(is_infinite(coefficients, previous.link), 0.0, coefficients)
     classes = previous.classes
     if classes is not None and schema.classes is not None:
         codes = {label: code for code, label in enumerate(schema.classes)}

@@ -66,7 +66,8 @@ class PairTablesModel(LocalModel):
         self._template, self._requests = request, {None: request}
         self._tables: dict[Any, PairTables] = {None: first}
         self._null_loss = self._constant_loss(first) if problem.loss.traits.quadratic else None
-        self._batch, self._radius = tables_in_a_pass(layout, fit.data), 0.0
+        self._batch = 1 if fit.dataset is None else tables_in_a_pass(layout, fit.data)
+        self._radius = 0.0
 
     def start(self, iterates: list[Iterate]) -> None:
         self.retrying(self._start, iterates)

@@ -15,6 +15,7 @@ import scipy.sparse
 from lss_dask.block import Array, Block, BlockFunction, Features, Place
 from lss_dask.engine.dataset import Dataset, Summaries
 from lss_dask.engine.shards import Shards
+from lss_dask.sketch.sparse_quadratic import SparseQuadratic
 from lss_dask.statistics.pair_tables import EliminatedSums, TablesAndRiders, TableSums, Tabulate
 
 
@@ -64,6 +65,42 @@ class PairTables:
         levels = np.zeros((0, len(order) + 1)), np.zeros(0), none
         shards = Shards([Summaries((EliminatedSums(*levels),))])
         return PairTables(request, TableSums(*levels, dense, *totals), shards, 0)
+
+    @staticmethod
+    def of_quadratic(request: Tabulate, sums: SparseQuadratic, totals: Any) -> PairTables:
+        """The inverse of `quadratic`. `totals` are the fields of `TableSums` after `loss`."""
+        layout = request.layout
+        sums, every = sums.centred(layout.centre), np.arange(layout.width)
+        others, diagonal = layout.others_of(every), sums.hessian.diagonal()
+
+        def rows(features: Array) -> tuple[Array, Array, Features]:
+            band = sums.hessian[features]
+            dense = np.column_stack([band[:, layout.dense].toarray(), sums.gradient[features]])
+            return dense, diagonal[features], band[:, others]
+
+        *levels, pairs = rows(others)
+        upper = scipy.sparse.csr_array(scipy.sparse.triu(pairs, 1))
+        common = TableSums(levels[0], levels[1], upper, rows(layout.dense)[0], sums.value, *totals)
+        shard = Summaries((EliminatedSums(*rows(every[layout.features[0]])),))
+        return PairTables(request, common, Shards([shard]), 0)
+
+    def quadratic(self, anchor: Array) -> SparseQuadratic:
+        """These tables as one matrix, which needs them on the driver. They are at `anchor`."""
+        layout, common, csr = self.layout, self.common, scipy.sparse.csr_array
+        (own,) = self.shards.held
+        half = scipy.sparse.block_array(
+            [
+                [scipy.sparse.diags_array(own.diagonal / 2), own.pairs, csr(_left(own))],
+                [None, common.pairs + _half_diagonal(common), csr(_left(common))],
+                [None, None, csr(common.dense[:, :-1] / 2)],
+            ],
+            format="coo",
+        )
+        every = np.arange(layout.width)
+        places = np.concatenate([every[layout.features[0]], layout.others_of(every), layout.dense])
+        places = places.astype(np.int32)
+        half = csr((half.data, (places[half.row], places[half.col])), shape=half.shape)
+        return SparseQuadratic(common.loss, self.gradient, half + half.T, layout.centre, anchor)
 
     @cached_property
     def in_order(self) -> PairTables:
@@ -138,6 +175,11 @@ def _sorted(shard: EliminatedSums) -> EliminatedSums:
 
 def _plus(shard: EliminatedSums, pairs: Features) -> EliminatedSums:
     return replace(shard, pairs=shard.pairs + pairs)
+
+
+def _half_diagonal(sums: TableSums) -> Features:
+    places = np.arange(len(sums.diagonal))
+    return scipy.sparse.csr_array((sums.diagonal / 2, (places, places)), shape=sums.pairs.shape)
 
 
 def _left(tables: EliminatedSums | TableSums) -> Array:
