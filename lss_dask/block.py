@@ -112,6 +112,7 @@ class Partition:
     `n_rows` is exact where given; `nbytes` estimates the block's size in memory; `origin`
     names the place in an error message. `load` is the slow part of `read`, if it has one.
     Partitions that come from one run of bytes, such as a large row group, have the same `bundle`.
+    One that `is_costly` takes many times longer to encode than a pass takes to use it.
     """
 
     read: Callable[[], Block]
@@ -120,6 +121,7 @@ class Partition:
     origin: str = ""
     load: Load | None = None
     bundle: int | None = None
+    is_costly: bool = False
 
     def task(self, call: Callable[[], Summary]) -> Loading[Summary]:
         """`call`, which reads this partition, as a task whose load a runner can supply."""

@@ -15,6 +15,7 @@ from dask.task_spec import DataNode, TaskRef
 from lss_dask.block import BLOCK_BYTES, Block, BlockFunction, Partition, Place, Summary
 from lss_dask.engine.client import capacity
 from lss_dask.engine.loads import Loads, call_using
+from lss_dask.engine.spill import Spill, loaded, saved
 from lss_dask.engine.submission import Graph, Submission
 
 
@@ -37,6 +38,7 @@ class Blocks:
     held: dict[int, Any] = field(default_factory=dict)  # futures of blocks: kept, or read ahead
     keeps: bool = False
     groups: tuple[int, list[list[int]]] | None = None  # for so many threads, the blocks by worker
+    spill: Spill | None = None
 
     @property
     def n_tasks(self) -> int:
@@ -80,7 +82,7 @@ class Blocks:
             yield block, Place(index, first_row)
             first_row += len(block) if isinstance(block, Block) else 0
 
-    def keep(self, room: float) -> None:
+    def keep(self, room: float, may_spill: bool = False) -> None:
         """Have the workers hold each block once it is read, if all fit in `room` bytes."""
         if self.persisted or self.are_on_driver:  # a cache would hold those twice
             return
@@ -90,6 +92,8 @@ class Blocks:
         self.loads.keeps_memory = not self.keeps or 3 * nbytes <= room
         if not self.keeps:
             self.held.clear()
+            if may_spill and self.partitions and self.partitions[0].is_costly:
+                self.spill = self.spill or Spill.for_bytes(nbytes)
 
     def forget(self) -> None:
         """Let go of all that the workers hold. Later passes read it again."""
@@ -100,14 +104,19 @@ class Blocks:
     def release(self) -> None:
         self.keeps = False
         self.forget()
+        if self.spill:
+            self.spill.remove()
+        self.spill = None
 
     def begin_pass(self) -> None:
-        unread = (p for index, p in enumerate(self.partitions) if index not in self.held)
-        self.loads.expect(partition.load for partition in unread)
+        unread = (
+            i for i in range(len(self.partitions)) if not (i in self.held or self._is_spilled(i))
+        )
+        self.loads.expect(self.nodes[index].load for index in unread)
 
     def is_inline(self, index: int) -> bool:
         """Whether a task on any worker can read it, with nothing from other tasks."""
-        if self.keeps or index in self.held or not self.partitions:
+        if self.keeps or self.spill or index in self.held or not self.partitions:
             return False
         return self.loads.is_inline(self.nodes[index].load)
 
@@ -134,7 +143,7 @@ class Blocks:
 
         Where a block has a load, that alone is run, since it is what waits for storage.
         """
-        if not waves or self.stream or not self.are_stored:
+        if not waves or self.stream or self.spill or not self.are_stored:
             return
         limits, counted = capacity(), set[str]()
         count, room = limits.threads, limits.ahead
@@ -169,9 +178,15 @@ class Blocks:
     def _reading(self, work: Submission, index: int) -> list[Any]:
         """A function that makes the block, and its arguments."""
         node = self.nodes[index]
-        if isinstance(node, Partition):
-            return [call_using, work.pack(node.read), *self.loads.take(work, node.load)]
-        return [work.pack_once(self.encode or _same), node]
+        if not isinstance(node, Partition):
+            return [work.pack_once(self.encode or _same), node]
+        if self.spill and self._is_spilled(index):
+            return [loaded, self.spill.path(index)]
+        reading = [call_using, work.pack(node.read), *self.loads.take(work, node.load)]
+        return [saved, self.spill.path(index), *reading] if self.spill else reading
+
+    def _is_spilled(self, index: int) -> bool:
+        return self.spill is not None and self.spill.path(index).exists()
 
 
 def _read_and_visit(function: BlockFunction[Summary], place: Place, *reading: Any) -> Summary:

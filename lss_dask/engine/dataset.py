@@ -208,10 +208,11 @@ class Dataset(AbstractContextManager["Dataset"]):
         """Hold the blocks on the workers from the next pass on, if they fit.
 
         Without a cluster their memory is the driver's, and only a command's defaults use any.
+        Costly blocks that do not fit then go to a temporary folder.
         """
         if nbytes is not None:
             self._blocks.nbytes = nbytes
-        self._blocks.keep(capacity().kept)
+        self._blocks.keep(capacity().kept, may_spill=True)
 
     def reduce(
         self,

@@ -26,6 +26,7 @@ from lss_dask.data.levels.tokens import Tokens, words_of
 from lss_dask.errors import InputError
 from tests.days import run
 from tests.logs import TERMS, ZONE, counts, dummies, log, ridge_predictions, sets, table
+from tests.nights import counting_rows
 from tests.warned import said
 
 pytestmark = pytest.mark.filterwarnings("ignore::lss_dask.errors.InputWarning")
@@ -231,3 +232,18 @@ def test_the_parts_of_many_times_are_those_of_each(seconds, zone):
     times = [datetime.fromtimestamp(s, UTC).astimezone(zone_named(zone)) for s in seconds]
     for part, of_one in PARTS.items():
         assert date_part(part, np.array(seconds, float), zone).tolist() == list(map(of_one, times))
+
+
+def test_words_are_split_once_however_many_passes_a_fit_takes(tmp_path, monkeypatch):
+    (folder := tmp_path / "data" / "day=1").mkdir(parents=True)
+    (spills := tmp_path / "spills").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(spills))
+    rows = logs.log(30_000).rename(columns={"click": "label"})
+    rows.to_parquet(folder / "part.parquet", row_group_size=10_000)
+    model, fits = LSSClassifier(formula="label ~ words(query, buckets=5000) + tags"), []
+    for policy in ("auto", "never"):
+        with dask.config.set({"lss_dask.cache": policy}), counting_rows() as counts:
+            fits.append(model.fit(folder.parent).coef_)
+        assert model.n_passes_ > 3 and not list(spills.iterdir())
+        assert counts[1] == len(rows) * (2 if policy == "auto" else model.n_passes_)
+    np.testing.assert_array_equal(*fits)

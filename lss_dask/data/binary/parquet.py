@@ -363,7 +363,7 @@ def _row_groups(
     texts = frozenset(
         plan.sources[name]
         for name, kind in plan.kinds.items()
-        if kind == "text" == kinds.get(plan.sources[name])
+        if kind == "text" == kinds.get(plan.sources[name]) and name not in plan.tokens
     )
     parts, sizes = list[FilePart](), list[float]()
     for file, footer, constants in alike:

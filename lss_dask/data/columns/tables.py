@@ -108,7 +108,8 @@ def table_source(
         nbytes = row_bytes * sum(len(span) for _, span in parts)
         fast = [partial(p.read_for_encoder or p.read, span.start, span.stop) for p, span in parts]
         read = partial(_read_block, reads if plan.parts or plan.computed else fast, names, encoder)
-        source.partitions.append(partition := partition_of(parts, read, nbytes, header.origin))
+        partition = partition_of(parts, read, nbytes, header.origin)
+        source.partitions.append(replace(partition, is_costly=schema.has_sets))
         source.kept.append(Loading(partition.load, partial(_read_kept, reads, kept)))
     request.counts["rows"] = sum(piece.n_rows for piece in pieces)
     return source
