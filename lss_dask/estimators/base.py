@@ -34,7 +34,7 @@ from lss_dask.export.scoring import Scoring
 from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.model.components import components_frame
 from lss_dask.model.effects import effects_of, has_effects, own_coefficients, random_series
-from lss_dask.model.events import EventScorer
+from lss_dask.model.events import EventScorer, is_event
 from lss_dask.model.metrics import CountRight, Evaluate
 from lss_dask.model.model import Model
 from lss_dask.model.notes import notes_on
@@ -148,10 +148,10 @@ class LinearModel(BaseEstimator):
     def predict(self, X: Data, offset: Vector = None, *, exposure: Vector = None) -> RowValues:
         """Predictions of shape (n,); a lazy Dask array for Dask, Zarr or files. Cost O(n d).
 
-        A dict of column names and values is one event, and gives one value.
+        A dict of column names and values is one event, which is scored in microseconds.
         """
-        if isinstance(X, dict):
-            return self._event_scorer().prediction(self._margin(X, offset, exposure))
+        if scorer := self._scorer_of(X):
+            return scorer.predictions(scorer.margin(X, offset, exposure, self._margins))
         check_is_fitted(self)
         dtype = self.classes_.dtype if self._classify else float
         return self._map(X, offset, exposure, self._model.predictions, dtype)
@@ -378,27 +378,19 @@ class LinearModel(BaseEstimator):
             X, roles, new_request(self.read_options, **request), type(self).__name__
         )
 
-    def _margin(self, event: dict[str, Any], offset: Vector, exposure: Vector) -> Any:
-        """One event's margin: a float, or with K classes an array of shape (K,)."""
-        return self._event_scorer().margin(event, offset, exposure, self._margins_of_table)
-
-    def _event_scorer(self) -> EventScorer:
-        """It is kept until the model or the reading options are replaced."""
-        state = vars(self)
-        scorer, options = state.get("_events", (None, None))
-        if (
-            scorer is None
-            or scorer.model is not state["_model"]
-            or options is not self.read_options
-        ):
+    def _scorer_of(self, X: Any) -> EventScorer | None:
+        """None unless X is one event. It is kept until the model or its options are replaced."""
+        if type(X) is not dict:
+            return None
+        scorer, options = vars(self).get("_events", (None, None))
+        if scorer is None or scorer.model is not self._model or options is not self.read_options:
             schema, given = self._fitted().schema, new_request(self.read_options).options
             spelling = Spelling((*schema.na_values, *given.na_values), schema.default_na)
-            scorer = EventScorer(self._model, spelling)
-            self._events = scorer, self.read_options
-        return scorer
+            self._events = (scorer := EventScorer(self._model, spelling)), self.read_options
+        return scorer if is_event(X, scorer.model.schema) else None
 
-    def _margins_of_table(self, table: Any, offset: Vector, exposure: Vector) -> Array:
-        return self._map(table, offset, exposure, np.asarray)
+    def _margins(self, X: Any, offset: Vector, exposure: Vector) -> Array:
+        return self._map(X, offset, exposure, np.asarray)
 
     def _map(
         self,

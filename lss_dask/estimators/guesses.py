@@ -14,6 +14,7 @@ import scipy.sparse
 from lss_dask.data.columns.frame_columns import is_frame
 from lss_dask.data.schema import Schema
 from lss_dask.errors import COLUMN_ARGUMENTS, InputError, as_input_error
+from lss_dask.model.events import is_event
 
 _FORMULA = re.compile(r"[^/\\:]*\s~.*|[^/\\:]*~\s.*", re.DOTALL)  # a path may have a tilde too
 
@@ -26,7 +27,7 @@ def with_names(X: Any, schema: Schema | None) -> Any:
         is_row = schema is not None and set(schema.source_names) <= set(X.index)
         return pd.DataFrame([X.to_dict()]) if is_row else X
     if isinstance(X, Mapping):
-        is_row = any(map(pd.api.types.is_scalar, X.values()))
+        is_row = is_event(X, schema)
         with as_input_error("X is a dict, but not of columns that make a frame", ValueError):
             return pd.DataFrame([dict(X)] if is_row else dict(X))
     if isinstance(X, list | tuple) and X and all(isinstance(row, Mapping) for row in X):

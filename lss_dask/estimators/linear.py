@@ -210,8 +210,8 @@ class LSSClassifier(ClassifierMixin, LinearModel):
         self, X: Data, offset: Vector = None, *, exposure: Vector = None
     ) -> RowValues:
         """a.x + b + offset: shape (n,) for two classes, else (n, classes). Lazy like `predict`."""
-        if isinstance(X, dict):
-            return self._margin(X, offset, exposure)
+        if scorer := self._scorer_of(X):
+            return np.array((scorer.margin(X, offset, exposure, self._margins),))
         check_is_fitted(self)
         if len(self.classes_) == 2:
             return self._map(X, offset, exposure, np.ravel)
@@ -221,12 +221,9 @@ class LSSClassifier(ClassifierMixin, LinearModel):
     def predict_proba(
         self, X: Data, offset: Vector = None, *, exposure: Vector = None
     ) -> RowValues:
-        """Probabilities of shape (n, classes), in the order of `classes_`. Lazy like `predict`.
-
-        For one event, given as a dict, the shape is (classes,).
-        """
-        if isinstance(X, dict):
-            return self._event_scorer().probabilities(self._margin(X, offset, exposure))
+        """Probabilities of shape (n, classes), in the order of `classes_`. Lazy like `predict`."""
+        if scorer := self._scorer_of(X):
+            return scorer.probabilities(scorer.margin(X, offset, exposure, self._margins))
         check_is_fitted(self)
         return self._map(X, offset, exposure, self._model.probabilities, width=len(self.classes_))
 
@@ -236,8 +233,8 @@ class LSSClassifier(ClassifierMixin, LinearModel):
     ) -> RowValues:
         """The logarithm of `predict_proba`, which stays finite where that underflows."""
         finish = self._fitted().log_probabilities
-        if isinstance(X, dict):
-            return finish(np.reshape(self._margin(X, offset, exposure), (1, -1)))[0]
+        if scorer := self._scorer_of(X):
+            return finish(np.reshape(scorer.margin(X, offset, exposure, self._margins), (1, -1)))
         return self._map(X, offset, exposure, finish, width=len(self.classes_))
 
 

@@ -82,8 +82,8 @@ class _Steps:
             within = where(call("<", x, LATEST), DatePart(op, expression.value, x))
             return where(call(">", x, EARLIEST), within)
         if op == "cut":
-            x, (edges, right) = self.name(args[0]), expression.value
-            tests = [call("<=" if right else "<", x, edge) for edge in edges]
+            x, bands = self.name(args[0]), expression.value
+            tests = [call("<=" if bands.right else "<", x, edge) for edge in bands.edges]
             tests.append(call("<=", x, math.inf))
             return Cases(tuple((test, float(band)) for band, test in enumerate(tests)))
         return self._function(op, *map(self.name, args))

@@ -8,21 +8,36 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
+import pandas as pd
 
 from lss_dask.block import Array
 from lss_dask.data.columns.cells import Spelling
 from lss_dask.data.features import Factor, Input
 from lss_dask.data.formula.basis import Basis
 from lss_dask.data.formula.expression import Expression
-from lss_dask.data.names import fold
-from lss_dask.errors import InputError
+from lss_dask.data.schema import Schema
 from lss_dask.model.event_values import UNUSUAL, Event, EventReader, Reader, Untold
 from lss_dask.model.model import Model
 
 _LARGEST_EXPONENT = 700
-# Gives an event's margins, of shape (1, K), from a table of one row.
-ByTable = Callable[[pa.Table, Any, Any], Array]
+# Gives an event's margins, of shape (1, K), from a list of that one row.
+ByTable = Callable[[list[Event], Any, Any], Array]
+_SCALARS = frozenset([float, int, str])
+
+
+def is_event(values: Event, schema: Schema | None) -> bool:
+    """Whether a dict is one row, and not columns: it has a single value, or one row's set."""
+    for value in values.values():
+        if type(value) in _SCALARS or pd.api.types.is_scalar(value):
+            return True
+    inputs = schema.plain.inputs if schema else ()
+    lists = (values.get(c.sources[0]) for c in inputs if c.tokens and c.tokens.is_list)
+    is_listed = pd.api.types.is_list_like
+    return any(is_listed(own) and not any(map(is_listed, own or ())) for own in map(_plain, lists))
+
+
+def _plain(cell: Any) -> Any:
+    return cell.tolist() if hasattr(cell, "tolist") else cell
 
 
 class EventScorer:
@@ -44,8 +59,9 @@ class EventScorer:
         for column, span in schema.spans if self.is_plain else ():
             self._add(schema.factors_of(column), model.coefficients[span])
         self._offset = self._own_offset()
+        self._classes = None if model.classes is None else np.array(model.classes)
 
-    def margin(self, event: Event, offset: Any, exposure: Any, by_table: ByTable) -> Any:
+    def margin(self, event: Any, offset: Any, exposure: Any, by_table: ByTable) -> Any:
         """`offset` and `exposure` are None, or one number."""
         untold = None
         try:
@@ -68,24 +84,25 @@ class EventScorer:
             untold = first.args
         except (*UNUSUAL, OSError):
             pass
-        found = _weights(by_table(self._table(event), offset, exposure))[0]
+        found = _weights(by_table([event], offset, exposure))[0]
         if untold:
             self.reader.told.add(untold)
         return found
 
-    def prediction(self, margin: Any) -> Any:
+    def predictions(self, margin: Any) -> Array:
         """`Model.predictions` of one margin."""
-        model = self.model
-        if model.classes is not None:
-            return model.classes[margin > 0 if type(margin) is float else margin.argmax()]
-        return float(np.exp(margin)) if model.link == "log" else margin
+        if self.model.classes is None and self.model.link != "log":
+            return np.array((margin,))
+        if self._classes is None:
+            return np.exp((margin,))
+        return self._classes[[int(margin > 0) if type(margin) is float else margin.argmax()]]
 
     def probabilities(self, margin: Any) -> Array:
         """`Model.probabilities` of one margin. NumPy's functions cost more than all the rest."""
         if self.model.link != "logit" or abs(margin) > _LARGEST_EXPONENT:
-            return self.model.probabilities(np.reshape(margin, (1, -1)))[0]
+            return self.model.probabilities(np.reshape(margin, (1, -1)))
         odds = math.exp(margin)
-        return np.array((1 / (1 + odds), odds / (1 + odds)))
+        return np.array(((1 / (1 + odds), odds / (1 + odds)),))
 
     def _add(self, factors: Sequence[Factor], coefficients: Array) -> None:
         first, variable, weights = factors[0], factors[0].variable, _weights(coefficients)
@@ -158,21 +175,6 @@ class EventScorer:
         if offset is None and self.model.link != "log":
             raise ValueError(exposure)
         return math.log(value) if offset is None else value
-
-    def _table(self, event: Event) -> pa.Table:
-        """The event as a table of one row. Values that the model does not read may be anything."""
-        schema, columns = self.model.schema, {}
-        needed = {fold(name) for column in schema.named().inputs for name in column.sources}
-        for name, value in event.items():
-            try:
-                cells = [sorted(value, key=str) if isinstance(value, set | frozenset) else value]
-                columns[str(name)] = pa.array(cells, from_pandas=True)
-            except (pa.ArrowException, OverflowError, TypeError, ValueError) as error:
-                if fold(str(name)) in needed:
-                    raise InputError(f"the value of {name!r} cannot be read: {error}") from None
-        if not columns:
-            raise InputError("the event is empty: give a value for each of the model's columns")
-        return pa.table(columns)
 
 
 def _weights(coefficients: Array) -> list[Any]:

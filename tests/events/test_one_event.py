@@ -9,7 +9,6 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -37,14 +36,18 @@ def events(frame):
     return logs.table(frame).to_pylist()
 
 
+def each(score):
+    return np.concatenate(list(map(score, events(NEW))))
+
+
 @pytest.mark.parametrize("terms", [*logs.TERMS, *MORE])
 def test_every_term_scores_an_event_without_a_table(terms):
     model = LSSRegressor(formula=f"y ~ {terms}").fit(FRAME)
     expected = model.predict(NEW)
     for _ in range(3):  # the first events of each unusual kind give their warnings
-        np.testing.assert_allclose(list(map(model.predict, events(NEW))), expected, atol=1e-12)
+        np.testing.assert_allclose(each(model.predict), expected, atol=1e-12)
     with patch.object(model, "_map", side_effect=AssertionError):
-        np.testing.assert_allclose(list(map(model.predict, events(NEW))), expected, atol=1e-12)
+        np.testing.assert_allclose(each(model.predict), expected, atol=1e-12)
     arrays = {}
     assert codec.decode(codec.encode(model._model.schema, arrays), arrays) == model._model.schema
 
@@ -56,8 +59,8 @@ def test_classifiers_give_one_row_of_each_method(target, loss):
     model = LSSClassifier(loss=loss, formula=f"{target} ~ tags * price + bs(age, df=4)").fit(FRAME)
     for method in ("predict_proba", "predict_log_proba", "decision_function"):
         score = getattr(model, method)
-        np.testing.assert_allclose(list(map(score, events(NEW))), score(NEW), atol=1e-12)
-    assert list(map(model.predict, events(NEW))) == model.predict(NEW).tolist()
+        np.testing.assert_allclose(each(score), score(NEW), atol=1e-12)
+    assert each(model.predict).tolist() == model.predict(NEW).tolist()
 
 
 @cache
@@ -102,8 +105,7 @@ ODD += [
 def test_any_value_is_read_as_a_table_reads_it(levels, how, level, x):
     model, event = model_of(levels, how), {"c": [level, level] if how == "set" else level, "x": x}
     try:
-        table = pa.table({name: pa.array([v], from_pandas=True) for name, v in event.items()})
-        expected = model.predict(table)[0]
+        expected = model.predict(pd.DataFrame([event]))
     except InputError:
         with pytest.raises(InputError):
             model.predict(event)
@@ -127,8 +129,6 @@ def test_a_new_level_and_a_missing_value_are_told_once_and_errors_always():
     for scorer, event, words in 2 * [
         (model, {"country": "DE"}, "price"),
         (model, {"country": "DE", "price": [1.0, 2.0]}, "price"),
-        (model, {"country": object(), "price": 1.0}, "country"),
-        (model, {}, "empty"),
         (strict, {"country": "DE", "price": None}, "missing"),
     ]:
         with pytest.raises(InputError, match=words):
@@ -150,3 +150,11 @@ def test_exposures_refits_and_pickles():
     model.fit(frame.drop(columns="years"), "click", exposure=frame.years)
     with pytest.raises(InputError, match="exposure"):
         model.predict(event)
+
+
+def test_a_dict_of_columns_is_no_event_and_a_lone_list_is_one():
+    model = LSSRegressor(formula="y ~ tags").fit(FRAME)
+    expected = model.predict(pd.DataFrame({"tags": [["sale", "new"], []]}))
+    np.testing.assert_allclose(model.predict({"tags": [["sale", "new"], []]}), expected)
+    np.testing.assert_allclose(model.predict({"tags": {"sale", "new"}}), expected[:1])
+    np.testing.assert_allclose(model.predict({"tags": []}), expected[1:])

@@ -3,6 +3,7 @@
 import pickle
 import zlib
 from datetime import UTC, datetime
+from pathlib import Path
 
 import dask
 import dask.dataframe as dd
@@ -238,12 +239,33 @@ def test_words_are_split_once_however_many_passes_a_fit_takes(tmp_path, monkeypa
     (folder := tmp_path / "data" / "day=1").mkdir(parents=True)
     (spills := tmp_path / "spills").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(spills))
-    rows = logs.log(30_000).rename(columns={"click": "label"})
+    rows = log(30_000).rename(columns={"click": "label"})
     rows.to_parquet(folder / "part.parquet", row_group_size=10_000)
-    model, fits = LSSClassifier(formula="label ~ words(query, buckets=5000) + tags"), []
+    model, fits = (
+        LSSClassifier(
+            formula="label ~ words(query, buckets=5000) + tags", sample_size=2000, random_state=0
+        ),
+        [],
+    )
     for policy in ("auto", "never"):
         with dask.config.set({"lss_dask.cache": policy}), counting_rows() as counts:
             fits.append(model.fit(folder.parent).coef_)
         assert model.n_passes_ > 3 and not list(spills.iterdir())
         assert counts[1] == len(rows) * (2 if policy == "auto" else model.n_passes_)
     np.testing.assert_array_equal(*fits)
+
+
+def test_the_stored_model_of_a_log_still_scores_the_same():
+    model = lss_dask.load_model(Path(__file__).parents[1] / "fixtures/model-v1-schema-v5.lss")
+    event = {
+        "tags": ["sale", "🔥"],
+        "piped": "new| a b",
+        "query": "Cheap shoes",
+        "ts": "2024-03-31 01:30Z",
+        "age": 30,
+    }
+    for rows in (event, [event]):
+        assert model.predict(rows) == pytest.approx(3.1513051985, abs=1e-9)
+    assert model.evaluate(log())["n_rows"] == len(
+        log().query("price > 0 and piped > '' and query > ''").dropna()
+    )
