@@ -101,6 +101,9 @@ class SqlDialect:
     is_strict: bool = False  # casts of words, overflow and underflow raise errors; no text has NUL
     lets_subqueries: bool = True  # whether `let` can bind a value that holds one
     aggregate: str = "{}"  # around the value in a subquery
+    # For databases in whose subqueries the SQL_VALUE_FUNCTIONS hide a column, even if it is quoted:
+    # the `value` of a `level` among some `rows`, which a subquery puts in `count` maps by `key`.
+    by_maps: str | None = None
 
     def number(self, value: float) -> str:
         """A double that reads back exactly, and never as DECIMAL."""
@@ -124,6 +127,10 @@ class SqlDialect:
                 )
 
 
+SQL_VALUE_FUNCTIONS = frozenset(
+    ["user", "session_user", "localtime", "localtimestamp"]
+    + [f"current_{x}" for x in ("catalog", "date", "role", "schema", "time", "timestamp", "user")]
+)
 _MARKS = r"[\x00\x{feff}]"
 _POSTGRES_SPACES = r"[\t-\r\x1c-\x20\x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000]"
 
@@ -157,6 +164,9 @@ _DUCKDB = SqlDialect(
     # A subquery gives one answer for all the texts that their collation takes for equal.
     guard="CASE WHEN concat({0}, 'a') = concat({0}, 'A') OR concat({0}, 'a') = "
     "concat({0}, chr(225)) THEN error({1}) ELSE {2} END",
+    by_maps="(SELECT map(list(b), list(m)) FROM (SELECT hash({key}) % {count} AS b, "
+    "map(list({key}), list({value})) AS m FROM {rows} GROUP BY 1))"
+    "[hash({level}) % {count}][{level}]",
 )
 _SQLITE = SqlDialect(
     "sqlite",
@@ -219,6 +229,9 @@ _SPARK = SqlDialect(
     fold=str.lower,
     lets_subqueries=False,
     aggregate="max({})",
+    by_maps="try_element_at(try_element_at((SELECT map_from_entries(collect_list(struct(b, m))) "
+    "FROM (SELECT pmod(hash({key}), {count}) AS b, map_from_entries(collect_list(struct({key}, "
+    "{value}))) AS m FROM {rows} GROUP BY 1)), pmod(hash({level}), {count})), {level})",
 )
 DIALECTS = {dialect.name: dialect for dialect in (_DUCKDB, _SQLITE, _POSTGRES, _SPARK)}
 

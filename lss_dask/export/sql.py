@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
 from functools import partial
+from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from lss_dask.data.request import listed
 from lss_dask.errors import InputError, warn_user
 from lss_dask.export import expression as tree
 from lss_dask.export.categories import with_decomposed
-from lss_dask.export.dialects import SqlDialect, chained, dialect_named
+from lss_dask.export.dialects import SQL_VALUE_FUNCTIONS, SqlDialect, chained, dialect_named
 from lss_dask.export.expression import Value, unused_name
 from lss_dask.export.scoring import Scoring
 from lss_dask.export.sql_columns import ColumnReader, case
@@ -144,6 +145,11 @@ class _SqlWriter:
     def _set_sum(self, node: tree.SetSum) -> str:
         reader, number = SetReader(self.columns, node), self.dialect.number
         if self._table and len(node.keys) > MANY_LEVELS:
+            if self._is_shadowed(name := node.element.name):
+                raise InputError(
+                    f"{self.dialect.name} takes {name!r} for a function in a subquery, so this set "
+                    "cannot use a lookup table: rename the column"
+                )
             (rows, key), digest = reader.as_rows(), _digest(node)
             joined = f"JOIN {self._table} AS {self._key} ON {self._key}.{self._key}"
             select = f"SELECT sum({self._value}) FROM {rows} {joined} = '{digest}:' || {key}"
@@ -180,12 +186,24 @@ class _SqlWriter:
 
     def _from_table(self, node: tree.Lookup, key: str) -> str:
         dialect, digest, select = self.dialect, _digest(node), self._select
-        text = f"coalesce(({select} = '{digest}:' || {key}), ({select} = '{digest}'))"
+        found = f"({select} = '{digest}:' || {key})"
+        if any(self._is_shadowed(column.name) for column in node.columns):
+            found = str(dialect.by_maps).format(
+                rows=f"{self._table} WHERE {self._key} LIKE '{digest}:%'",
+                key=self._key,
+                value=self._value,
+                level=f"'{digest}:' || {key}",
+                count=isqrt(len(node.keys)),
+            )
+        text = f"coalesce({found}, ({select} = '{digest}'))"
         if dialect.guard is not None:
             for column in node.columns:
                 error = dialect.literal(f"select {column.name} with COLLATE C for a lookup table")
                 text = dialect.guard.format(dialect.identifier(column.name), error, text)
         return text
+
+    def _is_shadowed(self, name: str) -> bool:
+        return self.dialect.by_maps is not None and name.lower() in SQL_VALUE_FUNCTIONS
 
     def _call(self, node: tree.Operation) -> str:
         arguments = list(map(self.write, node.arguments))

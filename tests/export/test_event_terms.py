@@ -12,6 +12,7 @@ from tests.logs import TERMS, ZONE, log, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::lss_dask.errors.InputWarning")
 FRAME = log(200)
+REFUSING_SETS = ("duckdb", "spark", "sqlite")
 HASHED = ["words(query, buckets=7)", "words(query, pairs=True, binary=True, buckets=16)"]
 
 
@@ -120,3 +121,17 @@ def test_what_a_format_cannot_express_is_refused_by_name(terms, named):
     for export in (model.to_onnx, lambda: model.to_sql("sqlite")):
         with pytest.raises(InputError, match=named):
             export()
+
+
+@pytest.mark.parametrize("name", ["user", "Current_Date"])
+@pytest.mark.parametrize("terms", ["{}", "{}:country", "words({})"])
+def test_a_column_that_is_named_as_a_function_is_looked_up_or_refused(database, name, terms):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({name: [f"u{k}" for k in range(1200)] * 2, "country": "DE"})
+    model = fitted(terms.format(name), frame.assign(y=rng.normal(size=2400)))
+    rows = table(frame[1:40].replace({"u3": "new", "u4": None}))
+    if "words" in terms and database.name in REFUSING_SETS:
+        with pytest.raises(InputError, match=name):
+            model.to_sql(database.name, lookup="levels")
+    else:
+        assert_scores(database, model, rows, lookup="levels")
