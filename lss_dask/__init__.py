@@ -1,4 +1,4 @@
-"""Exact linear models on a Dask cluster in one read of the data, or two."""
+"""Exact linear models on a Dask cluster in few reads of the data."""
 
 from functools import cache
 from importlib import import_module
@@ -8,6 +8,7 @@ __version__ = "0.2.0"
 
 # Imported on first use, so that the command line starts without NumPy or Dask.
 _HOMES = {
+    "FitSummary": "lss_dask.estimators.summary",
     "LSSClassifier": "lss_dask.estimators.linear",
     "LSSRegressor": "lss_dask.estimators.linear",
     "Loss": "lss_dask.objective.loss",
@@ -18,6 +19,7 @@ _HOMES = {
     "local_sensitivities": "lss_dask.estimators.row_scores",
     "regularization_path": "lss_dask.estimators.analysis",
     "load_model": "lss_dask.estimators.linear",
+    "load_summary": "lss_dask.estimators.summary",
     "wald_tests": "lss_dask.estimators.analysis",
 }
 __all__ = list(_HOMES)

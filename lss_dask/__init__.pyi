@@ -9,6 +9,8 @@ from lss_dask.estimators.linear import load_model as load_model
 from lss_dask.estimators.row_scores import coreset as coreset
 from lss_dask.estimators.row_scores import leverage_scores as leverage_scores
 from lss_dask.estimators.row_scores import local_sensitivities as local_sensitivities
+from lss_dask.estimators.summary import FitSummary as FitSummary
+from lss_dask.estimators.summary import load_summary as load_summary
 from lss_dask.objective.loss import Loss as Loss
 
 __version__: str

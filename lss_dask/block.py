@@ -22,12 +22,16 @@ BLOCK_BYTES = 64 * 2**20  # what a block aims at: far above a task's cost, far b
 @tagged("block")
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Consecutive rows: X of shape (n, d), and y, weight and offset of shape (n,) or None."""
+    """Consecutive rows: X of shape (n, d), and y, weight and offset of shape (n,) or None.
+
+    `carried` has the values of any further columns that were asked for, such as a row's group.
+    """
 
     X: Features
     y: Array | None = None
     weight: Array | None = None
     offset: Array | None = None
+    carried: tuple[Array, ...] = ()
 
     def __len__(self) -> int:
         return self.X.shape[0]
@@ -58,7 +62,7 @@ class Block:
     def nbytes(self) -> int:
         X = self.X
         arrays = (X.data, X.indices, X.indptr) if self.is_sparse else (X,)
-        return sum(array.nbytes for array in (*arrays, *self.vectors) if array is not None)
+        return sum(v.nbytes for v in (*arrays, *self.vectors, *self.carried) if v is not None)
 
     @property
     def total_weight(self) -> float:
@@ -66,7 +70,8 @@ class Block:
 
     def take(self, rows: Array | slice) -> Block:
         """The given rows; a view of dense data for a slice."""
-        return Block(self.X[rows], *(None if v is None else v[rows] for v in self.vectors))
+        y, weight, offset = (None if v is None else v[rows] for v in self.vectors)
+        return Block(self.X[rows], y, weight, offset, tuple(v[rows] for v in self.carried))
 
     @staticmethod
     def stack(blocks: Sequence[Block]) -> Block:
@@ -81,7 +86,8 @@ class Block:
                 return None
             return np.concatenate([np.full(n, neutral) if v is None else v for v, n in parts])
 
-        return Block(X, joined(0, np.nan), joined(1, 1.0), joined(2, 0.0))
+        carried = tuple(map(np.concatenate, zip(*(b.carried for b in blocks), strict=False)))
+        return Block(X, joined(0, np.nan), joined(1, 1.0), joined(2, 0.0), carried)
 
 
 def row_weights(block: Block) -> Array:

@@ -14,10 +14,11 @@ from typing import Any
 
 from lss_dask.block import Array
 from lss_dask.data.options import with_absorbed
-from lss_dask.data.request import Request
+from lss_dask.data.request import Carried, Request
 from lss_dask.engine.checkpoint import Checkpoint
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.opening import FirstRead, Opened
+from lss_dask.errors import InputError, option
 from lss_dask.model.model import Model
 from lss_dask.solvers import stored
 from lss_dask.solvers.fit import build_model, fit_model, new_fit
@@ -35,11 +36,28 @@ Opener = Callable[[FirstRead | None], AbstractContextManager[Opened]]
 
 @dataclass(frozen=True)
 class AlphaSearch:
-    """A choice among `alphas` (a list or a count), on a `holdout` share or on `cv` folds."""
+    """A choice among `alphas` (a list or a count), on a `holdout` share or on `cv` folds.
+
+    The rows are split at random, or by the groups or the times in a column.
+    """
 
     alphas: Any
     holdout: float | None = None
     cv: int | None = None
+    split_by_group: str | None = None
+    split_by_time: str | None = None
+
+    @property
+    def carried(self) -> tuple[Carried, ...]:
+        """What the request to open the rows must carry."""
+        given = {"split_by_group": self.split_by_group, "split_by_time": self.split_by_time}
+        found = tuple(Carried(name, asker) for asker, name in given.items() if name is not None)
+        if len(found) > 1:
+            raise InputError(f"give {' or '.join(map(option, given))}, not both")
+        for name, asker in found:
+            if not (isinstance(name, str) and name):
+                raise InputError(f"{option(asker)} must be a column's name, not {name!r:.60}")
+        return found
 
     def check(self, options: FitOptions, is_warm: bool) -> None:
         """Refuse a search that cannot be made, before any data is read."""
@@ -66,7 +84,7 @@ class Training:
         assert search is not None
         fit.progress = progress
         solution, path = solve_path(
-            fit, search.alphas, search.holdout, search.cv, self.rows.source.imputed
+            fit, search.alphas, search.holdout, search.cv, self.rows.source.imputed, *search.carried
         )
         return self._model_of(solution), path
 
@@ -123,7 +141,12 @@ def open_fit(
     if search is not None:
         search.check(options, previous is not None)
         edges = path_edges(search.holdout, search.cv)
-    if first := None if select or is_partial else first_read_for(options, edges):
+    is_split_by_column = search is not None and bool(search.carried)
+    if (
+        first := None
+        if select or is_partial or is_split_by_column
+        else first_read_for(options, edges)
+    ):
         first.journal = checkpoint
     with opener(first) as rows:
         data = select(rows) if select else rows.data

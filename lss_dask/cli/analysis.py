@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lss_dask.block import BlockFunction
-from lss_dask.cli.console import print_table, say, table_text
+from lss_dask.cli.console import print_table, say
 from lss_dask.cli.results import tell_statistics
 from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.names import fold
@@ -30,6 +30,7 @@ from lss_dask.inference.table import REASONS, checked_level, coefficient_frame
 from lss_dask.inference.wald import wald_frame
 from lss_dask.model.model import Model
 from lss_dask.report.leading import largest_first
+from lss_dask.report.text import table_text
 
 _MOST_LEVELS, _SHOWN_LEVELS = 100, 10
 

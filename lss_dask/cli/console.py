@@ -16,6 +16,7 @@ from lss_dask.engine.progress import Status, watching
 from lss_dask.engine.progress_display import TerminalLine, logged, redrawn
 from lss_dask.errors import spell
 from lss_dask.files.redaction import redact
+from lss_dask.report.text import printable, table_text
 
 _PASS_COLUMNS = {  # by the key in a fit's history: the heading, the format and the width
     "pass": ("pass", "d", 4),
@@ -59,35 +60,12 @@ def say(text: str, event: str = "message", **facts: Any) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 
 
-def printable(text: str) -> str:
-    """Escape control characters, so that names from users' files cannot act on a terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
-
-
 def print_json(result: Any) -> None:
     print(json.dumps(_strict(result), allow_nan=False))
 
 
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     print(table_text(headings, rows), flush=True)
-
-
-def table_text(headings: Sequence[str], rows: Sequence[Sequence[Any]], digits: int = 6) -> str:
-    """Lay out a table, with text aligned to the left and numbers to the right."""
-    cells = [[_cell(value, digits) for value in row] for row in [headings, *rows]]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    is_text = [isinstance(value, str) for value in (rows[0] if rows else headings)]
-    lines = []
-    for line in cells:
-        parts = zip(line, widths, is_text, strict=True)
-        lines.append("  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in parts).rstrip())
-    return "\n".join(lines)
-
-
-def _cell(value: Any, digits: int) -> str:
-    if isinstance(value, float):
-        return f"{value:.{digits}g}"
-    return "-" if value is None else printable(str(value)).replace("\n", r"\n")
 
 
 @contextmanager

@@ -6,13 +6,14 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from lss_dask.cli.console import say, table_text
+from lss_dask.cli.console import say
 from lss_dask.inference.quality import Quality, quality_of
 from lss_dask.inference.table import records_of
 from lss_dask.model.components import components_frame
 from lss_dask.model.effects import has_effects, own_coefficients
 from lss_dask.model.model import Model
 from lss_dask.report.leading import RATIO_NAMES, leading
+from lss_dask.report.text import table_text
 from lss_dask.solvers.problem import Problem
 
 _LEADING = 10

@@ -67,7 +67,9 @@ class _FrameReader:
                 table = self._conformed(part.frame, plan)
                 kept, profile = profile_table(table, plan, weight)
             else:
-                table = self._conformed(part.frame, plan.only(list(plan.roles.values())))
+                table = self._conformed(
+                    part.frame, plan.only([*plan.roles.values(), *plan.carried])
+                )
                 kept, profile = side_by_side(plan.features, numbers, table, plan, weight)
         except CellError as error:
             raise part.placed(error) from None

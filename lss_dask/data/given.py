@@ -70,7 +70,7 @@ class Given:
             y = self._codes(values["target"], weight)
         if "exposure" in values:
             values["offset"] = _logarithm(values["exposure"], weight)
-        return Block(block.X, y, weight, values.get("offset", block.offset))
+        return Block(block.X, y, weight, values.get("offset", block.offset), block.carried)
 
     def _codes(self, labels: Array, weight: Array | None) -> Array:
         codes = class_numbers(labels, np.array(self.classes))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -18,12 +18,22 @@ from lss_dask.data.scratch import Scratch
 from lss_dask.errors import InputError, option
 
 
+class Carried(NamedTuple):
+    """A `column` for `Block.carried`, and the name of the option that asks for it."""
+
+    column: str
+    asker: str
+
+
 @dataclass(frozen=True)
 class Vetted:
-    """What an earlier read of the same files found: the rows kept, and the missing values."""
+    """Says that an earlier read has checked the same files, and what it found, if that is known.
 
-    n_rows: int
-    missing: Mapping[str, int]
+    `n_rows` are the rows that it kept, and `missing` counts each column's missing values.
+    """
+
+    n_rows: int | None = None
+    missing: Mapping[str, int] = field(default_factory=dict)
 
 
 @dataclass
@@ -41,6 +51,8 @@ class Request:
     schema: Schema | None = None
     need_target: bool = True
     keep: Sequence[str] = ()
+    carried: Sequence[Carried] = ()
+    need_weight: bool = False  # though there is no target, the weights and the filter apply
     extend: bool = False
     own_keys: frozenset[str] = frozenset()  # KEY=VALUE folders in the path that the user typed
     digit_folders: frozenset[str] = frozenset()  # those such as month=01, which are numbers too
@@ -67,6 +79,11 @@ class Request:
         return self.need_target or "target" in self.given
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether the rows are summed, so that they are weighted and filtered as in the fit."""
+        return self.has_target or self.need_weight
+
+    @property
     def missing(self) -> str:
         return self.columns.missing or (self.schema.missing if self.schema else "fill")
 
@@ -74,8 +91,8 @@ class Request:
     def where(self) -> str | None:
         """The row filter. Rows that are only scored are all kept, so that each gets its score."""
         if self.columns.where is None and self.schema is not None:
-            return self.schema.where if self.has_target else None
-        return (self.columns.where or None) if self.has_target or self.schema is None else None
+            return self.schema.where if self.is_weighted else None
+        return (self.columns.where or None) if self.is_weighted or self.schema is None else None
 
     @property
     def has_new_formula(self) -> bool:
@@ -125,7 +142,7 @@ class Request:
         stored = {role: getattr(self.schema, role, None) for role in ROLES}
         if self.given & {"offset", "exposure"} or named["offset"] or named["exposure"]:
             stored |= {"offset": None, "exposure": None}
-        wanted = ROLES[0 if self.need_target else 1 if self.has_target else 2 :]
+        wanted = ROLES[0 if self.need_target else 1 if self.is_weighted else 2 :]
         chosen = {role: stored[role] if named[role] is None else named[role] for role in wanted}
         return {
             role: name

@@ -122,6 +122,10 @@ def open_request(
         with using(load_metadata(files)):
             kind = detect_format(files, request.options)
             check_options(kind, files[0].path, request)
+            for column, asker in request.carried if kind not in TABLES else ():
+                raise InputError(
+                    f"{option(asker, column)} needs a table, and {files[0].path} is none"
+                )
             opened = _READERS[kind](files, request, Workspace(runner, scratch, room))
         source = opened if isinstance(opened, Source) else first_read(opened)
     except BaseException:

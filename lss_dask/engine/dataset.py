@@ -290,6 +290,13 @@ class Dataset(AbstractContextManager["Dataset"]):
         chunks = (rows,) if width is None else (rows, (width,))
         return dask.array.Array(graph, keys[0][0], chunks, meta=np.empty((0,) * len(chunks), dtype))
 
+    def map_frame(self, function: BlockFunction[Any], names: Sequence[str]) -> Any:
+        """`map_rows` as a Dask frame of floats, with these columns."""
+        import dask.dataframe
+
+        values = self.map_rows(function, float, len(names))
+        return dask.dataframe.from_dask_array(values, columns=list(names))
+
 
 @dataclass(frozen=True, eq=False)
 class _PassFunction:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 from itertools import pairwise
@@ -167,7 +168,7 @@ def _slice(block: Block, start: int, stop: int) -> Block:
     view = type(X)((stop - start, X.shape[1]), dtype=X.dtype)  # slicing would copy the entries
     view.data, view.indices = X.data[first:last], X.indices[first:last]
     view.indptr = X.indptr[start : stop + 1] - first
-    return Block(view, *(None if v is None else v[start:stop] for v in block.vectors))
+    return replace(replace(block, X=np.empty((len(block), 0))).take(slice(start, stop)), X=view)
 
 
 def _zarr_rows(X: Any) -> int:

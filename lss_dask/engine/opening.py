@@ -133,6 +133,7 @@ def _open_table(
     has_values_for_files = kind is InputKind.FILES and bool(given.values)
     if has_values_for_files:
         first_read = None  # which values go with a partition is known only once rows are counted
+        request.vetted = None
 
     runner = TaskRunner()
 
@@ -169,6 +170,8 @@ def _open_table(
 
 def _open_array(X: Any, request: Request, given: Given, owner: str) -> Opened:
     schema = request.schema
+    for column, asker in request.carried:
+        raise InputError(f"{option(asker, column)} names a column, and X has no names")
     if request.has_new_formula or (schema and schema.formula):
         raise InputError("a formula names columns, so X must be a frame, a file or a dense array")
     for role, name in request.roles().items():
@@ -201,7 +204,7 @@ def _ask_for_roles(request: Request) -> None:
     for role in schema.given:
         if role == "target" and request.columns.target is None and role in request.roles():
             request.note(f"the target is the column {schema.target!r}, as y was named in the fit")
-        elif role == "weight" and role not in offered and request.has_target:
+        elif role == "weight" and role not in offered and request.is_weighted:
             request.lacks_weights(None)
         elif role in ("offset", "exposure") and not offered & {"offset", "exposure"}:
             problem = f"the model was fitted with an {role}, and none is given: pass {option(role)}"

@@ -17,13 +17,13 @@ from lss_dask.estimators.arguments import warn_caller
 from lss_dask.estimators.linear import Estimator
 from lss_dask.estimators.types import Data, Vector
 from lss_dask.inference.cautions import cautions_on_rows
-from lss_dask.inference.clusters import Clustering
-from lss_dask.inference.covariance import Covariance
+from lss_dask.inference.clusters import check_clusters
+from lss_dask.inference.conventions import Conventions
 from lss_dask.inference.likelihood import SumLikelihood, check_likelihood
 from lss_dask.inference.mixed import marginal_likelihood
-from lss_dask.inference.standard_errors import count_coefficients, covariance
-from lss_dask.inference.table import LEVEL, checked_level, coefficient_frame
-from lss_dask.inference.wald import wald_frame
+from lss_dask.inference.standard_errors import count_coefficients
+from lss_dask.inference.summary import Inference
+from lss_dask.inference.table import LEVEL
 from lss_dask.training import AlphaSearch
 
 
@@ -58,6 +58,8 @@ def regularization_path(
     alphas: int | ArrayLike = 20,
     holdout: float | None = None,
     cv: int | None = None,
+    split_by_group: str | None = None,
+    split_by_time: str | None = None,
 ) -> RegularizationPath:
     """Fit for many alphas, and choose the one with the least mean loss on held-out rows.
 
@@ -65,8 +67,12 @@ def regularization_path(
     aside, by default 0.2; or else each of `cv` folds is in turn. A hash of a row's features decides
     where it goes. All L alphas and all folds share each read of X: the first costs O(n d^2), and
     any other O(n d L cv). `estimator` gives the other options and is not changed.
+
+    `split_by_group` names a column whose rows of one value stay in the same fold. With
+    `split_by_time` the newest rows are held out; with `cv` too, the rows are cut into cv + 1
+    periods, and each but the first is predicted from those before it. Either costs one more read.
     """
-    best, search = clone(estimator), AlphaSearch(alphas, holdout, cv)
+    best, search = clone(estimator), AlphaSearch(alphas, holdout, cv, split_by_group, split_by_time)
     with best._training(X, (y, sample_weight, offset, exposure), search) as training:
         model, coefficients = training.solve_path()
     best.set_params(alpha=model.alpha)._adopt(model.with_reading(**best._reading()))
@@ -95,7 +101,7 @@ def coefficient_table(
     cluster_correction: str = "gk",
     level: float = LEVEL,
 ) -> pd.DataFrame:
-    """Standard errors of a smooth fit with alpha=0, from a pass over its training rows.
+    """The table of `summary`, with every kind of error side by side, for a fit with alpha=0.
 
     Columns: coef, std_error, z, p_value, and robust_std_error, robust_z, robust_p_value from
     the sandwich H^-1 (sum_i w_i g_i g_i^T) H^-1; the intervals at `level`, lower, upper,
@@ -115,9 +121,8 @@ def coefficient_table(
     lower and upper are then clustered too. Clustered p-values and intervals use Student's t with
     G - 1 degrees of freedom, and all others the normal distribution.
     """
-    level, roles = checked_level(level), (y, sample_weight, offset, exposure)
-    found = _covariance(estimator, X, roles, cluster, cluster_correction)
-    return coefficient_frame(estimator._model, found, level)
+    roles = y, sample_weight, offset, exposure
+    return _with_all_errors(estimator, X, roles, cluster, cluster_correction, level).table()
 
 
 def wald_tests(
@@ -139,8 +144,7 @@ def wald_tests(
     degrees of freedom. The arguments, conditions and cost are those of `coefficient_table`.
     """
     roles = y, sample_weight, offset, exposure
-    found = _covariance(estimator, X, roles, cluster, cluster_correction)
-    return wald_frame(estimator._model, found)
+    return _with_all_errors(estimator, X, roles, cluster, cluster_correction).terms()
 
 
 def fit_statistics(
@@ -177,22 +181,17 @@ def fit_statistics(
     return statistics
 
 
-def _covariance(
+def _with_all_errors(
     estimator: Estimator,
     X: Data,
     roles: tuple[Any, ...],
     cluster: str | Sequence[str] | None,
     cluster_correction: str,
-) -> Covariance:
-    model, request, clustering = estimator._fitted(), {}, None
-    if cluster is not None:
-        clustering = Clustering.of(model.reading_schema, cluster, cluster_correction)
-        request = {"schema": clustering.schema, "extend": clustering.needs_levels}
-    elif cluster_correction != "gk":
+    level: float = LEVEL,
+) -> Inference:
+    if cluster is None and cluster_correction != "gk":
         raise InputError("cluster_correction needs cluster")
-    own_loss = None if isinstance(estimator.loss, str) else estimator.loss
-    with estimator._known_rows(X, roles, as_fitted=True, **request) as rows:
-        reader = clustering.reader(rows.schema) if clustering else None
-        found = covariance(model, rows.data, own_loss, reader)[0]
-    warn_caller(found.cautions)
-    return found
+    if cluster is not None:
+        check_clusters(cluster, cluster_correction)
+    choices = {"cluster": cluster, "cluster_correction": cluster_correction, "level": level}
+    return estimator._inference(X, roles, Conventions(), **choices)

@@ -38,6 +38,7 @@ from lss_dask.estimators.guesses import (
     refuse_misplaced_formula,
     with_names,
 )
+from lss_dask.model.model import Model
 
 _READING = {field.name for field in fields(ReadOptions)}
 CHOOSING = set(READ_OPTIONS) - _READING  # the keys of `read_options` that are fields of `Columns`
@@ -114,6 +115,14 @@ def open_arguments(
         _log.info("%s", spell(note, as_argument))
     warn_caller(request.alarms())
     return opened
+
+
+def open_for_model(
+    model: Model, X: Any, roles: Sequence[Any], read_options: Any, owner: str, **request: Any
+) -> Opened:
+    """Rows as a fitted model reads them. The keywords are fields of a `Request`."""
+    request = {"schema": model.reading_schema, "classify": model.classes is not None} | request
+    return open_arguments(X, roles, new_request(read_options, **request), owner)
 
 
 def warn_caller(messages: Iterable[str]) -> None:

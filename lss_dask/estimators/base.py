@@ -25,13 +25,22 @@ from lss_dask.engine.opening import Opened
 from lss_dask.engine.progress import watching
 from lss_dask.engine.progress_display import python_display
 from lss_dask.errors import InputError
-from lss_dask.estimators.arguments import CHOOSING, new_request, open_arguments, warn_caller
+from lss_dask.estimators.arguments import (
+    CHOOSING,
+    new_request,
+    open_arguments,
+    open_for_model,
+    warn_caller,
+)
 from lss_dask.estimators.guesses import refuse_misplaced_formula
 from lss_dask.estimators.pickling import restored_state, stored_state
+from lss_dask.estimators.summary import FitSummary
 from lss_dask.estimators.types import ClassLabel, ColumnNames, Data, RowValues, Seed, Vector
 from lss_dask.export import onnx_graph, sql
 from lss_dask.export.scoring import Scoring
 from lss_dask.files.atomic import Location, StorageOptions
+from lss_dask.inference.conventions import Conventions
+from lss_dask.inference.summary import Inference
 from lss_dask.model.components import components_frame
 from lss_dask.model.effects import effects_of, has_effects, own_coefficients, random_series
 from lss_dask.model.events import EventScorer, is_event
@@ -196,6 +205,36 @@ class LinearModel(BaseEstimator):
         with self._progress(), self._known_rows(X, (y, sample_weight, offset, exposure)) as rows:
             return rows.data.reduce(Evaluate(self._model)).metrics(self._model)
 
+    def summary(
+        self,
+        X: Data,
+        y: Vector = None,
+        *,
+        sample_weight: Vector = None,
+        offset: Vector = None,
+        exposure: Vector = None,
+        cluster: str | Sequence[str] | None = None,
+        errors: str = "plain",
+        weight_type: str = "frequency",
+        level: float = 0.95,
+        small_sample: str | None = None,
+    ) -> FitSummary:
+        """The fit's errors, tests and statistics, from one pass over its training rows X.
+
+        `errors` is "plain" or "robust"; with `cluster`, one or two columns of X, they are
+        clustered. `weight_type` says what a weight is: "frequency", a number of copies of the row;
+        "analytic", the inverse of its variance; or "survey", the inverse of its chance to be
+        sampled, which makes the errors robust. `small_sample` is "stata", "fixest" or "none"; by
+        default only clustered variances get factors. `level` is that of the intervals.
+
+        The loss must be smooth, and any penalty a ridge, which counts as a prior. Cost O(n d^2).
+        Absorbed or random effects take a second pass.
+        """
+        conventions = Conventions(errors or "", weight_type, small_sample)
+        roles = y, sample_weight, offset, exposure
+        found = self._inference(X, roles, conventions, cluster=cluster, level=level)
+        return FitSummary(found, self.read_options)
+
     def save(self, path: Location, storage_options: StorageOptions = None) -> None:
         """Write the model atomically, to a path or fsspec URL, for `load_model`."""
         self._fitted().save(path, storage_options)
@@ -319,6 +358,7 @@ class LinearModel(BaseEstimator):
         options = self._options(seed_from(self.random_state))
         spare_scan = options.reads_once or is_partial
         request = new_request(**self._reading(), **fields, spare_scan=spare_scan)
+        request.carried = search.carried if search else ()
         opener = partial(
             open_arguments, X, roles, fit_request(request, options), type(self).__name__
         )
@@ -373,10 +413,18 @@ class LinearModel(BaseEstimator):
 
     def _known_rows(self, X: Data, roles: Sequence[Any], **request: Any) -> Opened:
         """Rows as the fitted model reads them."""
-        request = {"schema": self._fitted().reading_schema, "classify": self._classify} | request
-        return open_arguments(
-            X, roles, new_request(self.read_options, **request), type(self).__name__
-        )
+        model, owner = self._fitted(), type(self).__name__
+        return open_for_model(model, X, roles, self.read_options, owner, **request)
+
+    def _inference(
+        self, X: Data, roles: Sequence[Vector], conventions: Conventions, **choices: Any
+    ) -> Inference:
+        own_loss = None if isinstance(self.loss, str) else self.loss
+        model, opener = self._fitted(), partial(self._known_rows, X, roles)
+        with self._progress():
+            found = Inference.of(model, opener, conventions, own_loss=own_loss, **choices)
+        warn_caller(found.covariance.cautions)
+        return found
 
     def _scorer_of(self, X: Any) -> EventScorer | None:
         """None unless X is one event. It is kept until the model or its options are replaced."""

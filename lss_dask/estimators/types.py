@@ -12,6 +12,8 @@ from lss_dask.files.atomic import Location
 
 if TYPE_CHECKING:
     import dask.array
+    import dask.dataframe
+    import pandas
 
 
 class LazyFrame(Protocol):
@@ -32,6 +34,7 @@ Data: TypeAlias = ArrayLike | SciPyMatrix | LazyFrame | Location | Sequence[Loca
 Vector: TypeAlias = ArrayLike | Hashable
 # A result for each row. It is lazy where X is a Dask collection, a Zarr array or files.
 RowValues: TypeAlias = "np.ndarray | dask.array.Array"
+RowFrame: TypeAlias = "pandas.DataFrame | dask.dataframe.DataFrame"
 ClassLabel: TypeAlias = str | int | float | bool
 ClassWeights: TypeAlias = Mapping[str, float] | Mapping[int, float] | Mapping[bool, float]
 ColumnNames: TypeAlias = str | int | Sequence[str | int]

@@ -14,6 +14,7 @@ from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError, RunError
 from lss_dask.inference.clusters import ClusterReader, clustered_covariance
+from lss_dask.inference.conventions import Conventions
 from lss_dask.inference.covariance import (
     CLUSTERED,
     PLAIN,
@@ -22,7 +23,7 @@ from lss_dask.inference.covariance import (
     Shrinkage,
     ridge_diagonal,
 )
-from lss_dask.inference.extra_columns import OnFirstFeatures
+from lss_dask.inference.extra_columns import FirstFeatures, OnFirstFeatures
 from lss_dask.inference.influence import SumInfluence, sum_influences
 from lss_dask.inference.residuals import PearsonSums, SumResiduals
 from lss_dask.matrix.linalg import positive, pseudo_inverse
@@ -115,23 +116,28 @@ def absorbed_covariance(
     loss: Loss,
     reader: ClusterReader | None,
     beside: Sequence[BlockFunction[Any]],
+    conventions: Conventions,
 ) -> tuple[Covariance, PearsonSums, Sequence[Any]]:
     """Of the features that are not absorbed. Two passes; three for a non-canonical link."""
     names, slopes = own_coefficients(model)
     if not names:
         raise InputError("every feature is absorbed, so there is no coefficient to give errors for")
     kept = np.isfinite(slopes) & ~np.isin(names, model.separated_features)
-    own, is_canonical = (
-        data.transformed(reader) if reader else data,
-        loss._expected_curvature(np.zeros(1)) is None,
-    )
+    copies = conventions.weights_are_copies
+    own = data.transformed(FirstFeatures(len(model.means)))
+    is_canonical = loss._expected_curvature(np.zeros(1)) is None
     with single_threaded_blas():
         expected = None if is_canonical else _Partialled(model, own, loss, kept, True)
-        observed = _Partialled(model, own, loss, kept, False, expected.basis if expected else None)
+        if expected and conventions.has_expected_bread:
+            observed = expected
+        else:
+            observed = _Partialled(
+                model, own, loss, kept, False, expected.basis if expected else None
+            )
         layout, inverse, block = observed.layout, observed.inverse, observed.block
-        influence = SumInfluence(model, loss, observed.bread()[:, None], reader, layout)
-        functions: list[BlockFunction[Any]] = [SumResiduals(model, loss), *beside]
-        riders = [OnFirstFeatures(function, len(model.means)) for function in functions]
+        influence = SumInfluence(model, loss, observed.bread()[:, None], reader, layout, copies)
+        own_sums = OnFirstFeatures(SumResiduals(model, loss, copies=copies), len(model.means))
+        riders: list[BlockFunction[Any]] = [own_sums, *beside]
         sums, totals, (residuals, *others) = sum_influences(data, influence, riders)
     expected, connections, has_prior = (
         expected or observed,
@@ -149,7 +155,7 @@ def absorbed_covariance(
     if reader is not None:
         counted = [column for column in columns if not sums.is_nested(layout.features[column])]
         n_parameters = n_slopes + max(connections.rank(counted), 1)
-        clustered, facts = clustered_covariance(reader, totals, residuals.weight, n_parameters)
+        clustered, facts = clustered_covariance(reader, totals, residuals.size, n_parameters)
         matrices[CLUSTERED] = clustered + bias
     covariance = Covariance(
         layout.covariates,

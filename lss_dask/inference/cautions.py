@@ -6,7 +6,8 @@ import math
 
 from lss_dask.data.variance_terms import precision
 from lss_dask.errors import option
-from lss_dask.inference.covariance import Covariance, ridge_diagonal
+from lss_dask.inference.conventions import Conventions
+from lss_dask.inference.covariance import CLUSTERED, PLAIN, ROBUST, Covariance, ridge_diagonal
 from lss_dask.inference.residuals import PearsonSums
 from lss_dask.model.model import Model
 from lss_dask.objective.loss import Loss
@@ -36,26 +37,28 @@ def are_of_the_fit(model: Model, weight: float, loss: float) -> bool:
     return abs(objective - model.objective) <= slack
 
 
-def cautions_on_rows(model: Model, sums: PearsonSums) -> list[str]:
+def cautions_on_rows(model: Model, sums: PearsonSums, copies: bool = True) -> list[str]:
     found = []
     if not are_of_the_fit(model, sums.total_weight, sums.loss):
         found.append(
             "these rows, weights or offsets are not those of the fit, so the errors and statistics "
             "do not describe it: give the training data"
         )
-    if sums.n_fractions or sums.total_weight > _LARGEST_USUAL_COUNT * sums.n_rows:
+    if copies and (sums.n_fractions or sums.total_weight > _LARGEST_USUAL_COUNT * sums.n_rows):
         found.append(
             f"a weight counts as that many copies of its row, so {sums.n_rows:,} rows count as "
-            f"{sums.total_weight:,.6g}. If the weights are precisions, divide them by their mean "
-            "and read the plain errors. If they are a survey's, cluster by the respondent"
+            f"{sums.total_weight:,.6g}. If the weights are precisions or a survey's, take a "
+            f"summary with {option('weight_type', 'analytic')} or {option('weight_type', 'survey')}"
         )
     return found
 
 
 def cautions_on_errors(
-    model: Model, loss: Loss, found: Covariance, sums: PearsonSums
+    model: Model, loss: Loss, found: Covariance, sums: PearsonSums, conventions: Conventions
 ) -> tuple[str, ...]:
-    cautions = cautions_on_rows(model, sums)
+    cautions = cautions_on_rows(model, sums, conventions.weights_are_copies)
+    shown = {PLAIN, ROBUST} if conventions.errors is None else {found.kind}
+    shown = shown - {CLUSTERED} if conventions.small_sample is None else set()
     is_short = found.shortfall > _VISIBLE_SHORTFALL and not found.is_perfect_fit
     if is_short and are_of_the_fit(model, sums.total_weight, sums.loss):
         cautions.append(
@@ -63,14 +66,15 @@ def cautions_on_errors(
             f"their optimum: lower {option('tol')}, and centre columns that are nearly dependent"
         )
     count = found.n_coefficients / model.coefficients.shape[1]
-    left = sums.weight - count
-    if count > _VISIBLE_SHARE * sums.weight and left > 0 and not model.has_random_effects:
+    left = sums.size - count
+    is_understated = count > _VISIBLE_SHARE * sums.size and not model.has_random_effects
+    if ROBUST in shown and is_understated and left > 0:
         cautions.append(
             f"the robust errors have no small-sample factor, though {count:,.6g} coefficients and "
-            f"effects are fitted to {sums.weight:,.6g} rows: multiply them by "
-            f"{math.sqrt(sums.weight / left):.4g} to allow for that, as HC1 does"
+            f"effects are fitted to {sums.size:,.6g} rows: multiply them by "
+            f"{math.sqrt(sums.size / left):.4g} to allow for that, as HC1 does"
         )
-    if 0 < left < _FEW_DEGREES and not loss.traits.unit_dispersion:
+    if shown and 0 < left < _FEW_DEGREES and not loss.traits.unit_dispersion:
         cautions.append(
             "plain and robust p-values and intervals use the normal distribution, and are too "
             f"small with only {left:.3g} residual degrees of freedom: use Student's t"

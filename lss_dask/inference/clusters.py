@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from lss_dask.additive import Additive
-from lss_dask.block import Array, Block, Place
+from lss_dask.block import Array, Block
 from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.names import Names
 from lss_dask.data.schema import ROLES, Input, Schema
 from lss_dask.errors import InputError
-from lss_dask.inference.extra_columns import FirstFeatures
 from lss_dask.matrix.mixed import Coded, MixedMatrix
 from lss_dask.solvers.options import column_names
 from lss_dask.tags import tagged
@@ -37,7 +36,8 @@ class Clustering:
 
     @staticmethod
     def of(schema: Schema, cluster: object, correction: str = "gk") -> Clustering:
-        names, inputs, places = check_clusters(cluster, correction), list(schema.inputs), []
+        names = check_clusters(cluster, correction.removeprefix("fewest_"))
+        inputs, places = list(schema.inputs), []
         if schema.is_array:
             raise InputError("cluster names columns, so the fit must be to a frame or a table")
         own = [column.name for column in inputs]
@@ -68,21 +68,16 @@ class Clustering:
                 raise InputError(f"{before.name!r} has new levels: these are not the fit's rows")
         starts = [*(own.start for _, own in opened.spans), opened.n_features]
         columns = tuple((starts[place], opened.inputs[place].width) for place in self.inputs)
-        return ClusterReader(columns, starts[self.n_own], self.names, self.correction)
+        return ClusterReader(columns, self.names, self.correction)
 
 
 @dataclass(frozen=True)
 class ClusterReader:
-    """`columns` are the clusters' (first feature, levels). The model has `width` features."""
+    """`columns` are the clusters' (first feature, levels)."""
 
     columns: tuple[tuple[int, int], ...]
-    width: int
     names: tuple[str, ...]
     correction: str
-
-    def __call__(self, block: Block, place: Place | None = None) -> Block:
-        """Block transform: only the model's own features."""
-        return FirstFeatures(self.width)(block)
 
     def codes(self, block: Block) -> list[Array]:
         """For each cluster column, each row's cluster number. A baseline level has the number 0."""
@@ -130,17 +125,19 @@ def clustered_covariance(
     """The covariance, and how it was made. Two-way clustering gives V1 + V2 - V12.
 
     With G clusters, N = `weight` and K parameters, a term is multiplied by g = G / (G - 1), and
-    the whole by k = (N - 1) / (N - K).
+    the whole by k = (N - 1) / (N - K). A correction that starts with "fewest_" gives all terms the
+    least G.
     """
     counts = [total.count for total in totals]
     for name, count in zip(reader.names, counts, strict=False):
         if count < 2:
             raise InputError(f"clustered errors need two clusters or more, and {name!r} has one")
-    variance = np.zeros_like(totals[0].matrix)
+    variance, factors = np.zeros_like(totals[0].matrix), reader.correction.removeprefix("fewest_")
     for sign, count, total in zip((1, 1, -1), counts, totals, strict=False):
-        g = count / (count - 1) if reader.correction != "none" else 1.0
+        count = count if factors == reader.correction else min(counts)
+        g = count / (count - 1) if factors != "none" else 1.0
         variance += sign * g * total.matrix
-    if reader.correction == "gk":
+    if factors == "gk":
         variance *= (weight - 1) / (weight - n_parameters) if weight > n_parameters else np.nan
     facts = {
         "clusters": dict(zip(reader.names, counts, strict=False)),

@@ -8,14 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from lss_dask.block import Array
+from lss_dask.block import Array, Features, row_slices
 from lss_dask.matrix.coordinates import is_varying
 from lss_dask.model.model import Model
+from lss_dask.tags import tagged
 
 PLAIN, ROBUST, CLUSTERED = "", "robust_", "cluster_"  # the prefixes of the tables' columns
 NOT_ESTIMABLE = 1e-5  # from this share of its length in the null space, a contrast has no error
+_TILE_VALUES = 2**22
 
 
+@tagged("shrinkage")
 @dataclass(frozen=True, eq=False)
 class Shrinkage:
     """Under a penalty: each coefficient's effective degrees of freedom, and the loss's Hessian."""
@@ -24,6 +27,7 @@ class Shrinkage:
     information: Array
 
 
+@tagged("marginal-likelihood")
 @dataclass(frozen=True)
 class Marginal:
     """What integrating random effects out adds to the log-likelihood, with its standard `error`.
@@ -36,6 +40,7 @@ class Marginal:
     n_parameters: int
 
 
+@tagged("covariance")
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """The covariance of m coefficients: one for each of `features` (d is the intercept) and output.
@@ -45,6 +50,8 @@ class Covariance:
     Hessian's null space, as a share of its length in `lengths`. `reasons` says why a coefficient
     has no error, or is "". `shortfall` is how far the summed loss could still fall, in units of the
     dispersion. `clustering` describes the clusters, if there are any. `cautions` are warnings.
+    Intervals and bands use the covariance of one `kind`. The kinds that have `t_degrees` are
+    referred to Student's t, and the others to the normal distribution.
     """
 
     features: Array
@@ -62,15 +69,17 @@ class Covariance:
     is_perfect_fit: bool = False
     cautions: tuple[str, ...] = ()
     marginal: Marginal | None = None
+    kind: str = PLAIN
+    t_degrees: dict[str, float] = field(default_factory=dict)
 
     @property
-    def kind(self) -> str:
-        """The kind of covariance that intervals and bands use."""
-        return CLUSTERED if self.clustering else PLAIN
+    def n_clusters(self) -> float:
+        """Of two ways, the fewer. It is infinite without clusters."""
+        return min(self.clustering["clusters"].values()) if self.clustering else np.inf
 
     def degrees_of_freedom(self, kind: str) -> float:
         """The degrees of freedom of Student's t. Infinity stands for the normal distribution."""
-        return min(self.clustering["clusters"].values()) - 1 if kind == CLUSTERED else np.inf
+        return self.t_degrees.get(kind, np.inf)
 
     def quantile(self, kind: str, level: float) -> float:
         from scipy.special import ndtri, stdtrit
@@ -90,7 +99,7 @@ class Covariance:
         """Why each of `variances` gives no error, or "". `plain` are the classical variances."""
         # Where a sandwich is truly 0, the scores that a fit leaves give it up to 2 `shortfall`
         # times the plain variance. That bound is loose for many rows, so it is capped.
-        floor = np.clip(10 * self.shortfall, 1e-12, 1e-6) * np.abs(plain)
+        floor = np.clip(10 * self.shortfall, 1e-12, 1e-4) * np.abs(plain)
         found = [np.isnan(variances), variances < -floor, variances < floor]
         return np.select(found, ["saturated", "negative_variance", "singular"], "")
 
@@ -110,15 +119,21 @@ class Covariance:
         found = np.flatnonzero(np.isin(self.features, features))
         return (found[:, None] * n_outputs + outputs).ravel()
 
-    def errors_of(self, contrasts: Array, places: Array) -> Array:
+    def errors_of(self, contrasts: Features, places: Array) -> Array:
         """The standard error of each row of `contrasts` times the coefficients at `places`."""
-        scaled = contrasts * self.lengths[places]
-        outside = np.linalg.norm(scaled @ self.null_parts[places], axis=1)
-        is_estimable = outside <= NOT_ESTIMABLE * np.linalg.norm(scaled, axis=1)
+        if contrasts.shape[0] > (size := max(_TILE_VALUES // self.basis.shape[1], 1)):
+            tiles = row_slices(contrasts.shape[0], size)
+            return np.concatenate([self.errors_of(contrasts[rows], places) for rows in tiles])
         rows = contrasts @ self.basis[places]
         own, plain = (_diagonal(rows, self.matrices[kind]) for kind in (self.kind, PLAIN))
-        is_known = is_estimable & (self.failures_of(own, plain) == "")
+        is_known = self.is_estimable(contrasts, places) & (self.failures_of(own, plain) == "")
         return np.sqrt(np.where(is_known, np.abs(own), np.nan))
+
+    def is_estimable(self, contrasts: Features, places: Array) -> Array:
+        """Whether the data fixes each row of `contrasts`, which may be sparse."""
+        lengths = self.lengths[places]
+        outside = np.linalg.norm(contrasts @ (lengths[:, None] * self.null_parts[places]), axis=1)
+        return outside <= NOT_ESTIMABLE * np.sqrt((contrasts * contrasts) @ lengths**2)
 
 
 def ridge_diagonal(model: Model) -> Array:

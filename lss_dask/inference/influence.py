@@ -15,6 +15,7 @@ from lss_dask.engine.dataset import Dataset, Summaries, Together
 from lss_dask.engine.shards import Split
 from lss_dask.inference.cluster_sums import ClusterSums, by_cluster, shard_count
 from lss_dask.inference.clusters import ClusterGram, ClusterReader
+from lss_dask.inference.extra_columns import FirstFeatures
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import affine
 from lss_dask.model.effects import set_aside_by
@@ -65,11 +66,12 @@ class SumInfluence:
     bread: Array
     reader: ClusterReader | None = None
     absorbed: FactorLayout | None = None
+    copies: bool = True  # or else `products` has the weights' squares
 
     def __call__(self, block: Block, place: Place) -> Influences:
         block, place = present(block, place)
         clusters = self.reader.codes(block) if self.reader else []
-        block = self.reader(block) if self.reader else block
+        block = FirstFeatures(len(self.model.means))(block)
         margins, y = self.model.margins(block, place), self.model.targets(block, place)
         bounds = np.full((len(clusters), 2, self.absorbed.width if self.absorbed else 0), _NONE)
         if self.absorbed:
@@ -93,7 +95,8 @@ class SumInfluence:
                 for k in range(slope.shape[1])
             )
             sums = by_cluster([codes[rows] for codes in clusters], each * weight[rows, None])
-            products = each.T @ (each * weight[rows, None]) if self.absorbed else np.zeros(0)
+            factors = weight[rows, None] ** (1 if self.copies else 2)
+            products = each.T @ (each * factors) if self.absorbed else np.zeros(0)
             tile = Influences(products, sums, bounds)
             total = tile if total is None else total + tile
         assert total is not None

@@ -110,11 +110,15 @@ class ColumnBasis:
 
 @dataclass(frozen=True, eq=False)
 class SumInformation:
-    """Block function: the `InformationSums` at `model`, in `basis`."""
+    """Block function: the `InformationSums` at `model`, in `basis`.
+
+    Unless a weight counts as `copies` of its row, the meat has its square.
+    """
 
     model: Model
     loss: Loss
     basis: ColumnBasis
+    copies: bool = True
 
     def __call__(self, block: Block, place: Place) -> InformationSums:
         block, place = present(block, place)
@@ -147,10 +151,8 @@ class SumInformation:
         observed = expected = design.hessian(*loss._hessian_terms(margins, curvature, weight))
         if (information := loss._expected_curvature(margins)) is not None:
             expected = design.hessian(weight * information)
-        if slope.shape[1] == 1:
-            meat = design.hessian(weight * slope * slope)
-        else:
-            meat = design.outer_gram(np.sqrt(weight) * slope)
+        scores = (np.sqrt(weight) if self.copies else weight) * slope
+        meat = design.hessian(scores * scores) if slope.shape[1] == 1 else design.outer_gram(scores)
         return InformationSums(observed, expected, meat, design.gradient(weight * slope))
 
 

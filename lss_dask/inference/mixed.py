@@ -20,6 +20,7 @@ from lss_dask.engine.threads import single_threaded_blas
 from lss_dask.errors import InputError
 from lss_dask.inference.absorbed import fitted_rows, tables_at
 from lss_dask.inference.clusters import ClusterReader, clustered_covariance
+from lss_dask.inference.conventions import Conventions
 from lss_dask.inference.covariance import (
     CLUSTERED,
     NOT_ESTIMABLE,
@@ -29,7 +30,7 @@ from lss_dask.inference.covariance import (
     Marginal,
     Shrinkage,
 )
-from lss_dask.inference.extra_columns import OnFirstFeatures
+from lss_dask.inference.extra_columns import FirstFeatures, OnFirstFeatures
 from lss_dask.inference.influence import SumInfluence, sum_influences
 from lss_dask.inference.residuals import PearsonSums, SumResiduals
 from lss_dask.matrix.linalg import positive
@@ -50,6 +51,7 @@ def mixed_covariance(
     loss: Loss,
     reader: ClusterReader | None,
     beside: Sequence[BlockFunction[Any]],
+    conventions: Conventions,
 ) -> tuple[Covariance, PearsonSums, Sequence[Any]]:
     """Of the fixed coefficients and the smooths. Two passes.
 
@@ -68,9 +70,8 @@ def mixed_covariance(
     facts, covariances = model.details["variances"], list(model.covariances.values())
     dispersion, count = facts["dispersion"], facts["edf"]
     with single_threaded_blas():
-        observed, working = _working_models(
-            model, data.transformed(reader) if reader else data, loss
-        )
+        own = data.transformed(FirstFeatures(len(model.means)))
+        observed, working = _working_models(model, own, loss)
         marginal = _marginal(model, observed) if beside else None
         inverse, units = working.inverse(covariances), np.zeros((len(shown), len(model.means) + 1))
         units[np.arange(len(shown)), shown] = 1.0
@@ -80,8 +81,10 @@ def mixed_covariance(
         breads = np.hstack([columns, columns * ~is_random[:, None]] if reader else [columns])
         quadratic, layout = working.quadratic, working.quadratic.tables.layout
         bread = quadratic.coordinates.coefficients(breads)[:, None]
-        functions: list[BlockFunction[Any]] = [SumResiduals(model, loss), *beside]
-        riders = [OnFirstFeatures(function, len(model.means)) for function in functions]
+        own_sums = OnFirstFeatures(
+            SumResiduals(model, loss, copies=conventions.weights_are_copies), len(model.means)
+        )
+        riders: list[BlockFunction[Any]] = [own_sums, *beside]
         influence = SumInfluence(model, loss, bread, reader, layout)
         sums, totals, (residuals, *others) = sum_influences(data, influence, riders)
     m, block, ridge = len(shown), columns[shown], inverse.ridge[shown]

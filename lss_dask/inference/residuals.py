@@ -27,12 +27,14 @@ class PearsonSums(Additive):
     """Of the `n_rows` with weight, `n_fractions` have one that is no whole number.
 
     `total_weight` is theirs. The other sums leave out the rows that absorbed effects set aside.
-    `pearson` and `divisor` are the sums of `pearson_terms`.
+    `pearson` and `divisor` are the sums of `pearson_terms`. `size` is the number of observations:
+    the `weight` if a weight counts as copies, and else the number of rows.
     """
 
     n_rows: int
     n_fractions: int
     total_weight: float
+    size: float
     weight: float
     targets: float
     loss: float
@@ -45,7 +47,7 @@ class PearsonSums(Additive):
             raise InputError("there are no rows with any weight to evaluate")
         if loss.traits.unit_dispersion:
             return 1.0
-        left = self.weight - n_coefficients
+        left = self.size - n_coefficients
         is_known = left > 0 and self.divisor > 0
         return self.pearson / self.divisor * self.weight / left if is_known else math.nan
 
@@ -65,6 +67,7 @@ class SumResiduals:
     model: Model
     loss: Loss
     skips_separated: bool = False
+    copies: bool = True  # a weight counts as that many copies of its row
 
     def __call__(self, block: Block, place: Place) -> PearsonSums:
         return self.with_rows(block, place)[0]
@@ -85,7 +88,8 @@ class SumResiduals:
         if self.skips_separated:
             margins, weight = without_separated(model, loss, margins, y, weight)
         each = np.ones(len(y)), np.abs(y), *pearson_terms(loss, margins, y)
-        return PearsonSums(*counts, *(float(weight @ values) for values in each)), rows
+        size = float(weight.sum() if self.copies else np.count_nonzero(weight))
+        return PearsonSums(*counts, size, *(float(weight @ values) for values in each)), rows
 
 
 def without_separated(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lss_dask.errors import InputError, option
 from lss_dask.inference.absorbed import absorbed_covariance, absorbed_degrees_of_freedom
 from lss_dask.inference.cautions import cautions_on_errors
 from lss_dask.inference.clusters import ClusterReader, clustered_covariance
+from lss_dask.inference.conventions import Conventions
 from lss_dask.inference.covariance import (
     CLUSTERED,
     NOT_ESTIMABLE,
@@ -23,6 +25,7 @@ from lss_dask.inference.covariance import (
     Shrinkage,
     ridge_diagonal,
 )
+from lss_dask.inference.extra_columns import OnFirstFeatures
 from lss_dask.inference.influence import SumInfluence, sum_influences
 from lss_dask.inference.information import ColumnBasis, InformationSums, Spectrum, SumInformation
 from lss_dask.inference.mixed import mixed_covariance
@@ -63,6 +66,16 @@ def check_size(n_coefficients: int) -> None:
         )
 
 
+def checked_loss(model: Model, own_loss: Loss | None, any_ridge: bool) -> Loss:
+    """The loss of a model that can have standard errors. Any other model is refused."""
+    check_inference(model.options, any_ridge or model.penalty_weights is not None)
+    if (loss := model.loss or own_loss) is None:
+        raise InputError("standard errors need the loss object, which a model file does not hold")
+    if not model.is_settled:
+        raise InputError(f"standard errors need a converged fit, and this one is {model.status}")
+    return loss
+
+
 def covariance(
     model: Model,
     data: Dataset,
@@ -70,25 +83,28 @@ def covariance(
     reader: ClusterReader | None = None,
     beside: Sequence[BlockFunction[Any]] = (),
     any_ridge: bool = False,
+    conventions: Conventions | None = None,
+    is_polished: bool = True,
 ) -> tuple[Covariance, Sequence[Any]]:
     """The classical, robust and (with a `reader`) clustered covariance, and the sums of `beside`.
 
     The classical one is the dispersion times the inverse of the expected Hessian. The robust one is
     H^-1 (sum_i w_i g_i g_i^T) H^-1. A ridge's Hessian is added to H, and times the dispersion to
-    the middle term. A ridge without penalty weights is refused unless `any_ridge`. A weight counts
-    as that many copies of its row. Cost O(n (d K)^2).
+    the middle term. A ridge without penalty weights is refused unless `any_ridge`. Cost
+    O(n (d K)^2).
+
+    Blocks may have further columns after the model's, and `beside` is given those too. If it
+    `is_polished`, further passes take the errors a Newton step nearer to the optimum's.
     """
-    check_inference(model.options, any_ridge or model.penalty_weights is not None)
-    loss = model.loss or loss
-    if loss is None:
-        raise InputError("standard errors need the loss object, which a model file does not hold")
-    if not model.is_settled:
-        raise InputError(f"standard errors need a converged fit, and this one is {model.status}")
-    method = absorbed_covariance if "absorbed" in model.details else _dense_covariance
+    loss, conventions = checked_loss(model, loss, any_ridge), conventions or Conventions()
+    method: Any = partial(_dense_covariance, is_polished=is_polished)
+    method = absorbed_covariance if "absorbed" in model.details else method
     method = mixed_covariance if model.has_random_effects else method
-    found, residuals, others = method(model, data, loss, reader, beside)
+    found, residuals, others = method(model, data, loss, reader, beside, conventions)
+    found = conventions.applied(found, loss, residuals.size)
     found = replace(found, is_perfect_fit=residuals.is_perfect_fit(model, loss))
-    return replace(found, cautions=cautions_on_errors(model, loss, found, residuals)), others
+    cautions = cautions_on_errors(model, loss, found, residuals, conventions)
+    return replace(found, cautions=cautions), others
 
 
 class _Information:
@@ -96,12 +112,20 @@ class _Information:
 
     It costs one pass, in which `beside` are summed into `others`, and one more for each round that
     the basis needs. Only the coefficients that are `is_free` count. `first` is the expected Hessian
-    in the model's own coordinates, and `prior` the diagonal of the ridge's.
+    in the model's own coordinates, and `prior` the diagonal of the ridge's. With a `reader`, each
+    pass also sums the scores by cluster, into `clusters`.
     """
 
     def __init__(
-        self, model: Model, data: Dataset, loss: Loss, beside: Sequence[BlockFunction[Any]]
+        self,
+        model: Model,
+        data: Dataset,
+        loss: Loss,
+        beside: Sequence[BlockFunction[Any]],
+        copies: bool = True,
+        reader: ClusterReader | None = None,
     ) -> None:
+        self.copies, self.reader = copies, reader
         self.model, self.data, self.loss = model, data, loss
         self.basis, self.is_free = ColumnBasis.identity(model), _is_free(model)
         self.others = self.read(model, beside)
@@ -124,13 +148,24 @@ class _Information:
     def read(self, model: Model, beside: Sequence[BlockFunction[Any]] = ()) -> Sequence[Any]:
         """Sum at `model` in one pass, and return the sums of `beside`."""
         own = (
-            SumInformation(model, self.loss, self.basis),
-            SumResiduals(model, self.loss, skips_separated=True),
+            SumInformation(model, self.loss, self.basis, self.copies),
+            SumResiduals(model, self.loss, skips_separated=True, copies=self.copies),
         )
-        parts = self.data.reduce(Together((*own, *beside)), large=True).parts
+        functions: Any = (*(OnFirstFeatures(each, len(model.means)) for each in own), *beside)
+        parts: Sequence[Any]
+        if self.reader is None:
+            parts = self.data.reduce(Together(functions), large=True).parts
+        else:
+            scores = self.influence(model, np.eye(model.coefficients.size), self.reader)
+            _, self.clusters, parts = sum_influences(self.data, scores, functions)
         self.sums: InformationSums = parts[0]
         self.residuals: PearsonSums = parts[1]
         return parts[2:]
+
+    def influence(self, model: Model, bread: Array, reader: ClusterReader) -> SumInfluence:
+        """The block function that sums `bread` times the scores, which are in the basis."""
+        raw = model.coordinates.coefficients(self.basis.times(bread))
+        return SumInfluence(model, self.loss, raw.reshape(*model.coefficients.shape, -1), reader)
 
     @property
     def ridge(self) -> Array:
@@ -164,20 +199,24 @@ def _dense_covariance(
     loss: Loss,
     reader: ClusterReader | None,
     beside: Sequence[BlockFunction[Any]],
+    conventions: Conventions,
+    is_polished: bool,
 ) -> tuple[Covariance, PearsonSums, Sequence[Any]]:
     check_size(model.coefficients.size)
-    found = _Information(model, data.transformed(reader) if reader else data, loss, beside)
+    copies = conventions.weights_are_copies
+    found = _Information(model, data, loss, beside, copies, None if is_polished else reader)
     residuals, spectrum = found.residuals, found.spectrum(found.sums.observed)
     nearer, gain = found.newton_step(model, spectrum.inverse)
     if gain > 100 * model.options["tol"] * model.objective * residuals.weight:
         nearer = model  # these are not the rows of the fit, or it is perfect
-    elif _moves_errors(model, nearer, gain, found):
+    elif is_polished and _moves_errors(model, nearer, gain, found):
         found.read(nearer)
         spectrum = found.spectrum(found.sums.observed)
         nearer, gain = found.newton_step(nearer, spectrum.inverse)
     sums, bread, (side, n_outputs) = found.sums, spectrum.inverse, model.coefficients.shape
     if not np.array_equal(sums.observed, sums.expected):
         spectrum = found.spectrum(sums.expected)
+    bread = spectrum.inverse if conventions.has_expected_bread else bread
     taken = found.shrinkage(spectrum)
     count = spectrum.rank - float(taken.sum()) if found.prior.any() else spectrum.rank
     dispersion = found.residuals.dispersion(loss, count / n_outputs)
@@ -185,9 +224,11 @@ def _dense_covariance(
     matrices = {PLAIN: dispersion * spectrum.inverse, ROBUST: bread @ sums.meat @ bread + bias}
     clustering: dict[str, Any] = {}
     if reader is not None:
-        raw = model.coordinates.coefficients(found.basis.times(bread)).reshape(side, n_outputs, -1)
-        totals = sum_influences(data, SumInfluence(nearer, loss, raw, reader))[1]
-        clustered, clustering = clustered_covariance(reader, totals, residuals.weight, count)
+        if is_polished:
+            totals = sum_influences(data, found.influence(nearer, bread, reader))[1]
+        else:
+            totals = [replace(own, matrix=bread @ own.matrix @ bread) for own in found.clusters]
+        clustered, clustering = clustered_covariance(reader, totals, residuals.size, count)
         matrices[CLUSTERED] = clustered + bias
     to_user = np.kron(model.coordinates.coefficients(np.eye(side)), np.eye(n_outputs))
     if loss.link == "softmax":  # the coefficients reported sum to 0 over the classes

@@ -24,6 +24,7 @@ REASONS = {
     "negative_variance": "the variance clustered in two ways came out below 0",
     "singular": "a robust or clustered variance is 0, as when a level has one row or one cluster",
     "perfect_fit": "the residuals are only rounding error, so no test is possible",
+    "not_estimable": "the data does not fix this combination of the coefficients",
     "few_clusters": "there are too few clusters to test so many coefficients",
 }
 _FACTORS = {
@@ -41,8 +42,14 @@ def checked_level(level: object) -> float:
     return float(level)
 
 
-def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> pd.DataFrame:
-    """A row for each feature (and class), the intercept last, with two-sided p-values."""
+def coefficient_frame(
+    model: Model, found: Covariance, level: float = LEVEL, only: str | None = None
+) -> pd.DataFrame:
+    """A row for each feature (and class), the intercept last, with two-sided p-values.
+
+    It has every kind of error, each under its prefix; or the one kind `only`, without a prefix.
+    """
+    kinds = prefixes(found, only)
     known, values = model.schema.feature_names, found.values
     names = [known[j] if j < len(known) else INTERCEPT for j in found.features.tolist()]
     index = pd.Index(names, name="feature")
@@ -50,12 +57,12 @@ def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> 
         index = pd.MultiIndex.from_product([names, model.classes], names=["feature", "class"])
     columns = {"coef": values}
     with np.errstate(all="ignore"):
-        for kind in found.matrices:
+        for prefix, kind in kinds.items():
             errors, df = found.errors(kind), found.degrees_of_freedom(kind)
             z = values / errors * (np.nan if found.is_perfect_fit else 1.0)
             tail = ndtr(-np.abs(z)) if np.isinf(df) else stdtr(df, -np.abs(z))
-            columns |= {f"{kind}std_error": errors, f"{kind}z": z, f"{kind}p_value": 2 * tail}
-        for prefix, kind in ("", found.kind), (ROBUST, ROBUST):
+            columns |= {f"{prefix}std_error": errors, f"{prefix}z": z, f"{prefix}p_value": 2 * tail}
+        for prefix, kind in [("", found.kind)] + [(ROBUST, ROBUST)] * (only is None):
             half_width = found.quantile(kind, level) * found.errors(kind)
             columns[f"{prefix}lower"] = values - half_width
             columns[f"{prefix}upper"] = values + half_width
@@ -64,7 +71,7 @@ def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> 
     reasons = found.failures(PLAIN)
     if found.is_perfect_fit:
         reasons = np.where(reasons == "", "perfect_fit", reasons)
-    for kind in found.matrices:
+    for kind in kinds.values():
         reasons = np.where(reasons == "", found.failures(kind), reasons)
     if "absorbed" not in model.details and not model.options["fit_intercept"]:
         rows = slice(-model.coefficients.shape[1])
@@ -77,6 +84,11 @@ def coefficient_frame(model: Model, found: Covariance, level: float = LEVEL) -> 
     return table
 
 
+def prefixes(found: Covariance, only: str | None) -> dict[str, str]:
+    """The kinds of covariance that a table shows, by the prefixes of their columns."""
+    return {kind: kind for kind in found.matrices} if only is None else {"": only}
+
+
 def annotated(table: pd.DataFrame, reasons: Any, found: Covariance) -> pd.DataFrame:
     """The table with a `note` column if a row lacks a value, and `attrs` on the method used."""
     if any(reasons):
@@ -85,7 +97,10 @@ def annotated(table: pd.DataFrame, reasons: Any, found: Covariance) -> pd.DataFr
     if found.clustering:
         counts = found.clustering["clusters"].items()
         ways = " and ".join(f"{name} (G = {count:,})" for name, count in counts)
-        factor = _FACTORS[found.clustering["correction"]].format(**found.clustering)
+        correction = found.clustering["correction"].removeprefix("fewest_")
+        factor = _FACTORS[correction].format(**found.clustering)
+        if len(counts) > 1 and correction != found.clustering["correction"]:
+            factor += ", for the smaller G"
         notes.append(f"clustered by {ways}; variances are multiplied by {factor}")
     if found.shrinkage is not None:
         notes.append(

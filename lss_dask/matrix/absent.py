@@ -47,7 +47,7 @@ def blanked(block: Block, place: Place | None = None) -> Block:
         y[absent] = 1 if absent.all() else y[absent.argmin()]
     if offset is not None:
         offset = np.where(absent, 0.0, offset)
-    return Block(_blanked_features(block.X, absent), y, block.weight, offset)
+    return Block(_blanked_features(block.X, absent), y, block.weight, offset, block.carried)
 
 
 def _blanked_features(X: Features, absent: Array) -> Features:

@@ -42,7 +42,7 @@ class Loss(ABC):
     traits: ClassVar[Traits] = Traits()
 
     def __init_subclass__(cls, name: str | None = None, **keywords: Any) -> None:
-        """Registers a subclass that gives a name, as in `class Cauchit(Loss, name="cauchit")`."""
+        """Registers a subclass that gives a name, as in `class LogCosh(Loss, name="logcosh")`."""
         super().__init_subclass__(**keywords)
         if name is not None:
             NAMED[name] = cls

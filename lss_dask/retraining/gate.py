@@ -70,6 +70,7 @@ class Gate:
     min_volume: float = 0.2
     max_missing: float = 0.25
     max_rescale: float = 1.5
+    split_by_group: str | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.holdout <= 0.5:

@@ -22,10 +22,13 @@ def fingerprints(job: Job, files: list[DataFile], accepted: dict[str, str]) -> d
     reading = replace(job.reading, storage_options=None, scratch=None)
     columns = with_absorbed(job.columns, job.options.absorb)
     coding = [job.options.fit_intercept] if job.columns.formula else []
+    split = filter(None, [job.gate.split_by_group])
     decay = filter(None, [job.selection.half_life])
     return {
         "data": fingerprint(file_stamps(files), *filter(None, [accepted])),
-        "encoding": fingerprint(_chosen(columns), _chosen(reading), job.options.classify, *coding),
+        "encoding": fingerprint(
+            _chosen(columns), _chosen(reading), job.options.classify, *coding, *split
+        ),
         "options": fingerprint(_chosen(job.options), job.gate.holdout, *decay),
         "gate": fingerprint(_chosen(job.gate)),
     }

@@ -159,7 +159,7 @@ def load_job(file: str | os.PathLike[str], cluster: Mapping[str, Any] | None = N
 def as_key(named: Option) -> str | None:
     """An option as a job file writes it, with its table. Cluster options may come as flags."""
     named = _CLASSIFYING if named.name == "classify" else named
-    tables = [section for section in ("data", "model") if named.name in _KEYS[section]]
+    tables = [section for section in ("data", "model", "gate") if named.name in _KEYS[section]]
     return f"{tables[0]}.{_as_bare_key(named)}" if tables else None
 
 

@@ -10,7 +10,7 @@ from lss_dask.files.redaction import redact_url
 from lss_dask.model.model import Model
 from lss_dask.model.registry import Registry
 from lss_dask.retraining.cache import PartitionSketchCache
-from lss_dask.retraining.reading import SPLIT_RULE, PartitionReader, hold_out
+from lss_dask.retraining.reading import SPLIT_RULE, PartitionReader
 from lss_dask.summaries.stored import StoredSummary, fit_summary, summarise
 
 
@@ -42,7 +42,9 @@ class OnePassSolver:
         with self.reader.open(files, schema) as rows:
             if not rows.source.counts["rows"]:
                 return None
-            training = rows.data.transformed(hold_out(rows, self.job.gate.holdout).training)
+            training = rows.data.transformed(
+                self.reader.hold_out(rows, self.job.gate.holdout).training
+            )
             summary = summarise(training, rows.source.schema, self.job.options, origin, like)
         self.cache.save(self._name(files, summary.schema), summary)
         self.reader.say(f"sketched {summary.n_rows:,} rows of the partition of {origin}")

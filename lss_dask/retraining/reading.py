@@ -18,7 +18,7 @@ from lss_dask.data.columns.encode import Encoder
 from lss_dask.data.columns.inference import settle_schema
 from lss_dask.data.columns.plan import ColumnPlan, Header
 from lss_dask.data.data_file import DataFile
-from lss_dask.data.request import Request, Source, Vetted
+from lss_dask.data.request import Carried, Request, Source, Vetted
 from lss_dask.data.schema import Schema
 from lss_dask.data.unscanned import Batch, ReadUnit, UnscannedTable
 from lss_dask.engine.client import capacity, current_client
@@ -45,8 +45,12 @@ _SMALL_BYTES = 2**26  # of partitions that are read at once, however few the thr
 Result = TypeVar("Result")
 
 
-def hold_out(rows: Opened, share: float) -> HoldOut:
-    return HoldOut(SplitKeys.lasting(rows.source.schema, rows.source.imputed), share)
+def hold_out(rows: Opened, share: float, by_group: bool = False) -> HoldOut:
+    return HoldOut(_split_keys(rows.source.schema, rows.source.imputed, by_group), share)
+
+
+def _split_keys(schema: Schema, imputed: Collection[str], by_group: bool) -> SplitKeys:
+    return SplitKeys.of_column(0) if by_group else SplitKeys.lasting(schema, imputed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +118,8 @@ class _ExamineBlock:
     def __call__(self, block: Block, place: Place, before: int = 0) -> Examined:
         content = self.held.split_keys.content(block.X)
         keys = self.held.split_keys.from_hashes(content)
+        if block.carried:  # the job's split_by_group
+            keys = SplitKeys.of_column(0).of(block)
         is_held, moved = keys < self.held.high, 0
         if old := self.formerly_held:
             moved = int(np.sum((old.split_keys.of(block) < old.high) != (keys < old.high)))
@@ -212,10 +218,12 @@ class PartitionReader:
         request = Request(columns, job.reading, schema=schema, files=files, vetted=vetted)
         request.extend = bool(schema) and not vetted
         request = fit_request(request, job.options)
+        if group := job.gate.split_by_group:
+            request.carried = [Carried(group, "split_by_group")]
         request.is_read_once = first_read is not None
 
         def split_keys(found: Schema) -> SplitKeys:
-            return SplitKeys.lasting(found, list(request.counts.get("filled", ())))
+            return _split_keys(found, list(request.counts.get("filled", ())), bool(group))
 
         prepare = None if first_read else split_keys  # so that workers cache the split keys
         with open_rows(paths, request, first_read=first_read, prepare=prepare) as opened:
@@ -228,6 +236,9 @@ class PartitionReader:
             yield opened
             with self._lock:
                 self.rows_read += opened.data.passes * opened.source.counts["rows"]
+
+    def hold_out(self, rows: Opened, share: float) -> HoldOut:
+        return hold_out(rows, share, bool(self.job.gate.split_by_group))
 
     def examine(
         self, partition: DataPartition, by: Examiner

@@ -37,7 +37,7 @@ from lss_dask.retraining.job import Job, as_key
 from lss_dask.retraining.ledger import Ledger
 from lss_dask.retraining.one_pass import OnePassSolver
 from lss_dask.retraining.partition_statistics import PartitionStatistics
-from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader, hold_out
+from lss_dask.retraining.reading import SPLIT_RULE, Examiner, PartitionReader
 from lss_dask.retraining.staleness import WindowMoments, fills_of
 from lss_dask.retraining.window import DataPartition, files_of, find_window, name_of
 from lss_dask.retraining.window_solver import WindowSolver
@@ -298,7 +298,7 @@ class _Night:
 
         def select(rows: Opened) -> Dataset:
             self.weighted = self._weighted(rows, partitions) if is_judged else rows.data
-            return self.weighted.transformed(hold_out(rows, job.gate.holdout).training)
+            return self.weighted.transformed(run.reader.hold_out(rows, job.gate.holdout).training)
 
         checkpoint = Checkpoint(
             f"{registry.location}/checkpoint",
@@ -340,7 +340,9 @@ class _Night:
             files = (rival.unseen(files) if rival else files) or self.one_pass.filled[-1]
         rows = rows or self.opened.enter_context(self.run.reader.open(files, model.schema))
         data = self.weighted or self._weighted(rows, partitions)
-        return evaluate_rows(data.transformed(hold_out(rows, share).held_out), model, rival)
+        return evaluate_rows(
+            data.transformed(self.run.reader.hold_out(rows, share).held_out), model, rival
+        )
 
     def _weighted(self, rows: Opened, partitions: list[DataPartition]) -> Dataset:
         """The rows of these partitions, with the weights that `half_life` gives them."""

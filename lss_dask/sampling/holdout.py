@@ -51,6 +51,12 @@ class SplitKeys:
     baselines: tuple[tuple[int, int], ...] = ()
     numerals: tuple[tuple[int, Array], ...] = ()
     together: int = 1
+    by_column: bool = False
+
+    @classmethod
+    def of_column(cls, seed: int) -> SplitKeys:
+        """From the column that blocks carry: a hash of the row's group, or minus its time."""
+        return cls(np.zeros(0, np.uint64), seed, by_column=True)
 
     @classmethod
     def for_schema(cls, schema: Schema, seed: int, with_missing: Collection[str] = ()) -> SplitKeys:
@@ -93,8 +99,13 @@ class SplitKeys:
         """Block transform: the block with its split keys."""
         if isinstance(block, KeyedBlock):
             return block
-        keys = self.from_hashes(self.content(block.X))
-        return KeyedBlock(block.X, *block.vectors, split_keys=keys)
+        if not self.by_column:
+            keys = self.from_hashes(self.content(block.X))
+        elif (values := block.carried[0]).dtype == np.uint64:
+            keys = to_uniform(hash_rows(self.seed, 0, values))
+        else:
+            keys = -values
+        return KeyedBlock(block.X, *block.vectors, block.carried, split_keys=keys)
 
     def of(self, block: Block) -> Array:
         """The split key of each row."""
@@ -137,10 +148,14 @@ class SplitKeys:
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """Fold k has the rows whose split keys lie between `edges` k - 1 and k."""
+    """Fold k has the rows whose split keys lie between `edges` k - 1 and k.
+
+    Folds that are `in_time` go from the newest back, and each is predicted from the older ones.
+    """
 
     split_keys: SplitKeys
     edges: tuple[float, ...]
+    in_time: bool = False
 
     def __len__(self) -> int:
         return len(self.edges) + 1
@@ -148,18 +163,26 @@ class Folds:
     def of(self, block: Block) -> Array:
         return np.searchsorted(self.edges, self.split_keys.of(block), "right").astype(np.int8)
 
+    def is_fitted(self, folds: Array, held: int | None) -> Array:
+        """Which of some rows' `folds` are fitted to, when the fold `held` is held out."""
+        return folds > held if self.in_time and held is not None else folds != held
+
     def hold_out(self, fold: int) -> HoldOut:
-        ends = (0.0, *self.edges, 1.0)
-        return HoldOut(self.split_keys, ends[fold + 1], ends[fold])
+        ends = (-np.inf, *self.edges, np.inf)
+        return HoldOut(self.split_keys, ends[fold + 1], ends[fold], self.in_time)
 
 
 @dataclass(frozen=True, eq=False)
 class HoldOut:
-    """Holds out the rows whose split keys are at least `low` and under `high`."""
+    """Holds out the rows whose split keys are at least `low` and under `high`.
+
+    With `in_time`, the rows under `low`, which are newer, are not trained on either.
+    """
 
     split_keys: SplitKeys
     high: float
     low: float = 0.0
+    in_time: bool = False
 
     @classmethod
     def by_names(cls, names: Sequence[str], share: float) -> HoldOut:
@@ -167,7 +190,11 @@ class HoldOut:
 
     def training(self, block: Block, place: Place | None = None) -> Block:
         """Block transform: held-out rows get weight 0, which spares a copy of the others."""
-        return Block(block.X, block.y, ~self._is_held(block) * row_weights(block), block.offset)
+        is_fitted = (
+            self.split_keys.of(block) >= self.high if self.in_time else ~self._is_held(block)
+        )
+        weight = is_fitted * row_weights(block)
+        return Block(block.X, block.y, weight, block.offset, block.carried)
 
     def held_out(self, block: Block, place: Place | None = None) -> Block:
         """Block transform: the held-out rows alone."""

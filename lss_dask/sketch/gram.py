@@ -96,4 +96,4 @@ def complete(block: Block) -> Block:
     """The block with float features, and with weights and offsets even where it had none."""
     X = block.X if block.X.dtype in (np.float32, np.float64) else block.X.astype(float)
     offset = np.zeros(len(block)) if block.offset is None else block.offset
-    return Block(X, block.y, row_weights(block), offset)
+    return Block(X, block.y, row_weights(block), offset, block.carried)

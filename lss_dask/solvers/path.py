@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from lss_dask.block import Array
+from lss_dask.data.request import Carried
 from lss_dask.errors import InputError, option
+from lss_dask.sampling.column_folds import column_folds
 from lss_dask.sampling.holdout import Folds, SplitKeys
 from lss_dask.solvers.iterate import Iterate
 from lss_dask.solvers.minimize import concluded, minimize
@@ -69,18 +71,26 @@ def solve_path(
     holdout: float | None,
     cv: int | None = None,
     imputed: Collection[str] = (),
+    split_by: Carried | None = None,
 ) -> tuple[Solution, Array]:
     """The fit to all rows at the best alpha, and the path's coefficients, (L, d + 1, K).
 
     With `cv` the path is fitted to all rows, and else without the held-out share. Its figures are
-    in the solution's details. `imputed` columns had missing values.
+    in the solution's details. `imputed` columns had missing values. The blocks carry the column
+    `split_by`, if there is one.
     """
     check_path(fit.options, alphas, fit.start is not None)
     if (weights := fit.options.feature_weights) is not None and not weights.any():
         raise InputError("every penalty weight is 0, so a path has no alpha to choose")
     edges, fit.use = path_edges(holdout, cv), "holdout" if cv is None else "cv"
-    folds = Folds(SplitKeys.for_schema(fit.schema, fit.options.seed, imputed), edges)
     with fit.data, blas_threads(fit):
+        if split_by is None:
+            folds = Folds(SplitKeys.for_schema(fit.schema, fit.options.seed, imputed), edges)
+        else:
+            is_chained = cv is not None and split_by.asker == "split_by_time"
+            shares = [k / (cv + 1) for k in range(1, cv + 1)] if cv and is_chained else edges
+            fit.data.keep_in_memory()
+            folds = column_folds(fit.data, split_by, shares, fit.options.seed)
         model = local_model(fit, folds)
         grid = _default_grid(model, alphas) if np.ndim(alphas) == 0 else np.sort(alphas)[::-1]
         path = _Path(model, [float(alpha) for alpha in grid], cv or 1)
@@ -94,6 +104,7 @@ def solve_path(
         coordinates, best = model.problem.coordinates, path.best
         coefficients = np.array([coordinates.coefficients(each.point) for each in path.reported])
         figures: dict[str, Any] = {"holdout": edges[0]} if cv is None else {"cv": int(cv)}
+        figures |= {split_by.asker: split_by.column} if split_by else {}
         converged = path.converged()
         if fit.options.has_auto_theta:  # the winner gets a theta of its own
             figures["theta"], model.folds = theta_of(model.loss), None

@@ -12,7 +12,7 @@ from lss_dask.cli.console import pass_display, print_json, say
 from lss_dask.cli.flags import data_options, model_options
 from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect
 from lss_dask.cli.opening import DATA_HELP, PIPE, listed_request, open_listed
-from lss_dask.errors import InputError
+from lss_dask.errors import InputError, option
 
 if TYPE_CHECKING:
     from lss_dask.model.model import Model
@@ -40,6 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--holdout", type=float, metavar="SHARE", help="of the rows, for --path (default 0.2)")
     add("--cv", type=int, metavar="K", help=f"choose alpha on K folds; implies --path {_ALPHAS}")
+    add(
+        "--split-by-group",
+        metavar="COL",
+        help="for --path or --cv: keep each value's rows together",
+    )
+    add("--split-by-time", metavar="COL", help="for --path or --cv: predict newer rows from older")
     add(
         "--standard-errors",
         action="store_true",
@@ -79,8 +85,9 @@ def run(args: argparse.Namespace) -> int:
     options, columns = model_options.fit_options(args), data_options.column_options(args)
     if args.cv is not None and args.path is None:
         args.path = _ALPHAS
-    if args.holdout is not None and args.path is None:
-        raise InputError("--holdout applies only with --path")
+    for name in ("holdout", "split_by_group", "split_by_time"):
+        if getattr(args, name) is not None and args.path is None:
+            raise InputError(f"{option(name)} applies only with --path")
     if options.absorb and args.data == [PIPE]:
         raise InputError("--absorb does not go with standard input")
     if args.cluster_correction and not args.cluster:
@@ -122,10 +129,14 @@ def run(args: argparse.Namespace) -> int:
             raise InputError("--standard-errors and --checkpoint need data that can be read again")
         args.no_checkpoint = True
     previous = open_model(args.warm_start, storage) if args.warm_start else None
-    search = None if args.path is None else AlphaSearch(args.path, args.holdout, args.cv)
+    splits = args.holdout, args.cv, args.split_by_group, args.split_by_time
+    search = None if args.path is None else AlphaSearch(args.path, *splits)
     if search:  # now, and not once a cluster has started
         search.check(options, previous is not None)
     request = fit_request(listed_request(args, may_pipe=True, columns=columns), options)
+    request.carried = search.carried if search else ()
+    if request.carried and args.data == PIPE:
+        raise InputError(f"{option(request.carried[0].asker)} needs data that can be read again")
     if args.cluster is not None:
         request.columns = without_clusters(request.columns, args)
     opener = partial(open_listed, args, request)

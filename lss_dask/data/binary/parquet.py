@@ -168,17 +168,25 @@ class _Table:
         return self._source(profile, unscanned, kept_rows, int(bool(scanned and self.units)))
 
     def _as_vetted(self, vetted: Vetted) -> Source:
-        """The source without a scan, except of the columns that say which rows are left out."""
-        is_whole = vetted.n_rows == sum(unit.n_rows for unit in self.units)
-        profile, kept_rows = self._scan([] if is_whole else self.plan.deciding)
+        """The source without a scan, except for new categories and to count the rows left out."""
+        plan, request = self.plan, self.request
+        if vetted.n_rows is None:
+            inputs = request.schema.inputs if request.schema and request.extend else ()
+            names = [c.name for c in inputs if c.kind == "category" and not len(c.known_levels)]
+            names += [name for name in plan.deciding if names and name not in names]
+        else:
+            names = [] if vetted.n_rows == sum(u.n_rows for u in self.units) else plan.deciding
+        profile, kept_rows = self._scan(names)
         columns = {
             name: ColumnProfile(
                 missing=vetted.missing.get(name, 0),
-                single=name in self.single or self.plan.kinds.get(name, "text") == "text",
+                single=name in self.single or plan.kinds.get(name, "text") == "text",
             )
-            for name in self.plan.profiled
+            for name in plan.profiled
         }
-        return self._source(replace(profile, columns=columns), {}, kept_rows, int(not is_whole))
+        found = profile.columns if vetted.n_rows is None else {}
+        profile = replace(profile, columns={**columns, **found})
+        return self._source(profile, {}, kept_rows, int(bool(names)), vetted.n_rows is None)
 
     def _source(
         self,
@@ -186,6 +194,7 @@ class _Table:
         unscanned: dict[str, ColumnProfile],
         kept_rows: Sequence[int],
         scans: int,
+        may_drop: bool = False,
     ) -> Source:
         if self.is_kept and scans:  # later reads will not ask the store, and so would not notice
             files = {part.file: None for unit in self.units for part in unit.parts}
@@ -194,7 +203,7 @@ class _Table:
         pieces = []
         for number, index in ((n, i) for n, bundle in enumerate(self.bundles) for i in bundle):
             unit, n_rows = self.units[index], kept_rows[index]
-            ready = replace(unit, unchecked=unchecked, drops_rows=n_rows < unit.n_rows)
+            ready = replace(unit, unchecked=unchecked, drops_rows=may_drop or n_rows < unit.n_rows)
             piece = Piece(ready.read, *ready.locate(0), unit.n_rows, unit.n_rows, n_rows)
             reading = {"read_for_encoder": ready.read_for_encoder, "locate": ready.locate}
             pieces.append(replace(piece, bundle=number, load=self.loads[number], **reading))  # type: ignore[arg-type]

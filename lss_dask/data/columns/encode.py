@@ -12,6 +12,7 @@ import pyarrow as pa
 import scipy.sparse
 
 from lss_dask.block import Array, Block, Features
+from lss_dask.data.columns.carried import carried_values
 from lss_dask.data.columns.cells import label_texts, only_chunk, to_floats
 from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.columns.profile import ColumnProfile, TableProfile, profile_table, weight_of
@@ -91,6 +92,7 @@ class Encoder:
     vocabularies: Mapping[str, Vocabulary] = field(default_factory=dict)
     computed: Mapping[str, Computed] = field(default_factory=dict)
     design: FormulaDesign | None = None
+    carried: Mapping[str, str] = field(default_factory=dict)
 
     @staticmethod
     def for_profile(schema: Schema, plan: ColumnPlan, profile: TableProfile) -> Encoder:
@@ -107,7 +109,9 @@ class Encoder:
         inputs = tuple(replace(c, levels=None) if c.name in levels else c for c in schema.inputs)
         dtype = np.float32 if single and not design else np.float64
         bare = replace(schema, inputs=inputs)
-        return Encoder(bare, imputed, plan.roles, dtype, levels, plan.computed, design)
+        return Encoder(
+            bare, imputed, plan.roles, dtype, levels, plan.computed, design, plan.carried
+        )
 
     @property
     def row_bytes(self) -> int:
@@ -128,7 +132,8 @@ class Encoder:
         X = self.matrix(tables)
         if self.design:
             X = self.design(X, [self._set(tables, c) for c in self.schema.inputs if c.is_set])
-        return Block(X, vectors.get("target"), vectors.get("weight"), offset)
+        carried = tuple(self._carried(tables, *pair) for pair in self.carried.items())
+        return Block(X, vectors.get("target"), vectors.get("weight"), offset, carried)
 
     def matrix(self, tables: Sequence[Table]) -> Features:
         """A NumPy array if every column holds numbers, and else a `MixedMatrix`. It lacks sets."""
@@ -158,6 +163,10 @@ class Encoder:
         )
         places = [j for c, own in spans if not c.is_text for j in range(own.start, own.stop)]
         return MixedMatrix(numbers, np.array(places, int), categories, self.schema.n_features)
+
+    def _carried(self, tables: Sequence[Table], name: str, kind: str) -> Array:
+        columns = [pa.nulls(0), *(only_chunk(table[name]) for table in tables if table.num_rows)]
+        return np.concatenate([carried_values(cells, kind) for cells in columns])
 
     def _set(self, tables: Sequence[Table], column: Input) -> Features:
         """How often each row has each of a set's levels, as a CSR array."""

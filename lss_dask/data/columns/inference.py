@@ -227,7 +227,7 @@ def _warn_of_lookalikes(name: str, levels: pa.Array, request: Request, advice: s
 def _extended(schema: Schema, plan: ColumnPlan, profile: TableProfile, request: Request) -> Schema:
     inputs = tuple(
         column.with_levels(profile.columns[column.name].levels_seen)
-        if column.kind == "category"
+        if column.kind == "category" and (profile.columns[column.name].found or not request.vetted)
         else column
         for column in schema.inputs
     )
@@ -235,7 +235,7 @@ def _extended(schema: Schema, plan: ColumnPlan, profile: TableProfile, request: 
         if column.kind == "category" and not before.width:  # such as a cluster column, new here
             _warn_of_lookalikes(column.name, column.levels, request)
     classes = schema.classes
-    if classes is not None and plan.roles.get("target") in plan.known:
+    if classes is not None and plan.roles.get("target") in plan.known and not request.vetted:
         classes = sorted({*classes, *profile.columns[plan.roles["target"]].levels.to_pylist()})
         if len(classes) > len(schema.classes or ()):
             _check_classes(classes, plan, request)
@@ -272,7 +272,7 @@ def check_profile(
 def report_profile(
     schema: Schema, plan: ColumnPlan, profile: TableProfile, request: Request
 ) -> None:
-    inputs = schema.plain.named().inputs
+    inputs = tuple(c for c in schema.plain.named().inputs if c.fill == c.fill)  # NaN is no fill
     seen = {column.name: profile.columns[column.name] for column in inputs}
     filled = {name: column.missing for name, column in seen.items() if column.missing}
     unseen = {name: column.unseen for name, column in seen.items() if column.unseen}

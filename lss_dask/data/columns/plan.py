@@ -146,6 +146,7 @@ class ColumnPlan:
     tokens: Mapping[str, Tokens] = field(default_factory=dict)
     where: Expression | None = None
     complete: tuple[str, ...] = ()
+    carried: Mapping[str, str] = field(default_factory=dict)  # with kinds, for `carried_values`
 
     @property
     def required(self) -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pyarrow as pa
 
+from lss_dask.data.columns.carried import with_carried
 from lss_dask.data.columns.cells import Spelling, label_texts
 from lss_dask.data.columns.combined import parts_of
 from lss_dask.data.columns.plan import (
@@ -52,6 +53,7 @@ def make_plan(header: Header, request: Request) -> ColumnPlan:
     else:
         plan = _plan_for_schema(header, names, request, request.schema)
     plan = _with_filters(plan, header, names, request)
+    plan = with_carried(plan, header, names, request)
     _warn_of_positions(header, names, request)
     kept = {KEPT + name: name for name in names.choose_all(request.keep, option("keep"))}
     if not plan.sources:  # a model of the intercept alone still needs to know how many rows
@@ -69,7 +71,7 @@ def make_plan(header: Header, request: Request) -> ColumnPlan:
 
 
 def _with_filters(plan: ColumnPlan, header: Header, names: Names, request: Request) -> ColumnPlan:
-    if request.has_target and request.missing == "drop":
+    if request.is_weighted and request.missing == "drop":
         plan = replace(plan, complete=(*plan.features, *plan.roles.values()))
     if not (text := request.where):
         return plan

@@ -99,8 +99,11 @@ def table_source(
     largest: float = 1.5,
 ) -> Source:
     schema, encoder = settle_table(header, plan, profile, request, partial(_place, pieces))
+    is_unscanned = request.vetted is not None and request.vetted.n_rows is None
+    if is_unscanned:  # any column may have missing values, and any row may be left out
+        encoder = replace(encoder, imputed=frozenset(encoder.schema.input_names))
     row_bytes = encoder.row_bytes
-    names = [*encoder.schema.input_names, *plan.roles.values()] or [ROWS]
+    names = [*encoder.schema.input_names, *plan.roles.values(), *plan.carried] or [ROWS]
     kept = [name for name in plan.sources if name.startswith(KEPT)]
     source = Source(schema, [])
     for parts in layout_of(pieces, [piece.n_stored * row_bytes for piece in pieces], largest):
@@ -109,7 +112,8 @@ def table_source(
         fast = [partial(p.read_for_encoder or p.read, span.start, span.stop) for p, span in parts]
         read = partial(_read_block, reads if plan.parts or plan.computed else fast, names, encoder)
         partition = partition_of(parts, read, nbytes, header.origin)
-        source.partitions.append(replace(partition, is_costly=schema.has_sets))
+        n_rows = None if is_unscanned else partition.n_rows
+        source.partitions.append(replace(partition, n_rows=n_rows, is_costly=schema.has_sets))
         source.kept.append(Loading(partition.load, partial(_read_kept, reads, kept)))
     request.counts["rows"] = sum(piece.n_rows for piece in pieces)
     return source

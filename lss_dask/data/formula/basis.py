@@ -73,6 +73,12 @@ class Basis:
         table = np.array(self.coefficients) @ matrix
         return Basis.of(self.breaks, self.origins, self.scale, table, penalties, labels)
 
+    def derivative(self) -> Basis:
+        """The functions' derivatives by x."""
+        table = np.array(self.coefficients)
+        table = np.roll(table * np.arange(table.shape[1])[:, None], -1, axis=1) / self.scale
+        return Basis.of(self.breaks, self.origins, self.scale, table)
+
     def without_first(self) -> Basis:
         labels = self.labels or range(self.width)
         return self.times(np.eye(self.width)[:, 1:], None, list(labels)[1:])

@@ -146,6 +146,12 @@ class LocalModel(ABC):
         data = self.problem.encoded(self.fit.data)
         return data.transformed(self.folds.split_keys) if self.folds else data
 
+    def _without_fold(self, weight: Array, folds: Array, fold: int) -> Array:
+        """The weights of a sample's rows, with the same total, when one fold is held out."""
+        assert self.folds is not None
+        kept = weight * self.folds.is_fitted(folds, fold)
+        return kept * (weight.sum() / (kept.sum() or 1.0))
+
     def _hold_out(self, fold: int | None) -> HoldOut | None:
         return None if fold is None or self.folds is None else self.folds.hold_out(fold)
 
@@ -193,9 +199,3 @@ class LocalModel(ABC):
         if best is not None:
             noise = 1e-13 * abs(best.objective) + self.problem.prediction_error(best.point)
         iterate.accept(evaluation, noise)
-
-
-def without_fold(weight: Array, folds: Array, fold: int) -> Array:
-    """The weights of a sample's rows, with 0 for one fold and the same total."""
-    kept = weight * (folds != fold)
-    return kept * (weight.sum() / (kept.sum() or 1.0))

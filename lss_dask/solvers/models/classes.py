@@ -17,7 +17,6 @@ from lss_dask.solvers.inner.lbfgs import LBFGS
 from lss_dask.solvers.inner.newton import ProximalTerm
 from lss_dask.solvers.inner.tiles import Tiles
 from lss_dask.solvers.iterate import Evaluation, Iterate
-from lss_dask.solvers.models.base import without_fold
 from lss_dask.solvers.models.sampled import SampledModel
 from lss_dask.solvers.pilot import Pilot
 from lss_dask.solvers.plan import ROWS_PER_COEFFICIENT, Plan
@@ -92,7 +91,9 @@ class ClassModel(SampledModel):
         if self._lbfgs is None or self._lbfgs[0] is not iterate:
             tiles = self._tiles
             if iterate.fold is not None:
-                tiles = tiles.weighted(without_fold(tiles.weight, self._sample_folds, iterate.fold))
+                tiles = tiles.weighted(
+                    self._without_fold(tiles.weight, self._sample_folds, iterate.fold)
+                )
             self._lbfgs = iterate, LBFGS(tiles, self._gram, loss, iterate.penalty)
         return self._lbfgs[1]
 

@@ -79,12 +79,13 @@ class DriverModel(LocalModel):
         if fold is None or self.folds is None:
             return rows.weighted(rows.weight), None  # with caches of its own
         is_held, coordinates = self._row_folds == fold, self.problem.coordinates
+        masks = self.folds.is_fitted(self._row_folds, fold), is_held
         if is_held.any() and all(keeps_gram(rows, loss, each.penalty) for each in iterates):
             # It uses few of the columns, so a copy of them all would cost more than it saves.
-            weights = (rows.weight * mask for mask in (~is_held, is_held))
+            weights = (rows.weight * mask for mask in masks)
             kept, held = (rows.weighted(w / (w.sum() or 1.0)) for w in weights)
             return kept, lambda point: held.loss_and_slope(loss, kept.predict(point))[0]
-        parts = (self.all_rows.take(np.flatnonzero(mask)) for mask in (~is_held, is_held))
+        parts = (self.all_rows.take(np.flatnonzero(mask)) for mask in masks)
         kept, held = (Rows(part, coordinates, part.total_weight, True) for part in parts)
         return kept, partial(held.mean_loss, loss) if len(held) else None
 

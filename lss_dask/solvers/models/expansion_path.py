@@ -106,11 +106,15 @@ class ExpansionPathModel(ExpansionModel):
             self._whole[alpha] = replace(estimate, point=point), views
 
     def _views_of(self, surrogate: Surrogate, folds: set[int | None]) -> _Views:
-        masks = {fold: np.arange(len(surrogate.shares)) == fold for fold in folds}
-        has_rows = {fold: surrogate.shares[mask].any() for fold, mask in masks.items()}
+        assert self.folds is not None
+        every, is_fitted = np.arange(len(surrogate.shares)), self.folds.is_fitted
+        held = {fold: every == fold for fold in folds if surrogate.shares[every == fold].any()}
         return {
-            fold: (surrogate.over(~mask), surrogate.over(mask) if has_rows[fold] else None)
-            for fold, mask in masks.items()
+            fold: (
+                surrogate.over(is_fitted(every, fold)),
+                surrogate.over(held[fold]) if fold in held else None,
+            )
+            for fold in folds
         }
 
     def _solved(

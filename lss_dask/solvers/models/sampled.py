@@ -20,7 +20,6 @@ from lss_dask.solvers.inner.newton import Minimiser, Newton, ProximalTerm
 from lss_dask.solvers.inner.rows import Rows, sample_rows
 from lss_dask.solvers.iterate import Evaluation, Iterate, by_fold
 from lss_dask.solvers.linalg.cholesky import Cholesky
-from lss_dask.solvers.models.base import without_fold
 from lss_dask.solvers.models.measured import MeasuredModel
 from lss_dask.solvers.models.probe_routes import probes_from_all_rows
 from lss_dask.solvers.pilot import Pilot, damped, mean_curvature, rough_fit
@@ -164,7 +163,7 @@ class SampledModel(MeasuredModel):
         if iterate.fold is None:
             return self._rows
         return self._rows.weighted(
-            without_fold(self._rows.weight, self._sample_folds, iterate.fold)
+            self._without_fold(self._rows.weight, self._sample_folds, iterate.fold)
         )
 
     def _sample_at(self, iterate: Iterate, best: Evaluation) -> tuple[float, Array, float]:
