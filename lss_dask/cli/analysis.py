@@ -30,7 +30,7 @@ from lss_dask.inference.table import REASONS, checked_level, coefficient_frame
 from lss_dask.inference.wald import wald_frame
 from lss_dask.model.model import Model
 from lss_dask.report.leading import largest_first
-from lss_dask.report.text import table_text
+from lss_dask.report.text import frame_text
 
 _MOST_LEVELS, _SHOWN_LEVELS = 100, 10
 
@@ -100,8 +100,7 @@ def with_inference(
     if not args.json:
         _print_coefficients(model, found, table)
     if (tests["df"] > 1).any():  # the test of one coefficient is in the table already
-        flat = tests.reset_index()
-        text = table_text(list(flat.columns), flat.to_numpy(object).tolist())
+        text = frame_text(tests, 6)
         say(f"Wald tests that a term adds nothing:\n{text}", "terms")
     _explain(table, tests)
     for caution in found.cautions:

@@ -5,18 +5,21 @@ from __future__ import annotations
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.flags.spelling import as_flag
 from lss_dask.engine.progress import Status, watching
 from lss_dask.engine.progress_display import TerminalLine, logged, redrawn
 from lss_dask.errors import spell
 from lss_dask.files.redaction import redact
-from lss_dask.report.text import printable, table_text
+from lss_dask.report.text import frame_text, printable, table_text
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _PASS_COLUMNS = {  # by the key in a fit's history: the heading, the format and the width
     "pass": ("pass", "d", 4),
@@ -66,6 +69,13 @@ def print_json(result: Any) -> None:
 
 def print_table(headings: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     print(table_text(headings, rows), flush=True)
+
+
+def print_frames(tables: Mapping[str, pd.DataFrame]) -> None:
+    """Each under its name."""
+    for name, table in tables.items():
+        title = name.replace("_", " ", 1) if name.isidentifier() else name
+        print(f"\n{printable(title[:1].upper() + title[1:])}:\n{frame_text(table)}", flush=True)
 
 
 @contextmanager

@@ -29,6 +29,7 @@ COMMANDS = {
     "train": "fit a model",
     "predict": "write a model's predictions for each row",
     "evaluate": "measure a model's quality",
+    "summary": "give a fit's errors, tests, marginal effects and rating table",
     "convert": "write data as a Zarr store laid out for fast passes",
     "scores": "write each row's leverage and sensitivity",
     "coreset": "write a small weighted sample that stands for the data",
@@ -49,7 +50,7 @@ class _RedactingParser(argparse.ArgumentParser):
 def build_parser(command: str | None) -> argparse.ArgumentParser:
     parser = _RedactingParser(
         prog="lss-dask",
-        description="Exact linear models on a Dask cluster in one read of the data, or two.",
+        description="Exact linear models on a Dask cluster in few reads of the data.",
         epilog="Exit codes: 0 done, 1 failure at run time, 2 bad input or options, "
         "3 not converged, 4 retrained model refused.",
     )

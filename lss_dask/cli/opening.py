@@ -6,13 +6,19 @@ import argparse
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
-from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect
-from lss_dask.cli.flags.data_options import add_read_arguments, column_options, read_options
+from lss_dask.cli.flags.cluster_options import add_cluster_arguments, connect, given_cluster_flags
+from lss_dask.cli.flags.data_options import (
+    add_read_arguments,
+    column_options,
+    name_list,
+    read_options,
+)
+from lss_dask.data.options import Columns, ReadOptions
 from lss_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,6 +53,17 @@ def add_role_arguments(parser: argparse.ArgumentParser, with_target: bool = True
     add("--exposure", metavar="COL", help="or 1.0, for rates (default: the model's exposure)")
 
 
+def add_by_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--by",
+        type=name_list,
+        action="extend",
+        default=[],
+        metavar="A,B",
+        help="compare actual with expected by each of these columns, which need not be features",
+    )
+
+
 def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: Any) -> Request:
     """The request for DATA. Its files are listed now, to find a wrong path before any cluster."""
     from lss_dask.data.listing import list_files
@@ -67,7 +84,16 @@ def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: A
 def open_for_model(
     args: argparse.Namespace, model: Model, **fields: Any
 ) -> Iterator[tuple[Source, Dataset]]:
-    """Open `args.data` as the model reads it. `fields` are those of a `Request`."""
+    """Connect, and open `args.data` as the model reads it. `fields` are those of a `Request`."""
+    opening = rows_for_model(args, model, **fields)
+    with connect(args), opening as rows:
+        yield rows.source, rows.data
+
+
+def rows_for_model(
+    args: argparse.Namespace, model: Model, **fields: Any
+) -> AbstractContextManager[Opened]:
+    """List the files now. They are opened when the result is entered, on the current cluster."""
     fields.setdefault("schema", model.reading_schema)
     classify = model.classes is not None
     columns = column_options(args)
@@ -79,8 +105,17 @@ def open_for_model(
     }
     columns = replace(columns, **dict.fromkeys(values))  # type: ignore[arg-type]
     request = listed_request(args, columns=columns, classify=classify, **fields)
-    with connect(args), open_listed(args, request, values=values) as rows:
-        yield rows.source, rows.data
+    return open_listed(args, request, values=values)
+
+
+def refuse_idle_data_flags(args: argparse.Namespace) -> None:
+    """For a command whose DATA may be left out."""
+    reading = read_options(args)
+    is_reading = reading != ReadOptions(storage_options=reading.storage_options)
+    if args.data is None and (
+        is_reading or given_cluster_flags(args) or column_options(args) != Columns()
+    ):
+        raise InputError("--target and the flags for columns, reading and the cluster need DATA")
 
 
 @contextmanager

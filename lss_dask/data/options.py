@@ -17,7 +17,7 @@ DELIMITER_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "pipe", " "
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read files. None leaves a choice to be guessed; docs/data.md describes each."""
+    """How to read files. None leaves a choice to be guessed; see docs/csv.md and docs/data.md."""
 
     format: str | None = None
     encoding: str | None = None

@@ -85,8 +85,8 @@ def capacity() -> Capacity:
         threads = getattr(pool, "_max_workers", 0) or dask.config.get("num_workers", 0) or CPU_COUNT
         ahead = min(threads * _THREAD_AHEAD_BYTES, _AHEAD_SHARE * _machine_bytes())
         found = Capacity(threads, _THREADS_KEEP_BYTES, ahead)
-        if not dask.config.get(THREADS_MAY_KEEP, False):  # that memory is the driver's own
-            policy = "never"
+        if policy == "auto" and not dask.config.get(THREADS_MAY_KEEP, False):
+            policy = "never"  # that memory is the driver's own
     kept = {"auto": found.kept, "always": math.inf, "never": 0}[policy]
     return replace(found, kept=kept)
 

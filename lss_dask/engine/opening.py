@@ -64,6 +64,10 @@ class Opened(AbstractContextManager["Opened"]):
         self.source.close()
 
 
+# Opens some rows. Its keywords are fields of a `Request`.
+OpenRows = Callable[..., AbstractContextManager[Opened]]
+
+
 def open_rows(
     X: Any,
     request: Request,

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, vstack
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
@@ -34,19 +35,31 @@ from lss_dask.estimators.arguments import (
 )
 from lss_dask.estimators.guesses import refuse_misplaced_formula
 from lss_dask.estimators.pickling import restored_state, stored_state
+from lss_dask.estimators.row_frames import row_frame
 from lss_dask.estimators.summary import FitSummary
-from lss_dask.estimators.types import ClassLabel, ColumnNames, Data, RowValues, Seed, Vector
+from lss_dask.estimators.types import (
+    ClassLabel,
+    ColumnNames,
+    Data,
+    RowFrame,
+    RowValues,
+    Seed,
+    Vector,
+)
 from lss_dask.export import onnx_graph, sql
 from lss_dask.export.scoring import Scoring
 from lss_dask.files.atomic import Location, StorageOptions
+from lss_dask.inference.actuals import GROUPS, SumActuals
 from lss_dask.inference.conventions import Conventions
 from lss_dask.inference.summary import Inference
 from lss_dask.model.components import components_frame
+from lss_dask.model.design import DesignRows
 from lss_dask.model.effects import effects_of, has_effects, own_coefficients, random_series
 from lss_dask.model.events import EventScorer, is_event
-from lss_dask.model.metrics import CountRight, Evaluate
+from lss_dask.model.metrics import CountRight, Evaluate, check_lift
 from lss_dask.model.model import Model
 from lss_dask.model.notes import notes_on
+from lss_dask.model.ranking import DECILES, Ranking, checked_groups
 from lss_dask.objective.loss import NAMED, Loss
 from lss_dask.solvers.options import FitOptions
 from lss_dask.solvers.refusals import checked
@@ -201,9 +214,75 @@ class LinearModel(BaseEstimator):
         *,
         exposure: Vector = None,
     ) -> dict[str, float | None]:
-        """The metrics that suit the loss, from one pass. By default y is the fit's own column."""
+        """The metrics that suit the loss, from one pass. By default y is the fit's own column.
+
+        All have n_rows and loss. A regressor has rmse, mae and r2, and a classifier accuracy, and
+        with two classes auc. gini is twice the area between the diagonal and the Lorenz curve, or
+        for two classes 2 auc - 1. lift is that of the top tenth in `lift_table`. Both are None if
+        a target is negative. Cost O(n d).
+        """
         with self._progress(), self._known_rows(X, (y, sample_weight, offset, exposure)) as rows:
             return rows.data.reduce(Evaluate(self._model)).metrics(self._model)
+
+    def lift_table(
+        self,
+        X: Data,
+        y: Vector = None,
+        *,
+        sample_weight: Vector = None,
+        offset: Vector = None,
+        exposure: Vector = None,
+        groups: int = DECILES,
+    ) -> pd.DataFrame:
+        """The rows in `groups` of equal exposure, from the lowest predicted rate to the highest.
+
+        Columns: exposure, which is weighted, and is the weight if the model has none; actual and
+        expected, for each unit of it; their ratio; lift, which is actual over that of all rows;
+        and cumulative_share of the actual total, which is the Lorenz curve. One pass, O(n d).
+        """
+        check_lift(self._fitted())
+        count = checked_groups(groups)
+        with self._progress(), self._known_rows(X, (y, sample_weight, offset, exposure)) as rows:
+            return cast(Ranking, rows.data.reduce(Evaluate(self._model)).ranking).table(count)
+
+    def actual_vs_expected(
+        self,
+        X: Data,
+        y: Vector = None,
+        *,
+        by: str,
+        sample_weight: Vector = None,
+        offset: Vector = None,
+        exposure: Vector = None,
+        groups: int = GROUPS,
+    ) -> pd.DataFrame:
+        """For each value of the column `by`: rows, and exposure, actual, expected and ratio.
+
+        The last four are as in `lift_table`. The column need not be a feature, and "a^b" combines
+        two. If it has more distinct numbers than `groups`, they are put in intervals of about
+        equal exposure. A quantile model compares the share of the rows under its prediction, and
+        one of many classes the share that it gets right. One pass, O(n d).
+        """
+        function, count = SumActuals(self._fitted(), [by]), checked_groups(groups)
+        roles = y, sample_weight, offset, exposure
+        with self._progress(), self._known_rows(X, roles, carried=function.carried) as rows:
+            return rows.data.reduce(function).parts[0].table(count)
+
+    def design_matrix(self, X: Data, *, sparse: bool = False) -> RowFrame | csr_array:
+        """The features that the model makes of X, of shape (n, d), named by `feature_names_`.
+
+        Times `coef_`, plus the intercept, any offset and any absorbed or random effects, they give
+        the linear prediction. Files and Dask collections give a lazy Dask frame. With `sparse`,
+        which needs X in memory, the result is a SciPy CSR array.
+        """
+        function = DesignRows(self._fitted(), bool(sparse))
+        rows = self._known_rows(X, (None, None, function.offset), need_target=False)
+        if not sparse:
+            return row_frame(X, rows, function, function.names)
+        with rows:
+            if not rows.data.is_on_driver:
+                raise InputError("sparse=True needs X in memory: give one partition at a time")
+            return vstack(rows.data.map_here(function), format="csr")
 
     def summary(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,7 @@ from lss_dask.estimators.row_frames import row_frame
 from lss_dask.estimators.types import Data, RowFrame, Vector
 from lss_dask.export.rating_table import rating_table
 from lss_dask.files.atomic import Location, StorageOptions, atomic_write
-from lss_dask.inference.marginal_effects import MarginalEffects
-from lss_dask.inference.means import PredictIntervals
+from lss_dask.inference.marginal_effects import marginal_effects
 from lss_dask.inference.summary import Inference
 from lss_dask.report.summary_page import summary_html, summary_text
 
@@ -78,11 +78,8 @@ class FitSummary:
         of the mean; for least squares, `interval="observation"` gives that of a new row of weight
         1. Files and Dask collections give a lazy Dask frame.
         """
-        found, dispersion = self._found, self.statistics["dispersion"]
-        function = PredictIntervals.of(
-            found.model, found.covariance, found.level, interval, dispersion
-        )
-        rows = self._open(X, (None, None, offset, exposure))
+        function = self._found.intervals(interval)
+        rows = self._open(X, (None, None, offset, exposure), need_target=False)
         return row_frame(X, rows, function, function.names)
 
     def marginal_effects(
@@ -100,12 +97,8 @@ class FitSummary:
         rows of X with their weights, in one pass of O(n d) an effect. Errors are by the delta
         method. A note says what else there is to know of a row.
         """
-        found = self._found
-        effects = MarginalEffects.of(found.model, found.covariance)
-        roles = None, sample_weight, offset, exposure
-        with self._open(X, roles, schema=effects.schema, need_weight=True) as rows:
-            sums = rows.data.reduce(effects.for_opened(rows.schema), large=True)
-        return effects.table(sums, found.covariance, found.level)
+        found, opener = self._found, partial(self._open, X, (None, sample_weight, offset, exposure))
+        return marginal_effects(found.model, found.covariance, found.level, opener)
 
     def relativities(self, *, most_values: int = 100) -> pd.DataFrame:
         """By term and level: relativity, lower, upper, rows and exposure.
@@ -145,7 +138,7 @@ class FitSummary:
 
     def _open(self, X: Data, roles: tuple[Vector, ...], **request: Any) -> Opened:
         model, options = self._found.model, self._read_options
-        return open_for_model(model, X, roles, options, "the model", need_target=False, **request)
+        return open_for_model(model, X, roles, options, "the model", **request)
 
 
 def load_summary(path: Location, storage_options: StorageOptions = None) -> FitSummary:

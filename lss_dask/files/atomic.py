@@ -91,10 +91,14 @@ def _refuse_folder(fs: Any, path: str, location: Location) -> None:
         raise InputError(f"{location} is a folder, and the output needs a file name")
 
 
+class OtherFormatError(InputError):
+    """A sound file, of another kind than was asked for."""
+
+
 def check_format(header: Any, name: str, newest: int, location: Location) -> int:
     """The version in a stored header, which must be of format `name` and not too new."""
     if not isinstance(header, Mapping) or header.get("format") != name:
-        raise InputError(f"{location} is not in the {name} format")
+        raise OtherFormatError(f"{location} is not in the {name} format")
     version = header.get("version")
     if not isinstance(version, int) or not 1 <= version <= newest:
         raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lss_dask.block import Array
-from lss_dask.inference.clusters import KeyedSums
+from lss_dask.matrix.keyed import KeyedSums
 from lss_dask.tags import tagged
 
 MOST_VALUES, _MOST_CELLS = 10_000, 200_000

@@ -10,7 +10,8 @@ import numpy as np
 from lss_dask.block import Array
 from lss_dask.engine.dataset import Dataset
 from lss_dask.engine.threads import single_threaded_blas
-from lss_dask.inference.clusters import ClusterGram, ClusterReader, KeyedSums
+from lss_dask.inference.clusters import ClusterGram, ClusterReader
+from lss_dask.matrix.keyed import KeyedSums
 from lss_dask.sketch.hashing import hash_rows, to_index
 from lss_dask.tags import tagged
 

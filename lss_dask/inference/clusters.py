@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from lss_dask.additive import Additive
 from lss_dask.block import Array, Block
@@ -14,7 +13,7 @@ from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.names import Names
 from lss_dask.data.schema import ROLES, Input, Schema
 from lss_dask.errors import InputError
-from lss_dask.matrix.mixed import Coded, MixedMatrix
+from lss_dask.matrix.mixed import MixedMatrix
 from lss_dask.solvers.options import column_names
 from lss_dask.tags import tagged
 
@@ -88,26 +87,6 @@ class ClusterReader:
             raise InputError("clusters are read from a table's columns, and not from a store")
         found = {(column.start, column.size): column.codes for column in block.X.categories}
         return [found[column].astype(np.int64) + 1 for column in self.columns]
-
-
-@tagged("keyed-sums")
-@dataclass(frozen=True, eq=False)
-class KeyedSums:
-    """A row of `sums` for each of the distinct `keys`."""
-
-    keys: Array
-    sums: Array
-
-    @staticmethod
-    def of(keys: Array, values: Array) -> KeyedSums:
-        codes, distinct = pd.factorize(keys)
-        return KeyedSums(distinct, Coded(codes.astype(np.int32), 0, len(distinct)).sums(values))
-
-    def __sizeof__(self) -> int:
-        return self.keys.nbytes + self.sums.nbytes
-
-    def __add__(self, other: KeyedSums) -> KeyedSums:
-        return KeyedSums.of(np.append(self.keys, other.keys), np.vstack([self.sums, other.sums]))
 
 
 @tagged("cluster-gram")

@@ -10,11 +10,11 @@ import numpy as np
 from lss_dask.additive import Additive
 from lss_dask.block import Block, Place, row_weights
 from lss_dask.errors import InputError
-from lss_dask.inference.clusters import KeyedSums
 from lss_dask.inference.covariance import Marginal
 from lss_dask.inference.extra_columns import FirstFeatures
 from lss_dask.inference.null_model import GRID_STEP, NullModel, on_grid
 from lss_dask.inference.residuals import PearsonSums, SumResiduals
+from lss_dask.matrix.keyed import KeyedSums
 from lss_dask.model.model import Model
 from lss_dask.tags import tagged
 

@@ -20,6 +20,7 @@ from lss_dask.data.features import MISSING_NAME, Factor, Input
 from lss_dask.data.formula.derivative import derivative
 from lss_dask.data.formula.expression import Expression
 from lss_dask.data.schema import Schema
+from lss_dask.engine.opening import OpenRows
 from lss_dask.errors import InputError
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.extra_columns import FirstFeatures
@@ -240,6 +241,16 @@ class MarginalEffects:
         for at, own in change:
             gradient[at : at + own.shape[1]] += own.T @ slopes
         return weight @ means, gradient.reshape(len(gradient), means.shape[1], -1).swapaxes(0, 1)
+
+
+def marginal_effects(
+    model: Model, found: Covariance, level: float, open_rows: OpenRows
+) -> pd.DataFrame:
+    """The table, from one pass."""
+    effects = MarginalEffects.of(model, found)
+    with open_rows(schema=effects.schema, need_target=False, need_weight=True) as rows:
+        sums = rows.data.reduce(effects.for_opened(rows.schema), large=True)
+    return effects.table(sums, found, level)
 
 
 def _levels(variable: Input, baseline: str | None) -> _Switch:

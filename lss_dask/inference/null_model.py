@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lss_dask.block import Array
-from lss_dask.inference.clusters import KeyedSums
+from lss_dask.matrix.keyed import KeyedSums
 from lss_dask.objective.loss import Loss
 from lss_dask.tags import tagged
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -15,15 +14,22 @@ from lss_dask.block import Array
 from lss_dask.data.features import MISSING_NAME
 from lss_dask.data.request import Vetted
 from lss_dask.engine import codec
-from lss_dask.engine.opening import Opened
+from lss_dask.engine.opening import OpenRows
 from lss_dask.errors import InputError
-from lss_dask.files.atomic import Location, StorageOptions, read_archive, write_archive
+from lss_dask.files.atomic import (
+    Location,
+    OtherFormatError,
+    StorageOptions,
+    read_archive,
+    write_archive,
+)
 from lss_dask.inference.cells import Cells
 from lss_dask.inference.clusters import Clustering
 from lss_dask.inference.conventions import Conventions
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.extra_columns import OnFirstFeatures
 from lss_dask.inference.likelihood import SumLikelihood, has_likelihood
+from lss_dask.inference.means import PredictIntervals
 from lss_dask.inference.relativities import (
     CountCells,
     Relativities,
@@ -36,12 +42,11 @@ from lss_dask.inference.standard_errors import checked_loss, covariance
 from lss_dask.inference.table import INTERCEPT, LEVEL, REASONS, checked_level, coefficient_frame
 from lss_dask.inference.wald import wald_frame, wald_test
 from lss_dask.model.model import Model
+from lss_dask.model.registry import open_model
 from lss_dask.objective.loss import Loss
 
 FORMAT, VERSION = "lss-dask-fit-summary", 1
 _OF_LIKELIHOOD = ("log_likelihood", "aic", "bic")
-# Opens the training rows. Its keywords are fields of a `Request`.
-OpenRows = Callable[..., AbstractContextManager[Opened]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +133,10 @@ class Inference:
         warning = f"there is no test of {', '.join(restrictions)}: {REASONS[reason]}"
         return figures | {"note": REASONS[reason]}, warning
 
+    def intervals(self, interval: str) -> PredictIntervals:
+        dispersion = (self.statistics or {})["dispersion"]
+        return PredictIntervals.of(self.model, self.covariance, self.level, interval, dispersion)
+
     def relativities(self, most_values: int = 100, complete: bool = False) -> Relativities:
         return Relativities(
             self.model, self.covariance, self.cells, self.level, most_values, complete
@@ -184,3 +193,17 @@ class Inference:
                     by_name[f"{key[0]}[{label}]"] = [place]
         aliases = {"Intercept": by_name[INTERCEPT]} if INTERCEPT in by_name else {}
         return aliases | places | by_name
+
+
+def open_summary(
+    location: Location, storage_options: StorageOptions = None
+) -> tuple[Model, Inference | None]:
+    """The model in a model file, a registry or a saved summary; and that summary, if it is one."""
+    try:
+        return open_model(location, storage_options), None
+    except OtherFormatError as no_model:
+        try:
+            found = Inference.load(location, storage_options)
+        except OtherFormatError:
+            raise no_model from None
+    return found.model, found

@@ -12,23 +12,21 @@ from lss_dask.errors import InputError
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.validation import check_vectors
 from lss_dask.model.model import Model
+from lss_dask.model.ranking import Ranking
 from lss_dask.objective.labels import class_numbers
 from lss_dask.objective.loss import Traits
-
-_AUC_BINS = 2**16
-_AUC_RANGE = 8.0  # of asinh(margin), so margins to about +-1500, 0.00025 apart near 0
 
 
 @dataclass(frozen=True, eq=False)
 class MetricSums:
-    """Weighted sums by name; the target's mean and spread; for two classes, their histograms."""
+    """Weighted sums by name; the target's mean and spread; with one output, the rows' ranking."""
 
     n_rows: int
     weight: float
     sums: dict[str, float]
     mean: float = 0.0
     spread: float = 0.0
-    histograms: Array | None = None
+    ranking: Ranking | None = None
 
     def __add__(self, other: MetricSums) -> MetricSums:
         weight = self.weight + other.weight
@@ -39,7 +37,7 @@ class MetricSums:
             {name: total + other.sums[name] for name, total in self.sums.items()},
             self.mean + share * apart,
             self.spread + other.spread + self.weight * share * apart**2,
-            None if self.histograms is None else self.histograms + other.histograms,
+            self.ranking and other.ranking and self.ranking + other.ranking,
         )
 
     def metrics(self, model: Model) -> dict[str, Any]:
@@ -53,8 +51,8 @@ class MetricSums:
             found["r2"] = (
                 1 - squared * self.weight / self.spread if self.spread else float(not squared)
             )
-        if self.histograms is not None:
-            found["auc"] = _area_under_curve(*self.histograms)
+        if self.ranking:
+            found |= self.ranking.metrics(model.classes is not None)
         if model.traits.metric:
             name, factor = model.traits.metric
             found[name] = factor * found["loss"]
@@ -86,9 +84,8 @@ class Evaluate:
             rows["accuracy"] = model.class_numbers(margins) == y
         sums = {name: float(weight @ values) for name, values in rows.items()}
         mean = float(weight @ y) / total if total else 0.0
-        is_binary = model.classes is not None and margins.shape[1] == 1
-        histograms = _histograms(margins[:, 0], y, weight) if is_binary else None
-        return MetricSums(n_rows, total, sums, mean, float(weight @ (y - mean) ** 2), histograms)
+        ranking = Ranking.of(model, block, margins, y) if margins.shape[1] == 1 else None
+        return MetricSums(n_rows, total, sums, mean, float(weight @ (y - mean) ** 2), ranking)
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,21 +106,14 @@ class CountRight:
         return np.array([weight @ is_right, weight.sum(), weight @ (numbers < 0)])
 
 
+def check_lift(model: Model) -> None:
+    if model.coefficients.shape[1] > 1:
+        raise InputError("a lift table puts rows in order, so it needs at most two classes")
+
+
 def metric_names(traits: Traits) -> tuple[str, ...]:
     """What `MetricSums.metrics` can give for a named loss."""
     own = traits.metric[:1] if traits.metric else ()
     if traits.classify:
-        return ("loss", *own, "accuracy", "auc")
-    return ("loss", "rmse", "mae", "r2", *own)
-
-
-def _histograms(margins: Array, y: Array, weight: Array) -> Array:
-    position = (np.arcsinh(margins) / (2 * _AUC_RANGE) + 0.5) * _AUC_BINS
-    bins = np.clip(position, 0, _AUC_BINS - 1).astype(np.intp) + _AUC_BINS * y.astype(np.intp)
-    return np.bincount(bins, weight, 2 * _AUC_BINS).reshape(2, -1)
-
-
-def _area_under_curve(negative: Array, positive: Array) -> float | None:
-    """Rows in one bin count as ties. None if a class is absent."""
-    pairs = negative.sum() * positive.sum()
-    return float(positive @ (np.cumsum(negative) - 0.5 * negative) / pairs) if pairs else None
+        return ("loss", *own, "accuracy", "auc", "gini", "lift")
+    return ("loss", "rmse", "mae", "r2", *own, "gini", "lift")

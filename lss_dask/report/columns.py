@@ -13,13 +13,15 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.data.features import MISSING_NAME, Input, Term
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Summaries
-from lss_dask.inference.clusters import KeyedSums
+from lss_dask.inference.actuals import GROUPS, ActualSums, label_of_group
 from lss_dask.inference.extra_columns import FirstFeatures
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix, take_columns
+from lss_dask.matrix.keyed import KeyedSums
 from lss_dask.model.model import Model
+from lss_dask.model.ranking import compared, equal_groups, has_exposure
 from lss_dask.report.charts import Chart
-from lss_dask.report.diagnostics import GROUPS, bin_of, equal_groups
+from lss_dask.report.diagnostics import coarse_bin
 from lss_dask.report.leading import largest_first
 
 MOST_LEVELS = 24
@@ -81,6 +83,16 @@ class Groups:
     span: tuple[float, float] = (0.0, 0.0)  # of a number's middle 99%
     n_levels: int = 0
 
+    @staticmethod
+    def of(sums: ActualSums) -> Groups:
+        """Of a column that was asked for by name."""
+        table = sums.table()
+        shown = table.iloc[np.sort(largest_first(table["exposure"].to_numpy(), MOST_LEVELS))]
+        volumes, actual, expected = shown[["exposure", "actual", "expected"]].to_numpy().T
+        names = [label_of_group(label, 4) for label in shown.index]
+        xs = np.arange(len(names))
+        return Groups(sums.column, xs, volumes, actual, expected, names, n_levels=len(table))
+
     def chart(self, outcome: str) -> Chart:
         values = [*self.actual, *self.expected]
         if self.names and min(values) >= 0:
@@ -136,43 +148,20 @@ class SumByColumn:
 
     def __call__(self, block: Block, place: Place) -> ColumnSums:
         block, place = present(block, place)
-        values = self._values(FirstFeatures(len(self.model.means))(block), place)
+        values = compared(self.model, FirstFeatures(len(self.model.means))(block), place)
         X, parts, by_feature = as_matrix(block.X), [], None
         for start, width, centre in self.spans:
             if width is None:
                 x = take_columns(block.X, np.array([start])).dense()[:, 0].astype(float)
                 sums = np.column_stack([values, values[:, 0] * x])
-                parts.append(KeyedSums.of(bin_of(x - centre), sums))
+                parts.append(KeyedSums.of(coarse_bin(x - centre), sums))
                 continue
             by_feature = X.transpose_matvec(values) if by_feature is None else by_feature
             own, total = by_feature[start : start + width], values.sum(axis=0)
             sums = np.vstack([total - own.sum(axis=0), own])
             used = np.flatnonzero(sums[:, 0] > 1e-10 * total[0])
             parts.append(KeyedSums(used - 1, sums[used]))
-        return ColumnSums(Summaries(tuple(parts)), self._has_exposure(block))
-
-    def _has_exposure(self, block: Block) -> bool:
-        return block.offset is not None and self.model.link == "log"
-
-    def _values(self, block: Block, place: Place) -> Array:
-        model = self.model
-        margins, actual = model.margins(block, place), model.targets(block, place)
-        if model.classes is None:
-            expected = model.predictions(margins)
-            if model.traits.has_kink:  # a quantile says nothing of the mean
-                share = model.options["quantile"] if model.options["loss"] == "quantile" else 0.5
-                actual, expected = actual <= expected, np.full(len(block), share)
-        elif margins.shape[1] > 1:
-            actual = model.class_numbers(margins) == actual
-            expected = model.probabilities(margins).max(axis=1)
-        else:
-            is_soft = model.has_probabilities
-            expected = model.probabilities(margins)[:, 1] if is_soft else margins[:, 0] > 0
-        volume = np.ones(len(block))
-        if block.offset is not None and self._has_exposure(block):
-            volume = np.exp(block.offset)
-        weight = 1.0 if block.weight is None else block.weight[:, None]
-        return weight * np.column_stack([volume, actual, expected])
+        return ColumnSums(Summaries(tuple(parts)), has_exposure(self.model, block))
 
 
 def _by_level(column: Column, found: KeyedSums) -> Groups:
@@ -190,7 +179,7 @@ def _by_value(column: Column, found: KeyedSums) -> Groups:
     sums = sums[np.argsort(sums[:, 3] / sums[:, 0])]
     reached = np.cumsum(sums[:, 0]) / sums[:, 0].sum()
     low, high = (sums[:, 3] / sums[:, 0])[np.searchsorted(reached, [0.005, 0.995])]
-    groups = equal_groups(sums[:, 0]) if len(sums) > GROUPS else np.arange(len(sums))
+    groups = equal_groups(sums[:, 0], GROUPS) if len(sums) > GROUPS else np.arange(len(sums))
     volumes, *totals = (np.bincount(groups, values) for values in sums.T)
     actual, expected, xs = (total / volumes for total in totals)
     span = (low, high) if high > low else (xs[0], xs[-1])

@@ -9,15 +9,16 @@ import numpy as np
 
 from lss_dask.additive import Additive
 from lss_dask.block import Array, Block, Place, row_weights
+from lss_dask.inference.actuals import GROUPS
 from lss_dask.matrix.absent import present
 from lss_dask.matrix.forms import as_matrix
 from lss_dask.model.model import Model
+from lss_dask.model.ranking import Ranking, bin_of, equal_groups, mean_margin, start_of
 from lss_dask.report.leading import largest_first
 
-# A value's bin is the top of its float32: the sign, the exponent and 6 bits, so 1.6% wide.
-_SHIFT = 17
-_BINS = 2 ** (32 - _SHIFT)
-GROUPS, _BARS, _UNUSUAL = 20, 41, 3
+_BITS = 6  # so a bin is 1.6% wide
+_BINS = 2 ** (9 + _BITS)
+_BARS, _UNUSUAL, _LORENZ_POINTS = 41, 3, 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +32,22 @@ class Diagnostics(Additive):
     by_prediction: Array
     residuals: Array
 
-    def figures(self, model: Model) -> dict[str, Any]:
-        """Plain values: means over groups of equal weight and, for regression, a histogram."""
+    def figures(self, model: Model, ranking: Ranking | None) -> dict[str, Any]:
+        """Plain values: means over groups of equal weight, the lift, and residuals' histogram."""
         sums = self.by_prediction[:, _ordered(self.by_prediction[0])]
         if not (sums.size and np.isfinite(sums).all()):
             return {}
-        groups = equal_groups(sums[0])
+        groups = equal_groups(sums[0], GROUPS)
         weight, *totals = (np.bincount(groups, row) for row in sums)
         predicted, observed, squares = (total / weight for total in totals)
         deviation = np.sqrt(np.maximum(squares - (observed - predicted) ** 2, 0))
         found = {"predicted": predicted, "observed": observed, "deviation": deviation}
         if model.classes is None:
             found |= self._histogram()
+        if ranking:
+            lift, lorenz = ranking.table(), ranking.table(_LORENZ_POINTS)["cumulative_share"]
+            more = {"lift_actual": lift["actual"], "lift_expected": lift["expected"]}
+            found |= {k: v for k, v in (more | {"lorenz": lorenz}).items() if np.isfinite(v).all()}
         return {name: values.tolist() for name, values in found.items()}
 
     def _histogram(self) -> dict[str, Array]:
@@ -72,8 +77,7 @@ class Diagnose:
         block, place = present(block, place)
         margins, outcome = model.margins(block, place), model.targets(block, place)
         weight = row_weights(block)
-        centre = model.means @ model.coefficients[:-1, 0] + model.coefficients[-1, 0]
-        order = margins[:, 0] - centre  # bins are finest near 0
+        order = margins[:, 0] - mean_margin(model)  # bins are finest near 0
         if model.classes is None:
             predicted = model.predictions(margins)
         else:
@@ -82,9 +86,9 @@ class Diagnose:
             if margins.shape[1] > 1:
                 order = predicted = scores.max(axis=1)
                 outcome = (model.class_numbers(margins) == outcome).astype(float)
-        residual, bins = outcome - predicted, bin_of(order)
+        residual, bins = outcome - predicted, coarse_bin(order)
         sums = [np.bincount(bins, weight * v, _BINS) for v in (1, predicted, outcome, residual**2)]
-        return Diagnostics(np.array(sums), np.bincount(bin_of(residual), weight, _BINS))
+        return Diagnostics(np.array(sums), np.bincount(coarse_bin(residual), weight, _BINS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,18 +122,12 @@ class DescribeRows:
         }
 
 
-def equal_groups(weights: Array) -> Array:
-    """A group's number for each of some ordered bins, such that groups weigh about the same."""
-    middles = (np.cumsum(weights) - weights / 2) / weights.sum()
-    return np.unique((middles * GROUPS).astype(int), return_inverse=True)[1]
-
-
-def bin_of(values: Array) -> Array:
-    return np.clip(values, -1e38, 1e38).astype(np.float32).view(np.uint32) >> _SHIFT
+def coarse_bin(values: Array) -> Array:
+    return bin_of(values, _BITS)
 
 
 def _value(bins: Array) -> Array:
-    return (bins.astype(np.uint32) << _SHIFT).view(np.float32).astype(float)
+    return start_of(bins, _BITS)
 
 
 def _ordered(weights: Array) -> Array:

@@ -13,6 +13,7 @@ from lss_dask.block import Array
 from lss_dask.data.features import Term
 from lss_dask.engine.dataset import Dataset, Together
 from lss_dask.errors import InputError, option
+from lss_dask.inference.actuals import SumActuals
 from lss_dask.inference.cautions import are_of_the_fit
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.extra_columns import FirstFeatures, OnFirstFeatures
@@ -45,6 +46,7 @@ class ReportData:
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     influential: Sequence[Mapping[str, Any]] = ()
     groups: Sequence[Groups] = ()
+    asked: Sequence[Groups] = ()  # by the columns that the user named
     outcome: str = ""
     covariance: Covariance | None = None
     inference: Mapping[str, Any] = field(default_factory=dict)
@@ -60,21 +62,26 @@ class ReportData:
         return found.quantile(found.kind, LEVEL) * found.errors_of(contrasts, places)
 
 
-def examine(model: Model, wide: Dataset, columns: Sequence[Column], origin: str) -> ReportData:
+def examine(
+    model: Model, wide: Dataset, columns: Sequence[Column], asked: SumActuals, origin: str
+) -> ReportData:
     """Gather a report's figures from `wide`, which has the schema that `columns_of` gave."""
     wide.keep_in_memory()
-    width, figures = len(model.means), (Evaluate(model), Diagnose(model), count_rows)
+    width, figures = len(model.means), (Evaluate(model), Diagnose(model), count_rows, asked)
     data, own = wide.transformed(FirstFeatures(width)), OnFirstFeatures(Together(figures), width)
     expects = model.has_probabilities or model.coefficients.shape[1] == 1
     functions = [SumByColumn.of(model, columns)] * expects
     first, *by_column = wide.reduce(Together((own, *functions))).parts
-    totals, diagnostics, lengths = first.parts
+    totals, diagnostics, lengths, actuals = first.parts
     rows = most_influential(data, model, _INFLUENTIAL) if model.loss else []
     if rows:
         starts = [0, *accumulate(lengths)]
         facts = dict(data.reduce(DescribeRows(model, [row["row"] for row in rows], starts)))
         rows = [{"row": row["row"], **facts[row["row"]], **row} for row in rows]
-    found = ReportData(origin, totals.metrics(model), diagnostics.figures(model), rows)
+    found = ReportData(
+        origin, totals.metrics(model), diagnostics.figures(model, totals.ranking), rows
+    )
+    found = replace(found, asked=[Groups.of(sums) for sums in actuals.parts])
     for sums in by_column:
         found = replace(found, groups=sums.groups(columns), outcome=sums.outcome(model))
     if "coefficient_table" in model.details:

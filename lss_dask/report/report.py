@@ -55,6 +55,8 @@ def render_report(
         findings=findings,
         convergence=_convergence(model),
         fit=_fit_chart(model, findings.diagnostics),
+        lift=_lift_chart(findings.diagnostics),
+        lorenz=_lorenz_curve(findings.diagnostics),
         histogram=_histogram(findings.diagnostics),
         largest=coefficients[:_LARGEST],
         listed=coefficients,
@@ -176,6 +178,29 @@ def _fit_chart(model: Model, found: Mapping[str, Any]) -> Chart | None:
             chart = Chart(xs, ys, "margin", outcome)
         chart.line(xs, ys)
     chart.dots(xs, ys)
+    return chart
+
+
+def _lift_chart(found: Mapping[str, Any]) -> Chart | None:
+    if not {"lift_actual", "lift_expected"} <= found.keys():
+        return None
+    actual, expected = found["lift_actual"], found["lift_expected"]
+    xs = list(range(len(actual)))
+    names = [str(x + 1) for x in xs]
+    chart = Chart(xs, [*actual, *expected], "group", "actual and expected", names=names)
+    chart.line(xs, expected, "line s1")
+    for x in xs:
+        chart.mark(x, actual[x], f"actual {actual[x]:.4g}, expected {expected[x]:.4g}", "")
+    return chart
+
+
+def _lorenz_curve(found: Mapping[str, Any]) -> Chart | None:
+    if "lorenz" not in found:
+        return None
+    ends, shares = [0.0, 1.0], [0.0, *found["lorenz"]]
+    chart = Chart(ends, ends, "share of weight or exposure, by prediction", "share of actual total")
+    chart.line(ends, ends, "guide")
+    chart.line(np.linspace(0, 1, len(shares)), shares)
     return chart
 
 

@@ -14,7 +14,7 @@ from lss_dask.inference.summary import Inference
 from lss_dask.inference.table import REASONS
 from lss_dask.model.components import components_frame
 from lss_dask.model.notes import modelled_class
-from lss_dask.report.text import printable, table_text
+from lss_dask.report.text import frame_text, printable
 
 _MOST_ROWS, _WIDTH = 100, 100
 _KINDS = {PLAIN: "plain", ROBUST: "robust", CLUSTERED: "clustered"}
@@ -39,12 +39,6 @@ def summary_html(found: Inference, speller: Speller) -> str:
 
     parts = (f"<p>{escape(text)}</p>{html(table)}" for text, table in _parts(found, speller))
     return f"<div>{''.join(parts)}</div>"
-
-
-def frame_text(table: pd.DataFrame, digits: int = 5) -> str:
-    """A frame with its index, as aligned columns."""
-    flat = table.reset_index()
-    return table_text(list(flat.columns), flat.to_numpy(object).tolist(), digits)
 
 
 def _parts(found: Inference, speller: Speller) -> Iterator[_Part]:

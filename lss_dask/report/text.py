@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def printable(text: str) -> str:
@@ -21,6 +24,12 @@ def table_text(headings: Sequence[str], rows: Sequence[Sequence[Any]], digits: i
         parts = zip(line, widths, is_text, strict=True)
         lines.append("  ".join(c.ljust(w) if left else c.rjust(w) for c, w, left in parts).rstrip())
     return "\n".join(lines)
+
+
+def frame_text(table: pd.DataFrame, digits: int = 5) -> str:
+    """A frame with its index, as aligned columns."""
+    flat = table.reset_index(allow_duplicates=True)
+    return table_text(list(flat.columns), flat.to_numpy(object).tolist(), digits)
 
 
 def _cell(value: Any, digits: int) -> str:

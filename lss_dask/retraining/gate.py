@@ -59,7 +59,7 @@ class Evidence:
 
 @dataclass(frozen=True)
 class Gate:
-    """The [gate] table of a job file. docs/retraining.md says what each limit does."""
+    """The [gate] table of a job file. docs/gate.md says what each limit does."""
 
     holdout: float = 0.1
     max_loss_increase: float = 0.01

@@ -51,7 +51,10 @@ def evaluate_rows(held_out: Dataset, model: Model, rival: Incumbent | None) -> H
         return HoldoutEvaluation()
     metrics, evidence = totals.metrics(model), Evidence(*(sums.estimate for sums in pair))
     return HoldoutEvaluation(
-        own.estimate or every.estimate, metrics, diagnostics.figures(model), evidence
+        own.estimate or every.estimate,
+        metrics,
+        diagnostics.figures(model, totals.ranking),
+        evidence,
     )
 
 
@@ -92,7 +95,9 @@ def evaluate_sketch(
     if model.traits.quadratic and totals.sums["loss"]:
         exact["squared"] = totals.sums["squared"] * exact["loss"] / totals.sums["loss"]
     metrics = replace(totals, n_rows=total.n_held, sums=totals.sums | exact).metrics(model)
-    return HoldoutEvaluation(own, metrics, diagnostics.figures(model), Evidence(*pair))
+    return HoldoutEvaluation(
+        own, metrics, diagnostics.figures(model, totals.ranking), Evidence(*pair)
+    )
 
 
 def _measures(model: Model, rival: Incumbent | None) -> Together:

@@ -1,7 +1,7 @@
 """Bounds on local sensitivity: Theorems 9 and 10 of Raj, Musco and Mackey (2020), corrected.
 
 A row's local sensitivity is the largest w_i f_i(x) / (W F_lambda(x)) over the ball |x - y| <= r,
-where F_lambda(x) = F(x) + lambda |x - y|^2. docs/local-sensitivity.md derives the bound.
+where F_lambda(x) = F(x) + lambda |x - y|^2. docs/sensitivity-bound.md derives the bound.
 """
 
 from __future__ import annotations

@@ -243,3 +243,9 @@ def test_durations_are_left_out():
     ROWS.assign(waited=waited).to_csv("sales.csv", index=False)
     for path in "sales.xlsx", "sales.csv":
         assert "'waited' is left out: it holds dates or times" in assert_clean(path)
+
+
+def test_the_label_of_a_total_does_not_hide_a_unit(tmp_path):
+    lines = "".join(f"{k / 10} kg,{k % 7}\n" for k in range(60))
+    (path := tmp_path / "rows.csv").write_text(f"w,y\n{lines}Total,174\n")
+    assert list(said(LSSRegressor().fit, path, "y")[0].feature_names_) == ["w"]

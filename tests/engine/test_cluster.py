@@ -188,3 +188,11 @@ def test_tasks_that_need_a_large_value_go_to_every_worker(cluster):
     with cluster.client(), warnings.catch_warnings(action="error"):  # such as of a large graph
         homes = Dataset.from_partitions(partitions, 1).reduce(partial(whose, np.ones(2**21)))
     assert len(set(homes)) == 2
+
+
+@pytest.mark.parametrize("cache", ["auto", "always"])
+def test_threads_keep_blocks_only_if_told_to(tmp_path, cache):
+    X, y = logged_rows(log := tmp_path / "reads")
+    with dask.config.set({"lss_dask.cache": cache}):
+        passes = fit(X, y).n_passes_
+    assert passes > 1 and len(log.read_text()) == BLOCKS * (1 if cache == "always" else passes)

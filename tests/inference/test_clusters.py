@@ -18,7 +18,7 @@ from lss_dask import LSSClassifier, LSSRegressor, coefficient_table
 from lss_dask.cli.main import main
 from lss_dask.errors import InputError
 from lss_dask.inference import cluster_sums
-from lss_dask.inference.clusters import KeyedSums
+from lss_dask.matrix.keyed import KeyedSums
 
 LOCAL = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": None}
 LOCAL |= {"threads_per_worker": 1, "processes": False}

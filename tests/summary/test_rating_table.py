@@ -30,8 +30,9 @@ def test_a_level_has_its_coefficients_interval_and_its_rows():
     assert_allclose(zone.iloc[:, :3], np.exp([*table[:2].to_numpy(), np.zeros(3)]))
     assert_allclose(zone[["rows", "exposure"]], ROWS.groupby("zone").years.agg(["size", "sum"]))
     age = found.loc["log(age)"]
-    assert list(age.index) == sorted(ROWS.age.unique()) and age.relativity[40.0] == 1
-    assert_allclose(age.loc[50.0].iloc[:3], 1.25 ** table.loc["log(age)"])
+    middle = np.quantile(ROWS.age, 0.5, weights=ROWS.years, method="inverted_cdf")
+    assert list(age.index) == sorted(ROWS.age.unique()) and age.relativity[middle] == 1
+    assert_allclose(age.loc[50.0].iloc[:3], (50 / middle) ** table.loc["log(age)"])
     grid = summary.relativities(most_values=10).loc["log(age)"]
     assert len(grid) <= 11 and grid.rows.sum() == len(ROWS) and grid.index[-1] == ROWS.age.max()
 

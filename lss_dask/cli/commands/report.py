@@ -7,11 +7,16 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lss_dask.cli.console import say
-from lss_dask.cli.flags.cluster_options import given_cluster_flags
-from lss_dask.cli.flags.data_options import column_options, read_options
+from lss_dask.cli.flags.data_options import read_options
 from lss_dask.cli.flags.spelling import as_flag
-from lss_dask.cli.opening import DATA_HELP, add_role_arguments, add_source_arguments, open_for_model
-from lss_dask.data.options import Columns, ReadOptions
+from lss_dask.cli.opening import (
+    DATA_HELP,
+    add_by_argument,
+    add_role_arguments,
+    add_source_arguments,
+    open_for_model,
+    refuse_idle_data_flags,
+)
 from lss_dask.errors import InputError, spell
 from lss_dask.files.redaction import redact
 
@@ -32,6 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, metavar="FILE", help="the HTML file to write")
     add("--model-version", type=int, metavar="N", help="of a registry (default: the current one)")
     add("--previous", metavar="MODEL", help="compare with this (default: the version before)")
+    add_by_argument(parser)
     add_role_arguments(parser)
     add_source_arguments(parser)
 
@@ -42,11 +48,10 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.report.examine import ReportData
     from lss_dask.report.report import render_report
 
-    reading = read_options(args)
-    storage = reading.storage_options
-    about_rows = reading != ReadOptions(storage_options=storage) or given_cluster_flags(args)
-    if args.data is None and (about_rows or column_options(args) != Columns()):
-        raise InputError("--target and the flags for columns, reading and the cluster need DATA")
+    storage = read_options(args).storage_options
+    refuse_idle_data_flags(args)
+    if args.by and args.data is None:
+        raise InputError("--by needs DATA")
     check_writable(args.out, storage, [p for p in (args.model, args.data, args.previous) if p])
     model, record, previous = _subject(args, storage)
     if args.previous:
@@ -85,13 +90,15 @@ def _subject(
 
 
 def _examine(args: argparse.Namespace, model: Model) -> ReportData:
+    from lss_dask.inference.actuals import SumActuals
     from lss_dask.report.columns import columns_of
     from lss_dask.report.effects import leading_terms
     from lss_dask.report.examine import examine
 
     schema, columns = columns_of(model, leading_terms(model))
-    with open_for_model(args, model, schema=schema) as (_, data):
-        return examine(model, data, columns, f"rows of '{_short(args.data)}'")
+    asked = SumActuals(model, args.by)
+    with open_for_model(args, model, schema=schema, carried=asked.carried) as (_, data):
+        return examine(model, data, columns, asked, f"rows of '{_short(args.data)}'")
 
 
 def _short(location: str) -> str:

@@ -29,16 +29,18 @@ def with_carried(plan: ColumnPlan, header: Header, names: Names, request: Reques
         if found in ("list", "vector", "other"):
             raise InputError(f"{option(asker)} needs one value in each row, and {word!r} has none")
         kind = "time" if asker == "split_by_time" else "text"
-        if found == "number" and not parts and asker != "split_by_group":
+        is_code = asker == "by" and any(
+            plan.kinds.get(key) == "text" and own == sources[0] for key, own in plan.sources.items()
+        )
+        if found == "number" and not (parts or is_code) and asker != "split_by_group":
             kind = "number"
         plan = replace(
             plan,
             kinds={**plan.kinds, name: kind},
             sources={**plan.sources, **dict(zip(source_keys(name, sources), sources, strict=True))},
             parts={**plan.parts, name: parts} if parts else plan.parts,
-            hashed={**plan.hashed, name: 1}
-            if kind == "text"
-            else plan.hashed,  # to gather no level
+            # Hashed into one bucket, a text has no levels to gather.
+            hashed={**plan.hashed, name: 1} if kind == "text" else plan.hashed,
             carried={**plan.carried, name: "hash" if asker == "split_by_group" else kind},
         )
     return plan

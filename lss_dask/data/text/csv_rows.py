@@ -20,12 +20,11 @@ from lss_dask.data.text.dialect import Dialect
 from lss_dask.data.text.headings import Record, records
 from lss_dask.data.text.parsing import ParsedChunk
 from lss_dask.data.text.text import Chunk, count_lines
-from lss_dask.data.text.totals import TOTAL_ROWS, judge_last_row
+from lss_dask.data.text.totals import TOTAL_ROWS, judge_last_row, label_of_totals
 from lss_dask.errors import option
 from lss_dask.matrix.parts import has_pool
 
 EMPTY_ROWS, REPAIRED = "empty_rows", "cp1252_chunks"
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\s*:?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -80,10 +79,8 @@ class CsvParser:
             start = data.rfind(b"\n", 0, stop) + 1 or data.rfind(b"\r", 0, stop) + 1
             if count is None:
                 cells = next(self._records(data[start:stop], 0), Record([], 0, 0)).cells
-                word = next(filter(None, cells), "")
-                if not (
-                    start and _TOTAL.fullmatch(word) and data.find(word.encode(), 0, start) < 0
-                ):
+                word = label_of_totals(cells)
+                if not (start and word and data.find(word.encode(), 0, start) < 0):
                     break
                 if self.dialect.quoting.left_open(data, start) is not None:
                     break

@@ -17,6 +17,7 @@ from lss_dask.data.options import DELIMITER_NAMES, ReadOptions
 from lss_dask.data.request import listed
 from lss_dask.data.text.headings import find_heading, name_columns, records
 from lss_dask.data.text.text import GUESSED_UTF8, Head, Quoting
+from lss_dask.data.text.totals import label_of_totals
 from lss_dask.errors import InputError, option
 
 _SAMPLE_ROWS = 1000
@@ -134,7 +135,9 @@ def sniff(
     if positional and like and len(like.kinds) == len(names):  # a later part of a split file
         names, unnamed, positional = list(like.kinds), like.unnamed, like.positional
     is_all = head.whole and len(rows) < _SAMPLE_ROWS
-    footer = options.skip_footer if is_all and options.skip_footer else 0
+    footer = options.skip_footer if is_all else 0
+    if footer is None:  # the label of a row of totals says nothing of its column
+        footer = int(len(heading.body) > 1 and bool(label_of_totals(heading.body[-1].cells)))
     sample = heading.body[: max(len(heading.body) - footer, 0)]
     body = [row.cells for row in sample if len(row.cells) == len(names)]
     columns = {name: [cells[i] for cells in body] for i, name in enumerate(names)}

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 
@@ -11,8 +14,15 @@ from lss_dask.data.columns.plan import ColumnPlan
 from lss_dask.data.schema import MISSING_LEVEL
 
 TOTAL_ROWS, DOUBTFUL_ROWS = "total_rows", "doubtful_last_rows"
+_LABEL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\s*:?", re.IGNORECASE)
 _ROUNDING = 1e-3  # a sheet sums the values, and saves them as it shows them
 _FEWEST_TERMS = 5  # 1, 2, 3 is no sum
+
+
+def label_of_totals(cells: Sequence[str]) -> str | None:
+    """A row's first cell that is not empty, if it is a word such as "Total"."""
+    word = next(filter(None, cells), "")
+    return word if _LABEL.fullmatch(word) else None
 
 
 def judge_last_row(table: pa.Table, plan: ColumnPlan, is_whole: bool) -> str | None:
