@@ -47,49 +47,79 @@ _SHARED_DOC = """
 
     Parameters
     ----------
-    alpha : "auto" is 1/W, which is scikit-learn's C=1. "estimate" takes a penalty from the data for
+    alpha
+        "auto" is 1/W, which is scikit-learn's C=1. "estimate" takes a penalty from the data for
         each category or, with a formula, for each smooth and random term. See docs/mixed.md.
-    l1_ratio : from 0 (ridge) to 1 (lasso).
-    groups : a label for each column, or "columns" to group the levels of each text column.
-        |x|_1 becomes sum_g sqrt(size_g) |x_g|_2.
-    penalty_weights : factors of each feature's penalty, 1 by default and 0 for none: d numbers, or
-        a dict by column, term or feature name.
-    bounds : (lower, upper), each None, a number or d numbers; or {feature name: (lower, upper)}.
-    standardize : penalise the coefficients of standardised columns. `coef_` keeps your units.
-    solver : "appm" (exact), "appm-paper", "trust-region", "sketch", "sgd" or "sampled-newton".
-    sampling : "local", "leverage" or "uniform".
-    leverage : how leverage scores are found: "auto", "cg", "sketch" or "exact".
-    store, steps : the one-pass solvers' summary ("reservoir" or "linear") and number of steps.
-    sample_size : rows that the driver solves. Data that fits is solved after one read.
-    tol : bound on the estimated (F - F*) / F.
-    max_passes : most reads of X.
-    warm_start : start from the last fit's coefficients.
-    random_state : with the data, it fixes the result, whatever the number of workers.
-    categorical : columns that hold categories whatever they look like, by name; of an array, by
-        index.
-    drop_first : give each category's first level no feature.
-    read_options : a dict of how to read a table, with the keys of a job file's [data].
-    absorb : columns whose levels get effects without a penalty, which stay out of `coef_`.
-        "a^b" has a level for each combination. For least squares and the GLMs.
-    formula : the model as text, such as "y ~ bs(age, df=5) + zone * tenure | firm". It names the
-        target, the features and what to absorb; see docs/formulas.md.
-    verbose : show the share done, the rate and the time left of each read, on standard error or
-        in a notebook.
+    l1_ratio
+        From 0 (ridge) to 1 (lasso).
+    groups
+        A label for each column, or "columns" to group the levels of each text column. |x|_1 becomes
+        sum_g sqrt(size_g) |x_g|_2.
+    penalty_weights
+        Factors of each feature's penalty, 1 by default and 0 for none: d numbers, or a dict by
+        column, term or feature name.
+    bounds
+        (lower, upper), each None, a number or d numbers; or {feature name: (lower, upper)}.
+    standardize
+        Penalise the coefficients of standardised columns. `coef_` keeps your units.
+    solver
+        "appm" (exact), "appm-paper", "trust-region", "sketch", "sgd" or "sampled-newton".
+    sampling
+        "local", "leverage" or "uniform".
+    leverage
+        How leverage scores are found: "auto", "cg", "sketch" or "exact".
+    store, steps
+        The one-pass solvers' summary ("reservoir" or "linear") and number of steps.
+    sample_size
+        Rows that the driver solves. Data that fits is solved after one read.
+    tol
+        Bound on the estimated (F - F*) / F.
+    max_passes
+        Most reads of X.
+    warm_start
+        Start from the last fit's coefficients.
+    random_state
+        With the data, it fixes the result, whatever the number of workers.
+    categorical
+        Columns that hold categories whatever they look like, by name; of an array, by index.
+    drop_first
+        Give each category's first level no feature.
+    read_options
+        A dict of how to read a table, with the keys of a job file's [data].
+    absorb
+        Columns whose levels get effects without a penalty, which stay out of `coef_`. "a^b" has a
+        level for each combination. For least squares and the GLMs.
+    formula
+        The model as text, such as "y ~ bs(age, df=5) + zone * tenure | firm". It names the target,
+        the features and what to absorb; see docs/formulas.md.
+    verbose
+        Show the share done, the rate and the time left of each read, on standard error or in a
+        notebook.
 
     Attributes
     ----------
-    coef_, intercept_ : in scikit-learn's shapes.
-    feature_names_ : a name for each coefficient.
-    effects_ : for each absorbed column and random effect, a pandas Series of its values by level.
-    effect_errors_ : the standard errors of the random effects, in the same form.
-    variance_components_ : with estimated penalties, a DataFrame of each term's sd and edf.
-    objective_, alpha_, n_passes_ : F at the result, the alpha used, and every read of X.
-    status_ : "converged", "approximate" or "max_passes".
-    gap_ : the estimated (F - F*) / F that `tol` was compared with; NaN if there is none.
-    objective_error_ : the standard error of `objective_`; 0 where a pass measured it.
-    history_ : a dict for each pass: pass, rows, objective, objective_error, gap, sample_rows and
-        seconds.
-    details_ : what the solver reports besides.
+    coef_, intercept_
+        In scikit-learn's shapes.
+    feature_names_
+        A name for each coefficient.
+    effects_
+        For each absorbed column and random effect, a pandas Series of its values by level.
+    effect_errors_
+        The standard errors of the random effects, in the same form.
+    variance_components_
+        With estimated penalties, a DataFrame of each term's sd and edf.
+    objective_, alpha_, n_passes_
+        F at the result, the alpha used, and every read of X.
+    status_
+        "converged", "approximate" or "max_passes".
+    gap_
+        The estimated (F - F*) / F that `tol` was compared with; NaN if there is none.
+    objective_error_
+        The standard error of `objective_`; 0 where a pass measured it.
+    history_
+        A dict for each pass: pass, rows, objective, objective_error, gap, sample_rows and seconds.
+    details_
+        What the solver reports besides.
     """
 
 

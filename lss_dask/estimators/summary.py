@@ -142,7 +142,7 @@ class FitSummary:
 
 
 def load_summary(path: Location, storage_options: StorageOptions = None) -> FitSummary:
-    """The summary in a file that `FitSummary.save` or `lss-dask summary --out` wrote."""
+    """The summary in a file that `FitSummary.save` or the command `summary` wrote."""
     found = Inference.load(path, storage_options)
     return FitSummary(found, found.model.options.get("read_options"))
 

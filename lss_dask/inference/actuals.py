@@ -13,7 +13,7 @@ from lss_dask.data.features import MISSING_NAME
 from lss_dask.data.request import Carried
 from lss_dask.engine.dataset import Summaries
 from lss_dask.errors import InputError, option
-from lss_dask.inference.cells import Cells
+from lss_dask.inference.cells import CellSums
 from lss_dask.inference.means import check_means
 from lss_dask.inference.relativities import label_text
 from lss_dask.matrix.absent import present
@@ -31,7 +31,7 @@ class ActualSums:
     """By each value of a `column`: the exposure, the actual and expected totals, and the rows."""
 
     column: str
-    found: Cells | KeyedSums
+    found: CellSums | KeyedSums
 
     def __post_init__(self) -> None:
         if len(self.found.sums) > _MOST_LEVELS:
@@ -51,7 +51,9 @@ class ActualSums:
         found = self.found
         if not len(found.sums):
             raise InputError("there are no rows with any weight to evaluate")
-        labels, sums = _by_number(found, groups) if isinstance(found, Cells) else _by_level(found)
+        labels, sums = (
+            _by_number(found, groups) if isinstance(found, CellSums) else _by_level(found)
+        )
         table = comparison(sums, pd.Index(labels, name=self.column))
         table.insert(0, "rows", sums[:, 3].astype(int))
         return table
@@ -85,7 +87,7 @@ class SumActuals:
         parts = (
             KeyedSums.of(own, sums)
             if own.dtype == object
-            else Cells.of(own[:, None], sums, (True,))
+            else CellSums.of(own[:, None], sums, (True,))
             for own in block.carried
         )
         return Summaries(tuple(map(ActualSums, self.columns, parts)))
@@ -104,7 +106,7 @@ def _by_level(found: KeyedSums) -> tuple[list[object], Array]:
     return [level or MISSING_NAME for level in found.keys[order]], found.sums[order]
 
 
-def _by_number(found: Cells, groups: int) -> tuple[list[object], Array]:
+def _by_number(found: CellSums, groups: int) -> tuple[list[object], Array]:
     order = np.argsort(found.values[:, 0])
     values, sums = found.values[order, 0], found.sums[order]
     count = int((~np.isnan(values)).sum())

@@ -17,7 +17,7 @@ _SHIFT_STEP, _LONGEST_SHIFT = 2, 56
 
 @tagged("cells")
 @dataclass(frozen=True, eq=False)
-class Cells:
+class CellSums:
     """A row of `sums` for each distinct row of `values`, which has shape (m, k) and may hold NaN.
 
     The columns that are `is_rounded` hold numbers, and the others the codes of levels. Where the
@@ -30,9 +30,9 @@ class Cells:
     shift: int = 0
 
     @staticmethod
-    def of(values: Array, sums: Array, is_rounded: tuple[bool, ...]) -> Cells:
+    def of(values: Array, sums: Array, is_rounded: tuple[bool, ...]) -> CellSums:
         values = np.where(np.isnan(values), np.nan, values + 0.0)  # one NaN, and one 0
-        first = Cells(values[: 2 * MOST_VALUES], sums[: 2 * MOST_VALUES], is_rounded)._bounded()
+        first = CellSums(values[: 2 * MOST_VALUES], sums[: 2 * MOST_VALUES], is_rounded)._bounded()
         return (
             first
             if len(values) <= 2 * MOST_VALUES
@@ -42,11 +42,11 @@ class Cells:
     def __sizeof__(self) -> int:
         return self.values.nbytes + self.sums.nbytes
 
-    def __add__(self, other: Cells) -> Cells:
+    def __add__(self, other: CellSums) -> CellSums:
         values, sums = np.vstack([self.values, other.values]), np.vstack([self.sums, other.sums])
-        return Cells(values, sums, self.is_rounded, max(self.shift, other.shift))._bounded()
+        return CellSums(values, sums, self.is_rounded, max(self.shift, other.shift))._bounded()
 
-    def _bounded(self) -> Cells:
+    def _bounded(self) -> CellSums:
         cells, most = self._merged()
         is_reducible = any(self.is_rounded)
         while is_reducible and (most > MOST_VALUES or len(cells.sums) > _MOST_CELLS):
@@ -54,7 +54,7 @@ class Cells:
             is_reducible = cells.shift < _LONGEST_SHIFT
         return cells
 
-    def _merged(self) -> tuple[Cells, int]:
+    def _merged(self) -> tuple[CellSums, int]:
         """With each cell once; and the most distinct values that a column of numbers has."""
         bits, keys, most = self.values.copy().view(np.uint64), np.zeros(len(self.sums), int), 0
         shift = np.uint64(self.shift)

@@ -16,7 +16,7 @@ from lss_dask.data.formula.expression import Expression
 from lss_dask.data.schema import Schema
 from lss_dask.engine.dataset import Summaries
 from lss_dask.errors import InputError
-from lss_dask.inference.cells import Cells
+from lss_dask.inference.cells import CellSums
 from lss_dask.inference.covariance import Covariance
 from lss_dask.inference.variables import (
     VariableReader,
@@ -113,7 +113,9 @@ class CountCells:
         for names in self.axes:
             found = [self.reader(block.X, name) for name in names]
             codes = [v if v.ndim == 1 else v @ np.arange(1.0, v.shape[1] + 1) - 1 for v in found]
-            parts.append(Cells.of(np.column_stack(codes), sums, tuple(v.ndim == 1 for v in found)))
+            parts.append(
+                CellSums.of(np.column_stack(codes), sums, tuple(v.ndim == 1 for v in found))
+            )
         return Summaries(tuple(parts))
 
 
@@ -154,7 +156,7 @@ class Relativities:
 
     model: Model
     found: Covariance
-    cells: Sequence[Cells]
+    cells: Sequence[CellSums]
     level: float
     most_values: int = 100
     complete: bool = False
@@ -187,7 +189,7 @@ class Relativities:
             np.exp(slopes[-1] + sum((t.base @ slopes[t.term.features])[0] for t in tables))
         )
 
-    def _table(self, term: Term, cells: Cells) -> TermTable:
+    def _table(self, term: Term, cells: CellSums) -> TermTable:
         model, axes = self.model, _axes(self.model.schema, term)
         is_covered = bool(is_fixed(model)[term.features].all())
         has_base = is_covered or term.name in model.absorbed
@@ -244,7 +246,7 @@ class Relativities:
         parts = [input_features(self.model.schema.factors_of(c), values) for c in term.inputs]
         return scipy.sparse.hstack(parts, format="csr")
 
-    def _points(self, axis: _Axis, cells: Cells, k: int, has_base: bool) -> _Points:
+    def _points(self, axis: _Axis, cells: CellSums, k: int, has_base: bool) -> _Points:
         seen, exposure, read = cells.values[:, k], cells.sums[:, 1], axis.read
         if read.is_text:
             return self._levels(read, seen.astype(int), exposure, has_base)

@@ -23,7 +23,7 @@ from lss_dask.files.atomic import (
     read_archive,
     write_archive,
 )
-from lss_dask.inference.cells import Cells
+from lss_dask.inference.cells import CellSums
 from lss_dask.inference.clusters import Clustering
 from lss_dask.inference.conventions import Conventions
 from lss_dask.inference.covariance import Covariance
@@ -61,7 +61,7 @@ class Inference:
     conventions: Conventions
     level: float = LEVEL
     statistics: Mapping[str, float] | None = None
-    cells: tuple[Cells, ...] = ()
+    cells: tuple[CellSums, ...] = ()
 
     @staticmethod
     def of(

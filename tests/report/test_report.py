@@ -50,7 +50,7 @@ def test_users_text_stays_text(tmp_path, target, loss):
     assert any(text.startswith(NAME) for text in page.texts["coefficients"])
     assert not {"script", "img", "b", "u", "link"} & set(page.tags)
     assert not {"src", "href"} & page.attributes
-    assert page.tags.count("svg") == 2 * 10 + (3 if loss == "huber" else 2)
+    assert page.tags.count("svg") == 2 * 10 + (4 if target == "label" or loss == "huber" else 2)
     assert NAME in page.texts["effects"] and NAME in page.texts["columns"]
     assert target == "shop" or '"><img src=x>' in page.texts["columns"]
 
@@ -95,7 +95,7 @@ def test_diagnostics_agree_with_sorting_the_rows():
         model = estimator.set_params(random_state=0).fit(X, y)._model
         rows, diagnose = Block(X, y.to_numpy()), Diagnose(model)
         halves = [diagnose(rows.take(part), Place()) for part in (slice(7000), slice(7000, None))]
-        found = (halves[0] + halves[1]).figures(model)
+        found = (halves[0] + halves[1]).figures(model, None)
         predicted = estimator.predict_proba(X)[:, 1] if model.classes else estimator.predict(X)
         groups = pd.qcut(predicted, 20)
         expected = y.groupby(groups, observed=True).mean()

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 from lss_dask import LSSClassifier, LSSRegressor, load_summary
 from lss_dask.errors import InputError
-from lss_dask.inference.cells import MOST_VALUES, Cells
+from lss_dask.inference.cells import MOST_VALUES, CellSums
 from tests import logs
 from tests.nights import counting_rows
 from tests.summary.panel import fitted, panel
@@ -285,7 +285,7 @@ def test_cells_are_the_same_however_the_rows_are_cut(seed, centre, cut):
     values = np.column_stack([centre + rng.normal(size=60_000), rng.integers(3, size=60_000)])
     values[::100, 0] = np.nan
     whole, first, last = (
-        Cells.of(v, np.ones((len(v), 1)), (True, False))
+        CellSums.of(v, np.ones((len(v), 1)), (True, False))
         for v in (values, values[:cut], values[cut:])
     )
     frames = [
