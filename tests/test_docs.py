@@ -14,6 +14,7 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from lss_dask.cli.main import main
@@ -72,6 +73,17 @@ def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
     check_examples(page.read_text())
+
+
+def test_the_commands_of_the_readme(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = pd.DataFrame({"id": range(60), "clicked": [0, 1, 1] * 20})
+    (tmp_path / "events").mkdir()
+    rows.to_parquet("events/part.parquet")
+    rows.to_csv("new.csv", index=False)
+    for command in re.findall(r"^lss-dask (.*)", PAGES[0].read_text(), re.M):
+        assert main(shlex.split(command)) == 0
+    assert len(pd.read_csv("scores.csv")) == len(rows)
 
 
 @pytest.mark.parametrize(

@@ -48,13 +48,16 @@ class Loss(ABC):
             NAMED[name] = cls
 
     @abstractmethod
-    def value(self, prediction: Array, y: Array) -> Array: ...
+    def value(self, prediction: Array, y: Array) -> Array:
+        """Each row's loss."""
 
     @abstractmethod
-    def slope(self, prediction: Array, y: Array) -> Array: ...
+    def slope(self, prediction: Array, y: Array) -> Array:
+        """The loss's derivative by the linear prediction."""
 
     @abstractmethod
-    def curvature(self, prediction: Array, y: Array) -> Array: ...
+    def curvature(self, prediction: Array, y: Array) -> Array:
+        """Its second derivative."""
 
     def value_and_slope(self, prediction: Array, y: Array) -> tuple[Array, Array]:
         """Both at once. Every pass calls this, so override it if the two share work."""

@@ -160,6 +160,7 @@ class GradientSketch:
 
     @classmethod
     def load(cls, path: Location, storage_options: StorageOptions = None) -> GradientSketch:
+        """The sketch that `save` wrote."""
         header, arrays = read_group(path, FORMAT, VERSION, storage_options)
         try:
             return cls(GradientTables.unpack(header["layout"], arrays))

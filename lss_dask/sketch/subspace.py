@@ -121,6 +121,7 @@ class SubspaceSketch:
 
     @classmethod
     def load(cls, path: Location, storage_options: StorageOptions = None) -> SubspaceSketch:
+        """The sketch that `save` wrote."""
         header, arrays = read_group(path, FORMAT, VERSION, storage_options)
         try:
             values = header["seed"], header["has_target"], header["weight"]
