@@ -54,6 +54,11 @@ class ActualSums:
         labels, sums = (
             _by_number(found, groups) if isinstance(found, CellSums) else _by_level(found)
         )
+        if any(isinstance(label, float) and abs(label) >= 2**53 for label in labels):
+            raise InputError(
+                f"{option('by', self.column)} has numbers so large that different ones may read "
+                "alike: store the column as text"
+            )
         table = comparison(sums, pd.Index(labels, name=self.column))
         table.insert(0, "rows", sums[:, 3].astype(int))
         return table

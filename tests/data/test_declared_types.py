@@ -249,3 +249,11 @@ def test_the_label_of_a_total_does_not_hide_a_unit(tmp_path):
     lines = "".join(f"{k / 10} kg,{k % 7}\n" for k in range(60))
     (path := tmp_path / "rows.csv").write_text(f"w,y\n{lines}Total,174\n")
     assert list(said(LSSRegressor().fit, path, "y")[0].feature_names_) == ["w"]
+
+
+@pytest.mark.parametrize("first", [[], [None], (), None, np.array([])], ids=repr)
+@pytest.mark.parametrize("formula", ["y ~ tags", None])
+def test_a_frames_lists_are_known_whatever_its_first_row_holds(first, formula):
+    rows = pd.DataFrame({"tags": [first, *[["a"], ["b", "a"], []] * 9], "y": range(28)})
+    model = LSSRegressor(formula=formula, categorical=None if formula else ["tags"])
+    assert list(model.fit(rows, "y").feature_names_) == ["tags=a", "tags=b"]

@@ -110,6 +110,8 @@ def test_a_bad_column_is_named():
     for by, words in [("nothing", "'nothing', which by needs"), (ROWS.zone, "name of a column")]:
         with pytest.raises(InputError, match=words):
             MODEL.actual_vs_expected(ROWS, by=by)
+    with pytest.raises(InputError, match="so large"):
+        MODEL.actual_vs_expected(ROWS.assign(key=2**60 + ROWS.year), by="key")
     many = pd.concat([ROWS] * 26, ignore_index=True).assign(key=lambda r: "k" + r.index.astype(str))
     with pytest.raises(InputError, match="by='key' has over 100,000 levels"):
         MODEL.actual_vs_expected(many, by="key")

@@ -131,9 +131,10 @@ def _pandas_kind(frame: Any, label: Any, dtype: Any) -> str:
     if pd.api.types.is_object_dtype(dtype):
         is_at_hand = libraries.is_pandas_dataframe(frame)
         found = pd.api.types.infer_dtype(frame[label], skipna=True) if is_at_hand else ""
-        if found == "mixed" and isinstance(first := frame[label].dropna().iloc[0], _SEQUENCES):
-            has_text = any(isinstance(element, str) for element in first)
-            return "list" if has_text else "unknown"
+        if found == "mixed" and isinstance((cells := frame[label].dropna()).iloc[0], _SEQUENCES):
+            elements = (e for cell in cells if isinstance(cell, _SEQUENCES) for e in cell)
+            first = next((e for e in elements if np.ndim(e) or not pd.isna(e)), "")
+            return "list" if isinstance(first, str) else "unknown"
         return _OBJECTS.get(found, "unknown")
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         return "date"
