@@ -288,14 +288,14 @@ class LinearModel(BaseEstimator):
         self,
         X: Data,
         y: Vector = None,
-        *,
-        sample_weight: Vector = None,
-        offset: Vector = None,
-        exposure: Vector = None,
         cluster: str | Sequence[str] | None = None,
         errors: str = "plain",
         weight_type: str = "frequency",
         level: float = 0.95,
+        *,
+        sample_weight: Vector = None,
+        offset: Vector = None,
+        exposure: Vector = None,
         small_sample: str | None = None,
     ) -> FitSummary:
         """The fit's errors, tests and statistics, from one pass over its training rows X.
