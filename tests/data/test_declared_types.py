@@ -251,7 +251,7 @@ def test_the_label_of_a_total_does_not_hide_a_unit(tmp_path):
     assert list(said(LSSRegressor().fit, path, "y")[0].feature_names_) == ["w"]
 
 
-@pytest.mark.parametrize("first", [[], [None], (), None, np.array([])], ids=repr)
+@pytest.mark.parametrize("first", [[], [None], [np.nan], (), None, np.array([])], ids=repr)
 @pytest.mark.parametrize("formula", ["y ~ tags", None])
 def test_a_frames_lists_are_known_whatever_its_first_row_holds(first, formula):
     rows = pd.DataFrame({"tags": [first, *[["a"], ["b", "a"], []] * 9], "y": range(28)})

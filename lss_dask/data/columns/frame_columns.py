@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -193,8 +194,11 @@ def _from_pandas(series: Any, name: str) -> Any:
         series = series.cat.rename_categories(str)
     elif isinstance(series.dtype, pd.IntervalDtype | pd.PeriodDtype):
         series = series.astype("string")
-    try:
+    with suppress(pa.ArrowException, OverflowError):
         return pa.array(series, from_pandas=True)
+    try:  # an empty NumPy array has a type too, which may not be that of the other rows' lists
+        cells = [cell.tolist() if isinstance(cell, np.ndarray) else cell for cell in series]
+        return pa.array(cells, from_pandas=True)
     except (pa.ArrowException, OverflowError) as error:
         raise CellError(0, name, f"it is not all numbers or all text ({error})") from None
 
