@@ -141,12 +141,8 @@ def open_fit(
     if search is not None:
         search.check(options, previous is not None)
         edges = path_edges(search.holdout, search.cv)
-    is_split_by_column = search is not None and bool(search.carried)
-    if (
-        first := None
-        if select or is_partial or is_split_by_column
-        else first_read_for(options, edges)
-    ):
+    is_scanned_first = select or is_partial or (search and search.carried)
+    if first := None if is_scanned_first else first_read_for(options, edges):
         first.journal = checkpoint
     with opener(first) as rows:
         data = select(rows) if select else rows.data

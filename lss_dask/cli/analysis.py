@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from lss_dask.block import BlockFunction
-from lss_dask.cli.console import print_table, say
+from lss_dask.cli.console import say
 from lss_dask.cli.results import tell_statistics
 from lss_dask.data.columns.combined import JOIN
 from lss_dask.data.names import fold
@@ -107,11 +107,8 @@ def with_inference(
         say(f"warning: {caution}")
     if "note" in table.attrs:
         say(table.attrs["note"])
-    if (
-        statistics := sums[0].statistics(model, found.n_coefficients, found.marginal)
-        if sums
-        else None
-    ):
+    statistics = sums[0].statistics(model, found.n_coefficients, found.marginal) if sums else None
+    if statistics:
         tell_statistics(model, statistics)
     details = inference_details(model, found, table, tests, statistics)
     return replace(model, n_passes=data.passes, details=model.details | details)
@@ -128,8 +125,8 @@ def _print_coefficients(model: Model, found: Covariance, table: pd.DataFrame) ->
             shortened.append(term.name)
     hidden = ["robust_lower", "robust_upper"]
     hidden += ["z", "p_value", "robust_z", "robust_p_value"] * bool(found.clustering)
-    shown = table[is_shown[: len(table)]].drop(columns=hidden).reset_index()
-    print_table(list(shown.columns), shown.to_numpy(object).tolist())
+    shown = table[is_shown[: len(table)]].drop(columns=hidden)
+    print(frame_text(shown, 6), flush=True)
     if shortened:
         say(
             f"only the {_SHOWN_LEVELS} commonest levels of {listed(shortened)} are shown: --json, "

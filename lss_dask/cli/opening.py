@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from lss_dask.data.unscanned import UnscannedTable
     from lss_dask.engine.dataset import Dataset
     from lss_dask.engine.opening import FirstRead, Opened
+    from lss_dask.inference.summary import Inference
     from lss_dask.model.model import Model
 
 DATA_HELP = (
@@ -77,7 +78,26 @@ def listed_request(args: argparse.Namespace, may_pipe: bool = False, **fields: A
                 "--memory-limit and --scratch do not apply"
             )
         return Request(options=options, **fields)
-    return Request(options=options, files=list_files(args.data, options, say=say), **fields)
+    if "files" not in fields:
+        fields["files"] = list_files(args.data, options, say=say)
+    return Request(options=options, **fields)
+
+
+def open_summary(location: str, storage: Any) -> tuple[Model, Inference | None]:
+    """The model in a model file, a registry or a saved summary; and that summary, if it is one."""
+    from lss_dask.files.atomic import OtherFormatError
+    from lss_dask.model.registry import open_model
+
+    try:
+        return open_model(location, storage), None
+    except OtherFormatError as no_model:
+        from lss_dask.inference.summary import Inference  # which scoring a model need not import
+
+        try:
+            found = Inference.load(location, storage)
+        except OtherFormatError:
+            raise no_model from None
+    return found.model, found
 
 
 @contextmanager

@@ -232,6 +232,10 @@ class Schema:
         """The same features, with an input of its own for each column of an array."""
         return replace(self, inputs=tuple(map(Input, self.input_names))) if self.is_array else self
 
+    def has_role(self, *roles: str) -> bool:
+        """Whether the fit had any of these ROLES, as a column or as values."""
+        return any(getattr(self, role) is not None or role in self.given for role in roles)
+
     def with_roles(self, roles: Mapping[str, str]) -> Schema:
         target, weight, offset, exposure = map(roles.get, ROLES)
         return replace(self, target=target, weight=weight, offset=offset, exposure=exposure)

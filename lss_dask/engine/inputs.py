@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 from itertools import pairwise
@@ -168,7 +167,8 @@ def _slice(block: Block, start: int, stop: int) -> Block:
     view = type(X)((stop - start, X.shape[1]), dtype=X.dtype)  # slicing would copy the entries
     view.data, view.indices = X.data[first:last], X.indices[first:last]
     view.indptr = X.indptr[start : stop + 1] - first
-    return replace(replace(block, X=np.empty((len(block), 0))).take(slice(start, stop)), X=view)
+    y, weight, offset = (None if v is None else v[start:stop] for v in block.vectors)
+    return Block(view, y, weight, offset, tuple(v[start:stop] for v in block.carried))
 
 
 def _zarr_rows(X: Any) -> int:

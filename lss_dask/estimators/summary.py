@@ -14,8 +14,8 @@ from lss_dask.errors import InputError, as_argument
 from lss_dask.estimators.arguments import open_for_model, warn_caller
 from lss_dask.estimators.row_frames import row_frame
 from lss_dask.estimators.types import Data, RowFrame, Vector
-from lss_dask.export.rating_table import rating_table
-from lss_dask.files.atomic import Location, StorageOptions, atomic_write
+from lss_dask.export.rating_table import write_rating_table
+from lss_dask.files.atomic import Location, StorageOptions
 from lss_dask.inference.marginal_effects import marginal_effects
 from lss_dask.inference.summary import Inference
 from lss_dask.report.summary_page import summary_html, summary_text
@@ -118,10 +118,7 @@ class FitSummary:
 
         Their product is the prediction for one unit of exposure. It needs the extra `excel`.
         """
-        content, warnings = rating_table(self._found)
-        with atomic_write(path, storage_options) as file:
-            file.write(content)
-        warn_caller(warnings)
+        warn_caller(write_rating_table(self._found, path, storage_options))
 
     def save(self, path: Location, storage_options: StorageOptions = None) -> None:
         """Write it atomically, to a path or fsspec URL, for `load_summary`. It holds the model."""

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from lss_dask.errors import InputError
+from lss_dask.files.atomic import Location, StorageOptions, atomic_write
 from lss_dask.inference.cells import MOST_VALUES
 from lss_dask.inference.relativities import OTHER, TermTable
 from lss_dask.inference.summary import Inference
@@ -19,8 +20,10 @@ _LONGEST_NAME, _LONGEST_TEXT = 31, 32_767
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
-def rating_table(found: Inference) -> tuple[bytes, list[str]]:
-    """The .xlsx file, and a warning for each table that has a grid in place of all values."""
+def write_rating_table(
+    found: Inference, location: Location, storage_options: StorageOptions = None
+) -> list[str]:
+    """Returns a warning for each table that has a grid in place of all values."""
     try:
         from openpyxl import Workbook
     except ImportError:
@@ -38,7 +41,9 @@ def rating_table(found: Inference) -> tuple[bytes, list[str]]:
         rows = [list(table.frame.columns), *table.frame.to_numpy(object).tolist()]
         _add_sheet(book, name, rows, [20] * len(table.axes) + [12] * 5, heading=0)
     book.save(content := io.BytesIO())
-    return content.getvalue(), warnings
+    with atomic_write(location, storage_options) as file:
+        file.write(content.getvalue())
+    return warnings
 
 
 def _notes(model: Model, level: float) -> list[str]:
@@ -47,9 +52,9 @@ def _notes(model: Model, level: float) -> list[str]:
         rule = f"The odds of {model.classes[1]} against {model.classes[0]} are {product}"
     else:
         rule = f"The prediction is {product}"
-    if schema.exposure or "exposure" in schema.given:
+    if schema.has_role("exposure"):
         rule += f", times the exposure{f' ({schema.exposure})' * bool(schema.exposure)}"
-    elif schema.offset or "offset" in schema.given:
+    elif schema.has_role("offset"):
         rule += f", times exp({schema.offset or 'the offset'})"
     return [
         f"{rule}.",

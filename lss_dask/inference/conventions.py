@@ -45,8 +45,7 @@ class Conventions:
     def check(self, model: Model) -> None:
         if model.has_random_effects and self.small_sample is not None:
             raise InputError(f"{option('small_sample')} does not go with random effects")
-        is_weighted = model.schema.weight is not None or "weight" in model.schema.given
-        if model.covariances and is_weighted and not self.weights_are_copies:
+        if model.covariances and model.schema.has_role("weight") and not self.weights_are_copies:
             raise InputError(
                 f"{option('weight_type', self.weight_type)} does not go with estimated penalties "
                 "or random effects, whose fit took each weight as a number of copies"

@@ -49,8 +49,7 @@ def quality_of(model: Model, problem: Problem) -> Quality:
         metrics |= more
         if len(rows) < model.n_rows - problem.survey.absent_rows:
             estimated |= set(more)
-    has_offset = any(role in model.schema.given for role in ("offset", "exposure"))
-    has_offset |= bool(model.schema.offset or model.schema.exposure)
+    has_offset = model.schema.has_role("offset", "exposure")
     if problem.labels and traits.likelihood and is_measured and not has_offset:
         metrics["explained"], error = 1 - mean / _entropy(problem), 0.0
         estimated.discard("explained")

@@ -18,7 +18,6 @@ from lss_dask.engine.opening import OpenRows
 from lss_dask.errors import InputError
 from lss_dask.files.atomic import (
     Location,
-    OtherFormatError,
     StorageOptions,
     read_archive,
     write_archive,
@@ -42,7 +41,6 @@ from lss_dask.inference.standard_errors import checked_loss, covariance
 from lss_dask.inference.table import INTERCEPT, LEVEL, REASONS, checked_level, coefficient_frame
 from lss_dask.inference.wald import wald_frame, wald_test
 from lss_dask.model.model import Model
-from lss_dask.model.registry import open_model
 from lss_dask.objective.loss import Loss
 
 FORMAT, VERSION = "lss-dask-fit-summary", 1
@@ -193,17 +191,3 @@ class Inference:
                     by_name[f"{key[0]}[{label}]"] = [place]
         aliases = {"Intercept": by_name[INTERCEPT]} if INTERCEPT in by_name else {}
         return aliases | places | by_name
-
-
-def open_summary(
-    location: Location, storage_options: StorageOptions = None
-) -> tuple[Model, Inference | None]:
-    """The model in a model file, a registry or a saved summary; and that summary, if it is one."""
-    try:
-        return open_model(location, storage_options), None
-    except OtherFormatError as no_model:
-        try:
-            found = Inference.load(location, storage_options)
-        except OtherFormatError:
-            raise no_model from None
-    return found.model, found

@@ -11,7 +11,7 @@ from lss_dask.block import Array, Block, Place
 from lss_dask.errors import InputError
 from lss_dask.matrix.forms import take_columns
 from lss_dask.matrix.validation import check_features
-from lss_dask.model.effects import is_reported
+from lss_dask.model.effects import is_reported, own_coefficients
 from lss_dask.model.model import Model
 
 _MOST_VALUES = 2**28  # of one dense block, which is 2 GB
@@ -26,15 +26,12 @@ class DesignRows:
 
     @property
     def names(self) -> list[str]:
-        names = self.model.schema.feature_names
-        return [names[j] for j in np.flatnonzero(is_reported(self.model)).tolist()]
+        return own_coefficients(self.model)[0]
 
     @property
     def offset(self) -> float | None:
         """What to open the rows with, so that they need no offset or exposure of their own."""
-        schema = self.model.schema
-        has_one = schema.offset or schema.exposure or {"offset", "exposure"} & {*schema.given}
-        return 0.0 if has_one else None
+        return 0.0 if self.model.schema.has_role("offset", "exposure") else None
 
     def __call__(self, block: Block, place: Place) -> Array | scipy.sparse.csr_array:
         check_features(block, place, self.model.schema.feature_names)

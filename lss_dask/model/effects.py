@@ -28,16 +28,19 @@ def set_aside_by(model: Model) -> SetAside | None:
     return SetAside(marked) if marked.any() else None
 
 
-def starting_coefficients(model: Model) -> Array | None:
-    """The coefficients as a start for another fit, with 0 for each infinite effect.
-
-    A separated model gives none, since its rows would have no curvature left to show it.
-    """
-    if "separated" in model.details:
-        return None
+def finite_coefficients(model: Model) -> Array:
+    """The coefficients, with 0 for each infinite effect."""
     if "absorbed" not in model.details:
         return model.coefficients
     return np.where(is_infinite(model.coefficients, model.link), 0.0, model.coefficients)
+
+
+def starting_coefficients(model: Model) -> Array | None:
+    """A start for another fit.
+
+    A separated model gives none, since its rows would have no curvature left to show it.
+    """
+    return None if "separated" in model.details else finite_coefficients(model)
 
 
 def unestimated(model: Model) -> Array:

@@ -164,7 +164,7 @@ class EventScorer:
         schema = self.model.schema
         name, computed = schema.exposure or schema.offset, schema.formula and schema.formula.offset
         if name is None:
-            return _lacking if {"offset", "exposure"} & set(schema.given) else None
+            return _lacking if schema.has_role("offset", "exposure") else None
         read = self.reader.computed(computed or Expression("number", (), name))
         return (lambda event: math.log(read(event))) if schema.exposure else read
 

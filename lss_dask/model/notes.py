@@ -68,7 +68,7 @@ def _on_small_levels(model: Model) -> list[str]:
 
 def _on_exposure(model: Model) -> list[str]:
     schema, name = model.schema, model.options["loss"]
-    is_given = schema.exposure is not None or "exposure" in schema.given
+    is_given = schema.has_role("exposure")
     if not is_given or (schema.formula and parse(schema.formula.text).offsets):
         return []
     if model.link != "log":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import pandas as pd
 from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.errors import InputError
 from lss_dask.matrix.keyed import KeyedSums
-from lss_dask.model.effects import is_infinite
+from lss_dask.model.effects import finite_coefficients
 from lss_dask.model.model import Model
 
 DECILES, MOST_GROUPS = 10, 1000
@@ -35,9 +36,7 @@ def equal_groups(weights: Array, count: int) -> Array:
 
 def mean_margin(model: Model) -> float:
     """Of the first output over the training rows, without an offset or infinite effects."""
-    slopes = model.coefficients[:-1, 0]
-    if model.absorbed:
-        slopes = np.where(is_infinite(slopes, model.link), 0.0, slopes)
+    slopes = finite_coefficients(model)[:-1, 0]
     return float(model.means @ slopes + model.coefficients[-1, 0])
 
 
@@ -98,10 +97,11 @@ class Ranking:
 
     @staticmethod
     def of(model: Model, block: Block, margins: Array, y: Array) -> Ranking:
-        order = margins[:, 0] - mean_margin(model)
+        rates = margins
         if has_exposure(model, block):  # computed so, equal rates stay equal to the last bit
-            order = model.margins(Block(block.X), Place())[:, 0] - mean_margin(model)
-        bins = KeyedSums.of(bin_of(order, _BITS), outcomes(model, block, margins, y))
+            rates = model.margins(Block(block.X), Place())
+        keys = bin_of(rates[:, 0] - mean_margin(model), _BITS)
+        bins = KeyedSums.of(keys, outcomes(model, block, margins, y))
         return Ranking(bins, bool((y < 0).any()))
 
     def __sizeof__(self) -> int:
@@ -112,7 +112,7 @@ class Ranking:
 
     def metrics(self, is_classifier: bool) -> dict[str, float | None]:
         """gini and lift, and a classifier's auc. None where the rows do not define one."""
-        exposure, actual, _ = self._ordered().T
+        exposure, actual, _ = self._ordered.T
         area = _area(exposure - actual if is_classifier else exposure, actual)
         found = {"auc": area} if is_classifier else {}
         if area is None or self.has_negative:
@@ -121,7 +121,7 @@ class Ranking:
 
     def table(self, groups: int = DECILES) -> pd.DataFrame:
         """Groups of equal exposure, from the lowest predictions up. Ties are shared pro rata."""
-        reached = np.cumsum(np.vstack([np.zeros(3), self._ordered()]), axis=0)
+        reached = np.cumsum(np.vstack([np.zeros(3), self._ordered]), axis=0)
         exposure, actual, _ = reached[-1]
         if not exposure:
             raise InputError("there are no rows with any weight to evaluate")
@@ -131,6 +131,7 @@ class Ranking:
         shares = sums[:, 1] / (np.nan if self.has_negative or not actual else actual)
         return table.assign(lift=groups * shares, cumulative_share=np.cumsum(shares))
 
+    @cached_property
     def _ordered(self) -> Array:
         keys, sums = self.bins.keys, self.bins.sums
         sums = sums[np.argsort(start_of(keys, _BITS) + start_of(keys + 1, _BITS))]

@@ -22,15 +22,11 @@ _Part = tuple[str, pd.DataFrame | None]  # a paragraph, and a table under it
 
 
 def summary_text(found: Inference, speller: Speller) -> str:
-    return "\n\n".join(
-        "\n".join(
-            [
-                textwrap.fill(printable(text), _WIDTH),
-                *([] if table is None else [frame_text(table)]),
-            ]
-        )
-        for text, table in _parts(found, speller)
-    )
+    def below(table: pd.DataFrame | None) -> str:
+        return "" if table is None else f"\n{frame_text(table)}"
+
+    parts = _parts(found, speller)
+    return "\n\n".join(textwrap.fill(printable(text), _WIDTH) + below(t) for text, t in parts)
 
 
 def summary_html(found: Inference, speller: Speller) -> str:
@@ -62,7 +58,7 @@ def _parts(found: Inference, speller: Speller) -> Iterator[_Part]:
     figures = {k: f"{v:,.7g}" for k, v in (found.statistics or {}).items() if v == v}
     yield "Statistics of the fit:", pd.Series(figures, name="value").rename_axis("name").to_frame()
     notes = [modelled_class(model), table.attrs.get("note")]
-    if model.schema.weight is not None or "weight" in model.schema.given:
+    if model.schema.has_role("weight"):
         notes.append(f"the weights are {found.conventions.weight_type} weights")
     reasons = dict.fromkeys([*table.get("note", ()), *terms.get("note", ())])
     notes += [f"{reason}: {REASONS[reason]}" for reason in reasons if reason]

@@ -10,6 +10,7 @@ import numpy as np
 from lss_dask.block import Array, Block, Place, row_weights
 from lss_dask.engine.dataset import Dataset
 from lss_dask.errors import RunError
+from lss_dask.sketch.building import count_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Decay:
     @staticmethod
     def of(data: Dataset, weights: Sequence[float], n_rows: Sequence[int]) -> Decay:
         """For partitions of `n_rows` each. It costs a pass if the blocks' sizes are not known."""
-        sizes = data.block_rows or data.reduce(_count_rows)
+        sizes = data.block_rows or data.reduce(count_rows)
         if sum(sizes) != sum(n_rows):
             raise RunError(
                 f"the window has {sum(sizes):,} rows, and had {sum(n_rows):,} when its partitions "
@@ -38,7 +39,3 @@ class Decay:
         rows = self.starts[place.index] + np.arange(len(block))
         factors = self.weights[np.searchsorted(self.ends, rows, "right")]
         return replace(block, weight=row_weights(block) * factors)
-
-
-def _count_rows(block: Block, place: Place) -> list[int]:
-    return [len(block)]

@@ -289,7 +289,8 @@ class _Night:
         if job.options.reads_once:
             self.one_pass = OnePassSolver(registry, run.reader, encoding)
             return self.one_pass.fit([list(partition) for partition in partitions], schema)
-        files, opener = files_of(partitions), partial(run.reader.open, files_of(partitions), schema)
+        files = files_of(partitions)
+        opener = partial(run.reader.open, files, schema)
         if total:
             counts = self.ledger.counts(partitions)
             vetted = Vetted(counts["rows"], counts["filled"])

@@ -18,12 +18,13 @@ from lss_dask.block import Array, Block, row_weights
 from lss_dask.errors import InputError
 from lss_dask.sketch.gram import complete
 from lss_dask.sketch.priority import threshold_for
+from lss_dask.sketch.summed_quadratic import SummedQuadratic
 from lss_dask.tags import tagged
 
 
 @tagged("quadratic-approximation")
 @dataclass(frozen=True, eq=False)
-class QuadraticApproximation:
+class QuadraticApproximation(SummedQuadratic):
     """For each of F folds, value + gradient.t + t.hessian t / 2, summed over its rows.
 
     t is the change of the coefficients from `anchor`, of shape (d + 1, K), with the intercept taken
@@ -40,25 +41,11 @@ class QuadraticApproximation:
     classes: tuple[Any, ...] = ()
     width: float = 0.0
     travel: float = 0.0
-
-    def __add__(self, other: QuadraticApproximation) -> QuadraticApproximation:
-        """The sum at the other's anchor, which is later and so nearer to the minimum."""
-        mine = self.at(other.anchor).centred(other.centre)
-        return replace(
-            other,
-            value=mine.value + other.value,
-            gradient=mine.gradient + other.gradient,
-            hessian=mine.hessian + other.hessian,
-            travel=mine.travel + other.travel,
-        )
+    SUMS = (*SummedQuadratic.SUMS, "travel")
 
     @property
     def nbytes(self) -> int:
         return self.hessian.nbytes
-
-    def scaled(self, factor: float) -> QuadraticApproximation:
-        sums = ("value", "gradient", "hessian", "travel")
-        return replace(self, **{name: factor * getattr(self, name) for name in sums})
 
     def at(self, anchor: Array) -> QuadraticApproximation:
         change = anchor - self.anchor

@@ -9,12 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from lss_dask.block import Array, Features
+from lss_dask.sketch.summed_quadratic import SummedQuadratic
 from lss_dask.tags import tagged
 
 
 @tagged("sparse-quadratic")
 @dataclass(frozen=True, eq=False)
-class SparseQuadratic:
+class SparseQuadratic(SummedQuadratic):
     """value + gradient.t + t.hessian t / 2, as a `QuadraticApproximation` of one fold and output.
 
     t is the change of the coefficients from `anchor`, of shape (d + 1, 1), with the intercept taken
@@ -31,19 +32,6 @@ class SparseQuadratic:
     @property
     def nbytes(self) -> int:
         return 12 * self.hessian.nnz + 3 * self.gradient.nbytes
-
-    def __add__(self, other: Any) -> SparseQuadratic:
-        mine = self.at(other.anchor).centred(other.centre)
-        return replace(
-            other,
-            value=mine.value + other.value,
-            gradient=mine.gradient + other.gradient,
-            hessian=mine.hessian + other.hessian,
-        )
-
-    def scaled(self, factor: float) -> SparseQuadratic:
-        sums = ("value", "gradient", "hessian")
-        return replace(self, **{name: factor * getattr(self, name) for name in sums})
 
     def at(self, anchor: Array) -> SparseQuadratic:
         step = (anchor - self.anchor)[:, 0]

@@ -47,12 +47,11 @@ def run(args: argparse.Namespace) -> int:
     from lss_dask.data.output_folder import open_output
     from lss_dask.data.output_parts import write_parts
     from lss_dask.engine.sharing import SharedValues
-    from lss_dask.inference.summary import open_summary
     from lss_dask.model.design import DesignRows
 
     storage = read_options(args).storage_options
     folder = open_output(args.out, storage, reads=[args.data, args.model])
-    model, summary = open_summary(args.model, storage)
+    model, summary = opening.open_summary(args.model, storage)
     function: BlockFunction[dict[str, Array]] = partial(_predictions, model)
     if args.design_matrix:
         if args.offset or args.exposure:

@@ -65,23 +65,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from lss_dask.export.rating_table import rating_table
-    from lss_dask.files.atomic import atomic_write
+    from lss_dask.export.rating_table import write_rating_table
     from lss_dask.inference.marginal_effects import marginal_effects
-    from lss_dask.inference.summary import open_summary
 
     storage = read_options(args).storage_options
-    model, found = open_summary(args.model, storage)
+    model, found = opening.open_summary(args.model, storage)
     _check(args, model, is_saved=found is not None)
     effects, notes = {}, list[str]()
+    files = () if args.data is None else opening.listed_request(args).files
 
     def opener(**fields: Any) -> AbstractContextManager[Opened]:
-        """A second opening repeats no note of the first."""
-        return opening.rows_for_model(args, model, notes=notes, told=len(notes), **fields)
+        """A second opening lists no file again, and repeats no note of the first."""
+        return opening.rows_for_model(
+            args, model, files=files, notes=notes, told=len(notes), **fields
+        )
 
     with ExitStack() as stack:
         if args.data is not None:
-            opening.listed_request(args)  # a wrong path shows before a cluster starts
             stack.enter_context(connect(args))
         found = found or _summarised(args, model, opener)
         if args.out:  # now, so that a mistyped question does not cost the read
@@ -94,10 +94,7 @@ def run(args: argparse.Namespace) -> int:
             )
     _show(found, tables | effects, args.json)
     if args.rating_table:
-        content, warnings = rating_table(found)
-        with atomic_write(args.rating_table, storage) as file:
-            file.write(content)
-        for warning in warnings:
+        for warning in write_rating_table(found, args.rating_table, storage):
             say(f"warning: {warning}")
         say(f"wrote {args.rating_table}")
     return 0

@@ -94,9 +94,10 @@ def with_components(
         coefficients = solution.problem.coordinates.coefficients(solution.point)
     errors, total = np.full(len(coefficients) - 1, np.nan), float(fit.model.n_fixed)
     data = fit.model.quadratic.tables.diagonal
-    for term, record, sizes in zip(terms, records, sizes_of(fit), strict=True):
+    for term, record, prior, sizes in zip(
+        terms, records, fit.covariances, sizes_of(fit), strict=True
+    ):
         record["rank"] = rank = int(np.count_nonzero(sizes > 3 * least_size(sizes)))
-        prior = fit.covariances[records.index(record)]
         blocks = fit.whole.blocks(term.features)
         shrunk = np.einsum("ijk,ij->ik", blocks, np.linalg.inv(prior)) * term.weights
         edf = (1 - shrunk).sum(axis=1) * bool(rank)
